@@ -1,0 +1,61 @@
+"""The stereo pairs that the benchmarks use, and the reference cost volume."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+# Reference costs are whole multiples of 1/51, so integer max-flow codes solve the same problem.
+INTEGER_SCALE = 51
+
+# name: (stored disparity per pixel of true disparity, largest disparity searched)
+MIDDLEBURY = {
+    "tsukuba": (16, 15),
+    "venus": (8, 31),
+    "teddy": (4, 63),
+    "cones": (4, 63),
+    "art": (3, 79),
+    "motorcycle": (1, 79),
+}
+
+
+@dataclass(frozen=True)
+class Pair:
+    left: NDArray[np.uint8]
+    right: NDArray[np.uint8]
+    truth: NDArray[np.float64]  # NaN where unknown
+    highest: int
+
+
+def load_pair(name: str, data: Path | None = None) -> Pair:
+    """Return scikit-image's pair for "reference", or a Middlebury pair from the folder `data`."""
+    if name == "reference":
+        from skimage.data import stereo_motorcycle
+
+        left, right, truth = stereo_motorcycle()
+        return Pair(left, right, np.where(np.isfinite(truth), truth, np.nan), 63)
+    if data is None:
+        raise SystemExit(f"the pair {name!r} needs --data")
+    folder = data / name
+    scale, highest = MIDDLEBURY[name]
+    left, right = (np.array(Image.open(folder / f"{s}.png").convert("RGB")) for s in ("left", "right"))
+    if (folder / "disp.pfm").exists():
+        truth = np.array(Image.open(folder / "disp.pfm"), dtype=np.float64)
+    else:
+        truth = np.array(Image.open(folder / "disp.png").convert("L")) / scale
+    return Pair(left, right, np.where(np.isfinite(truth) & (truth > 0), truth, np.nan), highest)
+
+
+def reference_cost(pair: Pair) -> NDArray[np.float32]:
+    """50 times the summed colour difference on a 0-1 scale, less each pixel's least cost."""
+    height, width, _ = pair.left.shape
+    columns = np.maximum(np.arange(width)[:, None] - np.arange(pair.highest + 1), 0)
+    cost = np.empty((height, *columns.shape), np.float32)
+    for y in range(height):
+        difference = np.abs(pair.left[y, :, None].astype(np.int32) - pair.right[y, columns]).sum(-1)
+        cost[y] = (difference - difference.min(-1, keepdims=True)) * (50 / 255)
+    return cost

@@ -1,0 +1,60 @@
+// The vocabulary of the per-element mathematics, for plain numbers. pack.hpp overloads it for SIMD
+// lanes, so that one template serves a CPU vector and a GPU thread.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+
+#ifdef __CUDACC__
+#define LIFTCORE_INLINE __host__ __device__ __forceinline__
+#else
+#define LIFTCORE_INLINE inline __attribute__((always_inline))
+#endif
+
+// Loops over axes or registers must be unrolled for their arrays to stay in registers.
+#if defined(__CUDACC__) || defined(__clang__)
+#define LIFTCORE_UNROLL _Pragma("unroll")
+#define LIFTCORE_UNROLL_TWICE _Pragma("unroll 2")
+#else
+#define LIFTCORE_UNROLL _Pragma("GCC unroll 8")
+#define LIFTCORE_UNROLL_TWICE _Pragma("GCC unroll 2")
+#endif
+
+namespace liftcore {
+
+using Index = std::int64_t;
+
+// Carries a compile-time number into a generic lambda.
+template <int Number>
+struct Constant {
+  static constexpr int value = Number;
+};
+
+template <class T>
+LIFTCORE_INLINE T minimum(T a, T b) {
+  return a < b ? a : b;
+}
+
+template <class T>
+LIFTCORE_INLINE T maximum(T a, T b) {
+  return a > b ? a : b;
+}
+
+template <class T>
+LIFTCORE_INLINE T if_less(T a, T b, T then, T otherwise) {
+  return a < b ? then : otherwise;
+}
+
+template <class T>
+LIFTCORE_INLINE T root(T a) {
+  return std::sqrt(a);
+}
+
+template <class T>
+LIFTCORE_INLINE T inverse_root(T a) {
+  return 1 / root(a);
+}
+
+LIFTCORE_INLINE Index divide_up(Index count, Index group) { return (count + group - 1) / group; }
+
+}  // namespace liftcore

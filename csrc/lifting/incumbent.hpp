@@ -1,0 +1,27 @@
+// The best labelling so far, judged by the user's own costs and weights in float64.
+#pragma once
+
+#include "common/team.hpp"
+#include "lifting/problem.hpp"
+
+namespace liftcore {
+
+struct Incumbent {
+  bool isotropic;
+  std::int32_t* labelling;
+  double* paid;  // each pixel's cost at its label, less its least cost
+};
+
+// Fills `paid` for the labelling as it is. It cannot be stopped.
+void price_labelling(const Problem& problem, const Incumbent& incumbent, int threads);
+
+// The energy, less the pixels' least costs. It cannot be stopped.
+double incumbent_energy(const Problem& problem, const Incumbent& incumbent, int threads);
+
+// Splits the pixels where `candidate` differs into connected regions, and takes over each one that
+// lowers the energy. Roundings err in different places, so this beats keeping the better of the
+// two. Overwrites `candidate`, and returns the energy saved. If it is stopped, the incumbent is still whole.
+double fuse_candidate(const Problem& problem, const Incumbent& incumbent, std::int32_t* candidate,
+                    const Control& control);
+
+}  // namespace liftcore

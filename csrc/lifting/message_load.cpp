@@ -1,0 +1,103 @@
+// Turns the user's problem into the integer tiles that message passing works on.
+#include "common/pack.hpp"
+#include "lifting/messages.hpp"
+
+namespace liftcore {
+namespace {
+
+template <class Value, int Lanes, int Axes>
+class TileLoader {
+ public:
+  TileLoader(const Problem& problem, const Messages& messages)
+      : problem_(problem),
+        messages_(messages),
+        bands_(problem, Lanes),
+        per_unit_(1 / messages.unit),
+        // A label that costs more than any saving at the pixel's edges, or by the tilt, is never chosen, so higher
+        // costs, and infinite ones, can be cut off there.
+        ceiling_((2 * Axes + 1) * (problem.labels - 1) * static_cast<double>(messages.limit) + 1) {}
+
+  template <class Cost>
+  bool run(const Cost* cost, const Control& control) const {
+    Team team(control, useful_threads(problem_));
+    Scratch<Value> columns(team, Lanes * problem_.labels);
+    return team.run(bands_.count, [&](Index band, int worker) {
+      claim_pages(band);
+      for (Index step = 0; step < bands_.steps; ++step) {
+        if (step % 64 == 0 && team.stopping(worker)) return;
+        load_tile(cost, band, step, columns.of(worker));
+      }
+    });
+  }
+
+ private:
+  // The sweeps read flows before they write them. On fresh memory that takes two page faults, and
+  // the second one interrupts every other core.
+  void claim_pages(Index band) const {
+    const Index tile_bytes = (problem_.labels - 1) * Lanes * messages_.flow_bytes;
+    const Index end = bands_.tile(band + 1, 0) * tile_bytes;
+    for (int axis = 0; axis < Axes; ++axis)
+      for (void* buffer : {messages_.flow[axis], messages_.previous[axis]})
+        for (Index i = bands_.tile(band, 0) * tile_bytes; i < end; i += 4096)
+          __atomic_fetch_or(static_cast<unsigned char*>(buffer) + i, 0, __ATOMIC_RELAXED);
+  }
+
+  template <class Cost>
+  void load_tile(const Cost* cost, Index band, Index step, Value* columns) const {
+    const Index labels = problem_.labels, tile = bands_.tile(band, step);
+    const Index top = band % bands_.per_plane * Lanes, z = band / bands_.per_plane;
+    Value* capacities = static_cast<Value*>(messages_.capacity) + tile * 2 * Axes * Lanes;
+    for (int lane = 0; lane < Lanes; ++lane) {
+      const Index at[3] = {step - 1 - lane, top + lane, z};
+      Value* column = columns + lane * labels;
+      if (!problem_.contains(at)) {
+        std::memset(column, 0, labels * sizeof(Value));
+        continue;
+      }
+      const Index pixel = problem_.pixel(at);
+      load_column(cost + pixel * labels, problem_.least[pixel], column);
+      for (int axis = 0; axis < Axes; ++axis) {
+        const Index before = pixel - problem_.stride[axis];
+        if (at[axis] > 0 && problem_.inside(before))
+          capacities[axis * Lanes + lane] = capacity(before, at[axis] - 1, axis);
+        capacities[(Axes + axis) * Lanes + lane] = capacity(pixel, at[axis], axis);
+      }
+    }
+    Value* __restrict rows = static_cast<Value*>(messages_.cost) + tile * labels * Lanes;
+    for (Index label = 0; label < labels; ++label)
+      for (int lane = 0; lane < Lanes; ++lane)
+        rows[label * Lanes + lane] = columns[lane * labels + label];
+  }
+
+  template <class Cost>
+  void load_column(const Cost* cost, double least, Value* __restrict column) const {
+    const Index labels = problem_.labels;
+    const double per_unit = per_unit_, ceiling = ceiling_;
+    // A tile reads `Lanes` distant rows at once, more than the hardware prefetcher follows.
+    for (Index label = 0; label < labels; label += 64 / sizeof(Cost))
+      __builtin_prefetch(cost + 2 * problem_.stride[0] * labels + label, 0, 2);
+    for (Index label = 0; label < labels; ++label)
+      column[label] = static_cast<Value>(minimum((cost[label] - least) * per_unit, ceiling));
+  }
+
+  Value capacity(Index pixel, Index position, int axis) const {
+    const double weight = minimum(problem_.edge_weight(pixel, position, axis), messages_.weight_cap);
+    return static_cast<Value>(minimum<double>(weight * messages_.step * per_unit_, messages_.limit));
+  }
+
+  const Problem problem_;
+  const Messages messages_;
+  const Bands bands_;
+  const double per_unit_, ceiling_;
+};
+
+}  // namespace
+
+bool load_messages(const Problem& problem, const Messages& messages, const Control& control) {
+  return with_message_types<kLanes>(problem, messages, [&](auto value, auto, auto lanes, auto axes) {
+    const TileLoader<decltype(value), lanes.value, axes.value> loader(problem, messages);
+    return with_cost(problem, [&](auto cost) { return loader.run(cost, control); });
+  });
+}
+
+}  // namespace liftcore

@@ -1,0 +1,292 @@
+// The forward and backward sweeps of message passing. Threads take one band each, and follow each
+// other as a wavefront, so the result is that of one sequential sweep.
+#include <limits>
+
+#include "common/pack.hpp"
+#include "lifting/message_math.hpp"
+#include "lifting/messages.hpp"
+
+namespace liftcore {
+namespace {
+
+constexpr Index kStepsPerReport = 8;
+
+#ifdef __AVX2__
+template <class Shorts>
+LIFTCORE_INLINE Shorts extrapolate_saturating(Shorts now, Shorts before, Shorts factor) {
+#ifdef __AVX512BW__
+  const __m512i change = _mm512_subs_epi16((__m512i)now, (__m512i)before);
+  return (Shorts)_mm512_adds_epi16((__m512i)now, _mm512_mulhrs_epi16(change, (__m512i)factor));
+#else
+  const __m256i change = _mm256_subs_epi16((__m256i)now, (__m256i)before);
+  return (Shorts)_mm256_adds_epi16((__m256i)now, _mm256_mulhrs_epi16(change, (__m256i)factor));
+#endif
+}
+#endif
+
+template <class Value, class Flow>
+void extrapolate_flows(Flow* __restrict flow, Flow* __restrict previous, Index count, Value momentum,
+                       Value limit) {
+  Index i = 0;
+#ifdef __AVX2__
+  // At the full 16-bit limit, saturating instructions do extrapolate()'s work without widening.
+  if (sizeof(Flow) == 2 && limit == std::numeric_limits<std::int16_t>::max()) {
+    using Shorts = Pack<std::int16_t, 2 * kLanes>;
+    const Shorts factor(momentum << (15 - kMomentumBits));
+    for (; i + 2 * kLanes <= count; i += 2 * kLanes) {
+      const Shorts now = Shorts::load(flow + i);
+      Shorts moved;
+      moved.part[0] = extrapolate_saturating(now.part[0], Shorts::load(previous + i).part[0], factor.part[0]);
+      now.store(previous + i);
+      moved.store(flow + i);
+    }
+  }
+#endif
+  for (; i < count; ++i) {
+    const Flow now = flow[i];
+    flow[i] = extrapolate<Value>(now, previous[i], momentum, limit);
+    previous[i] = now;
+  }
+}
+
+// One tile, as message_math.hpp sees it.
+template <class Value, class Flow, int Lanes, int Axes, bool Forward, bool EvenSteps>
+struct TileNode {
+  using V = Pack<Value, Lanes>;
+  using Real = std::conditional_t<sizeof(Value) == 4, float, double>;
+
+  const Value* costs;
+  const Flow* behind[Axes];
+  Flow* ahead[Axes];
+  V widest_ahead[Axes], widest_behind[Axes];
+  const Real* step_share;
+  const Value* entering;  // the y message for the lane that the shift leaves empty
+  Value* leaving;         // the y message that the shift pushes out
+  const Value* next_costs;
+  const Flow *next_flows, *next_previous;  // `Axes` tiles of one axis; the axes take turns
+
+  LIFTCORE_INLINE V cost(Index label) const {
+    __builtin_prefetch(next_costs + label * Lanes, 0, 2);
+    return V::load(costs + label * Lanes);
+  }
+  LIFTCORE_INLINE V arrived(int axis, Index k) const { return V::load(behind[axis] + k * Lanes); }
+  LIFTCORE_INLINE V returned(int axis, Index k) const { return V::load(ahead[axis] + k * Lanes); }
+  LIFTCORE_INLINE V capacity_ahead(int axis, Index k) const { return at(widest_ahead[axis], k); }
+  LIFTCORE_INLINE V capacity_behind(int axis, Index k) const { return at(widest_behind[axis], k); }
+  LIFTCORE_INLINE V at(V widest, Index k) const {
+    return EvenSteps ? widest : scale_down(widest, step_share[k]);
+  }
+
+  LIFTCORE_INLINE void send(int axis, Index k, V flow) const {
+    // This loop touches no new memory, so it has time to fetch what comes next.
+    if (axis == 0 || axis * Lanes * sizeof(Flow) >= 64) {
+      __builtin_prefetch(next_flows + (k * Axes + axis) * Lanes, 1, 2);
+      if (Forward) __builtin_prefetch(next_previous + (k * Axes + axis) * Lanes, 1, 2);
+    }
+    if (axis == 1) {
+      leaving[k] = Forward ? shift_up(flow, flow)[0] : flow[0];
+      flow = Forward ? shift_up(V(entering[k]), flow) : shift_down(flow, V(entering[k]));
+    }
+    flow.store(ahead[axis] + k * Lanes);
+  }
+};
+
+template <class Value, class Flow, int Lanes, int Axes>
+class Sweeper {
+  using V = Pack<Value, Lanes>;
+  using Real = std::conditional_t<sizeof(Value) == 4, float, double>;
+
+ public:
+  Sweeper(const Problem& problem, const Messages& messages, const Control& control)
+      : problem_(problem),
+        messages_(messages),
+        bands_(problem, Lanes),
+        levels_(problem.labels - 1),
+        look_ahead_(divide_up(48, problem.labels)),
+        team_(control, minimum(bands_.count, useful_threads(problem))),
+        envelopes_(team_, levels_ * Axes),
+        discarded_(team_, levels_),
+        progress_(bands_.count),
+        band_bounds_(bands_.count),
+        no_flow_(levels_) {
+    // Shrunk by more than the rounding of scale_down() can add.
+    const double shrink = 1 - 4 * static_cast<double>(std::numeric_limits<Real>::epsilon());
+    for (Index k = 0; k < levels_; ++k) {
+      step_share_.push_back(static_cast<Real>(problem.step(k) / messages.step * shrink));
+    }
+  }
+
+  bool iterate(int momentum, std::int64_t& bound, std::int32_t* labelling, Value tilt) {
+    tilt_ = tilt;
+    momentum_ = momentum;
+    labelling_ = labelling;
+    if (!sweep<true>() || !sweep<false>()) return false;
+    bound = 0;
+    for (const std::int64_t part : band_bounds_) bound += part;
+    return true;
+  }
+
+ private:
+  template <bool Forward>
+  bool sweep() {
+    for (Progress& band : progress_) band.done = 0;
+    return team_.run(bands_.count, [&](Index job, int worker) {
+      const Index band = Forward ? job : bands_.count - 1 - job;
+      if (messages_.even_steps) return sweep_band<Forward, true>(band, worker);
+      sweep_band<Forward, false>(band, worker);
+    });
+  }
+
+  // A band's place in the grid, and the bands around it in the direction of the sweep.
+  struct Place {
+    Index band, top, z;
+    bool band_behind, band_ahead, plane_behind;
+  };
+
+  template <bool Forward>
+  Place place_of(Index band) const {
+    const Index in_plane = band % bands_.per_plane, z = band / bands_.per_plane;
+    const bool above = in_plane > 0, below = in_plane + 1 < bands_.per_plane;
+    if (Forward) return {band, in_plane * Lanes, z, above, below, z > 0};
+    return {band, in_plane * Lanes, z, below, above, z + 1 < problem_.shape[2]};
+  }
+
+  template <bool Forward, bool EvenSteps>
+  void sweep_band(Index band, int worker) {
+    const Place place = place_of<Forward>(band);
+    Pack<std::int64_t, Lanes> bound(0);
+    V chosen(0);
+    for (Index begin = 0; begin < bands_.steps; begin += kStepsPerReport) {
+      const Index end = minimum(begin + kStepsPerReport, bands_.steps);
+      if (!wait_for_neighbours<Forward>(place, end, worker)) return;
+      for (Index done = begin; done < end; ++done) {
+        const Index step = Forward ? done : bands_.steps - 1 - done;
+        const auto node = node_at<Forward, EvenSteps>(place, step, worker);
+        if (Forward) apply_momentum(bands_.tile(band, step));
+        if (!Forward && labelling_) chosen = label_tile(node, place, step, chosen);
+        Value dropped[Lanes];
+        send_messages<Axes>(node, problem_.labels, envelopes_.of(worker)).store(dropped);
+        if (!Forward) bound = bound + decltype(bound)::load(dropped);
+      }
+      progress_[band].done.store(end, std::memory_order_release);
+    }
+    band_bounds_[band] = sum_of_lanes(bound);
+  }
+
+  template <bool Forward>
+  bool wait_for_neighbours(const Place& place, Index steps, int worker) {
+    const auto wait = [&](Index bands_back, Index target) {
+      const Index band = Forward ? place.band - bands_back : place.band + bands_back;
+      return team_.wait_for(progress_[band].done, minimum(target, bands_.steps), worker);
+    };
+    if (steps % (8 * kStepsPerReport) == 0 && team_.stopping(worker)) return false;
+    return (!place.band_behind || wait(1, steps + Lanes)) &&
+           (!place.plane_behind || wait(bands_.per_plane, steps));
+  }
+
+  Flow* edges(void* buffer, Index tile) const {
+    return static_cast<Flow*>(buffer) + tile * levels_ * Lanes;
+  }
+
+  // The messages that cross the upper border of `band` at x; null off the grid.
+  Value* crossing(Index band, Index x) const {
+    if (x < 0 || x >= problem_.shape[0]) return nullptr;
+    return static_cast<Value*>(messages_.handover) + (band * problem_.shape[0] + x) * levels_;
+  }
+
+  template <bool Forward, bool EvenSteps>
+  LIFTCORE_INLINE auto node_at(const Place& place, Index step, int worker) {
+    const Index tile = bands_.tile(place.band, step);
+    const Value* capacity = static_cast<Value*>(messages_.capacity) + tile * 2 * Axes * Lanes;
+    TileNode<Value, Flow, Lanes, Axes, Forward, EvenSteps> node;
+    node.costs = static_cast<Value*>(messages_.cost) + tile * problem_.labels * Lanes;
+    LIFTCORE_UNROLL
+    for (int axis = 0; axis < Axes; ++axis) {
+      const Index after = tile + bands_.edge_offset(axis);
+      node.behind[axis] = edges(messages_.flow[axis], Forward ? tile : after);
+      node.ahead[axis] = edges(messages_.flow[axis], Forward ? after : tile);
+      node.widest_behind[axis] = V::load(capacity + (Forward ? axis : Axes + axis) * Lanes);
+      node.widest_ahead[axis] = V::load(capacity + (Forward ? Axes + axis : axis) * Lanes);
+    }
+    node.step_share = step_share_.data();
+    const Index band = place.band;
+    node.entering = node.leaving = nullptr;
+    if (place.band_behind) node.entering = Forward ? crossing(band, step) : crossing(band + 1, step - 1 - Lanes);
+    if (place.band_ahead) node.leaving = Forward ? crossing(band + 1, step - Lanes) : crossing(band, step - 1);
+    if (!node.entering) node.entering = no_flow_.data();
+    if (!node.leaving) node.leaving = discarded_.of(worker);
+    const Index soon = tile + (Forward ? look_ahead_ : -look_ahead_);
+    const int turn = step % Axes;
+    const Index soon_edges = Forward ? soon + bands_.edge_offset(turn) : soon - (Axes - 1);
+    node.next_costs = static_cast<Value*>(messages_.cost) + soon * problem_.labels * Lanes;
+    node.next_flows = edges(messages_.flow[turn], soon_edges);
+    node.next_previous = edges(messages_.previous[turn], soon_edges);
+    return node;
+  }
+
+  void apply_momentum(Index tile) const {
+    for (int axis = 0; axis < Axes; ++axis) {
+      const Index after = tile + bands_.edge_offset(axis);
+      extrapolate_flows<Value>(edges(messages_.flow[axis], after),
+                               edges(messages_.previous[axis], after), levels_ * Lanes, momentum_,
+                               messages_.limit);
+    }
+  }
+
+  // Labels a tile in the backward sweep; `right` holds the labels of the tile before it.
+  template <class Node>
+  LIFTCORE_INLINE V label_tile(const Node& node, const Place& place, Index step, V right) const {
+    const auto label_at = [&](int lane, Index rows_down, Index planes_down) -> std::int32_t* {
+      const Index at[3] = {step - 1 - lane, place.top + lane + rows_down, place.z + planes_down};
+      const bool on_grid = at[0] >= 0 && at[0] < problem_.shape[0] && at[1] < problem_.shape[1];
+      return on_grid ? labelling_ + problem_.pixel(at) : nullptr;
+    };
+    V behind[Axes] = {right};
+    Value lanes[Lanes] = {};
+    if constexpr (Axes > 1) {
+      const std::int32_t* below = label_at(Lanes - 1, 1, 0);
+      behind[1] = shift_down(right, V(below ? *below : 0));
+    }
+    if constexpr (Axes > 2) {
+      for (int lane = 0; place.plane_behind && lane < Lanes; ++lane)
+        if (const std::int32_t* label = label_at(lane, 0, 1)) lanes[lane] = *label;
+      behind[2] = V::load(lanes);
+    }
+    const V chosen = choose_label<Axes>(node, problem_.labels, behind, V(tilt_));
+    chosen.store(lanes);
+    for (int lane = 0; lane < Lanes; ++lane)
+      if (std::int32_t* label = label_at(lane, 0, 0)) *label = static_cast<std::int32_t>(lanes[lane]);
+    return chosen;
+  }
+
+  const Problem problem_;
+  const Messages messages_;
+  const Bands bands_;
+  const Index levels_;
+  const Index look_ahead_;  // in tiles, for prefetching
+  Team team_;
+  Scratch<V> envelopes_;
+  Scratch<Value> discarded_;
+  std::vector<Progress> progress_;
+  std::vector<std::int64_t> band_bounds_;
+  const std::vector<Value> no_flow_;
+  std::vector<Real> step_share_;  // each label step over the widest one
+  Value tilt_ = 0;
+  int momentum_ = 0;
+  std::int32_t* labelling_ = nullptr;
+};
+
+}  // namespace
+
+bool pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
+                    Index iterations, std::int64_t* bounds, std::int32_t* labelling, std::int64_t tilt,
+                    const Control& control) {
+  return with_message_types<kLanes>(problem, messages, [&](auto value, auto flow, auto lanes, auto axes) {
+    Sweeper<decltype(value), decltype(flow), lanes.value, axes.value> sweeper(problem, messages, control);
+    for (Index i = 0; i < iterations; ++i)
+      if (!sweeper.iterate(momentum[i], bounds[i], i + 1 == iterations ? labelling : nullptr, tilt)) return false;
+    return true;
+  });
+}
+
+}  // namespace liftcore

@@ -1,0 +1,76 @@
+// The labelling problem as the user gave it, in the user's memory layout and units.
+#pragma once
+
+#include "common/scalar.hpp"
+
+namespace liftcore {
+
+enum CostType { kFloat32, kFloat64, kUint16 };
+
+// Axes are numbered x = 0, y = 1, z = 2. Any of the user's axes can play any of these parts, through
+// `stride`; axes from `axes` on have length one.
+struct Problem {
+  int axes;
+  Index shape[3];
+  Index stride[3];  // in pixels
+  Index labels;
+  const double* values;  // of the labels, increasing
+  const void* cost;      // [pixel][label]
+  CostType cost_type;
+  const double* least;       // each pixel's least cost
+  const std::uint8_t* mask;  // null if every pixel is inside
+  const double* weight[3];
+  Index weight_stride[3];  // 0 for one number, 1 for a value per pixel
+  double inverse_spacing[3];
+
+  LIFTCORE_INLINE Index pixels() const { return shape[0] * shape[1] * shape[2]; }
+  LIFTCORE_INLINE Index rows() const { return shape[1] * shape[2]; }
+
+  LIFTCORE_INLINE Index pixel(const Index (&at)[3]) const {
+    return at[0] * stride[0] + at[1] * stride[1] + at[2] * stride[2];
+  }
+
+  LIFTCORE_INLINE double step(Index level) const { return values[level + 1] - values[level]; }
+
+  double widest_step() const {
+    double widest = 0;
+    for (Index level = 0; level + 1 < labels; ++level) widest = maximum(widest, step(level));
+    return widest;
+  }
+
+  LIFTCORE_INLINE bool inside(Index pixel) const { return !mask || mask[pixel]; }
+
+  // Whether `at` is a pixel of the problem. Only x and y may lie off the grid.
+  LIFTCORE_INLINE bool contains(const Index (&at)[3]) const {
+    return at[0] >= 0 && at[0] < shape[0] && at[1] < shape[1] && inside(pixel(at));
+  }
+
+  // Whether a pixel that is inside, at `position` along `axis`, has a next one along that axis.
+  LIFTCORE_INLINE bool has_next(Index pixel, Index position, int axis) const {
+    return position + 1 < shape[axis] && inside(pixel + stride[axis]);
+  }
+
+  LIFTCORE_INLINE double pixel_weight(Index pixel, int axis) const {
+    return weight[axis][pixel * weight_stride[axis]];
+  }
+
+  // The price of a unit difference between a pixel that is inside and the next one along `axis`.
+  LIFTCORE_INLINE double edge_weight(Index pixel, Index position, int axis) const {
+    return has_next(pixel, position, axis) ? pixel_weight(pixel, axis) * inverse_spacing[axis] : 0;
+  }
+};
+
+// Calls visit(cost) with the volume's real type.
+template <class Visitor>
+auto with_cost(const Problem& problem, Visitor visit) {
+  if (problem.cost_type == kFloat32) return visit(static_cast<const float*>(problem.cost));
+  if (problem.cost_type == kFloat64) return visit(static_cast<const double*>(problem.cost));
+  return visit(static_cast<const std::uint16_t*>(problem.cost));
+}
+
+// Small problems are done sooner than a thread starts.
+inline Index useful_threads(const Problem& problem) {
+  return 1 + problem.pixels() * problem.labels / 100000;
+}
+
+}  // namespace liftcore

@@ -1,0 +1,2 @@
+# The kernels as built for one instruction set: see setup.py.
+include "kernels.pxi"

@@ -1,0 +1,232 @@
+cdef extern from "lifting/problem.hpp" namespace "liftcore":
+    cdef enum CostType:
+        kFloat32, kFloat64, kUint16
+
+    cdef struct Problem:
+        int axes
+        int64_t shape[3]
+        int64_t stride[3]
+        int64_t labels
+        const double* values
+        const void* cost
+        CostType cost_type
+        const double* least
+        const uint8_t* mask
+        const double* weight[3]
+        int64_t weight_stride[3]
+        double inverse_spacing[3]
+
+cdef extern from "lifting/cost_scan.hpp" namespace "liftcore" nogil:
+    cpp_bool scan_cost(const Problem&, double*, int32_t*, uint64_t&, const Control&) except +
+
+cdef extern from "lifting/incumbent.hpp" namespace "liftcore" nogil:
+    cdef struct Incumbent:
+        cpp_bool isotropic
+        int32_t* labelling
+        double* paid
+
+    void price_labelling(const Problem&, const Incumbent&, int) except +
+    double incumbent_energy(const Problem&, const Incumbent&, int) except +
+    double fuse_candidate(const Problem&, const Incumbent&, int32_t*, const Control&) except +
+
+cdef extern from "lifting/messages.hpp" namespace "liftcore" nogil:
+    cdef struct Messages:
+        int lanes
+        int flow_bytes
+        double unit
+        double weight_cap
+        int64_t limit
+        double step
+        cpp_bool even_steps
+        void* cost
+        void* capacity
+        void* flow[3]
+        void* previous[3]
+        void* handover
+
+    cpp_bool load_messages(const Problem&, const Messages&, const Control&) except +
+    cpp_bool pass_messages(
+        const Problem&, const Messages&, const int*, int64_t, int64_t*, int32_t*, int64_t,
+        const Control&) except +
+
+cdef extern from "lifting/surfaces.hpp" namespace "liftcore" nogil:
+    cdef struct Window:
+        pass
+
+    cdef struct Surfaces:
+        int lanes
+        int real_bytes
+        double unit
+        double weight_cap
+        void* cells
+        Window* windows
+
+    cdef struct SurfaceTotals:
+        double relaxed_energy
+        double bound
+        double primal_slack
+        double active_cells
+
+    cpp_bool load_surfaces(
+        const Problem&, const Surfaces&, const int32_t*, const Messages*, const Control&) except +
+    cpp_bool step_surfaces(const Problem&, const Surfaces&, int64_t, double, const Control&) except +
+    cpp_bool certify_surfaces(
+        const Problem&, const Surfaces&, double, int32_t*, SurfaceTotals&, const Control&) except +
+
+
+cdef Problem problem_of(source) except *:
+    """Points into the arrays of a LabelProblem."""
+    cdef Problem problem
+    problem.axes = len(source.axes)
+    problem.labels = len(source.values)
+    problem.values = <double*>address(source.values)
+    problem.cost = address(source.cost)
+    problem.cost_type = {"f": kFloat32, "d": kFloat64, "H": kUint16}[source.cost.dtype.char]
+    problem.least = <double*>address(source.least)
+    problem.mask = <uint8_t*>address(source.mask)
+    for index in range(3):
+        problem.shape[index] = 1
+        problem.stride[index] = 0
+    for index, axis in enumerate(source.axes):
+        problem.shape[index] = axis.length
+        problem.stride[index] = axis.stride
+        problem.weight[index] = <double*>address(axis.weight)
+        problem.weight_stride[index] = axis.weight.ndim > 0
+        problem.inverse_spacing[index] = 1 / axis.spacing
+    return problem
+
+
+cdef Incumbent incumbent_of(source, labelling, paid) except *:
+    cdef Incumbent incumbent
+    incumbent.isotropic = source.isotropic
+    incumbent.labelling = <int32_t*>address(labelling)
+    incumbent.paid = <double*>address(paid)
+    return incumbent
+
+
+cdef Messages messages_of(source) except *:
+    """Points into the buffers of a MessageBuffers."""
+    cdef Messages messages
+    messages.lanes = source.lanes
+    messages.flow_bytes = source.scale.flow_bytes
+    messages.unit = source.scale.unit
+    messages.weight_cap = source.scale.weight_cap
+    messages.limit = source.scale.limit
+    messages.step = source.scale.step
+    messages.even_steps = source.scale.even_steps
+    messages.cost = address(source.cost)
+    messages.capacity = address(source.capacity)
+    messages.handover = address(source.handover)
+    for axis, flow in enumerate(source.flows):
+        messages.flow[axis] = address(flow)
+    for axis, flow in enumerate(source.previous):
+        messages.previous[axis] = address(flow)
+    return messages
+
+
+cdef Surfaces surfaces_of(source) except *:
+    """Points into the buffers of a SurfaceBuffers."""
+    cdef Surfaces surfaces
+    surfaces.lanes = source.lanes
+    surfaces.real_bytes = source.cells.itemsize
+    surfaces.unit = source.unit
+    surfaces.weight_cap = source.weight_cap
+    surfaces.cells = address(source.cells)
+    surfaces.windows = <Window*>address(source.windows)
+    return surfaces
+
+
+def scan(source, double[::1] least, int32_t[::1] cheapest, int threads):
+    cdef Problem problem = problem_of(source)
+    cdef Call call = Call(threads)
+    cdef uint64_t fingerprint = 0
+    with nogil:
+        scan_cost(problem, &least[0], &cheapest[0], fingerprint, call.control)
+    call.finish()
+    return fingerprint
+
+
+def price(source, labelling, paid, int threads):
+    cdef Problem problem = problem_of(source)
+    cdef Incumbent incumbent = incumbent_of(source, labelling, paid)
+    with nogil:
+        price_labelling(problem, incumbent, threads)
+
+
+def energy(source, labelling, paid, int threads):
+    cdef Problem problem = problem_of(source)
+    cdef Incumbent incumbent = incumbent_of(source, labelling, paid)
+    cdef double total
+    with nogil:
+        total = incumbent_energy(problem, incumbent, threads)
+    return total
+
+
+def fuse(source, labelling, paid, int32_t[::1] candidate, int threads):
+    cdef Problem problem = problem_of(source)
+    cdef Incumbent incumbent = incumbent_of(source, labelling, paid)
+    cdef Call call = Call(threads)
+    cdef double saved
+    with nogil:
+        saved = fuse_candidate(problem, incumbent, &candidate[0], call.control)
+    call.finish()
+    return saved
+
+
+def messages_load(source, buffers, int threads):
+    cdef Problem problem = problem_of(source)
+    cdef Messages messages = messages_of(buffers)
+    cdef Call call = Call(threads)
+    with nogil:
+        load_messages(problem, messages, call.control)
+    call.finish()
+
+
+def messages_pass(
+    source, buffers, const int[::1] momentum, int64_t[::1] bounds, labelling, int64_t tilt,
+    int threads,
+):
+    cdef Problem problem = problem_of(source)
+    cdef Messages messages = messages_of(buffers)
+    cdef int32_t* labels = <int32_t*>address(labelling)
+    cdef Call call = Call(threads)
+    with nogil:
+        pass_messages(
+            problem, messages, &momentum[0], momentum.shape[0], &bounds[0], labels, tilt,
+            call.control)
+    call.finish()
+
+
+def surfaces_load(source, buffers, start, message_buffers, int threads):
+    cdef Problem problem = problem_of(source)
+    cdef Surfaces surfaces = surfaces_of(buffers)
+    cdef int32_t* labels = <int32_t*>address(start)
+    cdef Messages messages
+    cdef Messages* warm = NULL
+    cdef Call call = Call(threads)
+    if message_buffers is not None:
+        messages = messages_of(message_buffers)
+        warm = &messages
+    with nogil:
+        load_surfaces(problem, surfaces, labels, warm, call.control)
+    call.finish()
+
+
+def surfaces_step(source, buffers, int64_t iterations, double balance, int threads):
+    cdef Problem problem = problem_of(source)
+    cdef Surfaces surfaces = surfaces_of(buffers)
+    cdef Call call = Call(threads)
+    with nogil:
+        step_surfaces(problem, surfaces, iterations, balance, call.control)
+    call.finish()
+
+
+def surfaces_certify(source, buffers, double threshold, int32_t[::1] labelling, int threads):
+    cdef Problem problem = problem_of(source)
+    cdef Surfaces surfaces = surfaces_of(buffers)
+    cdef SurfaceTotals totals
+    cdef Call call = Call(threads)
+    with nogil:
+        certify_surfaces(problem, surfaces, threshold, &labelling[0], totals, call.control)
+    call.finish()
+    return totals

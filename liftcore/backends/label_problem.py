@@ -1,0 +1,61 @@
+"""The labelling problem, in the form in which solvers hand it to a back end."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Axis(NamedTuple):
+    length: int
+    stride: int  # in pixels
+    spacing: float
+    weight: NDArray[np.float64]  # 0-d, or one value per pixel
+
+
+@dataclass(frozen=True, eq=False)
+class LabelProblem:
+    """Checked, C-contiguous arrays. `axes` is in the back end's order: x, y, z."""
+
+    cost: NDArray[Any]  # float32, float64 or uint16
+    least: NDArray[np.float64]
+    values: NDArray[np.float64]
+    mask: NDArray[np.bool_] | None
+    axes: tuple[Axis, ...]
+    isotropic: bool
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(axis.length for axis in self.axes)
+
+    @property
+    def pixels(self) -> int:
+        return math.prod(self.lengths)
+
+    @property
+    def largest_edge_weight(self) -> float:
+        return max(float(axis.weight.max()) / axis.spacing for axis in self.axes)
+
+
+class MessageScale(NamedTuple):
+    """How real costs and weights become integers: see Messages in csrc/lifting/messages.hpp."""
+
+    flow_bytes: int
+    unit: float
+    limit: int
+    weight_cap: float
+    step: float
+    even_steps: bool
+
+
+class SurfaceTotals(NamedTuple):
+    """See SurfaceTotals in csrc/lifting/surfaces.hpp."""
+
+    relaxed_energy: float
+    bound: float
+    primal_slack: float
+    active_cells: float

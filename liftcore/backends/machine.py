@@ -1,0 +1,85 @@
+"""What this process may use: cores and memory, within its container's limits."""
+
+from __future__ import annotations
+
+import math
+import os
+import resource
+from collections.abc import Iterator
+from pathlib import Path
+
+from liftcore import checks
+
+PROC = Path("/proc")
+CGROUPS = Path("/sys/fs/cgroup")
+
+# Asking the system takes longer than solving a problem this small.
+NEGLIGIBLE_BYTES = 2**24
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def _number_after(path: Path, key: str) -> int | None:
+    words = _words(path)
+    return int(words[words.index(key) + 1]) if key in words else None
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """Yield this process's groups and their parents, for cgroup versions 1 and 2."""
+    for line in _words(PROC / "self/cgroup"):
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if not controllers or controller in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            yield from (CGROUPS / controllers / part for part in (group, *group.parents))
+
+
+def usable_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores: int = len(affinity(0)) if affinity else os.cpu_count() or 1
+    for group in _control_groups("cpu"):
+        quota = _words(group / "cpu.max") or (
+            _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
+        )
+        if len(quota) == 2 and quota[0].isdigit():
+            cores = min(cores, math.ceil(int(quota[0]) / int(quota[1])))
+    return max(cores, 1)
+
+
+def select_threads(threads: object) -> int:
+    """Return the thread count for a `threads` argument. More than the cores would only wait."""
+    cores = usable_cores()
+    return cores if threads is None else min(checks.integer("threads", threads, least=1), cores)
+
+
+def available_memory() -> int:
+    """Return the bytes that can still be allocated and used without swapping."""
+    kibibytes = _number_after(PROC / "meminfo", "MemAvailable:")
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    limits = [physical if kibibytes is None else kibibytes * 1024]
+    for group in _control_groups("memory"):
+        for limit_file, usage_file, cache_key in (
+            ("memory.max", "memory.current", "inactive_file"),
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ):
+            figures = _words(group / limit_file) + _words(group / usage_file)
+            if len(figures) == 2 and figures[0].isdigit():
+                reclaimable = _number_after(group / "memory.stat", cache_key) or 0
+                limits.append(int(figures[0]) - int(figures[1]) + reclaimable)
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        limits.append(address_space - (_number_after(PROC / "self/status", "VmSize:") or 0) * 1024)
+    return max(min(limits), 0)
+
+
+def require_memory(needed: int, what: str, advice: str) -> None:
+    """Raise MemoryError, before anything is allocated, unless `needed` bytes are available."""
+    if needed > NEGLIGIBLE_BYTES and needed > (available := available_memory()):
+        raise MemoryError(
+            f"{what} needs {needed:,} bytes ({needed / 1e9:.3g} GB) of memory, "
+            f"but {available / 1e9:.3g} GB are available: {advice}"
+        )

@@ -1,0 +1,79 @@
+"""Argument checks. Each error names the argument, the value and the rule."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def real_array(name: str, value: object) -> NDArray[Any]:
+    """Return `value` as an array of real numbers, without copying one that already is."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):  # type: ignore[no-untyped-call]
+        raise TypeError(f"{name} is a masked array, whose mask would be lost: call .filled() on it")
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        found = type(value).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
+        raise TypeError(f"{name} must hold real numbers, got {found}")
+    return array
+
+
+def first_position(where: NDArray[np.bool_]) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.unravel_index(np.argmax(where), where.shape))
+
+
+def refuse(name: str, array: NDArray[Any], wrong: NDArray[np.bool_], rule: str) -> None:
+    """Raise for the first element of `array` at which `wrong` holds."""
+    if wrong.any():
+        position = first_position(wrong)
+        place = f" at {position}" if position else ""
+        raise ValueError(f"{name} must be {rule}, got {show(array[position])}{place}")
+
+
+def show(number: float) -> str:
+    return "NaN" if math.isnan(number) else f"{number:g}"
+
+
+def weights(name: str, value: object) -> NDArray[Any]:
+    array = real_array(name, value)
+    refuse(name, array, ~(np.isfinite(array) & (array >= 0)), "finite and not negative")
+    return array
+
+
+def number(name: str, value: object) -> float:
+    """Return a real number that is not negative; infinity is allowed."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not float(value) >= 0:
+        raise ValueError(f"{name} must be 0 or more, got {show(float(value))}")
+    return float(value)
+
+
+def integer(name: str, value: object, least: int | None = None) -> int:
+    """Return a whole number; 1e4 counts as one."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if not float(value).is_integer():
+        raise ValueError(f"{name} must be a whole number, got {value}")
+    whole = math.floor(value)
+    if least is not None and whole < least:
+        raise ValueError(f"{name} must be {least} or more, got {value}")
+    return int(whole)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: object, allowed: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")

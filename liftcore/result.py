@@ -1,0 +1,69 @@
+"""What every solver returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Status = Literal["converged", "max_iter", "time_limit", "stopped"]
+
+
+class ConvergenceWarning(UserWarning):
+    """A limit that the caller did not set kept a solve from reaching its tolerance."""
+
+
+class Record(NamedTuple):
+    """One evaluation in a result's history."""
+
+    iteration: int
+    seconds: float
+    energy: float
+    lower_bound: float | None
+    gap: float | None
+    residual: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """An answer, and how far from the global optimum it can be.
+
+    Attributes
+    ----------
+    solution
+        The answer, in the user's units.
+    energy
+        The documented objective at the solver's answer, summed in float64.
+    lower_bound
+        No answer has a lower energy than this. None where the method gives no bound.
+    gap
+        ``(energy - lower_bound) / (energy - floor)``, where the floor is the sum of each pixel's
+        least cost. None without a bound.
+    relaxed_energy
+        The objective of the convex relaxation at the best relaxed point, where the relaxation is
+        not tight; else None. The relaxation's optimum lies between `lower_bound` and this.
+    residual
+        What `tol` is held against: `gap`, or with `relaxed_energy`, the same ratio for that.
+    status
+        "converged", "max_iter", "time_limit" or "stopped".
+    iterations, seconds
+        Totals for the solver, over all calls of ``solve`` and including its set-up.
+    device
+        Where the solver ran.
+    history
+        A named tuple (iteration, seconds, energy, lower_bound, gap, residual) for each evaluation.
+    """
+
+    solution: NDArray[np.float64] = field(repr=False)
+    energy: float
+    lower_bound: float | None
+    gap: float | None
+    relaxed_energy: float | None
+    residual: float
+    status: Status
+    iterations: int
+    seconds: float
+    device: str
+    history: tuple[Record, ...] = field(repr=False)

@@ -1,0 +1,1 @@
+"""One small class for each solver, over one shared solve loop."""

@@ -1,0 +1,138 @@
+"""Checks for the arguments that describe a cost volume on a grid."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore import checks
+from liftcore.regularizers import TV
+
+Shape = tuple[int, ...]
+
+# Keeps the integer range of message passing useful.
+MOST_LABELS = 2**20
+
+
+def cost_volume(cost: object) -> NDArray[Any]:
+    """Check the type and shape alone: the values are checked in the pass that finds their minima."""
+    array = checks.real_array("cost", cost)
+    if not 2 <= array.ndim <= 4:
+        raise ValueError(
+            f"cost must have 1 to 3 grid axes and then the label axis, got shape {array.shape}"
+        )
+    if array.size == 0:
+        raise ValueError(f"cost must have no empty axis, got shape {array.shape}")
+    if array.shape[-1] > MOST_LABELS:
+        raise ValueError(f"cost may have {MOST_LABELS} labels at most, got shape {array.shape}")
+    return array
+
+
+def kernel_dtype(cost: NDArray[Any]) -> np.dtype[Any]:
+    """Return the smallest type that the kernels read and that holds the costs."""
+    for dtype in (np.uint16, np.float32):
+        if np.can_cast(cost.dtype, dtype):
+            return np.dtype(dtype)
+    return np.dtype(np.float64)
+
+
+def refuse_bad_costs(cost: NDArray[Any], least: NDArray[np.float64]) -> None:
+    """Explain the first pixel whose least cost is not finite."""
+    wrong = ~np.isfinite(least).reshape(cost.shape[:-1])
+    if not wrong.any():
+        return
+    pixel = checks.first_position(wrong)
+    column = cost[pixel]
+    if np.all(column == np.inf):
+        raise ValueError(
+            f"cost forbids every label at pixel {pixel}: allow one, or leave the pixel out by mask"
+        )
+    position = (*pixel, int(np.argmin(column > -np.inf)))
+    raise ValueError(f"cost must be finite or +inf, got {checks.show(cost[position])} at {position}")
+
+
+def label_values(labels: object, count: int) -> NDArray[np.float64]:
+    if labels is None:
+        return np.arange(count, dtype=np.float64)
+    values = checks.real_array("labels", labels).astype(np.float64)
+    if values.shape != (count,):
+        raise ValueError(
+            f"labels must have one value for each of cost's {count} labels, got shape {values.shape}"
+        )
+    checks.refuse("labels", values, ~np.isfinite(values), "finite")
+    checks.refuse("labels", values, np.append(False, values[1:] <= values[:-1]), "increasing")
+    return values
+
+
+def grid_spacing(spacing: object, axes: int) -> list[float]:
+    values = checks.real_array("spacing", 1 if spacing is None else spacing).astype(np.float64)
+    if values.shape not in ((), (axes,)):
+        raise ValueError(
+            f"spacing must be a number, or one for each of the {axes} grid axes, "
+            f"got shape {values.shape}"
+        )
+    checks.refuse("spacing", values, ~((values >= 1e-100) & (values <= 1e100)), "in 1e-100 to 1e100")
+    return [float(value) for value in np.broadcast_to(values, axes)]
+
+
+def grid_mask(mask: object, grid: Shape) -> NDArray[np.bool_] | None:
+    if mask is None:
+        return None
+    array = checks.real_array("mask", mask)
+    if array.shape != grid:
+        raise ValueError(f"mask must have the grid's shape {grid}, got {array.shape}")
+    checks.refuse("mask", array, np.isnan(array), "true or false")
+    return np.ascontiguousarray(array != 0)
+
+
+def weights_by_axis(regularizer: TV, grid: Shape) -> list[NDArray[Any]]:
+    """Return each axis's weights with their shapes checked; shared weights are the same object."""
+    weight = regularizer.weight
+    parts = _per_axis_parts(weight, grid)
+    if parts is None:
+        array = checks.real_array("weight", weight)
+        if array.shape not in ((), grid):
+            raise ValueError(
+                f"weight must be a number, have the grid's shape {grid} or, with isotropic=False, "
+                f"have one entry for each axis; got shape {array.shape}"
+            )
+        return [array] * len(grid)
+    if regularizer.isotropic and len(grid) > 1:
+        raise ValueError("weight has one entry for each axis, which needs TV(..., isotropic=False)")
+    for axis, part in enumerate(parts):
+        edges = tuple(length - (other == axis) for other, length in enumerate(grid))
+        if part.shape not in ((), grid, edges):
+            raise ValueError(
+                f"weight[{axis}] must be a number or have shape {grid} or {edges}, got {part.shape}"
+            )
+    return parts
+
+
+def _per_axis_parts(weight: object, grid: Shape) -> list[NDArray[Any]] | None:
+    if isinstance(weight, list | tuple):
+        entries = weight
+    else:
+        array = checks.real_array("weight", weight)
+        entries = list(array) if array.shape[:1] == (len(grid),) else []
+    if len(entries) != len(grid):
+        return None
+    parts = [checks.real_array("weight", entry) for entry in entries]
+    # Entries of one axis fewer are the rows of a weight per pixel.
+    return parts if all(part.ndim in (0, len(grid)) for part in parts) else None
+
+
+def own_weights(parts: list[NDArray[Any]], grid: Shape) -> list[NDArray[np.float64]]:
+    """Copy the weights to float64, padded to the grid. Those of no edge become zero."""
+    if len(parts) > 1 and all(part is parts[0] for part in parts) and parts[0].shape in ((), grid):
+        return [checks.weights("weight", parts[0]).astype(np.float64, order="C")] * len(parts)
+    copies = []
+    for axis, part in enumerate(parts):
+        checks.weights("weight", part)
+        copy = np.zeros(grid) if part.ndim else np.array(part, np.float64)
+        if part.ndim:
+            edges = (*[slice(None)] * axis, slice(grid[axis] - 1))
+            copy[edges] = part[edges]
+        copies.append(copy)
+    return copies

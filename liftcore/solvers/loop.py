@@ -1,0 +1,219 @@
+"""The solve loop that all solvers share: stopping, progress, interruption and history."""
+
+from __future__ import annotations
+
+import math
+import sys
+import threading
+import time
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore import checks
+from liftcore.result import ConvergenceWarning, Record, Result, Status
+
+DEFAULT_MAX_ITER = 10_000
+
+Callback = Callable[[Result], object]
+
+
+class Figures(NamedTuple):
+    """The fields of Result that say how good the current answer is."""
+
+    energy: float
+    lower_bound: float | None
+    gap: float | None
+    relaxed_energy: float | None
+    residual: float
+
+
+@dataclass(frozen=True)
+class SolveOptions:
+    """The arguments of `solve`, checked. Tasks build one early, to refuse before any work."""
+
+    tol: float
+    max_iter: int | None
+    time_limit: float | None
+    callback: Callback | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        checks.number("tol", self.tol)
+        if self.max_iter is not None:
+            checks.integer("max_iter", self.max_iter, least=0)
+        if self.time_limit is not None:
+            checks.number("time_limit", self.time_limit)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, got {self.callback!r}")
+
+
+def warn_caller(message: str) -> None:
+    """Issue a ConvergenceWarning that points at the first line outside liftcore."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "liftcore":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+@contextmanager
+def _progress_bar(options: SolveOptions) -> Iterator[Callable[[int, float], None]]:
+    """Yield show(iterations, residual). The bar measures the way to `tol` on a log scale."""
+    if not options.progress:
+        yield lambda iterations, residual: None
+        return
+    from tqdm.auto import tqdm
+
+    target = math.log(min(max(options.tol, 1e-12), 0.5))
+    with tqdm(total=100, bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}") as bar:
+
+        def show(iterations: int, residual: float) -> None:
+            share = 1 if residual <= options.tol else math.log(min(residual, 1)) / target
+            bar.set_postfix_str(f"iteration {iterations}, residual {residual:.2e}", refresh=False)
+            bar.update(int(100 * min(share, 1)) - bar.n)
+
+        yield show
+
+
+class Solver(ABC):
+    """Base of all solvers. `result` is the latest Result, and None before the first solve."""
+
+    def __init__(self, device: str, started: float) -> None:
+        self.result: Result | None = None
+        self._device = device
+        self._iterations = 0
+        self._seconds = time.perf_counter() - started
+        self._seconds_per_iteration = math.inf
+        self._history: list[Record] = []
+        self._solving = threading.Lock()
+
+    @abstractmethod
+    def _check_unchanged(self) -> None:
+        """Raise if the inputs are no longer those that the solver was built for."""
+
+    @abstractmethod
+    def _batch_size(self, tol: float) -> int:
+        """Return how many iterations are worth running before the next evaluation."""
+
+    @abstractmethod
+    def _advance(self, iterations: int, tol: float) -> None:
+        """Run the iterations and evaluate. An exception must leave the figures true."""
+
+    @abstractmethod
+    def _figures(self) -> Figures: ...
+
+    @abstractmethod
+    def _solution(self) -> NDArray[np.float64]: ...
+
+    def solve(
+        self,
+        tol: float = 1e-3,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        callback: Callback | None = None,
+        progress: bool = False,
+    ) -> Result:
+        """Iterate until the residual is at most `tol`. A further call goes on from there.
+
+        Ctrl-C raises KeyboardInterrupt as usual, and leaves the best answer so far in `result`.
+
+        Parameters
+        ----------
+        tol
+            The residual to reach: see Result.
+        max_iter
+            The most iterations for this call. By default 10,000, with a ConvergenceWarning if
+            they run out.
+        time_limit
+            The most seconds for this call. An iteration that has begun is finished.
+        callback
+            Called after each evaluation with the Result that stopping there would give. A true
+            return value stops the solve.
+        progress
+            Whether to show a progress bar on standard error.
+        """
+        options = SolveOptions(tol, max_iter, time_limit, callback, progress)
+        if not self._solving.acquire(blocking=False):
+            raise RuntimeError("this solver is already solving: give each thread its own")
+        try:
+            result = self._solve(options)
+        finally:
+            self._solving.release()
+        if result.status == "max_iter" and max_iter is None:
+            warn_caller(
+                f"stopped at the default limit of {DEFAULT_MAX_ITER} iterations with residual "
+                f"{result.residual:.3g}, above tol={tol:g}: raise max_iter or tol"
+            )
+        return result
+
+    def _solve(self, options: SolveOptions) -> Result:
+        started = time.perf_counter()
+        self._clock_origin = started - self._seconds
+        self._check_unchanged()
+        status: Status = "stopped"
+        try:
+            with _progress_bar(options) as show:
+                status = self._iterate(options, started, show)
+        finally:
+            self.result = self._snapshot(status)
+            self._seconds = self.result.seconds
+        return self.result
+
+    def _iterate(
+        self, options: SolveOptions, started: float, show: Callable[[int, float], None]
+    ) -> Status:
+        allowed = DEFAULT_MAX_ITER if options.max_iter is None else int(options.max_iter)
+        last_iteration = self._iterations + allowed
+        deadline = started + (math.inf if options.time_limit is None else options.time_limit)
+        asked_to_stop = False
+        while True:
+            residual = self._figures().residual
+            show(self._iterations, residual)
+            if residual <= options.tol:
+                return "converged"
+            if asked_to_stop:
+                return "stopped"
+            if self._iterations >= last_iteration:
+                return "max_iter"
+            seconds_left = deadline - time.perf_counter()
+            if seconds_left <= 0:
+                return "time_limit"
+            batch = min(self._batch_size(options.tol), last_iteration - self._iterations)
+            if batch * self._seconds_per_iteration > seconds_left:
+                batch = max(int(seconds_left / self._seconds_per_iteration), 1)
+            self._run_batch(batch, options.tol)
+            if options.callback is not None:
+                converged = self._figures().residual <= options.tol
+                self.result = self._snapshot("converged" if converged else "stopped")
+                asked_to_stop = bool(options.callback(self.result))
+
+    def _run_batch(self, iterations: int, tol: float) -> None:
+        begun = time.perf_counter()
+        self._advance(iterations, tol)
+        self._iterations += iterations
+        self._record()
+        self._seconds_per_iteration = (time.perf_counter() - begun) / iterations
+
+    def _record(self) -> None:
+        energy, lower_bound, gap, _, residual = self._figures()
+        seconds = time.perf_counter() - self._clock_origin
+        self._history.append(Record(self._iterations, seconds, energy, lower_bound, gap, residual))
+
+    def _snapshot(self, status: Status) -> Result:
+        if not self._history:
+            self._record()
+        return Result(
+            solution=self._solution(),
+            **self._figures()._asdict(),
+            status=status,
+            iterations=self._iterations,
+            seconds=time.perf_counter() - self._clock_origin,
+            device=self._device,
+            history=tuple(self._history),
+        )

@@ -1,0 +1,121 @@
+"""Isotropic TV by a primal-dual method: its warm start, its step sizes and its rounding."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from liftcore.backends.cpu.lifting import CpuLifting, Incumbent, MessageBuffers, SurfaceBuffers
+from liftcore.backends.label_problem import LabelProblem, SurfaceTotals
+from liftcore.solvers.message_passing import SCALING_ERROR, message_scale, momentum
+from liftcore.solvers.precision import SMALLEST_UNIT, StallWatch, can_widen
+
+WARM_START_ITERATIONS = 24
+
+# Windows move only at evaluations. Up to this many iterations apart, they cost no convergence.
+BATCH = 12
+
+THRESHOLDS = (0.5, 0.35, 0.65, 0.45, 0.55, 0.2, 0.8)
+
+TARGET, GAIN, START = 0.7, 0.3, 2.0
+
+
+class SurfaceRelaxation:
+    """Improves an incumbent, and encloses the relaxation's optimum in [bound, relaxed_energy].
+
+    The first iterations pass messages on an anisotropic likeness of the problem. They carry flow
+    across a plain area in one sweep, where the primal-dual method moves it one pixel at a time.
+    """
+
+    def __init__(self, backend: CpuLifting, problem: LabelProblem, incumbent: Incumbent) -> None:
+        self.bound, self.relaxed_energy = 0.0, math.inf
+        self._backend, self._problem, self._incumbent = backend, problem, incumbent
+        self._messages: MessageBuffers | None = None
+        self._surfaces: SurfaceBuffers | None = None
+        self._candidate = np.zeros(problem.pixels, np.int32)
+        self._warm_iterations = self._evaluations = 0
+        self._balance = START
+        self._may_widen = True
+        self._stall = StallWatch(iterations=20 * BATCH)
+
+    @staticmethod
+    def starting_bytes(backend: CpuLifting, lengths: Sequence[int], labels: int) -> int:
+        messages = backend.message_layout(lengths, labels)
+        surfaces = backend.surface_layout(lengths, labels).bytes(4, backend.threads)
+        return max(messages.bytes(2), 2 * sum(messages.flows) + surfaces)
+
+    def batch_size(self, residual: float, tol: float) -> int:
+        warm_left = WARM_START_ITERATIONS - self._warm_iterations
+        return min(warm_left, BATCH) if warm_left > 0 else BATCH
+
+    def advance(self, iterations: int, tol: float) -> None:
+        if self._warm_iterations < WARM_START_ITERATIONS:
+            self._pass_messages(iterations)
+            return
+        if self._surfaces is None:
+            self._surfaces = self._start_surfaces()
+        elif self._needs_more_digits(self._surfaces):
+            self._surfaces = self._widened(self._surfaces)
+        self._surfaces.run(iterations, self._balance)
+        threshold = THRESHOLDS[self._evaluations % len(THRESHOLDS)]
+        totals = self._surfaces.certify(threshold, self._candidate)
+        self._evaluations += 1
+        self.bound = max(self.bound, totals.bound)
+        self.relaxed_energy = min(self.relaxed_energy, totals.relaxed_energy)
+        self._stall.observe(iterations, self.relaxed_energy - self.bound)
+        self._rebalance(totals, iterations)
+        self._incumbent.offer(self._candidate)
+
+    def _pass_messages(self, iterations: int) -> None:
+        # An axis's flow may reach share * weight: midway between the cube inside the dual's ball
+        # and the cube around it.
+        inscribed = len(self._problem.axes) ** -0.5
+        share = math.sqrt(inscribed)
+        if self._messages is None:
+            axes = tuple(axis._replace(spacing=axis.spacing / share) for axis in self._problem.axes)
+            likeness = dataclasses.replace(self._problem, axes=axes, isotropic=False)
+            self._messages = MessageBuffers(self._backend, likeness, message_scale(likeness, 2))
+        schedule = [momentum(self._warm_iterations + i) for i in range(iterations)]
+        bound = max(self._messages.run(schedule, self._candidate)) * self._messages.scale.unit
+        # Isotropic TV is at least inscribed / share of the likeness's, and the costs are above 0.
+        self.bound = max(self.bound, bound * inscribed / share * (1 - SCALING_ERROR))
+        self._warm_iterations += iterations
+        self._incumbent.offer_whole(self._candidate)
+
+    def _start_surfaces(self) -> SurfaceBuffers:
+        problem = self._problem
+        if self._messages is not None:
+            self._messages.keep_only_flows()
+        unit = max(problem.largest_edge_weight * float(np.diff(problem.values).max()), SMALLEST_UNIT)
+        surfaces = SurfaceBuffers(self._backend, problem, unit, math.inf, real_bytes=4)
+        surfaces.start(self._incumbent.labelling, self._messages)
+        surfaces.certify(0.5, self._candidate)  # narrows the windows
+        self._messages = None
+        return surfaces
+
+    def _rebalance(self, totals: SurfaceTotals, iterations: int) -> None:
+        """Lengthen the step of whichever side holds more than its share of the gap."""
+        gap = totals.relaxed_energy - totals.bound
+        if gap > 0:
+            share = min(max(totals.primal_slack / gap, 0.02), 0.98)
+            excess = math.log(share / (1 - share) * (1 - TARGET) / TARGET)
+            self._balance *= math.exp(-GAIN * excess * iterations / BATCH)
+            self._balance = min(max(self._balance, 1e-6), 1e6)
+
+    def _needs_more_digits(self, surfaces: SurfaceBuffers) -> bool:
+        if not self._may_widen or surfaces.cells.itemsize == 8:
+            return False
+        gap = self.relaxed_energy - self.bound
+        noise = 1e-6 * max(self.relaxed_energy, surfaces.unit * self._problem.pixels)
+        return gap < 3e-6 * self.relaxed_energy or (self._stall.stalled and gap < 30 * noise)
+
+    def _widened(self, surfaces: SurfaceBuffers) -> SurfaceBuffers:
+        if not can_widen(2 * surfaces.cells.nbytes):
+            self._may_widen = False
+            return surfaces
+        wider = SurfaceBuffers(self._backend, self._problem, surfaces.unit, math.inf, real_bytes=8)
+        wider.resume(surfaces)
+        return wider

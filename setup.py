@@ -1,0 +1,79 @@
+"""Builds the CPU kernels once for each instruction set; liftcore picks a build when it runs.
+
+Each build is an extension module of its own, so no wide instruction can leak into the portable one
+through an inline function that the linker merges.
+"""
+
+from __future__ import annotations
+
+import os
+import sysconfig
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+AVX2 = ["-mavx2", "-mfma"]
+AVX512 = [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"]
+LEVELS: dict[str, list[str]] = {"portable": []}
+if sysconfig.get_platform().endswith("x86_64"):
+    LEVELS |= {"avx2": AVX2, "avx512": AVX512}
+
+# No -ffast-math: the bounds rely on IEEE rounding and on infinities.
+FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-g0", "-pthread", "-fvisibility=hidden"]
+FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
+
+
+class BuildLevels(build_ext):
+    """Keeps each build's object files apart, and compiles the stale ones in parallel."""
+
+    def build_extensions(self) -> None:
+        compile_all = self.compiler.compile
+
+        def compile_one(source: str, options: dict[str, Any]) -> str:
+            (target,) = self.compiler.object_filenames([source], output_dir=options["output_dir"])
+            newest = max(os.path.getmtime(path) for path in [source, *options["depends"]])
+            if self.force or not os.path.exists(target) or os.path.getmtime(target) < newest:
+                compile_all([source], **options)
+            return str(target)
+
+        def compile_in_parallel(sources: list[str], **options: Any) -> list[str]:
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+                return list(pool.map(lambda source: compile_one(source, options), sources))
+
+        self.compiler.compile = compile_in_parallel  # type: ignore[method-assign,assignment]
+        root = self.build_temp
+        for extension in self.extensions:
+            self.build_temp = os.path.join(root, extension.name)
+            self.build_extension(extension)
+        self.build_temp = root
+
+
+def files(pattern: str) -> list[str]:
+    return sorted(str(path) for path in Path("csrc").rglob(pattern))
+
+
+extensions = [
+    Extension(
+        f"liftcore.backends.cpu._{level}",
+        [f"liftcore/backends/cpu/_{level}.pyx", *files("*.cpp")],
+        include_dirs=["csrc"],
+        depends=[*files("*.hpp"), "setup.py"],
+        language="c++",
+        extra_compile_args=FLAGS + flags,
+        extra_link_args=["-pthread"],
+    )
+    for level, flags in LEVELS.items()
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/cython",
+        compiler_directives={"language_level": 3, "show_performance_hints": False},
+    ),
+    cmdclass={"build_ext": BuildLevels},
+)
