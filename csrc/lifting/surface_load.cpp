@@ -83,8 +83,7 @@ class SurfaceLoader {
   }
 
   double radius(Index pixel) const {
-    const double radius =
-        minimum(problem_.pixel_weight(pixel, 0), surfaces_.weight_cap) * tiles_.weight_scale;
+    const double radius = problem_.pixel_weight(pixel, 0) * tiles_.weight_scale;
     return radius < 1e-15 ? 0 : radius;  // its square would leave float32's range
   }
 

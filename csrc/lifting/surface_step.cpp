@@ -41,7 +41,9 @@ class Stepper {
     double value = 0;
     for (const double step : tiles_.steps) {
       steps_.push_back(static_cast<Real>(step));
-      values_.push_back(static_cast<Real>(value += step));
+      // Labels that are too close for Real must still differ, as the hull divides by that.
+      const Real least = values_.empty() ? 0 : values_.back() * Real(1 + 3e-7) + Real(1e-18);
+      values_.push_back(maximum(static_cast<Real>(value += step), least));
     }
   }
 

@@ -22,7 +22,6 @@ struct Surfaces {
   int lanes;           // kLanes, or 1 for grids too thin to fill them
   int real_bytes;      // sizeof(Real)
   double unit;         // the energy that 1.0 stands for
-  double weight_cap;   // larger weights are lowered to this
   void* cells;         // Real [row][tile][label][field][lane]
   Window* windows;     // [row][tile]
 };

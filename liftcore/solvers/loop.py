@@ -40,9 +40,9 @@ class SolveOptions:
 
     tol: float
     max_iter: int | None
-    time_limit: float | None
-    callback: Callback | None
-    progress: bool
+    time_limit: float | None = None
+    callback: Callback | None = None
+    progress: bool = False
 
     def __post_init__(self) -> None:
         checks.number("tol", self.tol)

@@ -14,7 +14,6 @@ from liftcore.solvers.precision import SMALLEST_UNIT, StallWatch, can_widen, wei
 # Each rounding leans another way, so that every undecided region soon meets its right label.
 TILTS = (1, -1, 0.3, -0.3, 0, 0.03, -0.03)
 
-BA,BM=2,6
 # Scaling to units rounds a few times, each by at most 2^-53.
 SCALING_ERROR = 2.0**-48
 
@@ -40,9 +39,7 @@ def message_scale(problem: LabelProblem, flow_bytes: int, cap: float = math.inf)
 
 def momentum(iteration: int) -> int:
     """Return the momentum in 32nds, for an iteration counted from the last restart."""
-    if iteration < 2:
-        return 0
-    return min(max(28, round(32 * iteration / (iteration + 4))), 31)
+    return 28 if iteration >= 2 else 0
 
 
 class MessagePassing:
@@ -70,7 +67,7 @@ class MessagePassing:
         """Rounding costs a third of an iteration, so it waits while the tolerance is far off."""
         if self._since_restart == 0 or len(self._problem.axes) == 1:
             return 1
-        return int(min(1 + BA * math.log(residual / max(tol, residual / 100)), BM))
+        return int(min(1 + 2 * math.log(residual / max(tol, residual / 100)), 6))
 
     def advance(self, iterations: int, tol: float) -> None:
         if self._buffers is None:

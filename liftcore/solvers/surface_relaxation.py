@@ -20,7 +20,21 @@ BATCH = 12
 
 THRESHOLDS = (0.5, 0.35, 0.65, 0.45, 0.55, 0.2, 0.8)
 
-TARGET, GAIN, START = 0.7, 0.3, 2.0
+# The share of the gap that the primal side holds when the steps are at their best, and the ratio of
+# steps that usually gives it. Both were measured on stereo, segmentation and random volumes.
+BEST_PRIMAL_SHARE = 0.45
+FIRST_BALANCE = 1.3
+
+# csrc/lifting/surface_load.cpp drops weights below this share of the largest.
+NEGLIGIBLE_WEIGHT = 2e-15
+
+
+def _most_dropped_variation(problem: LabelProblem) -> float:
+    """Return the most that the weights which the kernels drop can add to a relaxed energy."""
+    weight = problem.axes[0].weight
+    dropped = float(weight.sum(where=weight < NEGLIGIBLE_WEIGHT * weight.max()))
+    label_range = float(problem.values[-1] - problem.values[0])
+    return dropped * label_range * math.hypot(*(1 / axis.spacing for axis in problem.axes))
 
 
 class SurfaceRelaxation:
@@ -37,8 +51,9 @@ class SurfaceRelaxation:
         self._surfaces: SurfaceBuffers | None = None
         self._candidate = np.zeros(problem.pixels, np.int32)
         self._warm_iterations = self._evaluations = 0
-        self._balance = START
+        self._balance = FIRST_BALANCE
         self._may_widen = True
+        self._dropped = _most_dropped_variation(problem)
         self._stall = StallWatch(iterations=20 * BATCH)
 
     @staticmethod
@@ -64,7 +79,7 @@ class SurfaceRelaxation:
         totals = self._surfaces.certify(threshold, self._candidate)
         self._evaluations += 1
         self.bound = max(self.bound, totals.bound)
-        self.relaxed_energy = min(self.relaxed_energy, totals.relaxed_energy)
+        self.relaxed_energy = min(self.relaxed_energy, totals.relaxed_energy + self._dropped)
         self._stall.observe(iterations, self.relaxed_energy - self.bound)
         self._rebalance(totals, iterations)
         self._incumbent.offer(self._candidate)
@@ -90,7 +105,7 @@ class SurfaceRelaxation:
         if self._messages is not None:
             self._messages.keep_only_flows()
         unit = max(problem.largest_edge_weight * float(np.diff(problem.values).max()), SMALLEST_UNIT)
-        surfaces = SurfaceBuffers(self._backend, problem, unit, math.inf, real_bytes=4)
+        surfaces = SurfaceBuffers(self._backend, problem, unit, real_bytes=4)
         surfaces.start(self._incumbent.labelling, self._messages)
         surfaces.certify(0.5, self._candidate)  # narrows the windows
         self._messages = None
@@ -101,9 +116,10 @@ class SurfaceRelaxation:
         gap = totals.relaxed_energy - totals.bound
         if gap > 0:
             share = min(max(totals.primal_slack / gap, 0.02), 0.98)
-            excess = math.log(share / (1 - share) * (1 - TARGET) / TARGET)
-            self._balance *= math.exp(-GAIN * excess * iterations / BATCH)
-            self._balance = min(max(self._balance, 1e-6), 1e6)
+            excess = math.log(share / (1 - share) * (1 - BEST_PRIMAL_SHARE) / BEST_PRIMAL_SHARE)
+            gain = 0.3 / (1 + self._evaluations / 100)  # fading, so that the steps settle
+            self._balance *= math.exp(-gain * excess * iterations / BATCH)
+            self._balance = min(max(self._balance, 1e-9), 1e6)
 
     def _needs_more_digits(self, surfaces: SurfaceBuffers) -> bool:
         if not self._may_widen or surfaces.cells.itemsize == 8:
@@ -116,6 +132,6 @@ class SurfaceRelaxation:
         if not can_widen(2 * surfaces.cells.nbytes):
             self._may_widen = False
             return surfaces
-        wider = SurfaceBuffers(self._backend, self._problem, surfaces.unit, math.inf, real_bytes=8)
+        wider = SurfaceBuffers(self._backend, self._problem, surfaces.unit, real_bytes=8)
         wider.resume(surfaces)
         return wider

@@ -66,3 +66,4 @@ cdef cpp_bool signal_raised(void* call) noexcept with gil:
 
 
 include "lifting.pxi"
+include "stereo.pxi"

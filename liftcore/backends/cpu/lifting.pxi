@@ -57,7 +57,6 @@ cdef extern from "lifting/surfaces.hpp" namespace "liftcore" nogil:
         int lanes
         int real_bytes
         double unit
-        double weight_cap
         void* cells
         Window* windows
 
@@ -130,7 +129,6 @@ cdef Surfaces surfaces_of(source) except *:
     surfaces.lanes = source.lanes
     surfaces.real_bytes = source.cells.itemsize
     surfaces.unit = source.unit
-    surfaces.weight_cap = source.weight_cap
     surfaces.cells = address(source.cells)
     surfaces.windows = <Window*>address(source.windows)
     return surfaces

@@ -128,12 +128,11 @@ class SurfaceBuffers:
         backend: CpuLifting,
         problem: LabelProblem,
         unit: float,
-        weight_cap: float,
         real_bytes: int,
     ) -> None:
         layout = backend.surface_layout(problem.lengths, len(problem.values))
         self._backend, self._problem = backend, problem
-        self.lanes, self.unit, self.weight_cap = layout.lanes, unit, weight_cap
+        self.lanes, self.unit = layout.lanes, unit
         self.cells = aligned_zeros(layout.cells, f"f{real_bytes}")
         self.windows = np.zeros((layout.tiles, 2), np.int32)
 

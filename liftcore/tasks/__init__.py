@@ -1,0 +1,1 @@
+"""Functions that build a cost, call a solver and finish its answer."""

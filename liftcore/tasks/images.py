@@ -1,0 +1,53 @@
+"""Checks and normalises the images that tasks take."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from liftcore import checks
+
+
+def image_channels(name: str, image: object) -> NDArray[Any]:
+    """Return a view (height, width, 1 or 3). An alpha channel is left out."""
+    if isinstance(image, Image.Image) and image.mode in ("P", "PA", "CMYK", "YCbCr"):
+        image = image.convert("RGBA")  # their numbers are not colours
+    array = checks.real_array(name, image)
+    if array.size == 0 or not (array.ndim == 2 or (array.ndim == 3 and array.shape[2] <= 4)):
+        raise ValueError(
+            f"{name} must be an image of shape (height, width) or (height, width, 1 to 4 "
+            f"channels), got {array.shape}"
+        )
+    if array.ndim == 2:
+        return array[..., None]
+    return array[..., : 1 if array.shape[2] < 3 else 3]
+
+
+def normalised_planes(**images: NDArray[Any]) -> list[NDArray[np.float32]]:
+    """Return planes (3, height, width) whose joint range, outliers aside, is 0 to 255.
+
+    The range comes from the values, not from the type, so 12-bit data and floats of any scale
+    behave like 8-bit data. If one image is grey, all become grey.
+    """
+    for name, image in images.items():
+        if image.dtype.kind == "f":
+            shown = image[..., 0] if image.shape[2] == 1 else image
+            checks.refuse(name, shown, ~np.isfinite(shown), "finite")
+    arrays = list(images.values())
+    if len({array.shape[2] for array in arrays}) > 1:
+        arrays = [array.mean(2, keepdims=True, dtype=np.float64) for array in arrays]
+    step = max(int((arrays[0].size / 30_000) ** 0.5), 1)
+    sample = np.concatenate([array[::step, ::step].ravel() for array in arrays], dtype=np.float64)
+    low, high = np.quantile(sample, [0.001, 0.999])
+    if low == high:  # sparse dots on a plain ground
+        low, high = min(float(a.min()) for a in arrays), max(float(a.max()) for a in arrays)
+    planes = []
+    for array in arrays:
+        with np.errstate(over="ignore"):
+            scaled = (array.transpose(2, 0, 1) - np.float64(low)) / ((high - low) / 255 or 1)
+        planes.append(np.empty((3, *array.shape[:2]), np.float32))
+        np.clip(scaled, -1e6, 1e6, out=planes[-1])
+    return planes
