@@ -33,7 +33,9 @@ def thinhpf_optimum(cost: NDArray[np.float32]) -> float:
         graph.add_edges(tails.view(np.uint32), heads.view(np.uint32), capacity)
 
     for y in range(height):
-        row = 2 + (y * width * levels + np.arange(width * levels, dtype=np.int32)).reshape(width, -1)
+        row = 2 + (y * width * levels + np.arange(width * levels, dtype=np.int32)).reshape(
+            width, -1
+        )
         capacity = _capacities(cost[y])
         connect(source, row[:, 0], capacity[:, 0])
         connect(row[:, -1], sink, capacity[:, -1])

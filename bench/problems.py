@@ -32,7 +32,7 @@ class Pair:
 
 
 def load_pair(name: str, data: Path | None = None) -> Pair:
-    """Return scikit-image's pair for "reference", or a Middlebury pair from the folder `data`."""
+    """Return scikit-image's pair for "reference", or a Middlebury pair from `data`/stereo."""
     if name == "reference":
         from skimage.data import stereo_motorcycle
 
@@ -40,9 +40,11 @@ def load_pair(name: str, data: Path | None = None) -> Pair:
         return Pair(left, right, np.where(np.isfinite(truth), truth, np.nan), 63)
     if data is None:
         raise SystemExit(f"the pair {name!r} needs --data")
-    folder = data / name
+    folder = data / "stereo" / name
     scale, highest = MIDDLEBURY[name]
-    left, right = (np.array(Image.open(folder / f"{s}.png").convert("RGB")) for s in ("left", "right"))
+    left, right = (
+        np.array(Image.open(folder / f"{s}.png").convert("RGB")) for s in ("left", "right")
+    )
     if (folder / "disp.pfm").exists():
         truth = np.array(Image.open(folder / "disp.pfm"), dtype=np.float64)
     else:

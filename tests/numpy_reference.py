@@ -61,7 +61,10 @@ class Surfaces:
         self.finest = case.spacing.min()
         identity = np.eye(len(cost))
         self.gradient = np.array(
-            [(identity[after] - identity) / h for (after, _), h in zip(case.edges(), case.spacing, strict=True)]
+            [
+                (identity[after] - identity) / h
+                for (after, _), h in zip(case.edges(), case.spacing, strict=True)
+            ]
         )
         self.tau = 1 / np.maximum((abs(self.gradient) * self.radius).sum((0, 1)), 1e-30)
         self.columns = (start.reshape(-1, 1) > np.arange(count - 1)).astype(float)

@@ -66,7 +66,7 @@ def test_primal_dual_iterates_agree(grid, labels, real_bytes, tolerance, simd, t
     for relaxation in 1.85, 1.85, 1.85, 1.85, 1:
         reference.iterate(1.5, relaxation)
     labelling = np.zeros(start.size, np.int32)
-    totals = surfaces.certify(0.5, labelling)
+    totals = surfaces.certify(0.5, 0, labelling)
 
     margin = tolerance * reference.relaxed_energy() * max(1, labels / 16)
     assert totals.relaxed_energy == pytest.approx(reference.relaxed_energy(), abs=margin)
@@ -81,7 +81,7 @@ def test_infeasible_flows_cannot_raise_the_bound():
     solver.solve(tol=0, max_iter=100)
     surfaces = solver._method._surfaces
     surfaces.cells.reshape(-1, 4, 4, surfaces.lanes)[:, :3, 2:] *= 3
-    bound = surfaces.certify(0.5, np.zeros(9, np.int32)).bound
+    bound = surfaces.certify(0.5, 0, np.zeros(9, np.int32)).bound
     assert 0 < bound <= oracles.brute_force_optimum(case) - case.floor
 
 

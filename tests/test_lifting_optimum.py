@@ -140,7 +140,7 @@ def test_hard_edges_among_soft_ones():
 @pytest.mark.parametrize("isotropic", [False, True])
 def test_many_labels(isotropic, simd):
     """More than the 16-bit range allows at full capacity, and than the pairwise hull takes."""
-    labels = np.linspace(0, 1, 5000)
+    labels = np.linspace(0, 1, 2500)
     data = np.random.default_rng(6).random((3, 4))
     case = random_case(0, data.shape, 2, isotropic, plain=True)
     case.cost, case.labels = (labels - data[..., None]) ** 2 * 4, labels

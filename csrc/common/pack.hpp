@@ -68,8 +68,8 @@ struct Pack {
 
  private:
   template <class Stored, class From, class To>
-  static constexpr bool kConverts = std::is_same_v<Stored, From> && std::is_same_v<T, To> &&
-                                    sizeof(Native) == kRegisterBytes;
+  static constexpr bool kConverts =
+      std::is_same_v<Stored, From> && std::is_same_v<T, To> && sizeof(Native) == kRegisterBytes;
 
   template <class Stored>
   static LIFTCORE_INLINE Native load_part(const Stored* from) {
@@ -211,10 +211,10 @@ LIFTCORE_LANEWISE(shift_up(Pack<T, N> before, Pack<T, N> a),
 
 // Moves every lane down by one; the last lane receives lane 0 of `after`.
 LIFTCORE_LANEWISE(shift_down(Pack<T, N> a, Pack<T, N> after),
-                  (detail::window<1>(
-                      a.part[i],
-                      i + 1 < Pack<T, N>::kParts ? a.part[Pack<T, N>::kParts - 1] : after.part[0],
-                      std::make_integer_sequence<int, Pack<T, N>::kWidth>())))
+                  (detail::window<1>(a.part[i],
+                                     i + 1 < Pack<T, N>::kParts ? a.part[Pack<T, N>::kParts - 1]
+                                                                : after.part[0],
+                                     std::make_integer_sequence<int, Pack<T, N>::kWidth>())))
 
 #undef LIFTCORE_LANEWISE
 

@@ -61,7 +61,8 @@ Pool::~Pool() {
 int Pool::grow(int wanted) {
   int count = static_cast<int>(threads_.size());
   try {
-    for (; count < wanted; ++count) threads_.emplace_back(&Pool::serve, this, count + 1, round_.load());
+    for (; count < wanted; ++count)
+      threads_.emplace_back(&Pool::serve, this, count + 1, round_.load());
   } catch (const std::system_error&) {
     // Results do not depend on the number of threads.
   }
@@ -86,7 +87,8 @@ void Pool::start_round() {
 void Pool::serve(int worker, std::uint64_t served) {
   while (!quitting_) {
     const auto bedtime = std::chrono::steady_clock::now() + kAwakeAfterWork;
-    for (int attempts = 0; round_ == served && std::chrono::steady_clock::now() < bedtime;) relax(attempts);
+    for (int attempts = 0; round_ == served && std::chrono::steady_clock::now() < bedtime;)
+      relax(attempts);
     if (round_ == served) {
       std::unique_lock<std::mutex> lock(mutex_);
       wake_.wait(lock, [&] { return round_ != served; });

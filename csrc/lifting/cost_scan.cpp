@@ -36,7 +36,8 @@ std::uint64_t scan_pixel(const Cost* cost, Index labels, double& least, std::int
     const Hash bits = static_cast<Hash>(key) ^ static_cast<Hash>(key) >> (4 * sizeof(Hash));
     hash += bits * (static_cast<Hash>(l) * 2 + 1);
   }
-  for (Key l = 0; l < count; ++l) first = minimum(first, ordered(cost[l]) == lowest ? l : count - 1);
+  for (Key l = 0; l < count; ++l)
+    first = minimum(first, ordered(cost[l]) == lowest ? l : count - 1);
   cheapest = static_cast<std::int32_t>(first);
   least = any_nan ? std::numeric_limits<double>::quiet_NaN() : cost[first];
   return hash;
@@ -50,13 +51,15 @@ bool scan_cost(const Problem& problem, double* least, std::int32_t* cheapest,
   std::atomic<std::uint64_t> total{0};
   Team team(control, useful_threads(problem));
   const bool finished = team.run(divide_up(problem.pixels(), pixels_per_job), [&](Index job, int) {
-    const Index begin = job * pixels_per_job, end = minimum(begin + pixels_per_job, problem.pixels());
+    const Index begin = job * pixels_per_job,
+                end = minimum(begin + pixels_per_job, problem.pixels());
     with_cost(problem, [&](auto cost) {
       std::uint64_t sum = 0;
       for (Index pixel = begin; pixel < end; ++pixel) {
         least[pixel] = cheapest[pixel] = 0;
         if (!problem.inside(pixel)) continue;
-        const std::uint64_t hash = scan_pixel(cost + pixel * labels, labels, least[pixel], cheapest[pixel]);
+        const std::uint64_t hash =
+            scan_pixel(cost + pixel * labels, labels, least[pixel], cheapest[pixel]);
         const std::uint64_t mixed = (hash + pixel) * 0x9e3779b97f4a7c15u;
         sum += (mixed ^ mixed >> 29) * (2 * pixel + 1);
       }

@@ -5,10 +5,12 @@
 
 namespace liftcore {
 
-// The integral over t > 0 of the length of the vector whose entry for an axis is its inverse spacing
-// if rise[axis] > t, and else zero: the perimeter that the level sets above a pixel have there.
+// The integral over t > 0 of the length of the vector whose entry for an axis is its inverse
+// spacing if rise[axis] > t, and else zero: the perimeter that the level sets above a pixel have
+// there.
 template <int Axes>
-LIFTCORE_INLINE double level_set_perimeter(const double (&rise)[Axes], const double* inverse_spacing) {
+LIFTCORE_INLINE double level_set_perimeter(const double (&rise)[Axes],
+                                           const double* inverse_spacing) {
   double perimeter = 0;
   for (int axis = 0; axis < Axes; ++axis) {
     if (rise[axis] <= 0) continue;
@@ -26,16 +28,19 @@ LIFTCORE_INLINE double level_set_perimeter(const double (&rise)[Axes], const dou
 
 // The term of the forward differences at a pixel that is inside.
 template <int Axes>
-LIFTCORE_INLINE double variation_at(const Problem& problem, bool isotropic, const std::int32_t* labelling,
-                                    Index pixel, const Index (&at)[3]) {
+LIFTCORE_INLINE double variation_at(const Problem& problem, bool isotropic,
+                                    const std::int32_t* labelling, Index pixel,
+                                    const Index (&at)[3]) {
   const double here = problem.values[labelling[pixel]];
   double rise[Axes], fall[Axes], sum = 0;
   LIFTCORE_UNROLL
   for (int axis = 0; axis < Axes; ++axis) {
-    const Index next = problem.has_next(pixel, at[axis], axis) ? pixel + problem.stride[axis] : pixel;
+    const Index next =
+        problem.has_next(pixel, at[axis], axis) ? pixel + problem.stride[axis] : pixel;
     rise[axis] = problem.values[labelling[next]] - here;
     fall[axis] = -rise[axis];
-    sum += problem.pixel_weight(pixel, axis) * problem.inverse_spacing[axis] * std::fabs(rise[axis]);
+    sum +=
+        problem.pixel_weight(pixel, axis) * problem.inverse_spacing[axis] * std::fabs(rise[axis]);
   }
   if (!isotropic || sum == 0) return sum;
   return problem.pixel_weight(pixel, 0) * (level_set_perimeter(rise, problem.inverse_spacing) +

@@ -17,16 +17,19 @@ template <int Axes>
 double row_energy(const Problem problem, const Incumbent incumbent, Index row) {
   Index at[3] = {0, row % problem.shape[1], row / problem.shape[1]};
   double sum = 0;
-  for (Index pixel = problem.pixel(at); at[0] < problem.shape[0]; ++at[0], pixel += problem.stride[0])
+  for (Index pixel = problem.pixel(at); at[0] < problem.shape[0];
+       ++at[0], pixel += problem.stride[0])
     if (problem.inside(pixel))
-      sum += incumbent.paid[pixel] + variation_at<Axes>(problem, incumbent.isotropic, incumbent.labelling, pixel, at);
+      sum += incumbent.paid[pixel] +
+             variation_at<Axes>(problem, incumbent.isotropic, incumbent.labelling, pixel, at);
   return sum;
 }
 
 template <int Axes, class Cost>
 class Fusion {
  public:
-  Fusion(const Problem& problem, const Cost* cost, const Incumbent& incumbent, std::int32_t* candidate)
+  Fusion(const Problem& problem, const Cost* cost, const Incumbent& incumbent,
+         std::int32_t* candidate)
       : problem_(problem),
         cost_(cost),
         incumbent_(incumbent),
@@ -66,7 +69,8 @@ class Fusion {
   LIFTCORE_INLINE bool move(Site& site, int axis, int by) const {
     site.at[axis] += by;
     site.pixel += by * problem_.stride[axis];
-    return site.at[axis] >= 0 && site.at[axis] < problem_.shape[axis] && problem_.inside(site.pixel);
+    return site.at[axis] >= 0 && site.at[axis] < problem_.shape[axis] &&
+           problem_.inside(site.pixel);
   }
 
   // A region's pixels share terms and move the same way. Upward and downward moves never help each
@@ -152,14 +156,15 @@ double incumbent_energy(const Problem& problem, const Incumbent& incumbent, int 
   team.run(sums.size(), [&](Index job, int) {
     double sum = 0;
     for (Index row = job * rows_per_job; row < minimum((job + 1) * rows_per_job, rows); ++row)
-      sum += with_axes(problem, [&](auto axes) { return row_energy<axes.value>(problem, incumbent, row); });
+      sum += with_axes(problem,
+                       [&](auto axes) { return row_energy<axes.value>(problem, incumbent, row); });
     sums[job] = sum;
   });
   return std::accumulate(sums.begin(), sums.end(), 0.0);
 }
 
 double fuse_candidate(const Problem& problem, const Incumbent& incumbent, std::int32_t* candidate,
-                    const Control& control) {
+                      const Control& control) {
   return with_axes(problem, [&](auto axes) {
     return with_cost(problem, [&](auto cost) {
       using Cost = std::remove_const_t<std::remove_pointer_t<decltype(cost)>>;
@@ -175,7 +180,8 @@ void price_labelling(const Problem& problem, const Incumbent& incumbent, int thr
     const Index end = minimum((job + 1) * kPixelsPerJob, problem.pixels());
     with_cost(problem, [&](auto cost) {
       for (Index pixel = job * kPixelsPerJob; pixel < end; ++pixel)
-        incumbent.paid[pixel] = cost[pixel * problem.labels + incumbent.labelling[pixel]] - problem.least[pixel];
+        incumbent.paid[pixel] =
+            cost[pixel * problem.labels + incumbent.labelling[pixel]] - problem.least[pixel];
     });
   });
 }

@@ -20,8 +20,9 @@ double incumbent_energy(const Problem& problem, const Incumbent& incumbent, int 
 
 // Splits the pixels where `candidate` differs into connected regions, and takes over each one that
 // lowers the energy. Roundings err in different places, so this beats keeping the better of the
-// two. Overwrites `candidate`, and returns the energy saved. If it is stopped, the incumbent is still whole.
+// two. Overwrites `candidate`, and returns the energy saved. If it is stopped, the incumbent is
+// still whole.
 double fuse_candidate(const Problem& problem, const Incumbent& incumbent, std::int32_t* candidate,
-                    const Control& control);
+                      const Control& control);
 
 }  // namespace liftcore

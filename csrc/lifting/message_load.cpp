@@ -13,8 +13,8 @@ class TileLoader {
         messages_(messages),
         bands_(problem, Lanes),
         per_unit_(1 / messages.unit),
-        // A label that costs more than any saving at the pixel's edges, or by the tilt, is never chosen, so higher
-        // costs, and infinite ones, can be cut off there.
+        // A label that costs more than any saving at the pixel's edges, or by the tilt, is never
+        // chosen, so higher costs, and infinite ones, can be cut off there.
         ceiling_((2 * Axes + 1) * (problem.labels - 1) * static_cast<double>(messages.limit) + 1) {}
 
   template <class Cost>
@@ -81,8 +81,10 @@ class TileLoader {
   }
 
   Value capacity(Index pixel, Index position, int axis) const {
-    const double weight = minimum(problem_.edge_weight(pixel, position, axis), messages_.weight_cap);
-    return static_cast<Value>(minimum<double>(weight * messages_.step * per_unit_, messages_.limit));
+    const double weight =
+        minimum(problem_.edge_weight(pixel, position, axis), messages_.weight_cap);
+    return static_cast<Value>(
+        minimum<double>(weight * messages_.step * per_unit_, messages_.limit));
   }
 
   const Problem problem_;
@@ -94,10 +96,11 @@ class TileLoader {
 }  // namespace
 
 bool load_messages(const Problem& problem, const Messages& messages, const Control& control) {
-  return with_message_types<kLanes>(problem, messages, [&](auto value, auto, auto lanes, auto axes) {
-    const TileLoader<decltype(value), lanes.value, axes.value> loader(problem, messages);
-    return with_cost(problem, [&](auto cost) { return loader.run(cost, control); });
-  });
+  return with_message_types<kLanes>(
+      problem, messages, [&](auto value, auto, auto lanes, auto axes) {
+        const TileLoader<decltype(value), lanes.value, axes.value> loader(problem, messages);
+        return with_cost(problem, [&](auto cost) { return loader.run(cost, control); });
+      });
 }
 
 }  // namespace liftcore

@@ -63,7 +63,8 @@ LIFTCORE_INLINE V send_messages(const Node& node, Index labels, V* envelope) {
   for (Index k = labels - 2; k >= 0; --k) {
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
-      const V below = minimum(envelope[k * Axes + axis], lowest[axis] + node.capacity_ahead(axis, k));
+      const V below =
+          minimum(envelope[k * Axes + axis], lowest[axis] + node.capacity_ahead(axis, k));
       node.send(axis, k, lowest[axis] - below);
       lowest[axis] = below;
     }

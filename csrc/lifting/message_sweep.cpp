@@ -25,8 +25,8 @@ LIFTCORE_INLINE Shorts extrapolate_saturating(Shorts now, Shorts before, Shorts 
 #endif
 
 template <class Value, class Flow>
-void extrapolate_flows(Flow* __restrict flow, Flow* __restrict previous, Index count, Value momentum,
-                       Value limit) {
+void extrapolate_flows(Flow* __restrict flow, Flow* __restrict previous, Index count,
+                       Value momentum, Value limit) {
   Index i = 0;
 #ifdef __AVX2__
   // At the full 16-bit limit, saturating instructions do extrapolate()'s work without widening.
@@ -36,7 +36,8 @@ void extrapolate_flows(Flow* __restrict flow, Flow* __restrict previous, Index c
     for (; i + 2 * kLanes <= count; i += 2 * kLanes) {
       const Shorts now = Shorts::load(flow + i);
       Shorts moved;
-      moved.part[0] = extrapolate_saturating(now.part[0], Shorts::load(previous + i).part[0], factor.part[0]);
+      moved.part[0] =
+          extrapolate_saturating(now.part[0], Shorts::load(previous + i).part[0], factor.part[0]);
       now.store(previous + i);
       moved.store(flow + i);
     }
@@ -211,8 +212,10 @@ class Sweeper {
     node.step_share = step_share_.data();
     const Index band = place.band;
     node.entering = node.leaving = nullptr;
-    if (place.band_behind) node.entering = Forward ? crossing(band, step) : crossing(band + 1, step - 1 - Lanes);
-    if (place.band_ahead) node.leaving = Forward ? crossing(band + 1, step - Lanes) : crossing(band, step - 1);
+    if (place.band_behind)
+      node.entering = Forward ? crossing(band, step) : crossing(band + 1, step - 1 - Lanes);
+    if (place.band_ahead)
+      node.leaving = Forward ? crossing(band + 1, step - Lanes) : crossing(band, step - 1);
     if (!node.entering) node.entering = no_flow_.data();
     if (!node.leaving) node.leaving = discarded_.of(worker);
     const Index soon = tile + (Forward ? look_ahead_ : -look_ahead_);
@@ -255,7 +258,8 @@ class Sweeper {
     const V chosen = choose_label<Axes>(node, problem_.labels, behind, V(tilt_));
     chosen.store(lanes);
     for (int lane = 0; lane < Lanes; ++lane)
-      if (std::int32_t* label = label_at(lane, 0, 0)) *label = static_cast<std::int32_t>(lanes[lane]);
+      if (std::int32_t* label = label_at(lane, 0, 0))
+        *label = static_cast<std::int32_t>(lanes[lane]);
     return chosen;
   }
 
@@ -279,14 +283,18 @@ class Sweeper {
 }  // namespace
 
 bool pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
-                    Index iterations, std::int64_t* bounds, std::int32_t* labelling, std::int64_t tilt,
-                    const Control& control) {
-  return with_message_types<kLanes>(problem, messages, [&](auto value, auto flow, auto lanes, auto axes) {
-    Sweeper<decltype(value), decltype(flow), lanes.value, axes.value> sweeper(problem, messages, control);
-    for (Index i = 0; i < iterations; ++i)
-      if (!sweeper.iterate(momentum[i], bounds[i], i + 1 == iterations ? labelling : nullptr, tilt)) return false;
-    return true;
-  });
+                   Index iterations, std::int64_t* bounds, std::int32_t* labelling,
+                   std::int64_t tilt, const Control& control) {
+  return with_message_types<kLanes>(
+      problem, messages, [&](auto value, auto flow, auto lanes, auto axes) {
+        Sweeper<decltype(value), decltype(flow), lanes.value, axes.value> sweeper(problem, messages,
+                                                                                  control);
+        for (Index i = 0; i < iterations; ++i)
+          if (!sweeper.iterate(momentum[i], bounds[i], i + 1 == iterations ? labelling : nullptr,
+                               tilt))
+            return false;
+        return true;
+      });
 }
 
 }  // namespace liftcore

@@ -50,8 +50,8 @@ bool load_messages(const Problem& problem, const Messages& messages, const Contr
 // in units and less the pixels' least costs. The last one also writes `labelling`, if that is not
 // null, with `tilt` units added for each label upwards. Returns false if it was stopped.
 bool pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
-                    Index iterations, std::int64_t* bounds, std::int32_t* labelling, std::int64_t tilt,
-                    const Control& control);
+                   Index iterations, std::int64_t* bounds, std::int32_t* labelling,
+                   std::int64_t tilt, const Control& control);
 
 // Calls visit(Value, Flow, lanes, axes) with the types and constants that `messages` stands for.
 template <int Lanes, class Visitor>

@@ -7,8 +7,8 @@ namespace liftcore {
 
 enum CostType { kFloat32, kFloat64, kUint16 };
 
-// Axes are numbered x = 0, y = 1, z = 2. Any of the user's axes can play any of these parts, through
-// `stride`; axes from `axes` on have length one.
+// Axes are numbered x = 0, y = 1, z = 2. Any of the user's axes can play any of these parts,
+// through `stride`; axes from `axes` on have length one.
 struct Problem {
   int axes;
   Index shape[3];

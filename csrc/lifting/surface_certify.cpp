@@ -13,8 +13,6 @@
 namespace liftcore {
 namespace {
 
-constexpr double kLeavingMargin = 0.01;  // times the pixel's weight
-
 template <class Real, int Lanes, int Axes>
 class Certifier {
   using V = Pack<double, Lanes>;
@@ -24,12 +22,13 @@ class Certifier {
   static constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
  public:
-  Certifier(const Problem& problem, const Surfaces& surfaces, double threshold,
+  Certifier(const Problem& problem, const Surfaces& surfaces, double threshold, double margin,
             std::int32_t* labelling, const Control& control)
       : problem_(problem),
         tiles_(problem, surfaces),
         unit_(surfaces.unit),
         threshold_(threshold),
+        margin_(margin),
         labelling_(labelling),
         team_(control, minimum(tiles_.rows(), useful_threads(problem))),
         reduced_(team_, tiles_.labels),
@@ -52,7 +51,7 @@ class Certifier {
 
  private:
   struct Sums {
-    double relaxed = 0, bound = 0, mean_reduced = 0, active = 0;
+    double relaxed = 0, bound = 0, mean_reduced = 0, window_bound = 0, active = 0;
     double longest_flows = 0;  // each pixel's largest |q|
     double overshoot = 1;      // the largest |q| / weight
   };
@@ -63,6 +62,7 @@ class Certifier {
       all.relaxed += row.relaxed;
       all.bound += row.bound;
       all.mean_reduced += row.mean_reduced;
+      all.window_bound += row.window_bound;
       all.active += row.active;
       all.longest_flows += row.longest_flows;
       all.overshoot = maximum(all.overshoot, row.overshoot);
@@ -77,12 +77,18 @@ class Certifier {
     const double bound = (all.bound - rounding) / (all.overshoot * (1 + 4 * kRealRounding));
     // Costs and radii were shrunk on loading.
     const double relaxed = all.relaxed * (1 + 4 * kRealRounding);
-    return {relaxed * unit_, bound * unit_, (all.mean_reduced - all.bound) * unit_, all.active};
+    return {relaxed * unit_,
+            bound * unit_,
+            (all.mean_reduced - all.window_bound) * unit_,
+            (all.relaxed - all.mean_reduced) * unit_,
+            (all.window_bound - all.bound) * unit_,
+            all.active};
   }
 
   void certify_tile(Index row, Index column, V* reduced, Sums& sums) {
     const Index tile = row * tiles_.per_row + column;
-    const V outside = if_less(V(0), V::load(tiles_.constants(tile) + kTau * Lanes), V(0), V(kInfinity));
+    const V outside =
+        if_less(V(0), V::load(tiles_.constants(tile) + kTau * Lanes), V(0), V(kInfinity));
     windows_[tile] = {static_cast<std::int32_t>(tiles_.labels), -1};
     if (!any_at_least(V(0), outside)) return;
     Index before[Axes], after[Axes];
@@ -92,7 +98,7 @@ class Certifier {
 
     const Window window = tiles_.windows[tile];
     const Real* records = tiles_.records(tile);
-    V above(1), cost(0), mean_reduced(0), label(window.lowest);
+    V above(1), cost(0), mean_reduced(0), least(kInfinity), label(window.lowest);
     Window next = windows_[tile];
     for (Index l = window.lowest; l <= window.highest; ++l) {
       const Real* record = records + l * kRecord;
@@ -100,6 +106,7 @@ class Certifier {
       const V mass = above - below;
       cost = cost + mass * V::load(record + kCost * Lanes);
       mean_reduced = mean_reduced + mass * reduced[l];
+      least = minimum(least, reduced[l]);
       label = label + if_less(V(threshold_), below, V(1), V(0));
       if (any_at_least(mass, outside + V(1e-300))) widen(next, l, 1);
       above = below;
@@ -107,10 +114,12 @@ class Certifier {
     // A label joins when it beats those in use, and leaves only once it is clearly worse. Without
     // that margin it would come and go for ever.
     const V joins = mean_reduced - outside;
-    const V stays = joins + V(kLeavingMargin) * V::load(tiles_.constants(tile) + kRadius * Lanes);
+    const V stays = joins + V(margin_) / (V::load(tiles_.constants(tile) + kTau * Lanes) + outside);
     const auto consider = [&](Index l) {
-      if (any_at_least(joins, reduced[l])) widen(next, l, 1);
-      else if (l >= window.lowest && l <= window.highest && any_at_least(stays, reduced[l])) widen(next, l, 0);
+      if (any_at_least(joins, reduced[l]))
+        widen(next, l, 1);
+      else if (l >= window.lowest && l <= window.highest && any_at_least(stays, reduced[l]))
+        widen(next, l, 0);
     };
     for (Index l = 0; l <= minimum<Index>(next.lowest, tiles_.labels - 1); ++l) consider(l);
     for (Index l = tiles_.labels - 1; l >= maximum(next.highest, 0); --l) consider(l);
@@ -118,10 +127,12 @@ class Certifier {
 
     sums.relaxed += sum_of_lanes(cost);
     sums.mean_reduced += sum_of_lanes(mean_reduced);
+    sums.window_bound += sum_of_lanes(least);
     sums.active += (next.highest - next.lowest + 1) * Lanes;
     for (int lane = 0; lane < Lanes; ++lane) {
       const Index at[3] = {column * Lanes + lane, row % tiles_.height, row / tiles_.height};
-      if (outside[lane] == 0) labelling_[problem_.pixel(at)] = static_cast<std::int32_t>(label[lane]);
+      if (outside[lane] == 0)
+        labelling_[problem_.pixel(at)] = static_cast<std::int32_t>(label[lane]);
     }
   }
 
@@ -143,7 +154,8 @@ class Certifier {
     Narrow longest(0);
     for (Index l = 1, labels = tiles_.labels; l < labels; ++l) {
       const Real* record = records + l * kRecord;
-      for (Index i = 0; i < kRecord; i += 64 / sizeof(Real)) __builtin_prefetch(record + 16 * kRecord + i, 0, 2);
+      for (Index i = 0; i < kRecord; i += 64 / sizeof(Real))
+        __builtin_prefetch(record + 16 * kRecord + i, 0, 2);
       V outflow(0);
       Narrow flow[Axes];
       LIFTCORE_UNROLL
@@ -160,7 +172,8 @@ class Certifier {
     }
     sums.bound += sum_of_lanes(least);
     longest = root(longest);
-    const Narrow overshoot = longest / (Narrow::load(tiles_.constants(tile) + kRadius * Lanes) + Narrow(1e-36f));
+    const Narrow overshoot =
+        longest / (Narrow::load(tiles_.constants(tile) + kRadius * Lanes) + Narrow(1e-36f));
     for (int lane = 0; lane < Lanes; ++lane) {
       sums.longest_flows += longest[lane];
       sums.overshoot = maximum<double>(sums.overshoot, overshoot[lane]);
@@ -191,7 +204,7 @@ class Certifier {
 
   const Problem problem_;
   const Tiles tiles_;
-  const double unit_, threshold_;
+  const double unit_, threshold_, margin_;
   std::int32_t* labelling_;
   Team team_;
   Scratch<V> reduced_;
@@ -203,10 +216,12 @@ class Certifier {
 }  // namespace
 
 bool certify_surfaces(const Problem& problem, const Surfaces& surfaces, double threshold,
-                      std::int32_t* labelling, SurfaceTotals& totals,
+                      double margin, std::int32_t* labelling, SurfaceTotals& totals,
                       const Control& control) {
   return with_surface_types<kLanes>(problem, surfaces, [&](auto real, auto lanes, auto axes) {
-    return Certifier<decltype(real), lanes.value, axes.value>(problem, surfaces, threshold, labelling, control).run(totals);
+    return Certifier<decltype(real), lanes.value, axes.value>(problem, surfaces, threshold, margin,
+                                                              labelling, control)
+        .run(totals);
   });
 }
 

@@ -16,8 +16,13 @@ class SurfaceLoader {
   using Tiles = SurfaceTiles<Real, Lanes, Axes>;
 
  public:
-  SurfaceLoader(const Problem& problem, const Surfaces& surfaces, const std::int32_t* start, const Messages* messages)
-      : problem_(problem), surfaces_(surfaces), tiles_(problem, surfaces), start_(start), messages_(messages) {}
+  SurfaceLoader(const Problem& problem, const Surfaces& surfaces, const std::int32_t* start,
+                const Messages* messages)
+      : problem_(problem),
+        surfaces_(surfaces),
+        tiles_(problem, surfaces),
+        start_(start),
+        messages_(messages) {}
 
   template <class Cost>
   bool run(const Cost* cost, const Control& control) const {
@@ -65,7 +70,8 @@ class SurfaceLoader {
                                     (tile + bands.edge_offset(axis)) * levels * lanes + lane;
       const double scale = -messages_->unit / surfaces_.unit / tiles_.inverse_spacing[axis];
       for (Index l = 1; l <= levels; ++l)
-        records[l * Tiles::kRecord + (kFlow + axis) * Lanes] = static_cast<Real>(message[(l - 1) * lanes] * scale);
+        records[l * Tiles::kRecord + (kFlow + axis) * Lanes] =
+            static_cast<Real>(message[(l - 1) * lanes] * scale);
     }
   }
 
@@ -76,7 +82,8 @@ class SurfaceLoader {
       Real* stored = tiles_.records(tile) + l * Tiles::kRecord + kFlow * Lanes;
       const V per_step(static_cast<Real>(1 / maximum(tiles_.steps[l], 1e-6)));
       V flow[Axes];
-      for (int axis = 0; axis < Axes; ++axis) flow[axis] = V::load(stored + axis * Lanes) * per_step;
+      for (int axis = 0; axis < Axes; ++axis)
+        flow[axis] = V::load(stored + axis * Lanes) * per_step;
       const V shrink = shrink_factor(squared_norm(flow), radius);
       for (int axis = 0; axis < Axes; ++axis) (flow[axis] * shrink).store(stored + axis * Lanes);
     }
@@ -114,10 +121,11 @@ class SurfaceLoader {
 
 }  // namespace
 
-bool load_surfaces(const Problem& problem, const Surfaces& surfaces, const std::int32_t* start, const Messages* messages,
-                   const Control& control) {
+bool load_surfaces(const Problem& problem, const Surfaces& surfaces, const std::int32_t* start,
+                   const Messages* messages, const Control& control) {
   return with_surface_types<kLanes>(problem, surfaces, [&](auto real, auto lanes, auto axes) {
-    const SurfaceLoader<decltype(real), lanes.value, axes.value> loader(problem, surfaces, start, messages);
+    const SurfaceLoader<decltype(real), lanes.value, axes.value> loader(problem, surfaces, start,
+                                                                        messages);
     return with_cost(problem, [&](auto cost) { return loader.run(cost, control); });
   });
 }

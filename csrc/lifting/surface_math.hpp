@@ -25,14 +25,15 @@ LIFTCORE_INLINE V shrink_factor(V squared_length, V radius) {
 // The primal step, with its projection onto falling columns, is a question about the points
 //   (value(l), height(l)),  height(l) = sum over k <= l of step(k) * (v(k) + tau * div q(k))
 //                                       - tau * cost(l):
-// the new v(l) is the slope of their concave hull just left of l, clipped to [0, 1]. Costs are never
-// subtracted from each other, so a forbidden label is simply a point far below the hull.
+// the new v(l) is the slope of their concave hull just left of l, clipped to [0, 1]. Costs are
+// never subtracted from each other, so a forbidden label is simply a point far below the hull.
 //
 // Both functions below write the hull's slope between each point and the next.
 
 // By the min-max formula: quadratic in `count`, but free of branches, and so fit for SIMD lanes.
 template <class V, class Real>
-LIFTCORE_INLINE void hull_slopes_by_pairs(const V* height, const Real* value, Index count, V* slope) {
+LIFTCORE_INLINE void hull_slopes_by_pairs(const V* height, const Real* value, Index count,
+                                          V* slope) {
   const auto chord = [&](Index i, Index j) {
     return (height[j] - height[i]) * V(1 / (value[j] - value[i]));
   };

@@ -64,14 +64,16 @@ class Stepper {
     const Index rows = tiles_.rows();
     for (Index front = 0; front < rows + (count - 1) * lag_; ++front) {
       if (team_.stopping(worker)) return;
-      if (job > 0 && !team_.wait_for(progress_[job - 1].done, minimum(front + lag_ + 1, rows), worker))
+      if (job > 0 &&
+          !team_.wait_for(progress_[job - 1].done, minimum(front + lag_ + 1, rows), worker))
         return;
       for (Index i = 0; i < count; ++i) {
         const Index row = front - i * lag_;
         if (row < 0 || row >= rows) continue;
         const Pass pass{first + i + 1 == iterations_ ? Real(1) : Real(kRelaxation),
                         carried_.of(worker) + i * carried_size_, worker};
-        for (Index column = 0; column < tiles_.per_row; ++column) step_tile(row, column, pass, i == 0);
+        for (Index column = 0; column < tiles_.per_row; ++column)
+          step_tile(row, column, pass, i == 0);
       }
       progress_[job].done.store(front + 1 - (count - 1) * lag_, std::memory_order_release);
     }
@@ -79,7 +81,8 @@ class Stepper {
 
   void step_tile(Index row, Index column, const Pass& pass, bool cold) {
     const Index tile = row * tiles_.per_row + column, labels = tiles_.labels;
-    if (tiles_.windows[tile].lowest > tiles_.windows[tile].highest) return forget(row, column, pass);
+    if (tiles_.windows[tile].lowest > tiles_.windows[tile].highest)
+      return forget(row, column, pass);
     Index before[Axes], after[Axes];
     tiles_.neighbours(row, column, before, after);
     V* carried[Axes];
@@ -145,7 +148,8 @@ class Stepper {
       }
       shrink[l] = squared_norm(flow);
     }
-    for (Index l = window.lowest + 1; l <= window.highest; ++l) shrink[l] = shrink_factor(shrink[l], radius);
+    for (Index l = window.lowest + 1; l <= window.highest; ++l)
+      shrink[l] = shrink_factor(shrink[l], radius);
     for (Index l = window.lowest + 1; l <= window.highest; ++l) {
       V outflow(0);
       LIFTCORE_UNROLL
@@ -247,7 +251,9 @@ class Stepper {
 bool step_surfaces(const Problem& problem, const Surfaces& surfaces, Index iterations,
                    double balance, const Control& control) {
   return with_surface_types<kLanes>(problem, surfaces, [&](auto real, auto lanes, auto axes) {
-    return Stepper<decltype(real), lanes.value, axes.value>(problem, surfaces, iterations, balance, control).run();
+    return Stepper<decltype(real), lanes.value, axes.value>(problem, surfaces, iterations, balance,
+                                                            control)
+        .run();
   });
 }
 

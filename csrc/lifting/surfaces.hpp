@@ -19,24 +19,27 @@ enum Field { kCost, kColumn, kFlow };         // kFlow + axis
 enum PixelConstant { kRadius, kTau, kGain };  // kGain + axis; tau is 0 for pixels outside
 
 struct Surfaces {
-  int lanes;           // kLanes, or 1 for grids too thin to fill them
-  int real_bytes;      // sizeof(Real)
-  double unit;         // the energy that 1.0 stands for
-  void* cells;         // Real [row][tile][label][field][lane]
-  Window* windows;     // [row][tile]
+  int lanes;        // kLanes, or 1 for grids too thin to fill them
+  int real_bytes;   // sizeof(Real)
+  double unit;      // the energy that 1.0 stands for
+  void* cells;      // Real [row][tile][label][field][lane]
+  Window* windows;  // [row][tile]
 };
 
 struct SurfaceTotals {
   double relaxed_energy;  // all in the user's units, less the pixels' least costs
   double bound;
-  double primal_slack;    // the part of the gap that lies on labels with a reduced cost
+  // The gap between them has three parts:
+  double primal_slack;  // mass on labels that are not their window's best
+  double dual_slack;    // flows that do not follow the gradient at full length
+  double window_slack;  // better labels outside the windows
   double active_cells;
 };
 
 // Fills the costs and constants. With a `start`, also sets the columns to that labelling, and with
 // `messages`, the flows to theirs.
-bool load_surfaces(const Problem& problem, const Surfaces& surfaces, const std::int32_t* start, const Messages* messages,
-                   const Control& control);
+bool load_surfaces(const Problem& problem, const Surfaces& surfaces, const std::int32_t* start,
+                   const Messages* messages, const Control& control);
 
 // Over-relaxed iterations and then a plain one, which leaves columns and flows feasible. `balance`
 // lengthens the dual step and shortens the primal one.
@@ -44,9 +47,10 @@ bool step_surfaces(const Problem& problem, const Surfaces& surfaces, Index itera
                    double balance, const Control& control);
 
 // Evaluates both sides in float64, thresholds the columns into `labelling`, and moves each window
-// to the labels in use and those whose reduced cost undercuts them.
+// to the labels in use and those whose reduced cost undercuts them. A label leaves when it is worse
+// by `margin` times the weights of the pixel's edges.
 bool certify_surfaces(const Problem& problem, const Surfaces& surfaces, double threshold,
-                      std::int32_t* labelling, SurfaceTotals& totals,
+                      double margin, std::int32_t* labelling, SurfaceTotals& totals,
                       const Control& control);
 
 // Addresses, and the problem's geometry in the working units: the widest label step is 1, and so
@@ -58,7 +62,7 @@ struct SurfaceTiles {
   Real* cells;
   Window* windows;
   Index labels, per_row, height, depth;
-  double weight_scale;        // from the user's weights to radii
+  double weight_scale;  // from the user's weights to radii
   double inverse_spacing[Axes];
   std::vector<double> steps;  // [l]: from label l - 1 to l
 
@@ -74,7 +78,8 @@ struct SurfaceTiles {
     for (Index l = 1; l < labels; ++l) steps[l] = problem.step(l - 1) / widest;
     double finest = 0;
     for (int axis = 0; axis < Axes; ++axis) finest = maximum(finest, problem.inverse_spacing[axis]);
-    for (int axis = 0; axis < Axes; ++axis) inverse_spacing[axis] = problem.inverse_spacing[axis] / finest;
+    for (int axis = 0; axis < Axes; ++axis)
+      inverse_spacing[axis] = problem.inverse_spacing[axis] / finest;
     weight_scale = widest * finest / surfaces.unit;
   }
 
@@ -112,7 +117,8 @@ auto with_surface_types(const Problem& problem, const Surfaces& surfaces, Visito
     return surfaces.real_bytes == 4 ? visit(float(), lanes, axes) : visit(double(), lanes, axes);
   };
   const auto with_lanes = [&](auto axes) {
-    return surfaces.lanes == 1 ? with_real(Constant<1>(), axes) : with_real(Constant<Lanes>(), axes);
+    return surfaces.lanes == 1 ? with_real(Constant<1>(), axes)
+                               : with_real(Constant<Lanes>(), axes);
   };
   return problem.axes == 2 ? with_lanes(Constant<2>()) : with_lanes(Constant<3>());
 }

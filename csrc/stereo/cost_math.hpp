@@ -38,7 +38,8 @@ LIFTCORE_INLINE std::uint32_t census_of(Grey grey) {
   LIFTCORE_UNROLL
   for (int dy = -kCensusRadius; dy <= kCensusRadius; ++dy) {
     LIFTCORE_UNROLL
-    for (int dx = -kCensusRadius; dx <= kCensusRadius; ++dx) bits = 2 * bits + (grey(dy, dx) < centre);
+    for (int dx = -kCensusRadius; dx <= kCensusRadius; ++dx)
+      bits = 2 * bits + (grey(dy, dx) < centre);
   }
   return bits;
 }
@@ -59,7 +60,8 @@ constexpr float kOutOfViewCost = kCensusShare + kColourShare + kGradientShare;
 
 LIFTCORE_INLINE float matching_cost(const Features& a, const Features& b) {
   const float census = static_cast<float>(count_bits(a.census ^ b.census));
-  const float colour = std::fabs(a.red - b.red) + std::fabs(a.green - b.green) + std::fabs(a.blue - b.blue);
+  const float colour =
+      std::fabs(a.red - b.red) + std::fabs(a.green - b.green) + std::fabs(a.blue - b.blue);
   const float gradient = std::fabs(a.gradient - b.gradient);
   return minimum(census * (kCensusShare / 10), kCensusShare) +
          minimum(colour * (kColourShare / 45), kColourShare) +

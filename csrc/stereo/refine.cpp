@@ -18,7 +18,8 @@ class Likeness {
   LIFTCORE_INLINE float operator()(const Picture& picture, Index a, Index b) const {
     const Index plane = picture.height * picture.width;
     const float *p = picture.planes + a, *q = picture.planes + b;
-    const float distance = std::fabs(p[0] - q[0]) + std::fabs(p[plane] - q[plane]) + std::fabs(p[2 * plane] - q[2 * plane]);
+    const float distance = std::fabs(p[0] - q[0]) + std::fabs(p[plane] - q[plane]) +
+                           std::fabs(p[2 * plane] - q[2 * plane]);
     return table_[static_cast<int>(minimum(distance + 0.5f, 767.0f))];
   }
 
@@ -78,7 +79,8 @@ class Refiner {
     for (Index begin = 0, end; begin < width_; begin = end + 1) {
       for (end = begin; end < width_ && !trusted[end];) ++end;
       if (begin == end || (begin == 0 && end == width_)) continue;
-      const float before = row[begin > 0 ? begin - 1 : end], after = row[end < width_ ? end : begin - 1];
+      const float before = row[begin > 0 ? begin - 1 : end],
+                  after = row[end < width_ ? end : begin - 1];
       std::fill(row + begin, row + end, minimum(before, after));
     }
   }
@@ -87,21 +89,26 @@ class Refiner {
   // row's slope is noisy, so it takes the median over nearby rows. `inwards` is 1 or -1.
   void continue_slopes(int inwards) {
     constexpr Index kRows = 10;
-    const auto pixel = [&](Index y, Index depth) { return y * width_ + (inwards > 0 ? depth : width_ - 1 - depth); };
+    const auto pixel = [&](Index y, Index depth) {
+      return y * width_ + (inwards > 0 ? depth : width_ - 1 - depth);
+    };
     std::vector<Index> strip(height_);
     std::vector<float> slopes(height_), nearby;
     for (Index y = 0; y < height_; ++y) {
       while (strip[y] < width_ && !trusted_[pixel(y, strip[y])]) ++strip[y];
-      if (strip[y] < width_) slopes[y] = surface_slope(pixel(y, strip[y]), inwards, width_ - strip[y]);
+      if (strip[y] < width_)
+        slopes[y] = surface_slope(pixel(y, strip[y]), inwards, width_ - strip[y]);
     }
     for (Index y = 0; y < height_; ++y) {
       if (strip[y] == width_) continue;
-      nearby.assign(slopes.begin() + maximum<Index>(y - kRows, 0), slopes.begin() + minimum(y + kRows + 1, height_));
+      nearby.assign(slopes.begin() + maximum<Index>(y - kRows, 0),
+                    slopes.begin() + minimum(y + kRows + 1, height_));
       const auto middle = nearby.begin() + nearby.size() / 2;
       std::nth_element(nearby.begin(), middle, nearby.end());
       for (Index depth = 0; depth < strip[y]; ++depth) {
         float& value = disparity_[pixel(y, depth)];
-        value = std::clamp<float>(value + *middle * (depth - strip[y]), range_.lowest, range_.lowest + range_.count - 1);
+        value = std::clamp<float>(value + *middle * (depth - strip[y]), range_.lowest,
+                                  range_.lowest + range_.count - 1);
       }
     }
   }
@@ -121,21 +128,24 @@ class Refiner {
     return static_cast<float>((count * sum_xd - sum_x * sum_d) / (count * sum_xx - sum_x * sum_x));
   }
 
-  // Trusted pixels of a like colour vote. A disparity at which the other camera would have seen this
-  // pixel, but saw something farther away, loses nearly all of its votes.
+  // Trusted pixels of a like colour vote. A disparity at which the other camera would have seen
+  // this pixel, but saw something farther away, loses nearly all of its votes.
   float fill_by_colour(Index y, Index x, float* votes) const {
     const Index pixel = y * width_ + x;
     if (trusted_[pixel]) return disparity_[pixel];
     std::fill_n(votes, range_.count, 0.0f);
     votes[label_of(pixel)] = 0.1f;
     for (const Sample& sample : fill_samples_) {
-      const Index other_y = y + sample.dy, other_x = x + sample.dx, other = other_y * width_ + other_x;
-      if (other_y < 0 || other_y >= height_ || other_x < 0 || other_x >= width_ || !trusted_[other]) continue;
+      const Index other_y = y + sample.dy, other_x = x + sample.dx,
+                  other = other_y * width_ + other_x;
+      if (other_y < 0 || other_y >= height_ || other_x < 0 || other_x >= width_ || !trusted_[other])
+        continue;
       votes[label_of(other)] += sample.nearness * strict_likeness_(left_, pixel, other);
     }
     for (Index k = 0; k < range_.count; ++k) {
       const Index d = range_.lowest + k, seen_at = x - d;
-      if (seen_at >= 0 && seen_at < width_ && right_[y * width_ + seen_at] < d - 1) votes[k] *= 0.02f;
+      if (seen_at >= 0 && seen_at < width_ && right_[y * width_ + seen_at] < d - 1)
+        votes[k] *= 0.02f;
     }
     return outvoted(disparity_[pixel], votes, 1.5f);
   }
@@ -171,8 +181,10 @@ class Refiner {
   // Visits every `step`-th pixel around (y, x), and that pixel itself.
   template <class Visitor>
   LIFTCORE_INLINE void for_window(Index y, Index x, Index radius, Index step, Visitor visit) const {
-    const Index first_x = x - minimum(radius, x / step * step), last_x = minimum(x + radius, width_ - 1);
-    const Index first_y = y - minimum(radius, y / step * step), last_y = minimum(y + radius, height_ - 1);
+    const Index first_x = x - minimum(radius, x / step * step),
+                last_x = minimum(x + radius, width_ - 1);
+    const Index first_y = y - minimum(radius, y / step * step),
+                last_y = minimum(y + radius, height_ - 1);
     for (Index row = first_y; row <= last_y; row += step)
       for (Index column = first_x; column <= last_x; column += step) visit(row * width_ + column);
   }
@@ -182,7 +194,8 @@ class Refiner {
   }
 
   LIFTCORE_INLINE Index label_of(Index pixel) const {
-    return std::clamp<Index>(static_cast<Index>(disparity_[pixel] - range_.lowest + 0.5f), 0, range_.count - 1);
+    return std::clamp<Index>(static_cast<Index>(disparity_[pixel] - range_.lowest + 0.5f), 0,
+                             range_.count - 1);
   }
 
   // The votes' median, unless `value` is within `margin` of it and can keep its fraction.
@@ -190,7 +203,8 @@ class Refiner {
     float total = 0;
     for (Index k = 0; k < range_.count; ++k) total += votes[k];
     Index median = 0;
-    for (float below = votes[0]; below <= total / 2 && median + 1 < range_.count;) below += votes[++median];
+    for (float below = votes[0]; below <= total / 2 && median + 1 < range_.count;)
+      below += votes[++median];
     const float winner = static_cast<float>(range_.lowest + median);
     return std::fabs(winner - value) > margin ? winner : value;
   }
@@ -211,7 +225,8 @@ class Refiner {
 }  // namespace
 
 bool refine_disparity(const Picture& left, DisparityRange range, const std::uint8_t* trusted,
-                      const std::int32_t* right_disparity, float* disparity, const Control& control) {
+                      const std::int32_t* right_disparity, float* disparity,
+                      const Control& control) {
   return Refiner(left, range, trusted, right_disparity, disparity, control).run();
 }
 

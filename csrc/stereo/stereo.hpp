@@ -18,6 +18,7 @@ bool fill_stereo_cost(const Picture& left, const Picture& right, DisparityRange 
 // Makes `disparity` dense and smooth within surfaces. Pixels that are not `trusted` get new values;
 // `right_disparity`, the other view's answer, tells which values they cannot have.
 bool refine_disparity(const Picture& left, DisparityRange range, const std::uint8_t* trusted,
-                      const std::int32_t* right_disparity, float* disparity, const Control& control);
+                      const std::int32_t* right_disparity, float* disparity,
+                      const Control& control);
 
 }  // namespace liftcore

@@ -58,4 +58,6 @@ class SurfaceTotals(NamedTuple):
     relaxed_energy: float
     bound: float
     primal_slack: float
+    dual_slack: float
+    window_slack: float
     active_cells: float

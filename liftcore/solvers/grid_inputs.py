@@ -17,7 +17,7 @@ MOST_LABELS = 2**20
 
 
 def cost_volume(cost: object) -> NDArray[Any]:
-    """Check the type and shape alone: the values are checked in the pass that finds their minima."""
+    """Check the type and shape alone: the pass that finds the least costs checks the values."""
     array = checks.real_array("cost", cost)
     if not 2 <= array.ndim <= 4:
         raise ValueError(
@@ -50,7 +50,9 @@ def refuse_bad_costs(cost: NDArray[Any], least: NDArray[np.float64]) -> None:
             f"cost forbids every label at pixel {pixel}: allow one, or leave the pixel out by mask"
         )
     position = (*pixel, int(np.argmin(column > -np.inf)))
-    raise ValueError(f"cost must be finite or +inf, got {checks.show(cost[position])} at {position}")
+    raise ValueError(
+        f"cost must be finite or +inf, got {checks.show(cost[position])} at {position}"
+    )
 
 
 def label_values(labels: object, count: int) -> NDArray[np.float64]:
@@ -59,7 +61,7 @@ def label_values(labels: object, count: int) -> NDArray[np.float64]:
     values = checks.real_array("labels", labels).astype(np.float64)
     if values.shape != (count,):
         raise ValueError(
-            f"labels must have one value for each of cost's {count} labels, got shape {values.shape}"
+            f"labels must have one value for each of the {count} labels, got shape {values.shape}"
         )
     checks.refuse("labels", values, ~np.isfinite(values), "finite")
     checks.refuse("labels", values, np.append(False, values[1:] <= values[:-1]), "increasing")
@@ -73,7 +75,9 @@ def grid_spacing(spacing: object, axes: int) -> list[float]:
             f"spacing must be a number, or one for each of the {axes} grid axes, "
             f"got shape {values.shape}"
         )
-    checks.refuse("spacing", values, ~((values >= 1e-100) & (values <= 1e100)), "in 1e-100 to 1e100")
+    checks.refuse(
+        "spacing", values, ~((values >= 1e-100) & (values <= 1e100)), "in 1e-100 to 1e100"
+    )
     return [float(value) for value in np.broadcast_to(values, axes)]
 
 

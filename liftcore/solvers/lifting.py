@@ -85,7 +85,9 @@ class Lifting(Solver):
             self._floor, size = float(problem.least.sum()), float(np.abs(problem.least).sum())
         label_range = float(problem.values[-1]) - float(problem.values[0])
         if not size + problem.largest_edge_weight * label_range * problem.pixels < 1e300:
-            raise ValueError("cost, weight or labels are so large that the energy overflows float64")
+            raise ValueError(
+                "cost, weight or labels are so large that the energy overflows float64"
+            )
         # The most that NumPy's pairwise summation can have added to the floor.
         self._floor_error = size * sys.float_info.epsilon * min(problem.pixels, 64)
         method = SurfaceRelaxation if problem.isotropic else MessagePassing

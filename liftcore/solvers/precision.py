@@ -26,7 +26,9 @@ def weight_cap(problem: LabelProblem, energy: float) -> float:
 def can_widen(extra_bytes: int) -> bool:
     """Tell whether memory allows wider numbers, and warn if not."""
     try:
-        machine.require_memory(extra_bytes, "the precision for this tol", "the solve may not reach it")
+        machine.require_memory(
+            extra_bytes, "the precision for this tol", "the solve may not reach it"
+        )
     except MemoryError as error:
         warn_caller(str(error))
         return False

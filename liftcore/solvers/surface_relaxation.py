@@ -9,9 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from liftcore.backends.cpu.lifting import CpuLifting, Incumbent, MessageBuffers, SurfaceBuffers
-from liftcore.backends.label_problem import LabelProblem, SurfaceTotals
+from liftcore.backends.label_problem import LabelProblem
 from liftcore.solvers.message_passing import SCALING_ERROR, message_scale, momentum
-from liftcore.solvers.precision import SMALLEST_UNIT, StallWatch, can_widen
+from liftcore.solvers.precision import SMALLEST_UNIT, StallWatch, can_widen, weight_cap
+from liftcore.solvers.step_control import StepControl
 
 WARM_START_ITERATIONS = 24
 
@@ -19,11 +20,6 @@ WARM_START_ITERATIONS = 24
 BATCH = 12
 
 THRESHOLDS = (0.5, 0.35, 0.65, 0.45, 0.55, 0.2, 0.8)
-
-# The share of the gap that the primal side holds when the steps are at their best, and the ratio of
-# steps that usually gives it. Both were measured on stereo, segmentation and random volumes.
-BEST_PRIMAL_SHARE = 0.45
-FIRST_BALANCE = 1.3
 
 # csrc/lifting/surface_load.cpp drops weights below this share of the largest.
 NEGLIGIBLE_WEIGHT = 2e-15
@@ -51,7 +47,7 @@ class SurfaceRelaxation:
         self._surfaces: SurfaceBuffers | None = None
         self._candidate = np.zeros(problem.pixels, np.int32)
         self._warm_iterations = self._evaluations = 0
-        self._balance = FIRST_BALANCE
+        self._steps = StepControl()
         self._may_widen = True
         self._dropped = _most_dropped_variation(problem)
         self._stall = StallWatch(iterations=20 * BATCH)
@@ -74,14 +70,14 @@ class SurfaceRelaxation:
             self._surfaces = self._start_surfaces()
         elif self._needs_more_digits(self._surfaces):
             self._surfaces = self._widened(self._surfaces)
-        self._surfaces.run(iterations, self._balance)
+        self._surfaces.run(iterations, self._steps.balance)
         threshold = THRESHOLDS[self._evaluations % len(THRESHOLDS)]
-        totals = self._surfaces.certify(threshold, self._candidate)
+        totals = self._surfaces.certify(threshold, self._steps.margin, self._candidate)
         self._evaluations += 1
         self.bound = max(self.bound, totals.bound)
         self.relaxed_energy = min(self.relaxed_energy, totals.relaxed_energy + self._dropped)
         self._stall.observe(iterations, self.relaxed_energy - self.bound)
-        self._rebalance(totals, iterations)
+        self._steps.observe(totals, iterations)
         self._incumbent.offer(self._candidate)
 
     def _pass_messages(self, iterations: int) -> None:
@@ -101,25 +97,27 @@ class SurfaceRelaxation:
         self._incumbent.offer_whole(self._candidate)
 
     def _start_surfaces(self) -> SurfaceBuffers:
+        self._soften_hard_weights()
         problem = self._problem
         if self._messages is not None:
             self._messages.keep_only_flows()
-        unit = max(problem.largest_edge_weight * float(np.diff(problem.values).max()), SMALLEST_UNIT)
+        unit = max(
+            problem.largest_edge_weight * float(np.diff(problem.values).max()), SMALLEST_UNIT
+        )
         surfaces = SurfaceBuffers(self._backend, problem, unit, real_bytes=4)
         surfaces.start(self._incumbent.labelling, self._messages)
-        surfaces.certify(0.5, self._candidate)  # narrows the windows
+        surfaces.certify(0.5, 0, self._candidate)  # narrows the windows
         self._messages = None
         return surfaces
 
-    def _rebalance(self, totals: SurfaceTotals, iterations: int) -> None:
-        """Lengthen the step of whichever side holds more than its share of the gap."""
-        gap = totals.relaxed_energy - totals.bound
-        if gap > 0:
-            share = min(max(totals.primal_slack / gap, 0.02), 0.98)
-            excess = math.log(share / (1 - share) * (1 - BEST_PRIMAL_SHARE) / BEST_PRIMAL_SHARE)
-            gain = 0.3 / (1 + self._evaluations / 100)  # fading, so that the steps settle
-            self._balance *= math.exp(-gain * excess * iterations / BATCH)
-            self._balance = min(max(self._balance, 1e-9), 1e6)
+    def _soften_hard_weights(self) -> None:
+        """If no edge can be cut, lower the weights until the costs have digits again."""
+        problem = self._problem
+        cap = weight_cap(problem, self._incumbent.energy) * max(a.spacing for a in problem.axes)
+        if problem.axes[0].weight.min() > cap:
+            axes = tuple(axis._replace(weight=np.array(cap)) for axis in problem.axes)
+            self._problem, self._messages = dataclasses.replace(problem, axes=axes), None
+            self._dropped = math.inf  # its relaxed energies are not the user's
 
     def _needs_more_digits(self, surfaces: SurfaceBuffers) -> bool:
         if not self._may_widen or surfaces.cells.itemsize == 8:

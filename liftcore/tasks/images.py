@@ -21,24 +21,21 @@ def image_channels(name: str, image: object) -> NDArray[Any]:
             f"{name} must be an image of shape (height, width) or (height, width, 1 to 4 "
             f"channels), got {array.shape}"
         )
-    if array.ndim == 2:
-        return array[..., None]
-    return array[..., : 1 if array.shape[2] < 3 else 3]
+    if array.ndim == 3:
+        array = array[..., : 1 if array.shape[2] < 3 else 3]
+    if array.dtype.kind == "f":
+        checks.refuse(name, array, ~np.isfinite(array), "finite")
+    return array if array.ndim == 3 else array[..., None]
 
 
-def normalised_planes(**images: NDArray[Any]) -> list[NDArray[np.float32]]:
+def normalised_planes(*arrays: NDArray[Any]) -> list[NDArray[np.float32]]:
     """Return planes (3, height, width) whose joint range, outliers aside, is 0 to 255.
 
     The range comes from the values, not from the type, so 12-bit data and floats of any scale
     behave like 8-bit data. If one image is grey, all become grey.
     """
-    for name, image in images.items():
-        if image.dtype.kind == "f":
-            shown = image[..., 0] if image.shape[2] == 1 else image
-            checks.refuse(name, shown, ~np.isfinite(shown), "finite")
-    arrays = list(images.values())
     if len({array.shape[2] for array in arrays}) > 1:
-        arrays = [array.mean(2, keepdims=True, dtype=np.float64) for array in arrays]
+        arrays = tuple(array.mean(2, keepdims=True, dtype=np.float64) for array in arrays)
     step = max(int((arrays[0].size / 30_000) ** 0.5), 1)
     sample = np.concatenate([array[::step, ::step].ravel() for array in arrays], dtype=np.float64)
     low, high = np.quantile(sample, [0.001, 0.999])
@@ -47,7 +44,7 @@ def normalised_planes(**images: NDArray[Any]) -> list[NDArray[np.float32]]:
     planes = []
     for array in arrays:
         with np.errstate(over="ignore"):
-            scaled = (array.transpose(2, 0, 1) - np.float64(low)) / ((high - low) / 255 or 1)
+            scaled = (array.transpose(2, 0, 1).astype(np.float64) - low) / ((high - low) / 255 or 1)
         planes.append(np.empty((3, *array.shape[:2]), np.float32))
         np.clip(scaled, -1e6, 1e6, out=planes[-1])
     return planes

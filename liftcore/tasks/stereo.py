@@ -16,6 +16,7 @@ from liftcore.backends.cpu import stereo as kernels
 from liftcore.backends.cpu.lifting import CpuLifting
 from liftcore.regularizers import TV
 from liftcore.result import Result
+from liftcore.solvers.grid_inputs import MOST_LABELS
 from liftcore.solvers.lifting import Lifting, solver_bytes
 from liftcore.solvers.loop import Callback, SolveOptions
 from liftcore.tasks import images, occlusions
@@ -94,7 +95,7 @@ def stereo(
         f"stereo on {grid[1]}x{grid[0]} pixels with {len(search)} disparities",
         "narrow the range of disparities, or scale the images down",
     )
-    first, second = images.normalised_planes(left=first, right=second)
+    first, second = images.normalised_planes(first, second)
 
     def solve_view(
         own: kernels.Planes, other: kernels.Planes, options: SolveOptions, time_share: float
@@ -127,7 +128,9 @@ def _search_range(disparities: object, width: int) -> range:
     try:
         low, high = disparities  # type: ignore[misc]
     except (TypeError, ValueError):
-        raise TypeError(f"disparities must be a pair (lowest, highest), got {disparities!r}") from None
+        raise TypeError(
+            f"disparities must be a pair (lowest, highest), got {disparities!r}"
+        ) from None
     lowest, highest = (checks.integer("disparities", end) for end in (low, high))  # type: ignore[has-type]
     if lowest > highest:
         raise ValueError(f"disparities must be (lowest, highest), got ({lowest}, {highest})")
@@ -135,6 +138,8 @@ def _search_range(disparities: object, width: int) -> range:
         raise ValueError(
             f"disparities ({lowest}, {highest}) match no pixel in images {width} pixels wide"
         )
+    if highest - lowest >= MOST_LABELS:
+        raise ValueError(f"disparities ({lowest}, {highest}) are too many: {MOST_LABELS} at most")
     return range(lowest, highest + 1)
 
 

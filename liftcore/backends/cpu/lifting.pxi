@@ -64,13 +64,16 @@ cdef extern from "lifting/surfaces.hpp" namespace "liftcore" nogil:
         double relaxed_energy
         double bound
         double primal_slack
+        double dual_slack
+        double window_slack
         double active_cells
 
     cpp_bool load_surfaces(
         const Problem&, const Surfaces&, const int32_t*, const Messages*, const Control&) except +
     cpp_bool step_surfaces(const Problem&, const Surfaces&, int64_t, double, const Control&) except +
     cpp_bool certify_surfaces(
-        const Problem&, const Surfaces&, double, int32_t*, SurfaceTotals&, const Control&) except +
+        const Problem&, const Surfaces&, double, double, int32_t*, SurfaceTotals&,
+        const Control&) except +
 
 
 cdef Problem problem_of(source) except *:
@@ -219,12 +222,14 @@ def surfaces_step(source, buffers, int64_t iterations, double balance, int threa
     call.finish()
 
 
-def surfaces_certify(source, buffers, double threshold, int32_t[::1] labelling, int threads):
+def surfaces_certify(
+    source, buffers, double threshold, double margin, int32_t[::1] labelling, int threads,
+):
     cdef Problem problem = problem_of(source)
     cdef Surfaces surfaces = surfaces_of(buffers)
     cdef SurfaceTotals totals
     cdef Call call = Call(threads)
     with nogil:
-        certify_surfaces(problem, surfaces, threshold, &labelling[0], totals, call.control)
+        certify_surfaces(problem, surfaces, threshold, margin, &labelling[0], totals, call.control)
     call.finish()
     return totals

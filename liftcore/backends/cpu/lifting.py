@@ -150,8 +150,8 @@ class SurfaceBuffers:
         backend = self._backend
         backend.kernels.surfaces_step(self._problem, self, iterations, balance, backend.threads)
 
-    def certify(self, threshold: float, labelling: Labelling) -> SurfaceTotals:
+    def certify(self, threshold: float, margin: float, labelling: Labelling) -> SurfaceTotals:
         kernels, threads = self._backend.kernels, self._backend.threads
         return SurfaceTotals(
-            **kernels.surfaces_certify(self._problem, self, threshold, labelling, threads)
+            **kernels.surfaces_certify(self._problem, self, threshold, margin, labelling, threads)
         )

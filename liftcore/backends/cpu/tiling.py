@@ -1,4 +1,4 @@
-"""How a grid is cut into SIMD tiles, and the buffer sizes that follow. csrc/lifting has the layouts."""
+"""How a grid is cut into SIMD tiles, and the sizes of the buffers that csrc/lifting lays out."""
 
 from __future__ import annotations
 

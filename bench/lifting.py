@@ -1,0 +1,105 @@
+"""Lifting beside exact max-flow codes, on the reference cost with TV weight 1.
+
+Each method runs in a process of its own, whose peak memory includes Python and the cost volume.
+Times run from the cost volume to the answer, so they include building graphs and buffers.
+"""
+
+from __future__ import annotations
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import liftcore as lc
+from bench import graph_cuts
+from bench.measure import median_seconds, pair_flags, print_header, print_row
+from bench.problems import MIDDLEBURY, load_pair, reference_cost
+
+PEERS = {"thinhpf": graph_cuts.thinhpf_optimum, "PyMaxflow": graph_cuts.pymaxflow_optimum}
+# name: (isotropic, tol, repeats)
+OURS = {
+    "anisotropic 1e-3": (False, 1e-3, 5),
+    "anisotropic 1e-4": (False, 1e-4, 5),
+    "isotropic 1e-3": (True, 1e-3, 3),
+}
+
+
+class Measurement(NamedTuple):
+    seconds: float
+    megabytes: float
+    iterations: int | str
+    lower_bound: float
+    energy: float
+
+
+def peak_megabytes() -> float:
+    if sys.platform == "linux":  # getrusage would report the parent's peak too
+        words = Path("/proc/self/status").read_text().split()
+        return int(words[words.index("VmHWM:") + 1]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def measure(method: str, cost_file: Path) -> Measurement:
+    cost = np.load(cost_file)
+    if method in PEERS:
+        started = time.perf_counter()
+        optimum = PEERS[method](cost)
+        return Measurement(time.perf_counter() - started, peak_megabytes(), "", optimum, optimum)
+    isotropic, tol, repeats = OURS[method]
+    results = []
+    seconds = median_seconds(
+        lambda: results.append(lc.Lifting(cost, lc.TV(1, isotropic)).solve(tol)), repeats
+    )
+    last = results[-1]
+    assert last.status == "converged" and last.lower_bound is not None
+    return Measurement(seconds, peak_megabytes(), last.iterations, last.lower_bound, last.energy)
+
+
+def measure_apart(method: str, cost_file: Path) -> Measurement:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(measure, method, cost_file).result()
+
+
+def compare(name: str, cost_file: Path, methods: list[str]) -> None:
+    peer = measure_apart("thinhpf", cost_file)
+    for method in ["thinhpf", *methods]:
+        run = peer if method == "thinhpf" else measure_apart(method, cost_file)
+        if not method.startswith("isotropic"):
+            slack = 1e-7 * peer.energy  # the peer's integer costs are not rounded to float32
+            assert run.lower_bound - slack <= peer.energy <= run.energy + slack
+        print_row(
+            name,
+            method,
+            f"{run.seconds:.3g}",
+            f"{peer.seconds / run.seconds:.3g}",
+            f"{run.megabytes:.0f}",
+            f"{peer.megabytes / run.megabytes:.1f}",
+            run.iterations,
+            f"{1 - run.lower_bound / run.energy:.1e}",
+        )
+
+
+def main() -> None:
+    parser = pair_flags(__doc__)
+    parser.add_argument("--pairs", nargs="+", choices=["reference", *MIDDLEBURY])
+    arguments = parser.parse_args()
+    others = [name for name in MIDDLEBURY if name != "motorcycle"] if arguments.data else []
+    print_header(
+        "pair", "method", "seconds", "times faster", "peak MB", "times smaller", "iterations", "gap"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        cost_file = Path(folder) / "cost.npy"
+        for name in arguments.pairs or ["reference", *others]:
+            np.save(cost_file, reference_cost(load_pair(name, arguments.data)))
+            compare(name, cost_file, ["PyMaxflow"] * (name == "reference") + list(OURS))
+
+
+if __name__ == "__main__":
+    main()

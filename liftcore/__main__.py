@@ -1,0 +1,5 @@
+import sys
+
+from liftcore.cli import main
+
+sys.exit(main())

@@ -1,0 +1,42 @@
+"""The `liftcore` command."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+
+import liftcore
+from liftcore.cli import stereo
+from liftcore.cli.solving import INTERRUPTED
+from liftcore.io.files import FileError
+
+
+def _say(kind: str, message: object) -> None:
+    # File names may hold line breaks and terminal escapes.
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(message))
+    print(f"liftcore: {kind}: {text}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # Abbreviations would stop working whenever a later release adds a flag.
+    parser = argparse.ArgumentParser(
+        prog="liftcore",
+        description="Vision problems, solved with a bound on the distance to the global optimum.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"liftcore {liftcore.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    stereo.add_command(commands)
+    arguments = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            return int(arguments.run(arguments))
+    except (FileError, ValueError, MemoryError, RuntimeError) as error:
+        _say("error", str(error) or "out of memory")
+        return 1
+    except KeyboardInterrupt:
+        _say("interrupted", "stopped before the answer was saved")
+        return INTERRUPTED

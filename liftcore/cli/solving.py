@@ -1,0 +1,101 @@
+"""What the subcommands share: the solver's flags, Ctrl-C, and the report."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import signal
+import sys
+import threading
+from typing import Any
+
+from liftcore.result import Result
+
+INTERRUPTED = 130
+
+
+def add_solver_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("solver")
+    group.add_argument("--tol", type=float, default=1e-3, help="the gap to reach (default: 1e-3)")
+    group.add_argument("--max-iter", type=int, metavar="N", help="stop after N iterations")
+    group.add_argument("--time-limit", type=float, metavar="S", help="stop after S seconds")
+    group.add_argument("--device", default="auto", help="auto or cpu (default: auto)")
+    group.add_argument("--threads", type=int, metavar="N", help="default: all cores")
+    group.add_argument("--json", action="store_true", help="print the figures as JSON")
+    group.add_argument("--quiet", action="store_true", help="print no progress bar and no text")
+
+
+class Run:
+    """One run of a task. Once there is an answer, a first Ctrl-C stops the solver and keeps it."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._arguments = arguments
+        self._has_answer = self._interrupted = False
+        self._in_main_thread = threading.current_thread() is threading.main_thread()
+
+    def __enter__(self) -> Run:
+        if self._in_main_thread:
+            self._outer_handler = signal.signal(signal.SIGINT, self._interrupt)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._in_main_thread:
+            signal.signal(signal.SIGINT, self._outer_handler)
+
+    def _interrupt(self, *_: object) -> None:
+        if self._interrupted or not self._has_answer:
+            raise KeyboardInterrupt
+        self._interrupted = True
+
+    def _should_stop(self, _: Result) -> bool:
+        self._has_answer = True
+        return self._interrupted
+
+    def options(self) -> dict[str, Any]:
+        names = ("tol", "max_iter", "time_limit", "device", "threads")
+        return {name: getattr(self._arguments, name) for name in names} | {
+            "callback": self._should_stop,
+            "progress": sys.stderr.isatty() and not self._arguments.quiet,
+        }
+
+    def report(self, result: Result, extra: dict[str, float]) -> int:
+        """Print the figures, and return the exit status."""
+        names = (
+            "status",
+            "energy",
+            "lower_bound",
+            "gap",
+            "residual",
+            "iterations",
+            "seconds",
+            "device",
+        )
+        figures = {name: getattr(result, name) for name in names} | extra
+        if self._arguments.json:
+            print(json.dumps(figures))
+        elif not self._arguments.quiet:
+            print(as_table(figures))
+        if not self._interrupted:
+            return 0
+        print("liftcore: interrupted: the best answer so far is saved", file=sys.stderr)
+        return INTERRUPTED
+
+
+FORMATS = {
+    "energy": "{:.9g}",
+    "lower_bound": "{:.9g}",
+    "gap": "{:.2e}",
+    "residual": "{:.2e}",
+    "seconds": "{:.2f}",
+    "valid": "{:.1f} % of pixels",
+    "bad_1": "{:.2f} % of pixels",
+    "bad_2": "{:.2f} % of pixels",
+    "mean_error": "{:.3f} px",
+}
+
+
+def as_table(figures: dict[str, Any]) -> str:
+    return "\n".join(
+        f"{name.replace('_', ' '):13}{FORMATS.get(name, '{}').format(value)}"
+        for name, value in figures.items()
+    )

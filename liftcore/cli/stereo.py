@@ -1,0 +1,109 @@
+"""`liftcore stereo`."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.cli.solving import Run, add_solver_flags
+from liftcore.io import disparity
+from liftcore.io.files import FileError, check_writable
+from liftcore.io.images import PICTURE_SUFFIXES, read_image, write_picture
+from liftcore.tasks import images
+from liftcore.tasks.stereo import stereo
+
+EXAMPLE = """example:
+  liftcore stereo left.png right.png --disparities 0 63 -o disparity.pfm --preview look.png"""
+
+
+def add_command(commands: Any) -> None:
+    parser = commands.add_parser(
+        "stereo",
+        help="disparity from a rectified pair",
+        description="Find the disparity d with left(x, y) = right(x - d, y).",
+        epilog=EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.set_defaults(run=run)
+    add = parser.add_argument
+    add("left", type=Path, help="an image, .pfm or .npy")
+    add("right", type=Path)
+    add(
+        "--disparities",
+        type=int,
+        nargs=2,
+        default=(0, 63),
+        metavar=("LO", "HI"),
+        help="the range to search, both ends included (default: 0 63)",
+    )
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help=".pfm, .npy, .png (KITTI, 16 bit) or .jpg (coloured)",
+    )
+    add("--preview", type=Path, metavar="FILE", help="also write a coloured .png or .jpg")
+    add("--valid", type=Path, metavar="FILE", help="also write a .png, white where the views agree")
+    add("--weight", type=float, default=1.0, help="more is smoother (default: 1)")
+    add("--truth", type=Path, metavar="FILE", help="true disparities to score against")
+    add(
+        "--truth-scale",
+        type=float,
+        metavar="S",
+        help="stored value per pixel of true disparity (default: 256 for 16 bit, 1 for floats)",
+    )
+    add_solver_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    search = tuple(arguments.disparities)
+    _check_outputs(arguments)
+    left, right = _read_view(arguments.left), _read_view(arguments.right)
+    _check_size(arguments.right, right, arguments.left, left)
+    truth = None
+    if arguments.truth_scale is not None and not 0 < arguments.truth_scale < math.inf:
+        raise ValueError(f"--truth-scale must be above 0, got {arguments.truth_scale:g}")
+    if arguments.truth:
+        truth = disparity.read_truth(arguments.truth, arguments.truth_scale)
+        _check_size(arguments.truth, truth, arguments.left, left)
+
+    with Run(arguments) as solving:
+        result = stereo(left, right, search, weight=arguments.weight, **solving.options())
+        disparity.write_disparity(arguments.output, result.solution, *search)
+        if arguments.preview:
+            write_picture(arguments.preview, disparity.colourise(result.solution, *search))
+        if arguments.valid:
+            write_picture(arguments.valid, result.valid * np.uint8(255))
+        scores = {} if truth is None else disparity.score(result.solution, truth)
+        return solving.report(result, {"valid": 100 * float(result.valid.mean())} | scores)
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    disparity.check_output(arguments.output, *sorted(arguments.disparities))
+    if arguments.preview:
+        check_writable(arguments.preview, PICTURE_SUFFIXES)
+    if arguments.valid:
+        check_writable(arguments.valid, (".png",))
+    taken = [path.resolve() for path in (arguments.left, arguments.right, arguments.truth) if path]
+    for path in filter(None, (arguments.output, arguments.preview, arguments.valid)):
+        if path.resolve() in taken:
+            raise FileError(path, "would overwrite an input or another output")
+        taken.append(path.resolve())
+
+
+def _read_view(path: Path) -> NDArray[Any]:
+    return images.image_channels(str(path), read_image(path))
+
+
+def _check_size(path: Path, image: NDArray[Any], left_path: Path, left: NDArray[Any]) -> None:
+    if image.shape[:2] != left.shape[:2]:
+        size, expected = (f"{array.shape[1]}x{array.shape[0]}" for array in (image, left))
+        raise FileError(path, f"has {size} pixels, but {left_path} has {expected}")

@@ -1,0 +1,83 @@
+"""Disparity maps: their files, their colours and their scores."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.io import pfm
+from liftcore.io.files import FileError, check_writable, replacing
+from liftcore.io.images import read_image, write_picture
+
+Map = NDArray[np.float64]
+
+KITTI_SCALE = 256
+
+# From far to near. Lightness rises throughout, so the order survives colour blindness and print.
+COLOURS = np.array(
+    [(15, 10, 50), (45, 55, 150), (30, 130, 165), (70, 180, 110), (215, 195, 55), (255, 240, 205)]
+)
+
+
+def check_output(path: Path, lowest: float, highest: float) -> None:
+    """Raise unless `path` can be written, and its format can hold these disparities."""
+    check_writable(path, (".pfm", ".npy", ".png", ".jpg", ".jpeg"))
+    if path.suffix.lower() == ".png" and not 0 <= lowest <= highest < 2**16 / KITTI_SCALE:
+        raise FileError(
+            path,
+            f"a KITTI PNG holds disparities from 0 to 255, not {lowest:g} to {highest:g}: "
+            "write .pfm or .npy, and use --preview for a picture",
+        )
+
+
+def write_disparity(path: Path, disparity: Map, lowest: float, highest: float) -> None:
+    """Write the format that the suffix names. `disparity` lies within the range given."""
+    check_output(path, lowest, highest)
+    suffix = path.suffix.lower()
+    if suffix == ".png":
+        # KITTI keeps 0 for "unknown".
+        write_picture(path, np.rint(disparity * KITTI_SCALE).clip(1, None).astype(np.uint16))
+    elif suffix in (".jpg", ".jpeg"):
+        write_picture(path, colourise(disparity, lowest, highest))
+    else:
+        with replacing(path) as file:
+            if suffix == ".pfm":
+                pfm.write(file, disparity)
+            else:
+                np.save(file, disparity.astype(np.float32))
+
+
+def read_truth(path: Path, scale: float | None) -> Map:
+    """Return true disparities, NaN where unknown: 0 in an integer image, not finite otherwise."""
+    stored = read_image(path)
+    if stored.ndim == 3 and np.all(stored[..., :3] == stored[..., :1]):
+        stored = stored[..., 0]
+    if stored.ndim != 2:
+        raise FileError(path, f"true disparities must have one channel, got shape {stored.shape}")
+    known = np.isfinite(stored)
+    if stored.dtype.kind != "f" and path.suffix.lower() != ".npy":
+        known = stored != 0
+        if scale is None and stored.itemsize == 1:
+            raise FileError(path, "8-bit disparities have no standard scale: give --truth-scale")
+        scale = scale or KITTI_SCALE
+    if not known.any():
+        raise FileError(path, "no pixel has a known disparity")
+    return np.where(known, stored.astype(np.float64) / (scale or 1), np.nan)
+
+
+def colourise(disparity: Map, lowest: float, highest: float) -> NDArray[np.uint8]:
+    stops = np.linspace(lowest, max(highest, lowest + 1), len(COLOURS))
+    channels = [np.interp(disparity, stops, channel) for channel in COLOURS.T]
+    return np.stack(channels, -1).round().astype(np.uint8)
+
+
+def score(disparity: Map, truth: Map) -> dict[str, float]:
+    """Over all pixels with a known truth: percentages off by over 1 and 2, and the mean error."""
+    error = np.abs(disparity - truth)[np.isfinite(truth)]
+    return {
+        "bad_1": 100 * float(np.mean(error > 1)),
+        "bad_2": 100 * float(np.mean(error > 2)),
+        "mean_error": float(error.mean()),
+    }

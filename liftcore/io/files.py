@@ -1,0 +1,47 @@
+"""Errors that name their file, and writes that never leave half of one."""
+
+from __future__ import annotations
+
+import os
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+
+class FileError(Exception):
+    def __init__(self, path: Path, cause: object) -> None:
+        super().__init__(f"{path}: {getattr(cause, 'strerror', None) or cause}")
+
+
+def _open_temporary(path: Path) -> BinaryIO:
+    return open(path.resolve().with_name(f".liftcore-{secrets.token_hex(6)}"), "xb")
+
+
+def check_writable(path: Path, suffixes: Sequence[str]) -> None:
+    """Raise now, and not after the solve, if `path` cannot be written."""
+    if path.suffix.lower() not in suffixes:
+        raise FileError(path, f"the name must end in one of {', '.join(suffixes)}")
+    try:
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            raise FileError(path, "exists, and is not a writable file")
+        with _open_temporary(path) as probe:
+            os.unlink(probe.name)
+    except OSError as error:
+        raise FileError(path, f"cannot be written: {error.strerror}") from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of `path` once it is complete."""
+    try:
+        file = _open_temporary(path)
+        try:
+            with file:
+                yield file
+            os.replace(file.name, path.resolve())
+        finally:
+            Path(file.name).unlink(missing_ok=True)
+    except OSError as error:
+        raise FileError(path, error) from None

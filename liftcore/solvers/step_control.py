@@ -1,0 +1,42 @@
+"""Tunes the primal-dual method from how its gap is made up, so that nobody else has to."""
+
+from __future__ import annotations
+
+from liftcore.backends.label_problem import SurfaceTotals
+
+# The primal slack over the dual one when the steps are at their best, and the ratio of steps that
+# usually gives it. Both were measured on stereo, segmentation and random volumes.
+BEST_SLACK_RATIO = 0.8
+FIRST_BALANCE = 1.3
+
+SMALLEST_MARGIN = 0.003
+
+
+class StepControl:
+    """Holds the ratio of the steps, and the margin by which a label leaves its window.
+
+    The ratio changes only at the end of an epoch, and epochs grow: the iterates oscillate, and a
+    ratio that followed them closely would pump the oscillation up.
+    """
+
+    def __init__(self) -> None:
+        self.balance, self.margin = FIRST_BALANCE, SMALLEST_MARGIN
+        self._iterations = self._epoch_start = 0
+        self._primal_slack = self._dual_slack = 0.0
+
+    def observe(self, totals: SurfaceTotals, iterations: int) -> None:
+        if totals.window_slack > totals.primal_slack + totals.dual_slack:
+            self.margin = min(3 * self.margin, 1e3)  # the windows hold the iteration back
+        else:
+            self.margin = max(0.8 * self.margin, SMALLEST_MARGIN)
+        self._iterations += iterations
+        self._primal_slack += totals.primal_slack
+        self._dual_slack += totals.dual_slack
+        if self._iterations - self._epoch_start < max(12, self._iterations / 5):
+            return
+        if self._primal_slack > 0 and self._dual_slack > 0:
+            # The side that holds too much of the gap gets the longer step.
+            excess = self._primal_slack / self._dual_slack / BEST_SLACK_RATIO
+            self.balance *= min(max(excess, 0.02), 50) ** -0.3
+            self.balance = min(max(self.balance, 1e-9), 1e6)
+        self._epoch_start, self._primal_slack, self._dual_slack = self._iterations, 0.0, 0.0
