@@ -44,7 +44,7 @@ class BuildLevels(build_ext):
             with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
                 return list(pool.map(lambda source: compile_one(source, options), sources))
 
-        self.compiler.compile = compile_in_parallel  # type: ignore[method-assign,assignment]
+        self.compiler.compile = compile_in_parallel
         root = self.build_temp
         for extension in self.extensions:
             self.build_temp = os.path.join(root, extension.name)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, SupportsInt, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 def real_array(name: str, value: object) -> NDArray[Any]:
     """Return `value` as an array of real numbers, without copying one that already is."""
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):  # type: ignore[no-untyped-call]
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise TypeError(f"{name} is a masked array, whose mask would be lost: call .filled() on it")
     try:
         array = np.asarray(value)
@@ -62,10 +62,10 @@ def integer(name: str, value: object, least: int | None = None) -> int:
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number, got {value}")
-    whole = math.floor(value)
+    whole = int(cast(SupportsInt, value))
     if least is not None and whole < least:
         raise ValueError(f"{name} must be {least} or more, got {value}")
-    return int(whole)
+    return whole
 
 
 def flag(name: str, value: object) -> bool:

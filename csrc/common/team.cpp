@@ -33,6 +33,14 @@ bool Team::run(Index jobs, const std::function<void(Index, int)>& job) {
   return !stopped_;
 }
 
+void Team::claim_pages(void* memory, Index bytes) {
+  constexpr Index kPage = 1 << 12, kHugePage = 1 << 21;
+  run(divide_up(bytes, kHugePage), [&](Index job, int) {
+    for (Index i = job * kHugePage; i < minimum((job + 1) * kHugePage, bytes); i += kPage)
+      __atomic_fetch_or(static_cast<volatile unsigned char*>(memory) + i, 0, __ATOMIC_RELAXED);
+  });
+}
+
 bool Team::stopping(int worker) {
   if (worker == 0 && control_.should_stop && !stopped_.load(std::memory_order_relaxed)) {
     const auto now = std::chrono::steady_clock::now();

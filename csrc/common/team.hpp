@@ -42,6 +42,10 @@ class Team {
   // Waits until `counter` reaches `target`. Returns false if the call was stopped first.
   bool wait_for(const std::atomic<Index>& counter, Index target, int worker);
 
+  // Faults in fresh memory without changing it. Left to the kernels, threads on neighbouring rows
+  // would each clear the same huge page, and a read before the first write would fault twice.
+  void claim_pages(void* memory, Index bytes);
+
  private:
   Control control_;
   std::chrono::steady_clock::time_point next_question_;

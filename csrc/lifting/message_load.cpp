@@ -21,8 +21,8 @@ class TileLoader {
   bool run(const Cost* cost, const Control& control) const {
     Team team(control, useful_threads(problem_));
     Scratch<Value> columns(team, Lanes * problem_.labels);
+    claim_pages(team);
     return team.run(bands_.count, [&](Index band, int worker) {
-      claim_pages(band);
       for (Index step = 0; step < bands_.steps; ++step) {
         if (step % 64 == 0 && team.stopping(worker)) return;
         load_tile(cost, band, step, columns.of(worker));
@@ -31,15 +31,12 @@ class TileLoader {
   }
 
  private:
-  // The sweeps read flows before they write them. On fresh memory that takes two page faults, and
-  // the second one interrupts every other core.
-  void claim_pages(Index band) const {
-    const Index tile_bytes = (problem_.labels - 1) * Lanes * messages_.flow_bytes;
-    const Index end = bands_.tile(band + 1, 0) * tile_bytes;
+  void claim_pages(Team& team) const {
+    const Index columns = bands_.tiles() * Lanes;
+    team.claim_pages(messages_.cost, columns * problem_.labels * sizeof(Value));
     for (int axis = 0; axis < Axes; ++axis)
-      for (void* buffer : {messages_.flow[axis], messages_.previous[axis]})
-        for (Index i = bands_.tile(band, 0) * tile_bytes; i < end; i += 4096)
-          __atomic_fetch_or(static_cast<unsigned char*>(buffer) + i, 0, __ATOMIC_RELAXED);
+      for (void* flows : {messages_.flow[axis], messages_.previous[axis]})
+        team.claim_pages(flows, columns * (problem_.labels - 1) * messages_.flow_bytes);
   }
 
   template <class Cost>

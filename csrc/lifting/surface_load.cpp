@@ -27,6 +27,8 @@ class SurfaceLoader {
   template <class Cost>
   bool run(const Cost* cost, const Control& control) const {
     Team team(control, useful_threads(problem_));
+    const Index tiles = tiles_.rows() * tiles_.per_row;
+    team.claim_pages(tiles_.cells, (tiles_.records(tiles) - tiles_.cells) * sizeof(Real));
     return team.run(tiles_.rows(), [&](Index row, int worker) {
       for (Index column = 0; column < tiles_.per_row; ++column) {
         if (column % 64 == 63 && team.stopping(worker)) return;

@@ -59,6 +59,7 @@ bool fill_stereo_cost(const Picture& left, const Picture& right, DisparityRange 
   const Index width = left.width, row_floats = FeatureRow::floats(width);
   Team team(control, left.height);
   Scratch<float> memory(team, 2 * row_floats);
+  team.claim_pages(cost, left.height * width * range.count * sizeof(float));
   return team.run(left.height, [&](Index y, int worker) {
     // Reversed, the right row runs the same way as the disparities.
     const FeatureRow left_row(left, y, false, memory.of(worker));

@@ -24,7 +24,7 @@ def read_image(path: Path) -> NDArray[Any]:
         suffix = path.suffix.lower()
         if suffix == ".npy":
             # Mapping first refuses a header that promises more than the file holds.
-            return np.array(checks.real_array("it", np.lib.format.open_memmap(path, "r")))  # type: ignore[no-untyped-call]
+            return np.array(checks.real_array("it", np.lib.format.open_memmap(path, "r")))
         if suffix == ".pfm":
             return pfm.decode(path.read_bytes())
         try:
@@ -48,7 +48,8 @@ def _read_with_tifffile(path: Path) -> NDArray[Any]:
         ) from None
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
-        return np.moveaxis(page.asarray(), 0, -1) if page.axes == "SYX" else page.asarray()
+        pixels = np.asarray(page.asarray())
+        return np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else pixels
 
 
 def _read_with_pillow(path: Path) -> NDArray[Any]:
@@ -76,7 +77,7 @@ def _read_with_pillow(path: Path) -> NDArray[Any]:
             low = _decode(image)
     if channels == "LA":
         return low.view(">u2").astype(np.uint16)
-    return pixels.astype(np.uint16) << 8 | low
+    return np.asarray(pixels.astype(np.uint16) << 8 | low)
 
 
 def _raw_mode(decoder_arguments: object) -> str:

@@ -5,7 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from liftcore.backends.cpu.lifting import CpuLifting, Incumbent, MessageBuffers
 from liftcore.backends.label_problem import LabelProblem, MessageScale
@@ -72,7 +75,7 @@ class MessagePassing:
     def advance(self, iterations: int, tol: float) -> None:
         if self._buffers is None:
             scale = message_scale(self._problem, self._flow_bytes, self._weight_cap())
-            self._load(scale)
+            self._load(scale, [], 1)
         elif self._needs_more_digits(self._buffers.scale, tol):
             self._widen()
         assert self._buffers is not None
@@ -126,7 +129,7 @@ class MessagePassing:
         self._flow_bytes, self._buffers = scale.flow_bytes, None
         self._load(scale, flows, scale.limit // old.limit)
 
-    def _load(self, scale: MessageScale, flows: list | None = None, factor: int = 1) -> None:
+    def _load(self, scale: MessageScale, flows: list[NDArray[Any]], factor: int) -> None:
         self._since_restart = self._last_bound = 0
         self._stall.reset()
         self._buffers = MessageBuffers(self._backend, self._problem, scale, flows, factor)

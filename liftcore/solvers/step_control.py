@@ -9,7 +9,7 @@ from liftcore.backends.label_problem import SurfaceTotals
 BEST_SLACK_RATIO = 0.8
 FIRST_BALANCE = 1.3
 
-SMALLEST_MARGIN = 0.003
+FIRST_MARGIN = 0.003
 
 
 class StepControl:
@@ -20,15 +20,16 @@ class StepControl:
     """
 
     def __init__(self) -> None:
-        self.balance, self.margin = FIRST_BALANCE, SMALLEST_MARGIN
+        self.balance, self.margin = FIRST_BALANCE, 0.0
         self._iterations = self._epoch_start = 0
         self._primal_slack = self._dual_slack = 0.0
 
     def observe(self, totals: SurfaceTotals, iterations: int) -> None:
         if totals.window_slack > totals.primal_slack + totals.dual_slack:
-            self.margin = min(3 * self.margin, 1e3)  # the windows hold the iteration back
+            # The windows hold the iteration back.
+            self.margin = min(3 * self.margin + FIRST_MARGIN, 1e3)
         else:
-            self.margin = max(0.8 * self.margin, SMALLEST_MARGIN)
+            self.margin *= 0.8
         self._iterations += iterations
         self._primal_slack += totals.primal_slack
         self._dual_slack += totals.dual_slack
