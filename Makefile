@@ -41,7 +41,7 @@ build: .venv/built
 
 .venv/installed: .venv/has-build
 	@echo "Compiling the kernels: this takes a few minutes, once."
-	$(BIN)/python -m pip install --quiet --no-build-isolation --config-settings editable_mode=compat --editable .
+	PYTHONWARNINGS=ignore $(BIN)/python -m pip install --quiet --no-build-isolation --editable .
 	@touch $@ .venv/built
 
 .venv/built: $(KERNELS) | .venv/installed
