@@ -2,15 +2,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := setup.py $(shell find csrc liftcore -name '*.[ch]pp' -o -name '*.pyx' -o -name '*.pxi')
-FORMATTED := $(shell find csrc -type f)
+FORMATTED := $(shell find csrc -type f) $(wildcard tests/cuda_emulation/*.[ch]pp)
+NVCC := $(shell PATH="$$PATH:$${CUDA_HOME:-/usr/local/cuda}/bin" command -v nvcc)
 
-.PHONY: demo test lint format bench build
+.PHONY: demo test test-cpu test-cuda lint format bench build
 
 demo: build .venv/has-demo
 	$(BIN)/python examples/demo.py
 
-test: build .venv/has-test
-	$(BIN)/python -m pytest
+test: test-cpu $(if $(NVCC),test-cuda)
+	$(if $(NVCC),,@echo "nvcc was not found, so the CUDA tests did not run.")
+
+test-cpu: build .venv/has-test
+	$(BIN)/python -m pytest --ignore tests/cuda
+
+# On a GPU if there is one, and else on the emulated driver.
+test-cuda: build .venv/has-test .venv/has-cuda
+	$(BIN)/python -m tests.cuda_emulation -m pytest tests/cuda
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -22,11 +30,12 @@ format: .venv/has-lint
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(FORMATTED)
 
-# DATA=folder adds the Middlebury pairs: see docs/benchmarks.md.
+# DATA=folder adds the Middlebury pairs, and DEVICE=cuda takes the GPU: see docs/benchmarks.md.
+DEVICE ?= cpu
 bench: build .venv/has-bench
-	$(BIN)/python -m bench.kernels
-	$(BIN)/python -m bench.lifting $(if $(DATA),--data "$(DATA)")
-	$(BIN)/python -m bench.stereo $(if $(DATA),--data "$(DATA)")
+	$(BIN)/python -m bench.kernels --device $(DEVICE)
+	$(BIN)/python -m bench.lifting --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
+	$(BIN)/python -m bench.stereo --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 
 build: .venv/built
 

@@ -15,6 +15,7 @@ from typing import Any
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.command.build_py import build_py
 
 AVX2 = ["-mavx2", "-mfma"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"]
@@ -52,6 +53,19 @@ class BuildLevels(build_ext):
         self.build_temp = root
 
 
+class ShipCudaSources(build_py):
+    """The CUDA kernels are compiled on the user's machine, so the package carries their source."""
+
+    def run(self) -> None:
+        super().run()
+        if self.editable_mode:
+            return
+        for source in files("*.cu") + files("*.cuh") + files("*.hpp"):
+            target = Path(self.build_lib, "liftcore/backends/cuda", source)
+            self.mkpath(str(target.parent))
+            self.copy_file(source, str(target))
+
+
 def files(pattern: str) -> list[str]:
     return sorted(str(path) for path in Path("csrc").rglob(pattern))
 
@@ -75,5 +89,5 @@ setup(
         build_dir="build/cython",
         compiler_directives={"language_level": 3, "show_performance_hints": False},
     ),
-    cmdclass={"build_ext": BuildLevels},
+    cmdclass={"build_ext": BuildLevels, "build_py": ShipCudaSources},
 )

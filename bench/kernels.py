@@ -5,7 +5,6 @@ Bytes are those that the kernel must read plus those that it must write, once ea
 
 from __future__ import annotations
 
-import argparse
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,11 +12,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 import liftcore as lc
-from bench.measure import median_seconds, print_header, print_row
+from bench import cuda_kernels
+from bench.measure import announce, device_flags, median_seconds, print_header, print_row
 from bench.problems import Pair, load_pair, reference_cost
 from liftcore.backends import cpu, machine
-from liftcore.backends.cpu.lifting import MessageBuffers
-from liftcore.backends.cpu.stereo import matching_cost
+from liftcore.backends.cpu import stereo as cpu_stereo
+from liftcore.backends.cuda import stereo as cuda_stereo
+from liftcore.backends.cuda.gpu import Gpu
 from liftcore.solvers.message_passing import message_scale
 from liftcore.solvers.surface_relaxation import BATCH, SurfaceRelaxation
 from liftcore.tasks.images import normalised_planes
@@ -31,20 +32,24 @@ def bandwidth(threads: int) -> float:
     return 2 * sum(array.nbytes for array in arrays) / seconds
 
 
-def kernels(pair: Pair, threads: int) -> Iterator[tuple[str, float, int, Callable[[], object]]]:
+def kernels(
+    pair: Pair, threads: int, gpu: Gpu | None
+) -> Iterator[tuple[str, float, int, Callable[[], object]]]:
     """Yield name, bytes per cell, repetitions in one call, and the call."""
-    planes = normalised_planes(pair.left, pair.right)
-    yield "stereo cost", 4, 1, lambda: matching_cost(planes[0], planes[1], range(64), threads)
+    left, right = normalised_planes(pair.left, pair.right)
+    matching = cuda_stereo.MatchingCost(gpu) if gpu else cpu_stereo.MatchingCost(threads)
+    yield "stereo cost", 4, 1, lambda: matching.fill(left, right, range(64))
+    matching.close()
 
     cost = reference_cost(pair)
-    solver = lc.Lifting(cost, lc.TV(1), threads=threads)
+    solver = lc.Lifting(cost, lc.TV(1), device=gpu.name if gpu else "cpu", threads=threads)
     backend, problem = solver._backend, solver._problem
-    least, labelling = np.empty(problem.pixels), np.zeros(problem.pixels, np.int32)
-    yield "cost scan", 4, 1, lambda: backend.scan(problem, least, labelling)
+    labelling = backend.new_labelling(problem)
+    yield "cost scan", 4, 1, lambda: backend.fingerprint(problem)
 
-    messages = MessageBuffers(backend, problem, message_scale(problem, 2))
-    yield "message iteration", 32, 4, lambda: messages.run([28] * 4, None)
-    yield "message iteration with rounding", 32, 1, lambda: messages.run([28], labelling)
+    messages = backend.messages(problem, message_scale(problem, 2))
+    yield "message iteration", 36, 4, lambda: messages.run([28] * 4, None)
+    yield "message iteration with rounding", 36, 1, lambda: messages.run([28], labelling)
 
     solver.solve(tol=1e-2)
     assert isinstance(solver._method, SurfaceRelaxation)
@@ -56,21 +61,34 @@ def kernels(pair: Pair, threads: int) -> Iterator[tuple[str, float, int, Callabl
     yield name, 28 * active, BATCH, lambda: surfaces.run(BATCH, 1)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--threads", type=int)
-    threads = machine.select_threads(parser.parse_args().threads)
-    limit = bandwidth(threads)
-    print(f"{threads} threads stream {limit / 1e9:.1f} GB/s")
+def print_timings(build: str, threads: int, gpu: Gpu | None, limit: float) -> None:
     pair = load_pair("reference")
     cells = pair.truth.size * (pair.highest + 1)
+    for name, cell_bytes, repetitions, call in kernels(pair, threads, gpu):
+        seconds = median_seconds(cuda_kernels.awaited(gpu, call) if gpu else call, 5) / repetitions
+        share = cells * cell_bytes / seconds / limit
+        print_row(name, build, f"{seconds * 1e3:.3g}", f"{cell_bytes:.3g}", f"{share:.0%}")
+
+
+def main() -> None:
+    parser = device_flags(__doc__)
+    parser.add_argument("--threads", type=int)
+    arguments = parser.parse_args()
+    threads, gpu = machine.select_threads(arguments.threads), announce(arguments.device)
+    if gpu:
+        cuda_kernels.print_resources(gpu)
+        if "emulation" in gpu.model:
+            print("\nNo times are taken, as they would say nothing about a GPU.")
+            return
+    limit = cuda_kernels.bandwidth(gpu) if gpu else bandwidth(threads)
+    print(f"\nMemory streams {limit / 1e9:.1f} GB/s")
     print_header("kernel", "build", "ms", "bytes per cell", "share of bandwidth")
+    if gpu:
+        print_timings(gpu.architecture, threads, gpu, limit)
+        return
     for level in cpu.supported_levels():
         os.environ["LIFTCORE_SIMD"] = level
-        for name, cell_bytes, repetitions, call in kernels(pair, threads):
-            seconds = median_seconds(call, 5) / repetitions
-            share = cells * cell_bytes / seconds / limit
-            print_row(name, level, f"{seconds * 1e3:.1f}", f"{cell_bytes:.3g}", f"{share:.0%}")
+        print_timings(level, threads, None, limit)
 
 
 if __name__ == "__main__":

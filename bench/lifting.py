@@ -1,6 +1,7 @@
 """Lifting beside exact max-flow codes, on the reference cost with TV weight 1.
 
-Each method runs in a process of its own, whose peak memory includes Python and the cost volume.
+Each method runs in a process of its own. Its peak memory includes the cost volume, but not the
+interpreter and its modules, nor a GPU's memory.
 Times run from the cost volume to the answer, so they include building graphs and buffers.
 """
 
@@ -11,6 +12,7 @@ import resource
 import sys
 import tempfile
 import time
+from collections import deque
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -19,14 +21,14 @@ import numpy as np
 
 import liftcore as lc
 from bench import graph_cuts
-from bench.measure import median_seconds, pair_flags, print_header, print_row
+from bench.measure import announce, median_seconds, pair_flags, print_header, print_row
 from bench.problems import MIDDLEBURY, load_pair, reference_cost
 
 PEERS = {"thinhpf": graph_cuts.thinhpf_optimum, "PyMaxflow": graph_cuts.pymaxflow_optimum}
 # name: (isotropic, tol, repeats)
 OURS = {
-    "anisotropic 1e-3": (False, 1e-3, 5),
-    "anisotropic 1e-4": (False, 1e-4, 5),
+    "anisotropic 1e-3": (False, 1e-3, 9),
+    "anisotropic 1e-4": (False, 1e-4, 9),
     "isotropic 1e-3": (True, 1e-3, 3),
 }
 
@@ -46,31 +48,37 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def measure(method: str, cost_file: Path) -> Measurement:
+def measure(method: str, cost_file: Path, device: str) -> Measurement:
+    baseline = peak_megabytes()
     cost = np.load(cost_file)
     if method in PEERS:
         started = time.perf_counter()
         optimum = PEERS[method](cost)
-        return Measurement(time.perf_counter() - started, peak_megabytes(), "", optimum, optimum)
+        return Measurement(
+            time.perf_counter() - started, peak_megabytes() - baseline, "", optimum, optimum
+        )
     isotropic, tol, repeats = OURS[method]
-    results = []
+    results: deque[lc.Result] = deque(maxlen=1)
     seconds = median_seconds(
-        lambda: results.append(lc.Lifting(cost, lc.TV(1, isotropic)).solve(tol)), repeats
+        lambda: results.append(lc.Lifting(cost, lc.TV(1, isotropic), device=device).solve(tol)),
+        repeats,
     )
     last = results[-1]
     assert last.status == "converged" and last.lower_bound is not None
-    return Measurement(seconds, peak_megabytes(), last.iterations, last.lower_bound, last.energy)
+    return Measurement(
+        seconds, peak_megabytes() - baseline, last.iterations, last.lower_bound, last.energy
+    )
 
 
-def measure_apart(method: str, cost_file: Path) -> Measurement:
+def measure_apart(method: str, cost_file: Path, device: str) -> Measurement:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(measure, method, cost_file).result()
+        return process.submit(measure, method, cost_file, device).result()
 
 
-def compare(name: str, cost_file: Path, methods: list[str]) -> None:
-    peer = measure_apart("thinhpf", cost_file)
+def compare(name: str, cost_file: Path, device: str, methods: list[str]) -> None:
+    peer = measure_apart("thinhpf", cost_file, device)
     for method in ["thinhpf", *methods]:
-        run = peer if method == "thinhpf" else measure_apart(method, cost_file)
+        run = peer if method == "thinhpf" else measure_apart(method, cost_file, device)
         if not method.startswith("isotropic"):
             slack = 1e-7 * peer.energy  # the peer's integer costs are not rounded to float32
             assert run.lower_bound - slack <= peer.energy <= run.energy + slack
@@ -90,6 +98,7 @@ def main() -> None:
     parser = pair_flags(__doc__)
     parser.add_argument("--pairs", nargs="+", choices=["reference", *MIDDLEBURY])
     arguments = parser.parse_args()
+    announce(arguments.device)
     others = [name for name in MIDDLEBURY if name != "motorcycle"] if arguments.data else []
     print_header(
         "pair", "method", "seconds", "times faster", "peak MB", "times smaller", "iterations", "gap"
@@ -98,7 +107,12 @@ def main() -> None:
         cost_file = Path(folder) / "cost.npy"
         for name in arguments.pairs or ["reference", *others]:
             np.save(cost_file, reference_cost(load_pair(name, arguments.data)))
-            compare(name, cost_file, ["PyMaxflow"] * (name == "reference") + list(OURS))
+            compare(
+                name,
+                cost_file,
+                arguments.device,
+                ["PyMaxflow"] * (name == "reference") + list(OURS),
+            )
 
 
 if __name__ == "__main__":

@@ -8,6 +8,9 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from liftcore.backends import cpu, machine
+from liftcore.backends.cuda.gpu import Gpu, open_gpu
+
 
 def median_seconds(work: Callable[[], object], repeats: int) -> float:
     def once() -> float:
@@ -18,10 +21,26 @@ def median_seconds(work: Callable[[], object], repeats: int) -> float:
     return statistics.median(once() for _ in range(repeats))
 
 
-def pair_flags(description: str | None) -> argparse.ArgumentParser:
+def device_flags(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
+    return parser
+
+
+def pair_flags(description: str | None) -> argparse.ArgumentParser:
+    parser = device_flags(description)
     parser.add_argument("--data", type=Path, help="the folder that holds stereo/<pair>/")
     return parser
+
+
+def announce(device: str) -> Gpu | None:
+    """Print what the figures are measured on, and return that if it is a GPU."""
+    if device == "cpu":
+        print(f"CPU, {cpu.simd_level()} build, {machine.usable_cores()} cores")
+        return None
+    gpu = open_gpu(int(device.partition(":")[2] or 0))
+    print(f"{gpu.name}: {gpu.model}, {gpu.architecture}")
+    return gpu
 
 
 def print_row(*cells: object) -> None:

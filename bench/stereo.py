@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import liftcore as lc
-from bench.measure import median_seconds, pair_flags, print_header, print_row
+from bench.measure import announce, median_seconds, pair_flags, print_header, print_row
 from bench.problems import MIDDLEBURY, Pair, load_pair
 from liftcore.io.disparity import score
 
@@ -37,12 +37,14 @@ def filled(disparity: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.nan_to_num(np.fmin(*ends))
 
 
-def ours(pair: Pair) -> NDArray[np.float64]:
-    return lc.stereo(pair.left, pair.right, (0, pair.highest)).solution
+def ours(pair: Pair, device: str) -> NDArray[np.float64]:
+    return lc.stereo(pair.left, pair.right, (0, pair.highest), device=device).solution
 
 
 def main() -> None:
-    data = pair_flags(__doc__).parse_args().data
+    arguments = pair_flags(__doc__).parse_args()
+    data = arguments.data
+    announce(arguments.device)
     print_header(
         "pair",
         "bad-1 %",
@@ -57,13 +59,9 @@ def main() -> None:
     for name in MIDDLEBURY if data else ["reference"]:
         pair = load_pair(name, data)
         rows[name] = []
-        for method, disparity in (ours, ours(pair)), (sgbm, filled(sgbm(pair))):
-            errors = score(disparity, pair.truth)
-            rows[name] += [
-                errors["bad_1"],
-                errors["bad_2"],
-                median_seconds(partial(method, pair), 5),
-            ]
+        for method in partial(ours, pair, arguments.device), partial(sgbm, pair):
+            errors = score(filled(method()), pair.truth)
+            rows[name] += [errors["bad_1"], errors["bad_2"], median_seconds(method, 5)]
     rows["mean"] = np.mean(list(rows.values()), axis=0).tolist()
     for name, row in rows.items():
         print_row(name, *(f"{value:.3g}" for value in (*row, row[2] / row[5])))

@@ -10,9 +10,13 @@ from typing import Any, SupportsInt, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends.cuda.foreign import foreign_array
+
 
 def real_array(name: str, value: object) -> NDArray[Any]:
-    """Return `value` as an array of real numbers, without copying one that already is."""
+    """Return `value` as an array of real numbers, in host memory, copying only if it must."""
+    if on_gpu := foreign_array(name, value):
+        return on_gpu.download()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise TypeError(f"{name} is a masked array, whose mask would be lost: call .filled() on it")
     try:

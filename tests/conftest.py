@@ -1,9 +1,25 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
 
 from liftcore.backends import cpu
+from liftcore.solvers import devices
+
+
+@pytest.fixture(autouse=True)
+def auto_means_cpu(monkeypatch):
+    """Also on a machine with a GPU. The tests in tests/cuda name their devices."""
+    monkeypatch.setattr(devices, "FEWEST_GPU_CELLS", float("inf"))
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_raises():
+    """A shell starts background jobs with SIGINT ignored, and Python leaves it so."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(params=["avx512", "avx2", "portable"])

@@ -1,7 +1,11 @@
 """The kernels' iterations in plain NumPy, one pixel at a time."""
 
 import numpy as np
+import pytest
 from scipy.optimize import isotonic_regression
+
+from liftcore.backends.cuda.foreign import on_host
+from tests.oracles import random_case
 
 
 def _step(pixel, axis, by):
@@ -9,12 +13,25 @@ def _step(pixel, axis, by):
 
 
 class Messages:
-    """Sequential message passing on integers. `capacity[axis]` has shape (grid, level)."""
+    """Sequential message passing on integers, for labels and pixels one unit apart.
 
-    def __init__(self, cost, capacity, limit):
-        self.cost, self.capacity, self.limit = cost, capacity, limit
-        self.flow = [np.zeros_like(c) for c in capacity]  # at the edge's first pixel
-        self.previous = [np.zeros_like(c) for c in capacity]
+    Pixels go by their rank, (sum of coordinates + 1) mod `period`. The CPU has no period.
+    """
+
+    def __init__(self, case, scale, period=10**9):
+        labels, self.limit, self.period = len(case.labels), scale.limit, period
+        excess = np.where(case.mask[..., None], case.cost - case.cost.min(-1, keepdims=True), 0)
+        ceiling = (2 * len(case.grid) + 1) * (labels - 1) * scale.limit + 1
+        self.cost = np.minimum(excess * (1 / scale.unit), ceiling).astype(np.int64)
+        self.capacity = []  # like the flows: for each axis, at the edge's first pixel
+        for after, weight in case.edges():
+            units = (weight * (after != np.arange(len(after))) * (1 / scale.unit)).astype(np.int64)
+            self.capacity.append(np.minimum(units, scale.limit).reshape(case.grid))
+        self.flow = [np.zeros((*case.grid, labels - 1), np.int64) for _ in case.grid]
+        self.previous = [np.zeros_like(flow) for flow in self.flow]
+
+    def _rank(self, pixel):
+        return (sum(pixel) + 1) % self.period
 
     def iterate(self, momentum):
         for axis, flow in enumerate(self.flow):
@@ -22,7 +39,7 @@ class Messages:
             self.previous[axis] = flow.copy()
             flow += (change * momentum + 16) >> 5
             np.clip(flow, -self.limit - 1, self.limit, out=flow)
-        pixels = list(np.ndindex(self.cost.shape[:-1]))
+        pixels = sorted(np.ndindex(self.cost.shape[:-1]), key=self._rank)
         for pixel in pixels:
             self._send(pixel, forward=True)
         return sum(self._send(pixel, forward=False) for pixel in reversed(pixels))
@@ -31,18 +48,24 @@ class Messages:
         def message(axis, edge):
             return np.append(0, np.cumsum(self.flow[axis][edge])) * (min(edge) >= 0)
 
-        axes = range(len(pixel))
-        belief = self.cost[pixel] + sum(
-            message(axis, edge) for axis in axes for edge in (pixel, _step(pixel, axis, -1))
-        )
-        part = belief >> 1 if len(axes) == 2 else (belief >> 2) + (belief >> 4) + (belief >> 6)
-        shares = [part] * (len(axes) - 1) + [belief - part * (len(axes) - 1)]
+        axes = range(len(pixel))[::-1]
+        sides = (1, -1) if forward else (-1, 1)
+        edges = [(axis, by, min(pixel, _step(pixel, axis, by))) for by in sides for axis in axes]
+        belief = self.cost[pixel] + sum(message(axis, edge) for axis, _, edge in edges)
+        ahead = [
+            (axis, edge)
+            for axis, by, edge in edges
+            if (self._rank(_step(pixel, axis, by)) > self._rank(pixel)) == forward
+        ]
+        if not ahead:
+            return int(belief.min())
+        part = (belief >> 2) + (belief >> 4) + (belief >> 6) if len(axes) == 3 else belief >> 1
+        part >>= len(ahead) > 3
+        shares = [belief - part * (len(ahead) - 1)] + [part] * (len(ahead) - 1)
         dropped = 0
-        for axis in axes:
-            edge = pixel if forward else _step(pixel, axis, -1)
-            position = np.append(0, np.cumsum(self.capacity[axis][edge])) * (min(edge) >= 0)
-            own = shares[axis] - message(axis, edge)
-            envelope = (own + abs(position[:, None] - position)).min(1)
+        for (axis, edge), share in zip(ahead, shares, strict=True):
+            position = np.arange(len(belief)) * self.capacity[axis][edge] * (min(edge) >= 0)
+            envelope = (share - message(axis, edge) + abs(position[:, None] - position)).min(1)
             if min(edge) >= 0:
                 self.flow[axis][edge] = np.diff(envelope)
             dropped += int(envelope[0])
@@ -90,3 +113,37 @@ class Surfaces:
     def bound(self):
         drained = np.cumsum(self.steps * self._divergence(self.flow), axis=1)
         return (self.cost - np.pad(drained, ((0, 0), (1, 0)))).min(1).sum()
+
+
+def placed(solver, labelling):
+    indices = np.array(labelling, np.int32).ravel()
+    return indices if solver._backend.device == "cpu" else solver._backend._arena.upload(indices)
+
+
+def check_primal_dual(grid, labels, real_bytes, tolerance, device):
+    case = random_case(0, grid, labels, isotropic=True, plain=True)
+    rng = np.random.default_rng(2)
+    case.weights = [rng.uniform(0.1, 0.8, grid)] * len(grid)
+    case.labels = np.cumsum(rng.uniform(0.3, 1.5, labels))
+    case.spacing = rng.uniform(0.7, 1.5, len(grid))
+    case.mask = rng.random(grid) < 0.9
+    if labels > 100:  # smooth costs give hulls with many corners
+        case.cost = (np.linspace(0, 3, labels) - 3 * rng.random((*grid, 1))) ** 2 * 60
+    start = rng.integers(labels, size=grid, dtype=np.int32)
+    solver = case.solver(device=device)
+    backend, problem = solver._backend, solver._problem
+    unit = problem.largest_edge_weight * np.diff(case.labels).max()
+    surfaces = backend.surfaces(problem, unit, real_bytes)
+    surfaces.start(placed(solver, start), None)
+    reference = Surfaces(case, start)
+
+    surfaces.run(5, balance=1.5)
+    for relaxation in 1.85, 1.85, 1.85, 1.85, 1:
+        reference.iterate(1.5, relaxation)
+    labelling = backend.new_labelling(problem)
+    totals = surfaces.certify(0.5, 0, labelling)
+
+    margin = tolerance * reference.relaxed_energy() * max(1, labels / 16)
+    assert totals.relaxed_energy == pytest.approx(reference.relaxed_energy(), abs=margin)
+    assert totals.bound == pytest.approx(reference.bound(), abs=margin)
+    assert np.array_equal(on_host(labelling), (reference.columns > 0.5).sum(1) * reference.inside)

@@ -6,8 +6,12 @@ from dataclasses import dataclass
 import cvxpy
 import maxflow
 import numpy as np
+import pytest
 
 import liftcore as lc
+
+TINY = [((7,), 4), ((2, 3), 5), ((3, 3), 3), ((2, 2, 2), 3), ((1, 3, 2), 4), ((3, 4), 2)]
+SMALL = [((40,), 9), ((19, 23), 6), ((35, 6), 11), ((5, 18, 7), 4), ((3, 2, 30), 5), ((20, 20), 2)]
 
 
 @dataclass
@@ -133,3 +137,30 @@ def relaxation_optimum(case):
         objective += step * cvxpy.sum(cvxpy.norm(cvxpy.vstack(gradient), axis=0))
     constraints = [cvxpy.sum(mass, axis=1) == 1, mass <= ~forbidden * 2.0]
     return cvxpy.Problem(cvxpy.Minimize(objective), constraints).solve(cvxpy.CLARABEL)
+
+
+def checking_callback(case, optimum, seen):
+    def check(result):
+        seen.append(result.iterations)
+        # The slack is the oracle's own rounding.
+        assert result.lower_bound <= optimum + 1e-11
+        assert optimum <= result.energy + 1e-11
+        assert result.energy == pytest.approx(energy(case, result.solution), abs=1e-10)
+
+    return check
+
+
+def check_relaxation(seed, device):
+    shape = [((7, 19), 4), ((9, 6), 7), ((3, 4, 5), 3), ((12, 12), 2)][seed % 4]
+    case = random_case(seed, *shape, isotropic=True)
+    optimum = relaxation_optimum(case)
+    accuracy = 1e-7 * (abs(optimum) + optimum - case.floor)  # of the interior-point method
+
+    def check(result):
+        assert result.lower_bound - accuracy <= optimum <= result.relaxed_energy + accuracy
+        assert result.relaxed_energy <= result.energy
+
+    result = case.solver(device=device).solve(tol=1e-6, callback=check)
+    assert result.status == "converged"
+    assert optimum - result.lower_bound <= 1e-6 * (optimum - case.floor) + accuracy
+    assert result.energy == pytest.approx(energy(case, result.solution), abs=1e-10)

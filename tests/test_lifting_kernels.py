@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from liftcore.backends.cpu.lifting import CpuLifting, MessageBuffers, SurfaceBuffers
+from liftcore.backends.cpu.lifting import CpuLifting
 from liftcore.solvers.message_passing import message_scale
 from tests import numpy_reference, oracles
 from tests.oracles import random_case
@@ -30,48 +30,17 @@ def test_message_bounds_are_identical(grid, labels, flow_bytes, simd, tiles):
     backend, problem = kernels_for(case)
     scale = message_scale(problem, flow_bytes)
 
-    excess = (case.cost - case.cost.min(-1, keepdims=True)) * case.mask[..., None]
-    ceiling = (2 * len(grid) + 1) * (labels - 1) * scale.limit + 1
-    cost = np.minimum(excess * (1 / scale.unit), ceiling).astype(np.int64)
-    capacity = []
-    for after, weight in case.edges():
-        units = (weight * (after != np.arange(len(after))) * (1 / scale.unit)).astype(np.int64)
-        capacity.append(np.repeat(np.minimum(units, scale.limit), labels - 1).reshape(*grid, -1))
-    reference = numpy_reference.Messages(cost, capacity, scale.limit)
-
+    reference = numpy_reference.Messages(case, scale)
     schedule = [0, 0, 28, 28, 31, 9]
-    bounds = MessageBuffers(backend, problem, scale).run(schedule, None)
+    messages = backend.messages(problem, scale)
+    bounds = messages.run(schedule[:3], None) + messages.run(schedule[3:], None)
     assert bounds == [reference.iterate(momentum) for momentum in schedule]
 
 
 @pytest.mark.parametrize(("real_bytes", "tolerance"), [(4, 2e-5), (8, 1e-9)])
 @pytest.mark.parametrize(("grid", "labels"), [((6, 21), 7), ((3, 4, 18), 4), ((2, 3), 400)])
 def test_primal_dual_iterates_agree(grid, labels, real_bytes, tolerance, simd, tiles):
-    case = random_case(0, grid, labels, isotropic=True, plain=True)
-    rng = np.random.default_rng(2)
-    case.weights = [rng.uniform(0.1, 0.8, grid)] * len(grid)
-    case.labels = np.cumsum(rng.uniform(0.3, 1.5, labels))
-    case.spacing = rng.uniform(0.7, 1.5, len(grid))
-    case.mask = rng.random(grid) < 0.9
-    if labels > 100:  # smooth costs give hulls with many corners
-        case.cost = (np.linspace(0, 3, labels) - 3 * rng.random((*grid, 1))) ** 2 * 60
-    start = rng.integers(labels, size=grid, dtype=np.int32)
-    backend, problem = kernels_for(case)
-    unit = problem.largest_edge_weight * np.diff(case.labels).max()
-    surfaces = SurfaceBuffers(backend, problem, unit, real_bytes)
-    surfaces.start(start.ravel(), None)
-    reference = numpy_reference.Surfaces(case, start)
-
-    surfaces.run(5, balance=1.5)
-    for relaxation in 1.85, 1.85, 1.85, 1.85, 1:
-        reference.iterate(1.5, relaxation)
-    labelling = np.zeros(start.size, np.int32)
-    totals = surfaces.certify(0.5, 0, labelling)
-
-    margin = tolerance * reference.relaxed_energy() * max(1, labels / 16)
-    assert totals.relaxed_energy == pytest.approx(reference.relaxed_energy(), abs=margin)
-    assert totals.bound == pytest.approx(reference.bound(), abs=margin)
-    assert np.array_equal(labelling, (reference.columns > 0.5).sum(1) * reference.inside)
+    numpy_reference.check_primal_dual(grid, labels, real_bytes, tolerance, "cpu")
 
 
 def test_infeasible_flows_cannot_raise_the_bound():

@@ -5,21 +5,7 @@ import pytest
 
 import liftcore as lc
 from tests import oracles
-from tests.oracles import random_case
-
-TINY = [((7,), 4), ((2, 3), 5), ((3, 3), 3), ((2, 2, 2), 3), ((1, 3, 2), 4), ((3, 4), 2)]
-SMALL = [((40,), 9), ((19, 23), 6), ((35, 6), 11), ((5, 18, 7), 4), ((3, 2, 30), 5), ((20, 20), 2)]
-
-
-def checking_callback(case, optimum, seen):
-    def check(result):
-        seen.append(result.iterations)
-        # The slack is the oracle's own rounding.
-        assert result.lower_bound <= optimum + 1e-11
-        assert optimum <= result.energy + 1e-11
-        assert result.energy == pytest.approx(oracles.energy(case, result.solution), abs=1e-10)
-
-    return check
+from tests.oracles import SMALL, TINY, checking_callback, random_case
 
 
 @pytest.mark.parametrize("isotropic", [False, True])
@@ -49,19 +35,7 @@ def test_anisotropic_reaches_the_minimum_cut(seed, simd, tiles):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_isotropic_matches_the_cone_programme(seed, simd, tiles):
-    shape = [((7, 19), 4), ((9, 6), 7), ((3, 4, 5), 3), ((12, 12), 2)][seed % 4]
-    case = random_case(seed, *shape, isotropic=True)
-    optimum = oracles.relaxation_optimum(case)
-    accuracy = 1e-7 * (abs(optimum) + optimum - case.floor)  # of the interior-point method
-
-    def check(result):
-        assert result.lower_bound - accuracy <= optimum <= result.relaxed_energy + accuracy
-        assert result.relaxed_energy <= result.energy
-
-    result = case.solver().solve(tol=1e-6, callback=check)
-    assert result.status == "converged"
-    assert optimum - result.lower_bound <= 1e-6 * (optimum - case.floor) + accuracy
-    assert result.energy == pytest.approx(oracles.energy(case, result.solution), abs=1e-10)
+    oracles.check_relaxation(seed, "cpu")
 
 
 def test_gap_and_residual_follow_their_formulas():

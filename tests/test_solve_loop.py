@@ -84,6 +84,17 @@ def test_an_error_in_the_callback_keeps_the_answer():
     assert solver.solve().status == "converged"
 
 
+def test_a_closed_solver_keeps_its_result_and_refuses_to_solve():
+    with hard_case().solver() as solver:
+        with pytest.raises(RuntimeError, match="already solving"):
+            solver.solve(callback=lambda _: solver.close())
+        result = solver.solve()
+    solver.close()
+    assert solver.result is result
+    with pytest.raises(RuntimeError, match="closed"):
+        solver.solve()
+
+
 def test_progress_bar(capsys):
     hard_case().solver().solve(progress=True)
     printed = capsys.readouterr()
@@ -104,7 +115,7 @@ def test_ctrl_c_leaves_a_true_result(isotropic, delay):
             timer.start()
 
     with pytest.raises(KeyboardInterrupt):
-        solver.solve(tol=0, callback=start_timer)
+        solver.solve(tol=0, max_iter=10**9, callback=start_timer)
     stopped = solver.result
     assert stopped.status == "stopped"
     assert stopped.energy == pytest.approx(oracles.energy(case, stopped.solution))

@@ -5,7 +5,7 @@ from skimage.data import stereo_motorcycle
 
 import liftcore as lc
 from bench.problems import MIDDLEBURY, load_pair
-from liftcore.backends.cpu.stereo import matching_cost
+from liftcore.backends.cpu.stereo import MatchingCost
 from liftcore.io.disparity import score
 from liftcore.tasks.images import normalised_planes
 from tests import oracles, scenes
@@ -40,7 +40,7 @@ def documented_cost(left, right, search):
 @pytest.mark.parametrize("search", [range(21), range(-9, 4), range(30, 50), range(-50, 50)])
 def test_cost_kernel(search, simd):
     left, right = np.random.default_rng(0).integers(100, 125, (2, 3, 7, 37)).astype(np.float32)
-    cost = matching_cost(left, right, search, threads=2)
+    cost = MatchingCost(threads=2).fill(left, right, search)
     np.testing.assert_allclose(cost, documented_cost(left, right, search), atol=1e-5)
 
 

@@ -12,9 +12,11 @@ template <int Axes>
 LIFTCORE_INLINE double level_set_perimeter(const double (&rise)[Axes],
                                            const double* inverse_spacing) {
   double perimeter = 0;
+  LIFTCORE_UNROLL
   for (int axis = 0; axis < Axes; ++axis) {
     if (rise[axis] <= 0) continue;
     double next_below = 0, squared_length = 0;
+    LIFTCORE_UNROLL
     for (int other = 0; other < Axes; ++other) {
       if (rise[other] > rise[axis] || (rise[other] == rise[axis] && other >= axis))
         squared_length += inverse_spacing[other] * inverse_spacing[other];
@@ -27,10 +29,9 @@ LIFTCORE_INLINE double level_set_perimeter(const double (&rise)[Axes],
 }
 
 // The term of the forward differences at a pixel that is inside.
-template <int Axes>
-LIFTCORE_INLINE double variation_at(const Problem& problem, bool isotropic,
-                                    const std::int32_t* labelling, Index pixel,
-                                    const Index (&at)[3]) {
+template <int Axes, class Labelling>
+LIFTCORE_INLINE double variation_at(const Problem& problem, bool isotropic, Labelling labelling,
+                                    Index pixel, const Index (&at)[3]) {
   const double here = problem.values[labelling[pixel]];
   double rise[Axes], fall[Axes], sum = 0;
   LIFTCORE_UNROLL

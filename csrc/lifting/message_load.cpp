@@ -12,10 +12,7 @@ class TileLoader {
       : problem_(problem),
         messages_(messages),
         bands_(problem, Lanes),
-        per_unit_(1 / messages.unit),
-        // A label that costs more than any saving at the pixel's edges, or by the tilt, is never
-        // chosen, so higher costs, and infinite ones, can be cut off there.
-        ceiling_((2 * Axes + 1) * (problem.labels - 1) * static_cast<double>(messages.limit) + 1) {}
+        units_(problem, messages.scale) {}
 
   template <class Cost>
   bool run(const Cost* cost, const Control& control) const {
@@ -36,7 +33,7 @@ class TileLoader {
     team.claim_pages(messages_.cost, columns * problem_.labels * sizeof(Value));
     for (int axis = 0; axis < Axes; ++axis)
       for (void* flows : {messages_.flow[axis], messages_.previous[axis]})
-        team.claim_pages(flows, columns * (problem_.labels - 1) * messages_.flow_bytes);
+        team.claim_pages(flows, columns * (problem_.labels - 1) * messages_.scale.flow_bytes);
   }
 
   template <class Cost>
@@ -56,8 +53,8 @@ class TileLoader {
       for (int axis = 0; axis < Axes; ++axis) {
         const Index before = pixel - problem_.stride[axis];
         if (at[axis] > 0 && problem_.inside(before))
-          capacities[axis * Lanes + lane] = capacity(before, at[axis] - 1, axis);
-        capacities[(Axes + axis) * Lanes + lane] = capacity(pixel, at[axis], axis);
+          capacities[axis * Lanes + lane] = units_.capacity(problem_, before, at[axis] - 1, axis);
+        capacities[(Axes + axis) * Lanes + lane] = units_.capacity(problem_, pixel, at[axis], axis);
       }
     }
     Value* __restrict rows = static_cast<Value*>(messages_.cost) + tile * labels * Lanes;
@@ -69,25 +66,17 @@ class TileLoader {
   template <class Cost>
   void load_column(const Cost* cost, double least, Value* __restrict column) const {
     const Index labels = problem_.labels;
-    const double per_unit = per_unit_, ceiling = ceiling_;
+    const MessageUnits<Value> units = units_;
     // A tile reads `Lanes` distant rows at once, more than the hardware prefetcher follows.
     for (Index label = 0; label < labels; label += 64 / sizeof(Cost))
       __builtin_prefetch(cost + 2 * problem_.stride[0] * labels + label, 0, 2);
-    for (Index label = 0; label < labels; ++label)
-      column[label] = static_cast<Value>(minimum((cost[label] - least) * per_unit, ceiling));
-  }
-
-  Value capacity(Index pixel, Index position, int axis) const {
-    const double weight =
-        minimum(problem_.edge_weight(pixel, position, axis), messages_.weight_cap);
-    return static_cast<Value>(
-        minimum<double>(weight * messages_.step * per_unit_, messages_.limit));
+    for (Index label = 0; label < labels; ++label) column[label] = units.cost(cost[label] - least);
   }
 
   const Problem problem_;
   const Messages messages_;
   const Bands bands_;
-  const double per_unit_, ceiling_;
+  const MessageUnits<Value> units_;
 };
 
 }  // namespace

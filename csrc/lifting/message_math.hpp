@@ -16,10 +16,41 @@
 
 namespace liftcore {
 
-// Splits a belief among the axes' chains. The shares add up exactly, and are about equal.
+// Labels whose loads a GPU thread keeps in flight: about as many as its registers allow.
+template <int Edges>
+constexpr int kLabelBatch = Edges <= 3 ? 8 : 4;
+
+// What a step from label k to k + 1 reads.
+template <int Edges, class V>
+struct Level {
+  V cost, arrived, returned[Edges];
+};
+
+template <int Edges, class Node>
+LIFTCORE_INLINE auto read_level(const Node& node, Index k) {
+  Level<Edges, decltype(node.cost(0))> level;
+  level.cost = node.cost(k + 1);
+  LIFTCORE_UNROLL
+  for (int edge = 0; edge < Edges; ++edge) {
+    level.arrived = edge ? level.arrived + node.arrived(edge, k) : node.arrived(edge, k);
+    level.returned[edge] = node.returned(edge, k);
+  }
+  return level;
+}
+
+// Calls use(k, level) for each level, upwards.
+template <int Edges, class Node, class Use>
+LIFTCORE_INLINE void for_each_level(const Node& node, Index labels, Use use) {
+  const auto load = [&](Index k) LIFTCORE_LAMBDA { return read_level<Edges>(node, k); };
+  load_and_use<kLabelBatch<Edges>>(labels - 1, load, use);
+}
+
+// Splits a belief among the edges ahead: one for each axis, or on the GPU sometimes two. The shares
+// add up exactly, and are about equal.
 template <int Axes, class V>
 LIFTCORE_INLINE void share_out(V belief, V (&share)[Axes]) {
-  const V part = Axes == 2 ? belief >> 1 : (belief >> 2) + (belief >> 4) + (belief >> 6);
+  V part = Axes % 3 ? belief >> 1 : (belief >> 2) + (belief >> 4) + (belief >> 6);
+  if (Axes > 3) part = part >> 1;
   LIFTCORE_UNROLL
   for (int axis = 1; axis < Axes; ++axis) {
     share[axis] = part;
@@ -34,20 +65,20 @@ LIFTCORE_INLINE void share_out(V belief, V (&share)[Axes]) {
 // The sum of these over one whole sweep is a lower bound, whatever the messages were before it: a
 // pixel's cost is the sum of its h less the messages that arrived, and along each edge
 // h(a) + capacity * |a - b| >= m(b) + constant, so the messages cancel.
-template <int Axes, class V, class Node>
-LIFTCORE_INLINE V send_messages(const Node& node, Index labels, V* envelope) {
+template <int Axes, class Node, class Scratch>
+LIFTCORE_INLINE auto send_messages(const Node& node, Index labels, Scratch envelope) {
+  using V = decltype(node.cost(0));
   V arrived(0), returned[Axes], lowest[Axes];
   share_out(node.cost(0), lowest);
   LIFTCORE_UNROLL
   for (int axis = 0; axis < Axes; ++axis) returned[axis] = V(0);
 
-  LIFTCORE_UNROLL_TWICE
-  for (Index k = 0; k + 1 < labels; ++k) {
-    V belief = node.cost(k + 1), share[Axes];
+  for_each_level<Axes>(node, labels, [&](Index k, const Level<Axes, V>& level) LIFTCORE_LAMBDA {
+    V belief = level.cost, share[Axes];
+    arrived = arrived + level.arrived;
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
-      arrived = arrived + node.arrived(axis, k);
-      returned[axis] = returned[axis] + node.returned(axis, k);
+      returned[axis] = returned[axis] + level.returned[axis];
       belief = belief + returned[axis];
     }
     share_out(belief + arrived, share);
@@ -57,18 +88,28 @@ LIFTCORE_INLINE V send_messages(const Node& node, Index labels, V* envelope) {
       lowest[axis] =
           minimum(share[axis] - returned[axis], lowest[axis] + node.capacity_ahead(axis, k));
     }
-  }
+  });
 
-  LIFTCORE_UNROLL_TWICE
-  for (Index k = labels - 2; k >= 0; --k) {
+  struct Envelopes {
+    V of[Axes];
+  };
+  const auto recall = [&](Index down) LIFTCORE_LAMBDA {
+    Envelopes kept;
+    LIFTCORE_UNROLL
+    for (int axis = 0; axis < Axes; ++axis)
+      kept.of[axis] = envelope[(labels - 2 - down) * Axes + axis];
+    return kept;
+  };
+  const auto descend = [&](Index down, const Envelopes& kept) LIFTCORE_LAMBDA {
+    const Index k = labels - 2 - down;
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
-      const V below =
-          minimum(envelope[k * Axes + axis], lowest[axis] + node.capacity_ahead(axis, k));
+      const V below = minimum(kept.of[axis], lowest[axis] + node.capacity_ahead(axis, k));
       node.send(axis, k, lowest[axis] - below);
       lowest[axis] = below;
     }
-  }
+  };
+  load_and_use<kLabelBatch<Axes>>(labels - 1, recall, descend);
 
   V dropped = lowest[0];
   LIFTCORE_UNROLL
@@ -76,25 +117,35 @@ LIFTCORE_INLINE V send_messages(const Node& node, Index labels, V* envelope) {
   return dropped;
 }
 
+// What a pixel with no edge ahead adds to the bound.
+template <int Edges, class Node>
+LIFTCORE_INLINE auto least_belief(const Node& node, Index labels) {
+  decltype(node.cost(0)) arrived(0), least = node.cost(0);
+  for_each_level<Edges>(node, labels, [&](Index, const auto& level) {
+    arrived = arrived + level.arrived;
+    least = minimum(least, level.cost + arrived);
+  });
+  return least;
+}
+
 // The best label, given the labels chosen behind and the messages from ahead. Where the messages
 // leave a region undecided, a small `tilt` for each label upwards pushes all of it the same way.
 template <int Axes, class V, class Node>
 LIFTCORE_INLINE V choose_label(const Node& node, Index labels, const V (&behind)[Axes], V tilt) {
   V neighbours(0), best_score = node.cost(0), best(0), label(0);
-  LIFTCORE_UNROLL_TWICE
-  for (Index k = 0; k + 1 < labels; ++k) {
+  for_each_level<Axes>(node, labels, [&](Index k, const Level<Axes, V>& level) LIFTCORE_LAMBDA {
     V rise = tilt;
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
-      const V flow = node.returned(axis, k), capacity = node.capacity_behind(axis, k);
+      const V flow = level.returned[axis], capacity = node.capacity_behind(axis, k);
       rise = rise + if_less(label, behind[axis], flow - capacity, flow + capacity);
     }
     neighbours = neighbours + rise;
     label = label + V(1);
-    const V score = node.cost(k + 1) + neighbours;
+    const V score = level.cost + neighbours;
     best = if_less(score, best_score, label, best);
     best_score = minimum(score, best_score);
-  }
+  });
   return best;
 }
 

@@ -24,8 +24,9 @@ LIFTCORE_INLINE Shorts extrapolate_saturating(Shorts now, Shorts before, Shorts 
 }
 #endif
 
+// The result overwrites the older flows, so the latest ones need no copy to become the previous.
 template <class Value, class Flow>
-void extrapolate_flows(Flow* __restrict flow, Flow* __restrict previous, Index count,
+void extrapolate_flows(const Flow* __restrict latest, Flow* __restrict older, Index count,
                        Value momentum, Value limit) {
   Index i = 0;
 #ifdef __AVX2__
@@ -34,27 +35,21 @@ void extrapolate_flows(Flow* __restrict flow, Flow* __restrict previous, Index c
     using Shorts = Pack<std::int16_t, 2 * kLanes>;
     const Shorts factor(momentum << (15 - kMomentumBits));
     for (; i + 2 * kLanes <= count; i += 2 * kLanes) {
-      const Shorts now = Shorts::load(flow + i);
       Shorts moved;
-      moved.part[0] =
-          extrapolate_saturating(now.part[0], Shorts::load(previous + i).part[0], factor.part[0]);
-      now.store(previous + i);
-      moved.store(flow + i);
+      moved.part[0] = extrapolate_saturating(Shorts::load(latest + i).part[0],
+                                             Shorts::load(older + i).part[0], factor.part[0]);
+      moved.store(older + i);
     }
   }
 #endif
-  for (; i < count; ++i) {
-    const Flow now = flow[i];
-    flow[i] = extrapolate<Value>(now, previous[i], momentum, limit);
-    previous[i] = now;
-  }
+  for (; i < count; ++i) older[i] = extrapolate<Value>(latest[i], older[i], momentum, limit);
 }
 
 // One tile, as message_math.hpp sees it.
 template <class Value, class Flow, int Lanes, int Axes, bool Forward, bool EvenSteps>
 struct TileNode {
   using V = Pack<Value, Lanes>;
-  using Real = std::conditional_t<sizeof(Value) == 4, float, double>;
+  using Real = StepShare<Value>;
 
   const Value* costs;
   const Flow* behind[Axes];
@@ -82,7 +77,7 @@ struct TileNode {
     // This loop touches no new memory, so it has time to fetch what comes next.
     if (axis == 0 || axis * Lanes * sizeof(Flow) >= 64) {
       __builtin_prefetch(next_flows + (k * Axes + axis) * Lanes, 1, 2);
-      if (Forward) __builtin_prefetch(next_previous + (k * Axes + axis) * Lanes, 1, 2);
+      if (Forward) __builtin_prefetch(next_previous + (k * Axes + axis) * Lanes, 0, 2);
     }
     if (axis == 1) {
       leaving[k] = Forward ? shift_up(flow, flow)[0] : flow[0];
@@ -95,7 +90,7 @@ struct TileNode {
 template <class Value, class Flow, int Lanes, int Axes>
 class Sweeper {
   using V = Pack<Value, Lanes>;
-  using Real = std::conditional_t<sizeof(Value) == 4, float, double>;
+  using Real = StepShare<Value>;
 
  public:
   Sweeper(const Problem& problem, const Messages& messages, const Control& control)
@@ -110,17 +105,15 @@ class Sweeper {
         progress_(bands_.count),
         band_bounds_(bands_.count),
         no_flow_(levels_) {
-    // Shrunk by more than the rounding of scale_down() can add.
-    const double shrink = 1 - 4 * static_cast<double>(std::numeric_limits<Real>::epsilon());
-    for (Index k = 0; k < levels_; ++k) {
-      step_share_.push_back(static_cast<Real>(problem.step(k) / messages.step * shrink));
-    }
+    for (Index k = 0; k < levels_; ++k)
+      step_share_.push_back(step_share<Value>(problem, messages.scale, k));
   }
 
   bool iterate(int momentum, std::int64_t& bound, std::int32_t* labelling, Value tilt) {
     tilt_ = tilt;
     momentum_ = momentum;
     labelling_ = labelling;
+    std::swap(messages_.flow, messages_.previous);
     if (!sweep<true>() || !sweep<false>()) return false;
     bound = 0;
     for (const std::int64_t part : band_bounds_) bound += part;
@@ -133,7 +126,7 @@ class Sweeper {
     for (Progress& band : progress_) band.done = 0;
     return team_.run(bands_.count, [&](Index job, int worker) {
       const Index band = Forward ? job : bands_.count - 1 - job;
-      if (messages_.even_steps) return sweep_band<Forward, true>(band, worker);
+      if (messages_.scale.even_steps) return sweep_band<Forward, true>(band, worker);
       sweep_band<Forward, false>(band, worker);
     });
   }
@@ -230,9 +223,9 @@ class Sweeper {
   void apply_momentum(Index tile) const {
     for (int axis = 0; axis < Axes; ++axis) {
       const Index after = tile + bands_.edge_offset(axis);
-      extrapolate_flows<Value>(edges(messages_.flow[axis], after),
-                               edges(messages_.previous[axis], after), levels_ * Lanes, momentum_,
-                               messages_.limit);
+      extrapolate_flows<Value>(edges(messages_.previous[axis], after),
+                               edges(messages_.flow[axis], after), levels_ * Lanes, momentum_,
+                               messages_.scale.limit);
     }
   }
 
@@ -264,7 +257,7 @@ class Sweeper {
   }
 
   const Problem problem_;
-  const Messages messages_;
+  Messages messages_;
   const Bands bands_;
   const Index levels_;
   const Index look_ahead_;  // in tiles, for prefetching

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "common/team.hpp"
-#include "lifting/problem.hpp"
+#include "lifting/message_units.hpp"
 
 namespace liftcore {
 
@@ -29,18 +29,13 @@ struct Bands {
 
 // Value is int32 for 2- and 4-byte flows, and int64 for 8-byte flows.
 struct Messages {
-  int lanes;           // kLanes, or 1 for grids too thin to fill them
-  int flow_bytes;      // sizeof(Flow)
-  double unit;         // the energy that the integer 1 stands for
-  double weight_cap;   // larger edge weights are lowered to this
-  std::int64_t limit;  // the largest capacity
-  double step;         // the label step that `capacity` stands for
-  bool even_steps;     // whether it serves for every level; if not, it is the widest
-  void* cost;          // Value [tile][label][lane]
-  void* capacity;      // Value [tile][before, after][axis][lane]
-  void* flow[3];       // Flow [edge tile][level][lane of the receiving pixel]
-  void* previous[3];   // `flow` as it was one iteration earlier
-  void* handover;      // Value [band][x][level]: messages on their way to the next band
+  int lanes;  // kLanes, or 1 for grids too thin to fill them
+  MessageScale scale;
+  void* cost;         // Value [tile][label][lane]
+  void* capacity;     // Value [tile][before, after][axis][lane]
+  void* flow[3];      // Flow [edge tile][level][lane of the receiving pixel]
+  void* previous[3];  // `flow` as it was one iteration earlier
+  void* handover;     // Value [band][x][level]: messages on their way to the next band
 };
 
 // Fills `cost` and `capacity`, rounding down so that bounds carry over to the real problem.
@@ -48,7 +43,8 @@ bool load_messages(const Problem& problem, const Messages& messages, const Contr
 
 // One forward and one backward sweep for each entry of `momentum`. Writes each iteration's bound,
 // in units and less the pixels' least costs. The last one also writes `labelling`, if that is not
-// null, with `tilt` units added for each label upwards. Returns false if it was stopped.
+// null, with `tilt` units added for each label upwards. `flow` and `previous` change places in each
+// iteration. Returns false if it was stopped.
 bool pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
                    Index iterations, std::int64_t* bounds, std::int32_t* labelling,
                    std::int64_t tilt, const Control& control);
@@ -57,8 +53,8 @@ bool pass_messages(const Problem& problem, const Messages& messages, const int* 
 template <int Lanes, class Visitor>
 auto with_message_types(const Problem& problem, const Messages& messages, Visitor visit) {
   const auto with_types = [&](auto lanes, auto axes) {
-    if (messages.flow_bytes == 2) return visit(std::int32_t(), std::int16_t(), lanes, axes);
-    if (messages.flow_bytes == 4) return visit(std::int32_t(), std::int32_t(), lanes, axes);
+    if (messages.scale.flow_bytes == 2) return visit(std::int32_t(), std::int16_t(), lanes, axes);
+    if (messages.scale.flow_bytes == 4) return visit(std::int32_t(), std::int32_t(), lanes, axes);
     return visit(std::int64_t(), std::int64_t(), lanes, axes);
   };
   const auto with_lanes = [&](auto axes) {

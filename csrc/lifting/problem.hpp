@@ -32,12 +32,6 @@ struct Problem {
 
   LIFTCORE_INLINE double step(Index level) const { return values[level + 1] - values[level]; }
 
-  double widest_step() const {
-    double widest = 0;
-    for (Index level = 0; level + 1 < labels; ++level) widest = maximum(widest, step(level));
-    return widest;
-  }
-
   LIFTCORE_INLINE bool inside(Index pixel) const { return !mask || mask[pixel]; }
 
   // Whether `at` is a pixel of the problem. Only x and y may lie off the grid.
@@ -62,7 +56,7 @@ struct Problem {
 
 // Calls visit(cost) with the volume's real type.
 template <class Visitor>
-auto with_cost(const Problem& problem, Visitor visit) {
+LIFTCORE_INLINE auto with_cost(const Problem& problem, Visitor visit) {
   if (problem.cost_type == kFloat32) return visit(static_cast<const float*>(problem.cost));
   if (problem.cost_type == kFloat64) return visit(static_cast<const double*>(problem.cost));
   return visit(static_cast<const std::uint16_t*>(problem.cost));

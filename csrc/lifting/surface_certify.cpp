@@ -1,8 +1,4 @@
-// The certificate of the isotropic relaxation, over all cells and in float64.
-//
-// For flows with |q| <= weight, TV(v) >= <q, grad v> = -<div q, v>. What is left splits by pixel:
-//   bound = sum over pixels of min over l of reduced(l),
-//   reduced(l) = cost(l) - sum over k <= l of step(k) * div q(k).
+// The certificate of the isotropic relaxation on the CPU: see surface_bound.hpp.
 #include <algorithm>
 #include <limits>
 
@@ -16,6 +12,7 @@ namespace {
 template <class Real, int Lanes, int Axes>
 class Certifier {
   using V = Pack<double, Lanes>;
+  using Sums = SurfaceSums;
   using Narrow = Pack<Real, Lanes>;
   using Tiles = SurfaceTiles<Real, Lanes, Axes>;
   static constexpr Index kRecord = Tiles::kRecord;
@@ -26,6 +23,7 @@ class Certifier {
             std::int32_t* labelling, const Control& control)
       : problem_(problem),
         tiles_(problem, surfaces),
+        steps_(label_steps(problem, surfaces)),
         unit_(surfaces.unit),
         threshold_(threshold),
         margin_(margin),
@@ -38,53 +36,21 @@ class Certifier {
 
   bool run(SurfaceTotals& totals) {
     const bool finished = team_.run(tiles_.rows(), [&](Index row, int worker) {
-      Sums sums;
+      Sums sums{};
       for (Index column = 0; column < tiles_.per_row; ++column)
         certify_tile(row, column, reduced_.of(worker), sums);
       row_sums_[row] = sums;
     });
     if (!finished) return false;
     std::copy(windows_.begin(), windows_.end(), tiles_.windows);
-    totals = add_rows();
+    Sums all{};
+    for (const Sums& row : row_sums_) all.join(row);
+    const Index additions = tiles_.per_row + tiles_.rows() + Lanes;
+    totals = totals_of<Real>(all, Axes, tiles_.labels, additions, unit_);
     return true;
   }
 
  private:
-  struct Sums {
-    double relaxed = 0, bound = 0, mean_reduced = 0, window_bound = 0, active = 0;
-    double longest_flows = 0;  // each pixel's largest |q|
-    double overshoot = 1;      // the largest |q| / weight
-  };
-
-  SurfaceTotals add_rows() const {
-    Sums all;
-    for (const Sums& row : row_sums_) {
-      all.relaxed += row.relaxed;
-      all.bound += row.bound;
-      all.mean_reduced += row.mean_reduced;
-      all.window_bound += row.window_bound;
-      all.active += row.active;
-      all.longest_flows += row.longest_flows;
-      all.overshoot = maximum(all.overshoot, row.overshoot);
-    }
-    // Float64 rounding: each term passes through at most `additions` sums, and the terms of a
-    // reduced cost add up to at most 2 * Axes * labels * |q| a pixel.
-    const double additions = tiles_.labels + tiles_.per_row + tiles_.rows() + Lanes + 16;
-    const double size = 4.0 * Axes * tiles_.labels * all.longest_flows + std::abs(all.bound);
-    const double rounding = std::numeric_limits<double>::epsilon() * additions * size;
-    // Flows may be too long by their own rounding. The bound is concave in q and 0 at q = 0, so the
-    // feasible flows q / overshoot prove at least bound / overshoot.
-    const double bound = (all.bound - rounding) / (all.overshoot * (1 + 4 * kRealRounding));
-    // Costs and radii were shrunk on loading.
-    const double relaxed = all.relaxed * (1 + 4 * kRealRounding);
-    return {relaxed * unit_,
-            bound * unit_,
-            (all.mean_reduced - all.window_bound) * unit_,
-            (all.relaxed - all.mean_reduced) * unit_,
-            (all.window_bound - all.bound) * unit_,
-            all.active};
-  }
-
   void certify_tile(Index row, Index column, V* reduced, Sums& sums) {
     const Index tile = row * tiles_.per_row + column;
     const V outside =
@@ -108,7 +74,7 @@ class Certifier {
       mean_reduced = mean_reduced + mass * reduced[l];
       least = minimum(least, reduced[l]);
       label = label + if_less(V(threshold_), below, V(1), V(0));
-      if (any_at_least(mass, outside + V(1e-300))) widen(next, l, 1);
+      if (any_at_least(mass, outside + V(1e-300))) next.widen(tiles_.labels, l, 1);
       above = below;
     }
     // A label joins when it beats those in use, and leaves only once it is clearly worse. Without
@@ -117,9 +83,9 @@ class Certifier {
     const V stays = joins + V(margin_) / (V::load(tiles_.constants(tile) + kTau * Lanes) + outside);
     const auto consider = [&](Index l) {
       if (any_at_least(joins, reduced[l]))
-        widen(next, l, 1);
+        next.widen(tiles_.labels, l, 1);
       else if (l >= window.lowest && l <= window.highest && any_at_least(stays, reduced[l]))
-        widen(next, l, 0);
+        next.widen(tiles_.labels, l, 0);
     };
     for (Index l = 0; l <= minimum<Index>(next.lowest, tiles_.labels - 1); ++l) consider(l);
     for (Index l = tiles_.labels - 1; l >= maximum(next.highest, 0); --l) consider(l);
@@ -136,11 +102,6 @@ class Certifier {
     }
   }
 
-  void widen(Window& window, Index label, Index margin) const {
-    window.lowest = minimum<Index>(window.lowest, maximum<Index>(label - margin, 0));
-    window.highest = maximum<Index>(window.highest, minimum(label + margin, tiles_.labels - 1));
-  }
-
   void reduce_costs(Index tile, const Index (&before)[Axes], V* reduced, Sums& sums) const {
     const Real* records = tiles_.records(tile);
     const Real* behind[Axes];
@@ -149,7 +110,7 @@ class Certifier {
       behind[axis] = before[axis] == tile ? zeros_.data() : tiles_.records(before[axis]);
       inverse_spacing[axis] = V(tiles_.inverse_spacing[axis]);
     }
-    const double* steps = tiles_.steps.data();
+    const double* steps = steps_.data();
     V drained(0), least = reduced[0] = V::load(records + kCost * Lanes);
     Narrow longest(0);
     for (Index l = 1, labels = tiles_.labels; l < labels; ++l) {
@@ -195,15 +156,14 @@ class Certifier {
       }
       Real length[Lanes];
       root(squared_norm(gradient)).store(length);
-      perimeters = perimeters + V(tiles_.steps[l]) * V::load(length);
+      perimeters = perimeters + V(steps_[l]) * V::load(length);
     }
     sums.relaxed += 2 * sum_of_lanes(perimeters);  // a gain is half the edge's weight
   }
 
-  static constexpr double kRealRounding = std::numeric_limits<Real>::epsilon();
-
   const Problem problem_;
   const Tiles tiles_;
+  const std::vector<double> steps_;
   const double unit_, threshold_, margin_;
   std::int32_t* labelling_;
   Team team_;

@@ -1,15 +1,10 @@
 // Turns the user's problem into the tiles that the primal-dual method works on.
-#include <limits>
-
 #include "common/pack.hpp"
 #include "lifting/surface_math.hpp"
 #include "lifting/surfaces.hpp"
 
 namespace liftcore {
 namespace {
-
-// Their product stays finite in float32, and such a cost is as good as infinite.
-constexpr double kLargestCost = 1e18, kLargestTau = 1e9;
 
 template <class Real, int Lanes, int Axes>
 class SurfaceLoader {
@@ -21,6 +16,7 @@ class SurfaceLoader {
       : problem_(problem),
         surfaces_(surfaces),
         tiles_(problem, surfaces),
+        steps_(label_steps(problem, surfaces)),
         start_(start),
         messages_(messages) {}
 
@@ -38,7 +34,7 @@ class SurfaceLoader {
           const Index at[3] = {column * Lanes + lane, row % tiles_.height, row / tiles_.height};
           if (!problem_.contains(at)) continue;
           load_column(cost, problem_.pixel(at), tiles_.records(tile) + lane);
-          load_constants(at, tiles_.constants(tile) + lane);
+          tiles_.load_constants(problem_, at, tiles_.constants(tile) + lane);
           if (messages_) load_flows(at, tiles_.records(tile) + lane);
         }
         if (messages_) project_flows(tile);
@@ -51,11 +47,9 @@ class SurfaceLoader {
   void load_column(const Cost* cost, Index pixel, Real* records) const {
     const Index labels = problem_.labels;
     const double least = problem_.least[pixel];
-    // Shrunk so that rounding cannot raise a cost, and with it the bound.
-    const double scale = (1 - 2.0 * std::numeric_limits<Real>::epsilon()) / surfaces_.unit;
+    const Tiles tiles = tiles_;
     for (Index l = 0; l < labels; ++l)
-      records[l * Tiles::kRecord + kCost * Lanes] =
-          static_cast<Real>(minimum((cost[pixel * labels + l] - least) * scale, kLargestCost));
+      records[l * Tiles::kRecord + kCost * Lanes] = tiles.cost(cost[pixel * labels + l] - least);
     for (Index l = 0; start_ && l <= start_[pixel]; ++l)
       records[l * Tiles::kRecord + kColumn * Lanes] = 1;
   }
@@ -70,7 +64,7 @@ class SurfaceLoader {
     for (int axis = 0; axis < Axes; ++axis) {
       const std::int16_t* message = static_cast<const std::int16_t*>(messages_->flow[axis]) +
                                     (tile + bands.edge_offset(axis)) * levels * lanes + lane;
-      const double scale = -messages_->unit / surfaces_.unit / tiles_.inverse_spacing[axis];
+      const double scale = -messages_->scale.unit / surfaces_.unit / tiles_.inverse_spacing[axis];
       for (Index l = 1; l <= levels; ++l)
         records[l * Tiles::kRecord + (kFlow + axis) * Lanes] =
             static_cast<Real>(message[(l - 1) * lanes] * scale);
@@ -82,7 +76,7 @@ class SurfaceLoader {
     const V radius = V::load(tiles_.constants(tile) + kRadius * Lanes);
     for (Index l = 1; l < problem_.labels; ++l) {
       Real* stored = tiles_.records(tile) + l * Tiles::kRecord + kFlow * Lanes;
-      const V per_step(static_cast<Real>(1 / maximum(tiles_.steps[l], 1e-6)));
+      const V per_step(static_cast<Real>(1 / maximum(steps_[l], kLeastWarmStep)));
       V flow[Axes];
       for (int axis = 0; axis < Axes; ++axis)
         flow[axis] = V::load(stored + axis * Lanes) * per_step;
@@ -91,32 +85,10 @@ class SurfaceLoader {
     }
   }
 
-  double radius(Index pixel) const {
-    const double radius = problem_.pixel_weight(pixel, 0) * tiles_.weight_scale;
-    return radius < 1e-15 ? 0 : radius;  // its square would leave float32's range
-  }
-
-  // Diagonal preconditioning: each step is the inverse of the sum over its row or column of the
-  // weighted gradient operator.
-  void load_constants(const Index (&at)[3], Real* constants) const {
-    const Index pixel = problem_.pixel(at);
-    double incident = 1 / kLargestTau;
-    for (int axis = 0; axis < Axes; ++axis) {
-      const double inverse_spacing = tiles_.inverse_spacing[axis];
-      const double ahead = problem_.has_next(pixel, at[axis], axis) ? radius(pixel) : 0;
-      const Index before = pixel - problem_.stride[axis];
-      const double behind = at[axis] > 0 && problem_.inside(before) ? radius(before) : 0;
-      incident += (ahead + behind) * inverse_spacing;
-      constants[(kGain + axis) * Lanes] = static_cast<Real>(ahead * inverse_spacing / 2);
-    }
-    const double shrink = 1 - 2.0 * std::numeric_limits<Real>::epsilon();
-    constants[kRadius * Lanes] = static_cast<Real>(radius(pixel) * shrink);
-    constants[kTau * Lanes] = static_cast<Real>(1 / incident);
-  }
-
   const Problem problem_;
   const Surfaces surfaces_;
   const Tiles tiles_;
+  const std::vector<double> steps_;
   const std::int32_t* start_;
   const Messages* messages_;
 };

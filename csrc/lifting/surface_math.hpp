@@ -8,6 +8,8 @@
 
 namespace liftcore {
 
+constexpr double kRelaxation = 1.85;  // any value below 2 converges
+
 template <int Axes, class V>
 LIFTCORE_INLINE V squared_norm(const V (&vector)[Axes]) {
   V sum = vector[0] * vector[0];
@@ -27,10 +29,23 @@ LIFTCORE_INLINE V shrink_factor(V squared_length, V radius) {
 //                                       - tau * cost(l):
 // the new v(l) is the slope of their concave hull just left of l, clipped to [0, 1]. Costs are
 // never subtracted from each other, so a forbidden label is simply a point far below the hull.
-//
-// Both functions below write the hull's slope between each point and the next.
 
-// By the min-max formula: quadratic in `count`, but free of branches, and so fit for SIMD lanes.
+// Rounds the steps between labels to Real, and adds them up to the values that the hull needs.
+template <class Real>
+LIFTCORE_INLINE void place_labels(const double* exact_steps, Index labels, Real* steps,
+                                  Real* values) {
+  double value = 0;
+  Real least = 0;
+  for (Index l = 0; l < labels; ++l) {
+    steps[l] = static_cast<Real>(exact_steps[l]);
+    values[l] = maximum(static_cast<Real>(value += exact_steps[l]), least);
+    // Labels that are too close for Real must still differ, as the hull divides by that.
+    least = values[l] * Real(1 + 3e-7) + Real(1e-18);
+  }
+}
+
+// The hull's slope between each point and the next, by the min-max formula: quadratic in `count`,
+// but free of branches, and so fit for SIMD lanes.
 template <class V, class Real>
 LIFTCORE_INLINE void hull_slopes_by_pairs(const V* height, const Real* value, Index count,
                                           V* slope) {
@@ -50,24 +65,40 @@ LIFTCORE_INLINE void hull_slopes_by_pairs(const V* height, const Real* value, In
   }
 }
 
-// By pooling adjacent violators: linear in `count`, for one column with elements `stride` apart.
 template <class Real>
-LIFTCORE_INLINE void hull_slopes_by_pooling(const Real* height, const Real* value, Index count,
-                                            Index stride, Index* corner, Real* slope) {
-  Index corners = 0;
-  for (Index j = 0; j < count; ++j) {
-    Real rise = 0;
-    for (; corners > 0; --corners) {
-      const Index i = corner[corners - 1];
-      rise = (height[j * stride] - height[i * stride]) / (value[j] - value[i]);
-      if (corners == 1 || rise < slope[(i - 1) * stride]) break;
-    }
-    if (j > 0) slope[(j - 1) * stride] = rise;
-    corner[corners++] = j;
+struct alignas(2 * sizeof(Real)) Corner {
+  Real height;
+  int point;
+};
+
+// The same by pooling adjacent violators, in linear time. Asks for height_of(j) once for each
+// point, in order, and then calls write(j, the slope left of j). Only corners between slopes of 0
+// and 1 go on the stack, and those are few.
+template <class Real, class Heights, class Stack, class Write>
+LIFTCORE_INLINE void hull_slopes_by_pooling(Heights height_of, const Real* value, int count,
+                                            Stack stack, Write write) {
+  const auto slope = [&](Corner<Real> from, Corner<Real> to) {
+    return (to.height - from.height) / (value[to.point] - value[from.point]);
+  };
+  Corner<Real> top{height_of(0), 0};
+  int depth = 0;
+  for (int j = 1; j < count; ++j) {
+    const Corner<Real> next{height_of(j), j};
+    if (next.height <= top.height) continue;
+    while (depth > 0 && slope(top, next) >= slope(stack[depth - 1], top)) top = stack[--depth];
+    if (depth > 0 || slope(top, next) < 1) stack[depth++] = top;
+    top = next;
   }
-  for (Index c = 1; c < corners; ++c) {
-    const Real clipped = minimum(maximum(slope[(corner[c] - 1) * stride], Real(0)), Real(1));
-    for (Index i = corner[c - 1]; i < corner[c]; ++i) slope[i * stride] = clipped;
+  Real rise = 0;
+  for (int j = count - 1; j > 0; --j) {
+    if (j == top.point && depth == 0) {
+      rise = 1;
+    } else if (j == top.point) {
+      const Corner<Real> below = stack[--depth];
+      rise = slope(below, top);
+      top = below;
+    }
+    write(j, rise);
   }
 }
 

@@ -11,8 +11,6 @@
 namespace liftcore {
 namespace {
 
-constexpr double kRelaxation = 1.85;  // any value below 2 converges
-
 // Above this many possible corners, pooling lane by lane beats the pairwise formula.
 constexpr Index kMostPairwiseCorners = 160;
 
@@ -35,16 +33,14 @@ class Stepper {
         carried_(team_, depth_ * carried_size_),
         columns_(team_, 6 * tiles_.labels),
         corner_values_(team_, tiles_.labels),
-        corners_(team_, 3 * tiles_.labels),
+        corners_(team_, 2 * tiles_.labels),
         progress_(divide_up(iterations, depth_)),
-        zeros_(tiles_.labels, V(0)) {
-    double value = 0;
-    for (const double step : tiles_.steps) {
-      steps_.push_back(static_cast<Real>(step));
-      // Labels that are too close for Real must still differ, as the hull divides by that.
-      const Real least = values_.empty() ? 0 : values_.back() * Real(1 + 3e-7) + Real(1e-18);
-      values_.push_back(maximum(static_cast<Real>(value += step), least));
-    }
+        stacks_(team_, tiles_.labels),
+        zeros_(tiles_.labels, V(0)),
+        steps_(tiles_.labels),
+        values_(tiles_.labels) {
+    place_labels(label_steps(problem, surfaces).data(), tiles_.labels, steps_.data(),
+                 values_.data());
   }
 
   bool run() {
@@ -216,9 +212,11 @@ class Stepper {
     if (count <= (Lanes == 1 ? 4 : kMostPairwiseCorners)) {
       hull_slopes_by_pairs(corner_height, corner_value, count, slope);
     } else {
+      Real* const slopes = reinterpret_cast<Real*>(slope);
       for (int lane = 0; lane < Lanes; ++lane)
-        hull_slopes_by_pooling(reinterpret_cast<Real*>(corner_height) + lane, corner_value, count,
-                               Lanes, corner + 2 * labels, reinterpret_cast<Real*>(slope) + lane);
+        hull_slopes_by_pooling([&](int c) { return corner_height[c][lane]; }, corner_value, count,
+                               stacks_.of(pass.worker),
+                               [&](int c, Real rise) { slopes[(c - 1) * Lanes + lane] = rise; });
     }
     slope[-1] = V(1);
     slope[count - 1] = V(0);
@@ -242,6 +240,7 @@ class Stepper {
   Scratch<Real> corner_values_;
   Scratch<Index> corners_;
   std::vector<Progress> progress_;
+  Scratch<Corner<Real>> stacks_;
   const std::vector<V> zeros_;
   std::vector<Real> steps_, values_;
 };

@@ -21,7 +21,7 @@ class Axis(NamedTuple):
 class LabelProblem:
     """Checked, C-contiguous arrays. `axes` is in the back end's order: x, y, z."""
 
-    cost: NDArray[Any]  # float32, float64 or uint16
+    cost: Any  # float32, float64 or uint16, in the back end's memory
     least: NDArray[np.float64]
     values: NDArray[np.float64]
     mask: NDArray[np.bool_] | None
@@ -42,7 +42,7 @@ class LabelProblem:
 
 
 class MessageScale(NamedTuple):
-    """How real costs and weights become integers: see Messages in csrc/lifting/messages.hpp."""
+    """How real costs and weights become integers: see csrc/lifting/message_units.hpp."""
 
     flow_bytes: int
     unit: float
@@ -53,7 +53,7 @@ class MessageScale(NamedTuple):
 
 
 class SurfaceTotals(NamedTuple):
-    """See SurfaceTotals in csrc/lifting/surfaces.hpp."""
+    """See SurfaceTotals in csrc/lifting/surface_bound.hpp."""
 
     relaxed_energy: float
     bound: float

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 import liftcore
-from liftcore.cli import stereo
+from liftcore.cli import doctor, stereo
 from liftcore.cli.solving import INTERRUPTED
 from liftcore.io.files import FileError
 
@@ -29,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"liftcore {liftcore.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     stereo.add_command(commands)
+    doctor.add_command(commands)
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():

@@ -10,6 +10,7 @@ import threading
 from typing import Any
 
 from liftcore.result import Result
+from liftcore.solvers.loop import StopCheck
 
 INTERRUPTED = 130
 
@@ -19,7 +20,7 @@ def add_solver_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--tol", type=float, default=1e-3, help="the gap to reach (default: 1e-3)")
     group.add_argument("--max-iter", type=int, metavar="N", help="stop after N iterations")
     group.add_argument("--time-limit", type=float, metavar="S", help="stop after S seconds")
-    group.add_argument("--device", default="auto", help="auto or cpu (default: auto)")
+    group.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N (default: auto)")
     group.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     group.add_argument("--json", action="store_true", help="print the figures as JSON")
     group.add_argument("--quiet", action="store_true", help="print no progress bar and no text")
@@ -47,14 +48,14 @@ class Run:
             raise KeyboardInterrupt
         self._interrupted = True
 
-    def _should_stop(self, _: Result) -> bool:
+    def _should_stop(self) -> bool:
         self._has_answer = True
         return self._interrupted
 
     def options(self) -> dict[str, Any]:
         names = ("tol", "max_iter", "time_limit", "device", "threads")
         return {name: getattr(self._arguments, name) for name in names} | {
-            "callback": self._should_stop,
+            "callback": StopCheck(self._should_stop),
             "progress": sys.stderr.isatty() and not self._arguments.quiet,
         }
 

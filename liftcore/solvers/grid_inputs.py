@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore import checks
+from liftcore.backends.cuda.foreign import ForeignArray, foreign_array, on_host
 from liftcore.regularizers import TV
 
 Shape = tuple[int, ...]
@@ -16,9 +17,9 @@ Shape = tuple[int, ...]
 MOST_LABELS = 2**20
 
 
-def cost_volume(cost: object) -> NDArray[Any]:
+def cost_volume(cost: object) -> NDArray[Any] | ForeignArray:
     """Check the type and shape alone: the pass that finds the least costs checks the values."""
-    array = checks.real_array("cost", cost)
+    array = foreign_array("cost", cost) or checks.real_array("cost", cost)
     if not 2 <= array.ndim <= 4:
         raise ValueError(
             f"cost must have 1 to 3 grid axes and then the label axis, got shape {array.shape}"
@@ -30,7 +31,7 @@ def cost_volume(cost: object) -> NDArray[Any]:
     return array
 
 
-def kernel_dtype(cost: NDArray[Any]) -> np.dtype[Any]:
+def kernel_dtype(cost: NDArray[Any] | ForeignArray) -> np.dtype[Any]:
     """Return the smallest type that the kernels read and that holds the costs."""
     for dtype in (np.uint16, np.float32):
         if np.can_cast(cost.dtype, dtype):
@@ -38,20 +39,20 @@ def kernel_dtype(cost: NDArray[Any]) -> np.dtype[Any]:
     return np.dtype(np.float64)
 
 
-def refuse_bad_costs(cost: NDArray[Any], least: NDArray[np.float64]) -> None:
+def refuse_bad_costs(cost: Any, least: NDArray[np.float64]) -> None:
     """Explain the first pixel whose least cost is not finite."""
     wrong = ~np.isfinite(least).reshape(cost.shape[:-1])
     if not wrong.any():
         return
     pixel = checks.first_position(wrong)
-    column = cost[pixel]
+    column = on_host(cost)[pixel]
     if np.all(column == np.inf):
         raise ValueError(
             f"cost forbids every label at pixel {pixel}: allow one, or leave the pixel out by mask"
         )
-    position = (*pixel, int(np.argmin(column > -np.inf)))
+    label = int(np.argmin(column > -np.inf))
     raise ValueError(
-        f"cost must be finite or +inf, got {checks.show(cost[position])} at {position}"
+        f"cost must be finite or +inf, got {checks.show(column[label])} at {(*pixel, label)}"
     )
 
 

@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-import math
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from liftcore.backends import machine, select_device
-from liftcore.backends.cpu.lifting import CpuLifting, Incumbent
-from liftcore.backends.label_problem import Axis, LabelProblem
+from liftcore.backends import machine
+from liftcore.backends.cpu.lifting import CpuLifting
+from liftcore.backends.cuda.lifting import CudaLifting
+from liftcore.backends.lifting import LiftingBackend
 from liftcore.regularizers import TV
-from liftcore.solvers import grid_inputs
+from liftcore.result import Result
+from liftcore.solvers import devices, grid_inputs
+from liftcore.solvers.lifting_inputs import LiftingInputs
 from liftcore.solvers.loop import Figures, Solver
 from liftcore.solvers.message_passing import MessagePassing
 from liftcore.solvers.surface_relaxation import SurfaceRelaxation
-
-# Larger cost volumes are read in place.
-MOST_COPIED_BYTES = 2**24
-
-# Least costs, two labellings with their costs, and two solutions.
-BYTES_PER_PIXEL = 48
 
 
 class Lifting(Solver):
@@ -39,6 +36,7 @@ class Lifting(Solver):
     cost
         The grid's one to three axes, then the label axis. ``+inf`` forbids a label. A volume of
         more than 16 MiB may be read in place, and must not change while the solver is in use.
+        This and the other arrays may be in GPU memory, if they have ``__cuda_array_interface__``.
     regularizer
         A `TV`.
     labels
@@ -49,7 +47,7 @@ class Lifting(Solver):
         True for the pixels that take part. The others have no cost and no edges, and NaN in the
         solution.
     device
-        "auto" or "cpu".
+        "cpu", "cuda", "cuda:N", or "auto": a GPU for large problems, if one passes a self-check.
     threads
         The most threads to use; by default, all cores open to the process. The result is the same
         for any number.
@@ -71,16 +69,22 @@ class Lifting(Solver):
         threads: int | None = None,
     ) -> None:
         started = time.perf_counter()
-        device = select_device(device)
-        self._backend = CpuLifting(machine.select_threads(threads))
-        self._problem, self._borrowed = _checked_problem(
-            self._backend, cost, regularizer, labels, spacing, mask
-        )
-        problem = self._problem
-        cheapest = np.empty(problem.pixels, np.int32)
-        self._fingerprint = self._backend.scan(problem, problem.least, cheapest)
+        threads = machine.select_threads(threads)
+        inputs = LiftingInputs(cost, regularizer, labels, spacing, mask)
+        gpu = devices.select_gpu(device, inputs.demand(LiftingTrial(inputs.axes, inputs.isotropic)))
+        self._backend: LiftingBackend = CpuLifting(threads) if gpu is None else CudaLifting(gpu)
+        try:
+            self._load(inputs)
+        except BaseException:
+            self._backend.close()  # the traceback would keep the device's memory
+            raise
+        super().__init__(self._backend.device, started)
+
+    def _load(self, inputs: LiftingInputs) -> None:
+        problem, self._borrowed = inputs.place(self._backend)
+        self._problem = problem
+        self._incumbent, self._fingerprint = self._backend.first_look(problem)
         grid_inputs.refuse_bad_costs(problem.cost, problem.least)
-        self._incumbent = Incumbent(self._backend, problem, cheapest)
         with np.errstate(over="ignore"):
             self._floor, size = float(problem.least.sum()), float(np.abs(problem.least).sum())
         label_range = float(problem.values[-1]) - float(problem.values[0])
@@ -92,14 +96,13 @@ class Lifting(Solver):
         self._floor_error = size * sys.float_info.epsilon * min(problem.pixels, 64)
         method = SurfaceRelaxation if problem.isotropic else MessagePassing
         self._method = method(self._backend, problem, self._incumbent)
-        super().__init__(device, started)
+
+    def _release(self) -> None:
+        self._backend.close()
+        del self._method, self._incumbent, self._problem, self._backend
 
     def _check_unchanged(self) -> None:
-        if not self._borrowed:
-            return
-        pixels = self._problem.pixels
-        scanned = self._backend.scan(self._problem, np.empty(pixels), np.empty(pixels, np.int32))
-        if scanned != self._fingerprint:
+        if self._borrowed and self._backend.fingerprint(self._problem) != self._fingerprint:
             raise ValueError(
                 "cost has changed since this solver was built, and a volume this large is read in "
                 "place: build a new solver, or give it cost.copy()"
@@ -124,7 +127,7 @@ class Lifting(Solver):
 
     def _solution(self) -> NDArray[np.float64]:
         problem = self._problem
-        solution = problem.values[self._incumbent.labelling].reshape(problem.cost.shape[:-1])
+        solution = problem.values[self._incumbent.indices()].reshape(problem.cost.shape[:-1])
         if problem.mask is not None:
             solution[~problem.mask] = np.nan
         return solution
@@ -135,51 +138,23 @@ def _relative_gap(energy: float, bound: float) -> float:
     return (energy - bound) / energy if energy > 0 else 0.0
 
 
-def solver_bytes(backend: CpuLifting, grid: Sequence[int], labels: int, isotropic: bool) -> int:
-    """Return the peak memory at the starting precision, without the costs and weights."""
-    lengths = [grid[axis] for axis in backend.axis_order(grid)]
-    method = SurfaceRelaxation if isotropic and len(lengths) > 1 else MessagePassing
-    return method.starting_bytes(backend, lengths, labels) + BYTES_PER_PIXEL * math.prod(grid)
+@dataclass(frozen=True)
+class LiftingTrial:
+    """A noisy, terraced image to restore: see devices.Trial."""
 
+    axes: int
+    isotropic: bool
 
-def _checked_problem(
-    backend: CpuLifting,
-    cost: object,
-    regularizer: TV,
-    labels: object,
-    spacing: object,
-    mask: object,
-) -> tuple[LabelProblem, bool]:
-    """Return the problem, and whether it reads the caller's cost volume in place."""
-    volume = grid_inputs.cost_volume(cost)
-    grid, count = volume.shape[:-1], volume.shape[-1]
-    if not isinstance(regularizer, TV):
-        raise TypeError(f"regularizer must be a liftcore.TV, got {type(regularizer).__name__}")
-    values = grid_inputs.label_values(labels, count)
-    spacings = grid_inputs.grid_spacing(spacing, len(grid))
-    weights = grid_inputs.weights_by_axis(regularizer, grid)
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        length, labels = round(size ** (2 / self.axes)), min(size // 4 + 2, 64)
+        grid = (length,) * self.axes
+        noise = np.random.default_rng(0).normal(0, 0.1, grid)
+        image = (4 * np.indices(grid) // length).sum(0) % 4 / 3 + noise
+        distance = image.astype(np.float32)[..., None] - np.linspace(0, 1, labels, dtype=np.float32)
+        cost = np.minimum(np.abs(distance), 0.3)
 
-    dtype = grid_inputs.kernel_dtype(volume)
-    usable = volume.dtype == dtype and volume.flags.c_contiguous and volume.flags.aligned
-    borrowed = usable and volume.nbytes > MOST_COPIED_BYTES
-    weight_arrays = len({id(weight) for weight in weights if weight.ndim})
-    machine.require_memory(
-        solver_bytes(backend, grid, count, regularizer.isotropic)
-        + (0 if borrowed else volume.size * dtype.itemsize)
-        + weight_arrays * 8 * math.prod(grid),
-        f"cost of shape {volume.shape}",
-        "use fewer labels or a smaller grid",
-    )
+        def solve(device: str) -> Result:
+            with Lifting(cost, TV(0.4 / labels, self.isotropic), device=device) as solver:
+                return solver.solve(max_iter=2000)
 
-    owned = grid_inputs.own_weights(weights, grid)
-    order = backend.axis_order(grid)
-    problem = LabelProblem(
-        mask=grid_inputs.grid_mask(mask, grid),
-        cost=volume if borrowed else np.array(volume, dtype, order="C"),
-        least=np.empty(math.prod(grid)),
-        values=values,
-        axes=tuple(Axis(grid[a], math.prod(grid[a + 1 :]), spacings[a], owned[a]) for a in order),
-        # Along a single axis the two kinds of TV are the same.
-        isotropic=regularizer.isotropic and len(order) > 1,
-    )
-    return problem, borrowed
+        return solve

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ from liftcore.result import ConvergenceWarning, Record, Result, Status
 DEFAULT_MAX_ITER = 10_000
 
 Callback = Callable[[Result], object]
+AnySolver = TypeVar("AnySolver", bound="Solver")
 
 
 class Figures(NamedTuple):
@@ -54,12 +55,22 @@ class SolveOptions:
             raise TypeError(f"callback must be callable, got {self.callback!r}")
 
 
-def warn_caller(message: str) -> None:
-    """Issue a ConvergenceWarning that points at the first line outside liftcore."""
+class StopCheck:
+    """A callback that needs no Result, which spares a GPU the transfer of each solution."""
+
+    def __init__(self, should_stop: Callable[[], bool]) -> None:
+        self.should_stop = should_stop
+
+    def __call__(self, _: Result) -> bool:
+        return self.should_stop()
+
+
+def warn_caller(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Issue a warning that points at the first line outside liftcore."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "liftcore":
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager
@@ -92,6 +103,11 @@ class Solver(ABC):
         self._seconds_per_iteration = math.inf
         self._history: list[Record] = []
         self._solving = threading.Lock()
+        self._closed = False
+
+    @abstractmethod
+    def _release(self) -> None:
+        """Free the buffers."""
 
     @abstractmethod
     def _check_unchanged(self) -> None:
@@ -110,6 +126,28 @@ class Solver(ABC):
 
     @abstractmethod
     def _solution(self) -> NDArray[np.float64]: ...
+
+    @contextmanager
+    def _exclusive(self) -> Iterator[None]:
+        if not self._solving.acquire(blocking=False):
+            raise RuntimeError("this solver is already solving: give each thread its own")
+        try:
+            yield
+        finally:
+            self._solving.release()
+
+    def close(self) -> None:
+        """Free the solver's buffers now, as the end of a `with` block does. `result` stays."""
+        with self._exclusive():
+            if not self._closed:
+                self._closed = True
+                self._release()
+
+    def __enter__(self: AnySolver) -> AnySolver:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def solve(
         self,
@@ -139,12 +177,10 @@ class Solver(ABC):
             Whether to show a progress bar on standard error.
         """
         options = SolveOptions(tol, max_iter, time_limit, callback, progress)
-        if not self._solving.acquire(blocking=False):
-            raise RuntimeError("this solver is already solving: give each thread its own")
-        try:
+        with self._exclusive():
+            if self._closed:
+                raise RuntimeError("this solver is closed: build a new one")
             result = self._solve(options)
-        finally:
-            self._solving.release()
         if result.status == "max_iter" and max_iter is None:
             warn_caller(
                 f"stopped at the default limit of {DEFAULT_MAX_ITER} iterations with residual "
@@ -188,7 +224,9 @@ class Solver(ABC):
             if batch * self._seconds_per_iteration > seconds_left:
                 batch = max(int(seconds_left / self._seconds_per_iteration), 1)
             self._run_batch(batch, options.tol)
-            if options.callback is not None:
+            if isinstance(options.callback, StopCheck):
+                asked_to_stop = options.callback.should_stop()
+            elif options.callback is not None:
                 converged = self._figures().residual <= options.tol
                 self.result = self._snapshot("converged" if converged else "stopped")
                 asked_to_stop = bool(options.callback(self.result))

@@ -7,10 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from liftcore.backends.cpu.lifting import CpuLifting, Incumbent, MessageBuffers
 from liftcore.backends.label_problem import LabelProblem, MessageScale
+from liftcore.backends.lifting import Footprint, Incumbent, LiftingBackend, Messages
 from liftcore.solvers.precision import SMALLEST_UNIT, StallWatch, can_widen, weight_cap
 
 # Each rounding leans another way, so that every undecided region soon meets its right label.
@@ -49,21 +48,23 @@ class MessagePassing:
 
     relaxed_energy = math.inf  # the relaxation is tight, so the incumbent stands for it
 
-    def __init__(self, backend: CpuLifting, problem: LabelProblem, incumbent: Incumbent) -> None:
+    def __init__(
+        self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent
+    ) -> None:
         self.bound = 0.0
         self._backend, self._problem, self._incumbent = backend, problem, incumbent
-        self._buffers: MessageBuffers | None = None
+        self._buffers: Messages | None = None
         self._flow_bytes = 2
         self._may_widen = True
-        self._candidate = np.zeros(problem.pixels, np.int32)
+        self._candidate = backend.new_labelling(problem)
         self._roundings = 0
         self._since_restart = 0
         self._last_bound = 0
         self._stall = StallWatch(iterations=40)
 
     @staticmethod
-    def starting_bytes(backend: CpuLifting, lengths: Sequence[int], labels: int) -> int:
-        return backend.message_layout(lengths, labels).bytes(2)
+    def starting_bytes(footprint: Footprint, lengths: Sequence[int], labels: int) -> int:
+        return footprint.message_bytes(lengths, labels, 2)
 
     def batch_size(self, residual: float, tol: float) -> int:
         """Rounding costs a third of an iteration, so it waits while the tolerance is far off."""
@@ -118,8 +119,11 @@ class MessagePassing:
     def _widen(self) -> None:
         assert self._buffers is not None
         old, problem = self._buffers.scale, self._problem
-        layout = self._backend.message_layout(problem.lengths, len(problem.values))
-        if not can_widen(layout.bytes(2 * old.flow_bytes) - layout.bytes(old.flow_bytes)):
+        now, then = (
+            self._backend.message_bytes(problem.lengths, len(problem.values), width)
+            for width in (old.flow_bytes, 2 * old.flow_bytes)
+        )
+        if not can_widen(self._backend, then - now):
             self._may_widen = False
             return
         scale = message_scale(problem, 2 * old.flow_bytes, self._weight_cap())
@@ -128,7 +132,7 @@ class MessagePassing:
         self._flow_bytes, self._buffers = scale.flow_bytes, None
         self._load(scale, flows, scale.limit // old.limit)
 
-    def _load(self, scale: MessageScale, flows: list[NDArray[Any]], factor: int) -> None:
+    def _load(self, scale: MessageScale, flows: list[Any], factor: int) -> None:
         self._since_restart = self._last_bound = 0
         self._stall.reset()
-        self._buffers = MessageBuffers(self._backend, self._problem, scale, flows, factor)
+        self._buffers = self._backend.messages(self._problem, scale, flows, factor)

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from liftcore.backends import machine
 from liftcore.backends.label_problem import LabelProblem
+from liftcore.backends.lifting import LiftingBackend
 from liftcore.solvers.loop import warn_caller
 
 # The inverse of a unit must be finite.
@@ -23,10 +23,10 @@ def weight_cap(problem: LabelProblem, energy: float) -> float:
     return 2 * energy / float(np.diff(problem.values).min())
 
 
-def can_widen(extra_bytes: int) -> bool:
+def can_widen(backend: LiftingBackend, extra_bytes: int) -> bool:
     """Tell whether memory allows wider numbers, and warn if not."""
     try:
-        machine.require_memory(
+        backend.require_memory(
             extra_bytes, "the precision for this tol", "the solve may not reach it"
         )
     except MemoryError as error:

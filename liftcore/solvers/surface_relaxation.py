@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from liftcore.backends.cpu.lifting import CpuLifting, Incumbent, MessageBuffers, SurfaceBuffers
 from liftcore.backends.label_problem import LabelProblem
+from liftcore.backends.lifting import Footprint, Incumbent, LiftingBackend, Messages, Surfaces
 from liftcore.solvers.message_passing import SCALING_ERROR, message_scale, momentum
 from liftcore.solvers.precision import SMALLEST_UNIT, StallWatch, can_widen, weight_cap
 from liftcore.solvers.step_control import StepControl
@@ -21,7 +21,7 @@ BATCH = 12
 
 THRESHOLDS = (0.5, 0.35, 0.65, 0.45, 0.55, 0.2, 0.8)
 
-# csrc/lifting/surface_load.cpp drops weights below this share of the largest.
+# csrc/lifting/surface_tiles.hpp drops weights below this share of the largest.
 NEGLIGIBLE_WEIGHT = 2e-15
 
 
@@ -40,12 +40,14 @@ class SurfaceRelaxation:
     across a plain area in one sweep, where the primal-dual method moves it one pixel at a time.
     """
 
-    def __init__(self, backend: CpuLifting, problem: LabelProblem, incumbent: Incumbent) -> None:
+    def __init__(
+        self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent
+    ) -> None:
         self.bound, self.relaxed_energy = 0.0, math.inf
         self._backend, self._problem, self._incumbent = backend, problem, incumbent
-        self._messages: MessageBuffers | None = None
-        self._surfaces: SurfaceBuffers | None = None
-        self._candidate = np.zeros(problem.pixels, np.int32)
+        self._messages: Messages | None = None
+        self._surfaces: Surfaces | None = None
+        self._candidate = backend.new_labelling(problem)
         self._warm_iterations = self._evaluations = 0
         self._steps = StepControl()
         self._may_widen = True
@@ -53,10 +55,12 @@ class SurfaceRelaxation:
         self._stall = StallWatch(iterations=20 * BATCH)
 
     @staticmethod
-    def starting_bytes(backend: CpuLifting, lengths: Sequence[int], labels: int) -> int:
-        messages = backend.message_layout(lengths, labels)
-        surfaces = backend.surface_layout(lengths, labels).bytes(4, backend.threads)
-        return max(messages.bytes(2), 2 * sum(messages.flows) + surfaces)
+    def starting_bytes(footprint: Footprint, lengths: Sequence[int], labels: int) -> int:
+        return max(
+            footprint.message_bytes(lengths, labels, 2),
+            footprint.kept_flow_bytes(lengths, labels)
+            + footprint.surface_bytes(lengths, labels, 4),
+        )
 
     def batch_size(self, residual: float, tol: float) -> int:
         warm_left = WARM_START_ITERATIONS - self._warm_iterations
@@ -88,7 +92,7 @@ class SurfaceRelaxation:
         if self._messages is None:
             axes = tuple(axis._replace(spacing=axis.spacing / share) for axis in self._problem.axes)
             likeness = dataclasses.replace(self._problem, axes=axes, isotropic=False)
-            self._messages = MessageBuffers(self._backend, likeness, message_scale(likeness, 2))
+            self._messages = self._backend.messages(likeness, message_scale(likeness, 2))
         schedule = [momentum(self._warm_iterations + i) for i in range(iterations)]
         bound = max(self._messages.run(schedule, self._candidate)) * self._messages.scale.unit
         # Isotropic TV is at least inscribed / share of the likeness's, and the costs are above 0.
@@ -96,7 +100,7 @@ class SurfaceRelaxation:
         self._warm_iterations += iterations
         self._incumbent.offer_whole(self._candidate)
 
-    def _start_surfaces(self) -> SurfaceBuffers:
+    def _start_surfaces(self) -> Surfaces:
         self._soften_hard_weights()
         problem = self._problem
         if self._messages is not None:
@@ -104,7 +108,7 @@ class SurfaceRelaxation:
         unit = max(
             problem.largest_edge_weight * float(np.diff(problem.values).max()), SMALLEST_UNIT
         )
-        surfaces = SurfaceBuffers(self._backend, problem, unit, real_bytes=4)
+        surfaces = self._backend.surfaces(problem, unit, real_bytes=4)
         surfaces.start(self._incumbent.labelling, self._messages)
         surfaces.certify(0.5, 0, self._candidate)  # narrows the windows
         self._messages = None
@@ -119,17 +123,18 @@ class SurfaceRelaxation:
             self._problem, self._messages = dataclasses.replace(problem, axes=axes), None
             self._dropped = math.inf  # its relaxed energies are not the user's
 
-    def _needs_more_digits(self, surfaces: SurfaceBuffers) -> bool:
-        if not self._may_widen or surfaces.cells.itemsize == 8:
+    def _needs_more_digits(self, surfaces: Surfaces) -> bool:
+        if not self._may_widen or surfaces.real_bytes == 8:
             return False
         gap = self.relaxed_energy - self.bound
         noise = 1e-6 * max(self.relaxed_energy, surfaces.unit * self._problem.pixels)
         return gap < 3e-6 * self.relaxed_energy or (self._stall.stalled and gap < 30 * noise)
 
-    def _widened(self, surfaces: SurfaceBuffers) -> SurfaceBuffers:
-        if not can_widen(2 * surfaces.cells.nbytes):
+    def _widened(self, surfaces: Surfaces) -> Surfaces:
+        needed = self._backend.surface_bytes(self._problem.lengths, len(self._problem.values), 8)
+        if not can_widen(self._backend, needed):
             self._may_widen = False
             return surfaces
-        wider = SurfaceBuffers(self._backend, self._problem, surfaces.unit, real_bytes=8)
+        wider = self._backend.surfaces(self._problem, surfaces.unit, real_bytes=8)
         wider.resume(surfaces)
         return wider

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import time
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,13 +13,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore import checks
-from liftcore.backends import machine, select_device
+from liftcore.backends import machine
 from liftcore.backends.cpu import stereo as kernels
 from liftcore.backends.cpu.lifting import CpuLifting
+from liftcore.backends.cuda import stereo as cuda_kernels
+from liftcore.backends.cuda.gpu import Gpu
+from liftcore.backends.cuda.layouts import CudaFootprint
 from liftcore.regularizers import TV
 from liftcore.result import Result
+from liftcore.solvers import devices
 from liftcore.solvers.grid_inputs import MOST_LABELS
-from liftcore.solvers.lifting import Lifting, solver_bytes
+from liftcore.solvers.lifting import Lifting
+from liftcore.solvers.lifting_inputs import solver_bytes
 from liftcore.solvers.loop import Callback, SolveOptions
 from liftcore.tasks import images, occlusions
 
@@ -26,8 +33,8 @@ RIGHT_VIEW_TOL = 1e-2
 RIGHT_VIEW_MAX_ITER = 50
 RIGHT_VIEW_TIME_SHARE = 0.35
 
-# The planes, the weights and the maps of both views.
-BYTES_PER_PIXEL = 80
+# The planes, the weights and the maps of both views; and a GPU's features and weights.
+BYTES_PER_PIXEL, GPU_BYTES_PER_PIXEL = 96, 68
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,46 +89,64 @@ def stereo(
     """
     started = time.perf_counter()
     options = SolveOptions(tol, max_iter, time_limit, callback, progress)
-    device, threads = select_device(device), machine.select_threads(threads)
+    threads = machine.select_threads(threads)
     weight = float(checks.weights("weight", checks.number("weight", weight)))
     first, second = images.image_channels("left", left), images.image_channels("right", right)
     grid = first.shape[:2]
     if second.shape[:2] != grid:
         raise ValueError(f"left and right must have one size, got {grid} and {second.shape[:2]}")
     search = _search_range(disparities, width=grid[1])
-    machine.require_memory(
-        solver_bytes(CpuLifting(threads), grid, len(search), isotropic=False)
-        + (4 * len(search) + BYTES_PER_PIXEL) * grid[0] * grid[1],
-        f"stereo on {grid[1]}x{grid[0]} pixels with {len(search)} disparities",
-        "narrow the range of disparities, or scale the images down",
-    )
+    gpu = _select_gpu(device, grid, len(search), threads)
     first, second = images.normalised_planes(first, second)
 
     def solve_view(
         own: kernels.Planes, other: kernels.Planes, options: SolveOptions, time_share: float
-    ) -> tuple[Result, NDArray[np.float32]]:
-        cost = kernels.matching_cost(own, other, search, threads)
+    ) -> Result:
+        volume: Any = cost.fill(own, other, search)
         regularizer = TV(edge_weights(own, weight), isotropic=False)
-        solver = Lifting(cost, regularizer, np.array(search), device=device, threads=threads)
-        if time_limit is not None:
-            left_over = time_limit * time_share - (time.perf_counter() - started)
-            options = dataclasses.replace(options, time_limit=max(left_over, 0))
-        return solver.solve(**vars(options)), cost
+        place = "cpu" if gpu is None else gpu.name
+        with Lifting(
+            volume, regularizer, np.array(search), device=place, threads=threads
+        ) as solver:
+            if time_limit is not None:
+                left_over = time_limit * time_share - (time.perf_counter() - started)
+                options = dataclasses.replace(options, time_limit=max(left_over, 0))
+            return solver.solve(**vars(options))
 
     # In a mirror, the right image is the left one of a pair with the same disparities.
     rough = SolveOptions(
         max(tol, RIGHT_VIEW_TOL),
         RIGHT_VIEW_MAX_ITER if max_iter is None else min(max_iter, RIGHT_VIEW_MAX_ITER),
     )
-    mirrored = solve_view(second[..., ::-1], first[..., ::-1], rough, RIGHT_VIEW_TIME_SHARE)[0]
-    result, cost = solve_view(first, second, options, 1)
-    fine = result.solution + _subpixel_offsets(cost, result.solution - search.start)
-    del cost
+    cost = kernels.MatchingCost(threads) if gpu is None else cuda_kernels.MatchingCost(gpu)
+    with closing(cost):
+        mirrored = solve_view(second[..., ::-1], first[..., ::-1], rough, RIGHT_VIEW_TIME_SHARE)
+    with closing(cost):
+        result = solve_view(first, second, options, 1)
+        index = (result.solution - search.start).astype(np.int32)
+        fine = result.solution + _subpixel_offsets(cost.around(index), index, len(search))
     solution, valid = occlusions.fill(
         first, search, result.solution, fine, mirrored.solution[:, ::-1], threads
     )
     fields: dict[str, Any] = {"solution": solution, "seconds": time.perf_counter() - started}
     return StereoResult(**(vars(result) | fields), certified=result.solution, valid=valid)
+
+
+def _select_gpu(device: str, grid: tuple[int, ...], count: int, threads: int) -> Gpu | None:
+    """Also refuses a problem that does not fit where it is to run."""
+    pixels = grid[0] * grid[1]
+    what = f"stereo on {grid[1]}x{grid[0]} pixels with {count} disparities"
+    advice = "narrow the range of disparities, or scale the images down"
+    on_gpu = solver_bytes(CudaFootprint(), grid, count, isotropic=False)
+    on_gpu += (4 * count + GPU_BYTES_PER_PIXEL) * pixels
+    gpu = devices.select_gpu(device, devices.Demand(what, pixels * count, on_gpu, StereoTrial()))
+    on_host = BYTES_PER_PIXEL * pixels
+    if gpu is None:
+        on_host += solver_bytes(CpuLifting(threads), grid, count, False) + 4 * count * pixels
+    else:
+        gpu.require_memory(on_gpu, what, advice)
+    machine.require_memory(on_host, what, advice)
+    return gpu
 
 
 def _search_range(disparities: object, width: int) -> range:
@@ -149,10 +174,23 @@ def edge_weights(planes: kernels.Planes, weight: float) -> list[NDArray[np.float
     return [np.float64(weight) * (0.03 + 0.3 * np.exp(contrast / -10)) for contrast in contrasts]
 
 
-def _subpixel_offsets(cost: NDArray[np.float32], labels: NDArray[np.float64]) -> NDArray[Any]:
+def _subpixel_offsets(
+    around: NDArray[np.float32], index: NDArray[np.int32], count: int
+) -> NDArray[Any]:
     """Fit a V, the shape of absolute differences, to the costs around each label."""
-    index, last = labels.astype(np.intp), cost.shape[2] - 1
-    first_cell = np.arange(0, cost.size, last + 1).reshape(index.shape)
-    below, at, above = (cost.take(first_cell + (index + by).clip(0, last)) for by in (-1, 0, 1))
+    below, at, above = around
     offsets = (below - above) / (2 * np.maximum(np.maximum(below, above) - at, 1e-3))
-    return np.where((index > 0) & (index < last), offsets.clip(-0.5, 0.5), 0)
+    return np.where((index > 0) & (index < count - 1), offsets.clip(-0.5, 0.5), 0)
+
+
+@dataclass(frozen=True)
+class StereoTrial:
+    """Noisy random dots at two depths: see devices.Trial."""
+
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        rng, highest = np.random.default_rng(0), min(size // 4 + 1, 63)
+        left = rng.random((size, size + size // 4, 3))
+        halves = np.array_split(left, 2)
+        shifted = [np.roll(half, -highest // (2 + i), 1) for i, half in enumerate(halves)]
+        right = np.concatenate(shifted) + rng.normal(0, 0.05, left.shape)
+        return lambda device: stereo(left, right, (0, highest), device=device, max_iter=2000)

@@ -30,14 +30,17 @@ cdef extern from "lifting/incumbent.hpp" namespace "liftcore" nogil:
     double fuse_candidate(const Problem&, const Incumbent&, int32_t*, const Control&) except +
 
 cdef extern from "lifting/messages.hpp" namespace "liftcore" nogil:
-    cdef struct Messages:
-        int lanes
+    cdef struct MessageScale:
         int flow_bytes
         double unit
-        double weight_cap
         int64_t limit
+        double weight_cap
         double step
         cpp_bool even_steps
+
+    cdef struct Messages:
+        int lanes
+        MessageScale scale
         void* cost
         void* capacity
         void* flow[3]
@@ -57,6 +60,7 @@ cdef extern from "lifting/surfaces.hpp" namespace "liftcore" nogil:
         int lanes
         int real_bytes
         double unit
+        double widest_step
         void* cells
         Window* windows
 
@@ -110,12 +114,7 @@ cdef Messages messages_of(source) except *:
     """Points into the buffers of a MessageBuffers."""
     cdef Messages messages
     messages.lanes = source.lanes
-    messages.flow_bytes = source.scale.flow_bytes
-    messages.unit = source.scale.unit
-    messages.weight_cap = source.scale.weight_cap
-    messages.limit = source.scale.limit
-    messages.step = source.scale.step
-    messages.even_steps = source.scale.even_steps
+    messages.scale = source.scale._asdict()
     messages.cost = address(source.cost)
     messages.capacity = address(source.capacity)
     messages.handover = address(source.handover)
@@ -132,6 +131,7 @@ cdef Surfaces surfaces_of(source) except *:
     surfaces.lanes = source.lanes
     surfaces.real_bytes = source.cells.itemsize
     surfaces.unit = source.unit
+    surfaces.widest_step = source.widest_step
     surfaces.cells = address(source.cells)
     surfaces.windows = <Window*>address(source.windows)
     return surfaces

@@ -1,4 +1,4 @@
-"""The buffers of the lifting solver on the CPU, and the kernel calls on them."""
+"""The lifting solver's back end on the CPU: see backends.lifting for what each method does."""
 
 from __future__ import annotations
 
@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends import machine
 from liftcore.backends.cpu import aligned_zeros, load_kernels
 from liftcore.backends.cpu.tiling import MessageLayout, SurfaceLayout, axis_order
+from liftcore.backends.cuda.foreign import ForeignArray, on_host
 from liftcore.backends.label_problem import LabelProblem, MessageScale, SurfaceTotals
 
 Labelling = NDArray[np.int32]
+Volume = NDArray[Any] | ForeignArray
 
 
 class CpuLifting:
     """The kernels, with the number of threads that they may use."""
+
+    device = "cpu"
+    bytes_per_pixel = 32
 
     def __init__(self, threads: int) -> None:
         self.kernels = load_kernels()
@@ -25,20 +31,55 @@ class CpuLifting:
     def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
         return axis_order(shape, self.kernels.LANES)
 
-    def message_layout(self, lengths: Sequence[int], labels: int) -> MessageLayout:
-        return MessageLayout.of(lengths, labels, self.kernels.LANES)
+    def message_bytes(self, lengths: Sequence[int], labels: int, flow_bytes: int) -> int:
+        return MessageLayout.of(lengths, labels, self.kernels.LANES).bytes(flow_bytes)
 
-    def surface_layout(self, lengths: Sequence[int], labels: int) -> SurfaceLayout:
-        return SurfaceLayout.of(lengths, labels, self.kernels.LANES)
+    def kept_flow_bytes(self, lengths: Sequence[int], labels: int) -> int:
+        return 2 * sum(MessageLayout.of(lengths, labels, self.kernels.LANES).flows)
 
-    def scan(self, problem: LabelProblem, least: NDArray[np.float64], cheapest: Labelling) -> int:
-        """Write each pixel's least cost and its label. Return a fingerprint of the costs."""
-        return int(self.kernels.scan(problem, least, cheapest, self.threads))
+    def surface_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:
+        return SurfaceLayout.of(lengths, labels, self.kernels.LANES).bytes(real_bytes, self.threads)
+
+    def require_memory(self, needed: int, what: str, advice: str) -> None:
+        machine.require_memory(needed, what, advice)
+
+    def reads_in_place(self, volume: Volume, dtype: np.dtype[Any]) -> bool:
+        if not isinstance(volume, np.ndarray):
+            return False
+        return volume.dtype == dtype and volume.flags.c_contiguous and volume.flags.aligned
+
+    def place_cost(self, volume: Volume, dtype: np.dtype[Any], borrow: bool) -> NDArray[Any]:
+        return on_host(volume) if borrow else np.array(on_host(volume), dtype, order="C")
+
+    def first_look(self, problem: LabelProblem) -> tuple[Incumbent, int]:
+        cheapest = self.new_labelling(problem)
+        fingerprint = self.kernels.scan(problem, problem.least, cheapest, self.threads)
+        return Incumbent(self, problem, cheapest), int(fingerprint)
+
+    def fingerprint(self, problem: LabelProblem) -> int:
+        outputs = np.empty(problem.pixels), self.new_labelling(problem)
+        return int(self.kernels.scan(problem, *outputs, self.threads))
+
+    def new_labelling(self, problem: LabelProblem) -> Labelling:
+        return np.zeros(problem.pixels, np.int32)
+
+    def messages(
+        self,
+        problem: LabelProblem,
+        scale: MessageScale,
+        inherited: list[NDArray[Any]] | None = None,
+        inherited_factor: int = 1,
+    ) -> MessageBuffers:
+        return MessageBuffers(self, problem, scale, inherited, inherited_factor)
+
+    def surfaces(self, problem: LabelProblem, unit: float, real_bytes: int) -> SurfaceBuffers:
+        return SurfaceBuffers(self, problem, unit, real_bytes)
+
+    def close(self) -> None:
+        """Host buffers go with their last reference."""
 
 
 class Incumbent:
-    """The best labelling so far. Its energy leaves out the pixels' least costs."""
-
     def __init__(self, backend: CpuLifting, problem: LabelProblem, cheapest: Labelling) -> None:
         self._kernels, self._threads = backend.kernels, backend.threads
         self._arguments = (problem, cheapest, np.zeros(problem.pixels))
@@ -55,15 +96,16 @@ class Incumbent:
             self._energy = self._summed = self._kernels.energy(*self._arguments, self._threads)
         return self._energy
 
+    def indices(self) -> Labelling:
+        return self.labelling
+
     def offer(self, candidate: Labelling) -> None:
-        """Take over whichever regions of `candidate` lower the energy. Overwrites `candidate`."""
         before, self._energy = self.energy, None  # so that an interrupt leaves no stale figure
         after = before - self._kernels.fuse(*self._arguments, candidate, self._threads)
         if after > self._summed / 2:  # else the subtraction has lost digits
             self._energy = after
 
     def offer_whole(self, candidate: Labelling) -> None:
-        """Take over all of `candidate` or none: quicker when nearly every pixel differs."""
         problem, _, paid = self._arguments
         priced = (problem, candidate.copy(), np.empty_like(paid))
         self._kernels.price(*priced, self._threads)
@@ -75,18 +117,15 @@ class Incumbent:
 
 
 class MessageBuffers:
-    """Integer costs and flows for message passing."""
-
     def __init__(
         self,
         backend: CpuLifting,
         problem: LabelProblem,
         scale: MessageScale,
-        inherited: list[NDArray[Any]] | None = None,
-        inherited_factor: int = 1,
+        inherited: list[NDArray[Any]] | None,
+        inherited_factor: int,
     ) -> None:
-        """Load `problem`. Flows start as `inherited`, which is emptied to free them early."""
-        layout = backend.message_layout(problem.lengths, len(problem.values))
+        layout = MessageLayout.of(problem.lengths, len(problem.values), backend.kernels.LANES)
         flow_type, value_type = f"i{scale.flow_bytes}", f"i{max(scale.flow_bytes, 4)}"
         self._backend, self._problem = backend, problem
         self.scale, self.lanes = scale, layout.lanes
@@ -101,7 +140,6 @@ class MessageBuffers:
         backend.kernels.messages_load(problem, self, backend.threads)
 
     def run(self, momentum: Sequence[int], labelling: Labelling | None, tilt: int = 0) -> list[int]:
-        """Run one iteration for each `momentum`, in 32nds. Return their bounds, in units."""
         bounds = np.empty(len(momentum), np.int64)
         self._backend.kernels.messages_pass(
             self._problem,
@@ -112,17 +150,16 @@ class MessageBuffers:
             tilt,
             self._backend.threads,
         )
+        if len(momentum) % 2:
+            self.flows, self.previous = self.previous, self.flows
         return [int(bound) for bound in bounds]
 
     def keep_only_flows(self) -> None:
-        """Free what a successor does not read. No iteration may follow."""
         self.previous = []
         self.cost = self.capacity = self.handover = np.empty(0)
 
 
 class SurfaceBuffers:
-    """Relaxed columns and flows for the primal-dual method."""
-
     def __init__(
         self,
         backend: CpuLifting,
@@ -130,19 +167,18 @@ class SurfaceBuffers:
         unit: float,
         real_bytes: int,
     ) -> None:
-        layout = backend.surface_layout(problem.lengths, len(problem.values))
+        layout = SurfaceLayout.of(problem.lengths, len(problem.values), backend.kernels.LANES)
         self._backend, self._problem = backend, problem
-        self.lanes, self.unit = layout.lanes, unit
+        self.lanes, self.unit, self.real_bytes = layout.lanes, unit, real_bytes
+        self.widest_step = float(np.diff(problem.values).max())
         self.cells = aligned_zeros(layout.cells, f"f{real_bytes}")
         self.windows = np.zeros((layout.tiles, 2), np.int32)
 
     def start(self, labelling: Labelling, messages: MessageBuffers | None) -> None:
-        """Load the problem, with columns from `labelling` and flows from 16-bit `messages`."""
         backend = self._backend
         backend.kernels.surfaces_load(self._problem, self, labelling, messages, backend.threads)
 
     def resume(self, narrower: SurfaceBuffers) -> None:
-        """Load the problem, with the columns and flows of buffers that have the same unit."""
         self.cells[:], self.windows[:] = narrower.cells, narrower.windows
         self._backend.kernels.surfaces_load(self._problem, self, None, None, self._backend.threads)
 

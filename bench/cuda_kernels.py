@@ -1,0 +1,60 @@
+"""Each CUDA kernel's registers and memory traffic, for a 2-D problem with float32 costs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from bench.measure import median_seconds, print_header, print_row
+from liftcore.backends.cuda import layouts, sources, stereo
+from liftcore.backends.cuda.gpu import Gpu
+from liftcore.backends.cuda.kernels import load_kernels
+from liftcore.backends.cuda.memory import Arena
+
+VARIANTS = [
+    layouts.labelling_variant(2),
+    layouts.message_variant(2, 2),
+    layouts.surface_variant(2, 4),
+    stereo.VARIANT,
+]
+
+# Bytes read plus bytes written, once each, for a cell that the kernel visits. Kernels that are not
+# listed touch a few numbers for each pixel, and none for each cell.
+BYTES_PER_CELL = {
+    "scan_cost": 4,
+    "load_messages": 8,
+    "widen_flows": 12,  # to 32 bits, in a launch for each axis
+    "forward_source": 28,
+    "forward_inner": 20,
+    "backward_source": 20,
+    "backward_inner": 16,
+    "backward_sink": 12,
+    "load_surfaces": 12,
+    "load_flows": 12,
+    "step_surfaces": 28,
+    "copy_windows": 24,
+    "certify_surfaces": 16,
+    "fill_stereo_cost": 4,
+}
+
+
+def awaited(gpu: Gpu, call: Callable[[], object]) -> Callable[[], object]:
+    def call_and_wait() -> None:
+        call()
+        gpu.synchronize()
+
+    return call_and_wait
+
+
+def bandwidth(gpu: Gpu) -> float:
+    """Return the bytes a second, read plus written, of copying a large array on the device."""
+    arena = Arena(gpu)
+    source, target = arena.zeros(2**29, "u1"), arena.zeros(2**29, "u1")
+    return 2 * source.nbytes / median_seconds(awaited(gpu, lambda: target.copy_from(source)), 9)
+
+
+def print_resources(gpu: Gpu) -> None:
+    print_header("kernel", "threads in a block", "registers", "bytes per cell")
+    for variant in VARIANTS:
+        kernels = load_kernels(gpu, variant)
+        for name, signature in sources.signatures(sources.source_of(variant)).items():
+            print_row(name, signature.block, kernels.registers(name), BYTES_PER_CELL.get(name, 0))

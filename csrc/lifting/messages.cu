@@ -1,0 +1,189 @@
+// Message passing for anisotropic TV on the GPU: a thread for each pixel, a launch for each rank.
+#include "lifting/message_math.hpp"
+#include "lifting/stripes.cuh"
+
+namespace liftcore {
+
+constexpr int kFlowBytes = LIFTCORE_FLOW_BYTES;
+using Value = std::conditional_t<kFlowBytes == 8, std::int64_t, std::int32_t>;
+using Flow = std::conditional_t<kFlowBytes == 2, std::int16_t, Value>;
+using NarrowerFlow = std::conditional_t<kFlowBytes == 8, std::int32_t, std::int16_t>;
+
+// Fills the costs, capacities and step shares, which must start as zeros.
+LIFTCORE_KERNEL(64)
+load_messages(Problem problem, Stripes stripes) {
+  const Index column = thread_index(), rank = column / stripes.per_rank;
+  Index at[3];
+  const Index pixel =
+      rank < stripes.period ? stripes.locate(problem, rank, column % stripes.per_rank, at) : -1;
+  const MessageUnits<Value> units(problem, stripes.scale);
+  const auto cost =
+      Interleaved<Value>::in(static_cast<Value*>(stripes.cost), column, problem.labels);
+  const double least = pixel < 0 ? 0 : problem.least[pixel];
+  read_column(problem, pixel,
+              [&](Index label, double real) { cost[label] = units.cost(real - least); });
+  LIFTCORE_UNROLL
+  for (int axis = 0; axis < kAxes; ++axis)
+    if (pixel >= 0)
+      static_cast<Value*>(stripes.capacity)[axis * stripes.columns() + column] =
+          units.capacity(problem, pixel, at[axis], axis);
+  for (Index level = column; level + 1 < problem.labels; level += thread_count())
+    static_cast<StepShare<Value>*>(stripes.step_share)[level] =
+        step_share<Value>(problem, stripes.scale, level);
+}
+
+LIFTCORE_KERNEL(256)
+widen_flows(const NarrowerFlow* narrower, Flow* flow, Index count, Index factor) {
+  if (thread_index() < count) flow[thread_index()] = narrower[thread_index()] * factor;
+}
+
+// In a sweep, the pixels of the first rank have all their edges ahead, and those of the last rank
+// have all behind. The others have one of each along each axis.
+enum Role { kSource, kInner, kSink };
+
+// One pixel, as message_math.hpp sees it.
+template <Role TheRole, bool Forward>
+class PixelNode {
+ public:
+  static constexpr int kEdges = TheRole == kInner ? kAxes : 2 * kAxes;
+
+  LIFTCORE_DEVICE PixelNode(const Problem& problem, const Stripes& stripes, Index rank,
+                            const Index (&at)[3], Value momentum)
+      : step_share_(static_cast<const StepShare<Value>*>(stripes.step_share)),
+        momentum_(momentum),
+        limit_(stripes.scale.limit) {
+    const Index own = rank * stripes.per_rank + thread_index();
+    cost_ = Interleaved<Value>::in(static_cast<Value*>(stripes.cost), own, problem.labels);
+    const auto edge_at = [&](int axis, bool to_next) {
+      Index before[3] = {at[0], at[1], at[2]};
+      const Index column = to_next              ? own
+                           : --before[axis] < 0 ? stripes.zero_column()
+                                                : stripes.column_of(problem, before);
+      const auto in = [&](void* flows) {
+        return Interleaved<Flow>::in(static_cast<Flow*>(flows), column, problem.labels - 1);
+      };
+      return Edge{in(stripes.flow[axis]), in(stripes.previous[axis]),
+                  static_cast<const Value*>(stripes.capacity)[axis * stripes.columns() + column]};
+    };
+    LIFTCORE_UNROLL
+    for (int edge = 0; edge < kEdges; ++edge) {
+      if (TheRole != kSink) ahead_[edge] = edge_at(edge % kAxes, (edge < kAxes) == Forward);
+      if (TheRole != kSource) behind_[edge] = edge_at(edge % kAxes, (edge < kAxes) != Forward);
+    }
+  }
+
+  LIFTCORE_DEVICE Value cost(Index label) const { return cost_[label]; }
+  LIFTCORE_DEVICE Value arrived(int edge, Index k) const {
+    return TheRole == kSource ? 0 : behind_[edge].flow[k];
+  }
+
+  // The buffers change places before a forward sweep, so `previous` then holds the latest flows,
+  // and the sweep overwrites the older ones.
+  LIFTCORE_DEVICE Value returned(int edge, Index k) const {
+    if (TheRole == kSink) return 0;
+    const Edge& to = ahead_[edge];
+    return Forward ? extrapolate<Value>(to.previous[k], to.flow[k], momentum_, limit_) : to.flow[k];
+  }
+
+  LIFTCORE_DEVICE Value capacity_ahead(int edge, Index k) const {
+    return capacity(ahead_[edge], k);
+  }
+  LIFTCORE_DEVICE Value capacity_behind(int edge, Index k) const {
+    return TheRole == kSource ? 0 : capacity(behind_[edge], k);
+  }
+
+  LIFTCORE_DEVICE void send(int edge, Index k, Value flow) const {
+    if (ahead_[edge].widest) ahead_[edge].flow[k] = flow;  // the zero columns are shared
+  }
+
+ private:
+  struct Edge {
+    Interleaved<Flow> flow, previous;
+    Value widest;
+  };
+
+  // Even steps have a share of exactly 1: multiplying by it is cheaper than a branch.
+  LIFTCORE_DEVICE Value capacity(const Edge& edge, Index k) const {
+    return scale_down(edge.widest, __ldg(step_share_ + k));
+  }
+
+  Interleaved<Value> cost_;
+  Edge behind_[kEdges], ahead_[kEdges];
+  const StepShare<Value>* step_share_;
+  Value momentum_, limit_;
+};
+
+// The envelopes live in shared memory, unless they are too long for that and `spare` is given.
+template <class Node>
+LIFTCORE_DEVICE Value send(const Node& node, Index labels, Value* spare) {
+  extern __shared__ Value envelopes[];
+  const Index owner = spare ? thread_index() : threadIdx.x, length = (labels - 1) * Node::kEdges;
+  return send_messages<Node::kEdges>(
+      node, labels, Interleaved<Value>::in(spare ? spare : envelopes, owner, length));
+}
+
+template <Role TheRole>
+LIFTCORE_DEVICE void forward(const Problem& problem, const Stripes& stripes, Index rank,
+                             Value momentum, Value* spare) {
+  Index at[3];
+  if (stripes.locate(problem, rank, thread_index(), at) < 0) return;
+  send(PixelNode<TheRole, true>(problem, stripes, rank, at, momentum), problem.labels, spare);
+}
+
+// Returns the pixel's part of the bound, and labels it if there is a `labelling`.
+template <Role TheRole>
+LIFTCORE_DEVICE Value backward(const Problem& problem, const Stripes& stripes, Index rank,
+                               std::int32_t* labelling, Value tilt, Value* spare) {
+  using Node = PixelNode<TheRole, false>;
+  Index at[3];
+  const Index pixel = stripes.locate(problem, rank, thread_index(), at);
+  if (pixel < 0) return 0;
+  const Node node(problem, stripes, rank, at, 0);
+  if (labelling) {
+    Value behind[Node::kEdges];
+    LIFTCORE_UNROLL
+    for (int edge = 0; edge < Node::kEdges; ++edge) {
+      const int axis = edge % kAxes, by = edge < kAxes ? 1 : -1;
+      const bool known =
+          TheRole != kSource && at[axis] + by >= 0 && at[axis] + by < problem.shape[axis];
+      behind[edge] = known ? labelling[pixel + by * problem.stride[axis]] : 0;
+    }
+    labelling[pixel] = choose_label(node, problem.labels, behind, tilt);
+  }
+  if constexpr (TheRole == kSink)
+    return least_belief<Node::kEdges>(node, problem.labels);
+  else
+    return send(node, problem.labels, spare);
+}
+
+// A block is one warp: envelopes take so much shared memory that few threads fit anyway. The last
+// rank of a forward sweep has nothing to send, and needs no kernel.
+LIFTCORE_KERNEL(32)
+forward_source(Problem problem, Stripes stripes, Value* spare, int momentum) {
+  forward<kSource>(problem, stripes, 0, momentum, spare);
+}
+
+LIFTCORE_KERNEL(32)
+forward_inner(Problem problem, Stripes stripes, Value* spare, int momentum, Index rank) {
+  forward<kInner>(problem, stripes, rank, momentum, spare);
+}
+
+LIFTCORE_KERNEL(32)
+backward_source(Problem problem, Stripes stripes, Value* spare, std::int64_t* bound,
+                std::int32_t* labelling, Index tilt) {
+  add_warp(bound, backward<kSource>(problem, stripes, stripes.period - 1, labelling, tilt, spare));
+}
+
+LIFTCORE_KERNEL(32)
+backward_inner(Problem problem, Stripes stripes, Value* spare, std::int64_t* bound,
+               std::int32_t* labelling, Index tilt, Index rank) {
+  add_warp(bound, backward<kInner>(problem, stripes, rank, labelling, tilt, spare));
+}
+
+LIFTCORE_KERNEL(32)
+backward_sink(Problem problem, Stripes stripes, std::int64_t* bound, std::int32_t* labelling,
+              Index tilt) {
+  add_warp(bound, backward<kSink>(problem, stripes, 0, labelling, tilt, nullptr));
+}
+
+}  // namespace liftcore

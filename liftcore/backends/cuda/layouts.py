@@ -1,0 +1,124 @@
+"""The sizes of the buffers that csrc/lifting's kernels lay out, and those kernels' variants."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from liftcore.backends.cuda.sources import Variant
+
+WARP = 32
+MOST_SHARED_BYTES = 48 * 1024
+
+# A longer period needs fewer iterations, but leaves fewer threads to each launch.
+SHORTEST_PERIOD, LONGEST_PERIOD = 16, 64
+THREADS_PER_LAUNCH = 12_000
+
+# See surface_sites.cuh. Each thread has a stack, so their number is kept to what a GPU can hold.
+SURFACE_LANES, PATCH_ROWS = 8, 4
+MOST_SURFACE_BLOCKS = 1024
+
+
+def labelling_variant(axes: int) -> Variant:
+    return Variant("lifting/labelling.cu", (("AXES", axes),))
+
+
+def message_variant(axes: int, flow_bytes: int) -> Variant:
+    return Variant("lifting/messages.cu", (("AXES", axes), ("FLOW_BYTES", flow_bytes)))
+
+
+def surface_variant(axes: int, real_bytes: int) -> Variant:
+    return Variant("lifting/surfaces.cu", (("AXES", axes), ("REAL_BYTES", real_bytes)))
+
+
+def stripe_period(lengths: Sequence[int]) -> int:
+    """It depends on the grid alone, so that every GPU gives the same answer."""
+    wanted = min(max(math.prod(lengths) // THREADS_PER_LAUNCH, SHORTEST_PERIOD), LONGEST_PERIOD)
+    # Evened out, so that the last stripe of a row is not mostly padding.
+    return max(math.ceil(lengths[0] / math.ceil(lengths[0] / wanted)), 2)
+
+
+class StripeLayout(NamedTuple):
+    """See stripes.cuh."""
+
+    axes: int
+    labels: int
+    period: int
+    per_row: int
+    per_rank: int
+
+    @classmethod
+    def of(cls, lengths: Sequence[int], labels: int) -> StripeLayout:
+        period = stripe_period(lengths)
+        per_row = math.ceil(lengths[0] / period)
+        per_rank = math.ceil(per_row * math.prod(lengths[1:]) / WARP) * WARP
+        return cls(len(lengths), labels, period, per_row, per_rank)
+
+    @property
+    def columns(self) -> int:
+        return self.period * self.per_rank + WARP
+
+    @property
+    def flows(self) -> int:
+        """Elements in one axis's array."""
+        return self.columns * (self.labels - 1)
+
+    def shared_bytes(self, edges: int, value_bytes: int) -> int:
+        """Return the bytes of a block's envelopes, or 0 if shared memory cannot hold them."""
+        size = WARP * edges * (self.labels - 1) * value_bytes
+        return size if size <= MOST_SHARED_BYTES else 0
+
+    def spare_values(self, value_bytes: int) -> int:
+        """Return the room that envelopes need in global memory."""
+        edges = 2 * self.axes
+        fits = self.shared_bytes(edges, value_bytes)
+        return 0 if fits else self.per_rank * edges * (self.labels - 1)
+
+    def bytes(self, flow_bytes: int) -> int:
+        value_bytes = max(flow_bytes, 4)
+        values = self.columns * (self.labels + self.axes) + self.spare_values(value_bytes)
+        return values * value_bytes + 2 * self.axes * self.flows * flow_bytes
+
+
+class PatchLayout(NamedTuple):
+    """See surface_sites.cuh."""
+
+    tiles: int
+    cells: int
+    blocks: int
+    stacks: int  # two numbers for each label and thread
+
+    @classmethod
+    def of(cls, lengths: Sequence[int], labels: int) -> PatchLayout:
+        rows = math.prod(lengths[1:])
+        tiles = math.ceil(lengths[0] / SURFACE_LANES) * rows
+        cells = tiles * (labels + 1) * (2 + len(lengths)) * SURFACE_LANES
+        patches = math.ceil(lengths[0] / WARP) * math.ceil(rows / PATCH_ROWS)
+        blocks = min(patches, MOST_SURFACE_BLOCKS)
+        return cls(tiles, cells, blocks, 2 * labels * blocks * WARP * PATCH_ROWS)
+
+    def bytes(self, real_bytes: int) -> int:
+        return (2 * self.cells + self.stacks) * real_bytes + 16 * self.tiles
+
+
+class CudaFootprint:
+    """See backends.lifting.Footprint."""
+
+    bytes_per_pixel = 34
+
+    def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """Memory order, unless its rows are too short for a stripe and another axis is longer."""
+        order = [axis for axis in reversed(range(len(shape))) if shape[axis] > 1] or [0]
+        if shape[order[0]] < WARP:
+            order.sort(key=lambda axis: -shape[axis])
+        return tuple(order)
+
+    def message_bytes(self, lengths: Sequence[int], labels: int, flow_bytes: int) -> int:
+        return StripeLayout.of(lengths, labels).bytes(flow_bytes)
+
+    def kept_flow_bytes(self, lengths: Sequence[int], labels: int) -> int:
+        return 2 * len(lengths) * StripeLayout.of(lengths, labels).flows
+
+    def surface_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:
+        return PatchLayout.of(lengths, labels).bytes(real_bytes)

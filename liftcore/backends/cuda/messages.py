@@ -1,0 +1,96 @@
+"""Message passing on the GPU: see backends.lifting.Messages and csrc/lifting/messages.cu."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from liftcore.backends.cuda import structs
+from liftcore.backends.cuda.kernels import Argument, load_kernels
+from liftcore.backends.cuda.layouts import StripeLayout, message_variant
+from liftcore.backends.cuda.memory import Arena, DeviceArray
+from liftcore.backends.label_problem import MessageScale
+
+# Bounds come back from the device this many at a time.
+BOUNDS_PER_TRANSFER = 12
+
+
+class MessageBuffers:
+    def __init__(
+        self,
+        arena: Arena,
+        problem: structs.Problem,
+        scale: MessageScale,
+        inherited: list[DeviceArray] | None,
+        inherited_factor: int,
+    ) -> None:
+        self.scale, self._problem = scale, problem
+        self._layout = layout = StripeLayout.of(problem.shape[: problem.axes], problem.labels)
+        self._kernels = load_kernels(arena.gpu, message_variant(layout.axes, scale.flow_bytes))
+        self._value_bytes = max(scale.flow_bytes, 4)
+        flow_type, value_type = f"i{scale.flow_bytes}", f"i{self._value_bytes}"
+
+        self.flows = [arena.zeros(layout.flows, flow_type) for _ in range(layout.axes)]
+        for flow in self.flows:
+            if inherited:
+                arguments = (inherited.pop(0), flow, flow.size, inherited_factor)
+                self._kernels.launch("widen_flows", flow.size, *arguments)
+        self._previous = [arena.zeros(layout.flows, flow_type) for _ in range(layout.axes)]
+        # Costs, capacities and step shares.
+        counts = layout.columns * layout.labels, layout.columns * layout.axes, layout.labels
+        self._constants = [arena.zeros(count, value_type) for count in counts]
+        self._spare: DeviceArray | None = arena.empty(
+            layout.spare_values(self._value_bytes), value_type
+        )
+        self._bounds = arena.empty(BOUNDS_PER_TRANSFER, np.int64)
+        self._kernels.launch("load_messages", layout.columns, problem, self.stripes())
+
+    def stripes(self) -> structs.Stripes:
+        layout = self._layout
+        stripes = structs.Stripes(
+            self.scale,
+            layout.period,
+            layout.per_row,
+            layout.per_rank,
+            *(array.pointer for array in self._constants),
+        )
+        stripes.flow = tuple(array.pointer for array in self.flows)
+        stripes.previous = tuple(array.pointer for array in self._previous)
+        return stripes
+
+    def run(
+        self, momentum: Sequence[int], labelling: DeviceArray | None, tilt: int = 0
+    ) -> list[int]:
+        bounds: list[int] = []
+        while len(bounds) < len(momentum):
+            self._bounds.clear()
+            group = range(len(bounds), min(len(bounds) + BOUNDS_PER_TRANSFER, len(momentum)))
+            for slot, i in enumerate(group):
+                rounded = labelling if i + 1 == len(momentum) else None
+                self._iterate(momentum[i], self._bounds.pointer + 8 * slot, rounded, tilt)
+            bounds += self._bounds.download()[: len(group)].tolist()
+        return bounds
+
+    def _iterate(self, momentum: int, bound: int, labelling: DeviceArray | None, tilt: int) -> None:
+        self.flows, self._previous = self._previous, self.flows
+        layout, stripes = self._layout, self.stripes()
+
+        def send(kernel: str, edges: int, *arguments: Argument) -> None:
+            shared = layout.shared_bytes(edges, self._value_bytes)
+            common = (self._problem, stripes, None if shared else self._spare)
+            self._kernels.launch(kernel, layout.per_rank, *common, *arguments, shared_bytes=shared)
+
+        inner_ranks = range(1, layout.period - 1)
+        send("forward_source", 2 * layout.axes, momentum)
+        for rank in inner_ranks:
+            send("forward_inner", layout.axes, momentum, rank)
+        send("backward_source", 2 * layout.axes, bound, labelling, tilt)
+        for rank in reversed(inner_ranks):
+            send("backward_inner", layout.axes, bound, labelling, tilt, rank)
+        self._kernels.launch(
+            "backward_sink", layout.per_rank, self._problem, stripes, bound, labelling, tilt
+        )
+
+    def keep_only_flows(self) -> None:
+        self._previous, self._constants, self._spare = [], [], None

@@ -1,0 +1,122 @@
+"""`liftcore doctor`."""
+
+from __future__ import annotations
+
+import argparse
+import importlib.metadata
+import platform
+import re
+import subprocess
+import time
+from collections.abc import Callable
+from typing import Any
+
+import liftcore
+from liftcore import checks
+from liftcore.backends import cpu, machine
+from liftcore.backends.cuda import discovery
+from liftcore.backends.cuda.gpu import Gpu, open_gpu
+from liftcore.result import Result
+from liftcore.solvers import devices
+from liftcore.solvers.lifting import LiftingTrial
+from liftcore.tasks.stereo import StereoTrial
+
+TRIALS: dict[str, devices.Trial] = {
+    "Lifting, anisotropic, 2-D": LiftingTrial(2, isotropic=False),
+    "Lifting, isotropic, 2-D": LiftingTrial(2, isotropic=True),
+    "Lifting, anisotropic, 3-D": LiftingTrial(3, isotropic=False),
+    "Lifting, isotropic, 3-D": LiftingTrial(3, isotropic=True),
+    "stereo": StereoTrial(),
+}
+
+
+def add_command(commands: Any) -> None:
+    parser = commands.add_parser(
+        "doctor",
+        help="describe this installation, and test its GPUs",
+        description="Print what a bug report needs. Each solver runs on each GPU against the CPU.",
+        allow_abbrev=False,
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument(
+        "--size", type=int, default=500, metavar="N", help="pixels across a trial (default: 500)"
+    )
+
+
+def _line(name: str, text: object) -> None:
+    print(f"{name:28}{text}", flush=True)
+
+
+def _installed(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _nvcc() -> str:
+    nvcc = discovery.find_nvcc()
+    if nvcc is None:
+        return "not found"
+    try:
+        said = subprocess.run([nvcc, "--version"], capture_output=True, timeout=30).stdout
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return f"does not run: {error}"
+    version = re.search(rb"V([\d.]+)", said)
+    return f"{version[1].decode() if version else 'unknown version'} ({nvcc})"
+
+
+def run(arguments: argparse.Namespace) -> int:
+    size = checks.integer("--size", arguments.size, least=8)
+    if size > 2000:
+        raise ValueError(f"--size must be 2000 or less, got {size}")
+    _line("liftcore", liftcore.__version__)
+    _line("Python", f"{platform.python_version()} on {platform.platform()}")
+    for package in "NumPy", "Pillow", "PyCUDA":
+        _line(package, _installed(package))
+    _line("nvcc", _nvcc())
+    _line("SIMD", f"{cpu.simd_level()} (of {', '.join(cpu.supported_levels())})")
+    _line("threads", machine.usable_cores())
+    _line("memory", f"{machine.available_memory() / 1e9:.1f} GB available")
+    survey = discovery.survey()
+    _line("CUDA devices", survey.devices)
+    for missing in survey.missing:
+        _line("  no CUDA", missing)
+    if survey.missing:
+        return int(survey.gpu_present)
+    return int(sum(not _examine(index, size) for index in range(survey.devices)) > 0)
+
+
+def _examine(index: int, size: int) -> bool:
+    try:
+        gpu = open_gpu(index)
+        driver = gpu.driver.get_driver_version()
+        free = f"{gpu.free_bytes() / 1e9:.1f} GB free"
+    except (RuntimeError, MemoryError) as error:
+        _line(f"cuda:{index}", f"FAILED: {error}")
+        return False
+    release = f"driver for CUDA {driver // 1000}.{driver % 1000 // 10}"
+    _line(gpu.name, f"{gpu.model}, {gpu.architecture}, {free}, {release}")
+    passed = True
+    for name, trial in TRIALS.items():
+        try:
+            report = _compare(gpu, trial, size)
+        except (RuntimeError, MemoryError) as error:
+            report, passed = f"FAILED: {error}", False
+        _line(f"  {name}", report)
+    return passed
+
+
+def _timed(solve: Callable[[str], Result], device: str) -> tuple[Result, str]:
+    started = time.perf_counter()
+    result = solve(device)
+    return result, f"{time.perf_counter() - started:.3f} s for {result.iterations} iterations"
+
+
+def _compare(gpu: Gpu, trial: devices.Trial, size: int) -> str:
+    devices.self_check(gpu, trial)  # also compiles, which is not to be timed
+    solve = trial.prepare(size)
+    (on_cpu, cpu_time), (on_gpu, gpu_time) = _timed(solve, "cpu"), _timed(solve, gpu.name)
+    if verdict := devices.disagreement(on_cpu, on_gpu):
+        raise RuntimeError(verdict)
+    return f"agrees; {gpu_time}, on the CPU {cpu_time}"

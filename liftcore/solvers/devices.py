@@ -1,0 +1,85 @@
+"""Turns a `device` argument into a GPU, or into None for the CPU."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from liftcore.backends.cuda import discovery
+from liftcore.backends.cuda.gpu import Gpu, open_gpu
+from liftcore.result import Result
+from liftcore.solvers.loop import warn_caller
+
+# The CPU is done with fewer cells than this before CUDA has even started.
+FEWEST_GPU_CELLS = 2**20
+
+SELF_CHECK_SIZE = 21
+
+
+class Trial(Protocol):
+    """A made-up problem that exercises one solver's kernels. Equal trials are checked only once."""
+
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        """Make a problem about `size` pixels across, and return what solves it on a device."""
+
+
+class Demand(NamedTuple):
+    """What a problem asks of a GPU."""
+
+    what: str
+    cells: int  # that can be worked on in parallel
+    bytes: int
+    trial: Trial
+    home: int | None = None  # the device that holds the input
+
+
+_verdicts: dict[tuple[Gpu, Trial], str | None] = {}
+
+
+def disagreement(cpu: Result, gpu: Result) -> str | None:
+    """Say what is wrong with a GPU's answer to a trial, if anything."""
+    if gpu.status != "converged":
+        return f"it ended with status {gpu.status!r}"
+    lows = [result.lower_bound or 0 for result in (cpu, gpu)]
+    highs = [result.relaxed_energy or result.energy for result in (cpu, gpu)]
+    # Both enclose one optimum. The slack is for costs that each device rounds in its own way.
+    if not all(low <= high + 1e-6 * abs(high) for low in lows for high in highs):
+        return "it put the optimum in [{1}, {3}], and the CPU in [{0}, {2}]".format(*lows, *highs)
+    alike = float(np.mean(np.abs(gpu.solution - cpu.solution) <= 1))
+    return None if alike >= 0.9 else f"only {alike:.0%} of its answer is like the CPU's"
+
+
+def self_check(gpu: Gpu, trial: Trial) -> None:
+    if (gpu, trial) not in _verdicts:
+        solve = trial.prepare(SELF_CHECK_SIZE)
+        _verdicts[gpu, trial] = disagreement(solve("cpu"), solve(gpu.name))
+    if verdict := _verdicts[gpu, trial]:
+        raise RuntimeError(f"{gpu.name} failed its self-check: {verdict}")
+
+
+def check_device(device: object) -> str:
+    if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:[0-9]{1,9})?", device):
+        raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', got {device!r}")
+    return device
+
+
+def select_gpu(device: str, demand: Demand) -> Gpu | None:
+    """A named GPU is opened or raises. "auto" warns when it passes over one that is present."""
+    if check_device(device) == "cpu":
+        return None
+    if device != "auto":
+        return open_gpu(int(device.partition(":")[2] or demand.home or 0))
+    small = demand.cells < FEWEST_GPU_CELLS and demand.home is None
+    if small or not discovery.survey().gpu_present:
+        return None
+    try:
+        gpu = open_gpu(demand.home or 0)
+        gpu.require_memory(demand.bytes, demand.what, "it does not fit")
+        self_check(gpu, demand.trial)
+    except (RuntimeError, MemoryError) as error:
+        warn_caller(f"using the CPU, because {error}; device='cpu' silences this", RuntimeWarning)
+        return None
+    return gpu

@@ -1,0 +1,229 @@
+"""Choosing a device, sharing it with other libraries, and `liftcore doctor`."""
+
+import ctypes
+import multiprocessing
+import subprocess
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import liftcore as lc
+from liftcore.backends.cuda import discovery, kernels, stereo
+from liftcore.backends.cuda.gpu import open_gpu
+from liftcore.backends.cuda.incumbent import Incumbent
+from liftcore.backends.cuda.memory import Arena
+from liftcore.backends.cuda.sources import source_of
+from liftcore.cli import main
+from liftcore.solvers import devices, lifting_inputs
+from tests import scenes
+
+COST = np.random.default_rng(0).integers(0, 40, (13, 17, 6))
+
+
+def solve(cost=COST, weight=9, **options):
+    return lc.Lifting(cost, lc.TV(weight, isotropic=False), **options).solve(tol=1e-6)
+
+
+@pytest.fixture
+def fresh_auto(monkeypatch):
+    monkeypatch.setattr(devices, "FEWEST_GPU_CELLS", COST.size)
+    monkeypatch.setattr(devices, "_verdicts", {})
+
+
+@pytest.fixture
+def wrong_energies(monkeypatch):
+    true_energy = Incumbent._energy_of
+    monkeypatch.setattr(Incumbent, "_energy_of", lambda *given: 0.9 * true_energy(*given))
+
+
+def test_auto_takes_the_gpu_for_large_grids_only(fresh_auto):
+    assert solve().device == lc.stereo(*scenes.box_pair()[:2], (0, 3), tol=1).device == "cuda:0"
+    assert len(devices._verdicts) == 2
+    assert solve(COST[1:]).device == solve(COST.reshape(-1, 6)).device == "cpu"
+
+
+def test_auto_passes_over_a_gpu_that_is_wrong(fresh_auto, wrong_energies):
+    with pytest.warns(RuntimeWarning, match="using the CPU, because cuda:0 failed its self-check"):
+        assert solve().device == "cpu"
+
+
+def test_auto_passes_over_a_gpu_that_is_full(fresh_auto, emulation):
+    emulation.set("BYTES", 1000)
+    with pytest.warns(RuntimeWarning, match=r"using the CPU, because cost .* needs [\d,]+ bytes"):
+        assert solve().device == "cpu"
+
+
+def test_auto_is_silent_without_a_gpu(fresh_auto, emulation):
+    emulation.set("DEVICES", 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert solve().device == "cpu"
+    with pytest.raises(RuntimeError, match=r"cannot be used: no CUDA device is visible$"):
+        solve(device="cuda")
+
+
+@pytest.mark.parametrize("part", ["nvcc", "PyCUDA"])
+def test_a_missing_part_is_named(part, fresh_auto, monkeypatch):
+    if part == "nvcc":
+        monkeypatch.setattr(discovery, "find_nvcc", lambda: None)
+    else:
+        monkeypatch.setitem(sys.modules, "pycuda", None)
+    with pytest.raises(RuntimeError, match=f"cuda:0 cannot be used: {part} is missing"):
+        solve(device="cuda")
+    with pytest.warns(RuntimeWarning, match=f"using the CPU, because .*{part} is missing"):
+        assert solve().device == "cpu"
+
+
+def test_a_missing_device_is_named():
+    with pytest.raises(RuntimeError, match="cuda:77 does not exist"):
+        solve(device="cuda:77")
+
+
+def test_a_gpu_that_nvcc_refuses_is_named(gpu, monkeypatch):
+    monkeypatch.setattr(gpu, "architecture", "sm_20")
+    with pytest.raises(RuntimeError, match=r"nvcc cannot compile for cuda:0 \(sm_20\): .*sm_20"):
+        kernels.Kernels(gpu, source_of(stereo.VARIANT))
+
+
+def test_the_compile_cache_holds_only_whole_entries(gpu, tmp_path, monkeypatch):
+    source = '#include <cstddef>\nextern "C" __global__ void nothing() {}'
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    with pytest.raises(RuntimeError, match="nvcc cannot compile"):
+        kernels.Kernels(gpu, source + " nonsense")
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(kernels.Kernels, [gpu] * 2, [source] * 2))
+    (cubin,) = tmp_path.glob("liftcore/*/*")
+    assert len(list(tmp_path.glob("liftcore/*"))) == 1
+    monkeypatch.setenv("XDG_CACHE_HOME", str(cubin))  # a file, so nothing can be written below it
+    kernels.Kernels(gpu, source)
+
+
+def test_threads_on_two_devices(emulation):
+    emulation.set("MODE", "checked")  # also refuses a pointer into the other device
+    names = ["cuda:0", "cuda:1"] * 2
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda name: solve(device=name), names))
+    assert [result.device for result in results] == names
+    assert {result.energy for result in results} == {solve(device="cpu").energy}
+
+
+def test_a_solver_moves_between_threads():
+    with ThreadPoolExecutor(1) as pool:
+        solver = pool.submit(lc.Lifting, COST, lc.TV(9, False), device="cuda").result()
+    assert solver.solve(tol=1e-6).energy == solve(device="cpu").energy
+
+
+def test_another_librarys_context_stays_current(gpu):
+    """PyTorch and CuPy make the primary context current through the driver, not through PyCUDA."""
+    driver = ctypes.CDLL(discovery.DRIVER)
+    theirs, current = ctypes.c_void_p(), ctypes.c_void_p()
+    driver.cuDevicePrimaryCtxRetain(ctypes.byref(theirs), discovery.survey().devices - 1)
+    driver.cuCtxPushCurrent_v2(theirs)
+    solve(device="cuda")
+    assert driver.cuCtxPopCurrent_v2(ctypes.byref(current)) == 0
+    assert current.value == theirs.value
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_child_is_told_why_it_has_no_gpu():
+    solve(device="cuda")
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        child = pool.apply_async(solve, (), {"device": "cuda"})
+        with pytest.raises(RuntimeError, match="does not survive fork"):
+            child.get(timeout=60)
+
+
+def test_python_exits_quietly_with_solvers_open():
+    script = """if True:
+        import threading, numpy as np, liftcore as lc
+        kept = []
+        def build(): kept.append(lc.Lifting(np.eye(9)[None], lc.TV(1), device="cuda"))
+        thread = threading.Thread(target=build)
+        thread.start(), thread.join(), build()
+        print(kept[0].solve().status)"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "converged\n", "")
+
+
+class Tensor:
+    """Another library's array: `view` picks from a C-contiguous `base` that is on the device."""
+
+    def __init__(self, base, view=lambda array: array, device=0):
+        base = np.ascontiguousarray(base)
+        self.memory, self.host = Arena(open_gpu(device)).upload(base), view(base)
+        start = self.memory.pointer + self.host.ctypes.data - base.ctypes.data
+        self.__cuda_array_interface__ = self.host.__array_interface__ | {
+            "data": (start, False),
+            "stream": 1,
+        }
+
+
+@pytest.mark.parametrize("device", ["cuda", "cpu"])
+@pytest.mark.parametrize(
+    ("dtype", "view"),
+    [
+        ("f4", lambda array: array),
+        ("u2", lambda array: array[3:]),
+        ("f2", lambda array: array),
+        ("i8", lambda array: array.transpose(1, 0, 2)),
+        ("f8", lambda array: array[::-2, 1:, ::-1]),
+        ("f4", lambda array: np.broadcast_to(array[:1], array.shape)),
+    ],
+)
+def test_costs_in_device_memory(dtype, view, device):
+    tensor = Tensor(COST.astype(dtype), view)
+    assert solve(tensor, device=device).energy == solve(tensor.host, device="cpu").energy
+
+
+def test_every_array_may_be_in_device_memory():
+    arrays = {"weight": COST[..., 0] / 4, "mask": COST[..., 1] > 3, "labels": np.arange(6) ** 2}
+    on_device = {name: Tensor(array) for name, array in arrays.items()}
+    assert solve(Tensor(COST), **on_device).energy == solve(**arrays).energy
+    left, right = (image[:20] for image in scenes.box_pair()[:2])
+    result = lc.stereo(Tensor(left), Tensor(right), (0, 5), device="cpu")
+    assert np.array_equal(result.solution, lc.stereo(left, right, (0, 5)).solution)
+
+
+def test_a_device_volume_is_read_in_place_where_it_is(emulation, monkeypatch):
+    monkeypatch.setattr(lifting_inputs, "MOST_COPIED_BYTES", 0)
+    tensor = Tensor(COST.astype(np.float64), device=1)
+    before = emulation.bytes("transferred")
+    solver = lc.Lifting(tensor, lc.TV(9, isotropic=False), device="cuda")
+    assert emulation.bytes("transferred") - before < tensor.host.nbytes / 4
+    assert solver.solve().device == solve(tensor).device == "cuda:1"
+    assert solve(tensor, device="cuda:0").energy == solve(device="cpu").energy
+    tensor.memory.clear()
+    with pytest.raises(ValueError, match="cost has changed"):
+        solver.solve()
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"data": (COST.ctypes.data, False)}, ValueError, "not in a CUDA device's memory"),
+        ({"typestr": "<c8"}, TypeError, "must hold real numbers"),
+        ({"strides": (8,)}, TypeError, "malformed"),
+        ({"mask": object()}, TypeError, "masked array"),
+        ({"shape": (0, 3, 3), "data": (0, False)}, ValueError, "no empty axis"),
+    ],
+)
+def test_a_bad_interface_is_refused(change, error, message):
+    tensor = Tensor(COST)
+    tensor.__cuda_array_interface__ |= change
+    with pytest.raises(error, match=f"cost .*{message}"):
+        solve(tensor, device="cuda")
+
+
+def test_doctor_runs_every_solver(capsys, monkeypatch):
+    monkeypatch.setenv("LIFTCORE_EMULATED_DEVICES", "1")
+    assert main(["doctor", "--size", "25"]) == 0
+    assert capsys.readouterr().out.count("agrees;") == 5 * discovery.survey().devices
+
+
+def test_doctor_reports_a_wrong_gpu(fresh_auto, wrong_energies, capsys, monkeypatch):
+    monkeypatch.setenv("LIFTCORE_EMULATED_DEVICES", "1")
+    assert main(["doctor", "--size", "8"]) == 1
+    assert "FAILED: cuda:0 failed its self-check: it put the optimum" in capsys.readouterr().out
