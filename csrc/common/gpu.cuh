@@ -6,8 +6,9 @@
 #include "common/scalar.hpp"
 
 // The Python side reads each kernel's block size, name and parameters from this declaration. Blocks
-// and grids have one dimension, and struct parameters come first.
-#define LIFTCORE_KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads)
+// and grids have one dimension, and struct parameters come first. Without the 1, the compiler
+// spills registers to fit more blocks.
+#define LIFTCORE_KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads, 1)
 #define LIFTCORE_DEVICE __device__ __forceinline__
 
 namespace liftcore {
@@ -28,6 +29,7 @@ struct Interleaved {
   }
 
   LIFTCORE_DEVICE T& operator[](Index i) const { return first[i * kWarp]; }
+  LIFTCORE_DEVICE Interleaved operator+(Index i) const { return {first + i * kWarp}; }
 };
 
 template <class T>

@@ -32,6 +32,11 @@ def surface_variant(axes: int, real_bytes: int) -> Variant:
     return Variant("lifting/surfaces.cu", (("AXES", axes), ("REAL_BYTES", real_bytes)))
 
 
+def _table_bytes(labels: int) -> int:
+    """Label values, steps and totals."""
+    return 32 * labels + 256
+
+
 def stripe_period(lengths: Sequence[int]) -> int:
     """It depends on the grid alone, so that every GPU gives the same answer."""
     wanted = min(max(math.prod(lengths) // THREADS_PER_LAUNCH, SHORTEST_PERIOD), LONGEST_PERIOD)
@@ -78,12 +83,14 @@ class StripeLayout(NamedTuple):
     def bytes(self, flow_bytes: int) -> int:
         value_bytes = max(flow_bytes, 4)
         values = self.columns * (self.labels + self.axes) + self.spare_values(value_bytes)
-        return values * value_bytes + 2 * self.axes * self.flows * flow_bytes
+        flows = 2 * self.axes * self.flows * flow_bytes
+        return values * value_bytes + flows + self.per_rank // 4 + _table_bytes(self.labels)
 
 
 class PatchLayout(NamedTuple):
     """See surface_sites.cuh."""
 
+    labels: int
     tiles: int
     cells: int
     blocks: int
@@ -96,10 +103,11 @@ class PatchLayout(NamedTuple):
         cells = tiles * (labels + 1) * (2 + len(lengths)) * SURFACE_LANES
         patches = math.ceil(lengths[0] / WARP) * math.ceil(rows / PATCH_ROWS)
         blocks = min(patches, MOST_SURFACE_BLOCKS)
-        return cls(tiles, cells, blocks, 2 * labels * blocks * WARP * PATCH_ROWS)
+        return cls(labels, tiles, cells, blocks, 2 * labels * blocks * WARP * PATCH_ROWS)
 
     def bytes(self, real_bytes: int) -> int:
-        return (2 * self.cells + self.stacks) * real_bytes + 16 * self.tiles
+        sums = 56 * self.blocks + _table_bytes(self.labels)
+        return (2 * self.cells + self.stacks) * real_bytes + 16 * self.tiles + sums
 
 
 class CudaFootprint:
