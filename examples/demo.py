@@ -6,7 +6,8 @@ from skimage.data import stereo_motorcycle
 
 import liftcore as lc
 from liftcore.backends.cpu import simd_level
-from liftcore.io.disparity import colourise, score
+from liftcore.io.disparity import score
+from liftcore.io.previews import colourise
 
 left, right, truth = stereo_motorcycle()
 result = lc.stereo(left, right, disparities=(0, 63))

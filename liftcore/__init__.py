@@ -3,10 +3,38 @@
 The names below are the public interface. Everything in the submodules is private.
 """
 
-from liftcore.regularizers import TV
+from liftcore.pieces import QuadraticPieces
+from liftcore.regularizers import TV, Huber, Lipschitz, Quadratic
 from liftcore.result import ConvergenceWarning, Result
 from liftcore.solvers.lifting import Lifting
+from liftcore.solvers.max_flow import ContinuousMaxFlow
+from liftcore.solvers.sublabel import SublabelLifting
+from liftcore.tasks.denoise import DenoiseResult, denoise
+from liftcore.tasks.focus import FocusResult, depth_from_focus
+from liftcore.tasks.segment import SegmentResult, segment
 from liftcore.tasks.stereo import StereoResult, stereo
+from liftcore.tasks.unwrap import PhaseResult, unwrap_phase
 
 __version__ = "0.1.0"
-__all__ = ["TV", "ConvergenceWarning", "Lifting", "Result", "StereoResult", "stereo"]
+__all__ = [
+    "TV",
+    "ContinuousMaxFlow",
+    "ConvergenceWarning",
+    "DenoiseResult",
+    "FocusResult",
+    "Huber",
+    "Lifting",
+    "Lipschitz",
+    "PhaseResult",
+    "Quadratic",
+    "QuadraticPieces",
+    "Result",
+    "SegmentResult",
+    "StereoResult",
+    "SublabelLifting",
+    "denoise",
+    "depth_from_focus",
+    "segment",
+    "stereo",
+    "unwrap_phase",
+]

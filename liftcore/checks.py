@@ -51,6 +51,10 @@ def weights(name: str, value: object) -> NDArray[Any]:
     return array
 
 
+def weight(name: str, value: object) -> float:
+    return float(weights(name, number(name, value)))
+
+
 def number(name: str, value: object) -> float:
     """Return a real number that is not negative; infinity is allowed."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

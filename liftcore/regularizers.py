@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,23 @@ from numpy.typing import ArrayLike
 from liftcore import checks
 
 COUPLINGS = ("l1", "l2", "max", "spectral")
+
+Field = ArrayLike | Sequence[ArrayLike]
+
+
+def strength_of(regularizer: Regularizer) -> tuple[str, Field]:
+    """Return the name and the value of the argument that may vary over the grid."""
+    if isinstance(regularizer, Lipschitz):
+        return "bound", regularizer.bound
+    return "weight", regularizer.weight
+
+
+def _check(regularizer: Regularizer) -> None:
+    checks.flag("isotropic", regularizer.isotropic)
+    checks.choice("coupling", regularizer.coupling, COUPLINGS)
+    name, strength = strength_of(regularizer)
+    for part in strength if isinstance(strength, list | tuple) else [strength]:
+        checks.weights(name, part)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +47,60 @@ class TV:
         All four agree for a scalar unknown.
     """
 
-    weight: ArrayLike | Sequence[ArrayLike]
+    weight: Field
     isotropic: bool = True
     coupling: str = "l2"
 
     def __post_init__(self) -> None:
-        checks.flag("isotropic", self.isotropic)
-        checks.choice("coupling", self.coupling, COUPLINGS)
-        parts = self.weight if isinstance(self.weight, list | tuple) else [self.weight]
-        for part in parts:
-            checks.weights("weight", part)
+        _check(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """``weight * |grad u|**2 / 2``. The arguments are those of `TV`."""
+
+    weight: Field
+    isotropic: bool = True
+    coupling: str = "l2"
+
+    def __post_init__(self) -> None:
+        _check(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Huber:
+    """``weight * h(|grad u|)``: quadratic for gentle slopes, and like TV for steep ones.
+
+    ``h(s)`` is ``s**2 / (2 * epsilon)`` up to ``s = epsilon``, and ``s - epsilon / 2`` beyond. The
+    other arguments are those of `TV`.
+    """
+
+    weight: Field
+    epsilon: float
+    isotropic: bool = True
+    coupling: str = "l2"
+
+    def __post_init__(self) -> None:
+        _check(self)
+        if not 0 < checks.number("epsilon", self.epsilon) < math.inf:
+            raise ValueError(
+                f"epsilon must be finite and above 0 (for 0, use TV), got {self.epsilon}"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Lipschitz:
+    """The constraint ``|grad u| <= bound``; with ``isotropic=False``, along each axis.
+
+    `bound` takes the forms of `TV`'s weight.
+    """
+
+    bound: Field
+    isotropic: bool = True
+    coupling: str = "l2"
+
+    def __post_init__(self) -> None:
+        _check(self)
+
+
+Regularizer = TV | Quadratic | Huber | Lipschitz

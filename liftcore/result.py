@@ -41,11 +41,12 @@ class Result:
     gap
         ``(energy - lower_bound) / (energy - floor)``, where the floor is the sum of each pixel's
         least cost. None without a bound.
-    relaxed_energy
-        The objective of the convex relaxation at the best relaxed point, where the relaxation is
-        not tight; else None. The relaxation's optimum lies between `lower_bound` and this.
+    relaxed_energy, relaxed_bound
+        Where the convex relaxation is not tight, its objective at the best relaxed point and a
+        bound on it; else None. The second is `lower_bound` too, wherever the relaxation is known
+        to lie below the energy.
     residual
-        What `tol` is held against: `gap`, or with `relaxed_energy`, the same ratio for that.
+        What `tol` is held against: `gap`, or the same ratio for the relaxed pair if that is less.
     status
         "converged", "max_iter", "time_limit" or "stopped".
     iterations, seconds
@@ -61,6 +62,7 @@ class Result:
     lower_bound: float | None
     gap: float | None
     relaxed_energy: float | None
+    relaxed_bound: float | None
     residual: float
     status: Status
     iterations: int

@@ -31,10 +31,17 @@ class Case:
     def floor(self):
         return self.cost[self.mask].min(-1).sum(dtype=float)
 
-    def solver(self, **options):
-        weight = self.weights[0] if self.isotropic else self.weights
-        regularizer = lc.TV(weight, isotropic=self.isotropic)
-        return lc.Lifting(self.cost, regularizer, self.labels, self.spacing, self.mask, **options)
+    def regularizer(self):
+        return lc.TV(self.weights[0] if self.isotropic else self.weights, isotropic=self.isotropic)
+
+    def solver(self, kind=lc.Lifting, **options):
+        return kind(self.cost, self.regularizer(), self.labels, self.spacing, self.mask, **options)
+
+    def energies(self, labellings):
+        return energies(self, labellings)
+
+    def energy(self, solution):
+        return self.energies(self.indices(solution).reshape(1, -1))[0]
 
     def edges(self):
         """For each axis: every pixel's next one (itself if it has none), and the edge's weight."""
@@ -91,10 +98,6 @@ def energies(case, labellings):
     return total
 
 
-def energy(case, solution):
-    return energies(case, case.indices(solution).reshape(1, -1))[0]
-
-
 def brute_force_optimum(case):
     everything = itertools.product(range(len(case.labels)), repeat=case.mask.size)
     return energies(case, np.array(list(everything))).min()
@@ -145,12 +148,12 @@ def checking_callback(case, optimum, seen):
         # The slack is the oracle's own rounding.
         assert result.lower_bound <= optimum + 1e-11
         assert optimum <= result.energy + 1e-11
-        assert result.energy == pytest.approx(energy(case, result.solution), abs=1e-10)
+        assert result.energy == pytest.approx(case.energy(result.solution), abs=1e-10)
 
     return check
 
 
-def check_relaxation(seed, device):
+def check_relaxation(seed, device, kind=lc.Lifting, **options):
     shape = [((7, 19), 4), ((9, 6), 7), ((3, 4, 5), 3), ((12, 12), 2)][seed % 4]
     case = random_case(seed, *shape, isotropic=True)
     optimum = relaxation_optimum(case)
@@ -160,7 +163,25 @@ def check_relaxation(seed, device):
         assert result.lower_bound - accuracy <= optimum <= result.relaxed_energy + accuracy
         assert result.relaxed_energy <= result.energy
 
-    result = case.solver(device=device).solve(tol=1e-6, callback=check)
+    result = case.solver(kind, device=device, **options).solve(
+        tol=1e-6, max_iter=50_000, callback=check
+    )
     assert result.status == "converged"
     assert optimum - result.lower_bound <= 1e-6 * (optimum - case.floor) + accuracy
-    assert result.energy == pytest.approx(energy(case, result.solution), abs=1e-10)
+    assert result.energy == pytest.approx(case.energy(result.solution), abs=1e-10)
+
+
+def check_flows(case, flows, bound):
+    """They obey every capacity, are conserved in every layer, and are as large as the bound."""
+    through = flows.through_labels.reshape(case.mask.size, -1)
+    spatial = flows.spatial.reshape(len(through), -1, len(case.grid))
+    leaving, shares = np.diff(through), np.zeros_like(spatial)
+    for axis, (after, weight) in enumerate(case.edges()):
+        capacity = ((after != np.arange(len(after))) * weight)[:, None] * np.diff(case.labels)
+        shares[..., axis] = spatial[..., axis] / (capacity + 1e-300)
+        leaving += spatial[..., axis]
+        np.subtract.at(leaving, after, spatial[..., axis])
+    assert np.allclose(leaving, 0, atol=1e-12)
+    assert np.all(np.linalg.norm(shares, 2 if case.isotropic else np.inf, axis=-1) <= 1 + 1e-12)
+    assert np.all(flows.through_labels[case.mask] <= case.cost[case.mask].astype(float) + 1e-12)
+    assert through[:, 0].sum() >= bound - 1e-5 * (1 + bound - case.floor)

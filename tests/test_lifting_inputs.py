@@ -5,7 +5,7 @@ import pytest
 
 import liftcore as lc
 from liftcore.backends import cpu, machine
-from liftcore.solvers import lifting_inputs
+from liftcore.solvers import grid_problem
 
 COST = np.random.default_rng(0).integers(0, 100, (5, 6, 4))
 
@@ -160,7 +160,7 @@ def test_small_inputs_are_copied():
 
 @pytest.mark.parametrize("dtype", ["u2", "f4", "f8"])
 def test_a_borrowed_volume_may_not_change(dtype, monkeypatch):
-    monkeypatch.setattr(lifting_inputs, "MOST_COPIED_BYTES", 0)
+    monkeypatch.setattr(grid_problem, "MOST_COPIED_BYTES", 0)
     cost = COST.astype(dtype)
     solver = lc.Lifting(cost, lc.TV(9, isotropic=False))
     assert solver.solve(tol=1e-6).energy == solve().energy

@@ -119,7 +119,7 @@ def test_many_labels(isotropic, simd):
     case = random_case(0, data.shape, 2, isotropic, plain=True)
     case.cost, case.labels = (labels - data[..., None]) ** 2 * 4, labels
     result = case.solver().solve()
-    assert result.energy == pytest.approx(oracles.energy(case, result.solution))
+    assert result.energy == pytest.approx(case.energy(result.solution))
     if not isotropic:
         assert result.lower_bound <= oracles.max_flow_optimum(case)
 
@@ -141,7 +141,7 @@ def test_masked_pixels_may_hold_anything(isotropic):
     case.cost[~case.mask] = np.nan
     dirty = case.solver().solve(tol=1e-5)
     assert np.array_equal(clean.solution, dirty.solution, equal_nan=True)
-    assert dirty.energy == pytest.approx(oracles.energy(case, dirty.solution))
+    assert dirty.energy == pytest.approx(case.energy(dirty.solution))
     case.mask[:] = False
     empty = case.solver().solve()
     assert (empty.energy, empty.gap, empty.status) == (0, 0, "converged")

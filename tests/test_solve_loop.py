@@ -12,7 +12,6 @@ import pytest
 import liftcore as lc
 from liftcore.backends import machine
 from liftcore.solvers import loop
-from tests import oracles
 from tests.oracles import random_case
 
 both_kinds = pytest.mark.parametrize("isotropic", [False, True])
@@ -118,7 +117,7 @@ def test_ctrl_c_leaves_a_true_result(isotropic, delay):
         solver.solve(tol=0, max_iter=10**9, callback=start_timer)
     stopped = solver.result
     assert stopped.status == "stopped"
-    assert stopped.energy == pytest.approx(oracles.energy(case, stopped.solution))
+    assert stopped.energy == pytest.approx(case.energy(stopped.solution))
     resumed = solver.solve(tol=1e-2)
     assert stopped.lower_bound <= resumed.lower_bound <= resumed.energy <= stopped.energy
 

@@ -57,7 +57,7 @@ def test_the_certificate_is_about_the_documented_energy():
         spacing=np.ones(2),
         mask=np.ones(left.shape[:2], bool),
     )
-    assert result.energy == pytest.approx(oracles.energy(case, result.certified), rel=1e-5)
+    assert result.energy == pytest.approx(case.energy(result.certified), rel=1e-5)
     assert result.lower_bound == pytest.approx(oracles.max_flow_optimum(case), rel=1e-5)
 
 

@@ -145,9 +145,15 @@ LIFTCORE_INLINE Native inverse_root(Native a) {
   return 1 / root(a);
 }
 
-template <class Native>
-LIFTCORE_INLINE bool any_at_least(Native a, Native b) {
-  const auto holds = a >= b;
+template <bool OrEqual, class Native>
+LIFTCORE_INLINE bool any_greater(Native a, Native b) {
+  const auto holds = OrEqual ? a >= b : a > b;
+#if defined(__AVX512F__)
+  if constexpr (sizeof(a) == 64 && std::is_same_v<std::decay_t<decltype(a[0])>, float>)
+    return _mm512_cmp_ps_mask(a, b, OrEqual ? _CMP_GE_OQ : _CMP_GT_OQ);
+#elif defined(__AVX2__)
+  if constexpr (sizeof(a) == 32) return _mm256_movemask_ps((__m256)holds);
+#endif
   auto any = holds[0];
   for (unsigned lane = 1; lane < sizeof(a) / sizeof(a[0]); ++lane) any |= holds[lane];
   return any;
@@ -171,9 +177,7 @@ LIFTCORE_INLINE Doubles root(Doubles a) { return _mm512_maskz_sqrt_pd(0xff, a); 
 LIFTCORE_INLINE Floats inverse_root(Floats a) {
   return refine_inverse_root(a, _mm512_maskz_rsqrt14_ps(0xffff, a));
 }
-LIFTCORE_INLINE bool any_at_least(Floats a, Floats b) {
-  return _mm512_cmp_ps_mask(a, b, _CMP_GE_OQ);
-}
+LIFTCORE_INLINE Floats root(Floats a) { return _mm512_maskz_sqrt_ps(0xffff, a); }
 #elif defined(__AVX2__)
 LIFTCORE_INLINE Floats smaller(Floats a, Floats b) { return _mm256_min_ps(a, b); }
 LIFTCORE_INLINE Floats larger(Floats a, Floats b) { return _mm256_max_ps(a, b); }
@@ -181,9 +185,7 @@ LIFTCORE_INLINE Doubles smaller(Doubles a, Doubles b) { return _mm256_min_pd(a, 
 LIFTCORE_INLINE Doubles larger(Doubles a, Doubles b) { return _mm256_max_pd(a, b); }
 LIFTCORE_INLINE Doubles root(Doubles a) { return _mm256_sqrt_pd(a); }
 LIFTCORE_INLINE Floats inverse_root(Floats a) { return refine_inverse_root(a, _mm256_rsqrt_ps(a)); }
-LIFTCORE_INLINE bool any_at_least(Floats a, Floats b) {
-  return _mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_GE_OQ));
-}
+LIFTCORE_INLINE Floats root(Floats a) { return _mm256_sqrt_ps(a); }
 #endif
 
 // The register's worth of lanes that starts `First` lanes into `low` and runs on into `high`.
@@ -218,12 +220,28 @@ LIFTCORE_LANEWISE(shift_down(Pack<T, N> a, Pack<T, N> after),
 
 #undef LIFTCORE_LANEWISE
 
-template <class T, int N>
-LIFTCORE_INLINE bool any_at_least(Pack<T, N> a, Pack<T, N> b) {
+template <class T, int N, bool OrEqual = false>
+LIFTCORE_INLINE bool any_above(Pack<T, N> a, Pack<T, N> b) {
   bool any = false;
   LIFTCORE_UNROLL
-  for (int i = 0; i < Pack<T, N>::kParts; ++i) any |= detail::any_at_least(a.part[i], b.part[i]);
+  for (int i = 0; i < Pack<T, N>::kParts; ++i)
+    any |= detail::any_greater<OrEqual>(a.part[i], b.part[i]);
   return any;
+}
+
+template <class T, int N>
+LIFTCORE_INLINE bool any_at_least(Pack<T, N> a, Pack<T, N> b) {
+  return any_above<T, N, true>(a, b);
+}
+
+template <class T, int N>
+LIFTCORE_INLINE Pack<T, N> look_up(const T* table, Pack<T, N> index) {
+  std::int32_t indices[N];
+  T found[N];
+  index.store(indices);
+  LIFTCORE_UNROLL
+  for (int lane = 0; lane < N; ++lane) found[lane] = table[indices[lane]];
+  return Pack<T, N>::load(found);
 }
 
 template <class T, int N>

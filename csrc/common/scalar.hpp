@@ -48,6 +48,27 @@ LIFTCORE_INLINE T if_less(T a, T b, T then, T otherwise) {
 }
 
 template <class T>
+LIFTCORE_INLINE T absolute(T a) {
+  return maximum(a, T(0) - a);
+}
+
+template <class T>
+LIFTCORE_INLINE T clamp(T a, T lowest, T highest) {
+  return minimum(maximum(a, lowest), highest);
+}
+
+template <class T>
+LIFTCORE_INLINE bool any_above(T a, T b) {
+  return a > b;
+}
+
+// `index` holds a whole number.
+template <class T>
+LIFTCORE_INLINE T look_up(const T* table, T index) {
+  return table[static_cast<int>(index)];
+}
+
+template <class T>
 LIFTCORE_INLINE T root(T a) {
   return std::sqrt(a);
 }

@@ -8,11 +8,6 @@ namespace liftcore {
 
 constexpr int kAxes = LIFTCORE_AXES;
 
-LIFTCORE_DEVICE double cost_at(const Problem& problem, Index pixel, Index label) {
-  return with_cost(problem,
-                   [&](auto cost) -> double { return cost[pixel * problem.labels + label]; });
-}
-
 // Calls use(label, cost) for the labels of this thread's pixel, in order; -1 stands for no pixel.
 // A pixel's costs lie side by side, so the warp reads them together and transposes them in shared
 // memory. All threads of a block of 64 must call it.

@@ -7,20 +7,21 @@
 namespace liftcore {
 namespace {
 
-template <class Visitor>
-auto with_axes(const Problem& problem, Visitor visit) {
-  if (problem.axes == 1) return visit(Constant<1>());
-  return problem.axes == 2 ? visit(Constant<2>()) : visit(Constant<3>());
+template <class Cost>
+LIFTCORE_INLINE double paid_at(const Problem& problem, const Cost* cost, const Incumbent& incumbent,
+                               Index pixel) {
+  return incumbent.paid ? incumbent.paid[pixel]
+                        : excess_at(problem, cost, pixel, incumbent.labelling[pixel]);
 }
 
-template <int Axes>
-double row_energy(const Problem problem, const Incumbent incumbent, Index row) {
+template <int Axes, class Cost>
+double row_energy(const Problem problem, const Cost* cost, const Incumbent incumbent, Index row) {
   Index at[3] = {0, row % problem.shape[1], row / problem.shape[1]};
   double sum = 0;
   for (Index pixel = problem.pixel(at); at[0] < problem.shape[0];
        ++at[0], pixel += problem.stride[0])
     if (problem.inside(pixel))
-      sum += incumbent.paid[pixel] +
+      sum += paid_at(problem, cost, incumbent, pixel) +
              variation_at<Axes>(problem, incumbent.isotropic, incumbent.labelling, pixel, at);
   return sum;
 }
@@ -122,8 +123,8 @@ class Fusion {
     double before = variation(), after = 0;
     for (Change& change : region_) {
       const Index pixel = change.site.pixel;
-      change.paid = cost_[pixel * problem_.labels + change.label] - problem_.least[pixel];
-      before += incumbent_.paid[pixel];
+      change.paid = excess_at(problem_, cost_, pixel, change.label);
+      before += paid_at(problem_, cost_, incumbent_, pixel);
       after += change.paid;
       labelling_[pixel] = change.label;
     }
@@ -131,7 +132,7 @@ class Fusion {
     const bool better = after < before;
     for (const Change& change : region_) {
       const Index pixel = change.site.pixel;
-      if (better) incumbent_.paid[pixel] = change.paid;
+      if (better && incumbent_.paid) incumbent_.paid[pixel] = change.paid;
       labelling_[pixel] = candidate_[pixel] = better ? change.label : candidate_[pixel];
     }
     for (const Site& site : terms_) listed_[site.pixel] = false;
@@ -156,8 +157,11 @@ double incumbent_energy(const Problem& problem, const Incumbent& incumbent, int 
   team.run(sums.size(), [&](Index job, int) {
     double sum = 0;
     for (Index row = job * rows_per_job; row < minimum((job + 1) * rows_per_job, rows); ++row)
-      sum += with_axes(problem,
-                       [&](auto axes) { return row_energy<axes.value>(problem, incumbent, row); });
+      sum += with_axes(problem, [&](auto axes) {
+        return with_cost(problem, [&](auto cost) {
+          return row_energy<axes.value>(problem, cost, incumbent, row);
+        });
+      });
     sums[job] = sum;
   });
   return std::accumulate(sums.begin(), sums.end(), 0.0);
@@ -180,8 +184,7 @@ void price_labelling(const Problem& problem, const Incumbent& incumbent, int thr
     const Index end = minimum((job + 1) * kPixelsPerJob, problem.pixels());
     with_cost(problem, [&](auto cost) {
       for (Index pixel = job * kPixelsPerJob; pixel < end; ++pixel)
-        incumbent.paid[pixel] =
-            cost[pixel * problem.labels + incumbent.labelling[pixel]] - problem.least[pixel];
+        incumbent.paid[pixel] = excess_at(problem, cost, pixel, incumbent.labelling[pixel]);
     });
   });
 }

@@ -9,7 +9,7 @@ namespace liftcore {
 struct Incumbent {
   bool isotropic;
   std::int32_t* labelling;
-  double* paid;  // each pixel's cost at its label, less its least cost
+  double* paid;  // each pixel's cost at its label, less its least cost; null if not kept
 };
 
 // Fills `paid` for the labelling as it is. It cannot be stopped.
@@ -24,5 +24,10 @@ double incumbent_energy(const Problem& problem, const Incumbent& incumbent, int 
 // still whole.
 double fuse_candidate(const Problem& problem, const Incumbent& incumbent, std::int32_t* candidate,
                       const Control& control);
+
+// Moves labels by steps of `by` until they obey the Lipschitz bound: see lipschitz_math.hpp.
+// Returns false if that fails or is stopped.
+bool mend_labelling(const Problem& problem, bool isotropic, std::int32_t* labelling, int by,
+                    const Control& control);
 
 }  // namespace liftcore

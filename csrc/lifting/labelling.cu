@@ -3,7 +3,7 @@
 #include <limits>
 
 #include "lifting/columns.cuh"
-#include "lifting/energy_math.hpp"
+#include "lifting/lipschitz_math.hpp"
 
 namespace liftcore {
 
@@ -12,8 +12,7 @@ struct Site {
 
   LIFTCORE_DEVICE Site(const Problem& problem, Index pixel) : pixel(pixel), at() {
     LIFTCORE_UNROLL
-    for (int axis = 0; axis < kAxes; ++axis)
-      at[axis] = pixel / problem.stride[axis] % problem.shape[axis];
+    for (int axis = 0; axis < kAxes; ++axis) at[axis] = problem.position(pixel, axis);
   }
 };
 
@@ -46,7 +45,7 @@ sum_energy(Problem problem, const std::int32_t* labelling, double* parts, int is
   double sum = 0;
   for (Index pixel = thread_index(); pixel < problem.pixels(); pixel += thread_count())
     if (problem.inside(pixel))
-      sum += (cost_at(problem, pixel, labelling[pixel]) - problem.least[pixel]) +
+      sum += excess_at(problem, pixel, labelling[pixel]) +
              variation_at<kAxes>(problem, isotropic, labelling, pixel, Site(problem, pixel).at);
   sum = reduce_block(sum, Add());
   if (threadIdx.x == 0) parts[blockIdx.x] = sum;
@@ -158,9 +157,10 @@ weigh_regions(Problem problem, Fusion fusion) {
   } else {
     for_moving_next(problem, fusion, site, [&](int axis, Index next) {
       const double here = problem.values[labelling[pixel]];
-      fusion.charge(next, problem.edge_weight(pixel, site.at[axis], axis) *
-                              (std::fabs(problem.values[fusion[next]] - here) -
-                               std::fabs(problem.values[labelling[next]] - here)));
+      const auto term = [&](Index label) {
+        return edge_term(problem, pixel, axis, problem.values[label] - here);
+      };
+      fusion.charge(next, term(fusion[next]) - term(labelling[next]));
     });
   }
 }
@@ -172,6 +172,21 @@ accept_regions(Problem problem, Fusion fusion) {
   const Index root = fusion.root_of(pixel);
   if (fusion.change[root] < 0 && !fusion.hopeless[root])
     fusion.labelling[pixel] = fusion.candidate[pixel];
+}
+
+// One round of lipschitz_math.hpp. Counts the pixels that moved, and those that could not.
+LIFTCORE_KERNEL(256)
+mend_labels(Problem problem, const std::int32_t* labelling, std::int32_t* mended,
+            std::int64_t* counts, int isotropic, int by) {
+  const Index pixel = thread_index();
+  bool moves = false, stuck = false;
+  if (pixel < problem.pixels()) {
+    moves = must_move<kAxes>(problem, isotropic, labelling, pixel, by);
+    stuck = moves && (labelling[pixel] + by < 0 || labelling[pixel] + by == problem.labels);
+    mended[pixel] = labelling[pixel] + (moves && !stuck ? by : 0);
+  }
+  add_warp(counts, moves);
+  add_warp(counts + 1, stuck);
 }
 
 }  // namespace liftcore

@@ -1,4 +1,4 @@
-// Turns the user's problem into the integer tiles that message passing works on.
+// Turns the user's problem into the tiles that message passing works on.
 #include "common/pack.hpp"
 #include "lifting/messages.hpp"
 
@@ -33,7 +33,8 @@ class TileLoader {
     team.claim_pages(messages_.cost, columns * problem_.labels * sizeof(Value));
     for (int axis = 0; axis < Axes; ++axis)
       for (void* flows : {messages_.flow[axis], messages_.previous[axis]})
-        team.claim_pages(flows, columns * (problem_.labels - 1) * messages_.scale.flow_bytes);
+        team.claim_pages(flows,
+                         columns * message_length<Value>(problem_) * messages_.scale.flow_bytes);
   }
 
   template <class Cost>

@@ -3,7 +3,7 @@
 #include <limits>
 
 #include "common/pack.hpp"
-#include "lifting/message_math.hpp"
+#include "lifting/convex_message_math.hpp"
 #include "lifting/messages.hpp"
 
 namespace liftcore {
@@ -33,7 +33,7 @@ void extrapolate_flows(const Flow* __restrict latest, Flow* __restrict older, In
   // At the full 16-bit limit, saturating instructions do extrapolate()'s work without widening.
   if (sizeof(Flow) == 2 && limit == std::numeric_limits<std::int16_t>::max()) {
     using Shorts = Pack<std::int16_t, 2 * kLanes>;
-    const Shorts factor(momentum << (15 - kMomentumBits));
+    const Shorts factor(static_cast<int>(momentum) << (15 - kMomentumBits));
     for (; i + 2 * kLanes <= count; i += 2 * kLanes) {
       Shorts moved;
       moved.part[0] = extrapolate_saturating(Shorts::load(latest + i).part[0],
@@ -42,7 +42,12 @@ void extrapolate_flows(const Flow* __restrict latest, Flow* __restrict older, In
     }
   }
 #endif
-  for (; i < count; ++i) older[i] = extrapolate<Value>(latest[i], older[i], momentum, limit);
+  for (; i < count; ++i) {
+    if constexpr (kConvex<Value>)
+      older[i] = extrapolate_convex(latest[i], older[i], momentum);
+    else
+      older[i] = extrapolate<Value>(latest[i], older[i], momentum, limit);
+  }
 }
 
 // One tile, as message_math.hpp sees it.
@@ -60,7 +65,9 @@ struct TileNode {
   Value* leaving;         // the y message that the shift pushes out
   const Value* next_costs;
   const Flow *next_flows, *next_previous;  // `Axes` tiles of one axis; the axes take turns
+  const PairTable<Value>* pair_tables;
 
+  LIFTCORE_INLINE PairTable<Value> pairs(int axis) const { return pair_tables[axis]; }
   LIFTCORE_INLINE V cost(Index label) const {
     __builtin_prefetch(next_costs + label * Lanes, 0, 2);
     return V::load(costs + label * Lanes);
@@ -93,30 +100,34 @@ class Sweeper {
   using Real = StepShare<Value>;
 
  public:
+  using Bound = std::conditional_t<kConvex<Value>, double, std::int64_t>;
+
   Sweeper(const Problem& problem, const Messages& messages, const Control& control)
       : problem_(problem),
         messages_(messages),
         bands_(problem, Lanes),
-        levels_(problem.labels - 1),
+        levels_(message_length<Value>(problem)),
         look_ahead_(divide_up(48, problem.labels)),
         team_(control, minimum(bands_.count, useful_threads(problem))),
-        envelopes_(team_, levels_ * Axes),
+        envelopes_(team_, kConvex<Value> ? convex_scratch(levels_) : levels_ * Axes),
         discarded_(team_, levels_),
         progress_(bands_.count),
         band_bounds_(bands_.count),
         no_flow_(levels_) {
-    for (Index k = 0; k < levels_; ++k)
+    for (Index k = 0; k + 1 < problem.labels; ++k)
       step_share_.push_back(step_share<Value>(problem, messages.scale, k));
+    for (int axis = 0; kConvex<Value> && axis < Axes; ++axis)
+      pair_tables_[axis] = pair_table<Value>(messages.pairs, messages.scale, levels_, axis);
   }
 
-  bool iterate(int momentum, std::int64_t& bound, std::int32_t* labelling, Value tilt) {
+  bool iterate(int momentum, Bound& bound, std::int32_t* labelling, Value tilt) {
     tilt_ = tilt;
     momentum_ = momentum;
     labelling_ = labelling;
     std::swap(messages_.flow, messages_.previous);
     if (!sweep<true>() || !sweep<false>()) return false;
     bound = 0;
-    for (const std::int64_t part : band_bounds_) bound += part;
+    for (const Bound part : band_bounds_) bound += part;
     return true;
   }
 
@@ -126,8 +137,9 @@ class Sweeper {
     for (Progress& band : progress_) band.done = 0;
     return team_.run(bands_.count, [&](Index job, int worker) {
       const Index band = Forward ? job : bands_.count - 1 - job;
-      if (messages_.scale.even_steps) return sweep_band<Forward, true>(band, worker);
-      sweep_band<Forward, false>(band, worker);
+      if constexpr (!kConvex<Value>)
+        if (!messages_.scale.even_steps) return sweep_band<Forward, false>(band, worker);
+      sweep_band<Forward, true>(band, worker);
     });
   }
 
@@ -148,7 +160,7 @@ class Sweeper {
   template <bool Forward, bool EvenSteps>
   void sweep_band(Index band, int worker) {
     const Place place = place_of<Forward>(band);
-    Pack<std::int64_t, Lanes> bound(0);
+    Pack<Bound, Lanes> bound(0);
     V chosen(0);
     for (Index begin = 0; begin < bands_.steps; begin += kStepsPerReport) {
       const Index end = minimum(begin + kStepsPerReport, bands_.steps);
@@ -158,13 +170,32 @@ class Sweeper {
         const auto node = node_at<Forward, EvenSteps>(place, step, worker);
         if (Forward) apply_momentum(bands_.tile(band, step));
         if (!Forward && labelling_) chosen = label_tile(node, place, step, chosen);
-        Value dropped[Lanes];
-        send_messages<Axes>(node, problem_.labels, envelopes_.of(worker)).store(dropped);
-        if (!Forward) bound = bound + decltype(bound)::load(dropped);
+        send(node, worker, [&](Pack<Bound, Lanes> dropped) LIFTCORE_LAMBDA {
+          if (!Forward) bound = bound + dropped;
+        });
       }
       progress_[band].done.store(end, std::memory_order_release);
     }
     band_bounds_[band] = sum_of_lanes(bound);
+  }
+
+  template <class Node, class Add>
+  LIFTCORE_INLINE void send(const Node& node, int worker, Add add) {
+    using Bounds = Pack<Bound, Lanes>;
+    const auto widened = [](V dropped) LIFTCORE_LAMBDA {
+      Value lanes[Lanes];
+      dropped.store(lanes);
+      return Bounds::load(lanes);
+    };
+    if constexpr (kConvex<Value>) {
+      const Bounds slack(0x1p-52 * (Axes * bands_.steps + bands_.count + Lanes));  // of the sum
+      send_convex_messages<Axes, Value>(
+          node, levels_, problem_.penalty == kLipschitz, envelopes_.of(worker),
+          [&](V dropped)
+              LIFTCORE_LAMBDA { add(widened(dropped) - slack * widened(absolute(dropped))); });
+    } else {
+      add(widened(send_messages<Axes>(node, problem_.labels, envelopes_.of(worker))));
+    }
   }
 
   template <bool Forward>
@@ -203,6 +234,7 @@ class Sweeper {
       node.widest_ahead[axis] = V::load(capacity + (Forward ? Axes + axis : axis) * Lanes);
     }
     node.step_share = step_share_.data();
+    node.pair_tables = pair_tables_;
     const Index band = place.band;
     node.entering = node.leaving = nullptr;
     if (place.band_behind)
@@ -248,7 +280,12 @@ class Sweeper {
         if (const std::int32_t* label = label_at(lane, 0, 1)) lanes[lane] = *label;
       behind[2] = V::load(lanes);
     }
-    const V chosen = choose_label<Axes>(node, problem_.labels, behind, V(tilt_));
+    V chosen;
+    if constexpr (kConvex<Value>)
+      chosen = choose_convex_label<Axes, Value>(node, levels_, problem_.penalty == kLipschitz,
+                                                behind, V(tilt_));
+    else
+      chosen = choose_label<Axes>(node, problem_.labels, behind, V(tilt_));
     chosen.store(lanes);
     for (int lane = 0; lane < Lanes; ++lane)
       if (std::int32_t* label = label_at(lane, 0, 0))
@@ -265,9 +302,10 @@ class Sweeper {
   Scratch<V> envelopes_;
   Scratch<Value> discarded_;
   std::vector<Progress> progress_;
-  std::vector<std::int64_t> band_bounds_;
+  std::vector<Bound> band_bounds_;
   const std::vector<Value> no_flow_;
   std::vector<Real> step_share_;  // each label step over the widest one
+  PairTable<Value> pair_tables_[Axes];
   Value tilt_ = 0;
   int momentum_ = 0;
   std::int32_t* labelling_ = nullptr;
@@ -276,14 +314,15 @@ class Sweeper {
 }  // namespace
 
 bool pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
-                   Index iterations, std::int64_t* bounds, std::int32_t* labelling,
-                   std::int64_t tilt, const Control& control) {
+                   Index iterations, void* bounds, std::int32_t* labelling, double tilt,
+                   const Control& control) {
   return with_message_types<kLanes>(
       problem, messages, [&](auto value, auto flow, auto lanes, auto axes) {
         Sweeper<decltype(value), decltype(flow), lanes.value, axes.value> sweeper(problem, messages,
                                                                                   control);
+        const auto bound = static_cast<typename decltype(sweeper)::Bound*>(bounds);
         for (Index i = 0; i < iterations; ++i)
-          if (!sweeper.iterate(momentum[i], bounds[i], i + 1 == iterations ? labelling : nullptr,
+          if (!sweeper.iterate(momentum[i], bound[i], i + 1 == iterations ? labelling : nullptr,
                                tilt))
             return false;
         return true;

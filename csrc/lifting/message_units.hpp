@@ -1,11 +1,11 @@
-// How real costs and weights become integers. They are rounded down, so that a bound for the
-// integers holds for the real problem.
+// How real costs and weights become integers for TV, and floating-point numbers for the other
+// terms. They are rounded down, so that a bound for these holds for the real problem.
 #pragma once
 
 #include <limits>
 #include <type_traits>
 
-#include "lifting/problem.hpp"
+#include "lifting/energy_math.hpp"
 
 namespace liftcore {
 
@@ -18,10 +18,56 @@ struct MessageScale {
   bool even_steps;     // whether it serves for every level; if not, it is the widest
 };
 
-template <class Value>
-class MessageUnits {
+// Finite costs and weights are cut off at the first, so that no sum of them passes for the second.
+constexpr double kLargestFinite = 1e15, kForbidden = 1e30;
+
+// The term between two labels over that for one `step`. Rows may be read up to 7 entries beyond
+// their end. With even steps they overlap, and `stride` is -1.
+template <class Real>
+struct PairTable {
+  const Real* first;
+  Index stride;
+
+  LIFTCORE_INLINE const Real* row(Index label) const { return first + label * stride; }
+};
+
+// `tables` holds one for each axis.
+template <class Real>
+LIFTCORE_INLINE PairTable<Real> pair_table(const void* tables, const MessageScale& scale,
+                                           Index labels, int axis) {
+  const Real* all = static_cast<const Real*>(tables);
+  if (scale.even_steps) return {all + axis * (2 * labels + 6) + labels - 1, -1};
+  return {all + axis * (labels * labels + 7), labels};
+}
+
+template <class Real>
+class ConvexUnits {
  public:
-  LIFTCORE_INLINE MessageUnits(const Problem& problem, const MessageScale& scale)
+  LIFTCORE_INLINE ConvexUnits(const Problem&, const MessageScale& scale)
+      : step_(scale.step), per_unit_(kShrink / scale.unit) {}
+
+  LIFTCORE_INLINE Real cost(double excess) const {
+    return excess == kInfinite ? kForbidden : minimum(excess * per_unit_, kLargestFinite);
+  }
+
+  LIFTCORE_INLINE Real capacity(const Problem& problem, Index pixel, Index position,
+                                int axis) const {
+    if (!problem.has_next(pixel, position, axis)) return 0;
+    if (problem.penalty != kLipschitz)
+      return minimum(edge_term(problem, pixel, axis, step_) * per_unit_, kLargestFinite);
+    const double bound = problem.pixel_weight(pixel, axis) * kLipschitzSlack;
+    return minimum(step_ * problem.inverse_spacing[axis] * kShrink / bound, kLargestFinite);
+  }
+
+ private:
+  static constexpr double kShrink = 1 - 1e-14 - 2.0 * std::numeric_limits<Real>::epsilon();
+  double step_, per_unit_;
+};
+
+template <class Value>
+class IntegerUnits {
+ public:
+  LIFTCORE_INLINE IntegerUnits(const Problem& problem, const MessageScale& scale)
       : scale_(scale),
         per_unit_(1 / scale.unit),
         // A label that costs more than any saving at the pixel's edges, or by the tilt, is never
@@ -44,6 +90,18 @@ class MessageUnits {
   MessageScale scale_;
   double per_unit_, ceiling_;
 };
+
+template <class Value>
+constexpr bool kConvex = std::is_floating_point_v<Value>;
+
+template <class Value>
+using MessageUnits = std::conditional_t<kConvex<Value>, ConvexUnits<Value>, IntegerUnits<Value>>;
+
+// The numbers in one message.
+template <class Value>
+LIFTCORE_INLINE Index message_length(const Problem& problem) {
+  return problem.labels - !kConvex<Value>;
+}
 
 template <class Value>
 using StepShare = std::conditional_t<sizeof(Value) == 4, float, double>;

@@ -1,13 +1,22 @@
-// Message passing for anisotropic TV on the GPU: a thread for each pixel, a launch for each rank.
-#include "lifting/message_math.hpp"
+// Message passing for anisotropic terms on the GPU: a thread for each pixel, a launch for each
+// rank.
+#include "lifting/convex_message_math.hpp"
 #include "lifting/stripes.cuh"
 
 namespace liftcore {
 
 constexpr int kFlowBytes = LIFTCORE_FLOW_BYTES;
+#if LIFTCORE_CONVEX
+using Value = std::conditional_t<kFlowBytes == 8, double, float>;
+using NarrowerFlow = float;
+using Bound = double;
+constexpr double kSlack = 1e-11;  // covers the rounding of the bound's sum, for any GPU's memory
+#else
 using Value = std::conditional_t<kFlowBytes == 8, std::int64_t, std::int32_t>;
-using Flow = std::conditional_t<kFlowBytes == 2, std::int16_t, Value>;
 using NarrowerFlow = std::conditional_t<kFlowBytes == 8, std::int32_t, std::int16_t>;
+using Bound = std::int64_t;
+#endif
+using Flow = std::conditional_t<kFlowBytes == 2, std::int16_t, Value>;
 
 // Fills the costs, capacities and step shares, which must start as zeros.
 LIFTCORE_KERNEL(64)
@@ -50,6 +59,8 @@ class PixelNode {
   LIFTCORE_DEVICE PixelNode(const Problem& problem, const Stripes& stripes, Index rank,
                             const Index (&at)[3], Value momentum)
       : step_share_(static_cast<const StepShare<Value>*>(stripes.step_share)),
+        stripes_(stripes),
+        labels_(problem.labels),
         momentum_(momentum),
         limit_(stripes.scale.limit) {
     const Index own = rank * stripes.per_rank + thread_index();
@@ -60,7 +71,8 @@ class PixelNode {
                            : --before[axis] < 0 ? stripes.zero_column()
                                                 : stripes.column_of(problem, before);
       const auto in = [&](void* flows) {
-        return Interleaved<Flow>::in(static_cast<Flow*>(flows), column, problem.labels - 1);
+        return Interleaved<Flow>::in(static_cast<Flow*>(flows), column,
+                                     message_length<Value>(problem));
       };
       return Edge{in(stripes.flow[axis]), in(stripes.previous[axis]),
                   static_cast<const Value*>(stripes.capacity)[axis * stripes.columns() + column]};
@@ -82,7 +94,11 @@ class PixelNode {
   LIFTCORE_DEVICE Value returned(int edge, Index k) const {
     if (TheRole == kSink) return 0;
     const Edge& to = ahead_[edge];
-    return Forward ? extrapolate<Value>(to.previous[k], to.flow[k], momentum_, limit_) : to.flow[k];
+    return Forward ? moved_on<Value>(to.previous[k], to.flow[k]) : to.flow[k];
+  }
+
+  LIFTCORE_DEVICE PairTable<Value> pairs(int edge) const {
+    return pair_table<Value>(stripes_.pairs, stripes_.scale, labels_, edge % kAxes);
   }
 
   LIFTCORE_DEVICE Value capacity_ahead(int edge, Index k) const {
@@ -102,24 +118,59 @@ class PixelNode {
     Value widest;
   };
 
+  template <class V>
+  LIFTCORE_DEVICE V moved_on(V latest, V older) const {
+    if constexpr (kConvex<V>)
+      return extrapolate_convex(latest, older, momentum_);
+    else
+      return extrapolate(latest, older, momentum_, limit_);
+  }
+
   // Even steps have a share of exactly 1: multiplying by it is cheaper than a branch.
   LIFTCORE_DEVICE Value capacity(const Edge& edge, Index k) const {
-    return scale_down(edge.widest, __ldg(step_share_ + k));
+    return kConvex<Value> ? edge.widest : scale_down(edge.widest, __ldg(step_share_ + k));
   }
 
   Interleaved<Value> cost_;
   Edge behind_[kEdges], ahead_[kEdges];
   const StepShare<Value>* step_share_;
+  const Stripes& stripes_;
+  Index labels_;
   Value momentum_, limit_;
 };
 
 // The envelopes live in shared memory, unless they are too long for that and `spare` is given.
-template <class Node>
-LIFTCORE_DEVICE Value send(const Node& node, Index labels, Value* spare) {
+LIFTCORE_DEVICE Interleaved<Value> scratch_of(Value* spare, Index length) {
   extern __shared__ Value envelopes[];
-  const Index owner = spare ? thread_index() : threadIdx.x, length = (labels - 1) * Node::kEdges;
-  return send_messages<Node::kEdges>(
-      node, labels, Interleaved<Value>::in(spare ? spare : envelopes, owner, length));
+  return Interleaved<Value>::in(spare ? spare : envelopes, spare ? thread_index() : threadIdx.x,
+                                length);
+}
+
+// Sends the messages, if any, and returns the pixel's part of the bound.
+template <Role TheRole, class Node>
+LIFTCORE_DEVICE Bound send(const Problem& problem, const Node& node, Value* spare) {
+  const Index labels = problem.labels;
+#if LIFTCORE_CONVEX
+  if (TheRole == kSink)
+    return least_convex_belief<Node::kEdges, Value>(node, labels) * (1 - kSlack);
+  Bound sum = 0;
+  send_convex_messages<Node::kEdges, Value>(
+      node, labels, problem.penalty == kLipschitz, scratch_of(spare, convex_scratch(labels)),
+      [&](Bound dropped) { sum += dropped - kSlack * absolute(dropped); });
+  return sum;
+#else
+  if constexpr (TheRole == kSink)
+    return least_belief<Node::kEdges>(node, labels);
+  else
+    return send_messages<Node::kEdges>(node, labels,
+                                       scratch_of(spare, (labels - 1) * Node::kEdges));
+#endif
+}
+
+// Each warp has a total of its own, as floating-point sums depend on their order.
+LIFTCORE_DEVICE void add_to_bound(Bound* parts, Bound part) {
+  part = reduce_lanes<kWarp>(part, Add());
+  if (threadIdx.x == 0) parts[blockIdx.x] += part;
 }
 
 template <Role TheRole>
@@ -127,12 +178,12 @@ LIFTCORE_DEVICE void forward(const Problem& problem, const Stripes& stripes, Ind
                              Value momentum, Value* spare) {
   Index at[3];
   if (stripes.locate(problem, rank, thread_index(), at) < 0) return;
-  send(PixelNode<TheRole, true>(problem, stripes, rank, at, momentum), problem.labels, spare);
+  send<TheRole>(problem, PixelNode<TheRole, true>(problem, stripes, rank, at, momentum), spare);
 }
 
 // Returns the pixel's part of the bound, and labels it if there is a `labelling`.
 template <Role TheRole>
-LIFTCORE_DEVICE Value backward(const Problem& problem, const Stripes& stripes, Index rank,
+LIFTCORE_DEVICE Bound backward(const Problem& problem, const Stripes& stripes, Index rank,
                                std::int32_t* labelling, Value tilt, Value* spare) {
   using Node = PixelNode<TheRole, false>;
   Index at[3];
@@ -148,12 +199,14 @@ LIFTCORE_DEVICE Value backward(const Problem& problem, const Stripes& stripes, I
           TheRole != kSource && at[axis] + by >= 0 && at[axis] + by < problem.shape[axis];
       behind[edge] = known ? labelling[pixel + by * problem.stride[axis]] : 0;
     }
+#if LIFTCORE_CONVEX
+    labelling[pixel] = choose_convex_label<Node::kEdges, Value>(
+        node, problem.labels, problem.penalty == kLipschitz, behind, tilt);
+#else
     labelling[pixel] = choose_label(node, problem.labels, behind, tilt);
+#endif
   }
-  if constexpr (TheRole == kSink)
-    return least_belief<Node::kEdges>(node, problem.labels);
-  else
-    return send(node, problem.labels, spare);
+  return send<TheRole>(problem, node, spare);
 }
 
 // A block is one warp: envelopes take so much shared memory that few threads fit anyway. The last
@@ -169,21 +222,28 @@ forward_inner(Problem problem, Stripes stripes, Value* spare, int momentum, Inde
 }
 
 LIFTCORE_KERNEL(32)
-backward_source(Problem problem, Stripes stripes, Value* spare, std::int64_t* bound,
-                std::int32_t* labelling, Index tilt) {
-  add_warp(bound, backward<kSource>(problem, stripes, stripes.period - 1, labelling, tilt, spare));
+backward_source(Problem problem, Stripes stripes, Value* spare, Bound* bound,
+                std::int32_t* labelling, double tilt) {
+  add_to_bound(bound,
+               backward<kSource>(problem, stripes, stripes.period - 1, labelling, tilt, spare));
 }
 
 LIFTCORE_KERNEL(32)
-backward_inner(Problem problem, Stripes stripes, Value* spare, std::int64_t* bound,
-               std::int32_t* labelling, Index tilt, Index rank) {
-  add_warp(bound, backward<kInner>(problem, stripes, rank, labelling, tilt, spare));
+backward_inner(Problem problem, Stripes stripes, Value* spare, Bound* bound,
+               std::int32_t* labelling, double tilt, Index rank) {
+  add_to_bound(bound, backward<kInner>(problem, stripes, rank, labelling, tilt, spare));
 }
 
 LIFTCORE_KERNEL(32)
-backward_sink(Problem problem, Stripes stripes, std::int64_t* bound, std::int32_t* labelling,
-              Index tilt) {
-  add_warp(bound, backward<kSink>(problem, stripes, 0, labelling, tilt, nullptr));
+backward_sink(Problem problem, Stripes stripes, Bound* bound, std::int32_t* labelling,
+              double tilt) {
+  add_to_bound(bound, backward<kSink>(problem, stripes, 0, labelling, tilt, nullptr));
+}
+
+LIFTCORE_KERNEL(256)
+finish_bound(const Bound* parts, Index count, Bound* bound) {
+  const Bound sum = reduce_array(parts, count, Add());
+  if (threadIdx.x == 0) *bound = sum;
 }
 
 }  // namespace liftcore

@@ -1,4 +1,4 @@
-// Message passing for anisotropic TV on the CPU: the buffers and the entry points.
+// Message passing for anisotropic terms on the CPU: the buffers and the entry points.
 #pragma once
 
 #include "common/team.hpp"
@@ -27,7 +27,8 @@ struct Bands {
   Index edge_offset(int axis) const { return axis < 2 ? 1 : tile(per_plane, 0); }
 };
 
-// Value is int32 for 2- and 4-byte flows, and int64 for 8-byte flows.
+// For TV, Value is int32 for 2- and 4-byte flows, and int64 for 8-byte flows. For the other terms,
+// Value and Flow are float or double.
 struct Messages {
   int lanes;  // kLanes, or 1 for grids too thin to fill them
   MessageScale scale;
@@ -36,23 +37,27 @@ struct Messages {
   void* flow[3];      // Flow [edge tile][level][lane of the receiving pixel]
   void* previous[3];  // `flow` as it was one iteration earlier
   void* handover;     // Value [band][x][level]: messages on their way to the next band
+  const void* pairs;  // Value: see pair_table()
 };
 
 // Fills `cost` and `capacity`, rounding down so that bounds carry over to the real problem.
 bool load_messages(const Problem& problem, const Messages& messages, const Control& control);
 
 // One forward and one backward sweep for each entry of `momentum`. Writes each iteration's bound,
-// in units and less the pixels' least costs. The last one also writes `labelling`, if that is not
-// null, with `tilt` units added for each label upwards. `flow` and `previous` change places in each
-// iteration. Returns false if it was stopped.
+// in units and less the pixels' least costs, as int64 for TV and else as double. The last one also
+// writes `labelling`, if that is not null, with `tilt` units added for each label upwards. `flow`
+// and `previous` change places in each iteration. Returns false if it was stopped.
 bool pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
-                   Index iterations, std::int64_t* bounds, std::int32_t* labelling,
-                   std::int64_t tilt, const Control& control);
+                   Index iterations, void* bounds, std::int32_t* labelling, double tilt,
+                   const Control& control);
 
 // Calls visit(Value, Flow, lanes, axes) with the types and constants that `messages` stands for.
 template <int Lanes, class Visitor>
 auto with_message_types(const Problem& problem, const Messages& messages, Visitor visit) {
   const auto with_types = [&](auto lanes, auto axes) {
+    if (problem.penalty != kTotalVariation)
+      return messages.scale.flow_bytes == 4 ? visit(float(), float(), lanes, axes)
+                                            : visit(double(), double(), lanes, axes);
     if (messages.scale.flow_bytes == 2) return visit(std::int32_t(), std::int16_t(), lanes, axes);
     if (messages.scale.flow_bytes == 4) return visit(std::int32_t(), std::int32_t(), lanes, axes);
     return visit(std::int64_t(), std::int64_t(), lanes, axes);

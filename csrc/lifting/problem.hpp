@@ -1,11 +1,16 @@
 // The labelling problem as the user gave it, in the user's memory layout and units.
 #pragma once
 
+#include <limits>
+
 #include "common/scalar.hpp"
 
 namespace liftcore {
 
 enum CostType { kFloat32, kFloat64, kUint16 };
+enum Penalty { kTotalVariation, kQuadratic, kHuber, kLipschitz };
+
+constexpr double kInfinite = std::numeric_limits<double>::infinity();
 
 // Axes are numbered x = 0, y = 1, z = 2. Any of the user's axes can play any of these parts,
 // through `stride`; axes from `axes` on have length one.
@@ -17,17 +22,23 @@ struct Problem {
   const double* values;  // of the labels, increasing
   const void* cost;      // [pixel][label]
   CostType cost_type;
-  const double* least;       // each pixel's least cost
+  const double* least;       // each pixel's least cost; null if it is found anew each time
   const std::uint8_t* mask;  // null if every pixel is inside
-  const double* weight[3];
-  Index weight_stride[3];  // 0 for one number, 1 for a value per pixel
+  const double* weight[3];   // or the Lipschitz bound
+  Index weight_stride[3];    // 0 for one number, 1 for a value per pixel
   double inverse_spacing[3];
+  Penalty penalty;
+  double epsilon;  // of a Huber term
 
   LIFTCORE_INLINE Index pixels() const { return shape[0] * shape[1] * shape[2]; }
   LIFTCORE_INLINE Index rows() const { return shape[1] * shape[2]; }
 
   LIFTCORE_INLINE Index pixel(const Index (&at)[3]) const {
     return at[0] * stride[0] + at[1] * stride[1] + at[2] * stride[2];
+  }
+
+  LIFTCORE_INLINE Index position(Index pixel, int axis) const {
+    return pixel / stride[axis] % shape[axis];
   }
 
   LIFTCORE_INLINE double step(Index level) const { return values[level + 1] - values[level]; }
@@ -60,6 +71,32 @@ LIFTCORE_INLINE auto with_cost(const Problem& problem, Visitor visit) {
   if (problem.cost_type == kFloat32) return visit(static_cast<const float*>(problem.cost));
   if (problem.cost_type == kFloat64) return visit(static_cast<const double*>(problem.cost));
   return visit(static_cast<const std::uint16_t*>(problem.cost));
+}
+
+LIFTCORE_INLINE double cost_at(const Problem& problem, Index pixel, Index label) {
+  return with_cost(problem,
+                   [&](auto cost) -> double { return cost[pixel * problem.labels + label]; });
+}
+
+// A cost less the least one of its pixel.
+template <class Cost>
+LIFTCORE_INLINE double excess_at(const Problem& problem, const Cost* cost, Index pixel,
+                                 Index label) {
+  const Cost* column = cost + pixel * problem.labels;
+  if (problem.least) return column[label] - problem.least[pixel];
+  Cost least = column[0];
+  for (Index other = 1; other < problem.labels; ++other) least = minimum(least, column[other]);
+  return column[label] - static_cast<double>(least);
+}
+
+LIFTCORE_INLINE double excess_at(const Problem& problem, Index pixel, Index label) {
+  return with_cost(problem, [&](auto cost) { return excess_at(problem, cost, pixel, label); });
+}
+
+template <class Visitor>
+auto with_axes(const Problem& problem, Visitor visit) {
+  if (problem.axes == 1) return visit(Constant<1>());
+  return problem.axes == 2 ? visit(Constant<2>()) : visit(Constant<3>());
 }
 
 // Small problems are done sooner than a thread starts.

@@ -24,6 +24,7 @@ struct Stripes {
   void* step_share;   // StepShare [level]
   void* flow[3];      // Flow, interleaved [column of the edge's first pixel][level]
   void* previous[3];  // `flow` as it was one iteration earlier
+  const void* pairs;  // Value: see pair_table()
 
   LIFTCORE_DEVICE Index columns() const { return period * per_rank + kWarp; }
   LIFTCORE_DEVICE Index zero_column() const { return period * per_rank + threadIdx.x % kWarp; }

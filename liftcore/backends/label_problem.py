@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,11 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+class Penalty(enum.IntEnum):
+    TOTAL_VARIATION = 0
+    QUADRATIC = 1
+    HUBER = 2
+    LIPSCHITZ = 3
+
+
 class Axis(NamedTuple):
     length: int
     stride: int  # in pixels
     spacing: float
-    weight: NDArray[np.float64]  # 0-d, or one value per pixel
+    weight: NDArray[np.float64]  # or the Lipschitz bound; 0-d, or one value per pixel
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +30,23 @@ class LabelProblem:
     """Checked, C-contiguous arrays. `axes` is in the back end's order: x, y, z."""
 
     cost: Any  # float32, float64 or uint16, in the back end's memory
-    least: NDArray[np.float64]
+    least: NDArray[np.float64] | None  # None if the kernels find it anew each time
     values: NDArray[np.float64]
     mask: NDArray[np.bool_] | None
     axes: tuple[Axis, ...]
     isotropic: bool
+    penalty: Penalty = Penalty.TOTAL_VARIATION
+    epsilon: float = 0.0
+
+    @property
+    def convex(self) -> bool:
+        """Whether the term is another than TV."""
+        return self.penalty is not Penalty.TOTAL_VARIATION
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all edges along an axis are alike."""
+        return self.mask is None and not any(axis.weight.ndim for axis in self.axes)
 
     @property
     def lengths(self) -> tuple[int, ...]:
@@ -42,7 +62,7 @@ class LabelProblem:
 
 
 class MessageScale(NamedTuple):
-    """How real costs and weights become integers: see csrc/lifting/message_units.hpp."""
+    """How costs and weights become the messages' numbers: see csrc/lifting/message_units.hpp."""
 
     flow_bytes: int
     unit: float

@@ -3,20 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import sys
 import warnings
 from collections.abc import Sequence
 
 import liftcore
-from liftcore.cli import doctor, stereo
+from liftcore.cli import denoise, doctor, focus, segment, stereo, unwrap
+from liftcore.cli.inputs import say
 from liftcore.cli.solving import INTERRUPTED
 from liftcore.io.files import FileError
-
-
-def _say(kind: str, message: object) -> None:
-    # File names may hold line breaks and terminal escapes.
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(message))
-    print(f"liftcore: {kind}: {text}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,16 +22,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"liftcore {liftcore.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    stereo.add_command(commands)
-    doctor.add_command(commands)
+    for command in stereo, segment, denoise, unwrap, focus, doctor:
+        command.add_command(commands)
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
             return int(arguments.run(arguments))
     except (FileError, ValueError, MemoryError, RuntimeError) as error:
-        _say("error", str(error) or "out of memory")
+        say("error", str(error) or "out of memory")
         return 1
     except KeyboardInterrupt:
-        _say("interrupted", "stopped before the answer was saved")
+        say("interrupted", "stopped before the answer was saved")
         return INTERRUPTED

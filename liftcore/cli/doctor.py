@@ -16,16 +16,23 @@ from liftcore import checks
 from liftcore.backends import cpu, machine
 from liftcore.backends.cuda import discovery
 from liftcore.backends.cuda.gpu import Gpu, open_gpu
+from liftcore.backends.label_problem import Penalty
 from liftcore.result import Result
 from liftcore.solvers import devices
-from liftcore.solvers.lifting import LiftingTrial
-from liftcore.tasks.stereo import StereoTrial
+from liftcore.solvers.trials import FlowTrial, LiftingTrial, SublabelTrial
+from liftcore.tasks.stereo_views import StereoTrial
 
 TRIALS: dict[str, devices.Trial] = {
     "Lifting, anisotropic, 2-D": LiftingTrial(2, isotropic=False),
     "Lifting, isotropic, 2-D": LiftingTrial(2, isotropic=True),
     "Lifting, anisotropic, 3-D": LiftingTrial(3, isotropic=False),
     "Lifting, isotropic, 3-D": LiftingTrial(3, isotropic=True),
+    "Lifting, quadratic": LiftingTrial(2, False, Penalty.QUADRATIC),
+    "Lifting, isotropic Huber": LiftingTrial(2, True, Penalty.HUBER),
+    "max-flow, 2 labels, 3-D": FlowTrial(3, two_labels=True),
+    "max-flow, 4 labels": FlowTrial(2, two_labels=False),
+    "sublabel, samples": SublabelTrial(2, pieces=False),
+    "sublabel, pieces": SublabelTrial(2, pieces=True),
     "stereo": StereoTrial(),
 }
 

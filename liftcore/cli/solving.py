@@ -7,8 +7,10 @@ import json
 import signal
 import sys
 import threading
+from pathlib import Path
 from typing import Any
 
+from liftcore.io.files import FileError
 from liftcore.result import Result
 from liftcore.solvers.loop import StopCheck
 
@@ -27,10 +29,13 @@ def add_solver_flags(parser: argparse.ArgumentParser) -> None:
 
 
 class Run:
-    """One run of a task. Once there is an answer, a first Ctrl-C stops the solver and keeps it."""
+    """One run of a task. Once there is an answer, a first Ctrl-C stops the solver and keeps it.
 
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        self._arguments = arguments
+    `files` names the file behind each of the task's arguments, so that errors can too.
+    """
+
+    def __init__(self, arguments: argparse.Namespace, **files: Path | None) -> None:
+        self._arguments, self._files = arguments, files
         self._has_answer = self._interrupted = False
         self._in_main_thread = threading.current_thread() is threading.main_thread()
 
@@ -39,9 +44,11 @@ class Run:
             self._outer_handler = signal.signal(signal.SIGINT, self._interrupt)
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         if self._in_main_thread:
             signal.signal(signal.SIGINT, self._outer_handler)
+        if isinstance(error, ValueError) and (path := self._files.get(str(error).split(" ")[0])):
+            raise FileError(path, error) from None
 
     def _interrupt(self, *_: object) -> None:
         if self._interrupted or not self._has_answer:
@@ -59,7 +66,7 @@ class Run:
             "progress": sys.stderr.isatty() and not self._arguments.quiet,
         }
 
-    def report(self, result: Result, extra: dict[str, float]) -> int:
+    def report(self, result: Result, extra: dict[str, Any]) -> int:
         """Print the figures, and return the exit status."""
         names = (
             "status",
@@ -89,6 +96,9 @@ FORMATS = {
     "residual": "{:.2e}",
     "seconds": "{:.2f}",
     "valid": "{:.1f} % of pixels",
+    "outliers": "{:.2f} % of pixels",
+    "weight": "{:.4g}",
+    "threshold": "{:.4g}",
     "bad_1": "{:.2f} % of pixels",
     "bad_2": "{:.2f} % of pixels",
     "mean_error": "{:.3f} px",
@@ -99,4 +109,5 @@ def as_table(figures: dict[str, Any]) -> str:
     return "\n".join(
         f"{name.replace('_', ' '):13}{FORMATS.get(name, '{}').format(value)}"
         for name, value in figures.items()
+        if value is not None
     )

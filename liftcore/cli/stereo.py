@@ -10,27 +10,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import disparity
 from liftcore.io.files import FileError, check_writable
-from liftcore.io.images import PICTURE_SUFFIXES, read_image, write_picture
+from liftcore.io.images import read_image, write_picture
+from liftcore.io.previews import colourise
 from liftcore.tasks import images
-from liftcore.tasks.stereo import stereo
-
-EXAMPLE = """example:
-  liftcore stereo left.png right.png --disparities 0 63 -o disparity.pfm --preview look.png"""
+from liftcore.tasks.stereo import METHODS, stereo
 
 
 def add_command(commands: Any) -> None:
-    parser = commands.add_parser(
-        "stereo",
-        help="disparity from a rectified pair",
-        description="Find the disparity d with left(x, y) = right(x - d, y).",
-        epilog=EXAMPLE,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    parser.set_defaults(run=run)
+    summary = "find the disparity d with left(x, y) = right(x - d, y)"
+    example = "left.png right.png --disparities 0 63 -o disparity.pfm --preview look.png"
+    parser = inputs.task_parser(commands, "stereo", summary, example, run)
     add = parser.add_argument
     add("left", type=Path, help="an image, .pfm or .npy")
     add("right", type=Path)
@@ -42,17 +35,17 @@ def add_command(commands: Any) -> None:
         metavar=("LO", "HI"),
         help="the range to search, both ends included (default: 0 63)",
     )
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        required=True,
-        metavar="OUT",
-        help=".pfm, .npy, .png (KITTI, 16 bit) or .jpg (coloured)",
-    )
-    add("--preview", type=Path, metavar="FILE", help="also write a coloured .png or .jpg")
+    inputs.add_output(parser, ".pfm, .npy, .png (KITTI, 16 bit) or .jpg (coloured)")
     add("--valid", type=Path, metavar="FILE", help="also write a .png, white where the views agree")
     add("--weight", type=float, default=1.0, help="more is smoother (default: 1)")
+    add("--method", choices=METHODS, default="lifting", help="sublabel needs less memory")
+    add(
+        "--intervals",
+        type=int,
+        metavar="N",
+        help="sublabel: the parts that the range is split into",
+    )
+    add("--subpixel", type=int, metavar="N", help="sublabel: samples in a pixel (default: 2)")
     add("--truth", type=Path, metavar="FILE", help="true disparities to score against")
     add(
         "--truth-scale",
@@ -76,10 +69,13 @@ def run(arguments: argparse.Namespace) -> int:
         _check_size(arguments.truth, truth, arguments.left, left)
 
     with Run(arguments) as solving:
-        result = stereo(left, right, search, weight=arguments.weight, **solving.options())
+        model = {
+            name: getattr(arguments, name) for name in ("weight", "method", "intervals", "subpixel")
+        }
+        result = stereo(left, right, search, **model, **solving.options())
         disparity.write_disparity(arguments.output, result.solution, *search)
         if arguments.preview:
-            write_picture(arguments.preview, disparity.colourise(result.solution, *search))
+            write_picture(arguments.preview, colourise(result.solution, *search))
         if arguments.valid:
             write_picture(arguments.valid, result.valid * np.uint8(255))
         scores = {} if truth is None else disparity.score(result.solution, truth)
@@ -88,15 +84,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
     disparity.check_output(arguments.output, *sorted(arguments.disparities))
-    if arguments.preview:
-        check_writable(arguments.preview, PICTURE_SUFFIXES)
     if arguments.valid:
         check_writable(arguments.valid, (".png",))
-    taken = [path.resolve() for path in (arguments.left, arguments.right, arguments.truth) if path]
-    for path in filter(None, (arguments.output, arguments.preview, arguments.valid)):
-        if path.resolve() in taken:
-            raise FileError(path, "would overwrite an input or another output")
-        taken.append(path.resolve())
+    inputs.check_targets(
+        arguments, [arguments.left, arguments.right, arguments.truth], arguments.valid
+    )
 
 
 def _read_view(path: Path) -> NDArray[Any]:

@@ -10,15 +10,11 @@ from numpy.typing import NDArray
 from liftcore.io import pfm
 from liftcore.io.files import FileError, check_writable, replacing
 from liftcore.io.images import read_image, write_picture
+from liftcore.io.previews import colourise
 
 Map = NDArray[np.float64]
 
 KITTI_SCALE = 256
-
-# From far to near. Lightness rises throughout, so the order survives colour blindness and print.
-COLOURS = np.array(
-    [(15, 10, 50), (45, 55, 150), (30, 130, 165), (70, 180, 110), (215, 195, 55), (255, 240, 205)]
-)
 
 
 def check_output(path: Path, lowest: float, highest: float) -> None:
@@ -65,12 +61,6 @@ def read_truth(path: Path, scale: float | None) -> Map:
     if not known.any():
         raise FileError(path, "no pixel has a known disparity")
     return np.where(known, stored.astype(np.float64) / (scale or 1), np.nan)
-
-
-def colourise(disparity: Map, lowest: float, highest: float) -> NDArray[np.uint8]:
-    stops = np.linspace(lowest, max(highest, lowest + 1), len(COLOURS))
-    channels = [np.interp(disparity, stops, channel) for channel in COLOURS.T]
-    return np.stack(channels, -1).round().astype(np.uint8)
 
 
 def score(disparity: Map, truth: Map) -> dict[str, float]:

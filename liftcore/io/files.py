@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
+import importlib
 import os
 import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 
 class FileError(Exception):
     def __init__(self, path: Path, cause: object) -> None:
         super().__init__(f"{path}: {getattr(cause, 'strerror', None) or cause}")
+
+
+def suffix_of(path: Path) -> str:
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
+def optional_module(path: Path, name: str) -> Any:
+    """Import the library that this file needs."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise FileError(path, f"this file needs a further library: pip install {name}") from None
 
 
 def _open_temporary(path: Path) -> BinaryIO:
@@ -21,7 +34,7 @@ def _open_temporary(path: Path) -> BinaryIO:
 
 def check_writable(path: Path, suffixes: Sequence[str]) -> None:
     """Raise now, and not after the solve, if `path` cannot be written."""
-    if path.suffix.lower() not in suffixes:
+    if suffix_of(path) not in suffixes:
         raise FileError(path, f"the name must end in one of {', '.join(suffixes)}")
     try:
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):

@@ -13,7 +13,7 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 
 from liftcore import checks
 from liftcore.io import pfm
-from liftcore.io.files import FileError, replacing
+from liftcore.io.files import FileError, optional_module, replacing
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
 
@@ -33,20 +33,14 @@ def read_image(path: Path) -> NDArray[Any]:
             if suffix not in (".tif", ".tiff"):
                 raise ValueError("it is not an image in a known format") from None
             return _read_with_tifffile(path)
-    except MemoryError:
+    except (FileError, MemoryError):
         raise
     except Exception as error:  # decoders raise all kinds for damaged files
         raise FileError(path, error) from None
 
 
 def _read_with_tifffile(path: Path) -> NDArray[Any]:
-    try:
-        import tifffile
-    except ImportError:
-        raise ValueError(
-            "Pillow cannot read this TIFF; try again after: pip install tifffile"
-        ) from None
-    with tifffile.TiffFile(path) as file:
+    with optional_module(path, "tifffile").TiffFile(path) as file:
         page = file.pages.first
         pixels = np.asarray(page.asarray())
         return np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else pixels

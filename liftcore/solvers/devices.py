@@ -44,11 +44,17 @@ def disagreement(cpu: Result, gpu: Result) -> str | None:
     if gpu.status != "converged":
         return f"it ended with status {gpu.status!r}"
     lows = [result.lower_bound or 0 for result in (cpu, gpu)]
-    highs = [result.relaxed_energy or result.energy for result in (cpu, gpu)]
+    highs = [
+        result.relaxed_energy
+        if result.relaxed_energy is not None and result.relaxed_bound == result.lower_bound
+        else result.energy
+        for result in (cpu, gpu)
+    ]
     # Both enclose one optimum. The slack is for costs that each device rounds in its own way.
     if not all(low <= high + 1e-6 * abs(high) for low in lows for high in highs):
         return "it put the optimum in [{1}, {3}], and the CPU in [{0}, {2}]".format(*lows, *highs)
-    alike = float(np.mean(np.abs(gpu.solution - cpu.solution) <= 1))
+    near = min(1, float(np.ptp(cpu.solution)) / 2)
+    alike = float(np.mean(np.abs(gpu.solution - cpu.solution) <= near))
     return None if alike >= 0.9 else f"only {alike:.0%} of its answer is like the CPU's"
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from liftcore import checks
 from liftcore.backends.cuda.foreign import ForeignArray, foreign_array, on_host
-from liftcore.regularizers import TV
+from liftcore.regularizers import Regularizer, strength_of
 
 Shape = tuple[int, ...]
 
@@ -82,6 +82,24 @@ def grid_spacing(spacing: object, axes: int) -> list[float]:
     return [float(value) for value in np.broadcast_to(values, axes)]
 
 
+def relative_spacing(spacing: object, grid: Shape) -> list[float]:
+    """In units of the finest one, so that a task's defaults hold in any unit of length."""
+    steps = grid_spacing(spacing, len(grid))
+    finest = min((s for s, length in zip(steps, grid, strict=True) if length > 1), default=steps[0])
+    return [min(max(step / finest, 1), 1e100) for step in steps]
+
+
+def seed_indices(name: str, seeds: object, grid: Shape, count: int) -> NDArray[Any]:
+    array = checks.real_array(name, seeds)
+    if array.dtype.kind == "b":
+        raise TypeError(f"{name} must hold label indices, and -1 for none, got dtype bool")
+    if array.shape != grid:
+        raise ValueError(f"{name} must have the grid's shape {grid}, got {array.shape}")
+    known = (array >= -1) & (array < count) & (array == np.floor(array))
+    checks.refuse(name, array, ~known, f"a label index from 0 to {count - 1}, or -1 for none")
+    return array
+
+
 def grid_mask(mask: object, grid: Shape) -> NDArray[np.bool_] | None:
     if mask is None:
         return None
@@ -92,38 +110,39 @@ def grid_mask(mask: object, grid: Shape) -> NDArray[np.bool_] | None:
     return np.ascontiguousarray(array != 0)
 
 
-def weights_by_axis(regularizer: TV, grid: Shape) -> list[NDArray[Any]]:
+def weights_by_axis(regularizer: Regularizer, grid: Shape) -> list[NDArray[Any]]:
     """Return each axis's weights with their shapes checked; shared weights are the same object."""
-    weight = regularizer.weight
-    parts = _per_axis_parts(weight, grid)
+    name, weight = strength_of(regularizer)
+    parts = _per_axis_parts(name, weight, grid)
     if parts is None:
-        array = checks.real_array("weight", weight)
+        array = checks.real_array(name, weight)
         if array.shape not in ((), grid):
             raise ValueError(
-                f"weight must be a number, have the grid's shape {grid} or, with isotropic=False, "
+                f"{name} must be a number, have the grid's shape {grid} or, with isotropic=False, "
                 f"have one entry for each axis; got shape {array.shape}"
             )
         return [array] * len(grid)
     if regularizer.isotropic and len(grid) > 1:
-        raise ValueError("weight has one entry for each axis, which needs TV(..., isotropic=False)")
+        needed = f"{type(regularizer).__name__}(..., isotropic=False)"
+        raise ValueError(f"{name} has one entry for each axis, which needs {needed}")
     for axis, part in enumerate(parts):
         edges = tuple(length - (other == axis) for other, length in enumerate(grid))
         if part.shape not in ((), grid, edges):
             raise ValueError(
-                f"weight[{axis}] must be a number or have shape {grid} or {edges}, got {part.shape}"
+                f"{name}[{axis}] must be a number or have shape {grid} or {edges}, got {part.shape}"
             )
     return parts
 
 
-def _per_axis_parts(weight: object, grid: Shape) -> list[NDArray[Any]] | None:
+def _per_axis_parts(name: str, weight: object, grid: Shape) -> list[NDArray[Any]] | None:
     if isinstance(weight, list | tuple):
         entries = weight
     else:
-        array = checks.real_array("weight", weight)
+        array = checks.real_array(name, weight)
         entries = list(array) if array.shape[:1] == (len(grid),) else []
     if len(entries) != len(grid):
         return None
-    parts = [checks.real_array("weight", entry) for entry in entries]
+    parts = [checks.real_array(name, entry) for entry in entries]
     # Entries of one axis fewer are the rows of a weight per pixel.
     return parts if all(part.ndim in (0, len(grid)) for part in parts) else None
 

@@ -32,6 +32,7 @@ class Figures(NamedTuple):
     lower_bound: float | None
     gap: float | None
     relaxed_energy: float | None
+    relaxed_bound: float | None
     residual: float
 
 
@@ -136,6 +137,10 @@ class Solver(ABC):
         finally:
             self._solving.release()
 
+    def _require_open(self) -> None:
+        if self._closed:
+            raise RuntimeError("this solver is closed: build a new one")
+
     def close(self) -> None:
         """Free the solver's buffers now, as the end of a `with` block does. `result` stays."""
         with self._exclusive():
@@ -178,8 +183,7 @@ class Solver(ABC):
         """
         options = SolveOptions(tol, max_iter, time_limit, callback, progress)
         with self._exclusive():
-            if self._closed:
-                raise RuntimeError("this solver is closed: build a new one")
+            self._require_open()
             result = self._solve(options)
         if result.status == "max_iter" and max_iter is None:
             warn_caller(
@@ -239,7 +243,7 @@ class Solver(ABC):
         self._seconds_per_iteration = (time.perf_counter() - begun) / iterations
 
     def _record(self) -> None:
-        energy, lower_bound, gap, _, residual = self._figures()
+        energy, lower_bound, gap, _, _, residual = self._figures()
         seconds = time.perf_counter() - self._clock_origin
         self._history.append(Record(self._iterations, seconds, energy, lower_bound, gap, residual))
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from liftcore.backends.label_problem import LabelProblem, MessageScale
 from liftcore.backends.lifting import Footprint, Incumbent, LiftingBackend, Messages
@@ -19,11 +20,16 @@ TILTS = (1, -1, 0.3, -0.3, 0, 0.03, -0.03)
 SCALING_ERROR = 2.0**-48
 
 
+def label_step(values: NDArray[np.float64]) -> tuple[float, bool]:
+    """Return MessageScale's `step` and `even_steps`."""
+    steps = np.diff(values)
+    even = bool(steps.min() >= steps.max() * (1 - 1e-12))
+    return float(steps.min() if even else steps.max()), even
+
+
 def message_scale(problem: LabelProblem, flow_bytes: int, cap: float = math.inf) -> MessageScale:
     """Choose the finest unit with which no sum in the kernels can overflow."""
-    steps = np.diff(problem.values)
-    even = bool(steps.min() >= steps.max() * (1 - 1e-12))
-    step = float(steps.min() if even else steps.max())
+    step, even = label_step(problem.values)
     axes, labels = len(problem.axes), len(problem.values)
     # Within a pixel, values stay below this many times the largest capacity.
     growth = (6 * axes + 4) * labels
@@ -47,6 +53,7 @@ class MessagePassing:
     """Improves an incumbent, and proves `bound` on its energy."""
 
     relaxed_energy = math.inf  # the relaxation is tight, so the incumbent stands for it
+    first_flow_bytes = 2
 
     def __init__(
         self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent
@@ -54,12 +61,12 @@ class MessagePassing:
         self.bound = 0.0
         self._backend, self._problem, self._incumbent = backend, problem, incumbent
         self._buffers: Messages | None = None
-        self._flow_bytes = 2
+        self._flow_bytes = self.first_flow_bytes
         self._may_widen = True
         self._candidate = backend.new_labelling(problem)
         self._roundings = 0
         self._since_restart = 0
-        self._last_bound = 0
+        self._last_bound = 0.0
         self._stall = StallWatch(iterations=40)
 
     @staticmethod
@@ -74,15 +81,18 @@ class MessagePassing:
 
     def advance(self, iterations: int, tol: float) -> None:
         if self._buffers is None:
-            scale = message_scale(self._problem, self._flow_bytes, self._weight_cap())
-            self._load(scale, [], 1)
-        elif self._needs_more_digits(self._buffers.scale, tol):
+            self._load(self._scale(self._flow_bytes), [], 1)
+        elif (
+            self._may_widen
+            and self._flow_bytes < 8
+            and self._short_of_digits(self._buffers.scale, tol)
+        ):
             self._widen()
         assert self._buffers is not None
         scale = self._buffers.scale
         schedule = [momentum(self._since_restart + i) for i in range(iterations)]
         bounds = self._buffers.run(schedule, self._candidate, self._tilt(scale))
-        self.bound = max(self.bound, max(bounds) * scale.unit * (1 - SCALING_ERROR))
+        self.bound = max(self.bound, self._proven(max(bounds), scale))
         self._since_restart += iterations
         if bounds[-1] < self._last_bound:
             self._since_restart = 1  # the momentum overshot
@@ -94,45 +104,54 @@ class MessagePassing:
         self._roundings += 1
         self._stall.observe(iterations, self._gap())
 
+    @property
+    def stalled(self) -> bool:
+        return self._stall.stalled
+
     def _gap(self) -> float:
         return self._incumbent.energy - self.bound
 
-    def _weight_cap(self) -> float:
-        return weight_cap(self._problem, self._incumbent.energy)
+    def _scale(self, flow_bytes: int) -> MessageScale:
+        cap = weight_cap(self._problem, self._incumbent.energy)
+        return message_scale(self._problem, flow_bytes, cap)
 
-    def _tilt(self, scale: MessageScale) -> int:
+    def _proven(self, bound: float, scale: MessageScale) -> float:
+        return bound * scale.unit * (1 - SCALING_ERROR)
+
+    def _tilt(self, scale: MessageScale) -> float:
         """A tilt costs energy itself, so it shrinks with the gap."""
         if self._roundings == 0:
             return 0
         size = min(30 * self._gap(), 0.04 * self._incumbent.energy) / self._problem.pixels
-        return int(min(size / scale.unit, scale.limit / 16) * TILTS[self._roundings % len(TILTS)])
+        return self._tilt_in_units(size, TILTS[self._roundings % len(TILTS)], scale)
 
-    def _needs_more_digits(self, scale: MessageScale, tol: float) -> bool:
-        if not self._may_widen or scale.flow_bytes == 8:
-            return False
+    def _tilt_in_units(self, size: float, lean: float, scale: MessageScale) -> float:
+        return int(min(size / scale.unit, scale.limit / 16) * lean)
+
+    def _short_of_digits(self, scale: MessageScale, tol: float) -> bool:
         # Rounding the costs down leaves a gap of about one unit a pixel.
         noise = scale.unit * self._problem.pixels
         out_of_reach = tol * self._incumbent.energy < 1.5 * noise
         near_noise = self._gap() < 4 * noise
-        return (out_of_reach and near_noise) or (self._stall.stalled and self._gap() < 1e3 * noise)
+        return (out_of_reach and near_noise) or (self.stalled and self._gap() < 1e3 * noise)
 
     def _widen(self) -> None:
         assert self._buffers is not None
         old, problem = self._buffers.scale, self._problem
         now, then = (
-            self._backend.message_bytes(problem.lengths, len(problem.values), width)
+            self._backend.message_bytes(problem.lengths, len(problem.values), width, problem.convex)
             for width in (old.flow_bytes, 2 * old.flow_bytes)
         )
         if not can_widen(self._backend, then - now):
             self._may_widen = False
             return
-        scale = message_scale(problem, 2 * old.flow_bytes, self._weight_cap())
+        scale = self._scale(2 * old.flow_bytes)
         # A cap that lowers weights makes another problem, to which the old flows do not belong.
         flows = self._buffers.flows if scale.weight_cap >= problem.largest_edge_weight else []
         self._flow_bytes, self._buffers = scale.flow_bytes, None
         self._load(scale, flows, scale.limit // old.limit)
 
     def _load(self, scale: MessageScale, flows: list[Any], factor: int) -> None:
-        self._since_restart = self._last_bound = 0
+        self._since_restart, self._last_bound = 0, 0.0
         self._stall.reset()
         self._buffers = self._backend.messages(self._problem, scale, flows, factor)

@@ -74,7 +74,7 @@ class SurfaceRelaxation:
             self._surfaces = self._start_surfaces()
         elif self._needs_more_digits(self._surfaces):
             self._surfaces = self._widened(self._surfaces)
-        self._surfaces.run(iterations, self._steps.balance)
+        self._surfaces.run(iterations, self._steps.balance.value)
         threshold = THRESHOLDS[self._evaluations % len(THRESHOLDS)]
         totals = self._surfaces.certify(threshold, self._steps.margin, self._candidate)
         self._evaluations += 1

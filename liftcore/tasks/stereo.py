@@ -2,39 +2,26 @@
 
 from __future__ import annotations
 
-import dataclasses
-import time
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore import checks
-from liftcore.backends import machine
 from liftcore.backends.cpu import stereo as kernels
-from liftcore.backends.cpu.lifting import CpuLifting
-from liftcore.backends.cuda import stereo as cuda_kernels
-from liftcore.backends.cuda.gpu import Gpu
-from liftcore.backends.cuda.layouts import CudaFootprint
-from liftcore.regularizers import TV
 from liftcore.result import Result
-from liftcore.solvers import devices
 from liftcore.solvers.grid_inputs import MOST_LABELS
-from liftcore.solvers.lifting import Lifting
-from liftcore.solvers.lifting_inputs import solver_bytes
 from liftcore.solvers.loop import Callback, SolveOptions
 from liftcore.tasks import images, occlusions
+from liftcore.tasks.job import Job
+from liftcore.tasks.stereo_views import SublabelViews, WholePixelViews
+
+METHODS = ("lifting", "sublabel")
 
 # The right view only serves to find occlusions, for which this is plenty.
 RIGHT_VIEW_TOL = 1e-2
-RIGHT_VIEW_MAX_ITER = 50
 RIGHT_VIEW_TIME_SHARE = 0.35
-
-# The planes, the weights and the maps of both views; and a GPU's features and weights.
-BYTES_PER_PIXEL, GPU_BYTES_PER_PIXEL = 96, 68
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,7 +31,7 @@ class StereoResult(Result):
     Attributes
     ----------
     certified
-        The solver's whole-pixel disparities. `energy`, `lower_bound` and `gap` are about these.
+        The solver's own disparities. `energy`, `lower_bound` and `gap` are about these.
     valid
         True where both views agree on the disparity, and false where `solution` is a guess.
     """
@@ -59,6 +46,9 @@ def stereo(
     disparities: tuple[int, int],
     *,
     weight: float = 1.0,
+    method: str = "lifting",
+    intervals: int | None = None,
+    subpixel: int | None = None,
     tol: float = 1e-3,
     max_iter: int | None = None,
     time_limit: float | None = None,
@@ -81,72 +71,50 @@ def stereo(
         The lowest and the highest disparity, both included. They may be negative.
     weight
         Multiplies the regulariser: more is smoother.
+    method
+        "lifting" tries every whole disparity. "sublabel" uses `SublabelLifting`, which never holds
+        the cost volume, but is slower and less accurate.
+    intervals, subpixel
+        For "sublabel": the intervals that the range is split into, by default one for 4 pixels and
+        at most 16; and the samples of the cost in a pixel, by default 2.
     tol, max_iter, time_limit, callback, progress
         As for `Lifting.solve`. The callback sees the solver's unrefined results, and the
         refinement runs after the time limit.
     device, threads
         As for `Lifting`.
     """
-    started = time.perf_counter()
-    options = SolveOptions(tol, max_iter, time_limit, callback, progress)
-    threads = machine.select_threads(threads)
-    weight = float(checks.weights("weight", checks.number("weight", weight)))
+    job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
+    weight = checks.weight("weight", weight)
+    checks.choice("method", method, METHODS)
+    if method != "sublabel" and (intervals, subpixel) != (None, None):
+        raise ValueError("intervals and subpixel need method='sublabel'")
     first, second = images.image_channels("left", left), images.image_channels("right", right)
     grid = first.shape[:2]
     if second.shape[:2] != grid:
         raise ValueError(f"left and right must have one size, got {grid} and {second.shape[:2]}")
     search = _search_range(disparities, width=grid[1])
-    gpu = _select_gpu(device, grid, len(search), threads)
+    views: WholePixelViews | SublabelViews
+    if method == "sublabel":
+        views = SublabelViews(job, grid, search, intervals, subpixel)
+    else:
+        views = WholePixelViews(job, grid, search)
     first, second = images.normalised_planes(first, second)
 
-    def solve_view(
-        own: kernels.Planes, other: kernels.Planes, options: SolveOptions, time_share: float
-    ) -> Result:
-        volume: Any = cost.fill(own, other, search)
-        regularizer = TV(edge_weights(own, weight), isotropic=False)
-        place = "cpu" if gpu is None else gpu.name
-        with Lifting(
-            volume, regularizer, np.array(search), device=place, threads=threads
-        ) as solver:
-            if time_limit is not None:
-                left_over = time_limit * time_share - (time.perf_counter() - started)
-                options = dataclasses.replace(options, time_limit=max(left_over, 0))
-            return solver.solve(**vars(options))
-
     # In a mirror, the right image is the left one of a pair with the same disparities.
-    rough = SolveOptions(
-        max(tol, RIGHT_VIEW_TOL),
-        RIGHT_VIEW_MAX_ITER if max_iter is None else min(max_iter, RIGHT_VIEW_MAX_ITER),
+    with closing(views):
+        own, other = second[..., ::-1], first[..., ::-1]
+        solver = views.solver(own, other, edge_weights(own, weight))
+        rough = job.solve_roughly(
+            solver, RIGHT_VIEW_TIME_SHARE, RIGHT_VIEW_TOL, views.rough_iterations
+        )
+    with closing(views):
+        result = job.solve(views.solver(first, second, edge_weights(first, weight)))
+        fine = views.refined(result.solution)
+    maps = np.rint(result.solution), fine, np.rint(rough.solution[:, ::-1])
+    solution, valid = occlusions.fill(first, search, *maps, job.threads)
+    return job.finish(
+        StereoResult, result, solution=solution, certified=result.solution, valid=valid
     )
-    cost = kernels.MatchingCost(threads) if gpu is None else cuda_kernels.MatchingCost(gpu)
-    with closing(cost):
-        mirrored = solve_view(second[..., ::-1], first[..., ::-1], rough, RIGHT_VIEW_TIME_SHARE)
-    with closing(cost):
-        result = solve_view(first, second, options, 1)
-        index = (result.solution - search.start).astype(np.int32)
-        fine = result.solution + _subpixel_offsets(cost.around(index), index, len(search))
-    solution, valid = occlusions.fill(
-        first, search, result.solution, fine, mirrored.solution[:, ::-1], threads
-    )
-    fields: dict[str, Any] = {"solution": solution, "seconds": time.perf_counter() - started}
-    return StereoResult(**(vars(result) | fields), certified=result.solution, valid=valid)
-
-
-def _select_gpu(device: str, grid: tuple[int, ...], count: int, threads: int) -> Gpu | None:
-    """Also refuses a problem that does not fit where it is to run."""
-    pixels = grid[0] * grid[1]
-    what = f"stereo on {grid[1]}x{grid[0]} pixels with {count} disparities"
-    advice = "narrow the range of disparities, or scale the images down"
-    on_gpu = solver_bytes(CudaFootprint(), grid, count, isotropic=False)
-    on_gpu += (4 * count + GPU_BYTES_PER_PIXEL) * pixels
-    gpu = devices.select_gpu(device, devices.Demand(what, pixels * count, on_gpu, StereoTrial()))
-    on_host = BYTES_PER_PIXEL * pixels
-    if gpu is None:
-        on_host += solver_bytes(CpuLifting(threads), grid, count, False) + 4 * count * pixels
-    else:
-        gpu.require_memory(on_gpu, what, advice)
-    machine.require_memory(on_host, what, advice)
-    return gpu
 
 
 def _search_range(disparities: object, width: int) -> range:
@@ -172,25 +140,3 @@ def edge_weights(planes: kernels.Planes, weight: float) -> list[NDArray[np.float
     """Return the weights along y and x. A depth edge is cheap where there is a colour edge."""
     contrasts = (np.abs(np.diff(planes, axis=axis)).max(0) for axis in (1, 2))
     return [np.float64(weight) * (0.03 + 0.3 * np.exp(contrast / -10)) for contrast in contrasts]
-
-
-def _subpixel_offsets(
-    around: NDArray[np.float32], index: NDArray[np.int32], count: int
-) -> NDArray[Any]:
-    """Fit a V, the shape of absolute differences, to the costs around each label."""
-    below, at, above = around
-    offsets = (below - above) / (2 * np.maximum(np.maximum(below, above) - at, 1e-3))
-    return np.where((index > 0) & (index < count - 1), offsets.clip(-0.5, 0.5), 0)
-
-
-@dataclass(frozen=True)
-class StereoTrial:
-    """Noisy random dots at two depths: see devices.Trial."""
-
-    def prepare(self, size: int) -> Callable[[str], Result]:
-        rng, highest = np.random.default_rng(0), min(size // 4 + 1, 63)
-        left = rng.random((size, size + size // 4, 3))
-        halves = np.array_split(left, 2)
-        shifted = [np.roll(half, -highest // (2 + i), 1) for i, half in enumerate(halves)]
-        right = np.concatenate(shifted) + rng.normal(0, 0.05, left.shape)
-        return lambda device: stereo(left, right, (0, highest), device=device, max_iter=2000)

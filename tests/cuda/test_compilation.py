@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from liftcore.backends import machine
+from liftcore.backends.cell_problem import Model
 from liftcore.backends.cuda import discovery, layouts, sources, stereo, structs
 from tests.cuda_emulation import compiler_output
 
@@ -17,6 +18,8 @@ ARCHITECTURES = ["sm_75", "sm_80", "sm_90", "sm_120"]
 VARIANTS = [
     *(layouts.labelling_variant(axes) for axes in (1, 2, 3)),
     *(layouts.message_variant(axes, width) for axes in (1, 2, 3) for width in (2, 4, 8)),
+    *(layouts.message_variant(axes, width, True) for axes in (1, 2, 3) for width in (4, 8)),
+    *(layouts.cell_variant(m, axes, width) for m in Model for axes in (2, 3) for width in (4, 8)),
     *(layouts.surface_variant(axes, width) for axes in (2, 3) for width in (4, 8)),
     stereo.VARIANT,
 ]

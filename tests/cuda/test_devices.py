@@ -17,7 +17,7 @@ from liftcore.backends.cuda.incumbent import Incumbent
 from liftcore.backends.cuda.memory import Arena
 from liftcore.backends.cuda.sources import source_of
 from liftcore.cli import main
-from liftcore.solvers import devices, lifting_inputs
+from liftcore.solvers import devices, grid_problem
 from tests import scenes
 
 COST = np.random.default_rng(0).integers(0, 40, (13, 17, 6))
@@ -188,7 +188,7 @@ def test_every_array_may_be_in_device_memory():
 
 
 def test_a_device_volume_is_read_in_place_where_it_is(emulation, monkeypatch):
-    monkeypatch.setattr(lifting_inputs, "MOST_COPIED_BYTES", 0)
+    monkeypatch.setattr(grid_problem, "MOST_COPIED_BYTES", 0)
     tensor = Tensor(COST.astype(np.float64), device=1)
     before = emulation.bytes("transferred")
     solver = lc.Lifting(tensor, lc.TV(9, isotropic=False), device="cuda")

@@ -1,6 +1,10 @@
 # Thin wrappers over csrc. Callers pass C-contiguous arrays of the documented types and sizes.
 import threading
 
+import numpy
+
+from liftcore.backends.cpu import aligned_zeros
+
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t, uintptr_t
 from libcpp cimport bool as cpp_bool
@@ -43,7 +47,7 @@ cdef class Call:
     cdef Control control
     cdef object error
 
-    def __cinit__(self, int threads):
+    def __cinit__(self, int threads, *_):
         self.control.threads = threads
         self.control.context = <void*>self
         self.control.should_stop = NULL
@@ -66,4 +70,5 @@ cdef cpp_bool signal_raised(void* call) noexcept with gil:
 
 
 include "lifting.pxi"
+include "cells.pxi"
 include "stereo.pxi"

@@ -2,6 +2,9 @@ cdef extern from "lifting/problem.hpp" namespace "liftcore":
     cdef enum CostType:
         kFloat32, kFloat64, kUint16
 
+    cdef enum Penalty:
+        pass
+
     cdef struct Problem:
         int axes
         int64_t shape[3]
@@ -15,6 +18,8 @@ cdef extern from "lifting/problem.hpp" namespace "liftcore":
         const double* weight[3]
         int64_t weight_stride[3]
         double inverse_spacing[3]
+        Penalty penalty
+        double epsilon
 
 cdef extern from "lifting/cost_scan.hpp" namespace "liftcore" nogil:
     cpp_bool scan_cost(const Problem&, double*, int32_t*, uint64_t&, const Control&) except +
@@ -28,6 +33,7 @@ cdef extern from "lifting/incumbent.hpp" namespace "liftcore" nogil:
     void price_labelling(const Problem&, const Incumbent&, int) except +
     double incumbent_energy(const Problem&, const Incumbent&, int) except +
     double fuse_candidate(const Problem&, const Incumbent&, int32_t*, const Control&) except +
+    cpp_bool mend_labelling(const Problem&, cpp_bool, int32_t*, int, const Control&) except +
 
 cdef extern from "lifting/messages.hpp" namespace "liftcore" nogil:
     cdef struct MessageScale:
@@ -46,10 +52,11 @@ cdef extern from "lifting/messages.hpp" namespace "liftcore" nogil:
         void* flow[3]
         void* previous[3]
         void* handover
+        const void* pairs
 
     cpp_bool load_messages(const Problem&, const Messages&, const Control&) except +
     cpp_bool pass_messages(
-        const Problem&, const Messages&, const int*, int64_t, int64_t*, int32_t*, int64_t,
+        const Problem&, const Messages&, const int*, int64_t, void*, int32_t*, double,
         const Control&) except +
 
 cdef extern from "lifting/surfaces.hpp" namespace "liftcore" nogil:
@@ -88,6 +95,8 @@ cdef Problem problem_of(source) except *:
     problem.values = <double*>address(source.values)
     problem.cost = address(source.cost)
     problem.cost_type = {"f": kFloat32, "d": kFloat64, "H": kUint16}[source.cost.dtype.char]
+    problem.penalty = <Penalty><int>source.penalty
+    problem.epsilon = source.epsilon
     problem.least = <double*>address(source.least)
     problem.mask = <uint8_t*>address(source.mask)
     for index in range(3):
@@ -118,6 +127,7 @@ cdef Messages messages_of(source) except *:
     messages.cost = address(source.cost)
     messages.capacity = address(source.capacity)
     messages.handover = address(source.handover)
+    messages.pairs = address(source.pairs)
     for axis, flow in enumerate(source.flows):
         messages.flow[axis] = address(flow)
     for axis, flow in enumerate(source.previous):
@@ -174,6 +184,16 @@ def fuse(source, labelling, paid, int32_t[::1] candidate, int threads):
     return saved
 
 
+def mend(source, int32_t[::1] labelling, int by):
+    cdef Problem problem = problem_of(source)
+    cdef cpp_bool isotropic = source.isotropic, mended
+    cdef Call call = Call(1)
+    with nogil:
+        mended = mend_labelling(problem, isotropic, &labelling[0], by, call.control)
+    call.finish()
+    return mended
+
+
 def messages_load(source, buffers, int threads):
     cdef Problem problem = problem_of(source)
     cdef Messages messages = messages_of(buffers)
@@ -184,17 +204,16 @@ def messages_load(source, buffers, int threads):
 
 
 def messages_pass(
-    source, buffers, const int[::1] momentum, int64_t[::1] bounds, labelling, int64_t tilt,
-    int threads,
+    source, buffers, const int[::1] momentum, bounds, labelling, double tilt, int threads,
 ):
     cdef Problem problem = problem_of(source)
     cdef Messages messages = messages_of(buffers)
     cdef int32_t* labels = <int32_t*>address(labelling)
+    cdef void* sums = address(bounds)
     cdef Call call = Call(threads)
     with nogil:
         pass_messages(
-            problem, messages, &momentum[0], momentum.shape[0], &bounds[0], labels, tilt,
-            call.control)
+            problem, messages, &momentum[0], momentum.shape[0], sums, labels, tilt, call.control)
     call.finish()
 
 

@@ -1,4 +1,4 @@
-"""The lifting solver's back end on the CPU: see backends.lifting for what each method does."""
+"""The lifting solvers' back end on the CPU: see backends.lifting for what each method does."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.backends import machine
+from liftcore.backends.cell_problem import CellProblem
 from liftcore.backends.cpu import aligned_zeros, load_kernels
+from liftcore.backends.cpu.cells import CellBuffers
 from liftcore.backends.cpu.tiling import MessageLayout, SurfaceLayout, axis_order
 from liftcore.backends.cuda.foreign import ForeignArray, on_host
 from liftcore.backends.label_problem import LabelProblem, MessageScale, SurfaceTotals
+from liftcore.backends.pair_tables import pair_tables
 
 Labelling = NDArray[np.int32]
 Volume = NDArray[Any] | ForeignArray
@@ -22,23 +25,25 @@ class CpuLifting:
     """The kernels, with the number of threads that they may use."""
 
     device = "cpu"
-    bytes_per_pixel = 32
+    bytes_per_pixel, lean_bytes_per_pixel = 32, 9
 
     def __init__(self, threads: int) -> None:
         self.kernels = load_kernels()
-        self.threads = threads
+        self.threads, self.lanes = threads, int(self.kernels.LANES)
 
     def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
-        return axis_order(shape, self.kernels.LANES)
+        return axis_order(shape, self.lanes)
 
-    def message_bytes(self, lengths: Sequence[int], labels: int, flow_bytes: int) -> int:
-        return MessageLayout.of(lengths, labels, self.kernels.LANES).bytes(flow_bytes)
+    def message_bytes(
+        self, lengths: Sequence[int], labels: int, flow_bytes: int, convex: bool = False
+    ) -> int:
+        return MessageLayout.of(lengths, labels, self.lanes, convex).bytes(flow_bytes)
 
     def kept_flow_bytes(self, lengths: Sequence[int], labels: int) -> int:
-        return 2 * sum(MessageLayout.of(lengths, labels, self.kernels.LANES).flows)
+        return 2 * sum(MessageLayout.of(lengths, labels, self.lanes).flows)
 
     def surface_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:
-        return SurfaceLayout.of(lengths, labels, self.kernels.LANES).bytes(real_bytes, self.threads)
+        return SurfaceLayout.of(lengths, labels, self.lanes).bytes(real_bytes, self.threads)
 
     def require_memory(self, needed: int, what: str, advice: str) -> None:
         machine.require_memory(needed, what, advice)
@@ -51,14 +56,23 @@ class CpuLifting:
     def place_cost(self, volume: Volume, dtype: np.dtype[Any], borrow: bool) -> NDArray[Any]:
         return on_host(volume) if borrow else np.array(on_host(volume), dtype, order="C")
 
-    def first_look(self, problem: LabelProblem) -> tuple[Incumbent, int]:
+    def first_look(
+        self, problem: LabelProblem, least: NDArray[np.float64]
+    ) -> tuple[Labelling, int]:
         cheapest = self.new_labelling(problem)
-        fingerprint = self.kernels.scan(problem, problem.least, cheapest, self.threads)
-        return Incumbent(self, problem, cheapest), int(fingerprint)
+        return cheapest, int(self.kernels.scan(problem, least, cheapest, self.threads))
+
+    def incumbent(self, problem: LabelProblem, cheapest: Labelling) -> Incumbent:
+        return Incumbent(self, problem, cheapest)
+
+    def upload(self, array: NDArray[Any]) -> NDArray[Any]:
+        return array
+
+    def download(self, array: NDArray[Any]) -> NDArray[Any]:
+        return array
 
     def fingerprint(self, problem: LabelProblem) -> int:
-        outputs = np.empty(problem.pixels), self.new_labelling(problem)
-        return int(self.kernels.scan(problem, *outputs, self.threads))
+        return self.first_look(problem, np.empty(problem.pixels))[1]
 
     def new_labelling(self, problem: LabelProblem) -> Labelling:
         return np.zeros(problem.pixels, np.int32)
@@ -75,6 +89,9 @@ class CpuLifting:
     def surfaces(self, problem: LabelProblem, unit: float, real_bytes: int) -> SurfaceBuffers:
         return SurfaceBuffers(self, problem, unit, real_bytes)
 
+    def cells(self, source: CellProblem, real_bytes: int) -> CellBuffers:
+        return CellBuffers(source, real_bytes, self.threads)
+
     def close(self) -> None:
         """Host buffers go with their last reference."""
 
@@ -82,7 +99,8 @@ class CpuLifting:
 class Incumbent:
     def __init__(self, backend: CpuLifting, problem: LabelProblem, cheapest: Labelling) -> None:
         self._kernels, self._threads = backend.kernels, backend.threads
-        self._arguments = (problem, cheapest, np.zeros(problem.pixels))
+        paid = None if problem.least is None else np.zeros(problem.pixels)
+        self._arguments = (problem, cheapest, paid)
         self._energy: float | None = None
         self._summed = 0.0  # the energy when it was last summed in full
 
@@ -107,13 +125,17 @@ class Incumbent:
 
     def offer_whole(self, candidate: Labelling) -> None:
         problem, _, paid = self._arguments
-        priced = (problem, candidate.copy(), np.empty_like(paid))
-        self._kernels.price(*priced, self._threads)
-        energy = self._kernels.energy(*priced, self._threads)
+        if paid is not None:
+            paid = np.empty_like(paid)
+            self._kernels.price(problem, candidate, paid, self._threads)
+        energy = self._kernels.energy(problem, candidate, paid, self._threads)
         if energy < self.energy:
             self._energy = None
-            self._arguments = priced
+            self._arguments = (problem, candidate.copy(), paid)
             self._energy = self._summed = energy
+
+    def mend(self, candidate: Labelling, by: int) -> bool:
+        return bool(self._kernels.mend(self._arguments[0], candidate, by))
 
 
 class MessageBuffers:
@@ -125,8 +147,13 @@ class MessageBuffers:
         inherited: list[NDArray[Any]] | None,
         inherited_factor: int,
     ) -> None:
-        layout = MessageLayout.of(problem.lengths, len(problem.values), backend.kernels.LANES)
-        flow_type, value_type = f"i{scale.flow_bytes}", f"i{max(scale.flow_bytes, 4)}"
+        layout = MessageLayout.of(
+            problem.lengths, len(problem.values), backend.lanes, problem.convex
+        )
+        kind = "f" if problem.convex else "i"
+        flow_type, value_type = f"{kind}{scale.flow_bytes}", f"{kind}{max(scale.flow_bytes, 4)}"
+        self._bound_type = f"{kind}8"
+        self.pairs = pair_tables(problem, scale) if problem.convex else None
         self._backend, self._problem = backend, problem
         self.scale, self.lanes = scale, layout.lanes
         self.flows = [aligned_zeros(count, flow_type) for count in layout.flows]
@@ -139,8 +166,10 @@ class MessageBuffers:
         self.handover = aligned_zeros(layout.handover, value_type)
         backend.kernels.messages_load(problem, self, backend.threads)
 
-    def run(self, momentum: Sequence[int], labelling: Labelling | None, tilt: int = 0) -> list[int]:
-        bounds = np.empty(len(momentum), np.int64)
+    def run(
+        self, momentum: Sequence[int], labelling: Labelling | None, tilt: float = 0
+    ) -> list[float]:
+        bounds = np.empty(len(momentum), self._bound_type)
         self._backend.kernels.messages_pass(
             self._problem,
             self,
@@ -152,7 +181,7 @@ class MessageBuffers:
         )
         if len(momentum) % 2:
             self.flows, self.previous = self.previous, self.flows
-        return [int(bound) for bound in bounds]
+        return list(bounds.tolist())
 
     def keep_only_flows(self) -> None:
         self.previous = []
@@ -167,7 +196,7 @@ class SurfaceBuffers:
         unit: float,
         real_bytes: int,
     ) -> None:
-        layout = SurfaceLayout.of(problem.lengths, len(problem.values), backend.kernels.LANES)
+        layout = SurfaceLayout.of(problem.lengths, len(problem.values), backend.lanes)
         self._backend, self._problem = backend, problem
         self.lanes, self.unit, self.real_bytes = layout.lanes, unit, real_bytes
         self.widest_step = float(np.diff(problem.values).max())

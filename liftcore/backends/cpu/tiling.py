@@ -45,7 +45,10 @@ class MessageLayout(NamedTuple):
     handover: int
 
     @classmethod
-    def of(cls, lengths: Sequence[int], labels: int, lanes: int) -> MessageLayout:
+    def of(
+        cls, lengths: Sequence[int], labels: int, lanes: int, convex: bool = False
+    ) -> MessageLayout:
+        levels = labels if convex else labels - 1
         if len(lengths) == 1 or _band_padding(lengths, lanes) > MOST_PADDING:
             lanes = 1
         x, y, z = _padded(lengths)
@@ -56,8 +59,8 @@ class MessageLayout(NamedTuple):
             lanes=lanes,
             cost=z * plane * labels,
             capacity=z * plane * 2 * len(lengths),
-            flows=tuple(count * (labels - 1) for count in flows),
-            handover=z * bands * x * (labels - 1) if bands > 1 else 0,
+            flows=tuple(count * levels for count in flows),
+            handover=z * bands * x * levels if bands > 1 else 0,
         )
 
     def bytes(self, flow_bytes: int) -> int:

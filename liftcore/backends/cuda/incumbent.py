@@ -13,6 +13,7 @@ from liftcore.backends.cuda.layouts import labelling_variant
 from liftcore.backends.cuda.memory import Arena, DeviceArray
 
 MOST_ENERGY_BLOCKS = 1024
+MENDING_ROUNDS_PER_TRANSFER = 8
 
 
 class Incumbent:
@@ -27,6 +28,7 @@ class Incumbent:
         blocks = math.ceil(cheapest.size / self._kernels.block_size("sum_energy"))
         self._parts = arena.empty(min(blocks, MOST_ENERGY_BLOCKS), np.float64)
         self._total = arena.empty((), np.float64)
+        self._arena = arena
         self._energy: float | None = None
 
     @property
@@ -62,3 +64,16 @@ class Incumbent:
             self._energy = None
             self.labelling.copy_from(candidate)
             self._energy = energy
+
+    def mend(self, candidate: DeviceArray, by: int) -> bool:
+        spare, counts = self._regions[0], self._arena.empty(2, np.int64)
+        while True:
+            for source, target in [(candidate, spare), (spare, candidate)] * (
+                MENDING_ROUNDS_PER_TRANSFER // 2
+            ):
+                counts.clear()
+                arguments = source, target, counts, self._isotropic, by
+                self._kernels.launch("mend_labels", candidate.size, self._problem, *arguments)
+            moved, stuck = counts.download()
+            if stuck or not moved:
+                return not stuck

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from liftcore.backends.cell_problem import Model, row_order
 from liftcore.backends.cuda.sources import Variant
 
 WARP = 32
@@ -24,8 +25,20 @@ def labelling_variant(axes: int) -> Variant:
     return Variant("lifting/labelling.cu", (("AXES", axes),))
 
 
-def message_variant(axes: int, flow_bytes: int) -> Variant:
-    return Variant("lifting/messages.cu", (("AXES", axes), ("FLOW_BYTES", flow_bytes)))
+def message_variant(axes: int, flow_bytes: int, convex: bool = False) -> Variant:
+    macros = ("AXES", axes), ("FLOW_BYTES", flow_bytes), ("CONVEX", int(convex))
+    return Variant("lifting/messages.cu", macros)
+
+
+def cell_variant(model: Model, axes: int, real_bytes: int) -> Variant:
+    file, kind = {
+        Model.CONVEX: ("convex/convex.cu", 0),
+        Model.LAYERED_FLOW: ("maxflow/flow.cu", 0),
+        Model.TWO_LABEL_FLOW: ("maxflow/flow.cu", 1),
+        Model.SAMPLED_SUBLABELS: ("sublabel/sublabel.cu", 0),
+        Model.QUADRATIC_SUBLABELS: ("sublabel/sublabel.cu", 1),
+    }[model]
+    return Variant(file, (("AXES", axes), ("REAL_BYTES", real_bytes), ("KIND", kind)))
 
 
 def surface_variant(axes: int, real_bytes: int) -> Variant:
@@ -52,13 +65,14 @@ class StripeLayout(NamedTuple):
     period: int
     per_row: int
     per_rank: int
+    convex: bool
 
     @classmethod
-    def of(cls, lengths: Sequence[int], labels: int) -> StripeLayout:
+    def of(cls, lengths: Sequence[int], labels: int, convex: bool = False) -> StripeLayout:
         period = stripe_period(lengths)
         per_row = math.ceil(lengths[0] / period)
         per_rank = math.ceil(per_row * math.prod(lengths[1:]) / WARP) * WARP
-        return cls(len(lengths), labels, period, per_row, per_rank)
+        return cls(len(lengths), labels, period, per_row, per_rank, convex)
 
     @property
     def columns(self) -> int:
@@ -67,18 +81,24 @@ class StripeLayout(NamedTuple):
     @property
     def flows(self) -> int:
         """Elements in one axis's array."""
-        return self.columns * (self.labels - 1)
+        return self.columns * (self.labels if self.convex else self.labels - 1)
+
+    def _scratch(self, edges: int) -> int:
+        """Elements for one pixel's envelopes: see also convex_scratch()."""
+        if self.convex:
+            return self.labels + 9 * math.ceil(self.labels / 8)
+        return edges * (self.labels - 1)
 
     def shared_bytes(self, edges: int, value_bytes: int) -> int:
         """Return the bytes of a block's envelopes, or 0 if shared memory cannot hold them."""
-        size = WARP * edges * (self.labels - 1) * value_bytes
+        size = WARP * self._scratch(edges) * value_bytes
         return size if size <= MOST_SHARED_BYTES else 0
 
     def spare_values(self, value_bytes: int) -> int:
         """Return the room that envelopes need in global memory."""
         edges = 2 * self.axes
         fits = self.shared_bytes(edges, value_bytes)
-        return 0 if fits else self.per_rank * edges * (self.labels - 1)
+        return 0 if fits else self.per_rank * self._scratch(edges)
 
     def bytes(self, flow_bytes: int) -> int:
         value_bytes = max(flow_bytes, 4)
@@ -113,17 +133,16 @@ class PatchLayout(NamedTuple):
 class CudaFootprint:
     """See backends.lifting.Footprint."""
 
-    bytes_per_pixel = 34
+    bytes_per_pixel, lean_bytes_per_pixel = 34, 26
+    lanes = WARP
 
     def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
-        """Memory order, unless its rows are too short for a stripe and another axis is longer."""
-        order = [axis for axis in reversed(range(len(shape))) if shape[axis] > 1] or [0]
-        if shape[order[0]] < WARP:
-            order.sort(key=lambda axis: -shape[axis])
-        return tuple(order)
+        return row_order(shape, WARP)
 
-    def message_bytes(self, lengths: Sequence[int], labels: int, flow_bytes: int) -> int:
-        return StripeLayout.of(lengths, labels).bytes(flow_bytes)
+    def message_bytes(
+        self, lengths: Sequence[int], labels: int, flow_bytes: int, convex: bool = False
+    ) -> int:
+        return StripeLayout.of(lengths, labels, convex).bytes(flow_bytes)
 
     def kept_flow_bytes(self, lengths: Sequence[int], labels: int) -> int:
         return 2 * len(lengths) * StripeLayout.of(lengths, labels).flows

@@ -1,4 +1,4 @@
-"""The lifting solver's back end on a GPU: see backends.lifting.LiftingBackend."""
+"""The lifting solvers' back end on a GPU: see backends.lifting.LiftingBackend."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends.cell_problem import CellProblem
 from liftcore.backends.cuda import structs
+from liftcore.backends.cuda.cells import CellBuffers
 from liftcore.backends.cuda.foreign import ForeignArray, on_host
 from liftcore.backends.cuda.gpu import Gpu
 from liftcore.backends.cuda.incumbent import Incumbent
@@ -17,6 +19,7 @@ from liftcore.backends.cuda.memory import Arena, DeviceArray
 from liftcore.backends.cuda.messages import MessageBuffers
 from liftcore.backends.cuda.surfaces import SurfaceBuffers
 from liftcore.backends.label_problem import LabelProblem, MessageScale
+from liftcore.backends.pair_tables import pair_tables
 
 # CostType in problem.hpp.
 COST_TYPES = [np.dtype(np.float32), np.dtype(np.float64), np.dtype(np.uint16)]
@@ -25,7 +28,8 @@ Volume = NDArray[Any] | ForeignArray
 
 
 class CudaLifting(CudaFootprint):
-    def __init__(self, gpu: Gpu) -> None:
+    def __init__(self, gpu: Gpu, threads: int) -> None:
+        self._threads = threads  # for what the host prepares
         self.device, self._gpu, self._arena = gpu.name, gpu, Arena(gpu)
         # By id; holding the host array keeps that unique. Variants of a problem share most arrays.
         self._twins: dict[int, tuple[NDArray[Any], DeviceArray]] = {}
@@ -64,6 +68,8 @@ class CudaLifting(CudaFootprint):
             weight=tuple(self._pointer_to(axis.weight) for axis in problem.axes),
             weight_stride=tuple(int(axis.weight.ndim > 0) for axis in problem.axes),
             inverse_spacing=tuple(1 / axis.spacing for axis in problem.axes),
+            penalty=problem.penalty,
+            epsilon=problem.epsilon,
         )
 
     def _scan(
@@ -75,13 +81,24 @@ class CudaLifting(CudaFootprint):
         )
         return int(fingerprint.download())
 
-    def first_look(self, problem: LabelProblem) -> tuple[Incumbent, int]:
-        least, cheapest = self._arena.zeros(problem.pixels, np.float64), self.new_labelling(problem)
-        self._twins[id(problem.least)] = problem.least, least
-        fingerprint = self._scan(problem, least, cheapest)
-        problem.least[:] = least.download()
-        struct = self._struct_of(problem)
-        return Incumbent(self._arena, struct, problem.isotropic, cheapest), fingerprint
+    def first_look(
+        self, problem: LabelProblem, least: NDArray[np.float64]
+    ) -> tuple[DeviceArray, int]:
+        found, cheapest = self._arena.zeros(problem.pixels, np.float64), self.new_labelling(problem)
+        if problem.least is least:
+            self._twins[id(least)] = least, found
+        fingerprint = self._scan(problem, found, cheapest)
+        least[:] = found.download()
+        return cheapest, fingerprint
+
+    def incumbent(self, problem: LabelProblem, cheapest: DeviceArray) -> Incumbent:
+        return Incumbent(self._arena, self._struct_of(problem), problem.isotropic, cheapest)
+
+    def upload(self, array: NDArray[Any]) -> DeviceArray:
+        return self._arena.upload(array)
+
+    def download(self, array: DeviceArray) -> NDArray[Any]:
+        return array.download()
 
     def fingerprint(self, problem: LabelProblem) -> int:
         self._gpu.synchronize()  # the costs' owner may be writing them on a stream of its own
@@ -98,11 +115,16 @@ class CudaLifting(CudaFootprint):
         inherited_factor: int = 1,
     ) -> MessageBuffers:
         struct = self._struct_of(problem)
-        return MessageBuffers(self._arena, struct, scale, inherited, inherited_factor)
+        pairs = pair_tables(problem, scale) if problem.convex else None
+        return MessageBuffers(self._arena, struct, scale, pairs, inherited, inherited_factor)
 
     def surfaces(self, problem: LabelProblem, unit: float, real_bytes: int) -> SurfaceBuffers:
         struct = self._struct_of(problem)
         return SurfaceBuffers(self._arena, struct, problem.values, unit, real_bytes)
+
+    def cells(self, source: CellProblem, real_bytes: int) -> CellBuffers:
+        struct = self._struct_of(source.problem)
+        return CellBuffers(self._arena, struct, source, real_bytes, self._threads)
 
     def close(self) -> None:
         self._arena.close()

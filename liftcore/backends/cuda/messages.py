@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
+from numpy.typing import NDArray
 
 from liftcore.backends.cuda import structs
 from liftcore.backends.cuda.kernels import Argument, load_kernels
-from liftcore.backends.cuda.layouts import StripeLayout, message_variant
+from liftcore.backends.cuda.layouts import WARP, StripeLayout, message_variant
 from liftcore.backends.cuda.memory import Arena, DeviceArray
 from liftcore.backends.label_problem import MessageScale
 
@@ -22,14 +23,19 @@ class MessageBuffers:
         arena: Arena,
         problem: structs.Problem,
         scale: MessageScale,
+        pairs: NDArray[Any] | None,
         inherited: list[DeviceArray] | None,
         inherited_factor: int,
     ) -> None:
         self.scale, self._problem = scale, problem
-        self._layout = layout = StripeLayout.of(problem.shape[: problem.axes], problem.labels)
-        self._kernels = load_kernels(arena.gpu, message_variant(layout.axes, scale.flow_bytes))
-        self._value_bytes = max(scale.flow_bytes, 4)
-        flow_type, value_type = f"i{scale.flow_bytes}", f"i{self._value_bytes}"
+        convex, lengths = pairs is not None, problem.shape[: problem.axes]
+        self._layout = layout = StripeLayout.of(lengths, problem.labels, convex)
+        self._kernels = load_kernels(
+            arena.gpu, message_variant(layout.axes, scale.flow_bytes, convex)
+        )
+        self._value_bytes, kind = max(scale.flow_bytes, 4), "f" if convex else "i"
+        flow_type, value_type = f"{kind}{scale.flow_bytes}", f"{kind}{self._value_bytes}"
+        self._pairs = None if pairs is None else arena.upload(pairs)
 
         self.flows = [arena.zeros(layout.flows, flow_type) for _ in range(layout.axes)]
         for flow in self.flows:
@@ -43,7 +49,8 @@ class MessageBuffers:
         self._spare: DeviceArray | None = arena.empty(
             layout.spare_values(self._value_bytes), value_type
         )
-        self._bounds = arena.empty(BOUNDS_PER_TRANSFER, np.int64)
+        self._parts = arena.empty(layout.per_rank // WARP, f"{kind}8")
+        self._bounds = arena.zeros(BOUNDS_PER_TRANSFER, f"{kind}8")
         self._kernels.launch("load_messages", layout.columns, problem, self.stripes())
 
     def stripes(self) -> structs.Stripes:
@@ -57,14 +64,14 @@ class MessageBuffers:
         )
         stripes.flow = tuple(array.pointer for array in self.flows)
         stripes.previous = tuple(array.pointer for array in self._previous)
+        stripes.pairs = None if self._pairs is None else self._pairs.pointer
         return stripes
 
     def run(
-        self, momentum: Sequence[int], labelling: DeviceArray | None, tilt: int = 0
-    ) -> list[int]:
-        bounds: list[int] = []
+        self, momentum: Sequence[int], labelling: DeviceArray | None, tilt: float = 0
+    ) -> list[float]:
+        bounds: list[float] = []
         while len(bounds) < len(momentum):
-            self._bounds.clear()
             group = range(len(bounds), min(len(bounds) + BOUNDS_PER_TRANSFER, len(momentum)))
             for slot, i in enumerate(group):
                 rounded = labelling if i + 1 == len(momentum) else None
@@ -72,9 +79,12 @@ class MessageBuffers:
             bounds += self._bounds.download()[: len(group)].tolist()
         return bounds
 
-    def _iterate(self, momentum: int, bound: int, labelling: DeviceArray | None, tilt: int) -> None:
+    def _iterate(
+        self, momentum: int, bound: int, labelling: DeviceArray | None, tilt: float
+    ) -> None:
         self.flows, self._previous = self._previous, self.flows
-        layout, stripes = self._layout, self.stripes()
+        layout, stripes, parts = self._layout, self.stripes(), self._parts
+        parts.clear()
 
         def send(kernel: str, edges: int, *arguments: Argument) -> None:
             shared = layout.shared_bytes(edges, self._value_bytes)
@@ -85,12 +95,13 @@ class MessageBuffers:
         send("forward_source", 2 * layout.axes, momentum)
         for rank in inner_ranks:
             send("forward_inner", layout.axes, momentum, rank)
-        send("backward_source", 2 * layout.axes, bound, labelling, tilt)
+        send("backward_source", 2 * layout.axes, parts, labelling, tilt)
         for rank in reversed(inner_ranks):
-            send("backward_inner", layout.axes, bound, labelling, tilt, rank)
+            send("backward_inner", layout.axes, parts, labelling, tilt, rank)
         self._kernels.launch(
-            "backward_sink", layout.per_rank, self._problem, stripes, bound, labelling, tilt
+            "backward_sink", layout.per_rank, self._problem, stripes, parts, labelling, tilt
         )
+        self._kernels.launch("finish_bound", 1, parts, parts.size, bound)
 
     def keep_only_flows(self) -> None:
         self._previous, self._constants, self._spare = [], [], None

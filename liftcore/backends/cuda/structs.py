@@ -20,6 +20,8 @@ class Problem(ctypes.Structure):
         ("weight", c_void_p * 3),
         ("weight_stride", c_int64 * 3),
         ("inverse_spacing", c_double * 3),
+        ("penalty", c_int),
+        ("epsilon", c_double),
     )
 
 
@@ -58,6 +60,7 @@ class Stripes(ctypes.Structure):
         ("step_share", c_void_p),
         ("flow", c_void_p * 3),
         ("previous", c_void_p * 3),
+        ("pairs", c_void_p),
     )
 
 
@@ -72,13 +75,31 @@ class Surfaces(ctypes.Structure):
     )
 
 
+class Cells(ctypes.Structure):
+    _fields_ = (
+        ("real_bytes", c_int),
+        ("isotropic", c_int),
+        ("shared_rows", c_int),
+        ("slots", c_int64),
+        ("levels", c_int64),
+        ("data", c_void_p),
+        ("reach", c_void_p),
+        ("steps", c_void_p),
+        ("ends", c_void_p),
+        ("hulls", c_void_p),
+        ("unit", c_double),
+        ("ceiling", c_double),
+        ("slope_unit", c_double),
+    )
+
+
 class Picture(ctypes.Structure):
     _fields_ = (("planes", c_void_p), ("height", c_int64), ("width", c_int64))
 
 
 BY_NAME: dict[str, type[ctypes.Structure]] = {
     struct.__name__: struct
-    for struct in (Problem, Fusion, MessageScale, Stripes, Surfaces, Picture)
+    for struct in (Problem, Fusion, MessageScale, Stripes, Surfaces, Cells, Picture)
 }
 
 

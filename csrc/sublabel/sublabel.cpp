@@ -1,0 +1,37 @@
+#include "sublabel/sublabel.hpp"
+
+#include <numeric>
+
+#include "relaxation/cell_passes.hpp"
+#include "sublabel/sublabel_math.hpp"
+#include "sublabel/value_energy.hpp"
+
+namespace liftcore {
+
+CellKernels sampled_sublabel_kernels() { return kernels_of<SampledSublabels>(); }
+CellKernels quadratic_sublabel_kernels() { return kernels_of<QuadraticSublabels>(); }
+
+double value_energy(const Problem& problem, const Cells& cells, int cost_kind, double* candidate,
+                    const double* known, int threads) {
+  std::vector<double> sums(problem.rows());
+  Team team({threads, nullptr, nullptr}, 1 + problem.pixels() / 20000);
+  const auto add_up = [&](auto term) {
+    team.run(problem.rows(), [&](Index row, int) {
+      double sum = 0;
+      for (Index at[3] = {0, row % problem.shape[1], row / problem.shape[1]};
+           at[0] < problem.shape[0]; ++at[0])
+        if (const Index pixel = problem.pixel(at); problem.inside(pixel)) sum += term(pixel, at);
+      sums[row] += sum;
+    });
+  };
+  add_up([&](Index pixel, const Index(&at)[3]) {
+    return allowed_cost<kLanes>(problem, cells, cost_kind, pixel, at, candidate[pixel],
+                                known[pixel]);
+  });
+  add_up([&](Index pixel, const Index(&at)[3]) {
+    return value_variation(problem, cells, candidate, pixel, at);
+  });
+  return std::accumulate(sums.begin(), sums.end(), 0.0);
+}
+
+}  // namespace liftcore

@@ -1,0 +1,80 @@
+"""What the subcommands share before they solve: flags for files, and checks on those files."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.io import arrays
+from liftcore.io.files import FileError, check_writable
+from liftcore.io.images import PICTURE_SUFFIXES
+
+ARRAY_FILE = "an image, a TIFF of several pages, .nii, .nii.gz, .pfm or .npy"
+
+
+def say(kind: str, message: object) -> None:
+    # File names may hold line breaks and terminal escapes.
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(message))
+    print(f"liftcore: {kind}: {text}", file=sys.stderr)
+
+
+def task_parser(
+    commands: Any, name: str, summary: str, example: str, run: Callable[[argparse.Namespace], int]
+) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=f"example:\n  liftcore {name} {example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_output(parser: argparse.ArgumentParser, formats: str, preview: bool = True) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
+    if preview:
+        text = "also write a coloured .png or .jpg"
+        parser.add_argument("--preview", type=Path, metavar="FILE", help=text)
+
+
+def add_spacing(parser: argparse.ArgumentParser) -> None:
+    text = "the distance between pixels along each axis (default: a NIfTI file's, or 1)"
+    parser.add_argument("--spacing", type=float, nargs="+", metavar="H", help=text)
+
+
+def spacing_of(arguments: argparse.Namespace, stored: arrays.Stored) -> Any:
+    given = arguments.spacing
+    return stored.spacing if given is None else given[0] if len(given) == 1 else given
+
+
+def check_targets(
+    arguments: argparse.Namespace, inputs: Iterable[Path | None], *others: Path | None
+) -> None:
+    """Check the preview, and that no output is another output or an input."""
+    preview = getattr(arguments, "preview", None)
+    if preview:
+        check_writable(preview, PICTURE_SUFFIXES)
+    taken = [path.resolve() for path in inputs if path]
+    for path in filter(None, (arguments.output, preview, *others)):
+        if path.resolve() in taken:
+            raise FileError(path, "would overwrite an input or another output")
+        taken.append(path.resolve())
+
+
+def read_beside(path: Path, main_path: Path, *grids: tuple[int, ...]) -> NDArray[Any]:
+    """Read a map that lies on one of the grids. A colour counts as its channels' weighted sum."""
+    stored = arrays.read_array(path)
+    if stored.values.shape in grids:
+        return stored.values
+    if stored.grid not in grids:
+        raise FileError(path, f"has shape {stored.grid}, but {main_path} has {grids[0]}")
+    return np.asarray(stored.values[..., :3] @ [0.299, 0.587, 0.114])

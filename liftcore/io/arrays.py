@@ -1,0 +1,156 @@
+"""Signals, images and volumes in files, with what is known about their axes."""
+
+from __future__ import annotations
+
+import gzip
+import math
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from PIL import Image, ImageSequence, UnidentifiedImageError
+
+from liftcore import checks
+from liftcore.io import pfm
+from liftcore.io.files import FileError, check_writable, optional_module, replacing, suffix_of
+from liftcore.io.images import read_image, write_picture
+
+NIFTI, TIFF = (".nii", ".nii.gz"), (".tif", ".tiff")
+SUFFIXES = (".npy", *NIFTI, *TIFF, ".pfm", ".png")
+
+# Deflate cannot shrink data by more than this.
+BEST_COMPRESSION = 1032
+
+
+class Stored(NamedTuple):
+    values: NDArray[Any]
+    has_channels: bool  # in the last axis
+    spacing: tuple[float, ...] | None = None
+    nifti: Any = None  # the image whose place in space the results take over
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.values.shape[: self.values.ndim - self.has_channels]
+
+
+def read_array(path: Path) -> Stored:
+    """An alpha channel is left out."""
+    suffix = suffix_of(path)
+    try:
+        if suffix in NIFTI:
+            return _read_nifti(path)
+        if suffix in TIFF and (pages := _read_pages(path)):
+            return pages
+    except (FileError, MemoryError):
+        raise
+    except Exception as error:  # decoders raise all kinds for damaged files
+        raise FileError(path, error) from None
+    values = read_image(path)
+    if not values.size or not values.ndim:
+        raise FileError(path, f"holds no array of pixels: its shape is {values.shape}")
+    if suffix == ".npy":
+        return Stored(values, values.ndim in (3, 4) and values.shape[-1] in (3, 4))
+    return _without_alpha(values, values.ndim == 3)
+
+
+def _without_alpha(values: NDArray[Any], has_channels: bool) -> Stored:
+    if has_channels and values.shape[-1] < 3:
+        return Stored(values[..., 0], False)
+    return Stored(values[..., :3] if has_channels else values, has_channels)
+
+
+def _read_nifti(path: Path) -> Stored:
+    image = optional_module(path, "nibabel").load(path)
+    promised = math.prod(image.shape) * image.get_data_dtype().itemsize
+    if promised > path.stat().st_size * (BEST_COMPRESSION if path.suffix.lower() == ".gz" else 1):
+        raise ValueError(f"its header promises {promised:,} bytes, which the file does not hold")
+    values = np.array(checks.real_array("it", np.asanyarray(image.dataobj)))
+    while values.ndim > 3 and values.shape[-1] == 1:
+        values = values[..., 0]
+    zooms = tuple(float(zoom) for zoom in image.header.get_zooms()[:3])
+    return Stored(values, False, zooms if all(0 < z < math.inf for z in zooms) else None, image)
+
+
+def _read_pages(path: Path) -> Stored | None:
+    """Return a TIFF of several pages as a volume."""
+    try:
+        with Image.open(path) as image:
+            if getattr(image, "n_frames", 1) == 1:
+                return None
+            if image.mode in ("1", "L", "I", "F") or image.mode.startswith("I;"):
+                pages = [np.array(page) for page in ImageSequence.Iterator(image)]
+                return Stored(_stacked(pages), False)
+    except UnidentifiedImageError:
+        pass
+    with optional_module(path, "tifffile").TiffFile(path) as file:
+        pages = [
+            np.moveaxis(page.asarray(), 0, -1) if page.axes == "SYX" else page.asarray()
+            for page in file.pages
+        ]
+    return _without_alpha(_stacked(pages), pages[0].ndim == 3) if len(pages) > 1 else None
+
+
+def _stacked(pages: list[NDArray[Any]]) -> NDArray[Any]:
+    for number, page in enumerate(pages, 1):
+        if page.shape != pages[0].shape:
+            raise ValueError(f"page {number} has shape {page.shape}, and page 1 {pages[0].shape}")
+    return np.stack(pages)
+
+
+def check_output(path: Path, grid: tuple[int, ...], channels: int, dtype: DTypeLike) -> None:
+    """Raise unless `path` can be written, and its format can hold such an array."""
+    check_writable(path, SUFFIXES)
+    suffix, kind = suffix_of(path), np.dtype(dtype).newbyteorder("=")
+    if suffix in NIFTI:
+        optional_module(path, "nibabel")
+    elif suffix in TIFF:
+        optional_module(path, "tifffile")
+    elif suffix != ".npy" and (len(grid) != 2 or channels not in (1, 3)):
+        raise FileError(path, f"cannot hold shape {grid} with {channels} channels: write .npy")
+    elif suffix == ".png" and kind != np.uint8 and (kind != np.uint16 or channels > 1):
+        raise FileError(path, f"a PNG cannot hold these {kind} values: write .npy, .tif or .pfm")
+
+
+def write_array(path: Path, values: NDArray[Any], source: Stored) -> None:
+    """`values` lie on the grid of `source`, and may have a further axis of channels."""
+    suffix = suffix_of(path)
+    if suffix == ".png":
+        write_picture(path, values)
+        return
+    with replacing(path) as file:
+        if suffix == ".npy":
+            np.save(file, values)
+        elif suffix == ".pfm":
+            pfm.write(file, values)
+        elif suffix in TIFF:
+            colour = values.shape[len(source.grid) :] == (3,)
+            tifffile = optional_module(path, "tifffile")
+            tifffile.imwrite(
+                file, np.atleast_2d(values), photometric="rgb" if colour else "minisblack"
+            )
+        else:
+            _write_nifti(path, file, values, source.nifti)
+
+
+def _write_nifti(path: Path, file: BinaryIO, values: NDArray[Any], like: Any) -> None:
+    nibabel = optional_module(path, "nibabel")
+    if like is None:
+        image = nibabel.Nifti1Image(values, np.eye(4), dtype=values.dtype)
+    else:
+        image = type(like)(values, like.affine, like.header, dtype=values.dtype)
+        image.header["cal_min"] = image.header["cal_max"] = 0  # the display range was the input's
+    data = image.to_bytes()
+    file.write(gzip.compress(data, 1, mtime=0) if path.suffix.lower() == ".gz" else data)
+
+
+def storable(values: NDArray[np.float64], path: Path, like: DTypeLike) -> NDArray[Any]:
+    """Return `values` in the type that `stored_type` names. They lie within the range of `like`."""
+    dtype = stored_type(path, like)
+    return (values if dtype.kind == "f" else np.rint(values)).astype(dtype)
+
+
+def stored_type(path: Path, like: DTypeLike) -> np.dtype[Any]:
+    """A PNG keeps the input's whole numbers. All else gets floats that are as fine as the input."""
+    kind = np.dtype(np.uint8 if like == np.bool_ else like).newbyteorder("=")
+    return kind if suffix_of(path) == ".png" else np.promote_types(kind, np.float32)

@@ -1,0 +1,33 @@
+"""Coloured pictures of maps, for looking at."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.io.images import write_picture
+
+# Lightness rises throughout, so the order survives colour blindness and print.
+COLOURS = np.array(
+    [(15, 10, 50), (45, 55, 150), (30, 130, 165), (70, 180, 110), (215, 195, 55), (255, 240, 205)]
+)
+
+
+def colourise(values: NDArray[Any], lowest: float, highest: float) -> NDArray[np.uint8]:
+    """NaN is black."""
+    stops = np.linspace(lowest, highest if highest > lowest else lowest + 1, len(COLOURS))
+    channels = [np.interp(values, stops, channel) for channel in COLOURS.T]
+    return np.asarray(np.nan_to_num(np.stack(channels, -1)).round(), np.uint8)
+
+
+def write_preview(path: Path, values: NDArray[Any]) -> None:
+    """Of a volume, show the middle slice across its shortest axis."""
+    while values.ndim > 2:
+        axis = int(np.argmin(values.shape))
+        values = values.take(values.shape[axis] // 2, axis)
+    known = values[np.isfinite(values)]
+    lowest, highest = (float(known.min()), float(known.max())) if known.size else (0, 1)
+    write_picture(path, colourise(np.atleast_2d(values), lowest, highest))

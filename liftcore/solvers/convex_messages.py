@@ -1,0 +1,49 @@
+"""Anisotropic quadratic, Huber and Lipschitz terms by message passing, in floating point."""
+
+from __future__ import annotations
+
+import math
+import sys
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.backends.label_problem import MessageScale
+from liftcore.backends.pair_tables import table_length
+from liftcore.solvers.message_passing import MessagePassing, label_step
+from liftcore.solvers.precision import SMALLEST_UNIT
+
+# More than subnormal numbers, whose rounding is not relative, can add to a pixel's bound.
+UNDERFLOW = 1e-30
+
+# Of the tilt for TV: a smooth term holds a label less firmly.
+TILT_SHARE = 0.1
+
+
+class ConvexMessagePassing(MessagePassing):
+    first_flow_bytes = 4
+
+    @staticmethod
+    def table_bytes(axes: int, values: NDArray[np.float64]) -> int:
+        """Return the pair tables' bytes, with the temporaries that they are made from."""
+        even = len(values) < 2 or label_step(values)[1]
+        return (4 * axes + 40) * table_length(len(values), even)
+
+    def _scale(self, flow_bytes: int) -> MessageScale:
+        if self._buffers is not None:
+            return self._buffers.scale._replace(flow_bytes=flow_bytes)
+        unit = max(self._incumbent.energy / self._problem.pixels, SMALLEST_UNIT)
+        return MessageScale(flow_bytes, unit, 1, math.inf, *label_step(self._problem.values))
+
+    def _proven(self, bound: float, scale: MessageScale) -> float:
+        # The terms are positive, and are summed along the rows and then across them.
+        width, pixels = self._problem.lengths[0], self._problem.pixels
+        summing = 4 * (width + pixels // width + 64) * sys.float_info.epsilon
+        return (bound - UNDERFLOW * pixels) * scale.unit * (1 - summing)
+
+    def _tilt_in_units(self, size: float, lean: float, scale: MessageScale) -> float:
+        return size / scale.unit * lean * TILT_SHARE
+
+    def _short_of_digits(self, scale: MessageScale, tol: float) -> bool:
+        share = self._gap() / self._incumbent.energy
+        return share < 2e-5 or (self.stalled and (share < 1e-3 or self.bound == 0))

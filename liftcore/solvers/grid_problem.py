@@ -1,0 +1,171 @@
+"""From a solver's arguments to a problem in a back end's memory, if it fits there."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.backends import machine
+from liftcore.backends.cell_problem import row_order
+from liftcore.backends.cuda.foreign import ForeignArray
+from liftcore.backends.cuda.layouts import CudaFootprint
+from liftcore.backends.label_problem import Axis, LabelProblem, Penalty
+from liftcore.backends.lifting import Answer, Footprint, LiftingBackend
+from liftcore.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer
+from liftcore.solvers import devices, grid_inputs
+
+# Larger cost volumes are read in place.
+MOST_COPIED_BYTES = 2**24
+
+# On the host, whatever the device: two solutions.
+SOLUTION_BYTES_PER_PIXEL = 16
+
+PENALTIES = {
+    TV: Penalty.TOTAL_VARIATION,
+    Quadratic: Penalty.QUADRATIC,
+    Huber: Penalty.HUBER,
+    Lipschitz: Penalty.LIPSCHITZ,
+}
+
+
+class FirstLook(NamedTuple):
+    cheapest: Answer
+    least: NDArray[np.float64]  # 0 outside the mask
+    fingerprint: int | None = None  # of costs that are read in place
+    resolution: float = 0.0  # an energy below this, without the least costs, is only rounding
+
+
+class GridInputs(ABC):
+    """Arguments with their types and shapes checked, before anything is copied."""
+
+    takes: tuple[type, ...] = (TV,)
+    keeps_least = True
+    advice = "use fewer labels or a smaller grid"
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        values: NDArray[np.float64],
+        regularizer: Regularizer,
+        spacing: object,
+        mask: object,
+    ) -> None:
+        self.grid, self.values, self._what = shape[:-1], values, f"cost of shape {shape}"
+        kinds = [kind for kind in PENALTIES if isinstance(regularizer, kind) and kind in self.takes]
+        if not kinds:
+            names = " or ".join(kind.__name__ for kind in self.takes)
+            raise TypeError(
+                f"regularizer must be a liftcore.{names}, got {type(regularizer).__name__}"
+            )
+        self.penalty = PENALTIES[kinds[0]]
+        self._epsilon = float(regularizer.epsilon) if isinstance(regularizer, Huber) else 0.0
+        self._spacings = grid_inputs.grid_spacing(spacing, len(self.grid))
+        self._weights = grid_inputs.weights_by_axis(regularizer, self.grid)
+        self._mask = mask
+        self.pixels = math.prod(self.grid)
+        self.axes = max(sum(length > 1 for length in self.grid), 1)
+        # Along a single axis the two kinds of term are the same.
+        self.isotropic = bool(regularizer.isotropic) and self.axes > 1
+        arrays = len({id(weight) for weight in self._weights if weight.ndim})
+        self.uniform = mask is None and not arrays
+        self._weight_bytes = 8 * arrays * self.pixels
+
+    @abstractmethod
+    def trial(self) -> devices.Trial: ...
+
+    @abstractmethod
+    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+        """Fill in the problem's least costs, and refuse bad costs."""
+
+    @abstractmethod
+    def _cost_bytes(self, backend: LiftingBackend | None) -> int:
+        """Return the device memory that the costs take. None stands for the GPU to be chosen."""
+
+    @abstractmethod
+    def _place_cost(self, backend: LiftingBackend) -> Any: ...
+
+    @abstractmethod
+    def _solver_bytes(self, footprint: Footprint, lengths: Sequence[int]) -> int:
+        """Return the device's peak at the starting precision, without the costs and weights."""
+
+    def _axis_order(self, footprint: Footprint) -> tuple[int, ...]:
+        return row_order(self.grid, footprint.lanes)
+
+    def _home(self) -> int | None:
+        return None
+
+    def _device_bytes(self, backend: LiftingBackend | None) -> int:
+        footprint = backend or CudaFootprint()
+        lengths = [self.grid[axis] for axis in self._axis_order(footprint)]
+        return (
+            self._cost_bytes(backend) + self._weight_bytes + self._solver_bytes(footprint, lengths)
+        )
+
+    def demand(self) -> devices.Demand:
+        cells = self.pixels * len(self.values) if self.axes > 1 else 0  # a chain is the CPU's job
+        return devices.Demand(
+            self._what, cells, self._device_bytes(None), self.trial(), self._home()
+        )
+
+    def place(self, backend: LiftingBackend) -> LabelProblem:
+        grid, what, advice = self.grid, self._what, self.advice
+        on_device, on_host = self._device_bytes(backend), SOLUTION_BYTES_PER_PIXEL * self.pixels
+        if backend.device == "cpu":
+            machine.require_memory(on_host + on_device, what, advice)
+        else:
+            backend.require_memory(on_device, what, f"{advice}, or device='cpu'")
+            machine.require_memory(2 * on_host + self._weight_bytes, what, advice)
+
+        weights = grid_inputs.own_weights(self._weights, grid)
+        self.mask = grid_inputs.grid_mask(self._mask, grid)
+        return LabelProblem(
+            mask=self.mask,
+            cost=self._place_cost(backend),
+            least=np.empty(self.pixels) if self.keeps_least else None,
+            values=self.values,
+            axes=tuple(
+                Axis(grid[a], math.prod(grid[a + 1 :]), self._spacings[a], weights[a])
+                for a in self._axis_order(backend)
+            ),
+            isotropic=self.isotropic,
+            penalty=self.penalty,
+            epsilon=self._epsilon,
+        )
+
+
+class VolumeInputs(GridInputs):
+    """For a cost that is given at every label."""
+
+    def __init__(
+        self, cost: object, regularizer: Regularizer, labels: object, spacing: object, mask: object
+    ) -> None:
+        self._volume = volume = grid_inputs.cost_volume(cost)
+        self._dtype = grid_inputs.kernel_dtype(volume)
+        values = grid_inputs.label_values(labels, volume.shape[-1])
+        super().__init__(volume.shape, values, regularizer, spacing, mask)
+
+    def _home(self) -> int | None:
+        return self._volume.device if isinstance(self._volume, ForeignArray) else None
+
+    def _borrows(self, backend: LiftingBackend | None) -> bool:
+        volume = self._volume
+        if backend is None:
+            return isinstance(volume, ForeignArray) and volume.dtype == self._dtype
+        return backend.reads_in_place(volume, self._dtype) and volume.nbytes > MOST_COPIED_BYTES
+
+    def _cost_bytes(self, backend: LiftingBackend | None) -> int:
+        return 0 if self._borrows(backend) else self._volume.size * self._dtype.itemsize
+
+    def _place_cost(self, backend: LiftingBackend) -> Any:
+        return backend.place_cost(self._volume, self._dtype, self._borrows(backend))
+
+    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+        least = np.empty(self.pixels) if problem.least is None else problem.least
+        cheapest, fingerprint = backend.first_look(problem, least)
+        grid_inputs.refuse_bad_costs(problem.cost, least)
+        return FirstLook(cheapest, least, fingerprint if self._borrows(backend) else None)

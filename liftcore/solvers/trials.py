@@ -1,0 +1,93 @@
+"""Made-up problems that hold a GPU against the CPU: see devices.Trial.
+
+The solvers name their trials, so each is imported here only when it runs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.backends.label_problem import Penalty
+from liftcore.pieces import QuadraticPieces
+from liftcore.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer
+from liftcore.result import Result
+from liftcore.solvers.loop import Solver
+
+
+def _terraces(size: int, axes: int) -> NDArray[np.float32]:
+    """Return a noisy image with steps, from about 0 to 1, and a last axis of length one."""
+    length = round(size ** (2 / axes))
+    noise = np.random.default_rng(0).normal(0, 0.1, (length,) * axes)
+    image = (4 * np.indices(noise.shape) // length).sum(0) % 4 / 3 + noise
+    return np.asarray(image[..., None], np.float32)
+
+
+def _robust_cost(size: int, axes: int, labels: int) -> NDArray[np.float32]:
+    distance = _terraces(size, axes) - np.linspace(0, 1, labels, dtype=np.float32)
+    return np.minimum(np.abs(distance), np.float32(0.3))
+
+
+def _solving(build: Callable[[str], Solver], tol: float = 1e-3) -> Callable[[str], Result]:
+    def solve(device: str) -> Result:
+        with build(device) as solver:
+            return solver.solve(tol, max_iter=5000)
+
+    return solve
+
+
+@dataclass(frozen=True)
+class LiftingTrial:
+    axes: int
+    isotropic: bool
+    penalty: Penalty = Penalty.TOTAL_VARIATION
+
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        from liftcore.solvers.lifting import Lifting
+
+        convex = self.penalty is not Penalty.TOTAL_VARIATION
+        labels = min(size // 4 + 2, 16 if convex else 64)
+        cost, weight = _robust_cost(size, self.axes, labels), 0.4 / labels
+        regularizers: list[Regularizer] = [
+            TV(weight, self.isotropic),
+            Quadratic(weight / 2, self.isotropic),
+            Huber(weight, 2, self.isotropic),
+            Lipschitz(labels / 2, self.isotropic),
+        ]
+        tol = 1e-2 if convex and self.isotropic else 1e-3
+        return _solving(
+            lambda device: Lifting(cost, regularizers[self.penalty], device=device), tol
+        )
+
+
+@dataclass(frozen=True)
+class FlowTrial:
+    axes: int
+    two_labels: bool
+
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        from liftcore.solvers.max_flow import ContinuousMaxFlow
+
+        cost = _robust_cost(size, self.axes, 2 if self.two_labels else 4)
+        return _solving(lambda device: ContinuousMaxFlow(cost, TV(0.1), device=device))
+
+
+@dataclass(frozen=True)
+class SublabelTrial:
+    axes: int
+    pieces: bool
+
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        from liftcore.solvers.sublabel import SublabelLifting
+
+        image = 12 * _terraces(size, self.axes)
+        cost: QuadraticPieces | NDArray[np.float32] = (
+            QuadraticPieces(0.05, -0.1 * image, 0.05 * image**2)
+            if self.pieces
+            else _robust_cost(size, self.axes, 13)
+        )
+        labels = np.linspace(0, 12, 4 if self.pieces else 13)
+        return _solving(lambda device: SublabelLifting(cost, TV(0.03), labels, 3, device=device))

@@ -1,0 +1,105 @@
+"""Checks and measures the signals, images and volumes that tasks take."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore import checks
+from liftcore.tasks.images import with_true_colours
+
+ChannelAxis = int | Literal["auto"] | None
+
+# Statistics need no more pixels than this.
+SAMPLE_PIXELS = 2**19
+
+# The median of |x| for a standard normal x.
+MEDIAN_MAGNITUDE = 0.6745
+
+
+def channels_last(name: str, image: object, axis: object) -> tuple[NDArray[Any], int | None]:
+    """Return a view (one to three grid axes, channels), and where the channels were."""
+    array = checks.real_array(name, with_true_colours(image))
+    if isinstance(axis, str):
+        checks.choice("channel_axis", axis, ["auto"])
+        axis = -1 if array.ndim in (3, 4) and array.shape[-1] in (3, 4) else None
+    found = None if axis is None else checks.integer("channel_axis", axis)
+    if found is not None and not -array.ndim <= found < array.ndim:
+        raise ValueError(f"channel_axis must be an axis of shape {array.shape}, got {found}")
+    view = array[..., None] if found is None else np.moveaxis(array, found, -1)
+    if not (array.size and 2 <= view.ndim <= 4):
+        raise ValueError(
+            f"{name} must have one to three axes besides its channels, none of them empty, got "
+            f"shape {array.shape}"
+        )
+    return view, found
+
+
+def long_axes(grid: tuple[int, ...]) -> int:
+    """Count the axes along which there are differences; at least one."""
+    return max(sum(length > 1 for length in grid), 1)
+
+
+def refuse_unless_finite(name: str, array: NDArray[Any], mask: NDArray[np.bool_] | None) -> None:
+    """The mask may lack the array's last axis."""
+    if array.dtype.kind == "f":
+        wrong = ~np.isfinite(array)
+        if mask is not None:
+            wrong &= mask if mask.ndim == array.ndim else mask[..., None]
+        checks.refuse(name, array, wrong, "finite, or outside the mask")
+
+
+def central_block(grid: tuple[int, ...], known: NDArray[np.bool_] | None) -> tuple[slice, ...]:
+    """Return a block of about SAMPLE_PIXELS around the middle one of the known pixels."""
+    share = min((SAMPLE_PIXELS / math.prod(grid)) ** (1 / len(grid)), 1)
+    middle = [length // 2 for length in grid]
+    if known is not None and share < 1 and known.any():
+        for axis in range(len(grid)):
+            counts = known.reshape(len(known), -1).sum(1).cumsum()
+            middle[axis] = int(np.searchsorted(counts, counts[-1] / 2))
+            known = known[middle[axis]]
+    widths = [min(max(round(length * share), 4), length) for length in grid]
+    starts = [min(max(m - w // 2, 0), n - w) for m, w, n in zip(middle, widths, grid, strict=True)]
+    return tuple(slice(start, start + width) for start, width in zip(starts, widths, strict=True))
+
+
+def finest_details(values: NDArray[Any]) -> NDArray[np.float64]:
+    """Return mixed differences, in which white noise keeps its variance and slopes vanish."""
+    details = values.astype(np.float64)
+    axes = [axis for axis, length in enumerate(values.shape) if length > 1][-2:]
+    if len(axes) == 1:
+        details = np.diff(details, 2, axes[0]) / 6**0.5
+    else:
+        for axis in axes:
+            details = np.diff(details, axis=axis) / 2**0.5
+    return np.asarray(details[np.isfinite(details)]) if axes else np.empty(0)
+
+
+def noise_level(values: NDArray[Any]) -> float:
+    """Estimate the noise's standard deviation. NaN marks a missing value."""
+    sizes = np.abs(finest_details(values))
+    # Where most of an image is clipped or padded, the rest tells the noise.
+    if np.count_nonzero(sizes) > 0.2 * sizes.size:
+        sizes = sizes[sizes > 0]
+    return float(np.median(sizes)) / MEDIAN_MAGNITUDE if sizes.size else 0.0
+
+
+def local_mean(values: NDArray[Any], known: NDArray[np.bool_], width: float) -> NDArray[Any]:
+    """Blur the known values alone, with a Gaussian."""
+    from scipy import ndimage
+
+    share = ndimage.gaussian_filter(known.astype(values.real.dtype), width, mode="constant")
+    total = ndimage.gaussian_filter(np.where(known, values, 0), width, mode="constant")
+    return np.asarray(total / np.maximum(share, 1e-20))
+
+
+def nearest_known(values: NDArray[Any], known: NDArray[np.bool_]) -> NDArray[Any]:
+    from scipy import ndimage
+
+    if known.all():
+        return values
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    return np.asarray(values[tuple(nearest)])

@@ -1,0 +1,77 @@
+"""What all tasks share: the solver's options, one clock, and the final result."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from liftcore.backends import machine
+from liftcore.result import Result
+from liftcore.solvers import devices
+from liftcore.solvers.loop import SolveOptions, Solver, StopCheck
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+class Job:
+    """One call of a task. Its time limit covers all that the task does up to the last solve."""
+
+    def __init__(self, options: SolveOptions, device: str, threads: int | None) -> None:
+        self._started = time.perf_counter()
+        self.options = options
+        self.device, self.threads = devices.check_device(device), machine.select_threads(threads)
+
+    @property
+    def place(self) -> dict[str, Any]:
+        return {"device": self.device, "threads": self.threads}
+
+    def solve(
+        self, solver: Solver, time_share: float = 1, origin: ArrayLike | None = None, **changes: Any
+    ) -> Result:
+        """Solve until `time_share` of the time limit is used up, and close the solver.
+
+        `origin` is added to each solution. `changes` replace some of the caller's options.
+        """
+
+        def moved(result: Result) -> Result:
+            if origin is None:
+                return result
+            return dataclasses.replace(result, solution=np.add(result.solution, origin))
+
+        with solver:
+            options = vars(self.options) | changes
+            callback = options["callback"]
+            if callback is not None and not isinstance(callback, StopCheck):
+                options["callback"] = lambda result: callback(moved(result))
+            if self.options.time_limit is not None:
+                used = time.perf_counter() - self._started
+                options["time_limit"] = max(self.options.time_limit * time_share - used, 0)
+            return moved(solver.solve(**options))
+
+    def solve_roughly(self, solver: Solver, time_share: float, tol: float, max_iter: int) -> Result:
+        """For a solve whose figures the caller never sees."""
+        asked = self.options.max_iter
+        limits = {
+            "tol": max(tol, self.options.tol),
+            "max_iter": min(max_iter, max_iter if asked is None else asked),
+        }
+        return self.solve(solver, time_share, None, callback=None, progress=False, **limits)
+
+    def finish(self, kind: type[AnyResult], result: Result, **fields: Any) -> AnyResult:
+        fields["seconds"] = time.perf_counter() - self._started
+        return kind(**(vars(result) | fields))
+
+
+def joined(parts: Sequence[Result]) -> Result:
+    """Add up the figures of independent problems. The rest is that of the least finished one."""
+    worst = max(parts, key=lambda part: (part.status != "converged", part.residual))
+    sums: dict[str, Any] = {}
+    for name in "energy", "lower_bound", "relaxed_energy", "relaxed_bound", "iterations", "seconds":
+        values = [getattr(part, name) for part in parts]
+        sums[name] = None if None in values else sum(values)
+    return dataclasses.replace(worst, **sums, gap=max(part.gap or 0 for part in parts))

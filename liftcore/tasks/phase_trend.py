@@ -1,0 +1,118 @@
+"""A smooth guess at an unwrapped phase: the integral of its local frequencies."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.tasks import fields
+
+Map = NDArray[np.float64]
+
+LEAST_AGREEMENT = 0.2
+
+# Of ADMM: the most that an edge pulls in one step, in radians, and the mean change that ends it.
+PULL, SETTLED = 0.6, 1e-3
+RELAXATION = 1.8
+ROUGH_STEPS, MOST_STEPS = 40, 100
+
+
+def _ends(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    before = (slice(None),) * axis
+    return (*before, slice(-1)), (*before, slice(1, None))
+
+
+def noise_level(phase: Map, trust: Map) -> float:
+    """Return the noise in radians: it shortens the mean phasor of the mixed differences."""
+    block = fields.central_block(phase.shape, trust > 0)
+    values = np.where(trust > 0.5 * trust[block].max(), phase, np.nan)[block]
+    squares = 4 if fields.long_axes(phase.shape) > 1 else 6
+    details = fields.finest_details(values) * math.sqrt(squares)
+    coherence = float(np.cos(details).mean()) if details.size else 1.0
+    return math.sqrt(-2 * math.log(max(coherence, 1e-2)) / squares)
+
+
+def _blurred(values: NDArray[Any], width: float) -> NDArray[Any]:
+    from scipy import ndimage
+
+    return np.asarray(ndimage.gaussian_filter(values, width, truncate=3))
+
+
+def _along(axis: int, phasor: NDArray[Any], trust: Map, width: float) -> tuple[Map, Map]:
+    """Return the local frequency at each edge, and how far it can be trusted.
+
+    Averaging phasors, unlike averaging wrapped differences, does not flatten steep slopes.
+    """
+    here, after = _ends(axis)
+    edges = np.minimum(trust[here], trust[after]).astype(np.float32)
+    turn = phasor[after] * phasor[here].conj() * edges
+    frequency = np.angle(_blurred(turn, width))
+    if not edges.any():
+        return frequency, edges
+    # Differences that stray from those around them mark a cliff, where a cut belongs.
+    around = _blurred(turn, width + 2)
+    along = (turn * around.conj()).real / (np.abs(around) + 1e-20)
+    agreement = _blurred(along, width / 2) / (_blurred(edges, width / 2) + 1e-20)
+    usual = max(float(np.median(agreement[edges >= 0.5 * edges.max()])), 0.05)
+    return frequency, edges * (agreement / usual).clip(LEAST_AGREEMENT, 1)
+
+
+def _divergence(parts: list[Map], shape: tuple[int, ...]) -> NDArray[Any]:
+    total = np.zeros(shape, np.float32)
+    for axis, part in enumerate(parts):
+        here, after = _ends(axis)
+        total[here] += part
+        total[after] -= part
+    return total
+
+
+def _integral(
+    slopes: list[Map], edges: list[Map], shape: tuple[int, ...], steps: int, threads: int
+) -> Map:
+    """Minimise the sum of trust * |gradient - slope| by ADMM, with a cosine transform in each step.
+
+    Least squares would smear a cliff, or a patch of noise, over the whole grid.
+    """
+    from scipy import fft
+
+    waves = np.ix_(*(2 * np.cos(np.pi * np.arange(n) / n) - 2 for n in shape))
+    spectrum = np.asarray(sum(waves), np.float32)
+    spectrum.flat[0] = np.inf
+    limits = [(PULL * trust).astype(np.float32) for trust in edges]
+    misfits = [np.zeros_like(slope) for slope in slopes]  # with their multipliers
+    targets = list(slopes)
+    for _ in range(steps):
+        scaled = fft.dctn(_divergence(targets, shape), workers=threads) / spectrum
+        surface, change = fft.idctn(scaled, workers=threads), 0.0
+        for axis, (slope, misfit, limit) in enumerate(zip(slopes, misfits, limits, strict=True)):
+            step = np.diff(surface, axis=axis) - targets[axis] - misfit.clip(-limit, limit)
+            misfit += RELAXATION * step
+            targets[axis] = slope + misfit - 2 * misfit.clip(-limit, limit)
+            change += float(np.abs(step * limit).sum() / (limit.sum() or 1))
+        if change < SETTLED:
+            break
+    return np.asarray(surface, np.float64)
+
+
+def trend(phase: Map, trust: Map, noise: float, threads: int) -> tuple[Map, list[Map]]:
+    """Also returns the trust in each axis's edges."""
+    axes = fields.long_axes(phase.shape)
+    width = (1.0 + 2.5 * noise**2) ** (2 / axes) * min(noise / 0.3, 1)
+    phasor = np.exp(1j * phase).astype(np.complex64)
+    found = [_along(axis, phasor, trust, width) for axis in range(phase.ndim)]
+    slopes, edges = map(list, zip(*found, strict=True))
+    rough = _integral(slopes, edges, phase.shape, ROUGH_STEPS, threads)
+    # The frequencies' errors add up to a drift. What is left of the phase is slow enough to be
+    # blurred, and its differences then have no errors but at cliffs.
+    left = _blurred(
+        phasor * np.exp(-1j * rough.astype(np.float32)) * trust.astype(np.float32), width / 2
+    )
+    for axis in range(phase.ndim):
+        here, after = _ends(axis)
+        slopes[axis] = np.diff(rough, axis=axis).astype(np.float32) + np.angle(
+            left[after] * left[here].conj()
+        )
+    return _integral(slopes, edges, phase.shape, MOST_STEPS, threads), edges

@@ -1,0 +1,153 @@
+"""The solver for one view of a stereo pair, by each of the two methods."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore import checks
+from liftcore.backends import machine
+from liftcore.backends.cpu import stereo as kernels
+from liftcore.backends.cpu.lifting import CpuLifting
+from liftcore.backends.cuda import stereo as cuda_kernels
+from liftcore.backends.cuda.layouts import CudaFootprint
+from liftcore.regularizers import TV
+from liftcore.result import Result
+from liftcore.solvers import devices
+from liftcore.solvers.lifting import Lifting
+from liftcore.solvers.lifting_inputs import solver_bytes
+from liftcore.solvers.sublabel import SublabelLifting
+from liftcore.solvers.sublabel_inputs import StreamedCost
+from liftcore.tasks.job import Job
+
+Map = NDArray[np.float64]
+
+# The planes, the weights and the maps of both views; and a GPU's features and weights.
+BYTES_PER_PIXEL, GPU_BYTES_PER_PIXEL = 96, 68
+ADVICE = "narrow the range of disparities, or scale the images down"
+
+# See cost_math.hpp.
+CENSUS_RADIUS, LARGEST_COST = 2, 2.21
+
+MOST_SUBPIXELS = 16
+
+
+def _described(grid: tuple[int, ...], search: range) -> str:
+    return f"stereo on {grid[1]}x{grid[0]} pixels with {len(search)} disparities"
+
+
+class WholePixelViews:
+    """Refuses a problem that does not fit where it is to run."""
+
+    rough_iterations = 50
+
+    def __init__(self, job: Job, grid: tuple[int, ...], search: range) -> None:
+        pixels, count, what = grid[0] * grid[1], len(search), _described(grid, search)
+        on_gpu = solver_bytes(CudaFootprint(), grid, count, isotropic=False)
+        on_gpu += (4 * count + GPU_BYTES_PER_PIXEL) * pixels
+        demand = devices.Demand(what, pixels * count, on_gpu, StereoTrial())
+        gpu, threads = devices.select_gpu(job.device, demand), job.threads
+        on_host = BYTES_PER_PIXEL * pixels
+        if gpu is None:
+            on_host += solver_bytes(CpuLifting(threads), grid, count, False) + 4 * count * pixels
+        else:
+            gpu.require_memory(on_gpu, what, ADVICE)
+        machine.require_memory(on_host, what, ADVICE)
+        self._cost = (
+            kernels.MatchingCost(threads) if gpu is None else cuda_kernels.MatchingCost(gpu)
+        )
+        self._place: dict[str, Any] = job.place | {"device": "cpu" if gpu is None else gpu.name}
+        self._search = search
+
+    def solver(self, own: kernels.Planes, other: kernels.Planes, weights: list[Map]) -> Lifting:
+        volume: Any = self._cost.fill(own, other, self._search)
+        return Lifting(volume, TV(weights, isotropic=False), np.array(self._search), **self._place)
+
+    def refined(self, disparity: Map) -> Map:
+        """Fit a V, the shape of absolute differences, to the costs around each label."""
+        index = (disparity - self._search.start).astype(np.int32)
+        below, at, above = self._cost.around(index)
+        offsets = (below - above) / (2 * np.maximum(np.maximum(below, above) - at, 1e-3))
+        inner = (index > 0) & (index < len(self._search) - 1)
+        return disparity + np.where(inner, offsets.clip(-0.5, 0.5), 0)
+
+    def close(self) -> None:
+        self._cost.close()
+
+
+class SublabelViews:
+    rough_iterations = 500
+
+    def __init__(
+        self, job: Job, grid: tuple[int, ...], search: range, intervals: object, subpixel: object
+    ) -> None:
+        self._job, self._search, span = job, search, len(search) - 1
+        self._phases = 2 if subpixel is None else checks.integer("subpixel", subpixel, least=1)
+        if self._phases > MOST_SUBPIXELS:
+            raise ValueError(f"subpixel must be {MOST_SUBPIXELS} or less, got {subpixel}")
+        usual = min(max(math.ceil(span / 4), 1), 16)
+        self._intervals = usual if intervals is None else checks.integer("intervals", intervals, 1)
+        self._labels = search.start + np.arange(span * self._phases + 1) / self._phases
+        machine.require_memory(BYTES_PER_PIXEL * math.prod(grid), _described(grid, search), ADVICE)
+
+    def solver(
+        self, own: kernels.Planes, other: kernels.Planes, weights: list[Map]
+    ) -> SublabelLifting:
+        def rows(start: int, stop: int) -> NDArray[np.float32]:
+            top = max(start - CENSUS_RADIUS, 0)
+            band = np.s_[:, top : stop + CENSUS_RADIUS]
+            return self._sampled_cost(own[band], other[band], slice(start - top, stop - top))
+
+        cost: Any = StreamedCost(
+            (own.shape[1], own.shape[2], len(self._labels)), rows, LARGEST_COST
+        )
+        # An envelope's slopes are the gentler, the wider its interval.
+        width = max((len(self._search) - 1) / self._intervals, 1)
+        regularizer = TV([weight * width**-0.5 for weight in weights], isotropic=False)
+        return SublabelLifting(cost, regularizer, self._labels, self._intervals, **self._job.place)
+
+    def _sampled_cost(
+        self, own: kernels.Planes, other: kernels.Planes, rows: slice
+    ) -> NDArray[np.float32]:
+        cost = np.empty((rows.stop - rows.start, own.shape[2], len(self._labels)), np.float32)
+        for phase in range(self._phases):
+            samples = cost[..., phase :: self._phases]
+            if samples.size:
+                shifted = _shifted(other, phase / self._phases)
+                matching = kernels.MatchingCost(self._job.threads)
+                samples[...] = matching.fill(own, shifted, self._search[: samples.shape[2]])[rows]
+        return cost
+
+    def refined(self, disparity: Map) -> Map:
+        return disparity
+
+    def close(self) -> None:
+        pass
+
+
+def _shifted(planes: kernels.Planes, by: float) -> kernels.Planes:
+    """Move to the right by part of a pixel. A Catmull-Rom spline blurs less than a line."""
+    padded, width = np.pad(planes, [(0, 0), (0, 0), (2, 1)], "edge"), planes.shape[2]
+    a, b, c, d = (padded[..., start : start + width] for start in (3, 2, 1, 0))
+    cubic = c - a + by * (2 * a - 5 * b + 4 * c - d + by * (3 * (b - c) + d - a))
+    return np.asarray(b + by / 2 * cubic)
+
+
+@dataclass(frozen=True)
+class StereoTrial:
+    """Noisy random dots at two depths: see devices.Trial."""
+
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        from liftcore.tasks.stereo import stereo
+
+        rng, highest = np.random.default_rng(0), min(size // 4 + 1, 63)
+        left = rng.random((size, size + size // 4, 3))
+        halves = np.array_split(left, 2)
+        shifted = [np.roll(half, -highest // (2 + i), 1) for i, half in enumerate(halves)]
+        right = np.concatenate(shifted) + rng.normal(0, 0.05, left.shape)
+        return lambda device: stereo(left, right, (0, highest), device=device, max_iter=2000)
