@@ -5,7 +5,7 @@ KERNELS := setup.py $(shell find csrc liftcore -name '*.[ch]pp' -o -name '*.pyx'
 FORMATTED := $(shell find csrc -type f) $(wildcard tests/cuda_emulation/*.[ch]pp)
 NVCC := $(shell PATH="$$PATH:$${CUDA_HOME:-/usr/local/cuda}/bin" command -v nvcc)
 
-.PHONY: demo test test-cpu test-cuda lint format bench build
+.PHONY: demo test test-cpu test-cuda test-variants lint format bench build
 
 demo: build .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -19,6 +19,10 @@ test-cpu: build .venv/has-test
 # On a GPU if there is one, and else on the emulated driver.
 test-cuda: build .venv/has-test .venv/has-cuda
 	$(BIN)/python -m tests.cuda_emulation -m pytest tests/cuda
+
+# Compiles every variant of the kernels, where test-cuda takes the largest of each kind.
+test-variants: build .venv/has-test .venv/has-cuda
+	LIFTCORE_TEST_ALL_VARIANTS=1 $(BIN)/python -m tests.cuda_emulation -m pytest tests/cuda/test_compilation.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -36,6 +40,7 @@ bench: build .venv/has-bench
 	$(BIN)/python -m bench.kernels --device $(DEVICE)
 	$(BIN)/python -m bench.lifting --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.stereo --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
+	for name in convex max_flow sublabel unwrap; do $(BIN)/python -m bench.$$name --device $(DEVICE) || exit; done
 
 build: .venv/built
 

@@ -21,7 +21,8 @@ AVX2 = ["-mavx2", "-mfma"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"]
 LEVELS: dict[str, list[str]] = {"portable": []}
 if sysconfig.get_platform().endswith("x86_64"):
-    LEVELS |= {"avx2": AVX2, "avx512": AVX512}
+    # Few processors still need the portable build there, and this halves its compile time.
+    LEVELS = {"portable": ["-O1"], "avx2": AVX2, "avx512": AVX512}
 
 # No -ffast-math: the bounds rely on IEEE rounding and on infinities.
 FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-g0", "-pthread", "-fvisibility=hidden"]
@@ -37,6 +38,8 @@ class BuildLevels(build_ext):
         def compile_one(source: str, options: dict[str, Any]) -> str:
             (target,) = self.compiler.object_filenames([source], output_dir=options["output_dir"])
             newest = max(os.path.getmtime(path) for path in [source, *options["depends"]])
+            if not source.startswith("csrc"):  # Cython's wrappers have no loops to optimise
+                options = options | {"extra_postargs": [*options["extra_postargs"], "-O0"]}
             if self.force or not os.path.exists(target) or os.path.getmtime(target) < newest:
                 compile_all([source], **options)
             return str(target)

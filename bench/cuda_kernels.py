@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from bench.measure import median_seconds, print_header, print_row
+from liftcore.backends.cell_problem import Model
 from liftcore.backends.cuda import layouts, sources, stereo
 from liftcore.backends.cuda.gpu import Gpu
 from liftcore.backends.cuda.kernels import load_kernels
@@ -36,6 +37,16 @@ BYTES_PER_CELL = {
     "fill_stereo_cost": 4,
 }
 
+# For step_columns and step_flows together. Sampled sublabels read 8 more for each corner of a hull.
+RELAXATION_BYTES_PER_CELL = {
+    Model.CONVEX: 56,
+    Model.LAYERED_FLOW: 52,
+    Model.TWO_LABEL_FLOW: 44,
+    Model.SAMPLED_SUBLABELS: 80,
+    Model.QUADRATIC_SUBLABELS: 92,
+}
+CONVEX_MESSAGE_BYTES_PER_CELL = 64
+
 
 def awaited(gpu: Gpu, call: Callable[[], object]) -> Callable[[], object]:
     def call_and_wait() -> None:
@@ -50,6 +61,20 @@ def bandwidth(gpu: Gpu) -> float:
     arena = Arena(gpu)
     source, target = arena.zeros(2**29, "u1"), arena.zeros(2**29, "u1")
     return 2 * source.nbytes / median_seconds(awaited(gpu, lambda: target.copy_from(source)), 9)
+
+
+def print_relaxation_resources(gpu: Gpu) -> None:
+    print_header("relaxation", "bytes per cell and iteration", "registers of each kernel")
+    for model, traffic in RELAXATION_BYTES_PER_CELL.items():
+        variant = layouts.cell_variant(model, 2, 4)
+        print_row(model.name.lower(), traffic, _registers(gpu, variant))
+    convex = layouts.message_variant(2, 4, convex=True)
+    print_row("convex messages", CONVEX_MESSAGE_BYTES_PER_CELL, _registers(gpu, convex))
+
+
+def _registers(gpu: Gpu, variant: sources.Variant) -> str:
+    kernels, names = load_kernels(gpu, variant), sources.signatures(sources.source_of(variant))
+    return ", ".join(f"{name} {kernels.registers(name)}" for name in names)
 
 
 def print_resources(gpu: Gpu) -> None:

@@ -77,6 +77,7 @@ def main() -> None:
     threads, gpu = machine.select_threads(arguments.threads), announce(arguments.device)
     if gpu:
         cuda_kernels.print_resources(gpu)
+        cuda_kernels.print_relaxation_resources(gpu)
         if "emulation" in gpu.model:
             print("\nNo times are taken, as they would say nothing about a GPU.")
             return

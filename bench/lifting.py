@@ -7,13 +7,9 @@ Times run from the cost volume to the answer, so they include building graphs an
 
 from __future__ import annotations
 
-import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 from collections import deque
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +17,15 @@ import numpy as np
 
 import liftcore as lc
 from bench import graph_cuts
-from bench.measure import announce, median_seconds, pair_flags, print_header, print_row
+from bench.measure import (
+    announce,
+    apart,
+    median_seconds,
+    pair_flags,
+    peak_megabytes,
+    print_header,
+    print_row,
+)
 from bench.problems import MIDDLEBURY, load_pair, reference_cost
 
 PEERS = {"thinhpf": graph_cuts.thinhpf_optimum, "PyMaxflow": graph_cuts.pymaxflow_optimum}
@@ -39,13 +43,6 @@ class Measurement(NamedTuple):
     iterations: int | str
     lower_bound: float
     energy: float
-
-
-def peak_megabytes() -> float:
-    if sys.platform == "linux":  # getrusage would report the parent's peak too
-        words = Path("/proc/self/status").read_text().split()
-        return int(words[words.index("VmHWM:") + 1]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def measure(method: str, cost_file: Path, device: str) -> Measurement:
@@ -70,15 +67,10 @@ def measure(method: str, cost_file: Path, device: str) -> Measurement:
     )
 
 
-def measure_apart(method: str, cost_file: Path, device: str) -> Measurement:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(measure, method, cost_file, device).result()
-
-
 def compare(name: str, cost_file: Path, device: str, methods: list[str]) -> None:
-    peer = measure_apart("thinhpf", cost_file, device)
+    peer = apart(measure, "thinhpf", cost_file, device)
     for method in ["thinhpf", *methods]:
-        run = peer if method == "thinhpf" else measure_apart(method, cost_file, device)
+        run = peer if method == "thinhpf" else apart(measure, method, cost_file, device)
         if not method.startswith("isotropic"):
             slack = 1e-7 * peer.energy  # the peer's integer costs are not rounded to float32
             assert run.lower_bound - slack <= peer.energy <= run.energy + slack

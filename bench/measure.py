@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import argparse
+import multiprocessing
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
 from liftcore.backends import cpu, machine
 from liftcore.backends.cuda.gpu import Gpu, open_gpu
+
+Outcome = TypeVar("Outcome")
 
 
 def median_seconds(work: Callable[[], object], repeats: int) -> float:
@@ -19,6 +26,19 @@ def median_seconds(work: Callable[[], object], repeats: int) -> float:
         return time.perf_counter() - started
 
     return statistics.median(once() for _ in range(repeats))
+
+
+def peak_megabytes() -> float:
+    if sys.platform == "linux":  # getrusage would report the parent's peak too
+        words = Path("/proc/self/status").read_text().split()
+        return int(words[words.index("VmHWM:") + 1]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def apart(work: Callable[..., Outcome], *arguments: object) -> Outcome:
+    """Run in a new process, whose peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(work, *arguments).result()
 
 
 def device_flags(description: str | None) -> argparse.ArgumentParser:

@@ -1,4 +1,4 @@
-"""The stereo pairs that the benchmarks use, and the reference cost volume."""
+"""The problems that the benchmarks use."""
 
 from __future__ import annotations
 
@@ -21,6 +21,9 @@ MIDDLEBURY = {
     "art": (3, 79),
     "motorcycle": (1, 79),
 }
+
+
+PHASE_SURFACES = ("hill", "cone", "ramp and steps", "cliff", "volume")
 
 
 @dataclass(frozen=True)
@@ -61,3 +64,31 @@ def reference_cost(pair: Pair) -> NDArray[np.float32]:
         difference = np.abs(pair.left[y, :, None].astype(np.int32) - pair.right[y, columns]).sum(-1)
         cost[y] = (difference - difference.min(-1, keepdims=True)) * (50 / 255)
     return cost
+
+
+def phase_surface(name: str, size: int) -> NDArray[np.float64]:
+    """Return one of PHASE_SURFACES, whose slopes per pixel are the same at any size."""
+    if name == "volume":
+        offsets = np.indices((size // 3,) * 3) * 6 / size - 1
+        return np.asarray(size / 8 * np.exp(-3 * (offsets**2).sum(0)) + size / 24 * offsets[0])
+    y, x = np.indices((size, size)) * 2 / size - 1
+    surfaces = {
+        "hill": size / 4 * np.exp(-4 * (x * x + y * y)),
+        "cone": 0.8 * size * np.maximum(1 - np.hypot(x, y), 0),
+        "ramp and steps": size / 50 * y
+        + 2.0 * (x > 0)
+        + 2.0 * (np.abs(y + x / 2) < 0.3) * (x < -0.1),
+        "cliff": size / 10 * np.maximum(x, 0) * (y > 0),
+    }
+    return np.asarray(surfaces[name])
+
+
+def wrapped(surface: NDArray[np.float64], noise: float) -> NDArray[np.float64]:
+    noisy = surface + np.random.default_rng(0).normal(0, noise, surface.shape)
+    return np.asarray(np.angle(np.exp(1j * noisy)))
+
+
+def wrong_sheets(unwrapped: NDArray[np.float64], truth: NDArray[np.float64]) -> float:
+    """Return the percentage of pixels that are not off the truth by the usual turns."""
+    turns = np.rint((unwrapped - truth) / (2 * np.pi))
+    return 100 * (1 - int(np.unique(turns, return_counts=True)[1].max()) / turns.size)

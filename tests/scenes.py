@@ -1,4 +1,4 @@
-"""Synthetic stereo pairs with known answers."""
+"""Synthetic scenes with known answers."""
 
 import numpy as np
 from scipy import ndimage
@@ -29,3 +29,26 @@ def box_pair(ground=3, box=11):
     left = np.where(inside[..., None], view(front, 0), view(wall, 0))
     right = np.where(np.roll(inside, -box, 1)[..., None], view(front, box), view(wall, ground))
     return left.astype(np.uint8), right.astype(np.uint8), np.where(inside, box, ground) * 1.0
+
+
+def focal_stack(size, frames, motion=0.0):
+    """A slope with a raised disc. Returns the frames, the depth and the sharp image.
+
+    Each frame is shifted by `motion` pixels more than the last, and a little larger.
+    """
+    y, x = np.mgrid[:size, :size] / size
+    depth = np.where(np.hypot(y - 0.5, x - 0.5) < 0.25, 0.85, 0.1 + 0.4 * x) * (frames - 1)
+    rng = np.random.default_rng(0)
+    sharp = 0.5 + sum(
+        0.1 * s * ndimage.gaussian_filter(rng.normal(size=x.shape), s) for s in (1, 4)
+    )
+    blurred = np.array([ndimage.gaussian_filter(sharp, s) for s in np.arange(2 * frames + 1) * 0.4])
+    stack = []
+    for k in range(frames):
+        frame = ndimage.map_coordinates(blurred, [2 * abs(depth - k), y * size, x * size], order=1)
+        steps = (k - frames // 2) * motion
+        frame = ndimage.affine_transform(
+            frame, [1 + steps / 200] * 2, [steps, -steps], mode="reflect"
+        )
+        stack.append(frame + rng.normal(0, 0.001, x.shape))
+    return np.array(stack), depth, sharp

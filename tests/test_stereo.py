@@ -7,6 +7,7 @@ import liftcore as lc
 from bench.problems import MIDDLEBURY, load_pair
 from liftcore.backends.cpu.stereo import MatchingCost
 from liftcore.io.disparity import score
+from liftcore.solvers import sublabel_inputs
 from liftcore.tasks.images import normalised_planes
 from tests import oracles, scenes
 
@@ -186,3 +187,38 @@ def test_middlebury_accuracy(data):
     scores = [score(lc.stereo(p.left, p.right, (0, p.highest)).solution, p.truth) for p in pairs]
     assert np.mean([s["bad_2"] for s in scores]) <= 5.5
     assert np.mean([s["bad_1"] for s in scores]) <= 8
+
+
+@pytest.mark.parametrize("options", [{}, {"intervals": 1, "subpixel": 1}, {"subpixel": 3}])
+def test_the_sublabel_method(options):
+    left, right, truth = scenes.box_pair(ground=3.5)
+    result = lc.stereo(left, right, (-2, 14), method="sublabel", **options)
+    assert np.mean(np.abs(result.solution - truth) > 1) < 0.03
+    assert result.lower_bound <= result.relaxed_energy <= result.energy
+    if not options:
+        assert np.median(np.abs(result.certified - truth)) < 0.1
+
+
+def test_strips_make_the_whole_cost_but_never_hold_it(monkeypatch):
+    left, right, _ = scenes.box_pair()
+    whole = lc.stereo(left, right, (0, 14), method="sublabel", max_iter=30)
+    heights, fill = [], MatchingCost.fill
+    monkeypatch.setattr(sublabel_inputs, "STRIP_CELLS", 1)
+    monkeypatch.setattr(MatchingCost, "fill", lambda *a: heights.append(a[1].shape[1]) or fill(*a))
+    in_strips = lc.stereo(left, right, (0, 14), method="sublabel", max_iter=30)
+    assert max(heights) == 12
+    assert np.array_equal(in_strips.certified, whole.certified)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "sgm"}, "method must be one of"),
+        ({"intervals": 3}, "need method='sublabel'"),
+        ({"method": "sublabel", "intervals": 11}, "intervals must be at most 10"),
+        ({"method": "sublabel", "subpixel": 17}, "subpixel must be 16 or less"),
+    ],
+)
+def test_bad_sublabel_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        lc.stereo(np.eye(9), np.eye(9), (0, 5), **options)

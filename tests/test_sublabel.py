@@ -52,7 +52,7 @@ def test_a_convex_cost_is_solved_exactly_with_any_intervals(intervals):
     optimum = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(u - image) + 0.2 * variation)).solve()
     cost = lc.QuadraticPieces(1, -2 * image[..., None], image[..., None] ** 2)
     labels = np.linspace(0, 1, intervals + 1)
-    result = lc.SublabelLifting(cost, lc.TV(0.2, False), labels).solve(tol=1e-7)
+    result = lc.SublabelLifting(cost, lc.TV(0.2, False), labels).solve(tol=1e-7, max_iter=50_000)
     assert result.energy == pytest.approx(optimum, rel=1e-4)
     assert result.gap < 1e-6
     assert np.allclose(result.solution, u.value, atol=2e-3)

@@ -19,7 +19,7 @@ struct MessageScale {
 };
 
 // Finite costs and weights are cut off at the first, so that no sum of them passes for the second.
-constexpr double kLargestFinite = 1e15, kForbidden = 1e30;
+[[maybe_unused]] constexpr double kLargestFinite = 1e15, kForbidden = 1e30;
 
 // The term between two labels over that for one `step`. Rows may be read up to 7 entries beyond
 // their end. With even steps they overlap, and `stride` is -1.

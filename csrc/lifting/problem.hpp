@@ -10,7 +10,7 @@ namespace liftcore {
 enum CostType { kFloat32, kFloat64, kUint16 };
 enum Penalty { kTotalVariation, kQuadratic, kHuber, kLipschitz };
 
-constexpr double kInfinite = std::numeric_limits<double>::infinity();
+[[maybe_unused]] constexpr double kInfinite = std::numeric_limits<double>::infinity();
 
 // Axes are numbered x = 0, y = 1, z = 2. Any of the user's axes can play any of these parts,
 // through `stride`; axes from `axes` on have length one.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import math
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -83,5 +82,5 @@ def _period(arguments: argparse.Namespace, values: NDArray[Any]) -> float:
         return float(arguments.period)
     if period := likely_period(values):
         notice = f"{arguments.wrapped} wraps every {period:.6g}, which is taken as one turn"
-        warnings.warn(f"{notice}; --period overrides this", stacklevel=1)
+        inputs.say("note", f"{notice}; --period overrides this")
     return period or TURN

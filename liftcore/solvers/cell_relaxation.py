@@ -23,6 +23,10 @@ SHORTEST_BATCH, LONGEST_BATCH = 20, 100
 # Quicker solves never pay for a second copy of the cells.
 AVERAGING_START = 200
 
+# The iteration goes on from a mean that has less than this share of its own gap. That makes the
+# end game converge linearly; restarting from every mean would slow the middle game down.
+RESTART_SHARE = 0.4
+
 
 class Tuning(NamedTuple):
     balance: float  # the first ratio of the steps
@@ -81,7 +85,7 @@ class CellRelaxation(ABC):
         self._balance = Balance(tuning.balance, tuning.slack_ratio, tuning.least_share)
         self._stall = StallWatch(iterations=5 * LONGEST_BATCH)
         self._iterations = self._evaluations = 0
-        self._noise = 0.0
+        self._noise = self._latest_gap = 0.0
         self._mean: RunningMean | None = None
 
     @abstractmethod
@@ -110,6 +114,7 @@ class CellRelaxation(ABC):
             self.cells = self._widened(self.cells)
         self._run(self.cells, iterations)
         sums = self._evaluate(self.cells)
+        self._latest_gap = sums.relaxed - sums.bound
         self._iterations += iterations
         self._evaluations += 1
         primal_slack = sums.relaxed - sums.bound - sums.dual_slack
@@ -125,7 +130,9 @@ class CellRelaxation(ABC):
             count = min(stride, iterations - done)
             cells.run(count, self.parts, self._balance.value, self._relaxation)
             if mean is not None and (roundings := mean.add(cells)):
-                self._evaluate(mean.cells, roundings)
+                sums = self._evaluate(mean.cells, roundings)
+                if sums.relaxed - sums.bound < RESTART_SHARE * self._latest_gap:
+                    cells.blend(mean.cells, 0)
 
     def _evaluate(self, cells: Cells, roundings: int = 0) -> CellSums:
         sums = cells.certify()

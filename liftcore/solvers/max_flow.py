@@ -76,7 +76,10 @@ class AugmentedFlow(CellRelaxation):
         self._incumbent, self.parts = incumbent, parts
         self._candidate = backend.new_labelling(problem)
         incumbent.offer_whole(self._candidate)  # under a stiff term, any constant is a good start
-        cap = math.inf if problem.isotropic else weight_cap(problem, incumbent.energy)
+        cap = weight_cap(problem, incumbent.energy)
+        # Capping only some isotropic weights could lower the relaxation's optimum.
+        if problem.isotropic and any(a.weight.min() < cap * a.spacing for a in problem.axes):
+            cap = math.inf
         source = variation_cells(flow_model(len(problem.values)), problem, problem.values, cap=cap)
         tuning = TUNINGS[source.model]
         balance = tuning.balance * flow_share(source, incumbent.energy)

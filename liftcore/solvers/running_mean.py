@@ -1,7 +1,4 @@
-"""Averages a relaxation's iterates, which circle the optimum of a linear programme.
-
-The mean is only certified. Going on from it would also cancel the progress along the slow axes.
-"""
+"""Averages a relaxation's iterates, which circle the optimum of a linear programme."""
 
 from __future__ import annotations
 

@@ -22,7 +22,7 @@ from liftcore.solvers.sublabel_inputs import (
     interval_ends,
 )
 
-TUNING = Tuning(balance=3.0, slack_ratio=2.0, relaxation=1.9, least_share=1.0)
+TUNING = Tuning(balance=3.0, slack_ratio=3.0, relaxation=1.8, least_share=0.7)
 
 # A negative threshold asks for the mean, which is best where the cost is convex.
 THRESHOLDS = (0.5, -1)

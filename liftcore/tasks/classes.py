@@ -25,7 +25,7 @@ def _distances(points: Points, centres: Points) -> Points:
 
 
 def _k_means(points: Points, centres: Points, fixed: NDArray[np.bool_], seed: int) -> Points:
-    """Lloyd's iteration from a k-means++ start. Medians keep blurred edges from pulling on it."""
+    """Lloyd's iteration from a k-means++ start."""
     rng, placed, centres = np.random.default_rng(seed), fixed.copy(), centres.copy()
     for index in np.flatnonzero(~fixed):
         odds = _distances(points, centres[placed]).min(1) if placed.any() else np.zeros(1)
@@ -39,8 +39,6 @@ def _k_means(points: Points, centres: Points, fixed: NDArray[np.bool_], seed: in
         before, centres[moving] = centres.copy(), sums[moving] / counts[moving, None]
         if np.abs(before - centres).max() < 1e-4:
             break
-    for index in np.flatnonzero(moving):
-        centres[index] = np.median(points[nearest == index], axis=0)
     return centres
 
 
@@ -72,33 +70,40 @@ class Sample:
         with np.errstate(invalid="ignore"):
             return np.asarray((values - self.origin) / self.scale)
 
-    def points(self, radius: int) -> Points:
-        """Return the mean of each patch."""
+    def points(self, radius: int) -> tuple[Points, Points]:
+        """Return the mean of each patch, and how steeply the image slopes across it."""
         reaches = [min(radius, length - 1) for length in self._grid]
         total, count = np.zeros((len(self._places[0]), self._image.shape[-1])), np.zeros(1)
+        moments = np.zeros((len(reaches), *total.shape))
         for offset in np.ndindex(*(2 * reach + 1 for reach in reaches)):
             moves = zip(self._places, offset, reaches, self._grid, strict=True)
             at = tuple((place + by - reach).clip(0, n - 1) for place, by, reach, n in moves)
             inside = np.ones(1, bool) if self._mask is None else self._mask[at]
-            total += np.where(inside[:, None], self.scaled(self._image[at]), 0)
-            count = count + inside
-        return np.asarray(total / count[:, None])
+            values = np.where(inside[:, None], self.scaled(self._image[at]), 0)
+            total, count = total + values, count + inside
+            moments += np.multiply.outer(np.subtract(offset, reaches), values)
+        return total / count[:, None], np.square(moments).sum((0, 2))
 
     def estimate(self, centres: Points) -> Points:
         """Fill in the classes that are NaN."""
         fixed, radius = ~np.isnan(centres[:, 0]), 0
         axes = fields.long_axes(self._grid)
         while not fixed.all():
-            points = self.points(radius)
+            points, slopes = self.points(radius)
             tries = [_k_means(points, centres, fixed, seed) for seed in range(STARTS)]
             centres = min(tries, key=lambda found: _distances(points, found).min(1).sum())
             left = self.noise / math.sqrt(centres.shape[1] * (2 * radius + 1) ** axes)
             if left <= TOLERATED_NOISE * least_distance(centres) or radius == (8, 4, 2)[axes - 1]:
+                # Patches across an edge would pull the classes together.
+                nearest = _distances(points, centres).argmin(1)
+                for index in np.intersect1d(np.flatnonzero(~fixed), nearest):
+                    flat = slopes <= np.median(slopes[nearest == index])
+                    centres[index] = np.median(points[flat & (nearest == index)], axis=0)
                 break
             radius = max(2 * radius, 1)
         return centres
 
     def spread(self, centres: Points) -> float:
         """Return the typical distance of a channel from its class: noise, and texture too."""
-        texture = np.sqrt(_distances(self.points(0), centres).min(1).mean())
+        texture = np.sqrt(_distances(self.points(0)[0], centres).min(1).mean())
         return max(self.noise, float(texture)) / math.sqrt(centres.shape[1])

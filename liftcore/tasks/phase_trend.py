@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -25,8 +26,20 @@ def _ends(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     return (*before, slice(-1)), (*before, slice(1, None))
 
 
+def _is_consistent(phase: Map, inside: NDArray[np.bool_]) -> bool:
+    """Tell whether the wrapped differences add up to zero around every square."""
+    masked = np.where(inside, phase / (2 * np.pi), np.nan)
+    wraps = [np.rint(np.diff(masked, axis=axis)) for axis in range(phase.ndim)]
+    return not any(
+        np.any(np.abs(np.diff(wraps[a], axis=b) - np.diff(wraps[b], axis=a)) > 0)
+        for a, b in itertools.combinations(range(phase.ndim), 2)
+    )
+
+
 def noise_level(phase: Map, trust: Map) -> float:
     """Return the noise in radians: it shortens the mean phasor of the mixed differences."""
+    if fields.long_axes(phase.shape) > 1 and _is_consistent(phase, trust > 0):
+        return 0.0  # what looks like noise may be a rough surface, and is harmless either way
     block = fields.central_block(phase.shape, trust > 0)
     values = np.where(trust > 0.5 * trust[block].max(), phase, np.nan)[block]
     squares = 4 if fields.long_axes(phase.shape) > 1 else 6
@@ -41,7 +54,7 @@ def _blurred(values: NDArray[Any], width: float) -> NDArray[Any]:
     return np.asarray(ndimage.gaussian_filter(values, width, truncate=3))
 
 
-def _along(axis: int, phasor: NDArray[Any], trust: Map, width: float) -> tuple[Map, Map]:
+def _along(axis: int, phasor: NDArray[Any], trust: Map, width: float) -> tuple[Map, NDArray[Any]]:
     """Return the local frequency at each edge, and how far it can be trusted.
 
     Averaging phasors, unlike averaging wrapped differences, does not flatten steep slopes.

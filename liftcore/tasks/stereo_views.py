@@ -118,9 +118,9 @@ class SublabelViews:
         for phase in range(self._phases):
             samples = cost[..., phase :: self._phases]
             if samples.size:
-                shifted = _shifted(other, phase / self._phases)
+                moved = shifted(other, phase / self._phases)
                 matching = kernels.MatchingCost(self._job.threads)
-                samples[...] = matching.fill(own, shifted, self._search[: samples.shape[2]])[rows]
+                samples[...] = matching.fill(own, moved, self._search[: samples.shape[2]])[rows]
         return cost
 
     def refined(self, disparity: Map) -> Map:
@@ -130,7 +130,7 @@ class SublabelViews:
         pass
 
 
-def _shifted(planes: kernels.Planes, by: float) -> kernels.Planes:
+def shifted(planes: kernels.Planes, by: float) -> kernels.Planes:
     """Move to the right by part of a pixel. A Catmull-Rom spline blurs less than a line."""
     padded, width = np.pad(planes, [(0, 0), (0, 0), (2, 1)], "edge"), planes.shape[2]
     a, b, c, d = (padded[..., start : start + width] for start in (3, 2, 1, 0))
@@ -148,6 +148,6 @@ class StereoTrial:
         rng, highest = np.random.default_rng(0), min(size // 4 + 1, 63)
         left = rng.random((size, size + size // 4, 3))
         halves = np.array_split(left, 2)
-        shifted = [np.roll(half, -highest // (2 + i), 1) for i, half in enumerate(halves)]
-        right = np.concatenate(shifted) + rng.normal(0, 0.05, left.shape)
+        rolled = [np.roll(half, -highest // (2 + i), 1) for i, half in enumerate(halves)]
+        right = np.concatenate(rolled) + rng.normal(0, 0.05, left.shape)
         return lambda device: stereo(left, right, (0, highest), device=device, max_iter=2000)

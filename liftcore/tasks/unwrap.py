@@ -41,7 +41,7 @@ class PhaseResult(Result):
     Attributes
     ----------
     certified
-        The solver's answer, a denoised phase. `energy`, `lower_bound` and `gap` are about this.
+        The solver's answer: the trend plus eighths of a turn. The figures are about this.
     trend
         The smooth guess from which the regulariser measures.
     """
@@ -142,7 +142,10 @@ def likely_period(values: NDArray[Any]) -> float | None:
     filled = np.histogram(known, 8)[0].min() > 0.01 * known.size
     if not filled or np.count_nonzero(steps > 0.9 * span) < max(1e-3 * known.size, 4):
         return None
-    return span + 1 if span > 100 and np.all(known == np.rint(known)) else span
+    if span < 100 or np.any(known != np.rint(known)):
+        return span
+    power = 2.0 ** math.ceil(math.log2(span))  # scanners store a turn as so many bits
+    return power if span > 0.98 * power else span + 1
 
 
 def _require_memory(grid: tuple[int, ...], turns: int) -> None:

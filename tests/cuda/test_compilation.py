@@ -23,6 +23,9 @@ VARIANTS = [
     *(layouts.surface_variant(axes, width) for axes in (2, 3) for width in (4, 8)),
     stereo.VARIANT,
 ]
+# All of them take ten minutes. The last of each kind has the most axes and the widest numbers.
+if "LIFTCORE_TEST_ALL_VARIANTS" not in os.environ:
+    VARIANTS = list({(variant.file, variant.macros[2:]): variant for variant in VARIANTS}.values())
 PTX_KINDS = {"P": "u64", "q": "u64", "i": "u32", "d": "f64", "s": "b8"}
 
 

@@ -4,15 +4,18 @@ import gc
 import itertools
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 
 import liftcore as lc
 from bench.cuda_kernels import BYTES_PER_CELL
+from liftcore.backends.cell_problem import Model
 from liftcore.backends.cuda import memory
 from liftcore.backends.cuda.gpu import Gpu
 from liftcore.backends.cuda.kernels import Kernels
+from liftcore.solvers import devices
 from liftcore.solvers.lifting_inputs import LiftingInputs
 from liftcore.solvers.loop import StopCheck
 from tests import oracles, scenes
@@ -127,7 +130,7 @@ def test_only_scalars_cross_to_the_host_while_iterating(isotropic, callback, emu
 def test_the_estimate_covers_the_peak(grid, labels, isotropic, emulation, taken, monkeypatch):
     case = hard_case(isotropic, grid, labels)
     regularizer = lc.TV(case.weights[0], isotropic)
-    estimate = LiftingInputs(case.cost, regularizer, None, None, None).demand(None).bytes
+    estimate = LiftingInputs(case.cost, regularizer, None, None, None).demand().bytes
     peaks, launch = [], Kernels.launch
     monkeypatch.setattr(Kernels, "launch", lambda *a, **k: (peaks.append(taken()), launch(*a, **k)))
     lc.Lifting(case.cost, regularizer, device="cuda").solve(0, max_iter=25 if isotropic else 2)
@@ -177,3 +180,31 @@ def test_the_traffic_that_bench_reports_is_true(emulation, monkeypatch):
     case.solver(device="cuda").solve(0, max_iter=25)
     for name, per_cell in measured.items():
         assert per_cell == pytest.approx(BYTES_PER_CELL.get(name, 0), rel=0.1, abs=1), name
+
+
+def relaxations():
+    rng = np.random.default_rng(0)
+    cost, image = rng.random((32, 64, 25), np.float32), rng.random((32, 64, 1))
+    pieces = lc.QuadraticPieces(1, -2 * image, image**2)
+    return {
+        Model.LAYERED_FLOW: (lc.ContinuousMaxFlow, cost, None),
+        Model.TWO_LABEL_FLOW: (lc.ContinuousMaxFlow, cost[..., :2], None),
+        Model.SAMPLED_SUBLABELS: (partial(lc.SublabelLifting, intervals=24), cost, None),
+        Model.QUADRATIC_SUBLABELS: (lc.SublabelLifting, pieces, np.linspace(0, 1, 25)),
+    }
+
+
+@pytest.mark.parametrize("model", relaxations())
+def test_relaxations_keep_to_their_estimate_and_free_it(model, emulation, taken, monkeypatch):
+    kind, cost, labels = relaxations()[model]
+    demands, select = [], devices.select_gpu
+    monkeypatch.setattr(
+        devices, "select_gpu", lambda d, demand: demands.append(demand) or select(d, demand)
+    )
+    with kind(cost, lc.TV(0.2), labels, device="cuda") as solver:
+        solver.solve(tol=0, max_iter=2)
+        assert 0.7 * demands[0].bytes < taken() <= demands[0].bytes
+        before = emulation.bytes("transferred")
+        solver.solve(tol=0, max_iter=20)
+        assert emulation.bytes("transferred") - before <= 8 * 32 * 64 + 200
+    assert taken() == 0
