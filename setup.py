@@ -21,8 +21,8 @@ AVX2 = ["-mavx2", "-mfma"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"]
 LEVELS: dict[str, list[str]] = {"portable": []}
 if sysconfig.get_platform().endswith("x86_64"):
-    # Few processors still need the portable build there, and this halves its compile time.
-    LEVELS = {"portable": ["-O1"], "avx2": AVX2, "avx512": AVX512}
+    # There the portable build serves only old processors and thin grids, so it compiles quickly.
+    LEVELS = {"portable": ["-O1", "-mno-avx2"], "avx2": AVX2, "avx512": AVX512}
 
 # No -ffast-math: the bounds rely on IEEE rounding and on infinities.
 FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-g0", "-pthread", "-fvisibility=hidden"]

@@ -34,7 +34,7 @@ def small_problems() -> Iterator[tuple[str, NDArray[np.float32]]]:
     """Like the paper's three, and scaled to a TV weight of 1."""
     for name, shape in ("volume, 4 classes", (48, 48, 48)), ("image, 4 classes", (256, 256)):
         image = blobs(shape, [-0.8, 0, 0.8], 0.5)
-        yield name, 1.5 * np.abs(image[..., None] - np.arange(4, dtype=np.float32))
+        yield name, (1.5 * np.abs(image[..., None] - np.arange(4))).astype(np.float32)
     pair = load_pair("reference")
     quarter = Pair(pair.left[::4, ::4], pair.right[::4, ::4], pair.truth[::4, ::4], 15)
     yield "stereo, 16 labels", reference_cost(quarter) / np.float32(5)

@@ -59,27 +59,23 @@ def compare_rof(device: str) -> None:
         print_row(count, *cells)
 
 
-def compare_truncated(device: str) -> None:
-    image = noisy_camera(0.05, 0.2)
-
+def truncated_energies(image: Map, device: str) -> list[str]:
     def cost(u: Map) -> Map:
         return np.asarray(12.5 * np.minimum((u - image) ** 2, 0.025))
 
-    def report(method: str, count: int, solver: lc.Lifting | lc.SublabelLifting) -> None:
-        result = solver.solve()
-        print_row(method, count, f"{energy(result.solution, cost, 1):.0f}", f"{result.seconds:.2f}")
+    samples, coarse, fine = (np.linspace(0, 1, count) for count in (211, 8, 32))
+    solvers = (
+        lc.SublabelLifting(cost(samples), lc.TV(1), samples, intervals=7, device=device),
+        lc.Lifting(cost(coarse), lc.TV(1), coarse, device=device),
+        lc.Lifting(cost(fine), lc.TV(1), fine, device=device),
+    )
+    return [f"{energy(solver.solve().solution, cost, 1):.0f}" for solver in solvers]
 
-    print_header("method", "labels", "truncated-quadratic energy", "seconds")
-    samples = np.linspace(0, 1, 211)
-    for count in 4, 8, 16:
-        report(
-            "sublabel",
-            count,
-            lc.SublabelLifting(cost(samples), lc.TV(1), samples, count - 1, device=device),
-        )
-    for count in 8, 32, 256:
-        labels = np.linspace(0, 1, count)
-        report("plain", count, lc.Lifting(cost(labels), lc.TV(1), labels, device=device))
+
+def compare_truncated(device: str) -> None:
+    print_header("salt and pepper", "sublabel, 8 labels", "plain, 8", "plain, 32")
+    for salted in 0.05, 0.1, 0.2:
+        print_row(f"{salted:.0%}", *truncated_energies(noisy_camera(0.05, salted), device))
 
 
 def sublabel_stereo(count: int, device: str) -> list[object]:

@@ -1,4 +1,4 @@
-"""unwrap_phase beside scikit-image: the percentage of pixels on the wrong sheet, ours and theirs."""
+"""unwrap_phase beside scikit-image: percent of pixels on the wrong sheet, ours and theirs."""
 
 from __future__ import annotations
 

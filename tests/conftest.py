@@ -22,19 +22,26 @@ def ctrl_c_raises():
     signal.signal(signal.SIGINT, before)
 
 
+def use_build(level, monkeypatch):
+    if level not in cpu.supported_levels():
+        pytest.skip(f"this processor has no {level}")
+    monkeypatch.setenv("LIFTCORE_SIMD", level)
+
+
 @pytest.fixture(params=["avx512", "avx2", "portable"])
 def simd(request, monkeypatch):
     """Runs a test on each build of the kernels."""
-    if request.param not in cpu.supported_levels():
-        pytest.skip(f"this processor has no {request.param}")
-    monkeypatch.setenv("LIFTCORE_SIMD", request.param)
+    use_build(request.param, monkeypatch)
     return request.param
 
 
-@pytest.fixture(params=["wide tiles", "single pixels"])
+@pytest.fixture(params=["avx512", "avx2", "portable", "single pixels"])
 def tiles(request, monkeypatch):
-    """Forces each layout, whatever the grid's size."""
-    monkeypatch.setattr(cpu.tiling, "MOST_PADDING", 1e9 if request.param == "wide tiles" else 0)
+    """Forces each build's tiles, and those of one pixel, whatever the grid's size."""
+    single = request.param == "single pixels"
+    if not single:
+        use_build(request.param, monkeypatch)
+    monkeypatch.setattr(cpu.tiling, "MOST_PADDING", 0 if single else 1e9)
 
 
 @pytest.fixture

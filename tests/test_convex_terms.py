@@ -27,7 +27,7 @@ def test_bound_holds_against_brute_force_at_every_iteration(seed, kind, isotropi
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(6))
-def test_anisotropic_reaches_the_linear_programme(seed, kind, simd, tiles):
+def test_anisotropic_reaches_the_linear_programme(seed, kind, tiles):
     shape = [((30,), 19), ((9, 11), 6), ((3, 4), 18), ((3, 9, 4), 4), ((12, 12), 2), ((10, 3), 9)]
     case = convex_case(seed, *shape[seed], kind)
     optimum = convex_oracles.pairwise_optimum(case)

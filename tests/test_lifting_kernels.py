@@ -22,7 +22,7 @@ def kernels_for(case):
 
 @pytest.mark.parametrize("flow_bytes", [2, 4, 8])
 @pytest.mark.parametrize(("grid", "labels"), [((29,), 5), ((19, 7), 6), ((3, 18, 4), 4)])
-def test_message_bounds_are_identical(grid, labels, flow_bytes, simd, tiles):
+def test_message_bounds_are_identical(grid, labels, flow_bytes, tiles):
     case = random_case(0, grid, labels, plain=True)
     rng = np.random.default_rng(1)
     case.weights = [weight * rng.random(grid) for weight in case.weights]
@@ -39,7 +39,7 @@ def test_message_bounds_are_identical(grid, labels, flow_bytes, simd, tiles):
 
 @pytest.mark.parametrize(("real_bytes", "tolerance"), [(4, 2e-5), (8, 1e-9)])
 @pytest.mark.parametrize(("grid", "labels"), [((6, 21), 7), ((3, 4, 18), 4), ((2, 3), 400)])
-def test_primal_dual_iterates_agree(grid, labels, real_bytes, tolerance, simd, tiles):
+def test_primal_dual_iterates_agree(grid, labels, real_bytes, tolerance, tiles):
     numpy_reference.check_primal_dual(grid, labels, real_bytes, tolerance, "cpu")
 
 

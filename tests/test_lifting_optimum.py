@@ -22,7 +22,7 @@ def test_bound_holds_against_brute_force_at_every_iteration(seed, isotropic):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_anisotropic_reaches_the_minimum_cut(seed, simd, tiles):
+def test_anisotropic_reaches_the_minimum_cut(seed, tiles):
     case = random_case(seed, *SMALL[seed % len(SMALL)])
     optimum, seen = oracles.max_flow_optimum(case), []
     result = case.solver().solve(tol=1e-9, callback=checking_callback(case, optimum, seen))
@@ -34,7 +34,7 @@ def test_anisotropic_reaches_the_minimum_cut(seed, simd, tiles):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_isotropic_matches_the_cone_programme(seed, simd, tiles):
+def test_isotropic_matches_the_cone_programme(seed, tiles):
     oracles.check_relaxation(seed, "cpu")
 
 

@@ -22,7 +22,8 @@ LIFTCORE_INLINE auto ordered(Cost cost) {
 }
 
 template <class Cost>
-std::uint64_t scan_pixel(const Cost* cost, Index labels, double& least, std::int32_t& cheapest) {
+LIFTCORE_INLINE std::uint64_t scan_pixel(const Cost* cost, Index labels, double& least,
+                                         std::int32_t& cheapest) {
   using Key = decltype(ordered(Cost()));
   using Hash = std::make_unsigned_t<Key>;
   const Key count = static_cast<Key>(labels);
@@ -53,18 +54,23 @@ bool scan_cost(const Problem& problem, double* least, std::int32_t* cheapest,
   const bool finished = team.run(divide_up(problem.pixels(), pixels_per_job), [&](Index job, int) {
     const Index begin = job * pixels_per_job,
                 end = minimum(begin + pixels_per_job, problem.pixels());
-    with_cost(problem, [&](auto cost) {
+    const auto scan = [&](auto cost, Index count) LIFTCORE_LAMBDA {
+      const std::uint8_t* const mask = problem.mask;
       std::uint64_t sum = 0;
       for (Index pixel = begin; pixel < end; ++pixel) {
-        least[pixel] = cheapest[pixel] = 0;
-        if (!problem.inside(pixel)) continue;
-        const std::uint64_t hash =
-            scan_pixel(cost + pixel * labels, labels, least[pixel], cheapest[pixel]);
-        const std::uint64_t mixed = (hash + pixel) * 0x9e3779b97f4a7c15u;
-        sum += (mixed ^ mixed >> 29) * (2 * pixel + 1);
+        double lowest = 0;
+        std::int32_t label = 0;
+        if (!mask || mask[pixel]) {
+          const std::uint64_t hash = scan_pixel(cost + pixel * count, count, lowest, label);
+          const std::uint64_t mixed = (hash + pixel) * 0x9e3779b97f4a7c15u;
+          sum += (mixed ^ mixed >> 29) * (2 * pixel + 1);
+        }
+        if (least) least[pixel] = lowest, cheapest[pixel] = label;
       }
       total += sum;
-    });
+    };
+    // Loops that are set up for many labels are slow for two.
+    with_cost(problem, [&](auto cost) { labels == 2 ? scan(cost, 2) : scan(cost, labels); });
   });
   fingerprint = total;
   return finished;

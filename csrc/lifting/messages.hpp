@@ -63,10 +63,12 @@ auto with_message_types(const Problem& problem, const Messages& messages, Visito
     return visit(std::int64_t(), std::int64_t(), lanes, axes);
   };
   const auto with_lanes = [&](auto axes) {
-    if (messages.lanes == 1) return with_types(Constant<1>(), axes);
+    if constexpr (kHasSingleLanes)
+      if (messages.lanes == 1) return with_types(Constant<1>(), axes);
     return with_types(Constant<Lanes>(), axes);
   };
-  if (problem.axes == 1) return with_types(Constant<1>(), Constant<1>());
+  if constexpr (kHasSingleLanes)
+    if (problem.axes == 1) return with_types(Constant<1>(), Constant<1>());
   return problem.axes == 2 ? with_lanes(Constant<2>()) : with_lanes(Constant<3>());
 }
 

@@ -99,6 +99,13 @@ auto with_axes(const Problem& problem, Visitor visit) {
   return problem.axes == 2 ? visit(Constant<2>()) : visit(Constant<3>());
 }
 
+// Tiles of one pixel gain nothing from wide registers, so only the portable build compiles them.
+#ifdef __AVX2__
+[[maybe_unused]] constexpr bool kHasSingleLanes = false;
+#else
+[[maybe_unused]] constexpr bool kHasSingleLanes = true;
+#endif
+
 // Small problems are done sooner than a thread starts.
 inline Index useful_threads(const Problem& problem) {
   return 1 + problem.pixels() * problem.labels / 100000;

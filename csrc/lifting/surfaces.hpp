@@ -39,8 +39,9 @@ auto with_surface_types(const Problem& problem, const Surfaces& surfaces, Visito
     return surfaces.real_bytes == 4 ? visit(float(), lanes, axes) : visit(double(), lanes, axes);
   };
   const auto with_lanes = [&](auto axes) {
-    return surfaces.lanes == 1 ? with_real(Constant<1>(), axes)
-                               : with_real(Constant<Lanes>(), axes);
+    if constexpr (kHasSingleLanes)
+      if (surfaces.lanes == 1) return with_real(Constant<1>(), axes);
+    return with_real(Constant<Lanes>(), axes);
   };
   return problem.axes == 2 ? with_lanes(Constant<2>()) : with_lanes(Constant<3>());
 }

@@ -71,7 +71,8 @@ class GridSolver(Solver, Generic[Inputs]):
             self._backend, problem
         )
         with np.errstate(over="ignore"):
-            self._floor, size = float(least.sum()), float(np.abs(least).sum())
+            self._floor = float(least.sum())
+            size = self._floor if least.min() >= 0 else float(np.abs(least).sum())
         if not size + _largest_term(problem) * problem.pixels < 1e300:
             raise ValueError(
                 "cost, weight or labels are so large that the energy overflows float64"

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,7 +20,6 @@ from liftcore.tasks.alignment import Plane, Transform
 from liftcore.tasks.job import Job
 
 Map = NDArray[np.float64]
-Item = TypeVar("Item")
 
 # Shares of the image's longer side: the weight of a jump across the whole stack, and the reach of
 # a blurred edge's halo.
@@ -90,16 +88,12 @@ def depth_from_focus(
     what = f"depth from {count} frames of {width}x{height} pixels"
     machine.require_memory(needed, what, "use fewer frames, or scale them down")
 
-    def in_parallel(work: Callable[[int], Item], items: int) -> list[Item]:
-        with ThreadPoolExecutor(job.threads) as pool:
-            return list(pool.map(work, range(items)))
-
     low, high = min(float(f.min()) for f in frames), max(float(f.max()) for f in frames)
     scale = 1 / (high - low or 1)
-    greys = in_parallel(lambda k: ((frames[k].mean(2) - low) * scale).astype(np.float32), count)
+    greys = job.in_parallel(lambda k: ((frames[k].mean(2) - low) * scale).astype(np.float32), count)
     moves = alignment.transforms(greys) if checks.flag("align", align) else [np.eye(3)] * count
     # Interpolation blurs unevenly, so the sharpness is measured first and moved afterwards.
-    maps = in_parallel(lambda k: alignment.warped(_sharpness(greys[k]), moves[k]), count)
+    maps = job.in_parallel(lambda k: alignment.warped(_sharpness(greys[k]), moves[k]), count)
     sharpness = np.stack(maps, -1)
     greys.clear()
     maps.clear()
@@ -111,7 +105,7 @@ def depth_from_focus(
     fine = _between_frames(sharpness, result.solution.astype(np.intp), side // 160 * 2 + 3)
     del sharpness
     seen = fine.clip(first, last)
-    planes = in_parallel(lambda c: _blend([f[..., c] for f in frames], moves, seen), channels)
+    planes = job.in_parallel(lambda c: _blend([f[..., c] for f in frames], moves, seen), channels)
     return job.finish(
         FocusResult,
         result,

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from liftcore.solvers import devices
 from liftcore.solvers.loop import SolveOptions, Solver, StopCheck
 
 AnyResult = TypeVar("AnyResult", bound=Result)
+Item = TypeVar("Item")
 
 
 class Job:
@@ -29,6 +31,11 @@ class Job:
     @property
     def place(self) -> dict[str, Any]:
         return {"device": self.device, "threads": self.threads}
+
+    def in_parallel(self, work: Callable[[int], Item], items: int) -> list[Item]:
+        """For work that NumPy and SciPy do without the GIL."""
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(work, range(items)))
 
     def solve(
         self, solver: Solver, time_share: float = 1, origin: ArrayLike | None = None, **changes: Any

@@ -14,6 +14,7 @@ from liftcore.backends import machine
 from liftcore.regularizers import TV
 from liftcore.result import Result
 from liftcore.solvers import grid_inputs
+from liftcore.solvers.grid_solver import LabelSolver
 from liftcore.solvers.lifting import Lifting
 from liftcore.solvers.loop import Callback, SolveOptions
 from liftcore.solvers.max_flow import ContinuousMaxFlow
@@ -43,6 +44,24 @@ class SegmentResult(Result):
 
     classes: NDArray[np.float64]
     spread: float
+
+
+class _ClassIndices(LabelSolver[Any]):
+    """Answers in int16, since a float64 solution would be a sixth of all memory."""
+
+    def _solution(self) -> NDArray[Any]:
+        indices = self._incumbent.indices().astype(np.int16).reshape(self._grid)
+        if self._problem.mask is not None:
+            indices[~self._problem.mask] = -1
+        return indices
+
+
+class _TwoClasses(_ClassIndices, ContinuousMaxFlow):
+    pass
+
+
+class _ManyClasses(_ClassIndices, Lifting):
+    pass
 
 
 def segment(
@@ -107,8 +126,8 @@ def segment(
     centres = _centres(sample, given, pixels, marks)
     spread = max(sample.spread(centres), 1e-3 * least_distance(centres)) or 1.0
     unit = 2 * spread * (least_distance(centres) or 1.0)
-    kind = ContinuousMaxFlow if count == 2 else Lifting
-    cost = _cost(sample, pixels, centres, unit, marks)
+    kind = _TwoClasses if count == 2 else _ManyClasses
+    cost = _cost(sample, pixels, centres, unit, marks, job)
     regularizer = TV(weight * EDGE_WEIGHTS[fields.long_axes(grid) - 1], isotropic=False)
     solver = kind(cost, regularizer, None, steps, inside, **job.place)
     del cost
@@ -117,7 +136,6 @@ def segment(
     return job.finish(
         SegmentResult,
         result,
-        solution=np.fmax(result.solution, -1, out=result.solution).astype(np.int16),
         classes=found[:, 0] if axis is None else found,
         spread=spread * sample.scale,
     )
@@ -157,12 +175,18 @@ def _centres(
 
 
 def _cost(
-    sample: Sample, pixels: NDArray[Any], centres: Points, unit: float, marks: NDArray[Any] | None
+    sample: Sample,
+    pixels: NDArray[Any],
+    centres: Points,
+    unit: float,
+    marks: NDArray[Any] | None,
+    job: Job,
 ) -> NDArray[np.float32]:
     cost = np.empty((*pixels.shape[:-1], len(centres)), np.float32)
     height = max(SLAB_PIXELS // math.prod(pixels.shape[1:]), 1)
-    for start in range(0, len(pixels), height):
-        slab = slice(start, start + height)
+
+    def fill(number: int) -> None:
+        slab = slice(number * height, (number + 1) * height)
         values = sample.scaled(pixels[slab])
         for index, centre in enumerate(centres):
             with np.errstate(over="ignore", invalid="ignore"):
@@ -171,4 +195,6 @@ def _cost(
                 np.minimum(squared / unit, 1e30, out=cost[slab, ..., index])
             if marks is not None:
                 cost[slab, ..., index][(marks[slab] >= 0) & (marks[slab] != index)] = np.inf
+
+    job.in_parallel(fill, math.ceil(len(pixels) / height))
     return cost

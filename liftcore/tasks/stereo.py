@@ -73,7 +73,7 @@ def stereo(
         Multiplies the regulariser: more is smoother.
     method
         "lifting" tries every whole disparity. "sublabel" uses `SublabelLifting`, which never holds
-        the cost volume, but is slower and less accurate.
+        the cost volume, but is slower.
     intervals, subpixel
         For "sublabel": the intervals that the range is split into, by default one for 4 pixels and
         at most 16; and the samples of the cost in a pixel, by default 2.

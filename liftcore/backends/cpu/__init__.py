@@ -39,6 +39,11 @@ def load_kernels() -> ModuleType:
     return _build(simd_level())
 
 
+def kernels_for(wide: ModuleType, lanes: int) -> ModuleType:
+    """Only the portable build has tiles of one pixel."""
+    return _build("portable") if lanes == 1 else wide
+
+
 def aligned_zeros(count: int, dtype: DTypeLike) -> NDArray[Any]:
     """Return zeros that start on a cache line, and on huge pages if there are enough of them.
 

@@ -147,12 +147,14 @@ cdef Surfaces surfaces_of(source) except *:
     return surfaces
 
 
-def scan(source, double[::1] least, int32_t[::1] cheapest, int threads):
+def scan(source, least_or_none, cheapest_or_none, int threads):
+    cdef double* least = <double*>address(least_or_none)
+    cdef int32_t* cheapest = <int32_t*>address(cheapest_or_none)
     cdef Problem problem = problem_of(source)
     cdef Call call = Call(threads)
     cdef uint64_t fingerprint = 0
     with nogil:
-        scan_cost(problem, &least[0], &cheapest[0], fingerprint, call.control)
+        scan_cost(problem, least, cheapest, fingerprint, call.control)
     call.finish()
     return fingerprint
 

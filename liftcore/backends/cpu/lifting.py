@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from liftcore.backends import machine
 from liftcore.backends.cell_problem import CellProblem
-from liftcore.backends.cpu import aligned_zeros, load_kernels
+from liftcore.backends.cpu import aligned_zeros, kernels_for, load_kernels
 from liftcore.backends.cpu.cells import CellBuffers
 from liftcore.backends.cpu.tiling import MessageLayout, SurfaceLayout, axis_order
 from liftcore.backends.cuda.foreign import ForeignArray, on_host
@@ -72,7 +72,7 @@ class CpuLifting:
         return array
 
     def fingerprint(self, problem: LabelProblem) -> int:
-        return self.first_look(problem, np.empty(problem.pixels))[1]
+        return int(self.kernels.scan(problem, None, None, self.threads))
 
     def new_labelling(self, problem: LabelProblem) -> Labelling:
         return np.zeros(problem.pixels, np.int32)
@@ -154,7 +154,8 @@ class MessageBuffers:
         flow_type, value_type = f"{kind}{scale.flow_bytes}", f"{kind}{max(scale.flow_bytes, 4)}"
         self._bound_type = f"{kind}8"
         self.pairs = pair_tables(problem, scale) if problem.convex else None
-        self._backend, self._problem = backend, problem
+        self._kernels = kernels_for(backend.kernels, layout.lanes)
+        self._threads, self._problem = backend.threads, problem
         self.scale, self.lanes = scale, layout.lanes
         self.flows = [aligned_zeros(count, flow_type) for count in layout.flows]
         for flow in self.flows:
@@ -164,20 +165,20 @@ class MessageBuffers:
         self.cost = aligned_zeros(layout.cost, value_type)
         self.capacity = aligned_zeros(layout.capacity, value_type)
         self.handover = aligned_zeros(layout.handover, value_type)
-        backend.kernels.messages_load(problem, self, backend.threads)
+        self._kernels.messages_load(problem, self, self._threads)
 
     def run(
         self, momentum: Sequence[int], labelling: Labelling | None, tilt: float = 0
     ) -> list[float]:
         bounds = np.empty(len(momentum), self._bound_type)
-        self._backend.kernels.messages_pass(
+        self._kernels.messages_pass(
             self._problem,
             self,
             np.array(momentum, np.intc),
             bounds,
             labelling,
             tilt,
-            self._backend.threads,
+            self._threads,
         )
         if len(momentum) % 2:
             self.flows, self.previous = self.previous, self.flows
@@ -197,26 +198,25 @@ class SurfaceBuffers:
         real_bytes: int,
     ) -> None:
         layout = SurfaceLayout.of(problem.lengths, len(problem.values), backend.lanes)
-        self._backend, self._problem = backend, problem
+        self._kernels = kernels_for(backend.kernels, layout.lanes)
+        self._threads, self._problem = backend.threads, problem
         self.lanes, self.unit, self.real_bytes = layout.lanes, unit, real_bytes
         self.widest_step = float(np.diff(problem.values).max())
         self.cells = aligned_zeros(layout.cells, f"f{real_bytes}")
         self.windows = np.zeros((layout.tiles, 2), np.int32)
 
     def start(self, labelling: Labelling, messages: MessageBuffers | None) -> None:
-        backend = self._backend
-        backend.kernels.surfaces_load(self._problem, self, labelling, messages, backend.threads)
+        self._kernels.surfaces_load(self._problem, self, labelling, messages, self._threads)
 
     def resume(self, narrower: SurfaceBuffers) -> None:
         self.cells[:], self.windows[:] = narrower.cells, narrower.windows
-        self._backend.kernels.surfaces_load(self._problem, self, None, None, self._backend.threads)
+        self._kernels.surfaces_load(self._problem, self, None, None, self._threads)
 
     def run(self, iterations: int, balance: float) -> None:
-        backend = self._backend
-        backend.kernels.surfaces_step(self._problem, self, iterations, balance, backend.threads)
+        self._kernels.surfaces_step(self._problem, self, iterations, balance, self._threads)
 
     def certify(self, threshold: float, margin: float, labelling: Labelling) -> SurfaceTotals:
-        kernels, threads = self._backend.kernels, self._backend.threads
+        kernels, threads = self._kernels, self._threads
         return SurfaceTotals(
             **kernels.surfaces_certify(self._problem, self, threshold, margin, labelling, threads)
         )
