@@ -34,13 +34,14 @@ format: .venv/has-lint
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(FORMATTED)
 
-# DATA=folder adds the Middlebury pairs, and DEVICE=cuda takes the GPU: see docs/benchmarks.md.
+# DATA=folder adds the stereo pairs and meshes, and DEVICE=cuda takes the GPU: see docs/benchmarks.md.
 DEVICE ?= cpu
 bench: build .venv/has-bench
 	$(BIN)/python -m bench.kernels --device $(DEVICE)
 	$(BIN)/python -m bench.lifting --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.stereo --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	for name in convex max_flow sublabel unwrap; do $(BIN)/python -m bench.$$name --device $(DEVICE) || exit; done
+	$(if $(DATA),$(BIN)/python -m bench.shapes --device $(DEVICE) --data "$(DATA)")
 
 build: .venv/built
 

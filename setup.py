@@ -7,6 +7,7 @@ through an inline function that the linker merges.
 from __future__ import annotations
 
 import os
+import re
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -29,6 +30,11 @@ FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-g0", "-pthread", "-fvisibili
 FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
 
 
+def with_headers(source: str) -> set[str]:
+    included = re.findall(r'(?m)^#include "(.+\.hpp)"', Path(source).read_text(encoding="utf-8"))
+    return {source}.union(*(with_headers(f"csrc/{header}") for header in included))
+
+
 class BuildLevels(build_ext):
     """Keeps each build's object files apart, and compiles the stale ones in parallel."""
 
@@ -37,7 +43,7 @@ class BuildLevels(build_ext):
 
         def compile_one(source: str, options: dict[str, Any]) -> str:
             (target,) = self.compiler.object_filenames([source], output_dir=options["output_dir"])
-            newest = max(os.path.getmtime(path) for path in [source, *options["depends"]])
+            newest = max(os.path.getmtime(path) for path in {"setup.py", *with_headers(source)})
             if not source.startswith("csrc"):  # Cython's wrappers have no loops to optimise
                 options = options | {"extra_postargs": [*options["extra_postargs"], "-O0"]}
             if self.force or not os.path.exists(target) or os.path.getmtime(target) < newest:
@@ -73,18 +79,23 @@ def files(pattern: str) -> list[str]:
     return sorted(str(path) for path in Path("csrc").rglob(pattern))
 
 
-extensions = [
-    Extension(
-        f"liftcore.backends.cpu._{level}",
-        [f"liftcore/backends/cpu/_{level}.pyx", *files("*.cpp")],
+def extension(name: str, sources: list[str], flags: list[str]) -> Extension:
+    return Extension(
+        f"liftcore.backends.cpu._{name}",
+        [f"liftcore/backends/cpu/_{name}.pyx", *sources],
         include_dirs=["csrc"],
         depends=[*files("*.hpp"), "setup.py"],
         language="c++",
         extra_compile_args=FLAGS + flags,
         extra_link_args=["-pthread"],
     )
-    for level, flags in LEVELS.items()
-]
+
+
+# Meshes are read through indices, which SIMD does not speed up, so one build serves them.
+on_meshes = [path for path in files("*.cpp") if path.startswith("csrc/shape")]
+on_grids = [path for path in files("*.cpp") if path not in on_meshes]
+extensions = [extension(level, on_grids, flags) for level, flags in LEVELS.items()]
+extensions.append(extension("shape", [*on_meshes, *files("common/*.cpp")], []))
 
 setup(
     ext_modules=cythonize(

@@ -8,9 +8,13 @@ from liftcore.regularizers import TV, Huber, Lipschitz, Quadratic
 from liftcore.result import ConvergenceWarning, Result
 from liftcore.solvers.lifting import Lifting
 from liftcore.solvers.max_flow import ContinuousMaxFlow
+from liftcore.solvers.product_solver import MatchResult
+from liftcore.solvers.shape_matching import MeshRepairWarning, ShapeMatching
 from liftcore.solvers.sublabel import SublabelLifting
 from liftcore.tasks.denoise import DenoiseResult, denoise
 from liftcore.tasks.focus import FocusResult, depth_from_focus
+from liftcore.tasks.match import match_shapes
+from liftcore.tasks.morph import interpolate_shapes
 from liftcore.tasks.segment import SegmentResult, segment
 from liftcore.tasks.stereo import StereoResult, stereo
 from liftcore.tasks.unwrap import PhaseResult, unwrap_phase
@@ -25,15 +29,20 @@ __all__ = [
     "Huber",
     "Lifting",
     "Lipschitz",
+    "MatchResult",
+    "MeshRepairWarning",
     "PhaseResult",
     "Quadratic",
     "QuadraticPieces",
     "Result",
     "SegmentResult",
+    "ShapeMatching",
     "StereoResult",
     "SublabelLifting",
     "denoise",
     "depth_from_focus",
+    "interpolate_shapes",
+    "match_shapes",
     "segment",
     "stereo",
     "unwrap_phase",

@@ -48,5 +48,5 @@ def tiles(request, monkeypatch):
 def data():
     folder = Path(os.environ.get("LIFTCORE_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip("needs the Middlebury data: set LIFTCORE_DATA, see docs/benchmarks.md")
+        pytest.skip("needs the benchmark data: set LIFTCORE_DATA, see docs/benchmarks.md")
     return folder

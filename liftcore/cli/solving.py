@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import math
 import signal
 import sys
 import threading
@@ -80,7 +81,12 @@ class Run:
         )
         figures = {name: getattr(result, name) for name in names} | extra
         if self._arguments.json:
-            print(json.dumps(figures))
+            # JSON has no infinity.
+            print(
+                json.dumps(
+                    {key: None if item == math.inf else item for key, item in figures.items()}
+                )
+            )
         elif not self._arguments.quiet:
             print(as_table(figures))
         if not self._interrupted:

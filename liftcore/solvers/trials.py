@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.backends.label_problem import Penalty
+from liftcore.meshes.intrinsic import normalised, squared_distances
 from liftcore.pieces import QuadraticPieces
 from liftcore.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer
 from liftcore.result import Result
@@ -91,3 +92,23 @@ class SublabelTrial:
         )
         labels = np.linspace(0, 12, 4 if self.pieces else 13)
         return _solving(lambda device: SublabelLifting(cost, TV(0.03), labels, 3, device=device))
+
+
+@dataclass(frozen=True)
+class MatchingTrial:
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        from scipy.spatial import ConvexHull
+
+        from liftcore.solvers.shape_matching import ShapeMatching
+
+        rng, meshes = np.random.default_rng(0), []
+        for _ in range(2):
+            points = normalised(rng.normal(size=(min(size // 2 + 4, 300), 3)))
+            faces = ConvexHull(points).simplices
+            inwards = np.linalg.det(points[faces] - points.mean(0)) < 0
+            meshes.append((points, np.where(inwards[:, None], faces[:, ::-1], faces)))
+        source, target = meshes
+        cost = squared_distances(source[0], target[0])
+        return _solving(
+            lambda device: ShapeMatching(source, target, cost, descriptors=0, device=device)
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +33,11 @@ class Job:
     def place(self) -> dict[str, Any]:
         return {"device": self.device, "threads": self.threads}
 
+    def deadline(self, time_share: float) -> float:
+        """Return the time on `perf_counter` at which this share of the time limit is used up."""
+        limit = self.options.time_limit
+        return math.inf if limit is None else self._started + time_share * limit
+
     def in_parallel(self, work: Callable[[int], Item], items: int) -> list[Item]:
         """For work that NumPy and SciPy do without the GIL."""
         with ThreadPoolExecutor(self.threads) as pool:
@@ -56,8 +62,7 @@ class Job:
             if callback is not None and not isinstance(callback, StopCheck):
                 options["callback"] = lambda result: callback(moved(result))
             if self.options.time_limit is not None:
-                used = time.perf_counter() - self._started
-                options["time_limit"] = max(self.options.time_limit * time_share - used, 0)
+                options["time_limit"] = max(self.deadline(time_share) - time.perf_counter(), 0)
             return moved(solver.solve(**options))
 
     def solve_roughly(self, solver: Solver, time_share: float, tol: float, max_iter: int) -> Result:

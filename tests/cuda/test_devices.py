@@ -16,7 +16,7 @@ from liftcore.backends.cuda.gpu import open_gpu
 from liftcore.backends.cuda.incumbent import Incumbent
 from liftcore.backends.cuda.memory import Arena
 from liftcore.backends.cuda.sources import source_of
-from liftcore.cli import main
+from liftcore.cli import doctor, main
 from liftcore.solvers import devices, grid_problem
 from tests import scenes
 
@@ -220,7 +220,9 @@ def test_a_bad_interface_is_refused(change, error, message):
 def test_doctor_runs_every_solver(capsys, monkeypatch):
     monkeypatch.setenv("LIFTCORE_EMULATED_DEVICES", "1")
     assert main(["doctor", "--size", "25"]) == 0
-    assert capsys.readouterr().out.count("agrees;") == 5 * discovery.survey().devices
+    assert (
+        capsys.readouterr().out.count("agrees;") == len(doctor.TRIALS) * discovery.survey().devices
+    )
 
 
 def test_doctor_reports_a_wrong_gpu(fresh_auto, wrong_energies, capsys, monkeypatch):

@@ -10,6 +10,7 @@ from liftcore.backends.cuda import layouts, stereo
 from liftcore.backends.cuda.foreign import on_host
 from liftcore.solvers.message_passing import message_scale
 from tests import numpy_reference, oracles
+from tests.convex_oracles import ConvexCase
 from tests.numpy_reference import placed
 
 GRIDS = {1: (301,), 2: (9, 37), 3: (3, 5, 35)}
@@ -48,7 +49,7 @@ def both(case):
     ("axes", "isotropic", "dtype"),
     [(1, False, "u2"), (2, False, "f4"), (2, True, "f8"), (3, False, "f8"), (3, True, "f4")],
 )
-def test_scan_energy_and_fusion(axes, isotropic, dtype, must_launch, monkeypatch):
+def test_scan_energy_fusion_and_mending(axes, isotropic, dtype, must_launch, monkeypatch):
     """Least costs and labels are equal; energies differ by the order of their sums."""
     must_launch(layouts.labelling_variant(axes))
     case = rich_case(GRIDS[axes], 37, isotropic)
@@ -67,6 +68,18 @@ def test_scan_energy_and_fusion(axes, isotropic, dtype, must_launch, monkeypatch
         assert np.any(on_cpu._incumbent.indices() != before)
         assert np.array_equal(on_gpu._incumbent.indices(), on_cpu._incumbent.indices())
         assert on_gpu._incumbent.energy == pytest.approx(on_cpu._incumbent.energy, rel=1e-13)
+
+    # Mending moves all pixels at once on both devices, so the labels are equal.
+    weights = [weight + 3 for weight in case.weights]
+    limited = ConvexCase(**(vars(case) | {"weights": weights}), kind="lipschitz")
+    rough = rng.integers(0, 37, before.size)
+    mended = []
+    for solver in both(limited):
+        candidate = placed(solver, rough)
+        assert solver._incumbent.mend(candidate, -1)
+        mended.append(on_host(candidate))
+    assert np.array_equal(*mended)
+    assert np.any(mended[0] != rough)
 
 
 def test_a_region_that_overflows_its_sum_is_refused(must_launch):

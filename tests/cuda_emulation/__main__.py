@@ -46,7 +46,7 @@ def link_driver(target, *inputs):
 
 def install_pycuda(nvcc):
     """Without a driver, PyCUDA needs a stub to link against, and cannot have cuRAND."""
-    print("Building PyCUDA: this takes a minute or two, once.", flush=True)
+    print("Building PyCUDA: this takes a few minutes, once.", flush=True)
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
         (work / "stub.cpp").write_text('extern "C" int cuInit(unsigned) { return 100; }\n')
@@ -60,7 +60,7 @@ def install_pycuda(nvcc):
             f"CUDA_INC_DIR = [{str(include_folder(nvcc))!r}]\n"
             f"CUDADRV_LIB_DIR = [{str(work)!r}]\n"
             "CUDA_ENABLE_CURAND = False\n"
-            "CXXFLAGS = ['-O0', '-w']\n"  # builds in half the time
+            "CXXFLAGS = ['-O0', '-g0', '-w']\n"  # builds in half the time
         )
         output_of(*PIP, "install", "--no-build-isolation", source)
     importlib.invalidate_caches()
@@ -83,10 +83,13 @@ def build_driver(driver, nvcc):
     unfinished.replace(driver)
 
 
-def emulated_environment(nvcc):
+def emulated_environment(nvcc, testing):
     """Each version of the emulation has its own folder, compile cache included."""
     files = sorted(path for path in HERE.iterdir() if path.is_file())
     folder = BUILD / hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:12]
+    # Tests never run the cubin, so it need not be optimised. Benchmarks read its registers.
+    hurry = "-Ofc=max" if testing and "-Ofc" in output_of(nvcc, "--help") else ""
+    folder /= "quick" if hurry else "optimised"
     driver, wrapper = folder / "libcuda.so.1", folder / "nvcc"
     (folder / "modules").mkdir(parents=True, exist_ok=True)
     if not driver.exists():
@@ -107,6 +110,7 @@ def emulated_environment(nvcc):
         "LIFTCORE_EMULATED_DRIVER": str(driver),
         "LIFTCORE_EMULATED_MODULES": str(folder / "modules"),
         "LIFTCORE_EMULATED_NVCC": nvcc,
+        "LIFTCORE_EMULATED_HURRY": hurry,
     }
 
 
@@ -119,7 +123,7 @@ def main(arguments):
     environment = {"LIFTCORE_TEST_CUDA": "1"}
     if not discovery.survey().devices:
         print("There is no GPU: CUDA runs on the emulated driver.", file=sys.stderr, flush=True)
-        environment |= emulated_environment(nvcc)
+        environment |= emulated_environment(nvcc, testing="pytest" in arguments)
     os.execve(sys.executable, [sys.executable, *arguments], os.environ | environment)
 
 

@@ -11,10 +11,11 @@ from pathlib import Path
 from tests.cuda_emulation import compiler_output
 
 COMPILER = ["g++", "-std=c++17", "-w", "-fPIC", "-fvisibility=hidden", "-fno-gnu-unique"]
+# The tests' problems are small, so more optimisation would cost far more than it saves.
 BUILDS = {
-    "plain": ["-O2"],
+    "plain": ["-Og"],
     "checked": [
-        "-O1",
+        "-Og",
         "-fsanitize=thread",
         "--param=tsan-distinguish-volatile=1",
         "--param=tsan-instrument-func-entry-exit=0",
@@ -81,9 +82,10 @@ def main(arguments):
     if "--cubin" not in arguments:
         os.execv(nvcc, [nvcc, *arguments])
     source = Path(arguments[-1])
+    hurry = os.environ["LIFTCORE_EMULATED_HURRY"].split()
     with tempfile.TemporaryDirectory(dir=os.environ["LIFTCORE_EMULATED_MODULES"]) as folder:
         work = Path(folder)
-        command = [nvcc, *arguments, "--keep", "--keep-dir", work, "-Xptxas", "-v"]
+        command = [nvcc, *arguments, *hurry, "--keep", "--keep-dir", work, "-Xptxas", "-v"]
         compiled = subprocess.run(command, stderr=subprocess.PIPE, text=True)
         messages = re.sub(r"(?m)^(ptxas info|\s+\d+ bytes stack frame).*\n", "", compiled.stderr)
         sys.stderr.write(messages)

@@ -1,13 +1,7 @@
-# Thin wrappers over csrc. Callers pass C-contiguous arrays of the documented types and sizes.
-import threading
-
-import numpy
+# The module that is built for each instruction set.
+include "calls.pxi"
 
 from liftcore.backends.cpu import aligned_zeros
-
-from cpython.exc cimport PyErr_CheckSignals
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t, uintptr_t
-from libcpp cimport bool as cpp_bool
 
 
 cdef extern from "common/pack.hpp" namespace "liftcore":
@@ -17,12 +11,6 @@ cdef extern from "common/cpu_features.hpp" namespace "liftcore":
     cpp_bool has_avx2()
     cpp_bool has_avx512()
 
-cdef extern from "common/team.hpp" namespace "liftcore":
-    cdef struct Control:
-        int threads
-        cpp_bool (*should_stop)(void*) noexcept nogil
-        void* context
-
 
 LANES = kLanes
 
@@ -31,42 +19,6 @@ def supported_levels():
     """The instruction sets that this processor runs, best first."""
     runs = {"avx512": has_avx512(), "avx2": has_avx2(), "portable": True}
     return [level for level in runs if runs[level]]
-
-
-cdef void* address(array) except? NULL:
-    if array is None:
-        return NULL
-    if not array.flags.c_contiguous or not array.flags.aligned:
-        raise ValueError("kernels take aligned C-contiguous arrays")
-    return <void*><uintptr_t>array.ctypes.data
-
-
-cdef class Call:
-    """One call without the GIL. Signal handlers still run, and an exception of theirs stops it."""
-
-    cdef Control control
-    cdef object error
-
-    def __cinit__(self, int threads, *_):
-        self.control.threads = threads
-        self.control.context = <void*>self
-        self.control.should_stop = NULL
-        if threading.current_thread() is threading.main_thread():
-            self.control.should_stop = signal_raised
-
-    cdef finish(self):
-        if self.error is not None:
-            error, self.error = self.error, None
-            raise error
-
-
-cdef cpp_bool signal_raised(void* call) noexcept with gil:
-    try:
-        PyErr_CheckSignals()
-    except BaseException as error:
-        (<Call>call).error = error
-        return True
-    return False
 
 
 include "lifting.pxi"

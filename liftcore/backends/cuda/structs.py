@@ -5,6 +5,8 @@ from __future__ import annotations
 import ctypes
 from ctypes import c_bool, c_double, c_int, c_int64, c_void_p
 
+from liftcore.backends.product import Product, Programme
+
 
 class Problem(ctypes.Structure):
     _fields_ = (
@@ -99,7 +101,17 @@ class Picture(ctypes.Structure):
 
 BY_NAME: dict[str, type[ctypes.Structure]] = {
     struct.__name__: struct
-    for struct in (Problem, Fusion, MessageScale, Stripes, Surfaces, Cells, Picture)
+    for struct in (
+        Problem,
+        Fusion,
+        MessageScale,
+        Stripes,
+        Surfaces,
+        Cells,
+        Picture,
+        Product,
+        Programme,
+    )
 }
 
 

@@ -1,0 +1,101 @@
+"""`liftcore match`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from liftcore import checks
+from liftcore.cli import inputs
+from liftcore.cli.solving import Run, add_solver_flags
+from liftcore.io import tables
+from liftcore.io.files import check_writable
+from liftcore.io.images import write_picture
+from liftcore.io.mesh_pictures import pictured, position_colours
+from liftcore.io.meshes import read_mesh, write_mesh
+from liftcore.meshes.surface import Surface
+from liftcore.tasks.match import match_shapes
+from liftcore.tasks.morph import aligned, interpolate_shapes
+
+MOST_FRAMES = 1000
+
+
+def add_command(commands: Any) -> None:
+    summary = "find a target vertex for each source vertex of two meshes"
+    example = "standing.obj sitting.ply -o map.txt --preview look.png"
+    parser = inputs.task_parser(commands, "match", summary, example, run)
+    add = parser.add_argument
+    add("source", type=Path, help="an .obj, .ply, .off or .stl file")
+    add("target", type=Path, help="likewise")
+    inputs.add_output(parser, "a target vertex for each source vertex, from 0: .txt, .csv or .npy")
+    text = "the faces of each mesh that the linear programme matches (default: 1000)"
+    add("--faces", type=int, default=1000, metavar="N", help=text)
+    text = "a text file with a source vertex and its target vertex on each line, from 0"
+    add("--landmarks", type=Path, metavar="FILE", help=text)
+    text = "also write the matched triangles, as three source and three target vertices a row"
+    add("--triangles", type=Path, metavar="FILE", help=text)
+    text = "also write both meshes as .ply, with partners in one colour"
+    add("--coloured", type=Path, nargs=2, default=[], metavar=("SOURCE", "TARGET"), help=text)
+    text = "also write shapes from source to target: NAME.ply gives NAME-000.ply and so on"
+    add("--morph", type=Path, metavar="NAME", help=text)
+    add("--frames", type=int, default=5, metavar="N", help="how many of those (default: 5)")
+    add_solver_flags(parser)
+
+
+def _frame_paths(arguments: argparse.Namespace) -> list[Path]:
+    if checks.integer("--frames", arguments.frames, least=2) > MOST_FRAMES:
+        raise ValueError(f"--frames must be {MOST_FRAMES} or less, got {arguments.frames}")
+    if (name := arguments.morph) is None:
+        return []
+    check_writable(name, [".ply"])
+    return [name.with_stem(f"{name.stem}-{frame:03}") for frame in range(arguments.frames)]
+
+
+def run(arguments: argparse.Namespace) -> int:
+    files = {name: getattr(arguments, name) for name in ("source", "target", "landmarks")}
+    frames = _frame_paths(arguments)
+    inputs.check_targets(
+        arguments, files.values(), arguments.triangles, *arguments.coloured, *frames
+    )
+    for path in filter(None, (arguments.output, arguments.triangles)):
+        check_writable(path, tables.TABLE_SUFFIXES)
+    for path in *arguments.coloured, *frames:
+        check_writable(path, [".ply"])
+    source, target = read_mesh(arguments.source), read_mesh(arguments.target)
+    landmarks = arguments.landmarks and tables.read_pairs(arguments.landmarks)
+
+    with Run(arguments, **files) as solving:
+        options = solving.options()
+        options.update(faces=arguments.faces, landmarks=landmarks)
+        result = match_shapes(source, target, **options)
+        partners: Any = result.solution
+        tables.write_table(arguments.output, partners)
+        if arguments.triangles and result.triangles is not None:
+            tables.write_table(arguments.triangles, result.triangles)
+
+        colours = position_colours(Surface(*target))
+        shades = colours[partners], colours
+        for path, mesh, shade in zip(arguments.coloured, (source, target), shades, strict=False):
+            write_mesh(path, *mesh, shade)
+        if arguments.preview:
+            used = np.unique(source[1])
+            beside = Surface(aligned(target[0], source[0][used], partners[used]), target[1])
+            write_picture(arguments.preview, pictured([Surface(*source), beside], shades))
+        if frames:
+            shapes = interpolate_shapes(source, target, partners, np.linspace(0, 1, len(frames)))
+            for path, points in zip(frames, shapes, strict=True):
+                write_mesh(path, points, source[1], shades[0])
+
+        found = result.triangles is not None
+        figures = {
+            "faces": len(result.source_faces),
+            "bound_for": result.bound_for,
+            "consistent": found,
+        }
+        status = solving.report(result, figures)
+    if arguments.triangles and not found:
+        inputs.say("error", f"{arguments.triangles}: not written, as no whole matching was found")
+    return status or int(bool(arguments.triangles) and not found)

@@ -1,0 +1,103 @@
+"""Searches for a rough map between two surfaces.
+
+The first eigenfunctions of like shapes agree up to signs, and up to rotations among close
+eigenvalues. Random such alignments are sharpened and scored. Most leave a pair of limbs swapped,
+which reflecting one function of the best ones undoes.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from liftcore.meshes import likeness
+from liftcore.meshes.intrinsic import Samples, squared_distances
+from liftcore.meshes.likeness import Maps, Pair
+from liftcore.meshes.surface import Points
+
+# Enough for the functions that the search compares.
+FACES = 400
+
+# How many random alignments there are of so many functions. A round body has three close
+# eigenvalues, and a quadruped five.
+STARTS = {4: 80, 6: 100}
+PARENTS, GENERATIONS = 5, 3
+REFLECTED_DETAIL, SCORED_DETAIL = 10, 16
+
+# Maps are twins if their partners' first functions differ by less than this mean square.
+TWINS = 0.1
+
+
+class Guess(NamedTuple):
+    score: float
+    maps: Maps
+
+
+class _Search:
+    """Works in float32."""
+
+    def __init__(self, pair: Pair, extra: Any, deadline: float) -> None:
+        own, other = (
+            Samples(*(part.astype("c8" if np.iscomplexobj(part) else "f4") for part in samples))
+            for samples in pair
+        )
+        self._pair, self._extra = (own, other), np.minimum(extra, 1e6).astype(np.float32)
+        self._deadline, self.detail = deadline, min(SCORED_DETAIL, likeness.finest_detail(pair))
+        self.guesses: list[Guess] = []  # the best first
+        self._parents: list[Guess] = []
+        self._consider(squared_distances(own.descriptors, other.descriptors), min(6, self.detail))
+
+    def _consider(self, costs: Points, first: int) -> None:
+        last, (own, other) = self.detail, self._pair
+        details = sorted({first, (3 * first + last) // 4, (first + last) // 2, last})
+        costs = likeness.sharpened(self._pair, costs + self._extra, [*details, last], self._extra)
+        score = float(own.areas @ costs.min(1) + other.areas @ costs.min(0))
+        self.guesses.append(Guess(score, likeness.nearest(costs)))
+        self.guesses.sort(key=lambda guess: guess.score)
+
+    def _consider_functions(self, functions: list[Any], first: int) -> None:
+        if time.perf_counter() < self._deadline and self.guesses[0].score > 1e-3:
+            narrow = [part.astype(np.float32) for part in functions]
+            self._consider(likeness.unlikeness(*likeness.features(self._pair, narrow)), first)
+
+    def align_randomly(self, detail: int, starts: int) -> None:
+        rng, detail = np.random.default_rng(0), min(detail, self.detail)
+        own, other = (samples.eigenvalues[1:detail] for samples in self._pair)
+        closeness = np.exp(-np.square(np.log(own[:, None] / other) / 0.3))
+        plain = np.eye(detail)[:, 1:] * likeness.function_weights(self._pair, detail) * math.sqrt(2)
+        for _ in range(starts):
+            left, _, right = np.linalg.svd(rng.normal(size=closeness.shape) * closeness)
+            self._consider_functions([np.r_[plain[:1], left @ right @ plain[1:]], plain], detail)
+
+    def _is_new(self, guess: Guess) -> bool:
+        areas, functions = self._pair[0].areas, self._pair[1].functions[:, 1:REFLECTED_DETAIL]
+        moves = (functions[guess.maps[0]] - functions[old.maps[0]] for old in self._parents)
+        return all(areas @ np.square(move).mean(1) > TWINS for move in moves)
+
+    def reflect_the_best(self) -> None:
+        detail, limit = min(REFLECTED_DETAIL, self.detail), len(self._parents) + PARENTS
+        for guess in list(self.guesses):
+            if len(self._parents) < limit and self._is_new(guess):
+                self._parents.append(guess)
+                functions = likeness.transfers(self._pair, guess.maps, detail)
+                for side, function in np.ndindex(2, detail - 1):
+                    reflected = [part.copy() for part in functions]
+                    reflected[side][function + 1] *= -1
+                    self._consider_functions(reflected, detail)
+
+
+def first_guess(pair: Pair, extra: Any = 0, deadline: float = math.inf) -> Maps:
+    """`extra` is a further cost between the samples."""
+    search = _Search(pair, extra, deadline)
+    for detail, starts in STARTS.items():
+        search.align_randomly(detail, starts)
+    for _ in range(GENERATIONS):
+        search.reflect_the_best()
+    maps, last = search.guesses[0].maps, likeness.finest_detail(pair)
+    for detail in np.linspace(search.detail, last, 4).astype(int):
+        compared = likeness.features(pair, likeness.transfers(pair, maps, detail))
+        maps = likeness.nearest(likeness.unlikeness(*compared) + extra)
+    return maps
