@@ -113,3 +113,14 @@ def test_degenerate_shapes(shape, kind, isotropic):
 def test_bad_terms_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_huge_costs_work_like_forbidden_ones():
+    rng = np.random.default_rng(0)
+    cost, shunned = rng.random((20, 20, 8)), rng.random((20, 20, 8)) < 0.1
+    huge, forbidden = (
+        lc.Lifting(np.where(shunned, value, cost), lc.Lipschitz(1, False)).solve()
+        for value in (1e6, np.inf)
+    )
+    assert huge.status == "converged"
+    assert huge.energy == pytest.approx(forbidden.energy, rel=1e-3)

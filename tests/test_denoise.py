@@ -111,3 +111,25 @@ def test_a_constant_stays(image, fit):
 def test_bad_arguments_are_named(image, options, message):
     with pytest.raises(ValueError, match=message):
         lc.denoise(image, **options)
+
+
+def test_a_small_bright_object_is_no_outlier():
+    image = np.random.default_rng(0).normal(0, 1, (200, 200))
+    image[40:48, 40:48] += 1000
+    image[0, 0] = np.nan
+    assert lc.denoise(image).solution[43, 43] == pytest.approx(1000, abs=5)
+
+
+@pytest.mark.parametrize("value", [65535, -3.4e38])
+def test_one_wild_pixel_is_an_outlier(value):
+    clean = np.where(np.arange(64) > 32, 200.0, 100) * np.ones((64, 1))
+    image = clean + np.random.default_rng(0).normal(0, 1, clean.shape)
+    image[3, 3] = value
+    assert np.std(lc.denoise(image).solution - clean) < 0.4
+
+
+def test_a_quadratic_fit_fills_the_holes_of_a_clean_image():
+    clean = np.where(np.arange(40) > 20, 200.0, 100) * np.ones((40, 1))
+    image = clean.copy()
+    image[10:15, 28:33] = np.nan
+    assert np.abs(lc.denoise(image, fit="quadratic").solution - clean).max() < 1

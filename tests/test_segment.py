@@ -94,3 +94,8 @@ def test_degenerate_images(image):
 def test_bad_arguments_are_named(image, options, message):
     with pytest.raises(ValueError, match=message):
         lc.segment(image, **options)
+
+
+def test_classes_that_are_only_noise_get_a_warning():
+    with pytest.warns(UserWarning, match="no classes that stand out of the noise"):
+        lc.segment(np.random.default_rng(0).normal(0, 5, (100, 100)), max_iter=0)

@@ -120,3 +120,20 @@ ONES = np.ones((3, 4, 2))
 def test_bad_arguments_are_named(cost, options, message):
     with pytest.raises(ValueError, match=message):
         lc.SublabelLifting(cost, lc.TV(1), **options)
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e7])
+def test_the_gap_shows_lost_digits(offset):
+    image = np.random.default_rng(0).random((20, 20, 1)) + offset
+    cost = lc.QuadraticPieces(1, -2 * image, image**2)
+    assert lc.SublabelLifting(cost, lc.TV(0.1, False), [offset, offset + 1]).solve().gap > 0.1
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize("stiff", [10, 100])
+def test_one_stiff_pixel_does_not_stall_the_rest(stiff, isotropic):
+    cost, weight = np.random.default_rng(0).random((20, 20, 8)), np.full((20, 20), 0.1)
+    weight[5, 5] = stiff
+    result = lc.SublabelLifting(cost, lc.TV(weight, isotropic)).solve()
+    assert result.status == "converged"
+    assert result.lower_bound <= lc.Lifting(cost, lc.TV(weight, isotropic)).solve().energy

@@ -5,6 +5,7 @@ from skimage import restoration
 import liftcore as lc
 from bench.problems import phase_surface, wrapped, wrong_sheets
 from liftcore.tasks import phase_trend
+from liftcore.tasks.unwrap import likely_period
 
 TURN = 2 * np.pi
 
@@ -98,3 +99,22 @@ def test_degenerate_input_stays(phase):
 def test_bad_arguments_are_named(phase, options, message):
     with pytest.raises(ValueError, match=message):
         lc.unwrap_phase(phase, **options)
+
+
+@pytest.mark.parametrize("slope", [0.3, 3.0])
+def test_without_noise_a_long_slit_is_exact(slope):
+    y, x = np.mgrid[:120, :120]
+    truth, mask = np.sign(x - 59.5) * (112 - y).clip(0) * slope, (abs(x - 59.5) > 2) | (y >= 112)
+    assert np.ptp((lc.unwrap_phase(truth % TURN, mask=mask).solution - truth)[mask]) < 1e-9
+
+
+def test_a_vortex_in_a_hole_has_no_exact_integral():
+    y, x = np.mgrid[-10:11, -10:11]
+    assert phase_trend._exact_integral(np.arctan2(y, x), np.hypot(x, y) > 3) is None
+
+
+def test_the_period_is_seen_on_a_blank_background_and_not_in_noise():
+    y, x = np.mgrid[-128:128, -128:128]
+    scan = np.where(np.hypot(x, y) < 36, (391 * x + 37 * y) % 8192 - 4096, 0)
+    assert likely_period(scan) == 8192
+    assert likely_period(np.random.default_rng(0).uniform(-1.5, 1.5, (64, 64))) is None

@@ -50,7 +50,11 @@ def run(arguments: argparse.Namespace) -> int:
         beside and inputs.read_beside(beside, path, stored.grid, stored.grid[:3])
         for beside in (arguments.mask, arguments.magnitude)
     )
-    radians = stored.values * (TURN / _period(arguments, stored.values))
+    values = stored.values * 1.0
+    inside = (
+        True if mask is None else mask.reshape(mask.shape + (1,) * (values.ndim - mask.ndim)) != 0
+    )
+    radians = values * (TURN / _period(arguments, np.where(inside, values, np.nan)))
 
     def of_echo(array: NDArray[Any] | None, echo: int) -> Any:
         return array[..., echo] if array is not None and array.ndim == 4 else array
@@ -83,4 +87,7 @@ def _period(arguments: argparse.Namespace, values: NDArray[Any]) -> float:
     if period := likely_period(values):
         notice = f"{arguments.wrapped} wraps every {period:.6g}, which is taken as one turn"
         inputs.say("note", f"{notice}; --period overrides this")
+    elif (known := values[np.isfinite(values)]).size and np.ptp(known) > 4 * TURN:
+        notice = f"{arguments.wrapped} spans {np.ptp(known):.6g}, and is taken as radians"
+        inputs.say("warning", f"{notice}; if it is not, give --period")
     return period or TURN

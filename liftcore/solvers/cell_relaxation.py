@@ -37,6 +37,16 @@ class Tuning(NamedTuple):
     least_share: float
 
 
+def _usual_weight(problem: LabelProblem) -> float:
+    """Return the largest edge weight, unless that is far above most."""
+    weights = ((axis.weight / axis.spacing).ravel() for axis in problem.axes)
+    sample = np.concatenate([weight[:: max(weight.size // 10_000, 1)] for weight in weights])
+    largest = problem.largest_edge_weight
+    if not sample.any():
+        return largest
+    return min(largest, max(4 * float(np.median(sample[sample > 0])), 1e-9 * largest))
+
+
 def variation_cells(
     model: Model,
     problem: LabelProblem,
@@ -46,9 +56,16 @@ def variation_cells(
     least_unit: float = 0.0,
     samples: Samples | None = None,
 ) -> CellProblem:
-    """Put a problem with TV into working units, in which the dearest edge costs 1 for a step."""
+    """Put a problem with TV into working units, in which an edge costs about 1 for a step."""
     widest = float(np.diff(ends).max())
-    unit = max(min(problem.largest_edge_weight, cap) * widest, least_unit, SMALLEST_UNIT)
+    dearest = min(problem.largest_edge_weight, cap)
+    # The costs' own duals take steps of a unit, which a few stiff edges must not set.
+    usual = (
+        dearest
+        if model not in (Model.SAMPLED_SUBLABELS, Model.QUADRATIC_SUBLABELS)
+        else _usual_weight(problem)
+    )
+    unit = max(usual * widest, least_unit, SMALLEST_UNIT)
     return CellProblem(
         model,
         problem,
@@ -56,7 +73,12 @@ def variation_cells(
         reach=lambda axis: np.minimum(axis.weight / axis.spacing, cap) * widest / unit,
         unit=unit,
         # Twice what a pixel's edges can save.
-        ceiling=4 * len(problem.axes) * float(ends[-1] - ends[0]) / widest + 1,
+        ceiling=4
+        * len(problem.axes)
+        * float(ends[-1] - ends[0])
+        / widest
+        * max(dearest * widest / unit, 1)
+        + 1,
         samples=samples,
     )
 

@@ -45,5 +45,5 @@ class ConvexMessagePassing(MessagePassing):
         return size / scale.unit * lean * TILT_SHARE
 
     def _short_of_digits(self, scale: MessageScale, tol: float) -> bool:
-        share = self._gap() / self._incumbent.energy
-        return share < 2e-5 or (self.stalled and (share < 1e-3 or self.bound == 0))
+        # Huge costs pass through the messages, and take the digits of the small ones.
+        return self.stalled or self._gap() < 2e-5 * self._incumbent.energy

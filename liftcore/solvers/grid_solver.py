@@ -110,11 +110,17 @@ class GridSolver(Solver, Generic[Inputs]):
         return Figures(
             energy=self._floor + energy,
             lower_bound=lower_bound,
-            gap=self._relative_gap(energy, bound),
+            gap=self._true_gap(energy, bound),
             relaxed_energy=None if self._tight() else self._floor + relaxed,
             relaxed_bound=None if self._tight() else lower_bound,
             residual=self._relative_gap(relaxed, bound),
         )
+
+    def _true_gap(self, energy: float, bound: float) -> float:
+        """No iteration lessens the rounding of the cost itself, so the residual leaves it out."""
+        if energy <= max(1e-6 * self._resolution, SMALLEST_UNIT):
+            return 0.0
+        return min((energy - bound + self._resolution) / energy, 1.0)
 
     def _relative_gap(self, energy: float, bound: float) -> float:
         """Both leave out the floor, so large shifts of the costs lose no digits here."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.solvers.loop import warn_caller
 from liftcore.tasks import fields
 
 Points = NDArray[np.float64]
@@ -94,6 +95,13 @@ class Sample:
             centres = min(tries, key=lambda found: _distances(points, found).min(1).sum())
             left = self.noise / math.sqrt(centres.shape[1] * (2 * radius + 1) ** axes)
             if left <= TOLERATED_NOISE * least_distance(centres) or radius == (8, 4, 2)[axes - 1]:
+                # Splitting pure noise in two puts the means 1.6 deviations apart.
+                if 0 < least_distance(centres) < 2 * left:
+                    warn_caller(
+                        "found no classes that stand out of the noise, as happens with a very "
+                        "small object: give classes or scribbles",
+                        UserWarning,
+                    )
                 # Patches across an edge would pull the classes together.
                 nearest = _distances(points, centres).argmin(1)
                 for index in np.intersect1d(np.flatnonzero(~fixed), nearest):

@@ -27,6 +27,8 @@ FITS = ("auto", "quadratic", "truncated-quadratic", "truncated-linear")
 # The best weight for a quadratic fit, in standard deviations of the noise, for one to three axes.
 NOISE_WEIGHTS = (2.0, 0.75, 0.45)
 
+FILLING_WEIGHT = 1e-3  # of the range
+
 LABELS = 64
 LABELLING_TIME_SHARE = 0.7
 REFINING_TOL, REFINING_MAX_ITER = 1e-2, 1000
@@ -158,7 +160,9 @@ def _choose_model(
         faulty = weight is None and any(survey.faulty for survey in surveys)
         fit = "truncated-linear" if faulty or threshold is not None else "quadratic"
     if fit == "quadratic":
-        weight = smoothing if weight is None else weight
+        # Without noise, holes still need some weight to be filled.
+        holes = any(survey.faulty for survey in surveys)
+        weight = (smoothing or holes * FILLING_WEIGHT * span) if weight is None else weight
         return Model(fit, weight, None, weight, spacing)
     if fit == "truncated-linear":
         threshold = threshold or max(0.5 * span, 4 * noise)

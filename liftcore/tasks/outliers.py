@@ -14,6 +14,12 @@ Map = NDArray[np.float64]
 # An image has outliers if more of its pixels than this stand out alone.
 TOLERATED_SPIKES = 1e-3
 
+# A single value is a fault if it lies this many times the image's range away.
+WILD_RANGES = 100
+
+# The side of a block of pixels, for one to three axes, that outliers do not fill by chance.
+SOLID_SIDES = (15, 5, 3)
+
 
 class Survey(NamedTuple):
     """What an image is like once its outliers are gone."""
@@ -49,18 +55,26 @@ def survey(plane: Map) -> Survey:
     noise = min(noise, 2 * float(np.nanmedian(offsets))) or noise
     for _ in range(4):  # outliers inflate the first estimates
         noise = fields.noise_level(np.where(offsets <= 4 * noise, near, np.nan)) or noise
-    low, high = _range_without_strays(smooth[known], quantiles)
+    low, high = _range_without_strays(plane, smooth[known], quantiles)
+    wild = high > low and np.nanmax(np.abs(plane - smooth)) > WILD_RANGES * (high - low)
     far = np.abs(plane - smooth) > max(6 * noise, 0.2 * (high - low))
     lone = np.mean(far & _lone(filled, smooth))
-    faulty = not known.all() or lone > TOLERATED_SPIKES or _scattered(far)
+    faulty = not known.all() or wild or lone > TOLERATED_SPIKES or _scattered(far)
     return Survey(low, high, noise, bool(faulty), quantiles)
 
 
-def _range_without_strays(smooth: Map, quantiles: Map) -> tuple[float, float]:
-    """A clump of wild values can survive the medians."""
+def _range_without_strays(plane: Map, smooth: Map, quantiles: Map) -> tuple[float, float]:
+    """A clump of wild values can survive the medians. A solid block of them is an object."""
+    from scipy import ndimage
+
     width = 4 * (quantiles[-1] - quantiles[0]) or np.inf
     usual = smooth[(smooth >= quantiles[0] - width) & (smooth <= quantiles[-1] + width)]
-    return float(usual.min()), float(usual.max())
+    ends, side = [usual.min(), usual.max()], SOLID_SIDES[fields.long_axes(plane.shape) - 1]
+    if len(usual) < len(smooth):
+        for beyond in plane < quantiles[0] - width, plane > quantiles[-1] + width:
+            if (solid := ndimage.minimum_filter(beyond, side, mode="wrap")).any():
+                ends += [plane[solid].min(), plane[solid].max()]
+    return float(min(ends)), float(max(ends))
 
 
 def _lone(values: Map, smooth: Map) -> NDArray[np.bool_]:

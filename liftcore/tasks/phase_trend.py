@@ -36,6 +36,34 @@ def _is_consistent(phase: Map, inside: NDArray[np.bool_]) -> bool:
     )
 
 
+def _exact_integral(phase: Map, inside: NDArray[np.bool_]) -> Map | None:
+    """Add up the wraps along a tree. None if another path would give another sum."""
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
+    if phase.size >= 2**31 - 1 or not _is_consistent(phase, inside):
+        return None
+    index, root = np.arange(phase.size, dtype=np.int32).reshape(phase.shape), phase.size
+    linked = [(inside[a] & inside[b], a, b) for a, b in map(_ends, range(phase.ndim))]
+    first, second = (np.concatenate([index[ends[k]][on] for on, *ends in linked]) for k in (0, 1))
+
+    def graph(*ends: NDArray[Any]) -> Any:
+        return sparse.csr_array((np.ones(len(ends[0]), bool), ends), (root + 1, root + 1))
+
+    parts = csgraph.connected_components(graph(first, second), False)[1]
+    seeds = np.unique(parts, return_index=True)[1].astype(np.int32)
+    rooted = graph(np.r_[first, seeds], np.r_[second, np.full_like(seeds, root)])
+    parent = csgraph.breadth_first_order(rooted, root, False)[1]
+    parent[root], values = root, np.append(phase / (2 * np.pi), 0)
+    turns = np.rint(values[parent] - values)
+    while np.any(parent != root):
+        turns, parent = turns + turns[parent], parent[parent]
+    values += turns
+    if np.any(np.abs(values[first] - values[second]) > 0.5 + 1e-9):
+        return None  # around a hole in the mask
+    return np.asarray(2 * np.pi * values[:-1].reshape(phase.shape))
+
+
 def noise_level(phase: Map, trust: Map) -> float:
     """Return the noise in radians: it shortens the mean phasor of the mixed differences."""
     if fields.long_axes(phase.shape) > 1 and _is_consistent(phase, trust > 0):
@@ -117,6 +145,8 @@ def trend(phase: Map, trust: Map, noise: float, threads: int) -> tuple[Map, list
     phasor = np.exp(1j * phase).astype(np.complex64)
     found = [_along(axis, phasor, trust, width) for axis in range(phase.ndim)]
     slopes, edges = map(list, zip(*found, strict=True))
+    if noise == 0 and (exact := _exact_integral(phase, trust > 0)) is not None:
+        return exact, edges
     rough = _integral(slopes, edges, phase.shape, ROUGH_STEPS, threads)
     # The frequencies' errors add up to a drift. What is left of the phase is slow enough to be
     # blurred, and its differences then have no errors but at cliffs.

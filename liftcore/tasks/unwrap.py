@@ -67,8 +67,8 @@ def unwrap_phase(
 ) -> PhaseResult:
     """Add whole turns to each pixel, so that the phase becomes as continuous as it can be.
 
-    docs/unwrap.md has the energy. Each connected part of the answer has its mean within half a turn
-    of zero.
+    docs/unwrap.md has the energy. Each connected part of the answer has its mean, weighted by the
+    magnitude, within half a turn of zero.
 
     Parameters
     ----------
@@ -139,9 +139,13 @@ def likely_period(values: NDArray[Any]) -> float | None:
         [np.abs(np.diff(values * 1.0, axis=a)).ravel() for a in range(values.ndim)]
     )
     # Unlike a step's, the values beside a wrap reach both ends, and fill the range between.
-    filled = np.histogram(known, 8)[0].min() > 0.01 * known.size
-    if not filled or np.count_nonzero(steps > 0.9 * span) < max(1e-3 * known.size, 4):
+    varied = known[known != 0]  # a blank background says nothing
+    filled = np.histogram(varied, 8)[0].min() > 0.01 * varied.size
+    wraps = np.count_nonzero(steps > 0.9 * span)
+    if not filled or wraps < max(1e-3 * varied.size, 4):
         return None
+    if span < TURN and wraps < np.count_nonzero(np.abs(steps - span / 2) < 0.1 * span):
+        return None  # it may be noise in radians
     if span < 100 or np.any(known != np.rint(known)):
         return span
     power = 2.0 ** math.ceil(math.log2(span))  # scanners store a turn as so many bits
