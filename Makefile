@@ -5,7 +5,7 @@ KERNELS := setup.py $(shell find csrc liftcore -name '*.[ch]pp' -o -name '*.pyx'
 FORMATTED := $(shell find csrc -type f) $(wildcard tests/cuda_emulation/*.[ch]pp)
 NVCC := $(shell PATH="$$PATH:$${CUDA_HOME:-/usr/local/cuda}/bin" command -v nvcc)
 
-.PHONY: demo test test-cpu test-cuda test-variants lint format bench build
+.PHONY: demo test test-cpu test-cuda test-launches test-compilation test-variants lint format bench build
 
 demo: build .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -17,12 +17,20 @@ test-cpu: build .venv/has-test
 	$(BIN)/python -m pytest --ignore tests/cuda
 
 # On a GPU if there is one, and else on the emulated driver.
-test-cuda: build .venv/has-test .venv/has-cuda
-	$(BIN)/python -m tests.cuda_emulation -m pytest tests/cuda
+CUDA_PYTEST := $(BIN)/python -m tests.cuda_emulation -m pytest
+COMPILATION := tests/cuda/test_compilation.py
+test-cuda: test-launches test-compilation
 
-# Compiles every variant of the kernels, where test-cuda takes the largest of each kind.
-test-variants: build .venv/has-test .venv/has-cuda
-	LIFTCORE_TEST_ALL_VARIANTS=1 $(BIN)/python -m tests.cuda_emulation -m pytest tests/cuda/test_compilation.py
+test-launches: build .venv/has-test .venv/pycuda
+	$(CUDA_PYTEST) tests/cuda --ignore $(COMPILATION)
+
+# The largest variant of each kind of kernel, for the oldest and the newest architecture.
+test-compilation: build .venv/has-test .venv/pycuda
+	$(CUDA_PYTEST) $(COMPILATION)
+
+# Every variant, for every architecture.
+test-variants: build .venv/has-test .venv/pycuda
+	LIFTCORE_TEST_ALL_VARIANTS=1 $(CUDA_PYTEST) $(COMPILATION)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -52,6 +60,10 @@ build: .venv/built
 
 .venv/has-%: pyproject.toml .venv/ready
 	$(BIN)/python -m pip install --quiet --group $*
+	@touch $@
+
+.venv/pycuda: .venv/has-cuda .venv/has-test
+	$(BIN)/python -m tests.cuda_emulation -m pytest --version
 	@touch $@
 
 .venv/installed: .venv/has-build

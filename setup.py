@@ -25,6 +25,10 @@ if sysconfig.get_platform().endswith("x86_64"):
     # There the portable build serves only old processors and thin grids, so it compiles quickly.
     LEVELS = {"portable": ["-O1", "-mno-avx2"], "avx2": AVX2, "avx512": AVX512}
 
+# CI has no time to optimise a build that its own processor would not pick.
+if (unoptimised := os.environ.get("LIFTCORE_UNOPTIMISED", "")) in LEVELS:
+    LEVELS[unoptimised] = [*LEVELS[unoptimised], "-Og"]
+
 # No -ffast-math: the bounds rely on IEEE rounding and on infinities.
 FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-g0", "-pthread", "-fvisibility=hidden"]
 FLAGS += ["-fno-math-errno", "-fno-trapping-math"]

@@ -24,8 +24,9 @@ VARIANTS = [
     shape.VARIANT,
     stereo.VARIANT,
 ]
-# All of them take ten minutes. The last of each kind has the most axes and the widest numbers.
+# All of them take twenty minutes. The last of each kind has the most axes and the widest numbers.
 if "LIFTCORE_TEST_ALL_VARIANTS" not in os.environ:
+    ARCHITECTURES = ["sm_75", "sm_120"]
     VARIANTS = list({(variant.file, variant.macros[2:]): variant for variant in VARIANTS}.values())
 PTX_KINDS = {"P": "u64", "q": "u64", "i": "u32", "d": "f64", "s": "b8"}
 
