@@ -11,12 +11,11 @@ import numpy as np
 
 import liftcore as lc
 from bench import measure
+from bench.animals import Mesh
 from liftcore.io.meshes import read_mesh
 from liftcore.meshes.intrinsic import geodesics
 from liftcore.meshes.repair import mended
 from liftcore.meshes.surface import Indices, Points, Surface
-
-Mesh = tuple[Points, Indices]
 
 # The source, the target, and whether the source loses a limb.
 PAIRS = [

@@ -14,8 +14,11 @@ from skimage import data
 from skimage.restoration import unwrap_phase
 
 import liftcore as lc
+from bench.animals import creature
 from bench.problems import phase_surface, wrapped
+from liftcore.io.mesh_pictures import pictured, position_colours
 from liftcore.io.previews import colourise
+from liftcore.meshes.surface import Surface
 
 SIDE, CAPTION = 220, 20
 rng = np.random.default_rng(0)
@@ -119,6 +122,14 @@ def focus() -> None:
     )
 
 
+def shapes() -> None:
+    source, target = creature(3000)[0], creature(4000, seed=1, bend=0.35)[0]
+    partners: Any = lc.match_shapes(source, target).solution
+    colours = position_colours(Surface(*target))
+    both = pictured([Surface(*source), Surface(*target)], [colours[partners], colours])
+    Image.fromarray(both[: len(both) // 2]).reduce(2).save("docs/shapes.jpg", quality=85)
+
+
 if __name__ == "__main__":
-    for picture in convex_terms, max_flow, sublabel, tasks, focus:
+    for picture in convex_terms, max_flow, sublabel, tasks, focus, shapes:
         picture()

@@ -14,6 +14,7 @@ EXAMPLES = [
 
 
 @pytest.mark.parametrize("code", EXAMPLES)
+@pytest.mark.filterwarnings("ignore::liftcore.MeshRepairWarning")
 def test_example_converges(code):
     names = {}
     exec(code, names)

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import liftcore as lc
 from bench import shapes as bench
+from bench.animals import ball, creature
 from liftcore.cli import main
 from liftcore.io.meshes import read_mesh, write_mesh
 from liftcore.meshes import first_guess
@@ -26,7 +27,7 @@ def small_levels(monkeypatch):
 
 @pytest.fixture(scope="module")
 def poses():
-    (source, rest), (target, places) = shapes.creature(600), shapes.creature(700, 1, bend=0.4)
+    (source, rest), (target, places) = creature(600), creature(700, 1, bend=0.4)
     target, numbers = bench.disguised(target)
     return source, target, numbers[np.linalg.norm(rest[:, None] - places, axis=2).argmin(1)]
 
@@ -50,11 +51,21 @@ def test_another_pose_and_triangulation(poses, described_faces, small_levels, mo
 
 @pytest.mark.parametrize(("faces", "bound_for"), [(160, "reduced"), (1000, "full")])
 def test_a_disguised_copy_gives_the_identity(faces, bound_for, small_levels):
-    mesh = shapes.creature(200)[0]
+    mesh = creature(200)[0]
     copy, numbers = bench.disguised(mesh)
     result = lc.match_shapes(mesh, copy, faces=faces)
     assert np.array_equal(result.solution, numbers)
     assert result.bound_for == bound_for
+
+
+def test_long_faces_match_their_own_subdivision(small_levels):
+    box, cylinder = trimesh.creation.box((1, 2, 4)), trimesh.creation.cylinder(1, 4, sections=12)
+    for mesh in box, cylinder:
+        finer = mesh.subdivide()
+        found = finer.vertices[lc.match_shapes(mesh, finer).solution]
+        # Up to the shapes' symmetries.
+        np.testing.assert_allclose(np.abs(found[:, 2]), np.abs(mesh.vertices[:, 2]))
+        np.testing.assert_allclose(*(np.linalg.norm(p, axis=1) for p in (found, mesh.vertices)))
 
 
 def test_a_real_pose_without_a_limb(data):
@@ -70,7 +81,7 @@ def test_a_real_pose_without_a_limb(data):
 
 @pytest.mark.parametrize("hint", ["landmarks", "features"])
 def test_hints_choose_among_symmetries(hint, small_levels):
-    source, target = shapes.ball(150), shapes.ball(170, 1)
+    source, target = ball(150), ball(170, 1)
     turned = Rotation.from_rotvec([1, 2, 0.5]).apply(source[0])
     truth = np.linalg.norm(turned[:, None] - target[0], axis=2).argmin(1)
     marks = np.arange(0, 150, 19)
@@ -113,11 +124,11 @@ def test_an_early_end_still_answers(poses, options, status, small_levels):
 )
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
-        lc.match_shapes(shapes.ball(20), shapes.ball(30), **options)
+        lc.match_shapes(ball(20), ball(30), **options)
 
 
 def test_interpolation_meets_both_shapes_and_keeps_lengths():
-    source, bent = shapes.creature(400)[0], shapes.creature(400, bend=1.0)[0]
+    source, bent = creature(400)[0], creature(400, bend=1.0)[0]
     target, numbers = bench.disguised(bent)
     start, middle, end = lc.interpolate_shapes(source, target, numbers, [0, 0.5, 1])
     np.testing.assert_allclose(start, source[0], atol=1e-9)
@@ -136,7 +147,7 @@ def test_interpolation_meets_both_shapes_and_keeps_lengths():
 @pytest.fixture
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    mesh = shapes.creature(60)[0]
+    mesh = creature(60)[0]
     copy, numbers = bench.disguised(mesh)
     trimesh.Trimesh(mesh[0], mesh[1][:, ::-1], process=False).export("a.obj")
     write_mesh(tmp_path / "b.ply", *copy, np.zeros((60, 3), np.uint8))

@@ -6,15 +6,17 @@ import numpy as np
 import pytest
 import trimesh
 
+from bench.animals import ball, creature
 from liftcore.backends.cpu.shape import decimated
 from liftcore.io.files import FileError
 from liftcore.io.meshes import read_mesh
+from liftcore.io.tables import read_pairs
 from liftcore.meshes.intrinsic import described, geodesics
 from liftcore.meshes.repair import mended
 from liftcore.meshes.surface import Surface
 from tests import shapes
 
-POINTS, FACES = shapes.creature(80)[0]
+POINTS, FACES = creature(80)[0]
 FORMATS = {
     "a.obj": {},
     "a.OFF": {},
@@ -118,11 +120,11 @@ def test_seams_are_welded_and_spare_vertices_follow():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_holes_loose_pieces_and_turned_faces_are_mended(seed):
-    rng, (points, faces) = np.random.default_rng(seed), shapes.ball(300, seed)
+    rng, (points, faces) = np.random.default_rng(seed), ball(300, seed)
     faces = faces[~np.isin(faces, [0, 1, 2, 200]).any(1)]
     turned = rng.random(len(faces)) < seed / 7
     faces = np.where(turned[:, None], faces[:, ::-1], faces)
-    crumb = shapes.ball(5)
+    crumb = ball(5)
     mesh = mended("target", (np.r_[points, crumb[0] / 20], np.r_[faces, crumb[1] + 300]))
     assert_closed(mesh.surface)
     notices = [
@@ -154,7 +156,7 @@ def moebius_strip():
             "2 separate fans of faces meet at vertex 7",
         ),
         ((np.r_[POINTS, POINTS + 5], np.r_[FACES, FACES + 80]), "falls into 2 pieces"),
-        ((shapes.ball(80)[0], shapes.ball(80)[1][shapes.ball(80)[1].min(1) > 40]), "has a hole of"),
+        ((ball(80)[0], ball(80)[1][ball(80)[1].min(1) > 40]), "has a hole of"),
         (moebius_strip(), "cannot be oriented"),
         ((POINTS * [1, 0, 0], FACES), "has no area"),
         ((POINTS, FACES + 1), "faces must be vertex numbers from 0 to 79, got 80"),
@@ -171,7 +173,7 @@ def test_what_cannot_be_mended_is_named(mesh, message):
 @pytest.mark.parametrize("faces", [4, 30, 200])
 @pytest.mark.parametrize("genus", [0, 1])
 def test_decimation_keeps_the_topology(genus, faces):
-    surface = mended("source", shapes.torus(30, 14) if genus else shapes.creature(400)[0]).surface
+    surface = mended("source", shapes.torus(30, 14) if genus else creature(400)[0]).surface
     coarse, kept, owner = decimated(surface, faces)
     assert_closed(coarse, genus)
     assert len(coarse.faces) == faces or (genus and faces < len(coarse.faces) <= 20)
@@ -180,9 +182,24 @@ def test_decimation_keeps_the_topology(genus, faces):
 
 
 def test_the_sphere_has_its_known_spectrum_curvature_and_distances():
-    sphere = Surface(*shapes.ball(1200))
+    sphere = Surface(*ball(1200))
     samples, degrees = described(sphere), np.arange(1, 4).repeat([3, 5, 7])
     np.testing.assert_allclose(samples.eigenvalues[1:16], 4 * np.pi * degrees * (degrees + 1), 0.02)
     assert sphere.integrated_mean_curvature().sum() == pytest.approx(4 * np.pi, rel=0.01)
     arcs = np.arccos((sphere.points @ sphere.points[0]).clip(-1, 1))
     assert np.abs(geodesics(sphere, np.array([0]))[0] - arcs).mean() < 0.03
+
+
+@pytest.mark.parametrize(
+    "text", ["0 5\n3 7", "from,to\r\n0,5,\r\n,\r\n3;7 # tail", "0.0e+00 5.0\n3 7"]
+)
+def test_landmarks_as_tools_write_them(text, tmp_path):
+    (tmp_path / "marks.csv").write_text(text)
+    assert read_pairs(tmp_path / "marks.csv").tolist() == [[0, 5], [3, 7]]
+
+
+@pytest.mark.parametrize("line", ["#N/A,5", "1.5 2", "-1 2", "1 2 3", "nose 2"])
+def test_a_bad_landmark_is_named(line, tmp_path):
+    (tmp_path / "marks.csv").write_text(f"3,7\n{line}")
+    with pytest.raises(FileError, match="line 2 should hold two vertex numbers"):
+        read_pairs(tmp_path / "marks.csv")

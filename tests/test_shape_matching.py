@@ -3,6 +3,7 @@ import pytest
 import trimesh
 
 import liftcore as lc
+from bench.animals import ball, creature
 from bench.shapes import disguised
 from liftcore.backends import machine
 from liftcore.solvers import matching_programme, product_solver
@@ -11,7 +12,7 @@ from tests import shapes
 
 def small_case(seed, counts=(7, 9)):
     """A third of the costs are random, which makes the relaxation fractional."""
-    source, target = (shapes.ball(count, seed + count) for count in counts)
+    source, target = (ball(count, seed + count) for count in counts)
     noise = np.random.default_rng(seed).random(counts)
     distance = np.linalg.norm(source[0][:, None] - target[0], axis=2)
     return source, target, noise + distance * (seed % 3)
@@ -69,7 +70,7 @@ def test_the_bound_covers_columns_that_never_enter(monkeypatch):
 
 
 @pytest.mark.parametrize("descriptors", [0, 1])
-@pytest.mark.parametrize("mesh", [shapes.ball(6), shapes.creature(60)[0], shapes.torus()])
+@pytest.mark.parametrize("mesh", [ball(6), creature(60)[0], shapes.torus()])
 def test_a_disguised_copy_gives_the_identity(mesh, descriptors):
     copy, numbers = disguised(mesh)
     result = lc.ShapeMatching(
@@ -82,7 +83,7 @@ def test_a_disguised_copy_gives_the_identity(mesh, descriptors):
 
 
 def test_unlike_meshes_are_rounded_to_a_matching():
-    source, target = shapes.creature(90)[0], shapes.creature(70, seed=1, bend=0.5)[0]
+    source, target = creature(90)[0], creature(70, seed=1, bend=0.5)[0]
     solver = lc.ShapeMatching(source, target)
     assert solver.solve().gap < 0.01
     check_result(solver, source, target, 0.05)
@@ -90,7 +91,7 @@ def test_unlike_meshes_are_rounded_to_a_matching():
 
 @pytest.mark.parametrize("spoilt", [0.1, 0.3])
 def test_rounding_fills_wide_gaps(spoilt):
-    solver = lc.ShapeMatching(shapes.creature(60)[0], shapes.creature(50, seed=1)[0])
+    solver = lc.ShapeMatching(creature(60)[0], creature(50, seed=1)[0])
     best = solver.solve()
     programme = solver._programme
     programme.primal[np.random.default_rng(0).random(len(programme.primal)) < spoilt] = 0
@@ -134,7 +135,7 @@ def test_scaling_and_shifting_the_cost_changes_nothing():
 
 
 def test_the_number_of_threads_changes_nothing():
-    meshes = shapes.creature(110)[0], shapes.creature(100, seed=1)[0]
+    meshes = creature(110)[0], creature(100, seed=1)[0]
     cost = np.linalg.norm(meshes[0][0][:, None] - meshes[1][0], axis=2)
     one, many = (
         lc.ShapeMatching(*meshes, cost, descriptors=0, threads=n).solve(max_iter=400)
@@ -172,4 +173,4 @@ def test_bad_arguments(change, message):
 def test_too_many_faces_are_refused(monkeypatch):
     monkeypatch.setattr(machine, "available_memory", lambda: 10**8)
     with pytest.raises(MemoryError, match=r"1996 faces needs [\d,]+ bytes.*match_shapes"):
-        lc.ShapeMatching(shapes.ball(1000), shapes.ball(1000))
+        lc.ShapeMatching(ball(1000), ball(1000))

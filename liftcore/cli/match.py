@@ -98,4 +98,6 @@ def run(arguments: argparse.Namespace) -> int:
         status = solving.report(result, figures)
     if arguments.triangles and not found:
         inputs.say("error", f"{arguments.triangles}: not written, as no whole matching was found")
+    elif not found and result.status != "converged":
+        inputs.say("warning", "stopped before a whole matching was found: the map is a guess")
     return status or int(bool(arguments.triangles) and not found)

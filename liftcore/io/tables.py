@@ -13,15 +13,25 @@ from liftcore.meshes.surface import Indices
 
 TABLE_SUFFIXES = (".txt", ".csv", ".npy")
 
+# A spreadsheet's errors look like comments.
+SPREADSHEET_ERROR = re.compile(rb"#(?=N/A|[A-Z/0]+[!?])")
+
 
 def read_pairs(path: Path) -> Indices:
-    """Read two numbers a line, set apart by spaces, a comma or a semicolon."""
-    pairs = []
-    for number, words in worded_lines(read_bytes(path)):
-        pair = re.fullmatch(r'"?([0-9]{1,15})"?(?: ?[,;] ?| )"?([0-9]{1,15})"?', " ".join(words))
-        if pair is None:
+    """Read two whole numbers a line, set apart by spaces, a comma or a semicolon."""
+    pairs: list[list[float]] = []
+    lines = worded_lines(SPREADSHEET_ERROR.sub(b"!", read_bytes(path)))
+    for index, (number, words) in enumerate(lines):
+        cells = re.sub('[,;"]', " ", " ".join(words)).split()
+        if not cells or (index == 0 and len(cells) == 2 and all(c[0].isalpha() for c in cells)):
+            continue
+        try:
+            pair = [float(cell) for cell in cells]
+        except ValueError:
+            pair = []
+        if len(pair) != 2 or not all(0 <= cell < 1e15 and cell.is_integer() for cell in pair):
             raise FileError(path, bad_line(number, words, "two vertex numbers, counted from 0"))
-        pairs.append([int(part) for part in pair.groups()])
+        pairs.append(pair)
     if not pairs:
         raise FileError(path, "has no pair of vertex numbers")
     return np.array(pairs, np.intp)

@@ -14,6 +14,9 @@ EIGENPAIRS = 100
 # On a surface of area 1: from about a paw to about a body.
 HEAT_TIMES = np.geomspace(0.003, 0.1, 6)
 
+# Longer edges are too stiff to vibrate as the surface does. They are split, up to so many faces.
+LONGEST_EDGE, MOST_SPLIT_FACES = 0.12, 3000
+
 # Curvature is smoothed for this time, and counts by its logarithm beyond that size.
 CURVATURE_TIME, LARGE_CURVATURE = 1e-4, 10
 
@@ -54,27 +57,45 @@ def geodesics(surface: Surface, sources: Indices) -> Points:
     return np.asarray(csgraph.dijkstra(graph, indices=sources))
 
 
+def _fine(surface: Surface) -> tuple[Surface, Points, Any]:
+    """Return the surface at an area of 1 and without long edges, its masses and its stiffness."""
+    unit = surface.of_unit_area()
+    while 4 * len(unit.faces) <= MOST_SPLIT_FACES and unit.squares.max() > LONGEST_EDGE**2:
+        unit = unit.subdivided()
+    return unit, unit.vertex_areas + 1e-3 / len(unit.points), unit.stiffness()
+
+
+def curvatures(surface: Surface) -> Points:
+    """Return the smoothed mean curvature as a column, compressed where it is large."""
+    from scipy import sparse
+    from scipy.sparse import linalg
+
+    unit, areas, stiffness = _fine(surface)
+    smoothing = (sparse.diags_array(areas) + CURVATURE_TIME * stiffness).tocsc()
+    smooth = linalg.spsolve(smoothing, unit.integrated_mean_curvature())
+    return np.asarray(np.arcsinh(smooth[: len(surface.points), None] / LARGE_CURVATURE))
+
+
 def described(surface: Surface) -> Samples:
     """The descriptors are the logarithms of the heat that stays at a vertex, and its curvature."""
     from scipy import sparse
     from scipy.sparse import linalg
 
-    unit, count = surface.of_unit_area(), len(surface.points)
-    areas, stiffness = unit.vertex_areas + 1e-3 / count, unit.stiffness()
+    unit, areas, stiffness = _fine(surface)
+    count, own = len(unit.points), slice(len(surface.points))
     scale = sparse.diags_array(areas**-0.5)
     operator = (scale @ stiffness @ scale).tocsc()
-    if count <= 8 * EIGENPAIRS:
+    if count <= 5 * EIGENPAIRS:
         values, vectors = (part[..., :EIGENPAIRS] for part in np.linalg.eigh(operator.toarray()))
     else:
         start = np.random.default_rng(0).random(count)
         values, vectors = linalg.eigsh(operator, EIGENPAIRS, sigma=-1, v0=start)
     order = np.argsort(values)
     values, functions = values[order].clip(1e-9), scale @ vectors[:, order]
-    heat = np.log(np.square(functions) @ np.exp(-np.outer(values, HEAT_TIMES)))
-    smoothing = (sparse.diags_array(areas) + CURVATURE_TIME * stiffness).tocsc()
-    curvature = linalg.spsolve(smoothing, unit.integrated_mean_curvature())
-    descriptors = np.c_[heat, np.arcsinh(curvature / LARGE_CURVATURE)]
-    return Samples(values, areas / areas.sum(), functions, _gradients(unit, functions), descriptors)
+    heat = np.log(np.square(functions[own]) @ np.exp(-np.outer(values, HEAT_TIMES)))
+    shares = surface.of_unit_area().vertex_areas + 1e-3 / len(surface.points)
+    gradients, descriptors = _gradients(unit, functions)[own], np.c_[heat, curvatures(surface)]
+    return Samples(values, shares / shares.sum(), functions[own], gradients, descriptors)
 
 
 def _gradients(surface: Surface, functions: Points) -> NDArray[Any]:

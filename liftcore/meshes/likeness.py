@@ -2,7 +2,7 @@
 
 Each surface's first eigenfunctions are carried to the other by the map, and smoothed there. Two
 vertices are alike if these functions have the same values at both, and turn the same way around
-both, which tells left from right. See Melzi and others, "ZoomOut", for the values.
+both, which tells left from right.
 """
 
 from __future__ import annotations

@@ -71,6 +71,13 @@ class Surface:
     def of_unit_area(self) -> Surface:
         return Surface(self.points / np.sqrt(self.areas.sum()), self.faces)
 
+    def subdivided(self) -> Surface:
+        """Cut each face into four. The old vertices keep their numbers."""
+        edges, of_side, _ = undirected_edges(self.faces)
+        middles = len(self.points) + of_side.reshape(-1, 3)
+        corners = np.stack([self.faces, middles, np.roll(middles, 1, 1)], -1).reshape(-1, 3)
+        return Surface(np.r_[self.points, self.points[edges].mean(1)], np.r_[corners, middles])
+
     def links(self) -> Any:
         """Return the sparse matrix with a 1 for each two neighbours."""
         from scipy import sparse

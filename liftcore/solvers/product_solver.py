@@ -47,6 +47,8 @@ NO_ENERGY, SMALL_ENERGY = 1e-9, 1e-3
 class MatchResult(Result):
     """A Result whose `solution` holds a target vertex for each source vertex, as integers.
 
+    The floor of `gap` is twice the least vertex cost.
+
     Attributes
     ----------
     triangles

@@ -12,7 +12,7 @@ from liftcore import checks
 from liftcore.backends import machine
 from liftcore.backends.cpu.shape import decimated
 from liftcore.meshes import first_guess, likeness
-from liftcore.meshes.intrinsic import squared_distances
+from liftcore.meshes.intrinsic import curvatures
 from liftcore.meshes.repair import Mended, mended_pair
 from liftcore.meshes.surface import Points
 from liftcore.solvers import devices
@@ -48,9 +48,8 @@ class ShapeMatching(ProductSolver):
 
         (area(a) + area(b)) * mean of vertex_cost over the three corners + membrane * strain(a, b)
 
-    See Windheuser, Schlickewei, Schmidt and Cremers, "Geometrically Consistent Elastic Matching of
-    3D Shapes: A Linear Programming Solution". Work grows with the product of the numbers of faces:
-    beyond a few thousand, use `match_shapes`.
+    See Schmidt, Windheuser, Schlickewei and Cremers, "Dense Elastic 3D Shape Matching". Work grows
+    with the product of the numbers of faces: beyond a few thousand, use `match_shapes`.
 
     Parameters
     ----------
@@ -58,7 +57,8 @@ class ShapeMatching(ProductSolver):
         Each a pair (vertices, faces), or a trimesh.
     cost
         Added to the vertex cost: a row for each source vertex, and a column for each target vertex.
-        +inf forbids a pair.
+        +inf forbids a pair. To pin a pair, raise the cost of its vertices' other partners: a
+        reward would draw many triangles to it.
     descriptors
         The weight of the built-in intrinsic cost, which is about 1 between unrelated vertices.
     membrane, bending
@@ -134,12 +134,11 @@ def _vertex_costs(
     meshes: tuple[Mended, Mended], given: Points, descriptors: float, bending: float
 ) -> Points:
     surfaces = meshes[0].surface, meshes[1].surface
-    pair = likeness.described_pair(*surfaces)
-    curvatures = (samples.descriptors[:, -1:] for samples in pair)
-    bent = squared_distances(*curvatures)
-    added = bent * (bending / likeness.BENDING_WEIGHT) + given
+    changes = np.square(curvatures(surfaces[0]) - curvatures(surfaces[1]).T)
+    added, bent = bending * changes + given, likeness.BENDING_WEIGHT * changes
     if not descriptors:
         return added
+    pair = likeness.described_pair(*surfaces)
     # The user's cost guides the search, by how much worse than its best each partner is.
     advice = (
         np.broadcast_to((given - given.min(1, keepdims=True)).clip(0, 10 * descriptors), bent.shape)

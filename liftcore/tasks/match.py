@@ -82,6 +82,7 @@ def match_shapes(
         distance, scaled to a mean of 1, is added to the cost.
     tol, max_iter, time_limit, callback, progress, device, threads
         As for Lifting and its `solve`. They apply to each level, and `time_limit` to all together.
+        It does not cut short the mending and describing of the meshes, which take a few seconds.
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     faces = checks.integer("faces", faces, least=FEWEST_FACES)

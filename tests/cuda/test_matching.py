@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
+from bench.animals import creature
 from liftcore.backends.cuda import shape
 from tests import shapes
 from tests.test_shape_matching import check_against_highs, small_case
@@ -31,7 +32,7 @@ def test_the_relaxation_matches_highs():
 
 
 def test_the_task_runs_there():
-    source, target = shapes.creature(30)[0], shapes.creature(30, bend=0.2)[0]
+    source, target = creature(30)[0], creature(30, bend=0.2)[0]
     result = lc.match_shapes(source, target, device="cuda")
     assert result.device == "cuda:0"
     assert np.array_equal(result.solution, np.arange(30))
