@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from bench.measure import median_seconds, print_header, print_row
 from liftcore.backends.cell_problem import Model
-from liftcore.backends.cuda import layouts, sources, stereo
+from liftcore.backends.cuda import layouts, shape, sources, stereo
 from liftcore.backends.cuda.gpu import Gpu
 from liftcore.backends.cuda.kernels import load_kernels
 from liftcore.backends.cuda.memory import Arena
@@ -16,6 +16,7 @@ VARIANTS = [
     layouts.message_variant(2, 2),
     layouts.surface_variant(2, 4),
     stereo.VARIANT,
+    shape.VARIANT,
 ]
 
 # Bytes read plus bytes written, once each, for a cell that the kernel visits. Kernels that are not
@@ -35,12 +36,16 @@ BYTES_PER_CELL = {
     "copy_windows": 24,
     "certify_surfaces": 16,
     "fill_stereo_cost": 4,
+    # In shape matching a cell is a column, or a row for the last.
+    "price_groups": 2,  # many columns share each dual
+    "step_matching_columns": 40,
+    "step_matching_rows": 32,
 }
 
 # For step_columns and step_flows together. Sampled sublabels read 8 more for each corner of a hull.
 RELAXATION_BYTES_PER_CELL = {
     Model.CONVEX: 56,
-    Model.LAYERED_FLOW: 52,
+    Model.LAYERED_FLOW: 56,
     Model.TWO_LABEL_FLOW: 44,
     Model.SAMPLED_SUBLABELS: 80,
     Model.QUADRATIC_SUBLABELS: 92,

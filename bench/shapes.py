@@ -72,10 +72,9 @@ def functional_maps(source: Mesh, target: Mesh) -> Any:
 
     first, second = (TriMesh(*mesh, area_normalize=True, center=True) for mesh in (target, source))
     model = FunctionalMapping(first, second)
-    model.preprocess(n_ev=(35, 35), subsample_step=5, descr_type="WKS", k_process=150)
-    model.fit(w_descr=1, w_lap=1e-2, w_dcomm=1e-1, w_orient=1)
-    model.zoomout_refine(nit=15, step=5)
-    return model.get_p2p()
+    model.preprocess(subsample_step=5, descr_type="WKS", k_process=150)
+    model.fit(K=(35, 35), w_descr=1, w_lap=1e-2, w_dcomm=1e-1, w_orient=1)
+    return model.get_p2p(model.zoomout_refine(nit=15, step=5))
 
 
 def _ours(source: Mesh, target: Mesh, faces: int, device: str) -> tuple[lc.MatchResult, float]:

@@ -17,7 +17,15 @@ from liftcore.io.disparity import score
 def sgbm(pair: Pair) -> NDArray[np.float64]:
     """Padded so that it covers the left border. NaN where it finds no match."""
     count = pair.highest + 1
-    matcher = cv2.StereoSGBM.create(0, count, 3, 216, 864, mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY)
+    filters = {
+        "uniquenessRatio": 10,
+        "speckleWindowSize": 100,
+        "speckleRange": 2,
+        "disp12MaxDiff": 1,
+    }
+    matcher = cv2.StereoSGBM.create(
+        0, count, 3, 216, 864, mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY, **filters
+    )
     left, right = (
         cv2.copyMakeBorder(image, 0, 0, count, 0, cv2.BORDER_REPLICATE)
         for image in (pair.left, pair.right)

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import huber
 
 import liftcore as lc
-from tests.oracles import Case, random_case
+from tests.oracles import Case, random_case, remembered
 
 KINDS = ["quadratic", "huber", "lipschitz"]
 EPSILON = 1.4
@@ -57,6 +57,7 @@ def convex_case(seed, grid, labels, kind, isotropic=False, plain=False):
     return case
 
 
+@remembered
 def brute_force_optimum(case):
     everything = itertools.product(range(len(case.labels)), repeat=case.mask.size)
     return case.energies(np.array(list(everything))).min()
@@ -69,6 +70,7 @@ def _data_term(case):
     return mass, paid, [cvxpy.sum(mass, axis=1) == 1, mass <= np.isfinite(cost) * 2.0]
 
 
+@remembered
 def pairwise_optimum(case):
     """The linear programme over pairs of labels, which is tight for convex terms."""
     mass, objective, constraints = _data_term(case)
@@ -87,6 +89,7 @@ def pairwise_optimum(case):
     return cvxpy.Problem(cvxpy.Minimize(objective), constraints).solve(cvxpy.SCIPY)
 
 
+@remembered
 def relaxation_optimum(case):
     """The isotropic relaxation: the perspective of the term, label by label."""
     mass, objective, constraints = _data_term(case)

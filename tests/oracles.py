@@ -1,6 +1,8 @@
 """Slow, obvious and independent answers to labelling problems."""
 
+import functools
 import itertools
+import pickle
 from dataclasses import dataclass
 
 import cvxpy
@@ -58,6 +60,19 @@ class Case:
         return indices
 
 
+def remembered(oracle):
+    """Each build of the kernels meets the same cases, and the oracles take longer than it does."""
+    answers = {}
+
+    @functools.wraps(oracle)
+    def recall(*arguments):
+        if (key := pickle.dumps(arguments)) not in answers:
+            answers[key] = oracle(*arguments)
+        return answers[key]
+
+    return recall
+
+
 def random_case(seed, grid, labels, isotropic=False, plain=False):
     """Mixes every feature at random, or with `plain`, none."""
     rng = np.random.default_rng(seed)
@@ -98,11 +113,13 @@ def energies(case, labellings):
     return total
 
 
+@remembered
 def brute_force_optimum(case):
     everything = itertools.product(range(len(case.labels)), repeat=case.mask.size)
     return energies(case, np.array(list(everything))).min()
 
 
+@remembered
 def max_flow_optimum(case):
     """The energy of the minimum cut through Ishikawa's graph."""
     count = len(case.labels)
@@ -127,6 +144,7 @@ def max_flow_optimum(case):
     return energies(case, (~graph.get_grid_segments(nodes)).sum(1)[None])[0]
 
 
+@remembered
 def relaxation_optimum(case):
     """The isotropic relaxation as a second-order cone programme."""
     count = len(case.labels)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from tests.oracles import Case, random_case
+from tests.oracles import Case, random_case, remembered
 
 
 @dataclass
@@ -62,6 +62,7 @@ def sublabel_case(seed, grid, labels, pieces, isotropic=False, plain=False):
     return SublabelCase(**vars(case), ends=np.arange(labels), pieces=formulas)
 
 
+@remembered
 def searched_energy(case, count):
     """The least energy among the labels and `count` more values: no less than the optimum."""
     values = np.union1d(case.labels, np.linspace(case.labels[0], case.labels[-1], count))
@@ -88,6 +89,7 @@ def _interval(case, first, last):
     return mass, moment, a @ square + b @ moment + np.where(np.isinf(c), 0, c) @ mass, constraints
 
 
+@remembered
 def relaxation_optimum(case):
     objective, constraints, beyond = 0, [], 0
     for first, last in reversed(list(itertools.pairwise(case.ends))):

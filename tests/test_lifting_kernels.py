@@ -6,7 +6,7 @@ import pytest
 from liftcore.backends.cpu.lifting import CpuLifting
 from liftcore.solvers.message_passing import message_scale
 from tests import numpy_reference, oracles
-from tests.oracles import random_case
+from tests.oracles import random_case, remembered
 
 
 @pytest.fixture(autouse=True)
@@ -20,6 +20,12 @@ def kernels_for(case):
     return solver._backend, solver._problem
 
 
+@remembered
+def reference_bounds(case, scale, schedule):
+    reference = numpy_reference.Messages(case, scale)
+    return [reference.iterate(momentum) for momentum in schedule]
+
+
 @pytest.mark.parametrize("flow_bytes", [2, 4, 8])
 @pytest.mark.parametrize(("grid", "labels"), [((29,), 5), ((19, 7), 6), ((3, 18, 4), 4)])
 def test_message_bounds_are_identical(grid, labels, flow_bytes, tiles):
@@ -30,11 +36,10 @@ def test_message_bounds_are_identical(grid, labels, flow_bytes, tiles):
     backend, problem = kernels_for(case)
     scale = message_scale(problem, flow_bytes)
 
-    reference = numpy_reference.Messages(case, scale)
     schedule = [0, 0, 28, 28, 31, 9]
     messages = backend.messages(problem, scale)
     bounds = messages.run(schedule[:3], None) + messages.run(schedule[3:], None)
-    assert bounds == [reference.iterate(momentum) for momentum in schedule]
+    assert bounds == reference_bounds(case, scale, schedule)
 
 
 @pytest.mark.parametrize(("real_bytes", "tolerance"), [(4, 2e-5), (8, 1e-9)])

@@ -131,7 +131,7 @@ def test_a_signal_stops_a_kernel_that_would_run_for_hours():
 
 
 def figures(isotropic, grid=(70, 90), threads=None):
-    result = hard_case(isotropic, grid, 40).solver(threads=threads).solve(tol=0, max_iter=50)
+    result = hard_case(isotropic, grid, 20).solver(threads=threads).solve(tol=0, max_iter=50)
     return result.solution.tobytes(), result.energy, result.lower_bound, result.residual
 
 

@@ -81,7 +81,7 @@ class WholePixelViews:
 
 
 class SublabelViews:
-    rough_iterations = 500
+    rough_iterations = 200
 
     def __init__(
         self, job: Job, grid: tuple[int, ...], search: range, intervals: object, subpixel: object

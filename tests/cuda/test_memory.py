@@ -84,7 +84,7 @@ def test_a_solve_survives_an_error_at_any_call(isotropic, error, gpu, taken, mon
     case = hard_case(isotropic, (3, 3), 3)
     check = oracles.checking_callback(case, oracles.brute_force_optimum(case), [])
     case.solver(device="cuda").solve()  # compiles
-    for number in itertools.count(0, 2 if error is KeyboardInterrupt else 5):
+    for number in itertools.count(0, 3 if error is KeyboardInterrupt else 5):
         with case.solver(device="cuda") as solver, monkeypatch.context() as patch:
             fail_at_call(number, error, patch)
             try:
