@@ -5,7 +5,8 @@ KERNELS := setup.py $(shell find csrc liftcore -name '*.[ch]pp' -o -name '*.pyx'
 FORMATTED := $(shell find csrc -type f) $(wildcard tests/cuda_emulation/*.[ch]pp)
 NVCC := $(shell PATH="$$PATH:$${CUDA_HOME:-/usr/local/cuda}/bin" command -v nvcc)
 
-.PHONY: demo test test-cpu test-cuda test-launches test-compilation test-variants lint format bench build
+.PHONY: demo test test-cpu test-cuda test-launches test-devices test-compilation test-variants
+.PHONY: lint format bench build
 
 demo: build .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -19,10 +20,16 @@ test-cpu: build .venv/has-test
 # On a GPU if there is one, and else on the emulated driver.
 CUDA_PYTEST := $(BIN)/python -m tests.cuda_emulation -m pytest
 COMPILATION := tests/cuda/test_compilation.py
-test-cuda: test-launches test-compilation
+DEVICES := tests/cuda/test_devices.py tests/cuda/test_emulation.py tests/cuda/test_memory.py
+
+# In parts, so that `make --jobs` can run them side by side.
+test-cuda: test-launches test-devices test-compilation
 
 test-launches: build .venv/has-test .venv/pycuda
-	$(CUDA_PYTEST) tests/cuda --ignore $(COMPILATION)
+	$(CUDA_PYTEST) tests/cuda $(addprefix --ignore ,$(COMPILATION) $(DEVICES))
+
+test-devices: build .venv/has-test .venv/pycuda
+	$(CUDA_PYTEST) $(DEVICES)
 
 # The largest variant of each kind of kernel, for the oldest and the newest architecture.
 test-compilation: build .venv/has-test .venv/pycuda
