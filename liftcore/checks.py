@@ -41,6 +41,12 @@ def refuse(name: str, array: NDArray[Any], wrong: NDArray[np.bool_], rule: str) 
         raise ValueError(f"{name} must be {rule}, got {show(array[position])}{place}")
 
 
+def indices(name: str, array: NDArray[Any], counts: int | Sequence[int], rule: str) -> None:
+    """Raise unless all are whole numbers from 0 to below `counts`, which broadcasts."""
+    fits = (array >= 0) & (array < np.asarray(counts)) & (array == np.floor(array))
+    refuse(name, array, ~fits, rule)
+
+
 def show(number: float) -> str:
     return "NaN" if math.isnan(number) else f"{number:g}"
 

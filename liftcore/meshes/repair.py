@@ -39,8 +39,8 @@ def checked_mesh(name: str, mesh: Any) -> Surface:
     if faces.ndim != 2 or faces.shape[1] < 3 or not len(faces):
         raise ValueError(f"{name} faces must have the shape (m, 3) with m > 0, got {faces.shape}")
     checks.refuse(f"{name} vertices", points, ~np.isfinite(points), "finite")
-    known = (faces >= 0) & (faces < len(points)) & (faces == np.floor(faces))
-    checks.refuse(f"{name} faces", faces, ~known, f"vertex numbers from 0 to {len(points) - 1}")
+    rule = f"vertex numbers from 0 to {len(points) - 1}"
+    checks.indices(f"{name} faces", faces, len(points), rule)
     fan = [(0, corner - 1, corner) for corner in range(2, faces.shape[1])]
     return Surface(points.astype(np.float64), faces.astype(np.intp)[:, fan].reshape(-1, 3))
 

@@ -66,6 +66,7 @@ def variation_cells(
         else _usual_weight(problem)
     )
     unit = max(usual * widest, least_unit, SMALLEST_UNIT)
+    span, longest_reach = float(ends[-1] - ends[0]), max(dearest * widest / unit, 1)
     return CellProblem(
         model,
         problem,
@@ -73,12 +74,7 @@ def variation_cells(
         reach=lambda axis: np.minimum(axis.weight / axis.spacing, cap) * widest / unit,
         unit=unit,
         # Twice what a pixel's edges can save.
-        ceiling=4
-        * len(problem.axes)
-        * float(ends[-1] - ends[0])
-        / widest
-        * max(dearest * widest / unit, 1)
-        + 1,
+        ceiling=4 * len(problem.axes) * span / widest * longest_reach + 1,
         samples=samples,
     )
 

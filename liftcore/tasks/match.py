@@ -133,9 +133,8 @@ def _checked_landmarks(landmarks: ArrayLike | None, source: Mended, target: Mend
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(f"landmarks must have the shape (n, 2), got {pairs.shape}")
     counts = len(source.places), len(target.places)
-    fits = (pairs >= 0) & (pairs < counts) & (pairs == np.floor(pairs))
     rule = "vertex numbers below {} in the source and {} in the target".format(*counts)
-    checks.refuse("landmarks", pairs, ~fits, rule)
+    checks.indices("landmarks", pairs, counts, rule)
     distinct = np.unique(pairs.astype(np.intp), axis=0)
     if (twice := np.diff(distinct[:, 0]) == 0).any():
         raise ValueError(f"landmarks give source vertex {distinct[1:][twice][0, 0]} two partners")

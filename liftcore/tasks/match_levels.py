@@ -65,10 +65,10 @@ def refined(level: Level, maps: Maps, pair: Pair, deadline: float) -> Indices:
     blocks, coarse = [_blocks(level, maps, side) for side in range(2)], level.samples(pair)
     functions = likeness.transfers(coarse, maps, likeness.finest_detail(coarse))
     forward = np.empty(0, np.intp)
-    for _ in range(REFINEMENTS):
+    for left in reversed(range(REFINEMENTS)):
         own, other = likeness.features(pair, functions)
         before, forward = forward, _nearest(blocks[0], own, other)
-        if np.array_equal(before, forward) or time.perf_counter() > deadline:
+        if not left or np.array_equal(before, forward) or time.perf_counter() > deadline:
             break
         both = forward, _nearest(blocks[1], other, own)
         functions = likeness.transfers(pair, both, likeness.finest_detail(pair))

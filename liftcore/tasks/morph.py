@@ -60,8 +60,7 @@ def interpolate_shapes(source: Any, target: Any, solution: ArrayLike, shares: Ar
     partners, amounts = checks.real_array("solution", solution), checks.real_array("shares", shares)
     if partners.shape != given.shape[:1]:
         raise ValueError(f"solution must have the shape {given.shape[:1]}, got {partners.shape}")
-    known = (partners >= 0) & (partners < len(goals)) & (partners == np.floor(partners))
-    checks.refuse("solution", partners, ~known, f"vertex numbers from 0 to {len(goals) - 1}")
+    checks.indices("solution", partners, len(goals), f"vertex numbers from 0 to {len(goals) - 1}")
     checks.refuse("shares", amounts, ~np.isfinite(amounts), "finite")
 
     mesh = mended("source", source)
