@@ -95,11 +95,12 @@ def extension(name: str, sources: list[str], flags: list[str]) -> Extension:
     )
 
 
-# Meshes are read through indices, which SIMD does not speed up, so one build serves them.
-on_meshes = [path for path in files("*.cpp") if path.startswith("csrc/shape")]
-on_grids = [path for path in files("*.cpp") if path not in on_meshes]
-extensions = [extension(level, on_grids, flags) for level, flags in LEVELS.items()]
-extensions.append(extension("shape", [*on_meshes, *files("common/*.cpp")], []))
+# SIMD would not speed these up, so one build serves them.
+SCALAR = ("csrc/shape/", "csrc/vector/incumbent.cpp")
+scalar = [path for path in files("*.cpp") if path.startswith(SCALAR)]
+wide = [path for path in files("*.cpp") if path not in scalar]
+extensions = [extension(level, wide, flags) for level, flags in LEVELS.items()]
+extensions.append(extension("scalar", [*scalar, *files("common/*.cpp")], []))
 
 setup(
     ext_modules=cythonize(

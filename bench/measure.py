@@ -49,7 +49,7 @@ def device_flags(description: str | None) -> argparse.ArgumentParser:
 
 def pair_flags(description: str | None) -> argparse.ArgumentParser:
     parser = device_flags(description)
-    parser.add_argument("--data", type=Path, help="the folder that holds stereo/<pair>/")
+    parser.add_argument("--data", type=Path, help="the folder that holds stereo/ and flow/")
     return parser
 
 

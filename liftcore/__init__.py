@@ -11,7 +11,9 @@ from liftcore.solvers.max_flow import ContinuousMaxFlow
 from liftcore.solvers.product_solver import MatchResult
 from liftcore.solvers.shape_matching import MeshRepairWarning, ShapeMatching
 from liftcore.solvers.sublabel import SublabelLifting
+from liftcore.solvers.vector_lifting import VectorLifting, VectorResult
 from liftcore.tasks.denoise import DenoiseResult, denoise
+from liftcore.tasks.flow import FlowResult, optical_flow
 from liftcore.tasks.focus import FocusResult, depth_from_focus
 from liftcore.tasks.match import match_shapes
 from liftcore.tasks.morph import interpolate_shapes
@@ -25,6 +27,7 @@ __all__ = [
     "ContinuousMaxFlow",
     "ConvergenceWarning",
     "DenoiseResult",
+    "FlowResult",
     "FocusResult",
     "Huber",
     "Lifting",
@@ -39,10 +42,13 @@ __all__ = [
     "ShapeMatching",
     "StereoResult",
     "SublabelLifting",
+    "VectorLifting",
+    "VectorResult",
     "denoise",
     "depth_from_focus",
     "interpolate_shapes",
     "match_shapes",
+    "optical_flow",
     "segment",
     "stereo",
     "unwrap_phase",

@@ -77,11 +77,15 @@ struct Pack {
 #if defined(__AVX512F__)
     if constexpr (kConverts<Stored, std::int16_t, std::int32_t>)
       return (Native)_mm512_maskz_cvtepi16_epi32(0xffff, _mm256_loadu_si256((const __m256i*)from));
+    if constexpr (kConverts<Stored, std::uint8_t, std::int32_t>)
+      return (Native)_mm512_maskz_cvtepu8_epi32(0xffff, _mm_loadu_si128((const __m128i*)from));
     if constexpr (kConverts<Stored, float, double>)
       return _mm512_maskz_cvtps_pd(0xff, _mm256_loadu_ps(from));
 #elif defined(__AVX2__)
     if constexpr (kConverts<Stored, std::int16_t, std::int32_t>)
       return (Native)_mm256_cvtepi16_epi32(_mm_loadu_si128((const __m128i*)from));
+    if constexpr (kConverts<Stored, std::uint8_t, std::int32_t>)
+      return (Native)_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)from));
     if constexpr (kConverts<Stored, float, double>) return _mm256_cvtps_pd(_mm_loadu_ps(from));
 #endif
     typename Register<Stored, kWidth>::Type stored;
@@ -188,14 +192,20 @@ LIFTCORE_INLINE Floats inverse_root(Floats a) { return refine_inverse_root(a, _m
 LIFTCORE_INLINE Floats root(Floats a) { return _mm256_sqrt_ps(a); }
 #endif
 
+// Lanes are numbered through `low` and on into `high`.
+template <int... Lane, class Native>
+LIFTCORE_INLINE Native shuffled(Native low, Native high) {
+#ifdef __clang__
+  return __builtin_shufflevector(low, high, Lane...);
+#else
+  return __builtin_shuffle(low, high, decltype(low < high){Lane...});
+#endif
+}
+
 // The register's worth of lanes that starts `First` lanes into `low` and runs on into `high`.
 template <int First, class Native, int... Lane>
 LIFTCORE_INLINE Native window(Native low, Native high, std::integer_sequence<int, Lane...>) {
-#ifdef __clang__
-  return __builtin_shufflevector(low, high, (First + Lane)...);
-#else
-  return __builtin_shuffle(low, high, decltype(low < high){(First + Lane)...});
-#endif
+  return shuffled<(First + Lane)...>(low, high);
 }
 
 }  // namespace detail

@@ -6,10 +6,12 @@
 #include <cstdint>
 
 #ifdef __CUDACC__
-#define LIFTCORE_INLINE __host__ __device__ __forceinline__
+#define LIFTCORE_INLINE __device__ __forceinline__
+#define LIFTCORE_OUTLINED __device__ inline
 #define LIFTCORE_LAMBDA
 #else
 #define LIFTCORE_INLINE inline __attribute__((always_inline))
+#define LIFTCORE_OUTLINED inline __attribute__((noinline))
 #define LIFTCORE_LAMBDA __attribute__((always_inline))
 #endif
 

@@ -1,28 +1,11 @@
-// Runs a Model of cells.hpp on the CPU. A row needs only the next row (or plane) of the pass
-// before, so passes follow each other down the grid: some on one thread, while the rows are still
-// in its cache, and further ones on the other threads.
+// Runs a Model of cells.hpp on the CPU.
 #pragma once
 
 #include "common/pack.hpp"
+#include "common/wavefront.hpp"
 #include "relaxation/cell_kernels.hpp"
 
-#ifdef __SSE__
-#include <xmmintrin.h>
-#endif
-
 namespace liftcore {
-
-// Columns decay towards 0, and some processors take a hundred times longer on subnormal numbers.
-class FlushSubnormals {
-#ifdef __SSE__
- public:
-  FlushSubnormals() { _mm_setcsr(before_ | _MM_FLUSH_ZERO_ON); }
-  ~FlushSubnormals() { _mm_setcsr(before_); }
-
- private:
-  const unsigned before_ = _mm_getcsr();
-#endif
-};
 
 // A tile, stored as Real and computed on as Scalar.
 template <class Real, class Scalar, int Axes>
@@ -108,25 +91,14 @@ class CellPasses {
 
   bool step(Index iterations, int parts, Real balance, Real relaxation) {
     const Index pairs = iterations * parts, lag = Axes == 2 ? 1 : problem_.shape[1];
-    std::vector<Progress> progress(divide_up(pairs, kDepth));
-    return team_.run(progress.size(), [&](Index job, int worker) {
-      [[maybe_unused]] const FlushSubnormals flushing;
-      const Index count = minimum(kDepth, pairs - job * kDepth);
-      for (Index front = 0; front < rows_ + count * lag; ++front) {
-        if (front % 8 == 0 && team_.stopping(worker)) return;
-        // A few rows' distance keeps two cores from passing the same cache lines to and fro.
-        if (job > 0 && !team_.wait_for(progress[job - 1].done, minimum(front + 4, rows_), worker))
-          return;
-        for (Index i = 0; i < count; ++i) {
-          const Index pair = job * kDepth + i, row = front - i * lag;
-          const Step<Real> step{balance, pair + parts < pairs ? relaxation : 1,
-                                static_cast<int>(pair % parts), parts};
-          if (row >= 0 && row < rows_) step_row<true>(row, step);
-          if (row >= lag && row - lag < rows_) step_row<false>(row - lag, step);
-        }
-        progress[job].done.store(front + 1 - count * lag, std::memory_order_release);
-      }
-    });
+    const auto step_of = [&](Index pair) {
+      return Step<Real>{balance, pair + parts < pairs ? relaxation : 1,
+                        static_cast<int>(pair % parts), parts};
+    };
+    return run_wavefront(
+        team_, pairs, kDepth, rows_, lag,
+        [&](Index pair, Index row, int) { step_row<true>(row, step_of(pair)); },
+        [&](Index pair, Index row, int) { step_row<false>(row, step_of(pair)); });
   }
 
   bool certify(CellSums<double>& total) {

@@ -19,7 +19,13 @@ from liftcore.backends.cuda.gpu import Gpu, open_gpu
 from liftcore.backends.label_problem import Penalty
 from liftcore.result import Result
 from liftcore.solvers import devices
-from liftcore.solvers.trials import FlowTrial, LiftingTrial, MatchingTrial, SublabelTrial
+from liftcore.solvers.trials import (
+    FlowTrial,
+    LiftingTrial,
+    MatchingTrial,
+    SublabelTrial,
+    VectorTrial,
+)
 from liftcore.tasks.stereo_views import StereoTrial
 
 TRIALS: dict[str, devices.Trial] = {
@@ -33,6 +39,8 @@ TRIALS: dict[str, devices.Trial] = {
     "max-flow, 4 labels": FlowTrial(2, two_labels=False),
     "sublabel, samples": SublabelTrial(2, pieces=False),
     "sublabel, pieces": SublabelTrial(2, pieces=True),
+    "vectors, joint cost": VectorTrial(2, joint=True),
+    "vectors, separate costs": VectorTrial(2, joint=False),
     "shape matching": MatchingTrial(),
     "stereo": StereoTrial(),
 }

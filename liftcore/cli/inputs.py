@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from liftcore.io import arrays
 from liftcore.io.files import FileError, check_writable
-from liftcore.io.images import PICTURE_SUFFIXES
+from liftcore.io.images import PICTURE_SUFFIXES, read_image
+from liftcore.tasks.images import image_channels
 
 ARRAY_FILE = "an image, a TIFF of several pages, .nii, .nii.gz, .pfm or .npy"
 
@@ -68,6 +69,18 @@ def check_targets(
         if path.resolve() in taken:
             raise FileError(path, "would overwrite an input or another output")
         taken.append(path.resolve())
+
+
+def check_size(path: Path, image: NDArray[Any], main_path: Path, main: NDArray[Any]) -> None:
+    if image.shape[:2] != main.shape[:2]:
+        size, expected = (f"{array.shape[1]}x{array.shape[0]}" for array in (image, main))
+        raise FileError(path, f"has {size} pixels, but {main_path} has {expected}")
+
+
+def read_pair(first: Path, second: Path) -> list[NDArray[Any]]:
+    pair = [image_channels(str(path), read_image(path)) for path in (first, second)]
+    check_size(second, pair[1], first, pair[0])
+    return pair
 
 
 def read_beside(path: Path, main_path: Path, *grids: tuple[int, ...]) -> NDArray[Any]:

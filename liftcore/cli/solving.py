@@ -18,9 +18,9 @@ from liftcore.solvers.loop import StopCheck
 INTERRUPTED = 130
 
 
-def add_solver_flags(parser: argparse.ArgumentParser) -> None:
+def add_solver_flags(parser: argparse.ArgumentParser, tol: float = 1e-3) -> None:
     group = parser.add_argument_group("solver")
-    group.add_argument("--tol", type=float, default=1e-3, help="the gap to reach (default: 1e-3)")
+    group.add_argument("--tol", type=float, default=tol, help=f"the gap to reach (default: {tol})")
     group.add_argument("--max-iter", type=int, metavar="N", help="stop after N iterations")
     group.add_argument("--time-limit", type=float, metavar="S", help="stop after S seconds")
     group.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N (default: auto)")
@@ -102,11 +102,13 @@ FORMATS = {
     "residual": "{:.2e}",
     "seconds": "{:.2f}",
     "valid": "{:.1f} % of pixels",
+    "occluded": "{:.1f} % of pixels",
     "outliers": "{:.2f} % of pixels",
     "weight": "{:.4g}",
     "threshold": "{:.4g}",
     "bad_1": "{:.2f} % of pixels",
     "bad_2": "{:.2f} % of pixels",
+    "bad_3": "{:.2f} % of pixels",
     "mean_error": "{:.3f} px",
 }
 

@@ -8,15 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import disparity
-from liftcore.io.files import FileError, check_writable
-from liftcore.io.images import read_image, write_picture
+from liftcore.io.files import check_writable
+from liftcore.io.images import write_picture
 from liftcore.io.previews import colourise
-from liftcore.tasks import images
 from liftcore.tasks.stereo import METHODS, stereo
 
 
@@ -59,14 +57,13 @@ def add_command(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> int:
     search = tuple(arguments.disparities)
     _check_outputs(arguments)
-    left, right = _read_view(arguments.left), _read_view(arguments.right)
-    _check_size(arguments.right, right, arguments.left, left)
+    left, right = inputs.read_pair(arguments.left, arguments.right)
     truth = None
     if arguments.truth_scale is not None and not 0 < arguments.truth_scale < math.inf:
         raise ValueError(f"--truth-scale must be above 0, got {arguments.truth_scale:g}")
     if arguments.truth:
         truth = disparity.read_truth(arguments.truth, arguments.truth_scale)
-        _check_size(arguments.truth, truth, arguments.left, left)
+        inputs.check_size(arguments.truth, truth, arguments.left, left)
 
     with Run(arguments) as solving:
         model = {
@@ -89,13 +86,3 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
     inputs.check_targets(
         arguments, [arguments.left, arguments.right, arguments.truth], arguments.valid
     )
-
-
-def _read_view(path: Path) -> NDArray[Any]:
-    return images.image_channels(str(path), read_image(path))
-
-
-def _check_size(path: Path, image: NDArray[Any], left_path: Path, left: NDArray[Any]) -> None:
-    if image.shape[:2] != left.shape[:2]:
-        size, expected = (f"{array.shape[1]}x{array.shape[0]}" for array in (image, left))
-        raise FileError(path, f"has {size} pixels, but {left_path} has {expected}")

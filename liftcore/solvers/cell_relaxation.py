@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from liftcore.backends.cell_problem import WEAKEST_REACH, CellProblem, CellSums, Model, Samples
 from liftcore.backends.label_problem import LabelProblem
 from liftcore.backends.lifting import Answer, Cells, LiftingBackend
-from liftcore.solvers.precision import SMALLEST_UNIT, StallWatch, can_widen
+from liftcore.solvers.precision import SMALLEST_UNIT, StallWatch, can_widen, usual_weight
 from liftcore.solvers.running_mean import RunningMean
 from liftcore.solvers.step_control import Balance
 
@@ -37,16 +37,6 @@ class Tuning(NamedTuple):
     least_share: float
 
 
-def _usual_weight(problem: LabelProblem) -> float:
-    """Return the largest edge weight, unless that is far above most."""
-    weights = ((axis.weight / axis.spacing).ravel() for axis in problem.axes)
-    sample = np.concatenate([weight[:: max(weight.size // 10_000, 1)] for weight in weights])
-    largest = problem.largest_edge_weight
-    if not sample.any():
-        return largest
-    return min(largest, max(4 * float(np.median(sample[sample > 0])), 1e-9 * largest))
-
-
 def variation_cells(
     model: Model,
     problem: LabelProblem,
@@ -63,7 +53,7 @@ def variation_cells(
     usual = (
         dearest
         if model not in (Model.SAMPLED_SUBLABELS, Model.QUADRATIC_SUBLABELS)
-        else _usual_weight(problem)
+        else usual_weight(problem.axes)
     )
     unit = max(usual * widest, least_unit, SMALLEST_UNIT)
     span, longest_reach = float(ends[-1] - ends[0]), max(dearest * widest / unit, 1)

@@ -39,20 +39,21 @@ def kernel_dtype(cost: NDArray[Any] | ForeignArray) -> np.dtype[Any]:
     return np.dtype(np.float64)
 
 
-def refuse_bad_costs(cost: Any, least: NDArray[np.float64]) -> None:
-    """Explain the first pixel whose least cost is not finite."""
-    wrong = ~np.isfinite(least).reshape(cost.shape[:-1])
+def refuse_bad_costs(cost: Any, least: NDArray[np.float64], name: str = "cost") -> None:
+    """Explain the first pixel whose least cost is not finite. `least` has the grid's shape."""
+    wrong = ~np.isfinite(least)
     if not wrong.any():
         return
     pixel = checks.first_position(wrong)
     column = on_host(cost)[pixel]
     if np.all(column == np.inf):
         raise ValueError(
-            f"cost forbids every label at pixel {pixel}: allow one, or leave the pixel out by mask"
+            f"{name} forbids every label at pixel {pixel}: allow one, or leave the pixel out by "
+            "mask"
         )
-    label = int(np.argmin(column > -np.inf))
+    label = checks.first_position(~(column > -np.inf))
     raise ValueError(
-        f"cost must be finite or +inf, got {checks.show(column[label])} at {(*pixel, label)}"
+        f"{name} must be finite or +inf, got {checks.show(column[label])} at {(*pixel, *label)}"
     )
 
 

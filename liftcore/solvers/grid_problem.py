@@ -25,12 +25,20 @@ MOST_COPIED_BYTES = 2**24
 # On the host, whatever the device: two solutions.
 SOLUTION_BYTES_PER_PIXEL = 16
 
-PENALTIES = {
+PENALTIES: dict[type, Penalty] = {
     TV: Penalty.TOTAL_VARIATION,
     Quadratic: Penalty.QUADRATIC,
     Huber: Penalty.HUBER,
     Lipschitz: Penalty.LIPSCHITZ,
 }
+
+
+def penalty_of(regularizer: object, takes: Sequence[type]) -> Penalty:
+    for kind in takes:
+        if isinstance(regularizer, kind):
+            return PENALTIES[kind]
+    names = " or ".join(kind.__name__ for kind in takes)
+    raise TypeError(f"regularizer must be a liftcore.{names}, got {type(regularizer).__name__}")
 
 
 class FirstLook(NamedTuple):
@@ -56,13 +64,7 @@ class GridInputs(ABC):
         mask: object,
     ) -> None:
         self.grid, self.values, self._what = shape[:-1], values, f"cost of shape {shape}"
-        kinds = [kind for kind in PENALTIES if isinstance(regularizer, kind) and kind in self.takes]
-        if not kinds:
-            names = " or ".join(kind.__name__ for kind in self.takes)
-            raise TypeError(
-                f"regularizer must be a liftcore.{names}, got {type(regularizer).__name__}"
-            )
-        self.penalty = PENALTIES[kinds[0]]
+        self.penalty = penalty_of(regularizer, self.takes)
         self._epsilon = float(regularizer.epsilon) if isinstance(regularizer, Huber) else 0.0
         self._spacings = grid_inputs.grid_spacing(spacing, len(self.grid))
         self._weights = grid_inputs.weights_by_axis(regularizer, self.grid)
@@ -167,5 +169,5 @@ class VolumeInputs(GridInputs):
     def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
         least = np.empty(self.pixels) if problem.least is None else problem.least
         cheapest, fingerprint = backend.first_look(problem, least)
-        grid_inputs.refuse_bad_costs(problem.cost, least)
+        grid_inputs.refuse_bad_costs(problem.cost, least.reshape(self.grid))
         return FirstLook(cheapest, least, fingerprint if self._borrows(backend) else None)

@@ -22,6 +22,22 @@ from liftcore.solvers.precision import SMALLEST_UNIT
 Inputs = TypeVar("Inputs", bound=GridInputs)
 
 
+CHANGED = (
+    "cost has changed since this solver was built, and a volume this large is read in place: "
+    "build a new solver, or give it cost.copy()"
+)
+
+
+def floor_of(least: NDArray[np.float64], largest_term: float) -> tuple[float, float]:
+    """Return the sum of the least costs, and the most that pairwise summation has added to it."""
+    with np.errstate(over="ignore"):
+        floor = float(least.sum())
+        size = floor if least.min() >= 0 else float(np.abs(least).sum())
+    if not size + largest_term * least.size < 1e300:
+        raise ValueError("cost, weight or labels are so large that the energy overflows float64")
+    return floor, size * sys.float_info.epsilon * min(least.size, 64)
+
+
 class Method(Protocol):
     """Improves an answer. Its figures leave out the pixels' least costs."""
 
@@ -70,15 +86,7 @@ class GridSolver(Solver, Generic[Inputs]):
         cheapest, least, self._fingerprint, self._resolution = inputs.first_look(
             self._backend, problem
         )
-        with np.errstate(over="ignore"):
-            self._floor = float(least.sum())
-            size = self._floor if least.min() >= 0 else float(np.abs(least).sum())
-        if not size + _largest_term(problem) * problem.pixels < 1e300:
-            raise ValueError(
-                "cost, weight or labels are so large that the energy overflows float64"
-            )
-        # The most that NumPy's pairwise summation can have added to the floor.
-        rounding = size * sys.float_info.epsilon * min(problem.pixels, 64)
+        self._floor, rounding = floor_of(least, _largest_term(problem))
         self._floor_error = rounding + self._resolution
         return cheapest
 
@@ -89,10 +97,7 @@ class GridSolver(Solver, Generic[Inputs]):
     def _check_unchanged(self) -> None:
         before = self._fingerprint
         if before is not None and self._backend.fingerprint(self._problem) != before:
-            raise ValueError(
-                "cost has changed since this solver was built, and a volume this large is read in "
-                "place: build a new solver, or give it cost.copy()"
-            )
+            raise ValueError(CHANGED)
 
     def _batch_size(self, tol: float) -> int:
         assert self._method is not None

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
-from liftcore.backends.label_problem import LabelProblem
-from liftcore.backends.lifting import LiftingBackend
+from liftcore.backends.label_problem import Axis, LabelProblem
 from liftcore.solvers.loop import warn_caller
 
 # The inverse of a unit must be finite.
@@ -23,7 +24,21 @@ def weight_cap(problem: LabelProblem, energy: float) -> float:
     return 2 * energy / float(np.diff(problem.values).min())
 
 
-def can_widen(backend: LiftingBackend, extra_bytes: int) -> bool:
+def usual_weight(axes: Sequence[Axis]) -> float:
+    """Return the largest edge weight, unless that is far above most."""
+    weights = [(axis.weight / axis.spacing).ravel() for axis in axes]
+    sample = np.concatenate([weight[:: max(weight.size // 10_000, 1)] for weight in weights])
+    largest = max(float(weight.max()) for weight in weights)
+    if not sample.any():
+        return largest
+    return min(largest, max(4 * float(np.median(sample[sample > 0])), 1e-9 * largest))
+
+
+class HasMemory(Protocol):
+    def require_memory(self, needed: int, what: str, advice: str) -> None: ...
+
+
+def can_widen(backend: HasMemory, extra_bytes: int) -> bool:
     """Tell whether memory allows wider numbers, and warn if not."""
     try:
         backend.require_memory(

@@ -216,7 +216,7 @@ class PieceInputs(SublabelInputs):
         lowest = (pieces[..., 0] * x + pieces[..., 1]) * x + pieces[..., 2]
         best = lowest.argmin(-1)[..., None]
         least = np.take_along_axis(lowest, best, -1)
-        grid_inputs.refuse_bad_costs(c, least.ravel())
+        grid_inputs.refuse_bad_costs(c, least.reshape(c.shape[:-1]))
         pieces[..., 2] -= least
         cheapest = middle[best] + half[best] * np.take_along_axis(x, best, -1)
         rounding = 8 * float(np.finfo(float).eps * sizes.max(-1).sum())

@@ -95,6 +95,21 @@ class SublabelTrial:
 
 
 @dataclass(frozen=True)
+class VectorTrial:
+    axes: int
+    joint: bool
+
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        from liftcore.solvers.vector_lifting import VectorLifting
+
+        first = _robust_cost(size // 3, self.axes, min(size // 8 + 2, 32))
+        second = first[..., ::-1]
+        cost = first[..., None] + second[..., None, :] if self.joint else [first, second]
+        term = TV(0.3 / first.shape[-1])
+        return _solving(lambda device: VectorLifting(cost, term, device=device), 1e-2)
+
+
+@dataclass(frozen=True)
 class MatchingTrial:
     def prepare(self, size: int) -> Callable[[str], Result]:
         from scipy.spatial import ConvexHull

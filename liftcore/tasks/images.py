@@ -33,6 +33,14 @@ def image_channels(name: str, image: object) -> NDArray[Any]:
     return array if array.ndim == 3 else array[..., None]
 
 
+def image_pair(named: dict[str, object]) -> list[NDArray[Any]]:
+    first, second = (image_channels(*item) for item in named.items())
+    sizes = first.shape[:2], second.shape[:2]
+    if sizes[0] != sizes[1]:
+        raise ValueError("{} and {} must have one size, got {} and {}".format(*named, *sizes))
+    return [first, second]
+
+
 def normalised_planes(*arrays: NDArray[Any]) -> list[NDArray[np.float32]]:
     """Return planes (3, height, width) whose joint range, outliers aside, is 0 to 255.
 

@@ -44,17 +44,23 @@ class Job:
             return list(pool.map(work, range(items)))
 
     def solve(
-        self, solver: Solver, time_share: float = 1, origin: ArrayLike | None = None, **changes: Any
+        self,
+        solver: Solver,
+        time_share: float = 1,
+        origin: ArrayLike | None = None,
+        shown: Callable[[Result], dict[str, Any]] | None = None,
+        **changes: Any,
     ) -> Result:
         """Solve until `time_share` of the time limit is used up, and close the solver.
 
-        `origin` is added to each solution. `changes` replace some of the caller's options.
+        `origin` is added to each solution, or `shown` gives the fields to replace in each result.
+        `changes` replace some of the caller's options.
         """
 
         def moved(result: Result) -> Result:
-            if origin is None:
-                return result
-            return dataclasses.replace(result, solution=np.add(result.solution, origin))
+            if origin is not None:
+                return dataclasses.replace(result, solution=np.add(result.solution, origin))
+            return result if shown is None else dataclasses.replace(result, **shown(result))
 
         with solver:
             options = vars(self.options) | changes
@@ -68,7 +74,7 @@ class Job:
     def solve_roughly(self, solver: Solver, time_share: float, tol: float, max_iter: int) -> Result:
         """For a solve whose figures the caller never sees."""
         asked = self.options.max_iter
-        limits = {
+        limits: dict[str, Any] = {
             "tol": max(tol, self.options.tol),
             "max_iter": min(max_iter, max_iter if asked is None else asked),
         }

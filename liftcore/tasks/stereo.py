@@ -88,10 +88,8 @@ def stereo(
     checks.choice("method", method, METHODS)
     if method != "sublabel" and (intervals, subpixel) != (None, None):
         raise ValueError("intervals and subpixel need method='sublabel'")
-    first, second = images.image_channels("left", left), images.image_channels("right", right)
+    first, second = images.image_pair({"left": left, "right": right})
     grid = first.shape[:2]
-    if second.shape[:2] != grid:
-        raise ValueError(f"left and right must have one size, got {grid} and {second.shape[:2]}")
     search = _search_range(disparities, width=grid[1])
     views: WholePixelViews | SublabelViews
     if method == "sublabel":

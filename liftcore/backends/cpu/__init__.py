@@ -39,6 +39,11 @@ def load_kernels() -> ModuleType:
     return _build(simd_level())
 
 
+def scalar_kernels() -> ModuleType:
+    """Return the kernels that SIMD would not speed up."""
+    return _build("scalar")
+
+
 def kernels_for(wide: ModuleType, lanes: int) -> ModuleType:
     """Only the portable build has tiles of one pixel."""
     return _build("portable") if lanes == 1 else wide

@@ -5,6 +5,7 @@ import numpy
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t, uintptr_t
+from libc.string cimport memcpy
 from libcpp cimport bool as cpp_bool
 
 
@@ -21,6 +22,14 @@ cdef void* address(array) except? NULL:
     if not array.flags.c_contiguous or not array.flags.aligned:
         raise ValueError("kernels take aligned C-contiguous arrays")
     return <void*><uintptr_t>array.ctypes.data
+
+
+cdef copy_struct(void* target, size_t size, twin):
+    """From its ctypes twin."""
+    cdef bytes data = bytes(twin)
+    if <size_t>len(data) != size:
+        raise ValueError("a struct differs from its twin")
+    memcpy(target, <char*>data, size)
 
 
 cdef class Call:

@@ -24,3 +24,4 @@ def supported_levels():
 include "lifting.pxi"
 include "cells.pxi"
 include "stereo.pxi"
+include "vector.pxi"

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import importlib
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends.cpu import scalar_kernels
 from liftcore.backends.product import (
     COLUMN,
     Floats,
@@ -17,10 +17,6 @@ from liftcore.backends.product import (
     ProgrammeArrays,
 )
 from liftcore.meshes.surface import Indices, Surface
-
-
-def _kernels() -> Any:
-    return importlib.import_module("liftcore.backends.cpu._shape")
 
 
 class CpuIterates:
@@ -33,7 +29,7 @@ class CpuIterates:
         )
 
     def run(self, first: int, count: int, balance: float, finish: bool) -> None:
-        _kernels().steps(self._struct, first, count, balance, finish, self._threads)
+        scalar_kernels().steps(self._struct, first, count, balance, finish, self._threads)
 
     def state(self) -> tuple[Floats, Floats]:
         return self._state[0].copy(), self._state[1].copy()
@@ -59,13 +55,15 @@ class CpuMatching:
         self.duals[rows] = values
 
     def price(self, enough: float, near: float) -> Floats:
-        _kernels().price(self._struct, enough, near, self._least, self._threads)
+        scalar_kernels().price(self._struct, enough, near, self._least, self._threads)
         return self._least
 
     def columns(self, groups: NDArray[Any], limits: NDArray[Any] | float) -> NDArray[Any]:
         """Return the columns of these groups whose reduced cost is within the group's limit."""
         most = np.array(np.broadcast_to(limits, groups.shape), np.float64)
-        return np.asarray(_kernels().columns(self._struct, groups.astype(np.int64), most, COLUMN))
+        return np.asarray(
+            scalar_kernels().columns(self._struct, groups.astype(np.int64), most, COLUMN)
+        )
 
     def iterates(self, arrays: ProgrammeArrays) -> CpuIterates:
         return CpuIterates(arrays, self._threads)
@@ -77,7 +75,7 @@ class CpuMatching:
 def decimated(surface: Surface, faces: int) -> tuple[Surface, Indices, Indices]:
     """Return a coarser surface, the vertices that it keeps, and each vertex's coarse one."""
     corners, joined = surface.faces.astype(np.int32, order="C"), np.empty(len(surface.points), "i4")
-    _kernels().collapse(np.ascontiguousarray(surface.points), corners, faces, joined)
+    scalar_kernels().collapse(np.ascontiguousarray(surface.points), corners, faces, joined)
     while not np.array_equal(joined[joined], joined):
         joined = joined[joined]
     kept, owner = np.unique(joined, return_inverse=True)

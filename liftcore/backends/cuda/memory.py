@@ -36,6 +36,10 @@ class DeviceArray:
         self.gpu.call(self.gpu.driver.memcpy_dtoh, host, self.pointer)
         return host
 
+    def overwrite(self, host: NDArray[Any]) -> None:
+        packed = np.ascontiguousarray(host, self.dtype).reshape(self.size)
+        self.gpu.call(self.gpu.driver.memcpy_htod, self.pointer, packed)
+
     def copy_from(self, other: DeviceArray) -> None:
         self.gpu.call(self.gpu.driver.memcpy_dtod, self.pointer, other.pointer, self.nbytes)
 

@@ -6,6 +6,7 @@ import ctypes
 from ctypes import c_bool, c_double, c_int, c_int64, c_void_p
 
 from liftcore.backends.product import Product, Programme
+from liftcore.backends.vector_structs import Matches, VectorProblem, VectorState, VectorStep
 
 
 class Problem(ctypes.Structure):
@@ -111,6 +112,10 @@ BY_NAME: dict[str, type[ctypes.Structure]] = {
         Picture,
         Product,
         Programme,
+        Matches,
+        VectorProblem,
+        VectorState,
+        VectorStep,
     )
 }
 

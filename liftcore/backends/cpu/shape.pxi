@@ -1,7 +1,3 @@
-# distutils: language = c++
-include "calls.pxi"
-
-from libc.string cimport memcpy
 from libcpp.vector cimport vector
 
 
@@ -18,14 +14,6 @@ cdef extern from "shape/shape.hpp" namespace "liftcore" nogil:
     cpp_bool iterate(const Programme&, int64_t, int64_t, double, cpp_bool, const Control&) except +
     cpp_bool decimate(
         const double*, int64_t, int32_t*, int64_t, int64_t, int32_t*, const Control&) except +
-
-
-cdef copy_struct(void* target, size_t size, twin):
-    """From its ctypes twin."""
-    cdef bytes data = bytes(twin)
-    if <size_t>len(data) != size:
-        raise ValueError("a struct differs from its twin")
-    memcpy(target, <char*>data, size)
 
 
 def price(twin, double enough, double near, float[::1] least, int threads):

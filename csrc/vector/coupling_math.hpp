@@ -1,0 +1,125 @@
+// How a regulariser joins the variations of the channels along the directions. Those are the
+// "entries" of a pixel, numbered channel * directions + direction.
+//
+// A regulariser is a sum of terms. A term's norm is the greatest Euclidean length of its groups of
+// entries, so its dual norm is the sum of those lengths. The spectral norm has the singular values
+// of the signed differences as further groups.
+#pragma once
+
+#include "vector/problem.hpp"
+
+namespace liftcore {
+
+struct Term {
+  int channel, channels, direction, directions, stride;
+  Coupling coupling;
+
+  LIFTCORE_INLINE int groups() const {
+    return coupling == kLargest ? channels : coupling == kSpectral ? directions : 1;
+  }
+
+  template <class Visitor>
+  LIFTCORE_INLINE void for_each_entry(int group, Visitor visit) const {
+    const int i = coupling == kLargest ? group : channel,
+              g = coupling == kSpectral ? group : direction;
+    const int i_end = i + (coupling == kLargest ? 1 : channels);
+    const int g_end = g + (coupling == kSpectral ? 1 : directions);
+    for (int row = i; row < i_end; ++row)
+      for (int column = g; column < g_end; ++column) visit(row * stride + column);
+  }
+
+  template <class V, class Entries>
+  LIFTCORE_INLINE V length(int group, const Entries& entries) const {
+    V squared(0);
+    for_each_entry(group,
+                   [&](int e) LIFTCORE_LAMBDA { squared = squared + entries[e] * entries[e]; });
+    return root(squared);
+  }
+};
+
+template <class Visitor>
+LIFTCORE_INLINE void for_each_term(const VectorProblem& problem, Visitor visit) {
+  const int stride = problem.directions();
+  const int channels = problem.coupling == kSum ? 1 : problem.channels;
+  const int directions = problem.isotropic ? stride : 1;
+  for (int i = 0; i < problem.channels; i += channels)
+    for (int g = 0; g < stride; g += directions)
+      visit(Term{i, channels, g, directions, stride, problem.coupling});
+}
+
+// Rotates pairs of a spectral term's groups until they are orthogonal: their lengths are then the
+// singular values. The lengths add up to at least the nuclear norm, however the rotations err.
+template <class V, class Entries>
+class Orthogonaliser {
+ public:
+  static constexpr int kMostTurns = 12;
+
+  // `angles` has room for two numbers a turn.
+  LIFTCORE_INLINE Orthogonaliser(const Term& term, Entries entries, Entries angles)
+      : term_(term),
+        entries_(entries),
+        angles_(angles),
+        turns_(term.directions == 2 ? 1 : kMostTurns) {
+    for (int turn = 0; turn < turns_; ++turn) {
+      V difference(0), product(0);
+      for_each_pair(turn, [&](V& a, V& b) LIFTCORE_LAMBDA {
+        difference = difference + (b - a) * (b + a);
+        product = product + V(2) * a * b;
+      });
+      const V scale = V(1) / (absolute(difference) + absolute(product) + V(1e-36f));
+      difference = difference * scale, product = product * scale;
+      const V sum = absolute(difference) + root(difference * difference + product * product);
+      const V tangent = if_less(difference, V(0), V(0) - product, product) / (sum + V(1e-15f));
+      const V cosine = V(1) / root(V(1) + tangent * tangent);
+      angles_[2 * turn] = cosine, angles_[2 * turn + 1] = cosine * tangent;
+      rotate(turn, V(1));
+    }
+  }
+
+  LIFTCORE_INLINE void undo() const {
+    for (int turn = turns_ - 1; turn >= 0; --turn) rotate(turn, V(-1));
+  }
+
+ private:
+  template <class Visitor>
+  LIFTCORE_INLINE void for_each_pair(int turn, Visitor visit) const {
+    for (int i = 0; i < term_.channels; ++i)
+      visit(entries_[i * term_.stride + turn % 3], entries_[i * term_.stride + (turn + 1) % 3]);
+  }
+
+  LIFTCORE_INLINE void rotate(int turn, V way) const {
+    const V cosine = angles_[2 * turn], sine = way * angles_[2 * turn + 1];
+    for_each_pair(turn, [&](V& a, V& b) LIFTCORE_LAMBDA {
+      const V turned = cosine * a - sine * b;
+      b = sine * a + cosine * b, a = turned;
+    });
+  }
+
+  const Term term_;
+  const Entries entries_, angles_;
+  const int turns_;
+};
+
+// The greatest length of the groups, and the sum of their lengths. A spectral term also counts its
+// `signs`, which it overwrites.
+struct Norms {
+  double primal, dual;
+};
+
+LIFTCORE_INLINE Norms norms_of(const Term& term, const double* sizes, double* signs,
+                               double* angles) {
+  Norms norms{0, 0};
+  const auto count = [&](const double* entries) LIFTCORE_LAMBDA {
+    for (int group = 0; group < term.groups(); ++group) {
+      const double length = term.length<double>(group, entries);
+      norms = {maximum(norms.primal, length), norms.dual + length};
+    }
+  };
+  count(sizes);
+  if (term.coupling != kSpectral) return norms;
+  Orthogonaliser<double, double*>(term, signs, angles);
+  count(signs);
+  return norms;
+}
+
+}  // namespace liftcore

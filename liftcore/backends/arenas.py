@@ -1,0 +1,64 @@
+"""Buffers that look alike on the CPU and on a GPU, for kernels that take structs of addresses."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from liftcore.backends.cpu import aligned_zeros
+
+
+class Buffer(Protocol):
+    pointer: int
+
+    def download(self) -> NDArray[Any]:
+        """Return a copy."""
+
+    def overwrite(self, host: NDArray[Any]) -> None: ...
+
+
+class Arena(Protocol):
+    def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> Buffer: ...
+
+    def upload(self, host: NDArray[Any]) -> Buffer:
+        """Kernels must not write to this: on the CPU it may be `host` itself."""
+
+    def close(self) -> None: ...
+
+
+class HostBuffer:
+    def __init__(self, array: NDArray[Any]) -> None:
+        self.array, self.pointer = array, array.ctypes.data
+
+    def download(self) -> NDArray[Any]:
+        return self.array.copy()
+
+    def overwrite(self, host: NDArray[Any]) -> None:
+        self.array[...] = host.reshape(self.array.shape)
+
+
+class HostArena:
+    def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> HostBuffer:
+        count = shape if isinstance(shape, int) else math.prod(shape)
+        return HostBuffer(aligned_zeros(count, dtype).reshape(shape))
+
+    def upload(self, host: NDArray[Any]) -> HostBuffer:
+        return HostBuffer(np.require(host, requirements=["C", "A"]))
+
+    def close(self) -> None:
+        """Host buffers go with their last reference."""
+
+
+class Constants:
+    """Puts arrays into an arena, keeps them alive, and returns their addresses."""
+
+    def __init__(self, arena: Arena) -> None:
+        self._arena = arena
+        self._kept: list[Buffer] = []
+
+    def __call__(self, array: NDArray[Any]) -> int:
+        self._kept.append(self._arena.upload(array))
+        return self._kept[-1].pointer

@@ -1,0 +1,63 @@
+"""Vector-valued lifting on a GPU: see csrc/vector/vector.cu."""
+
+from __future__ import annotations
+
+from liftcore.backends import arenas
+from liftcore.backends.cpu import load_kernels as host_kernels
+from liftcore.backends.cuda.gpu import Gpu
+from liftcore.backends.cuda.kernels import load_kernels
+from liftcore.backends.cuda.layouts import WARP
+from liftcore.backends.cuda.memory import Arena
+from liftcore.backends.cuda.sources import Variant
+from liftcore.backends.vector_structs import Pass, VectorProblem, VectorState, VectorStep
+
+# The pixels of one rank go in parallel: see VectorState::period.
+PERIOD = 32
+
+# Enough to fill the largest GPUs, unless their scratch memory would take more than this.
+MOST_WARPS, MOST_SCRATCH_BYTES = 8192, 2**28
+WARPS_IN_BLOCK = 4
+
+
+def variant(axes: int) -> Variant:
+    return Variant("vector/vector.cu", (("AXES", max(axes, 2)),))
+
+
+class CudaVectorKernels:
+    def __init__(self, gpu: Gpu, axes: int) -> None:
+        self.arena: arenas.Arena = Arena(gpu)
+        self.device, self._gpu, self._kernels = gpu.name, gpu, load_kernels(gpu, variant(axes))
+
+    def require_memory(self, needed: int, what: str, advice: str) -> None:
+        self._gpu.require_memory(needed, what, advice)
+
+    def prepare(self, problem: VectorProblem, state: VectorState) -> int:
+        each = host_kernels().vector_scratch_bytes(problem)
+        warps = min(MOST_WARPS, problem.pixels, max(MOST_SCRATCH_BYTES // each, 1))
+        self._warps: int = warps + -warps % WARPS_IN_BLOCK
+        self._scratch = self.arena.zeros(self._warps * each, "u1")
+        state.scratch, state.period = self._scratch.pointer, PERIOD
+        return self._warps
+
+    def run(
+        self, problem: VectorProblem, state: VectorState, step: VectorStep, which: Pass, count: int
+    ) -> None:
+        def launch(kernel: Pass, warps: int = self._warps) -> None:
+            threads = WARP * min(warps, self._warps)
+            self._kernels.launch(f"vector_{kernel.name.lower()}", threads, problem, state, step)
+
+        if which is Pass.STEP_COLUMNS:
+            for left in reversed(range(count)):
+                step.relaxation = step.relaxation if left else 1
+                launch(Pass.STEP_COLUMNS)
+                if problem.penalty or problem.coupling:  # else the radii are fixed
+                    launch(Pass.MEASURE_EXCESS)
+                    launch(Pass.STEP_RADII, -(-problem.pixels // WARP))
+                launch(Pass.STEP_FLOWS)
+        elif which in (Pass.SEND, Pass.CHOOSE):
+            ranks = range(min(state.period, sum(problem.shape) - 2))
+            for rank in reversed(ranks) if step.backward else ranks:
+                step.rank = rank
+                launch(which, problem.pixels // problem.shape[0] * -(-problem.shape[0] // PERIOD))
+        else:
+            launch(which)
