@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import cmath
 import numbers
 from collections.abc import Sequence
 from typing import Any, SupportsInt, cast
@@ -15,6 +15,16 @@ from liftcore.backends.cuda.foreign import foreign_array
 
 def real_array(name: str, value: object) -> NDArray[Any]:
     """Return `value` as an array of real numbers, in host memory, copying only if it must."""
+    return number_array(name, value, may_be_complex=False)
+
+
+def finite_array(name: str, value: object, may_be_complex: bool = False) -> NDArray[Any]:
+    array = number_array(name, value, may_be_complex)
+    refuse(name, array, ~np.isfinite(array), "finite")
+    return array
+
+
+def number_array(name: str, value: object, may_be_complex: bool = True) -> NDArray[Any]:
     if on_gpu := foreign_array(name, value):
         return on_gpu.download()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -23,9 +33,9 @@ def real_array(name: str, value: object) -> NDArray[Any]:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf" + "c" * may_be_complex:
         found = type(value).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
-        raise TypeError(f"{name} must hold real numbers, got {found}")
+        raise TypeError(f"{name} must hold {'' if may_be_complex else 'real '}numbers, got {found}")
     return array
 
 
@@ -47,8 +57,8 @@ def indices(name: str, array: NDArray[Any], counts: int | Sequence[int], rule: s
     refuse(name, array, ~fits, rule)
 
 
-def show(number: float) -> str:
-    return "NaN" if math.isnan(number) else f"{number:g}"
+def show(number: complex) -> str:
+    return "NaN" if cmath.isnan(number) else f"{number:g}"
 
 
 def weights(name: str, value: object) -> NDArray[Any]:

@@ -103,4 +103,21 @@ class Lipschitz:
         _check(self)
 
 
+@dataclass(frozen=True, eq=False)
+class TGV:
+    """Total generalised variation of second order, which favours slopes where TV makes terraces.
+
+    It is the least ``first * |grad u - w| + second * |sym grad w|`` over all fields of slopes w.
+    Both weights are a number or a value per pixel; `second` is usually about twice `first`. The
+    norms are Euclidean, over the channels too.
+    """
+
+    first: ArrayLike
+    second: ArrayLike
+
+    def __post_init__(self) -> None:
+        checks.weights("first", self.first)
+        checks.weights("second", self.second)
+
+
 Regularizer = TV | Quadratic | Huber | Lipschitz

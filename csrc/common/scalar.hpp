@@ -84,6 +84,12 @@ LIFTCORE_INLINE T inverse_root(T a) {
 #endif
 }
 
+// An over-relaxed step.
+template <class V>
+LIFTCORE_INLINE V relaxed(V old, V stepped, V overshoot) {
+  return stepped + overshoot * (stepped - old);
+}
+
 // Rounds an integer times `factor` towards zero.
 template <class T, class Real>
 LIFTCORE_INLINE T scale_down(T a, Real factor) {

@@ -23,25 +23,27 @@ class FlushSubnormals {
 #endif
 };
 
-// Both passes take (iteration, row, worker). One thread runs `depth` iterations at a time.
+// Both passes take (iteration, row, worker). One thread runs `depth` iterations at a time, `skew`
+// rows apart: that is `lag`, or twice as much if each pass reads the rows on both sides.
 template <class First, class Second>
-bool run_wavefront(Team& team, Index iterations, Index depth, Index rows, Index lag, First first,
-                   Second second) {
+bool run_wavefront(Team& team, Index iterations, Index depth, Index rows, Index lag, Index skew,
+                   First first, Second second) {
   std::vector<Progress> progress(divide_up(iterations, depth));
   return team.run(progress.size(), [&](Index job, int worker) {
     [[maybe_unused]] const FlushSubnormals flushing;
     const Index count = minimum(depth, iterations - job * depth);
-    for (Index front = 0; front < rows + count * lag; ++front) {
+    for (Index front = 0; front < rows + count * skew; ++front) {
       if (front % 8 == 0 && team.stopping(worker)) return;
       // A few rows' distance keeps two cores from passing the same cache lines to and fro.
-      if (job > 0 && !team.wait_for(progress[job - 1].done, minimum(front + 4, rows), worker))
+      if (job > 0 &&
+          !team.wait_for(progress[job - 1].done, minimum(front + 4 + skew - lag, rows), worker))
         return;
       for (Index i = 0; i < count; ++i) {
-        const Index iteration = job * depth + i, row = front - i * lag;
+        const Index iteration = job * depth + i, row = front - i * skew;
         if (row >= 0 && row < rows) first(iteration, row, worker);
         if (row >= lag && row - lag < rows) second(iteration, row - lag, worker);
       }
-      progress[job].done.store(front + 1 - count * lag, std::memory_order_release);
+      progress[job].done.store(front + 1 - (count - 1) * skew - lag, std::memory_order_release);
     }
   });
 }

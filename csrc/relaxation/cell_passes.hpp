@@ -96,7 +96,7 @@ class CellPasses {
                         static_cast<int>(pair % parts), parts};
     };
     return run_wavefront(
-        team_, pairs, kDepth, rows_, lag,
+        team_, pairs, kDepth, rows_, lag, lag,
         [&](Index pair, Index row, int) { step_row<true>(row, step_of(pair)); },
         [&](Index pair, Index row, int) { step_row<false>(row, step_of(pair)); });
   }

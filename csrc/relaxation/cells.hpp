@@ -176,11 +176,6 @@ struct Edges {
   }
 };
 
-template <class V>
-LIFTCORE_INLINE V relaxed(V old, V stepped, V overshoot) {
-  return stepped + overshoot * (stepped - old);
-}
-
 // The dual step of total variation: flows follow a column's gradient, within the unit ball or cube.
 template <class Site>
 class VariationFlows {

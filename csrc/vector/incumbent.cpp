@@ -5,8 +5,6 @@
 #include <numeric>
 #include <utility>
 
-#include "vector/coupling_math.hpp"
-
 namespace liftcore {
 namespace {
 

@@ -1,39 +1,10 @@
-// Scans and reductions along a channel's labels. The including file provides Lanes.
+// Scans along a channel's labels. The including file provides Lanes.
 #pragma once
 
+#include "common/blocks.hpp"
 #include "vector/problem.hpp"
 
 namespace liftcore {
-
-using Floats = Lanes<float>;
-using Doubles = Lanes<double>;
-
-template <class T, class V>
-LIFTCORE_INLINE T least_lane(V value) {
-  return Lanes<T>::reduce(value, [](V a, V b) LIFTCORE_LAMBDA { return minimum(a, b); });
-}
-
-template <class T, class V>
-LIFTCORE_INLINE T greatest_lane(V value) {
-  return Lanes<T>::reduce(value, [](V a, V b) LIFTCORE_LAMBDA { return maximum(a, b); });
-}
-
-template <class T, class V>
-LIFTCORE_INLINE T lane_total(V value) {
-  return Lanes<T>::reduce(value, [](V a, V b) LIFTCORE_LAMBDA { return a + b; });
-}
-
-// Calls visit(first label, labels left) for each block of lanes.
-template <class T, class Visitor>
-LIFTCORE_INLINE void for_each_block(int labels, Visitor visit) {
-  for (int l = 0; l < labels; l += Lanes<T>::kWidth) visit(l, labels - l);
-}
-
-// Replaces the lanes from `count` on.
-template <class T, class V>
-LIFTCORE_INLINE V padded_with(T filling, int count, V value) {
-  return if_less(Lanes<T>::index(), V(T(count)), value, V(filling));
-}
 
 template <class T, int By = 1, class Visitor>
 LIFTCORE_INLINE void for_each_doubling(Visitor visit) {

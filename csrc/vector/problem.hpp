@@ -4,13 +4,13 @@
 // rows are the labels of all channels but the last.
 #pragma once
 
+#include "common/coupling.hpp"
 #include "flow/match_math.hpp"
 #include "lifting/problem.hpp"
 
 namespace liftcore {
 
 enum TableType { kBytes, kWords, kFloats, kDoubles, kMatches };
-enum Coupling { kSum, kEuclidean, kLargest, kSpectral };
 
 // Axes are in memory order: x = 0, y = 1, z = 2.
 struct VectorProblem {

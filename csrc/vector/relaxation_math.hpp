@@ -7,7 +7,6 @@
 // the sums of prices stay below the costs of the pixel's atoms, whose masses are their multipliers.
 #pragma once
 
-#include "vector/coupling_math.hpp"
 #include "vector/site.hpp"
 
 namespace liftcore {
@@ -65,11 +64,6 @@ struct Stencil {
   }
 };
 
-template <class V>
-LIFTCORE_INLINE V overshot(V old, V stepped, V overshoot) {
-  return stepped + overshoot * (stepped - old);
-}
-
 template <int Axes>
 LIFTCORE_INLINE void step_columns(const RelaxedSite& site, const VectorStep& step) {
   using V = Floats::V;
@@ -105,7 +99,7 @@ LIFTCORE_INLINE void step_columns(const RelaxedSite& site, const VectorStep& ste
       const V old = Floats::load(column + l, left);
       const V stepped =
           clamp(old + push / (V(2 * balance * haste) + width * stiffness), least, V(1));
-      Floats::store(column + l, left, overshot(old, stepped, V(overshoot)));
+      Floats::store(column + l, left, relaxed(old, stepped, V(overshoot)));
       Floats::store(ahead + l, left, stepped + (stepped - old));
       mean = mean + width * (stepped + (stepped - old));
       least = V(0);  // only label 0 is held at 1
@@ -120,7 +114,7 @@ LIFTCORE_INLINE void step_columns(const RelaxedSite& site, const VectorStep& ste
     const float old = atom.mass;
     const float stepped =
         maximum(old - atom.step / (balance * haste) * site.reduced_cost(index), 0.0f);
-    atom.mass = overshot(old, stepped, overshoot), atom.ahead = stepped + (stepped - old);
+    atom.mass = relaxed(old, stepped, overshoot), atom.ahead = stepped + (stepped - old);
   });
 }
 
@@ -142,8 +136,7 @@ LIFTCORE_INLINE void step_radii(const VectorProblem& problem, const VectorState&
                            lightness * Floats::load(at(state.excess, e), count),
                        V(0));
   const auto finish = [&](float* kept, V stepped) LIFTCORE_LAMBDA {
-    Floats::store(kept, count,
-                  overshot(Floats::load(kept, count), stepped, V(step.relaxation - 1)));
+    Floats::store(kept, count, relaxed(Floats::load(kept, count), stepped, V(step.relaxation - 1)));
   };
 
   for_each_term(problem, [&](const Term& term) LIFTCORE_LAMBDA {
@@ -154,30 +147,9 @@ LIFTCORE_INLINE void step_radii(const VectorProblem& problem, const VectorState&
     const V sigma = V(step.balance / 2) * lightness / longest;
     const V give =
         minimum(sigma * Floats::load(at(problem.softness, term.direction), count), V(1e20f));
-    const int groups = term.groups(), all = term.coupling == kSpectral ? 2 * groups : groups;
-
     const auto shrink = [&]() LIFTCORE_LAMBDA {
-      for (int g = 0; g < all; ++g)
-        lengths[g] = term.length<V>(g % groups, g < groups ? radii : centres);
-      // All lengths lose the same amount. Each round leaves out those that do not have it.
-      V loss(-1), total(0), kept(0), active(1);
-      for (int round = 0; round < all; ++round) {
-        total = active = V(0);
-        for (int g = 0; g < all; ++g) {
-          total = total + if_less(loss, V(lengths[g]), V(lengths[g]), V(0));
-          active = active + if_less(loss, V(lengths[g]), V(1), V(0));
-        }
-        kept = problem.penalty == kLipschitz ? maximum(total - active * give, V(0))
-                                             : total / (V(1) + active * give);
-        if (problem.capped()) kept = minimum(kept, V(1));
-        loss = maximum(loss, (total - kept) / maximum(active, V(1)));
-      }
-      for (int g = 0; g < all; ++g) {
-        const V length = lengths[g];
-        const V share = (all > 1 ? clamp(length - loss, V(0), kept) : kept) / (length + V(1e-30f));
-        const auto part = g < groups ? radii : centres;
-        term.for_each_entry(g % groups, [&](int e) LIFTCORE_LAMBDA { part[e] = part[e] * share; });
-      }
+      shrink_groups(term, term.groups() * (term.coupling == kSpectral ? 2 : 1), radii, centres,
+                    lengths, give, problem.penalty == kLipschitz, V(problem.capped() ? 1 : kFar));
     };
     if (term.coupling != kSpectral) return shrink();
 
@@ -280,7 +252,7 @@ LIFTCORE_INLINE void step_flows(const RelaxedSite& site, const VectorStep& step)
       const V paid = Floats::load(price + l, left);
       V asked = paid + V(price_step) * (flows.here - Floats::load(flows.own + l + 1, left - 1));
       if (cost) asked = minimum(asked, Floats::load(cost + l));
-      Floats::store(price + l, left, overshot(paid, asked, overshoot));
+      Floats::store(price + l, left, relaxed(paid, asked, overshoot));
 
       V shrink(1);
       if (problem.level_sets) shrink = minimum(flows.radius[0] * inverse_root(flows.squared), V(1));
@@ -289,7 +261,7 @@ LIFTCORE_INLINE void step_flows(const RelaxedSite& site, const VectorStep& step)
         const V radius = flows.radius[axis], moved = flows.moved[axis];
         const V kept = problem.level_sets ? moved * shrink : clamp(moved, V(0) - radius, radius);
         if (axis < problem.axes)
-          Floats::store(flows.flow[axis] + l, left, overshot(flows.old[axis], kept, overshoot));
+          Floats::store(flows.flow[axis] + l, left, relaxed(flows.old[axis], kept, overshoot));
       }
     });
   }

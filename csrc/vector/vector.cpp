@@ -73,7 +73,7 @@ class Passes {
       along(row, worker, [&](const RelaxedSite& site) { step_flows<Axes>(site, step); });
     };
     const Index lag = problem_.axes < 3 ? 1 : problem_.shape[1];
-    return run_wavefront(team_, iterations, 2, rows_, lag, columns, flows);
+    return run_wavefront(team_, iterations, 2, rows_, lag, lag, columns, flows);
   }
 
  private:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,6 +17,12 @@ class Buffer(Protocol):
 
     def download(self) -> NDArray[Any]:
         """Return a copy."""
+
+    def peek(self) -> NDArray[Any]:
+        """Return the contents, to read before the next kernel runs."""
+
+    def opened(self) -> AbstractContextManager[NDArray[Any]]:
+        """Yield the contents, to change."""
 
     def overwrite(self, host: NDArray[Any]) -> None: ...
 
@@ -35,6 +42,12 @@ class HostBuffer:
 
     def download(self) -> NDArray[Any]:
         return self.array.copy()
+
+    def peek(self) -> NDArray[Any]:
+        return self.array
+
+    def opened(self) -> AbstractContextManager[NDArray[Any]]:
+        return nullcontext(self.array)
 
     def overwrite(self, host: NDArray[Any]) -> None:
         self.array[...] = host.reshape(self.array.shape)
@@ -60,5 +73,13 @@ class Constants:
         self._kept: list[Buffer] = []
 
     def __call__(self, array: NDArray[Any]) -> int:
-        self._kept.append(self._arena.upload(array))
-        return self._kept[-1].pointer
+        return self.buffer(self._arena.upload(array)).pointer
+
+    def buffer(self, kept: Buffer) -> Buffer:
+        self._kept.append(kept)
+        return kept
+
+
+def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    """Return some members of a ctypes struct."""
+    return [(name, kind) for name in names.split()]

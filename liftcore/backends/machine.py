@@ -6,7 +6,9 @@ import math
 import os
 import resource
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import cast
 
 from liftcore import checks
 
@@ -54,6 +56,13 @@ def select_threads(threads: object) -> int:
     """Return the thread count for a `threads` argument. More than the cores would only wait."""
     cores = usable_cores()
     return cores if threads is None else min(checks.integer("threads", threads, least=1), cores)
+
+
+def fft_threads(threads: int) -> AbstractContextManager[object]:
+    """Let SciPy's transforms use these, in this thread."""
+    from scipy import fft
+
+    return cast(AbstractContextManager[object], fft.set_workers(threads))
 
 
 def available_memory() -> int:

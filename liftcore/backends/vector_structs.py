@@ -5,9 +5,11 @@ from __future__ import annotations
 import ctypes
 import enum
 from ctypes import c_double, c_int, c_int64, c_void_p
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from liftcore.backends.arenas import fields
 
 # The position is the TableType. Matches come after them.
 TABLE_TYPES = tuple(map(np.dtype, ("u1", "u2", "f4", "f8")))
@@ -35,10 +37,6 @@ class VectorSums(NamedTuple):
     size: float
     overshoot: float
     crowded: float
-
-
-def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
 
 
 class Matches(ctypes.Structure):

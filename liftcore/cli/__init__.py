@@ -7,7 +7,18 @@ import warnings
 from collections.abc import Sequence
 
 import liftcore
-from liftcore.cli import denoise, doctor, flow, focus, match, segment, stereo, unwrap
+from liftcore.cli import (
+    denoise,
+    doctor,
+    flow,
+    focus,
+    match,
+    reconstruct,
+    restore,
+    segment,
+    stereo,
+    unwrap,
+)
 from liftcore.cli.inputs import say
 from liftcore.cli.solving import INTERRUPTED
 from liftcore.io.files import FileError
@@ -22,7 +33,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"liftcore {liftcore.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in stereo, flow, segment, denoise, unwrap, focus, match, doctor:
+    for command in (
+        stereo,
+        flow,
+        segment,
+        denoise,
+        restore,
+        reconstruct,
+        unwrap,
+        focus,
+        match,
+        doctor,
+    ):
         command.add_command(commands)
     arguments = parser.parse_args(argv)
     try:

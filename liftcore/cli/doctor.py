@@ -20,9 +20,11 @@ from liftcore.backends.label_problem import Penalty
 from liftcore.result import Result
 from liftcore.solvers import devices
 from liftcore.solvers.trials import (
+    DiffusionTrial,
     FlowTrial,
     LiftingTrial,
     MatchingTrial,
+    RestorationTrial,
     SublabelTrial,
     VectorTrial,
 )
@@ -41,6 +43,9 @@ TRIALS: dict[str, devices.Trial] = {
     "sublabel, pieces": SublabelTrial(2, pieces=True),
     "vectors, joint cost": VectorTrial(2, joint=True),
     "vectors, separate costs": VectorTrial(2, joint=False),
+    "primal-dual, TGV": RestorationTrial(2, second_order=True),
+    "primal-dual, TV, 3-D": RestorationTrial(3, second_order=False),
+    "conjugate gradients": DiffusionTrial(),
     "shape matching": MatchingTrial(),
     "stereo": StereoTrial(),
 }

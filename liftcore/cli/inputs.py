@@ -17,6 +17,7 @@ from liftcore.io.images import PICTURE_SUFFIXES, read_image
 from liftcore.tasks.images import image_channels
 
 ARRAY_FILE = "an image, a TIFF of several pages, .nii, .nii.gz, .pfm or .npy"
+IMAGE_OUTPUT = ".npy, .nii, .tif, .pfm or .png, in the input's scale"
 
 
 def say(kind: str, message: object) -> None:
@@ -50,6 +51,27 @@ def add_output(parser: argparse.ArgumentParser, formats: str, preview: bool = Tr
 def add_spacing(parser: argparse.ArgumentParser) -> None:
     text = "the distance between pixels along each axis (default: a NIfTI file's, or 1)"
     parser.add_argument("--spacing", type=float, nargs="+", metavar="H", help=text)
+
+
+def add_missing(parser: argparse.ArgumentParser) -> None:
+    text = "the value that marks a missing one, besides NaN"
+    parser.add_argument("--missing", type=float, metavar="V", help=text)
+
+
+def with_missing(arguments: argparse.Namespace, values: NDArray[Any]) -> NDArray[Any]:
+    missing = getattr(arguments, "missing", None)
+    return values if missing is None else np.where(values == missing, np.nan, values)
+
+
+def read_for_output(arguments: argparse.Namespace, *others: Path | None) -> arrays.Stored:
+    """Read the image, and check that the output can hold one like it."""
+    check_targets(arguments, [arguments.image, *others])
+    image, output = arrays.read_array(arguments.image), arguments.output
+    channels = image.values.shape[-1] if image.has_channels else 1
+    arrays.check_output(
+        output, image.grid, channels, arrays.stored_type(output, image.values.dtype)
+    )
+    return image
 
 
 def spacing_of(arguments: argparse.Namespace, stored: arrays.Stored) -> Any:

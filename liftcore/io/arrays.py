@@ -54,6 +54,17 @@ def read_array(path: Path) -> Stored:
     return _without_alpha(values, values.ndim == 3)
 
 
+def read_npy(path: Path) -> NDArray[Any]:
+    """Complex numbers too."""
+    try:
+        values = np.array(checks.number_array("it", np.lib.format.open_memmap(path, "r")))
+    except (OSError, ValueError, TypeError, EOFError, SyntaxError) as error:
+        raise FileError(path, error) from None
+    if not values.size or not values.ndim:
+        raise FileError(path, f"holds no array: its shape is {values.shape}")
+    return values
+
+
 def _without_alpha(values: NDArray[Any], has_channels: bool) -> Stored:
     if has_channels and values.shape[-1] < 3:
         return Stored(values[..., 0], False)
@@ -145,9 +156,23 @@ def _write_nifti(path: Path, file: BinaryIO, values: NDArray[Any], like: Any) ->
 
 
 def storable(values: NDArray[np.float64], path: Path, like: DTypeLike) -> NDArray[Any]:
-    """Return `values` in the type that `stored_type` names. They lie within the range of `like`."""
+    """Return `values` in the type that `stored_type` names. Whole numbers saturate."""
     dtype = stored_type(path, like)
-    return (values if dtype.kind == "f" else np.rint(values)).astype(dtype)
+    if dtype.kind != "f":
+        values = np.rint(values).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return values.astype(dtype)
+
+
+def write_like(path: Path, values: NDArray[np.float64], source: Stored) -> None:
+    """Write an image in the scale of `source`. It covers the same space, perhaps more finely."""
+    factors = np.divide(values.shape[:3], source.values.shape[:3])
+    if source.nifti is not None and np.any(factors != 1):
+        finer = np.eye(4)
+        for axis, factor in enumerate(factors):
+            finer[axis, [axis, 3]] = 1 / factor, (1 / factor - 1) / 2
+        old = source.nifti
+        source = source._replace(nifti=type(old)(values, old.affine @ finer, old.header))
+    write_array(path, storable(values, path, source.values.dtype), source)
 
 
 def stored_type(path: Path, like: DTypeLike) -> np.dtype[Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from liftcore.backends.cuda.foreign import ForeignArray, foreign_array, on_host
 from liftcore.regularizers import Regularizer, strength_of
 
 Shape = tuple[int, ...]
+ChannelAxis = int | Literal["auto"] | None
 
 # Keeps the integer range of message passing useful.
 MOST_LABELS = 2**20
@@ -68,6 +69,16 @@ def label_values(labels: object, count: int) -> NDArray[np.float64]:
     checks.refuse("labels", values, ~np.isfinite(values), "finite")
     checks.refuse("labels", values, np.append(False, values[1:] <= values[:-1]), "increasing")
     return values
+
+
+def channel_axis(shape: Shape, axis: object) -> int | None:
+    if isinstance(axis, str):
+        checks.choice("channel_axis", axis, ["auto"])
+        axis = -1 if len(shape) in (3, 4) and shape[-1] in (3, 4) else None
+    found = None if axis is None else checks.integer("channel_axis", axis)
+    if found is not None and not -len(shape) <= found < len(shape):
+        raise ValueError(f"channel_axis must be an axis of shape {shape}, got {found}")
+    return found
 
 
 def grid_spacing(spacing: object, axes: int) -> list[float]:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from liftcore.backends.label_problem import Penalty
 from liftcore.meshes.intrinsic import normalised, squared_distances
 from liftcore.pieces import QuadraticPieces
-from liftcore.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer
+from liftcore.regularizers import TGV, TV, Huber, Lipschitz, Quadratic, Regularizer
 from liftcore.result import Result
 from liftcore.solvers.loop import Solver
 
@@ -107,6 +107,31 @@ class VectorTrial:
         cost = first[..., None] + second[..., None, :] if self.joint else [first, second]
         term = TV(0.3 / first.shape[-1])
         return _solving(lambda device: VectorLifting(cost, term, device=device), 1e-2)
+
+
+@dataclass(frozen=True)
+class RestorationTrial:
+    axes: int
+    second_order: bool
+
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        from liftcore.solvers.primal_dual import PrimalDual
+
+        image, term = _terraces(size, self.axes), TGV(0.05, 0.05) if self.second_order else TV(0.05)
+        return _solving(
+            lambda device: PrimalDual(image, term, channel_axis=-1, device=device), 1e-2
+        )
+
+
+@dataclass(frozen=True)
+class DiffusionTrial:
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        from liftcore.solvers.smoothing_newton import SmoothingNewton
+
+        image = _terraces(size, 2)[..., 0]
+        return _solving(
+            lambda device: SmoothingNewton(image, 0.05, q=1, smoothing=0.05, device=device)
+        )
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,28 +11,29 @@ from numpy.typing import ArrayLike, NDArray
 
 from liftcore import checks
 from liftcore.backends import machine
-from liftcore.pieces import QuadraticPieces
-from liftcore.regularizers import TV
+from liftcore.regularizers import COUPLINGS, TV
 from liftcore.result import Result
 from liftcore.solvers import grid_inputs
 from liftcore.solvers.lifting import Lifting
-from liftcore.solvers.loop import Callback, SolveOptions
-from liftcore.solvers.sublabel import SublabelLifting
-from liftcore.tasks import fields, outliers
+from liftcore.solvers.loop import Callback, SolveOptions, Solver
+from liftcore.solvers.vector_lifting import VectorLifting
+from liftcore.tasks import fields, outliers, priors
 from liftcore.tasks.job import Job, joined
+from liftcore.tasks.priors import Picture, Prior
 
 Map = NDArray[np.float64]
 
-FITS = ("auto", "quadratic", "truncated-quadratic", "truncated-linear")
+FITS = ("auto", *priors.FITS, "truncated-quadratic", "truncated-linear")
 
 # The best weight for a quadratic fit, in standard deviations of the noise, for one to three axes.
 NOISE_WEIGHTS = (2.0, 0.75, 0.45)
+LINEAR_WEIGHTS = (1.5, 0.6, 0.4)
 
 FILLING_WEIGHT = 1e-3  # of the range
 
-LABELS = 64
+LABELS, JOINED_LABELS = 64, 32
 LABELLING_TIME_SHARE = 0.7
-REFINING_TOL, REFINING_MAX_ITER = 1e-2, 1000
+REFINING_TOL, REFINING_MAX_ITER = 3e-3, 1000
 
 # How strongly the refinement holds a missing or rejected value to its label.
 LABEL_TRUST = 0.05
@@ -50,7 +52,7 @@ class DenoiseResult(Result):
     outliers
         True where the image's value was rejected.
     fit, weight, threshold
-        What was used, given or not. A quadratic fit has no threshold.
+        What was used, given or not. Only a truncated fit has a threshold.
     """
 
     certified: Map = field(repr=False)
@@ -60,12 +62,20 @@ class DenoiseResult(Result):
     threshold: float | None
 
 
-class Model(NamedTuple):
+class Wishes(NamedTuple):
+    fit: str
+    model: str
+    coupling: str
+    weight: float | None
+    threshold: float | None
+
+
+class Plan(NamedTuple):
     fit: str
     weight: float
     threshold: float | None
-    smoothing: float  # the weight of the quadratic solve
-    spacing: list[float]
+    coupling: str
+    prior: Prior  # of the convex fit, or of the one that refines a truncated fit
 
 
 def denoise(
@@ -74,6 +84,8 @@ def denoise(
     *,
     fit: str = "auto",
     threshold: float | None = None,
+    model: str = "tv",
+    coupling: str = "auto",
     spacing: ArrayLike | None = None,
     channel_axis: fields.ChannelAxis = "auto",
     tol: float = 1e-3,
@@ -84,129 +96,146 @@ def denoise(
     device: str = "auto",
     threads: int | None = None,
 ) -> DenoiseResult:
-    """Minimise a fit to `image` plus ``weight * TV``. docs/denoise.md has the energies.
+    """Minimise a fit to `image` plus `weight` times a regulariser.
+
+    docs/denoise.md has the energies.
 
     Parameters
     ----------
     image
         One to three grid axes, of any range. NaN marks a missing value, which is filled in.
-        Channels are denoised one by one.
     weight
         Multiplies the regulariser: more is smoother. By default it follows the image and its noise.
     fit
-        For a difference d to the image: "quadratic" is ``d**2 / 2``, "truncated-quadratic" is
-        ``min(|d|, threshold)**2 / 2``, and "truncated-linear" is ``min(|d|, threshold)``. "auto"
-        is the last if a threshold is given, or if there are outliers or missing values and no
-        weight is given; else the first.
+        For a difference d to the image: "quadratic" is ``d**2 / 2``, "linear" is ``|d|``,
+        "truncated-quadratic" is ``min(|d|, threshold)**2 / 2``, and "truncated-linear" is
+        ``min(|d|, threshold)``. "auto" is the last if a threshold is given, or if there are
+        outliers or missing values and no weight is given; else the first.
     threshold
         Where a truncated fit stops growing, in the image's units.
+    model
+        "tv"; "huber" or "tgv", which keep slopes; or "tvq", which keeps contrast and has no bound.
+        A truncated fit always has TV, and is refined with this.
+    coupling
+        How the channels are joined: see `TV`. "l2" gives better colours. "auto" takes them one by
+        one for "tv" and in a truncated fit, and is "l2" otherwise.
     spacing
         As for `Lifting`. Only its ratios count.
     channel_axis
         None for no channels. "auto" takes a third or fourth, last axis of length 3 or 4.
     tol, max_iter, time_limit, callback, progress, device, threads
-        As for `Lifting` and its `solve`. The callback sees one channel's unrefined results.
+        As for `Lifting` and its `solve`. The callback sees unrefined results, perhaps one channel's.
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("fit", fit, FITS)
-    weight = None if weight is None else checks.weight("weight", weight)
-    if threshold is not None and (fit == "quadratic" or not checks.weight("threshold", threshold)):
+    checks.choice("model", model, priors.MODELS)
+    checks.choice("coupling", coupling, ("auto", *COUPLINGS))
+    weight = priors.given_weight(weight)
+    if threshold is not None and (fit in priors.FITS or not checks.weight("threshold", threshold)):
         raise ValueError(f"threshold must be above 0, and go with a truncated fit, got {threshold}")
-    pixels, axis = fields.channels_last("image", image, channel_axis)
-    steps = grid_inputs.relative_spacing(spacing, pixels.shape[:-1])
-    needed = BYTES_PER_PIXEL * pixels[..., 0].size + 40 * pixels.size
-    machine.require_memory(needed, f"denoising shape {pixels.shape[:-1]}", "crop the image")
-    planes = np.moveaxis(pixels, -1, 0).astype(np.float64, order="C")
-    shown = pixels[..., 0] if axis is None else np.moveaxis(pixels, -1, axis)
-    checks.refuse("image", shown, np.abs(shown) > np.float64(1e100), "NaN or below 1e100 in size")
-    if any(np.isnan(plane).all() for plane in planes):
-        raise ValueError("image must have a value that is not NaN, in each channel")
+    if model in ("tgv", "tvq") and coupling not in ("auto", "l2"):
+        raise ValueError(f"coupling must be 'auto' or 'l2' for model={model!r}, got {coupling!r}")
+    picture = Picture(image, channel_axis)
+    steps = grid_inputs.relative_spacing(spacing, picture.grid)
+    needed = BYTES_PER_PIXEL * picture.planes[0].size
+    machine.require_memory(needed, f"denoising shape {picture.grid}", "crop the image")
 
-    surveys = [outliers.survey(plane) for plane in planes]
-    model = _choose_model(surveys, pixels.shape[:-1], fit, weight, threshold, steps)
-    parts = [
-        _denoise_plane(job, plane, survey, model, index / len(planes), 1 / len(planes))
-        for index, (plane, survey) in enumerate(zip(planes, surveys, strict=True))
-    ]
-
-    def assembled(maps: list[NDArray[Any]]) -> NDArray[Any]:
-        return maps[0] if axis is None else np.stack(maps, axis)
-
+    surveys = [outliers.survey(plane) for plane in picture.planes]
+    plan = _plan(surveys, picture.grid, Wishes(fit, model, coupling, weight, threshold))
+    if plan.threshold is None:
+        result = _convex(job, picture, plan, steps)
+        solution = certified = result.solution
+        rejected = np.zeros(solution.shape, bool)
+    else:
+        result, labelled, kept = _labelled(job, picture, surveys, plan, steps)
+        guess, trust = np.where(kept, picture.values, labelled), np.where(kept, 1, LABEL_TRUST)
+        solver = plan.prior.solver(
+            guess, confidence=trust, channel_axis=-1, spacing=steps, **job.place
+        )
+        refined = job.solve_roughly(solver, 1, REFINING_TOL, REFINING_MAX_ITER).solution
+        maps = refined, labelled, ~np.isnan(picture.values) & ~kept
+        solution, certified, rejected = map(picture.as_given, maps)
+    used = {"fit": plan.fit, "weight": plan.weight, "threshold": plan.threshold}
     return job.finish(
-        DenoiseResult,
-        joined([result for result, _, _ in parts]),
-        certified=assembled([result.solution for result, _, _ in parts]),
-        solution=assembled([refined for _, refined, _ in parts]),
-        outliers=assembled([rejected for _, _, rejected in parts]),
-        fit=model.fit,
-        weight=model.weight,
-        threshold=model.threshold,
+        DenoiseResult, result, solution=solution, certified=certified, outliers=rejected, **used
     )
 
 
-def _choose_model(
-    surveys: list[outliers.Survey],
-    grid: tuple[int, ...],
-    fit: str,
-    weight: float | None,
-    threshold: float | None,
-    spacing: list[float],
-) -> Model:
-    axes = fields.long_axes(grid)
+def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], wishes: Wishes) -> Plan:
+    fit, model, coupling, weight, threshold = wishes
+    axes, channels = fields.long_axes(grid), len(surveys)
     noise = float(np.mean([survey.noise for survey in surveys]))
     span = max(survey.high - survey.low for survey in surveys) or noise or 1.0
-    smoothing = NOISE_WEIGHTS[axes - 1] * noise
+    faulty = any(survey.faulty for survey in surveys)
     if fit == "auto":
-        faulty = weight is None and any(survey.faulty for survey in surveys)
-        fit = "truncated-linear" if faulty or threshold is not None else "quadratic"
-    if fit == "quadratic":
+        truncated = (faulty and weight is None) or threshold is not None
+        fit = "truncated-linear" if truncated else "quadratic"
+    joins = coupling if coupling != "auto" else "l1" if model == "tv" else "l2"
+
+    def usual(for_one: float, model: str, coupling: str) -> float:
+        shared = {"l1": 1, "l2": channels}.get(coupling, channels**1.5)
+        return priors.usual_weight(model, for_one, shared, max(noise, FILLING_WEIGHT * span))
+
+    smoothing = usual(NOISE_WEIGHTS[axes - 1] * noise, model, joins)
+    if fit in priors.FITS:
         # Without noise, holes still need some weight to be filled.
-        holes = any(survey.faulty for survey in surveys)
-        weight = (smoothing or holes * FILLING_WEIGHT * span) if weight is None else weight
-        return Model(fit, weight, None, weight, spacing)
+        quadratic = smoothing or faulty * FILLING_WEIGHT * span
+        linear = usual(LINEAR_WEIGHTS[axes - 1], model, joins)
+        weight = (quadratic if fit == "quadratic" else linear) if weight is None else weight
+        return Plan(fit, weight, None, joins, Prior(model, weight, span, coupling=joins))
+    coupling = "l1" if coupling == "auto" or channels == 1 else coupling
     if fit == "truncated-linear":
         threshold = threshold or max(0.5 * span, 4 * noise)
-        usual = (1.5, 0.6, 0.4)[axes - 1]
+        default = usual(LINEAR_WEIGHTS[axes - 1], "tv", coupling)
     else:
         threshold = threshold or max(0.15 * span, 3 * noise)
-        usual = threshold / (2 * axes)  # the least at which no lone value survives
-    weight = usual if weight is None else weight
-    return Model(fit, weight, threshold, smoothing * weight / usual, spacing)
+        default = usual(
+            threshold / (2 * axes), "tv", coupling
+        )  # the least that no lone value survives
+    weight = default if weight is None else weight
+    prior = Prior(model, smoothing * weight / default, span, coupling=joins)
+    return Plan(fit, weight, threshold, coupling, prior)
 
 
-def _denoise_plane(
-    job: Job, plane: Map, survey: outliers.Survey, model: Model, begin: float, share: float
+def _convex(job: Job, picture: Picture, plan: Plan, spacing: list[float]) -> Result:
+    start = picture.filled() if np.isnan(picture.values).any() else None
+
+    def solver(part: Any) -> Solver:
+        options = {"initial": None if start is None else start[..., part], "spacing": spacing}
+        axis, fit = -1 if isinstance(part, slice) else None, priors.FITS[plan.fit]
+        values = picture.values[..., part]
+        return plan.prior.solver(values, fit=fit, channel_axis=axis, **options, **job.place)
+
+    if plan.coupling != "l1":
+        return job.solve(solver(slice(None)), shown=picture.shown)
+    parts = [job.solve(solver(c), (c + 1) / picture.channels) for c in range(picture.channels)]
+    solution = picture.as_given(np.stack([part.solution for part in parts], -1))
+    return dataclasses.replace(joined(parts), solution=solution)
+
+
+def _labelled(
+    job: Job, picture: Picture, surveys: list[outliers.Survey], plan: Plan, spacing: list[float]
 ) -> tuple[Result, Map, NDArray[np.bool_]]:
-    """Return the certified result, the final answer and the outliers, in a share of the time."""
-    known = ~np.isnan(plane)
-    if model.threshold is None:
-        solver, origin = _quadratic(job, np.where(known, plane, survey.low), known * 1.0, model)
-        result = job.solve(solver, begin + share, origin)
-        return result, result.solution, np.zeros_like(known)
-
-    labels = outliers.labels(survey, LABELS)
-    what = f"denoising shape {plane.shape} with a truncated fit"
-    machine.require_memory(4 * plane.size * len(labels), what, "crop the image")
-    cost = outliers.truncated_cost(plane, labels, model.threshold, model.fit.endswith("quadratic"))
-    regularizer = TV(model.weight, isotropic=False)
-    lifting = Lifting(cost, regularizer, labels, model.spacing, **job.place)
-    del cost
-    result = job.solve(lifting, begin + share * LABELLING_TIME_SHARE)
-
-    kept = outliers.inliers(plane, result.solution, labels, survey)
-    guess = np.where(kept, plane, result.solution)
-    solver, origin = _quadratic(job, guess, np.where(kept, 1, LABEL_TRUST), model)
-    refined = job.solve_roughly(solver, begin + share, REFINING_TOL, REFINING_MAX_ITER).solution
-    return result, refined + origin, known & ~kept
-
-
-def _quadratic(job: Job, values: Map, trust: Map, model: Model) -> tuple[SublabelLifting, float]:
-    """A convex cost needs a single interval. Also returns what to add to the solver's answer."""
-    low, high = float(values.min()), float(values.max())
-    origin, half = low / 2 + high / 2, high / 2 - low / 2 or 1.0
-    centred, trust = values[..., None] - origin, trust[..., None]
-    cost = QuadraticPieces(trust / 2, -trust * centred, trust * centred**2 / 2)
-    labels = [-half, half]
-    return SublabelLifting(
-        cost, TV(model.smoothing), labels, None, model.spacing, **job.place
-    ), origin
+    """Minimise a truncated fit. Return the figures, the answer, and where the image agrees."""
+    assert plan.threshold is not None
+    apart, squared = plan.coupling == "l1", plan.fit.endswith("quadratic")
+    labels = [outliers.labels(survey, LABELS if apart else JOINED_LABELS) for survey in surveys]
+    cells = picture.planes[0].size * (LABELS if apart else JOINED_LABELS * len(labels))
+    what = f"denoising shape {picture.grid} with a truncated fit"
+    machine.require_memory(4 * cells, what, "crop the image")
+    pairs = zip(picture.planes, labels, strict=True)
+    costs = (outliers.truncated_cost(*pair, plan.threshold, squared) for pair in pairs)
+    if apart:
+        term, share = TV(plan.weight, isotropic=False), LABELLING_TIME_SHARE / len(labels)
+        parts = [
+            job.solve(Lifting(next(costs), term, values, spacing, **job.place), number * share)
+            for number, values in enumerate(labels, 1)
+        ]
+        result, labelled = joined(parts), np.stack([part.solution for part in parts], -1)
+    else:
+        term = TV(plan.weight, coupling=plan.coupling)
+        solver = VectorLifting(list(costs), term, labels, spacing, **job.place)
+        result = job.solve(solver, LABELLING_TIME_SHARE, shown=picture.shown)
+        labelled = np.moveaxis(result.solution, picture.axis or 0, -1)
+    each = zip(picture.planes, np.moveaxis(labelled, -1, 0), labels, surveys, strict=True)
+    return result, labelled, np.stack([outliers.inliers(*channel) for channel in each], -1)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore import checks
+from liftcore.solvers import grid_inputs
 from liftcore.tasks.images import with_true_colours
 
-ChannelAxis = int | Literal["auto"] | None
+ChannelAxis = grid_inputs.ChannelAxis
 
 # Statistics need no more pixels than this.
 SAMPLE_PIXELS = 2**19
@@ -23,12 +24,7 @@ MEDIAN_MAGNITUDE = 0.6745
 def channels_last(name: str, image: object, axis: object) -> tuple[NDArray[Any], int | None]:
     """Return a view (one to three grid axes, channels), and where the channels were."""
     array = checks.real_array(name, with_true_colours(image))
-    if isinstance(axis, str):
-        checks.choice("channel_axis", axis, ["auto"])
-        axis = -1 if array.ndim in (3, 4) and array.shape[-1] in (3, 4) else None
-    found = None if axis is None else checks.integer("channel_axis", axis)
-    if found is not None and not -array.ndim <= found < array.ndim:
-        raise ValueError(f"channel_axis must be an axis of shape {array.shape}, got {found}")
+    found = grid_inputs.channel_axis(array.shape, axis)
     view = array[..., None] if found is None else np.moveaxis(array, found, -1)
     if not (array.size and 2 <= view.ndim <= 4):
         raise ValueError(

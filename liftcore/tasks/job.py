@@ -82,7 +82,8 @@ class Job:
 
     def finish(self, kind: type[AnyResult], result: Result, **fields: Any) -> AnyResult:
         fields["seconds"] = time.perf_counter() - self._started
-        return kind(**(vars(result) | fields))
+        shared = {field.name for field in dataclasses.fields(kind)} & vars(result).keys()
+        return kind(**({name: getattr(result, name) for name in shared} | fields))
 
 
 def joined(parts: Sequence[Result]) -> Result:

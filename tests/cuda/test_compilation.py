@@ -11,7 +11,16 @@ import pytest
 
 from liftcore.backends import machine
 from liftcore.backends.cell_problem import Model
-from liftcore.backends.cuda import discovery, layouts, shape, sources, stereo, structs, vector
+from liftcore.backends.cuda import (
+    discovery,
+    layouts,
+    restoration,
+    shape,
+    sources,
+    stereo,
+    structs,
+    vector,
+)
 from tests.cuda_emulation import compiler_output
 
 ARCHITECTURES = ["sm_75", "sm_80", "sm_90", "sm_120"]
@@ -22,6 +31,8 @@ VARIANTS = [
     *(layouts.cell_variant(m, axes, width) for m in Model for axes in (2, 3) for width in (4, 8)),
     *(layouts.surface_variant(axes, width) for axes in (2, 3) for width in (4, 8)),
     *(vector.variant(axes) for axes in (2, 3)),
+    *(restoration.variant(axes, width) for axes in (2, 3) for width in (4, 8)),
+    restoration.DIFFUSION,
     shape.VARIANT,
     stereo.VARIANT,
 ]

@@ -21,6 +21,12 @@ SURFACE_LANES, PATCH_ROWS = 8, 4
 MOST_SURFACE_BLOCKS = 1024
 
 
+def striding_warps(items: int, scratch_bytes: int) -> int:
+    """Return whole blocks of warps: enough to fill the largest GPUs, within 256 MiB of scratch."""
+    warps = min(8192, items, max(2**28 // scratch_bytes, 1))
+    return warps + -warps % 4
+
+
 def labelling_variant(axes: int) -> Variant:
     return Variant("lifting/labelling.cu", (("AXES", axes),))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import weakref
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,14 @@ class DeviceArray:
         host = np.empty(self.shape, self.dtype)
         self.gpu.call(self.gpu.driver.memcpy_dtoh, host, self.pointer)
         return host
+
+    peek = download
+
+    @contextmanager
+    def opened(self) -> Iterator[NDArray[Any]]:
+        host = self.download()
+        yield host
+        self.overwrite(host)
 
     def overwrite(self, host: NDArray[Any]) -> None:
         packed = np.ascontiguousarray(host, self.dtype).reshape(self.size)

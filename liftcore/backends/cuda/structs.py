@@ -6,6 +6,12 @@ import ctypes
 from ctypes import c_bool, c_double, c_int, c_int64, c_void_p
 
 from liftcore.backends.product import Product, Programme
+from liftcore.backends.restoration_structs import (
+    Diffusion,
+    PixelField,
+    Restoration,
+    RestorationStep,
+)
 from liftcore.backends.vector_structs import Matches, VectorProblem, VectorState, VectorStep
 
 
@@ -116,6 +122,10 @@ BY_NAME: dict[str, type[ctypes.Structure]] = {
         VectorProblem,
         VectorState,
         VectorStep,
+        PixelField,
+        Restoration,
+        RestorationStep,
+        Diffusion,
     )
 }
 

@@ -6,17 +6,13 @@ from liftcore.backends import arenas
 from liftcore.backends.cpu import load_kernels as host_kernels
 from liftcore.backends.cuda.gpu import Gpu
 from liftcore.backends.cuda.kernels import load_kernels
-from liftcore.backends.cuda.layouts import WARP
+from liftcore.backends.cuda.layouts import WARP, striding_warps
 from liftcore.backends.cuda.memory import Arena
 from liftcore.backends.cuda.sources import Variant
 from liftcore.backends.vector_structs import Pass, VectorProblem, VectorState, VectorStep
 
 # The pixels of one rank go in parallel: see VectorState::period.
 PERIOD = 32
-
-# Enough to fill the largest GPUs, unless their scratch memory would take more than this.
-MOST_WARPS, MOST_SCRATCH_BYTES = 8192, 2**28
-WARPS_IN_BLOCK = 4
 
 
 def variant(axes: int) -> Variant:
@@ -33,8 +29,7 @@ class CudaVectorKernels:
 
     def prepare(self, problem: VectorProblem, state: VectorState) -> int:
         each = host_kernels().vector_scratch_bytes(problem)
-        warps = min(MOST_WARPS, problem.pixels, max(MOST_SCRATCH_BYTES // each, 1))
-        self._warps: int = warps + -warps % WARPS_IN_BLOCK
+        self._warps = striding_warps(problem.pixels, each)
         self._scratch = self.arena.zeros(self._warps * each, "u1")
         state.scratch, state.period = self._scratch.pointer, PERIOD
         return self._warps

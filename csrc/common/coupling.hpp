@@ -2,13 +2,15 @@
 // "entries" of a pixel, numbered channel * directions + direction.
 //
 // A regulariser is a sum of terms. A term's norm is the greatest Euclidean length of its groups of
-// entries, so its dual norm is the sum of those lengths. The spectral norm has the singular values
-// of the signed differences as further groups.
+// entries, so its dual norm is the sum of those lengths. The groups of the spectral norm are the
+// directions, once they are made orthogonal.
 #pragma once
 
-#include "vector/problem.hpp"
+#include "common/scalar.hpp"
 
 namespace liftcore {
+
+enum Coupling { kSum, kEuclidean, kLargest, kSpectral };
 
 struct Term {
   int channel, channels, direction, directions, stride;
@@ -37,8 +39,8 @@ struct Term {
   }
 };
 
-template <class Visitor>
-LIFTCORE_INLINE void for_each_term(const VectorProblem& problem, Visitor visit) {
+template <class Problem, class Visitor>
+LIFTCORE_INLINE void for_each_term(const Problem& problem, Visitor visit) {
   const int stride = problem.directions();
   const int channels = problem.coupling == kSum ? 1 : problem.channels;
   const int directions = problem.isotropic ? stride : 1;
@@ -100,25 +102,61 @@ class Orthogonaliser {
   const int turns_;
 };
 
-// The greatest length of the groups, and the sum of their lengths. A spectral term also counts its
-// `signs`, which it overwrites.
+// The proximal step of a conjugate that is `give` times the dual norm if `linear`, or times half
+// its square, and that ends at `radius`. The groups of `more` count too, if `count` is twice the
+// term's.
+template <class V, class Entries>
+LIFTCORE_INLINE void shrink_groups(const Term& term, int count, Entries entries, Entries more,
+                                   Entries lengths, V give, bool linear, V radius) {
+  const int groups = term.groups();
+  for (int g = 0; g < count; ++g)
+    lengths[g] = term.length<V>(g % groups, g < groups ? entries : more);
+  // All lengths lose the same amount. Each round leaves out those that do not have it.
+  V loss(-1), kept(0);
+  for (int round = 0; round < count; ++round) {
+    V total(0), active(0);
+    for (int g = 0; g < count; ++g) {
+      total = total + if_less(loss, V(lengths[g]), V(lengths[g]), V(0));
+      active = active + if_less(loss, V(lengths[g]), V(1), V(0));
+    }
+    kept = linear ? maximum(total - active * give, V(0)) : total / (V(1) + active * give);
+    kept = minimum(kept, radius);
+    loss = maximum(loss, (total - kept) / maximum(active, V(1)));
+  }
+  // A small difference of large lengths is inexact, and may not take the sum past the radius.
+  V sum(1e-30f);
+  for (int g = 0; g < count; ++g) sum = sum + maximum(lengths[g] - loss, V(0));
+  for (int g = 0; g < count; ++g) {
+    const V length = lengths[g], part = count > 1 ? maximum(length - loss, V(0)) / sum : V(1);
+    const V share = kept * part / (length + V(1e-30f));
+    const Entries group = g < groups ? entries : more;
+    term.for_each_entry(g % groups, [&](int e) LIFTCORE_LAMBDA { group[e] = group[e] * share; });
+  }
+}
+
+// The greatest length of the groups, and the sum of their lengths.
+template <class V>
 struct Norms {
-  double primal, dual;
+  V primal{0}, dual{0};
+
+  template <class Entries>
+  LIFTCORE_INLINE void count(const Term& term, const Entries& entries) {
+    for (int group = 0; group < term.groups(); ++group) {
+      const V length = term.length<V>(group, entries);
+      primal = maximum(primal, length), dual = dual + length;
+    }
+  }
 };
 
-LIFTCORE_INLINE Norms norms_of(const Term& term, const double* sizes, double* signs,
-                               double* angles) {
-  Norms norms{0, 0};
-  const auto count = [&](const double* entries) LIFTCORE_LAMBDA {
-    for (int group = 0; group < term.groups(); ++group) {
-      const double length = term.length<double>(group, entries);
-      norms = {maximum(norms.primal, length), norms.dual + length};
-    }
-  };
-  count(sizes);
+// Of the groups of `sizes`, and for a spectral term also the singular values of `signs`, which it
+// overwrites.
+LIFTCORE_INLINE Norms<double> norms_of(const Term& term, const double* sizes, double* signs,
+                                       double* angles) {
+  Norms<double> norms;
+  norms.count(term, sizes);
   if (term.coupling != kSpectral) return norms;
   Orthogonaliser<double, double*>(term, signs, angles);
-  count(signs);
+  norms.count(term, signs);
   return norms;
 }
 

@@ -1,0 +1,51 @@
+"""Restoration on the CPU: see backends.restoration_structs.RestorationKernels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.backends import machine
+from liftcore.backends.arenas import Arena, HostArena
+from liftcore.backends.cpu import load_kernels
+from liftcore.backends.restoration_structs import Diffusion, DiffusionPass, Restoration
+
+
+def correlated(values: NDArray[Any], taps: NDArray[np.float64], threads: int) -> NDArray[Any]:
+    """Return the part that needs no padding, along the last axes."""
+    values, places = np.ascontiguousarray(values), np.nonzero(taps)
+    grid, out = values.shape[-taps.ndim :], np.empty_like(values)
+    offsets = np.ravel_multi_index(places, grid).astype(np.int64)
+    count = values.size - int(np.ravel_multi_index(np.subtract(taps.shape, 1), grid))  # type: ignore[call-overload]
+    load_kernels().filtered(values, offsets, taps[places].astype(values.dtype), out, count, threads)
+    return out[(..., *(slice(n - size + 1) for n, size in zip(grid, taps.shape, strict=True)))]
+
+
+class CpuRestoration:
+    device = "cpu"
+    require_memory = staticmethod(machine.require_memory)
+
+    def __init__(self, threads: int) -> None:
+        self.arena: Arena = HostArena()
+        self._threads, self._kernels = threads, load_kernels()
+        self.lanes: int = self._kernels.LANES
+
+    def prepare(self, problem: Restoration) -> int:
+        return int(problem.shape[1] * problem.shape[2])
+
+    def step(self, problem: Restoration, steps: NDArray[np.float64]) -> None:
+        self._kernels.RestorationCall(self._threads, problem).step(steps)
+
+    def propose(self, problem: Restoration, size: float) -> None:
+        self._kernels.RestorationCall(self._threads, problem).propose(size)
+
+    def certify(self, problem: Restoration) -> None:
+        self._kernels.RestorationCall(self._threads, problem).certify()
+
+    def diffusion_sums(self, length: int) -> int:
+        return 1
+
+    def diffuse(self, system: Diffusion, which: DiffusionPass, factor: float) -> None:
+        self._kernels.diffusion(system, which, factor, self._threads)

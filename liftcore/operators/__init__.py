@@ -1,0 +1,13 @@
+"""Linear models of how an image was measured. docs/operators.md describes them.
+
+Each has `shape`, `data_shape`, `forward` and `adjoint`. The submodules are private.
+"""
+
+from liftcore.operators.base import Operator
+from liftcore.operators.convolution import Convolution
+from liftcore.operators.fourier import Fourier
+from liftcore.operators.matrices import Radon
+from liftcore.operators.sampling import Downsampling, Mask
+from liftcore.operators.wavelet import Wavelet
+
+__all__ = ["Convolution", "Downsampling", "Fourier", "Mask", "Operator", "Radon", "Wavelet"]

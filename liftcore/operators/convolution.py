@@ -1,0 +1,132 @@
+"""Blur."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from liftcore import checks
+from liftcore.backends.cpu.restoration import correlated
+from liftcore.operators.base import Array, NormalSolve, Operator, Shape, damped_inverse, grid_shape
+
+# NumPy's names for the ways to pad.
+BOUNDARIES = {"reflect": "symmetric", "wrap": "wrap", "constant": "constant", "valid": None}
+
+# Beyond this, transforms are quicker.
+MOST_DIRECT_TAPS = 400
+
+
+def _separated(kernel: Array) -> list[Array]:
+    """Return a kernel for each axis if their product is this one, to rounding."""
+    peak = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
+    lines = [
+        kernel[tuple(slice(None) if a == axis else slice(p, p + 1) for a, p in enumerate(peak))]
+        for axis in range(kernel.ndim)
+    ]
+    lines[1:] = [line / kernel[peak] for line in lines[1:]]
+    same = np.allclose(functools.reduce(np.multiply, lines), kernel, 0, 4e-16 * abs(kernel[peak]))
+    return lines if same and sum(kernel.shape) + 40 < kernel.size else [kernel]
+
+
+class Convolution(Operator):
+    """Convolves images of `shape` with `kernel`, as ``scipy.ndimage.convolve`` does.
+
+    `boundary` says what lies beyond the image: "reflect", "wrap", or "constant" for zeros. With
+    "valid" nothing is assumed, and the data is smaller than the image by the kernel's size less 1.
+    """
+
+    def __init__(self, kernel: ArrayLike, shape: Shape, boundary: str = "reflect") -> None:
+        checks.choice("boundary", boundary, list(BOUNDARIES))
+        self.shape, self._boundary = grid_shape(shape), boundary
+        self._kernel = taps = checks.finite_array("kernel", kernel).astype(np.float64)
+        if taps.ndim != len(self.shape) or not taps.any():
+            raise ValueError(
+                f"kernel must have {len(self.shape)} axes like the image, and a value that is not "
+                f"0, got shape {taps.shape}"
+            )
+        valid = boundary == "valid"
+        self._margins = [(0, 0) if valid else ((size - 1) // 2, size // 2) for size in taps.shape]
+        self._padded = [
+            n + sum(margin) for n, margin in zip(self.shape, self._margins, strict=True)
+        ]
+        self.data_shape = tuple(
+            n - size + 1 for n, size in zip(self._padded, taps.shape, strict=True)
+        )
+        if min(self.data_shape) < 1:
+            raise ValueError(f"kernel of shape {taps.shape} is larger than the image, {self.shape}")
+        self._passes = _separated(taps)
+        self._spectra: dict[tuple[bool, int], Array] = {}
+
+    def _filtered(self, values: Array, transposed: bool) -> Array:
+        """Convolve where the kernel fits, or apply the transpose of that."""
+        from scipy import fft
+
+        if sum(map(np.count_nonzero, self._passes)) <= MOST_DIRECT_TAPS:
+            if transposed:
+                margins = [(size - 1, size - 1) for size in self._kernel.shape]
+                values = np.pad(values, [(0, 0)] * (values.ndim - len(margins)) + margins)
+            for taps in self._passes:
+                values = correlated(
+                    values, taps if transposed else np.flip(taps), fft.get_workers()
+                )
+            return values
+        sizes = [fft.next_fast_len(length, real=True) for length in self._padded]
+        spectrum, key = fft.rfftn(values, sizes, self._axes), (transposed, values.itemsize)
+        if key not in self._spectra:
+            # Moved back by its size, so that the valid part of a circular convolution comes first.
+            placed = np.zeros(sizes)
+            placed[tuple(map(slice, self._kernel.shape))] = self._kernel
+            gains = fft.rfftn(np.roll(placed, [1 - n for n in self._kernel.shape], self._axes))
+            self._spectra[key] = (gains.conj() if transposed else gains).astype(spectrum.dtype)
+        spectrum *= self._spectra[key]
+        whole = fft.irfftn(spectrum, sizes, self._axes, overwrite_x=True)
+        return np.asarray(
+            whole[(..., *map(slice, self._padded if transposed else self.data_shape))]
+        )
+
+    def _forward(self, image: Array) -> Array:
+        if mode := BOUNDARIES[self._boundary]:
+            margins = [(0, 0)] * (image.ndim - len(self.shape)) + self._margins
+            image = np.pad(image, margins, mode)  # type: ignore[call-overload]
+        return self._filtered(image, False)
+
+    def _adjoint(self, data: Array) -> Array:
+        image = self._filtered(data, True)
+        for axis, length, margin in zip(self._axes, self.shape, self._margins, strict=True):
+            along = np.moveaxis(image, axis, 0)
+            if self._boundary in ("reflect", "wrap"):
+                sources = np.pad(np.arange(length), margin, BOUNDARIES[self._boundary])  # type: ignore[call-overload]
+                for place in (*range(margin[0]), *range(margin[0] + length, len(along))):
+                    along[margin[0] + sources[place]] += along[place]
+            image = np.moveaxis(along[margin[0] : margin[0] + length], 0, axis)
+        return image
+
+    def _normal_solve(self) -> NormalSolve | None:
+        """Waves diagonalise a wrapped kernel, and cosines a reflected one that is symmetric."""
+        from scipy import fft
+
+        taps, axes, impulse = self._kernel, self._axes, np.zeros(self.shape)
+        impulse.flat[0] = 1
+        if self._boundary == "wrap":
+            gains = np.abs(fft.rfftn(self._forward(impulse))) ** 2
+            return lambda g, shift: fft.irfftn(
+                fft.rfftn(g, axes=axes) * damped_inverse(gains, shift, g), self.shape, axes
+            )
+        symmetric = all(taps.shape[a] % 2 and np.array_equal(taps, np.flip(taps, a)) for a in axes)
+        if self._boundary != "reflect" or not symmetric:
+            return None
+        gains = self._forward(fft.idctn(np.ones(self.shape)))
+        gains = fft.dctn(gains) ** 2
+        return lambda g, shift: fft.idctn(
+            fft.dctn(g, axes=axes) * damped_inverse(gains, shift, g), axes=axes
+        )
+
+    def _first_guess(self, data: Array) -> Array | None:
+        total = self._kernel.sum()
+        if abs(total) < 0.1 * np.abs(self._kernel).sum():
+            return None
+        lacking = np.subtract(self.shape, self.data_shape)
+        margins = [(0, 0)] * (data.ndim - len(self.shape)) + [(n // 2, n - n // 2) for n in lacking]
+        return np.asarray(np.pad(data, margins, "edge") / total)

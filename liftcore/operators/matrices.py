@@ -1,0 +1,132 @@
+"""Operators that are matrices: the user's own, and the Radon transform."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from liftcore import checks
+from liftcore.backends import machine
+from liftcore.operators.base import Array, NormalSolve, Operator, Shape, damped_inverse, grid_shape
+
+# A dense matrix is decomposed if that takes no more multiplications than this.
+MOST_DECOMPOSITION_WORK = 3e10
+
+
+class Matrix(Operator):
+    """Anything with SciPy's ``@`` and ``.T``, applied to flattened images."""
+
+    def __init__(self, matrix: Any, shape: Shape, data_shape: Shape) -> None:
+        self.shape, self.data_shape, self._matrix = shape, data_shape, matrix
+        self._complex_image = self._complex_data = np.dtype(matrix.dtype).kind == "c"
+        self._transposed = matrix.H if hasattr(matrix, "matvec") else matrix.T
+        if self._complex_data and not hasattr(matrix, "matvec"):
+            self._transposed = self._transposed.conj()
+
+    @staticmethod
+    def _applied(matrix: Any, values: Array, before: Shape, after: Shape) -> Array:
+        rows = values.reshape(-1, math.prod(before))
+        # A LinearOperator may return its argument, or change it.
+        products = np.array([matrix @ row.astype(np.result_type(row, float)) for row in rows])
+        dtype = np.result_type(values, np.complex64 if np.iscomplexobj(products) else np.float32)
+        return products.reshape(values.shape[: values.ndim - len(before)] + after).astype(dtype)
+
+    def _forward(self, image: Array) -> Array:
+        return self._applied(self._matrix, image, self.shape, self.data_shape)
+
+    def _adjoint(self, data: Array) -> Array:
+        return self._applied(self._transposed, data, self.data_shape, self.shape)
+
+    def _normal_solve(self) -> NormalSolve | None:
+        matrix = self._matrix
+        work = math.prod(matrix.shape) * min(matrix.shape)
+        if not isinstance(matrix, np.ndarray) or work > MOST_DECOMPOSITION_WORK:
+            return None
+        machine.require_memory(4 * matrix.nbytes, "decomposing operator", "make it sparse")
+        _, values, basis = np.linalg.svd(matrix, full_matrices=False)
+        gains, conjugate = values**2, basis.conj()
+
+        def solve(g: Array, shift: float) -> Array:
+            weights = g.reshape(-1, basis.shape[1]) @ basis.T * damped_inverse(gains, shift, basis)
+            return np.asarray(weights @ conjugate, g.dtype).reshape(g.shape)
+
+        return solve
+
+
+def user_matrix(operator: Any, shape: Shape | None, data_shape: Shape) -> Matrix:
+    """Check a dense or sparse matrix, or a LinearOperator. Without `shape`, images are like data."""
+    from scipy import sparse
+    from scipy.sparse.linalg import aslinearoperator
+
+    if hasattr(operator, "matvec"):
+        matrix = aslinearoperator(operator)
+    elif sparse.issparse(operator):
+        matrix = sparse.csr_array(operator, dtype=np.result_type(operator.dtype, float), copy=True)
+        checks.finite_array("operator", matrix.data, may_be_complex=True)
+    else:
+        matrix = checks.finite_array("operator", operator, may_be_complex=True)
+        matrix = matrix.astype(np.result_type(matrix.dtype, float))
+    count = math.prod(data_shape)
+    if len(matrix.shape) != 2 or matrix.shape[0] != count:
+        raise ValueError(
+            f"operator must be a matrix with a row for each of the {count} values of data, got "
+            f"shape {matrix.shape}"
+        )
+    columns = matrix.shape[1]
+    grid = grid_shape(shape or (data_shape if columns == count else columns))
+    if math.prod(grid) != columns:
+        raise ValueError(f"shape must have the operator's {columns} columns as pixels, got {grid}")
+    return Matrix(matrix, grid, data_shape)
+
+
+class Radon(Matrix):
+    """Parallel-beam projections of images of `shape`, at `angles` in degrees.
+
+    The data is (detector, angle), laid out as by scikit-image's ``radon``. There are as many
+    `detectors` as cover the diagonal by default, a pixel apart. A first of three axes holds slices,
+    in the data too.
+    """
+
+    def __init__(self, shape: Shape, angles: ArrayLike, detectors: int | None = None) -> None:
+        from scipy import sparse
+
+        grid, turns = (
+            grid_shape(shape),
+            np.deg2rad(checks.finite_array("angles", angles), dtype=float),
+        )
+        if len(grid) < 2:
+            raise ValueError(f"shape must have two or three axes, got {grid}")
+        if turns.ndim != 1 or not turns.size:
+            raise ValueError(f"angles must be a list of degrees, got shape {turns.shape}")
+        if detectors is None:
+            detectors = math.ceil(math.sqrt(2) * max(grid[-2:]))
+        count, pixels = checks.integer("detectors", detectors, least=1), grid[-2] * grid[-1]
+        what = f"Radon of shape {grid} at {len(turns)} angles"
+        machine.require_memory(32 * pixels * len(turns), what, "use fewer angles or pixels")
+        index = np.int32 if 2 * len(turns) * max(pixels, count) < 2**31 else np.int64
+        rows, shares = (np.empty((*grid[-2:], len(turns), 2), dtype) for dtype in (index, float))
+        x = np.arange(grid[-1])[:, None] - grid[-1] // 2
+        # Joseph's method: a ray interpolates linearly in each row or column that it crosses.
+        width = np.maximum(np.abs(np.cos(turns)), np.abs(np.sin(turns)))[:, None]
+        for y in range(grid[-2]):
+            place = (x * np.cos(turns) - (y - grid[-2] // 2) * np.sin(turns) + count // 2)[
+                ..., None
+            ]
+            bins = np.floor(place) + np.arange(2)
+            shares[y] = np.maximum(1 - np.abs(bins - place) / width, 0) / width
+            shares[y] *= (bins >= 0) & (bins < count)
+            rows[y] = bins.clip(0, count - 1) * len(turns) + np.arange(len(turns))[:, None]
+        starts = np.arange(pixels + 1, dtype=index) * (2 * len(turns))
+        matrix = sparse.csc_array(
+            (shares.ravel(), rows.ravel(), starts), (count * len(turns), pixels)
+        )
+        super().__init__(matrix, grid, (*grid[:-2], count, len(turns)))
+
+    def _forward(self, image: Array) -> Array:
+        return self._applied(self._matrix, image, self.shape[-2:], self.data_shape[-2:])
+
+    def _adjoint(self, data: Array) -> Array:
+        return self._applied(self._transposed, data, self.data_shape[-2:], self.shape[-2:])

@@ -1,0 +1,136 @@
+"""The step sizes of PrimalDual, which it finds by itself. All is in working units."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.backends.restoration_buffers import RestorationProblem
+from liftcore.backends.restoration_structs import Fit
+from liftcore.operators.base import Array
+
+# These were measured on denoising, inpainting, deblurring, zooming and tomography.
+FIRST_RATIO, BIAS, RELAXATION = 0.03, 0.5, 1.8
+EPOCH_GROWTH = 1.3
+
+
+class AcceleratedSteps:
+    """For a strongly convex fit: Chambolle and Pock's shrinking primal step."""
+
+    dual = 0.0
+
+    def __init__(self, problem: RestorationProblem, convexity: float) -> None:
+        self._norm = 4 * _stencil(problem, 2)
+        self._convexity, self._size = convexity / 2, 1 / convexity
+        # Under a Huber term the dual is strongly convex too, and one step size is then the best.
+        softness = problem.epsilon / max(
+            1e-30, *(float(weight.max()) for weight in problem.weights)
+        )
+        self._least = math.sqrt(softness / convexity / self._norm)
+
+    def next(self, count: int) -> NDArray[np.float64]:
+        steps = np.zeros((count, 6))
+        for step in steps:
+            size = self._size
+            self._size = min(
+                max(size / math.sqrt(1 + 2 * self._convexity * size), self._least), size
+            )
+            step[:] = size, 0, 1 / (self._norm * self._size), 0, self._size / size, 1
+        return steps
+
+    def observe(self, iterations: int, slots: Array, dual: Array | None) -> None:
+        """Nothing depends on the iterates."""
+
+
+class BalancedSteps:
+    """Over-relaxed steps, whose ratios follow how far each kind of variable has moved."""
+
+    def __init__(self, problem: RestorationProblem, gain: float) -> None:
+        """`gain` is the operator's squared norm if the fit has a dual, and else 0."""
+        self._gain, axes = gain, len(problem.weights)
+        self._edges = 2 * _stencil(problem, 1)
+        self._parts = {"image": slice(1), "flow": slice(2, 2 + axes)}
+        # The image's scale against the flow's; the slopes' against the image's; and those of the
+        # stress and the fit's dual against the flow's.
+        self._ratio, self._slopes, self._stress, self._fit = FIRST_RATIO, 0.0, 1.0, float(gain > 0)
+        if problem.second_weight is not None:
+            self._parts |= {
+                "slope": slice(2 + axes, 2 + 2 * axes),
+                "stress": slice(2 + 3 * axes, None),
+            }
+            self._slopes = 0.5
+        if problem.confidence is not None and problem.limits is None:
+            # Under a stiff term, a flow carries no more than the fit's pull along a row.
+            self._ratio /= min(max(float(problem.confidence.max()) * max(problem.shape), 1e-12), 1)
+        self._origins: dict[str, Array] = {}
+        self._marks: dict[str, Array] = {}
+        self._epoch_end = 0
+
+    @property
+    def dual(self) -> float:
+        return self._fit * self._edges / (self._ratio * self._gain) if self._gain else 0.0
+
+    def next(self, count: int) -> NDArray[np.float64]:
+        """These are Pock and Chambolle's diagonal steps, for variables in those scales."""
+        ratio, slopes, stress = self._ratio, self._slopes, self._stress
+        steps = np.zeros((count, 6))
+        steps[:] = (
+            ratio / (self._edges * (1 + self._fit)),
+            ratio * slopes / (1 + stress * self._edges),
+            1 / (ratio * (2 + slopes)),
+            stress / (2 * ratio * slopes) if slopes else 0,
+            1,
+            RELAXATION,
+        )
+        steps[-1, -1] = 1  # leaves the iterates within their limits
+        return steps
+
+    def observe(self, iterations: int, slots: Array, dual: Array | None) -> None:
+        if iterations < self._epoch_end:
+            return
+        stride = max(slots[0].size // 2**15, 1) | 1
+        marks = {name: slots[part].flat[::stride] for name, part in self._parts.items()}
+        if dual is not None and self._gain:
+            marks["fit"] = dual * math.sqrt(self._gain / stride)
+        self._origins = self._origins or marks
+        # The last epoch alone misleads: short steps move little, which asks for shorter ones.
+        moved = {
+            name: math.sqrt(
+                _distance(marks[name], last) * _distance(marks[name], self._origins[name])
+            )
+            for name, last in self._marks.items()
+        }
+        self._marks, self._epoch_end = marks, round(EPOCH_GROWTH * iterations)
+        if not moved or not min(moved.values()) > 0:
+            return
+        self._ratio = _towards(self._ratio, BIAS * moved["image"] / moved["flow"], 1e-9, 1e12)
+        if self._gain:
+            self._fit = _towards(self._fit, BIAS * moved["fit"] / moved["flow"], 0.2, 300)
+        if self._slopes:
+            self._slopes = _towards(self._slopes, moved["slope"] / moved["image"], 0.05, 2)
+            self._stress = _towards(self._stress, moved["stress"] / moved["flow"], 0.3, 10)
+
+
+def _distance(a: Array, b: Array) -> float:
+    return math.sqrt(float(np.sum(np.abs(a - b) ** 2, dtype=np.float64)))
+
+
+def _towards(value: float, wanted: float, least: float, most: float) -> float:
+    return min(max(value * math.sqrt(min(max(wanted / value, 1e-2), 1e2)), least), most)
+
+
+def _stencil(problem: RestorationProblem, power: int) -> float:
+    lengths = problem.shape[:0:-1]
+    pairs = zip(problem.inverse_spacing, lengths, strict=False)
+    return max(sum(reach**power for reach, length in pairs if length > 1), 1.0)
+
+
+def steps_for(problem: RestorationProblem, gain: float) -> AcceleratedSteps | BalancedSteps:
+    if problem.fit is Fit.SQUARES and problem.second_weight is None:
+        assert problem.confidence is not None
+        least, most = float(problem.confidence.min()), float(problem.confidence.max())
+        if least > 0.01 * most:
+            return AcceleratedSteps(problem, max(least, 1e-20))
+    return BalancedSteps(problem, gain)

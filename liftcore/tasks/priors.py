@@ -1,0 +1,103 @@
+"""The regularisers that the restoration tasks offer by name, and what their answers share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore import checks
+from liftcore.backends import machine
+from liftcore.regularizers import TGV, TV, Huber
+from liftcore.result import Result
+from liftcore.solvers.half_quadratic import HalfQuadratic
+from liftcore.solvers.loop import Solver
+from liftcore.solvers.primal_dual import PrimalDual
+from liftcore.solvers.smoothing_newton import SmoothingNewton
+from liftcore.tasks import fields
+
+CONVEX_MODELS = ("tv", "huber", "tgv")
+MODELS = (*CONVEX_MODELS, "tvq")
+
+FITS = {"quadratic": "l2", "linear": "l1"}
+
+EXPONENT = 0.75  # of "tvq"
+HUBER_KNEE = 0.02  # of the image's range
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RestoreResult(Result):
+    """A Result in the input's own scale. `weight` is the one that was used, given or not."""
+
+    weight: float
+
+
+class Prior(NamedTuple):
+    model: str
+    weight: float
+    span: float  # the range of the image's values
+    second: float = 2.0  # TGV's second weight, over its first
+    coupling: str = "l2"
+
+    def solver(self, data: NDArray[Any], operator: Any = None, **options: Any) -> Solver:
+        """`options` are PrimalDual's."""
+        if self.model == "tvq":
+            if options.pop("fit", "l2") == "l1":
+                return HalfQuadratic(data, self.weight, operator, p=EXPONENT, q=1, **options)
+            return SmoothingNewton(data, self.weight, operator, q=EXPONENT, **options)
+        term: TV | Huber | TGV = TV(self.weight, coupling=self.coupling)
+        if self.model == "huber":
+            term = Huber(self.weight, HUBER_KNEE * self.span, coupling=self.coupling)
+        elif self.model == "tgv":
+            term = TGV(self.weight, self.second * self.weight)
+        return PrimalDual(data, term, operator, **options)
+
+
+def usual_weight(model: str, for_tv: float, channels: float, size: float) -> float:
+    """Turn one channel's weight for TV into the model's. `size` is a difference that both are to
+    treat alike."""
+    joined = for_tv * channels**0.4
+    return float(0.85 * joined * size ** (1 - EXPONENT) if model == "tvq" else joined)
+
+
+def given_weight(weight: object) -> float | None:
+    return None if weight is None else checks.weight("weight", weight)
+
+
+class Picture:
+    """A task's image as float64 (grid, channel), which may hold NaN."""
+
+    def __init__(self, image: object, channel_axis: object, unknown: object = None) -> None:
+        view, self.axis = fields.channels_last("image", image, channel_axis)
+        self.grid, self.channels = view.shape[:-1], view.shape[-1]
+        machine.require_memory(40 * view.size, f"an image of shape {self.grid}", "crop it")
+        self.values = view.astype(np.float64)
+        if unknown is not None:
+            hidden = checks.finite_array("mask", unknown) != 0
+            if hidden.shape not in (self.grid, self.as_given(view).shape):
+                raise ValueError(
+                    f"mask must have the image's shape {self.grid}, got {hidden.shape}"
+                )
+            whole = hidden.shape != self.grid and self.axis is not None
+            self.values[np.moveaxis(hidden, self.axis or 0, -1) if whole else hidden] = np.nan
+        shown = self.as_given(self.values)
+        checks.refuse("image", shown, np.abs(shown) >= 1e100, "NaN or below 1e100 in size")
+        self.planes = list(np.moveaxis(self.values, -1, 0))
+        if any(np.isnan(plane).all() for plane in self.planes):
+            raise ValueError("image must have a value that is not NaN, in each channel")
+
+    def as_given(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Put the channels back where they were."""
+        return values[..., 0] if self.axis is None else np.moveaxis(values, -1, self.axis)
+
+    def shown(self, result: Result) -> dict[str, Any]:
+        return {"solution": self.as_given(result.solution)}
+
+    def span(self) -> float:
+        return float(np.nanmax(self.values) - np.nanmin(self.values)) or 1.0
+
+    def filled(self) -> NDArray[np.float64]:
+        """A start: each missing value takes the nearest known one."""
+        return np.stack([fields.nearest_known(p, ~np.isnan(p)) for p in self.planes], -1)

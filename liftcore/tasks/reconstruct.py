@@ -1,0 +1,98 @@
+"""Images from indirect measurements: MRI, tomography, and any other linear operator."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from liftcore import checks
+from liftcore.backends import machine
+from liftcore.operators import Fourier, Radon
+from liftcore.solvers.loop import Callback, SolveOptions
+from liftcore.solvers.measurement import Measurement
+from liftcore.tasks import fields, priors
+from liftcore.tasks.job import Job
+from liftcore.tasks.priors import Prior, RestoreResult
+
+# The weight for exact data, as a share of the image's size times the operator's mean gain.
+EXACT_WEIGHT = 1e-3
+
+
+def reconstruct(
+    data: ArrayLike,
+    operator: Any,
+    weight: float | None = None,
+    *,
+    model: str = "tv",
+    noise: float | None = None,
+    nonnegative: bool = False,
+    shape: tuple[int, ...] | None = None,
+    channel_axis: fields.ChannelAxis = "auto",
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    device: str = "auto",
+    threads: int | None = None,
+) -> RestoreResult:
+    """Minimise ``|operator(u) - data|**2 / 2`` plus `weight` times a regulariser.
+
+    Parameters
+    ----------
+    data, operator, shape, channel_axis
+        As for `PrimalDual`: `operators.Fourier` for MRI, `operators.Radon` for tomography, or a
+        matrix with a pattern in each row for a single-pixel camera.
+    weight
+        More is smoother. By default it follows the noise and the operator.
+    model
+        "tv", "huber", "tgv", or "tvq", which needs the least data for a piecewise constant image.
+    noise
+        The standard deviation of the data's real part, for the default weight. Unless it is given,
+        it is estimated for `Fourier` and `Radon`, and else taken as 0.
+    nonnegative
+        Whether to keep the image at 0 or above. It does not go with "tvq" or a complex image.
+    tol, max_iter, time_limit, callback, progress, device, threads
+        As for `Lifting` and its `solve`.
+    """
+    job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
+    checks.choice("model", model, priors.MODELS)
+    weight = priors.given_weight(weight)
+    noise = None if noise is None else checks.weight("noise", noise)
+    if checks.flag("nonnegative", nonnegative) and model == "tvq":
+        raise ValueError("nonnegative does not go with model='tvq'")
+    source = Measurement(data, operator, shape, channel_axis, None)
+    machine.require_memory(100 * math.prod(source.shape), source.what, "use a smaller image")
+    source.load(None)
+    span = float(np.abs(source.first_guess(None)).max()) or 1.0
+    if weight is None:
+        gain, noise = source.mean_gain(), _noise(source) if noise is None else noise
+        for_tv = max(0.5 * noise * math.sqrt(gain), EXACT_WEIGHT * gain * span)
+        weight = priors.usual_weight(model, for_tv, source.shape[0], 0.05 * span)
+    options: dict[str, Any] = {"bounds": (0, None)} if nonnegative else {}
+    solver = Prior(model, weight, span).solver(
+        data,
+        operator,
+        shape=shape,
+        channel_axis=channel_axis,
+        **options,
+        **job.place,  # type: ignore[arg-type]
+    )
+    return job.finish(RestoreResult, job.solve(solver), weight=weight)
+
+
+def _noise(source: Measurement) -> float:
+    """An image has little in its highest frequencies, and a projection is smooth."""
+    operator, data = source.operator, np.where(source.known, source.data, np.nan)
+    if isinstance(operator, Fourier):
+        outer = data[..., operator._outermost(0.2)]
+        sizes = np.abs(outer.real[np.isfinite(outer)])
+        return float(np.median(sizes)) / fields.MEDIAN_MAGNITUDE if sizes.size else 0.0
+    if isinstance(operator, Radon) and operator.data_shape[-2] > 2:
+        sizes = np.abs(np.diff(data, 2, -2))
+        sizes = sizes[np.isfinite(sizes)]
+        return float(np.median(sizes)) / fields.MEDIAN_MAGNITUDE / 6**0.5 if sizes.size else 0.0
+    return 0.0
