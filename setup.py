@@ -25,9 +25,9 @@ if sysconfig.get_platform().endswith("x86_64"):
     # There the portable build serves only old processors and thin grids, so it compiles quickly.
     LEVELS = {"portable": ["-O1", "-mno-avx2"], "avx2": AVX2, "avx512": AVX512}
 
-# CI has no time to optimise the builds that its own processor would not pick.
-for level in LEVELS.keys() & os.environ.get("LIFTCORE_UNOPTIMISED", "").split():
-    LEVELS[level] = [*LEVELS[level], "-Og"]
+# CI has time for the portable build, unoptimised, and the one that its own processor would pick.
+if only := os.environ.get("LIFTCORE_BUILD_ONLY"):
+    LEVELS = {"portable": [*LEVELS["portable"], "-Og"], only: LEVELS[only]}
 
 # No -ffast-math: the bounds rely on IEEE rounding and on infinities.
 FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-g0", "-pthread", "-fvisibility=hidden"]

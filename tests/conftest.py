@@ -24,7 +24,7 @@ def ctrl_c_raises():
 
 def use_build(level, monkeypatch):
     if level not in cpu.supported_levels():
-        pytest.skip(f"this processor has no {level}")
+        pytest.skip(f"{level} is not built, or this processor lacks it")
     monkeypatch.setenv("LIFTCORE_SIMD", level)
 
 

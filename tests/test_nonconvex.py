@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from bench.phantoms import psnr, random_frequencies, shepp_logan
+from bench.phantoms import psnr, shepp_logan
 from liftcore import operators
 from tests.restoration_oracles import differences, lengths, matrix_of, minimum
 from tests.test_primal_dual import BLUR, FOURIER, GRID, SOLID, measured, uniform
@@ -89,11 +89,11 @@ def test_newton_needs_fewer_solves_than_reweighting():
 
 
 def test_a_concave_term_recovers_what_tv_cannot():
-    phantom, operator = shepp_logan(32), operators.Fourier(random_frequencies(32, 0.29), real=True)
+    phantom, operator = shepp_logan(64), operators.Radon((64, 64), np.arange(0, 181, 15))
     data = operator.forward(phantom)
     convex = lc.PrimalDual(data, lc.TV(1e-3), operator).solve()
-    concave = lc.SmoothingNewton(data, 1e-3, operator).solve()
-    assert psnr(concave.solution, phantom) > 44 > psnr(convex.solution, phantom) + 10
+    concave = lc.SmoothingNewton(data, 1e-3, operator).solve(1e-2)
+    assert psnr(concave.solution, phantom) > 51 > psnr(convex.solution, phantom) + 20
 
 
 @pytest.mark.parametrize("kind", [lc.HalfQuadratic, lc.SmoothingNewton])

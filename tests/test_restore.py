@@ -70,7 +70,10 @@ def test_constraints_are_kept():
 
 @pytest.mark.parametrize("model", ["tv", "huber", "tgv", "tvq"])
 def test_a_linear_fit_ignores_impulses(model):
-    assert psnr(lc.denoise(speckled(BALLS, 0.15), fit="linear", model=model).solution, BALLS) > 26
+    assert (
+        psnr(lc.denoise(speckled(BALLS, 0.15), fit="linear", model=model, tol=1e-2).solution, BALLS)
+        > 26
+    )
     result = lc.deblur(speckled(blurred(BALLS), 0.3), KERNEL, fit="linear", model=model, tol=1e-2)
     assert psnr(result.solution, BALLS) > 26
 
@@ -142,25 +145,27 @@ def test_the_default_weight_follows_the_noise():
     assert np.argmin(errors) == 1
 
 
-def test_the_commands_keep_8_bits_and_saturate(command):
-    Image.fromarray(np.uint8(255 * (DISCS > 0.25))).save("a.png")
-    Image.fromarray(np.uint8(HOLES[:32, :32])).save("m.png")
-    np.save("k.npy", KERNEL)
-    for line in (
-        "deblur --gaussian 0.7",
-        "deblur --kernel k.npy",
-        "inpaint --mask m.png",
-        "dequantize --step 9",
-    ):
-        command(f"{line} a.png -o b.png --tol 0.01")
-        assert (
-            np.array(Image.open("b.png"))[16, 16] > 240 > 15 > np.array(Image.open("b.png"))[1, 1]
-        )
-    assert "k.npy: kernel must have" in (
-        np.save("k.npy", [1, 2]) or command("deblur --kernel k.npy a.png -o b.png", 1)
-    )
-    assert "--gaussian must be" in command("deblur --gaussian 0 a.png -o b.png", 1)
-    assert "k.npy: must hold a pattern" in command("reconstruct a.png --patterns k.npy -o b.npy", 1)
+@pytest.mark.parametrize(
+    "line",
+    ["deblur --gaussian 1", "deblur --kernel k.npy", "inpaint --mask m.png", "dequantize --step 9"],
+)
+def test_the_commands_keep_8_bits_and_saturate(line, command):
+    """Deblurring overshoots 255, which must not wrap around."""
+    sharp, holes = 255.0 * (DISCS > 0), np.indices(DISCS.shape).sum(0) % 7 == 0
+    spoiled = {"deb": ndimage.gaussian_filter(sharp, 1), "inp": sharp * ~holes, "deq": sharp}
+    Image.fromarray(np.uint8(np.rint(spoiled[line[:3]]))).save("a.png")
+    Image.fromarray(np.uint8(holes)).save("m.png")
+    np.save("k.npy", ndimage.gaussian_filter(np.pad([[7.0]], 4), 1))
+    command(f"{line} a.png -o b.png --tol 0.01 --model tv")
+    assert np.abs(np.array(Image.open("b.png")) - sharp).mean() < 5
+
+
+def test_unfit_files_are_named(command):
+    np.save("a.npy", DISCS)
+    np.save("k.npy", [1, 2])
+    assert "k.npy: kernel must have" in command("deblur --kernel k.npy a.npy -o b.npy", 1)
+    assert "--gaussian must be" in command("deblur --gaussian 0 a.npy -o b.npy", 1)
+    assert "k.npy: must hold a pattern" in command("reconstruct a.npy --patterns k.npy -o b.npy", 1)
 
 
 def test_a_zoomed_volume_stays_in_its_place(command):

@@ -36,7 +36,7 @@ class Passes {
     // As many iterations at a time as keep their rows in a core's cache.
     const Index lag = Axes == 2 ? 1 : problem_.shape[1], skew = lag << problem_.second_order;
     const Index bytes = skew * row_size() * Slots{Axes}.count(problem_.second_order) * sizeof(Real);
-    const Index depth = clamp<Index>(minimum((1 << 18) / bytes, count / (2 * team_.size())), 1, 4);
+    const Index depth = clamp<Index>(minimum((1 << 20) / bytes, count / (2 * team_.size())), 1, 4);
     return run_wavefront(team_, count, depth, problem_.rows(), lag, skew, primal, dual);
   }
 
@@ -64,8 +64,9 @@ class Passes {
                                             bool propose) const {
     const Restoration problem = problem_;
     const Row<Real, Real, Axes> row(problem, index);
-    for (Index x = 0; x < problem.shape[0]; x += Lanes<Real>::kWidth)
-      step_primal<Real, Axes, SecondOrder>(row, x, step, propose);
+    for (int channel = 0; channel < problem.channels; ++channel)
+      for (Index x = 0; x < problem.shape[0]; x += Lanes<Real>::kWidth)
+        step_primal<Real, Axes, SecondOrder>(row, channel, x, step, propose);
   }
 
   template <bool SecondOrder>
@@ -73,6 +74,11 @@ class Passes {
                                           Real* scratch) const {
     const Restoration problem = problem_;
     const Row<Real, Real, Axes> row(problem, index);
+    if (problem.channels == 1) {
+      for (Index x = 0; x < problem.shape[0]; x += Lanes<Real>::kWidth)
+        step_dual<Real, Axes, SecondOrder, true>(row, x, step, scratch, problem_);
+      return;
+    }
     for (Index x = 0; x < problem.shape[0]; x += Lanes<Real>::kWidth)
       step_dual<Real, Axes, SecondOrder>(row, x, step, scratch, problem_);
   }

@@ -24,8 +24,9 @@ LIFTCORE_DEVICE void for_each_run(const Restoration& problem, Visitor visit) {
 LIFTCORE_KERNEL(128)
 restore_primal(Restoration problem, RestorationStep step, int propose) {
   for_each_run<Real>(problem, [&](const auto& row, Index x, Real*) {
-    problem.second_order ? step_primal<Real, kGridAxes, true>(row, x, step, propose)
-                         : step_primal<Real, kGridAxes, false>(row, x, step, propose);
+    for (int c = 0; c < problem.channels; ++c)
+      problem.second_order ? step_primal<Real, kGridAxes, true>(row, c, x, step, propose)
+                           : step_primal<Real, kGridAxes, false>(row, c, x, step, propose);
   });
 }
 

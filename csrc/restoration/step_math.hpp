@@ -96,7 +96,7 @@ struct Row {
 
 // With the fit on the host, `propose` writes the image that the flows lead to and changes nothing.
 template <class Real, int Axes, bool SecondOrder>
-LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, Index x,
+LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, int c, Index x,
                                  const RestorationStep& step, bool propose) {
   using L = Lanes<Real>;
   using V = typename L::V;
@@ -107,36 +107,31 @@ LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, Index x,
     L::store(kept, relaxed(old, stepped, overshoot));
     L::store(ahead, relaxed(old, stepped, V(step.extrapolation)));
   };
-  for (int c = 0; c < problem.channels; ++c) {
-    Real* const u = row.at(c, slots.kImage, x);
-    const V old = L::load(u);
-    V divergence(0);
-    LIFTCORE_UNROLL
-    for (int a = 0; a < Axes; ++a)
-      divergence = divergence + row.backward(a, row.at(c, slots.kFlow + a, x), x);
-    V stepped = old + tau * divergence;
-    if (problem.fit == kOnHost) {
-      Real* const exchange = static_cast<Real*>(problem.exchange) + row.unpadded(c, x);
-      if (propose) {
-        L::store(exchange, row.left(x), stepped);
-        continue;
-      }
-      stepped = L::load(exchange, row.left(x));
-    } else {
-      const V data = row.read(problem.data, c, x), pull = tau * row.read(problem.confidence, c, x);
-      stepped = problem.fit == kSquares ? data + (stepped - data) / (V(1) + pull)
-                                        : clamp(data, stepped - pull, stepped + pull);
-      if (problem.bounded)
-        stepped = clamp(stepped, row.read(problem.lower, c, x), row.read(problem.upper, c, x));
-    }
-    move(u, row.at(c, slots.kImageAhead, x), old, stepped);
+  Real* const u = row.at(c, slots.kImage, x);
+  const V old = L::load(u);
+  V divergence(0);
+  LIFTCORE_UNROLL
+  for (int a = 0; a < Axes; ++a)
+    divergence = divergence + row.backward(a, row.at(c, slots.kFlow + a, x), x);
+  V stepped = old + tau * divergence;
+  if (problem.fit == kOnHost) {
+    Real* const exchange = static_cast<Real*>(problem.exchange) + row.unpadded(c, x);
+    if (propose) return L::store(exchange, row.left(x), stepped);
+    stepped = L::load(exchange, row.left(x));
+  } else {
+    const V data = row.read(problem.data, c, x), pull = tau * row.read(problem.confidence, c, x);
+    stepped = problem.fit == kSquares ? data + (stepped - data) / (V(1) + pull)
+                                      : clamp(data, stepped - pull, stepped + pull);
+    if (problem.bounded)
+      stepped = clamp(stepped, row.read(problem.lower, c, x), row.read(problem.upper, c, x));
+  }
+  move(u, row.at(c, slots.kImageAhead, x), old, stepped);
 
-    LIFTCORE_UNROLL
-    for (int a = 0; a < Axes * SecondOrder; ++a) {
-      const V push = L::load(row.at(c, slots.kFlow + a, x)) + row.stress_divergence(c, a, x);
-      Real* const w = row.at(c, slots.slope(a), x);
-      move(w, row.at(c, slots.slope_ahead(a), x), L::load(w), L::load(w) + V(step.slope) * push);
-    }
+  LIFTCORE_UNROLL
+  for (int a = 0; a < Axes * SecondOrder; ++a) {
+    const V push = L::load(row.at(c, slots.kFlow + a, x)) + row.stress_divergence(c, a, x);
+    Real* const w = row.at(c, slots.slope(a), x);
+    move(w, row.at(c, slots.slope_ahead(a), x), L::load(w), L::load(w) + V(step.slope) * push);
   }
 }
 
@@ -162,7 +157,7 @@ LIFTCORE_OUTLINED void shrink_flows(const Restoration& problem, Entries flows, I
 }
 
 // `shared` equals the row's problem, whose address is not to escape.
-template <class Real, int Axes, bool SecondOrder>
+template <class Real, int Axes, bool SecondOrder, bool OneChannel = false>
 LIFTCORE_INLINE void step_dual(const Row<Real, Real, Axes>& row, Index x,
                                const RestorationStep& step, Real* scratch,
                                const Restoration& shared) {
@@ -171,7 +166,7 @@ LIFTCORE_INLINE void step_dual(const Row<Real, Real, Axes>& row, Index x,
   constexpr Slots slots{Axes};
   constexpr int kStresses = SecondOrder ? Axes * (Axes + 1) / 2 : 0;
   const Restoration& problem = row.problem;
-  const int channels = problem.channels;
+  const int channels = OneChannel ? 1 : problem.channels;
   const auto flows = L::own(scratch);
   const auto stresses = flows + channels * Axes;
   V flow_squared(1e-30f), stress_squared(1e-30f);

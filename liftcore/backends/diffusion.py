@@ -1,4 +1,4 @@
-"""The conjugate-gradient routine of the restoration solvers: see csrc/restoration/diffusion_math.hpp."""
+"""Conjugate gradients for the restoration solvers: see csrc/restoration/diffusion_math.hpp."""
 
 from __future__ import annotations
 
@@ -80,8 +80,7 @@ class ConjugateGradients:
         for name in "solution", "residual", "direction", "product":
             self._allocate(name, channels)
         self._allocate("flux", channels * axes)
-        ramps = np.indices(shape[1:], sparse=True)
-        reach = differences.gradient(sum(ramps, np.zeros((1, *shape[1:]))))
+        reach = differences.gradient(np.indices(shape[1:], np.float64).sum(0)[None])
         self._set("reach", reach)
         self._sums = kernels.arena.zeros(kernels.diffusion_sums(length), "f8")
         self._struct.sums = self._sums.pointer

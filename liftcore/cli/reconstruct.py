@@ -67,7 +67,8 @@ def _operator(arguments: argparse.Namespace, data: NDArray[Any]) -> tuple[Any, t
             arguments.data, f"must be (detector, angle), or slices of that, got {data.shape}"
         )
     size = data.shape[-2] if arguments.size is None else checks.integer("--size", arguments.size, 1)
-    angles = np.linspace(*arguments.tomography, data.shape[-1], endpoint=False)
+    first, end = arguments.tomography
+    angles = np.linspace(first, end, data.shape[-1], endpoint=False)
     shape = (*data.shape[:-2], size, size)
     return Radon(shape, angles, data.shape[-2]), shape
 

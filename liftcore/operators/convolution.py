@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from liftcore import checks
-from liftcore.backends.cpu.restoration import correlated
+from liftcore.backends.cpu.restoration import corner, correlated
 from liftcore.operators.base import Array, NormalSolve, Operator, Shape, damped_inverse, grid_shape
 
 # NumPy's names for the ways to pad.
@@ -82,9 +82,7 @@ class Convolution(Operator):
             self._spectra[key] = (gains.conj() if transposed else gains).astype(spectrum.dtype)
         spectrum *= self._spectra[key]
         whole = fft.irfftn(spectrum, sizes, self._axes, overwrite_x=True)
-        return np.asarray(
-            whole[(..., *map(slice, self._padded if transposed else self.data_shape))]
-        )
+        return corner(whole, self._padded if transposed else self.data_shape)
 
     def _forward(self, image: Array) -> Array:
         if mode := BOUNDARIES[self._boundary]:

@@ -57,7 +57,7 @@ class Matrix(Operator):
 
 
 def user_matrix(operator: Any, shape: Shape | None, data_shape: Shape) -> Matrix:
-    """Check a dense or sparse matrix, or a LinearOperator. Without `shape`, images are like data."""
+    """Check a matrix or a LinearOperator. Without `shape`, images are like data."""
     from scipy import sparse
     from scipy.sparse.linalg import aslinearoperator
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from liftcore import checks
+from liftcore.backends.cpu.restoration import corner
 from liftcore.operators.base import Array, NormalSolve, Operator, Shape, grid_shape
 
 
@@ -35,29 +36,29 @@ class Wavelet(Operator):
         self._options: dict[str, Any] = {"wavelet": name, "mode": "periodization"}
         self._long_axes = axes
 
-    def _corner(self, values: Array, level: int) -> Array:
-        return values[(..., *(slice(max(n >> level, 1)) for n in self.data_shape))]
+    def _coarse(self, values: Array, level: int) -> Array:
+        return corner(values, (max(n >> level, 1) for n in self.data_shape))
 
     def _forward(self, image: Array) -> Array:
         data = np.zeros(image.shape[: self._axes[0]] + self.data_shape, image.dtype)
-        data[(..., *map(slice, self.shape))] = image
+        corner(data, self.shape)[...] = image
         for level in range(self._levels):
-            corner = self._corner(data, level)
+            coarse = self._coarse(data, level)
             for axis in self._long_axes:
-                corner[...] = np.concatenate(
-                    self._pywt.dwt(corner, axis=axis, **self._options), axis
+                coarse[...] = np.concatenate(
+                    self._pywt.dwt(coarse, axis=axis, **self._options), axis
                 )
         return data
 
     def _adjoint(self, data: Array) -> Array:
         image = data.copy()
         for level in reversed(range(self._levels)):
-            corner = self._corner(image, level)
+            coarse = self._coarse(image, level)
             for axis in self._long_axes:
-                corner[...] = self._pywt.idwt(
-                    *np.split(corner, 2, axis), axis=axis, **self._options
+                coarse[...] = self._pywt.idwt(
+                    *np.split(coarse, 2, axis), axis=axis, **self._options
                 )
-        return image[(..., *map(slice, self.shape))]
+        return corner(image, self.shape)
 
     def _normal_solve(self) -> NormalSolve:
         return lambda g, shift: g / (1 + shift)

@@ -88,7 +88,7 @@ def _data_fit(source: Measurement, fit: str, margin: object) -> DataFit:
     confidence, room = source.confidence, None
     if margin is not None or fit == "equality":
         room = source.beside_data("margin", 0 if margin is None else margin)
-        checks.refuse("margin", room[0], ~(room >= 0).all(0), "0 or more")
+        checks.refuse("margin", room[0], np.asarray(~(room >= 0).all(0)), "0 or more")
         room = room if confidence.all() else np.where(confidence > 0, room, np.inf)
     if fit in ("box", "equality"):
         confidence = np.zeros((1,) * confidence.ndim)
@@ -104,7 +104,7 @@ def _weights(source: Measurement, regularizer: TV | Huber | TGV) -> list[Array]:
 
 
 class ConvexModel:
-    """The user's image is `unit * planes + offset`, and the user's energy `energy_unit * energy`."""
+    """The user's image is `unit * planes + offset`, and the energy's unit is `energy_unit`."""
 
     def __init__(
         self,

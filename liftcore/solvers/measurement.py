@@ -149,7 +149,7 @@ class Measurement:
         array = array.astype(np.result_type(array.dtype, float))
         if array.shape == whole:
             return self._channels_first(array)
-        return array.reshape(1, *(array.shape or (1,) * len(shape)))
+        return np.reshape(array, (1, *(array.shape or (1,) * len(shape))))
 
     def beside_data(self, name: str, value: object) -> Array:
         return self._beside(name, value, self.data.shape[1:])
@@ -175,7 +175,7 @@ class Measurement:
     def solution_of(self, planes: Array) -> NDArray[Any]:
         image = self.image_of(planes)
         if self._axis is None:
-            return image[0].copy()
+            return np.array(image[0])
         last = self._axis in (-1, self.data.ndim - 1)
         return np.moveaxis(
             image, 0, -1 if last else min(self._axis % self.data.ndim, image.ndim - 1)

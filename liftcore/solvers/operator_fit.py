@@ -1,4 +1,4 @@
-"""The host's half of a primal-dual step: a fit through an operator, and the bound that it allows."""
+"""The host's half of a primal-dual step: a fit through an operator, and its bound."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ class OperatorFit:
         self._fit = DataFit(fit.squares, *(_in_precision(array, real) for array in fit[1:]))  # type: ignore[arg-type]
         self._limits = limits and [end.clip(-1e35, 1e35).astype(real) for end in limits]
         arrays = self.dual, self._measured, self._source.adjoint(fit.data)
-        self.dual, self._measured, self._back = (_in_precision(array, real) for array in arrays)  # type: ignore[assignment,misc]
+        self.dual, self._measured, self._back = (_in_precision(array, real) for array in arrays)  # type: ignore[assignment]
 
     def _solved(self, planes: Array, shift: float) -> Array:
         assert self._solve is not None
@@ -97,7 +97,7 @@ class OperatorFit:
     def _proving_dual(self) -> Array:
         fit = self._model.fit
         if self._solve is None:
-            return self.dual.astype(fit.data.dtype) * self._counts()
+            return np.asarray(self.dual.astype(fit.data.dtype) * self._counts())
         if self._exact:
             return self._source.forward(self._solved(self._pull.astype(np.float64), 0))
         return np.asarray(fit.confidence * (self._latest - fit.data))

@@ -55,8 +55,8 @@ class PrimalDual(Solver):
         K: one of `liftcore.operators`, a dense or sparse matrix, or a SciPy LinearOperator. It is
         applied to each channel, on the host.
     fit
-        For each difference d to the data: "l2" is ``|d|**2 / 2`` and "l1" is ``|d|``. "box" asks for
-        ``|d| <= margin``, and "equality" for ``d = 0``.
+        For each difference d to the data: "l2" is ``|d|**2 / 2`` and "l1" is ``|d|``. "box" asks
+        for ``|d| <= margin``, and "equality" for ``d = 0``.
     confidence
         Multiplies the fit: a number, or one for each value of the data. 0 leaves a value out.
     margin
@@ -217,7 +217,7 @@ class PrimalDual(Solver):
             energy, broken = energy + fit, broken * host.has_dual
             if not self._second_order and self._done:
                 bound = host.bound(image, self._buffers.divergence(), sums)
-        self._steps.observe(self._done, slots, host and host.dual)
+        self._steps.observe(self._done, slots, None if host is None else host.dual)
         self._course.append((self._done, energy))
         self._bound = max(self._bound, bound)
         self._constrained = (
@@ -246,7 +246,7 @@ class PrimalDual(Solver):
         return 0.0 if self._negligible() else max(1 - self._bound / self._energy, 0)
 
     def _unrest(self, sums: RestorationSums) -> float:
-        """Return how much the energy has moved in the later half of the run, plus the duals' lag."""
+        """Return the energy's movement in the later half of the run, plus the duals' lag."""
         if self._negligible():
             return 0.0
         first = max(i for i, (done, _) in enumerate(self._course) if done <= self._done / 2)

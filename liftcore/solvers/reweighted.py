@@ -95,7 +95,8 @@ class Reweighted(Solver):
         weights = checks.weights("weight", weight)
         if weights.shape not in ((), source.grid):
             raise ValueError(
-                f"weight must be a number or have the image's shape {source.grid}, got {weights.shape}"
+                f"weight must be a number or have the image's shape {source.grid}, got "
+                f"{weights.shape}"
             )
         self._wavelet_weight = checks.weight("wavelet_weight", wavelet[0])
         self._fixed = smoothing is not None

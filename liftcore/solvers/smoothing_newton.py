@@ -21,7 +21,7 @@ SUFFICIENT_DECREASE, MOST_HALVINGS = 0.1, 40
 
 
 class Linearised(NamedTuple):
-    """One term about the present image. Its Hessian is lag * I - (left x' + x left') at values x."""
+    """One term at its present values x. Its Hessian is lag * I - (left x' + x left')."""
 
     values: Array
     axes: tuple[int, ...]  # that a size is taken over

@@ -124,7 +124,8 @@ def denoise(
     channel_axis
         None for no channels. "auto" takes a third or fourth, last axis of length 3 or 4.
     tol, max_iter, time_limit, callback, progress, device, threads
-        As for `Lifting` and its `solve`. The callback sees unrefined results, perhaps one channel's.
+        As for `Lifting` and its `solve`. The callback sees unrefined results, perhaps of one
+        channel.
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("fit", fit, FITS)

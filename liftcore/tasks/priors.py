@@ -24,6 +24,7 @@ MODELS = (*CONVEX_MODELS, "tvq")
 FITS = {"quadratic": "l2", "linear": "l1"}
 
 EXPONENT = 0.75  # of "tvq"
+SECOND = 3.0  # less blurs the edges of photographs, and more makes terraces
 HUBER_KNEE = 0.02  # of the image's range
 
 
@@ -38,10 +39,10 @@ class Prior(NamedTuple):
     model: str
     weight: float
     span: float  # the range of the image's values
-    second: float = 2.0  # TGV's second weight, over its first
+    second: float = SECOND  # TGV's second weight, over its first
     coupling: str = "l2"
 
-    def solver(self, data: NDArray[Any], operator: Any = None, **options: Any) -> Solver:
+    def solver(self, data: Any, operator: Any = None, **options: Any) -> Solver:
         """`options` are PrimalDual's."""
         if self.model == "tvq":
             if options.pop("fit", "l2") == "l1":

@@ -79,7 +79,7 @@ def reconstruct(
         shape=shape,
         channel_axis=channel_axis,
         **options,
-        **job.place,  # type: ignore[arg-type]
+        **job.place,
     )
     return job.finish(RestoreResult, job.solve(solver), weight=weight)
 

@@ -161,7 +161,9 @@ def zoom(
     larger = tuple(n * times for n, times in zip(picture.grid, factors, strict=True))
     operator = Downsampling(larger, factors, method)
     # Cosines ring at edges, which only a term that likes jumps takes away.
-    prior = Prior(model, 1.0, picture.span(), FILLING_SECOND if method == "average" else 2.0)
+    prior = Prior(
+        model, 1.0, picture.span(), FILLING_SECOND if method == "average" else priors.SECOND
+    )
     return _finish(job, picture, prior, operator, fit="equality")
 
 

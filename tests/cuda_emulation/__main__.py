@@ -62,6 +62,10 @@ def install_pycuda(nvcc):
             "CUDA_ENABLE_CURAND = False\n"
             "CXXFLAGS = ['-O0', '-g0', '-w']\n"  # builds in half the time
         )
+        # Each of Boost.Python's files takes nearly as long as all of them together.
+        first, *others = sorted(source.glob("bpl-subset/*/libs/python/**/*.cpp"))
+        joined = [path.rename(path.with_suffix(".part")) for path in (first, *others)]
+        first.write_text("".join(f'#include "{path}"\n' for path in joined))
         output_of(*PIP, "install", "--no-build-isolation", source)
     importlib.invalidate_caches()
 

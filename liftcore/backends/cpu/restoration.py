@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,20 @@ from liftcore.backends.cpu import load_kernels
 from liftcore.backends.restoration_structs import Diffusion, DiffusionPass, Restoration
 
 
+def corner(values: NDArray[Any], lengths: Iterable[int]) -> NDArray[Any]:
+    """View the first part of the last axes."""
+    index: Any = (..., *map(slice, lengths))
+    return np.asarray(values[index])
+
+
 def correlated(values: NDArray[Any], taps: NDArray[np.float64], threads: int) -> NDArray[Any]:
     """Return the part that needs no padding, along the last axes."""
     values, places = np.ascontiguousarray(values), np.nonzero(taps)
     grid, out = values.shape[-taps.ndim :], np.empty_like(values)
     offsets = np.ravel_multi_index(places, grid).astype(np.int64)
-    count = values.size - int(np.ravel_multi_index(np.subtract(taps.shape, 1), grid))  # type: ignore[call-overload]
+    count = values.size - int(np.ravel_multi_index(np.subtract(taps.shape, 1), grid))
     load_kernels().filtered(values, offsets, taps[places].astype(values.dtype), out, count, threads)
-    return out[(..., *(slice(n - size + 1) for n, size in zip(grid, taps.shape, strict=True)))]
+    return corner(out, np.subtract(grid, taps.shape) + 1)
 
 
 class CpuRestoration:
