@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from bench.measure import median_seconds, print_header, print_row
 from liftcore.backends.cell_problem import Model
-from liftcore.backends.cuda import layouts, shape, sources, stereo
+from liftcore.backends.cuda import layouts, restoration, shape, sources, stereo, vector
 from liftcore.backends.cuda.gpu import Gpu
 from liftcore.backends.cuda.kernels import load_kernels
 from liftcore.backends.cuda.memory import Arena
@@ -17,6 +17,9 @@ VARIANTS = [
     layouts.surface_variant(2, 4),
     stereo.VARIANT,
     shape.VARIANT,
+    vector.variant(2),
+    restoration.variant(2, 4),
+    restoration.DIFFUSION,
 ]
 
 # Bytes read plus bytes written, once each, for a cell that the kernel visits. Kernels that are not
@@ -40,6 +43,25 @@ BYTES_PER_CELL = {
     "price_groups": 2,  # many columns share each dual
     "step_matching_columns": 40,
     "step_matching_rows": 32,
+    # With several channels a cell is a label of one, and the costs are extra.
+    "vector_send": 32,
+    "vector_choose": 8,
+    "vector_certify_messages": 8,
+    "vector_start_flows": 16,
+    "vector_start_columns": 16,
+    "vector_step_columns": 24,
+    "vector_measure_excess": 12,
+    "vector_step_flows": 28,
+    "vector_settle": 8,
+    "vector_certify": 16,
+    # In restoration a cell is a value of the image, under TV.
+    "restore_primal": 24,
+    "restore_dual": 20,
+    "restore_certify": 20,
+    "diffusion_turn": 32,
+    "diffusion_find_flux": 48,
+    "diffusion_multiply": 56,
+    "diffusion_advance": 56,
 }
 
 # For step_columns and step_flows together. Sampled sublabels read 8 more for each corner of a hull.

@@ -45,7 +45,7 @@ def beside_chambolle(device: str) -> None:
         return lc.PrimalDual(image, lc.TV(weight), device=device).solve(1e-4)
 
     ours, own = solve(), median_seconds(solve, 5)
-    print_header("TV denoising, 512×512", "iterations", "above the optimum", "seconds", "ratio")
+    print_header("TV denoising, 512x512", "iterations", "above the optimum", "seconds", "ratio")
     print_row("scikit-image", count, f"{left:.1e}", f"{seconds:.1f}", 1)
     cells = f"{excess(ours.solution):.1e}", f"{own:.3f}", f"{seconds / own:.0f}"
     print_row("liftcore", ours.iterations, *cells)
@@ -57,12 +57,12 @@ def tgv_iteration() -> None:
     steps = solver._steps.next(count)
     seconds = median_seconds(lambda: solver._buffers.step(steps), 3) / count
     rate, limit = TGV_BYTES_PER_PIXEL * image.size / seconds, bandwidth(machine.usable_cores())
-    print_header("TGV iteration, 3000×3000", "ms", "GB/s", "of the bandwidth")
+    print_header("TGV iteration, 3000x3000", "ms", "GB/s", "of the bandwidth")
     print_row("CPU", f"{1e3 * seconds:.1f}", f"{rate / 1e9:.1f}", f"{rate / limit:.0%}")
 
 
 def spoiled(image: Array) -> dict[str, tuple[Array, dict[str, Any], tuple[float, ...]]]:
-    """Return the data, PrimalDual's options and the weights to try, for the paper's four problems."""
+    """Return the data, PrimalDual's options and the weights to try, for each problem."""
     disc = np.hypot(*np.ogrid[-4:5, -4:5]) < 4.1
     blur = operators.Convolution(disc / disc.sum(), image.shape[:2])
     shrink = operators.Downsampling(image.shape[:2], 4, "dct")
@@ -140,10 +140,10 @@ def few_measurements(device: str) -> None:
     lines = operators.Fourier(phantoms.radial_lines(256, 10), real=True)
     views = operators.Radon((64, 64), np.arange(0, 181, 15))
     trials: list[tuple[str, operators.Operator, Callable[..., lc.Result], float, str]] = [
-        ("256×256, 10 radial lines, p = 1/2", lines, reweighted, 2e-4, ""),
-        ("64×64, 20 % of k-space, q = 3/4", sampled(0.2), newton, 1e-3, "25.74 / 44.48"),
-        ("64×64, 12 % of k-space, q = 3/4", sampled(0.12), newton, 1e-3, ""),
-        ("64×64, 13 views, q = 3/4", views, newton, 1e-3, "23.18 / 51.26"),
+        ("256x256, 10 radial lines, p = 1/2", lines, reweighted, 2e-4, ""),
+        ("64x64, 20 % of k-space, q = 3/4", sampled(0.2), newton, 1e-3, "25.74 / 44.48"),
+        ("64x64, 12 % of k-space, q = 3/4", sampled(0.12), newton, 1e-3, ""),
+        ("64x64, 13 views, q = 3/4", views, newton, 1e-3, "23.18 / 51.26"),
     ]
     print_header(
         "phantom", "concave", "TV, same weight", "TV, weight 0.02", "the paper's TV / concave"

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import convolve, gaussian_filter
 from skimage import data
 from skimage.restoration import unwrap_phase
 
 import liftcore as lc
 from bench.animals import creature
+from bench.motions import moving_discs
+from bench.phantoms import shaded_balls, shepp_logan
 from bench.problems import phase_surface, wrapped
+from liftcore.io.flows import colour_wheel
 from liftcore.io.mesh_pictures import pictured, position_colours
 from liftcore.io.previews import colourise
 from liftcore.meshes.surface import Surface
@@ -130,6 +133,60 @@ def shapes() -> None:
     Image.fromarray(both[: len(both) // 2]).reduce(2).save("docs/shapes.jpg", quality=85)
 
 
+def colour() -> None:
+    noisy = data.astronaut()[30:250:2, 130:350:2] / 255 + rng.normal(0, 0.15, (110, 110, 3))
+    panels = {"input": grey(noisy)}
+    for coupling, weight in ("l1", 0.25), ("l2", 0.4), ("spectral", 0.48):
+        model: Any = {"fit": "truncated-quadratic", "threshold": 0.55, "coupling": coupling}
+        panels[coupling] = grey(lc.denoise(noisy, weight / 2, **model, tol=1e-2).certified)
+    draw("vector", panels)
+
+
+def flow() -> None:
+    first, second, _ = moving_discs((160, 160), 17, {(45, 50): (16, 11), (115, 120): (-6, -15)})
+    result = lc.optical_flow(first, np.roll(second, 2, 1), 20, max_iter=20)
+    frames = grey(np.stack([first, *[np.roll(second, 2, 1)] * 2], -1))
+    maps = {"flow": colour_wheel(result.solution), "occluded": grey(result.occluded)}
+    draw("flow", {"the frames, in red and cyan": frames} | maps)
+
+
+def restoration() -> None:
+    noisy = shaded_balls(220) + rng.normal(0, 0.15, (220, 220, 3))
+    terms = lc.TV(0.3), lc.TGV(0.3, 1.2)
+    answers = {type(term).__name__: lc.PrimalDual(noisy, term).solve().solution for term in terms}
+    draw("primal-dual", {name: grey(u) for name, u in ({"input": noisy} | answers).items()})
+
+    head, scanner = shepp_logan(64), lc.operators.Radon((64, 64), np.arange(0, 181, 15))
+    answers = {
+        m: lc.reconstruct(scanner.forward(head), scanner, 1e-3, model=m).solution
+        for m in ("tv", "tvq")
+    }
+    draw("nonconvex", {name: grey(2 * u) for name, u in ({"phantom": head} | answers).items()})
+
+    face = data.astronaut()[40:200, 140:300] / 255
+    holes = np.where(rng.random((160, 160, 1)) < 0.6, np.nan, face)
+    shaken = convolve(face, np.eye(9)[..., None] / 9) + rng.normal(0, 0.005, face.shape)
+    small, banded = face.reshape(40, 4, 40, 4, 3).mean((1, 3)), np.round(5 * face) / 5
+    pairs = {
+        "inpaint": (holes, lc.inpaint(holes)),
+        "deblur": (shaken, lc.deblur(shaken, np.eye(9))),
+        "zoom": (small.repeat(4, 0).repeat(4, 1), lc.zoom(small, 4)),
+        "dequantize": (banded, lc.dequantize(banded)),
+    }
+    halves = {n: np.hstack([a[:, :84], b.solution[:, 84:]]) for n, (a, b) in pairs.items()}
+    draw("restore", {f"input | {name}": grey(u) for name, u in halves.items()})
+
+
 if __name__ == "__main__":
-    for picture in convex_terms, max_flow, sublabel, tasks, focus, shapes:
+    for picture in (
+        convex_terms,
+        max_flow,
+        sublabel,
+        tasks,
+        focus,
+        shapes,
+        colour,
+        flow,
+        restoration,
+    ):
         picture()

@@ -108,7 +108,7 @@ class TGV:
     """Total generalised variation of second order, which favours slopes where TV makes terraces.
 
     It is the least ``first * |grad u - w| + second * |sym grad w|`` over all fields of slopes w.
-    Both weights are a number or a value per pixel; `second` is usually about twice `first`. The
+    Both weights are a number or a value per pixel; `second` is usually 2 to 4 times `first`. The
     norms are Euclidean, over the channels too.
     """
 
