@@ -165,12 +165,22 @@ def test_boxes_are_rare_only_under_random_costs():
     assert clear.relaxed_energy is not None and clear.box_share == 1
 
 
-def test_a_borrowed_cost_may_not_change():
-    cost = np.zeros((100, 100, 42, 42), np.uint8)
-    solver = lc.VectorLifting(cost, lc.TV(1))
-    cost[50, 50, 3, 3] = 1
+@pytest.mark.parametrize("change", [np.negative, np.flip, lambda cost: 256 * cost])
+def test_a_borrowed_cost_may_not_change(change):
+    cost = np.random.default_rng(0).random((96, 96, 16, 16))
+    solver = lc.VectorLifting(cost, lc.TV(0.01))
+    cost[50, 50] = change(cost[50, 50]).copy()
     with pytest.raises(ValueError, match="cost has changed"):
         solver.solve()
+
+
+def test_an_active_lipschitz_bound_converges_and_beats_a_constant():
+    rng, labels = np.random.default_rng(0), np.linspace(0, 1, 12)
+    image = np.kron(rng.random((2, 2, 2)), np.ones((6, 6, 1))) + rng.normal(0, 0.1, (12, 12, 2))
+    costs = [np.minimum((plane[..., None] - labels) ** 2, 0.1) for plane in image.T]
+    result = lc.VectorLifting(costs, lc.Lipschitz(0.1), [labels] * 2).solve(max_iter=3000)
+    assert result.status == "converged"
+    assert result.energy <= sum(cost.sum((0, 1)).min() for cost in costs) + 1e-12
 
 
 def spoiled(value, at):
@@ -190,7 +200,7 @@ def spoiled(value, at):
         ({"cost": list(spoiled(-np.inf, (1, 0, 0, 1)))}, ValueError, r"cost\[1\] must be finite"),
         ({"cost": np.broadcast_to(0, (10**5, 10**5, 9, 9))}, MemoryError, "fewer labels"),
         ({"labels": [0, 1]}, TypeError, "one array of values for each channel"),
-        ({"labels": [[0, 1], [1, 0]]}, ValueError, "increasing"),
+        ({"labels": [[0, 1], [1, 0]]}, ValueError, r"labels\[1\] must be increasing"),
         ({"regularizer": 1.0}, TypeError, "regularizer must be"),
     ],
 )

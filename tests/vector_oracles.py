@@ -35,7 +35,7 @@ class VectorCase:
             parts = [part.reshape(self.mask.size, -1).astype(float) for part in cost]
             add = lambda a, b: (a[:, :, None] + b[:, None]).reshape(len(a), -1)  # noqa: E731
             cost = functools.reduce(add, parts)
-        return np.where(self.mask.reshape(-1, 1), cost.reshape(self.mask.size, -1), 0.0)
+        return np.where(self.mask.reshape(-1, 1), cost.reshape(self.mask.size, -1).astype(float), 0)
 
     @property
     def tuples(self):

@@ -51,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
     paths = arguments.first, arguments.second
     inputs.check_targets(arguments, [*paths, arguments.truth], arguments.occluded)
     first, second = inputs.read_pair(*paths)
-    flows.check_output(arguments.output, min(np.max(arguments.max_motion), max(first.shape)))
+    flows.check_output(arguments.output, min(np.max(arguments.max_motion), max(first.shape)) + 2)
     truth = flows.read_flow(arguments.truth) if arguments.truth else None
     if truth is not None:
         inputs.check_size(arguments.truth, truth, arguments.first, first)

@@ -58,16 +58,15 @@ def refuse_bad_costs(cost: Any, least: NDArray[np.float64], name: str = "cost") 
     )
 
 
-def label_values(labels: object, count: int) -> NDArray[np.float64]:
+def label_values(labels: object, count: int, name: str = "labels") -> NDArray[np.float64]:
     if labels is None:
         return np.arange(count, dtype=np.float64)
-    values = checks.real_array("labels", labels).astype(np.float64)
+    values = checks.finite_array(name, labels).astype(np.float64)
     if values.shape != (count,):
         raise ValueError(
-            f"labels must have one value for each of the {count} labels, got shape {values.shape}"
+            f"{name} must have one value for each of the {count} labels, got shape {values.shape}"
         )
-    checks.refuse("labels", values, ~np.isfinite(values), "finite")
-    checks.refuse("labels", values, np.append(False, values[1:] <= values[:-1]), "increasing")
+    checks.refuse(name, values, np.append(False, values[1:] <= values[:-1]), "increasing")
     return values
 
 

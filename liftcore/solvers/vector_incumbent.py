@@ -13,6 +13,8 @@ from liftcore.backends.cpu.vector import Energies
 from liftcore.backends.label_problem import Penalty
 from liftcore.backends.vector_problem import ChannelProblem, Labels
 
+MOST_ADDED_COSTS = 2**26
+
 
 class Labelling(NamedTuple):
     labels: Labels
@@ -20,15 +22,19 @@ class Labelling(NamedTuple):
     fresh: NDArray[np.uint8]  # where a single pixel's move may still pay
 
 
-def _most_allowed(problem: ChannelProblem) -> Labels:
-    """Return the tuple that the fewest pixels forbid."""
-    assert isinstance(problem.cost, np.ndarray)
+def _best_constant(problem: ChannelProblem, cheapest: Labels) -> Labels:
+    """Return the tuple that costs least in all, or that the fewest pixels forbid. A large cost
+    takes too long to add up for what is only a start, so the median of the cheapest stands in."""
+    cost, hard = problem.cost, problem.penalty is Penalty.LIPSCHITZ
+    if not isinstance(cost, np.ndarray) or (cost.size > MOST_ADDED_COSTS and not hard):
+        return np.asarray(np.median(cheapest, 0), np.int32)
     inside = True if problem.mask is None else problem.mask.reshape(-1, 1)
-    forbidden = np.sum(problem.cost == np.inf, 0, where=inside)
-    if problem.joint:
-        return np.array(np.unravel_index(forbidden.argmin(), problem.counts), np.int32)
-    parts = np.split(forbidden, np.cumsum(problem.counts)[:-1])
-    return np.array([part.argmin() for part in parts], np.int32)
+    with np.errstate(over="ignore"):
+        totals = np.sum(cost, 0, np.float64, where=inside)
+    forbidden = np.sum(cost == np.inf, 0, where=inside) if np.isinf(totals).any() else 0 * totals
+    ends = [] if problem.joint else np.cumsum(problem.counts)[:-1]
+    best = [np.lexsort(keys)[0] for keys in np.split(np.stack([totals, forbidden]), ends, 1)]
+    return np.array(np.unravel_index(best[0], problem.counts) if problem.joint else best, np.int32)
 
 
 class VectorIncumbent:
@@ -36,13 +42,10 @@ class VectorIncumbent:
         self._energies, self._way = Energies(problem, threads), 1
         self._lipschitz = problem.penalty is Penalty.LIPSCHITZ
         # The working units come from the first energy, and a stiff term makes the cheapest dear.
-        usual = np.broadcast_to(np.median(cheapest, 0).astype(np.int32), cheapest.shape)
+        usual = np.broadcast_to(_best_constant(problem, cheapest), cheapest.shape)
         starts = [cheapest, usual, *([cheapest] if self._lipschitz else [])]
         self._best = min((self._whole(labels) for labels in starts), key=lambda s: s.local.sum())
         self.energy = float(self._best.local.sum())
-        if self.energy == math.inf:
-            self._best = self._whole(np.broadcast_to(_most_allowed(problem), cheapest.shape))
-            self.energy = float(self._best.local.sum())
         if self.energy == math.inf:
             raise ValueError(
                 "cost forbids so many labels that no labelling within the Lipschitz bound was "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,8 +78,9 @@ def read_costs(cost: object, labels: object) -> Costs:
         raise ValueError(f"labels must have an array for each of the {len(counts)} channels")
     if sum(math.prod(shape[len(grid) :]) for shape in shapes) > MOST_CELLS:
         raise ValueError(f"cost may have {MOST_CELLS} values at a pixel, got labels {counts}")
-    pairs = zip(lists or [None] * len(counts), counts, strict=True)
-    return Costs(volumes, grid, [grid_inputs.label_values(*pair) for pair in pairs])
+    pairs = enumerate(zip(lists or [None] * len(counts), counts, strict=True))
+    values = [grid_inputs.label_values(*pair, f"labels[{i}]") for i, pair in pairs]
+    return Costs(volumes, grid, values)
 
 
 def _simplest_form(penalty: Penalty, isotropic: bool, coupling: str, axes: int) -> tuple[bool, str]:
@@ -195,9 +197,6 @@ class VectorInputs:
         return cells, least
 
 
-def fingerprint(cost: NDArray[Any]) -> int:
-    """A checksum of each 4 KiB's sum, which takes no longer than reading the cost."""
-    data = cost.reshape(-1).view(np.uint8)
-    whole = len(data) - len(data) % 4096
-    sums = data[:whole].view(np.uint64).reshape(-1, 512).sum(1)
-    return zlib.crc32(data[whole:].data, zlib.crc32(sums.data))
+def fingerprint(cost: NDArray[Any], threads: int) -> list[int]:
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(lambda part: zlib.crc32(part.data), np.array_split(cost, threads)))

@@ -94,7 +94,8 @@ class RelaxationStage:
         mean = incumbent.energy / problem.pixels / units.unit
         self._dearest = units.ceiling if problem.capped else 10 * mean
         self._balance = Balance(BALANCE * units.flow_share, SLACK_RATIO, LEAST_BALANCE_SHARE)
-        self._trim = MOST_TRIM
+        # Trimming steepens the columns, which only a term of linear growth forgives.
+        self._trim = self._most_trim = MOST_TRIM * problem.capped
         radius = units.radius * math.sqrt(len(problem.axes) / problem.directions)
         span = max(float(values[-1] - values[0]) for values in problem.values) / units.step
         inertia = span if problem.coupling == "spectral" else max(span / 2, 1)
@@ -120,7 +121,7 @@ class RelaxationStage:
         threshold = THRESHOLDS[self._evaluations % len(THRESHOLDS)]
         self._incumbent.offer(buffers.round(threshold).labels, polish=self._evaluations % 4 == 0)
         gap = sums.relaxed - sums.bound
-        self._trim = min(abs(gap) / (abs(sums.relaxed) + abs(sums.bound) + 1e-30), MOST_TRIM)
+        self._trim = min(abs(gap) / (abs(sums.relaxed) + abs(sums.bound) + 1e-30), self._most_trim)
         self._balance.observe(gap - sums.dual_slack, sums.dual_slack, iterations)
         if sums.crowded > CROWDED_SHARE * abs(gap):
             self._make_room()

@@ -29,7 +29,7 @@ FLOAT32_UNITS = 1e20
 
 class CoupledChannels:
     def __init__(self, inputs: VectorInputs, device: str, threads: int | None) -> None:
-        threads = machine.select_threads(threads)
+        self._threads = threads = machine.select_threads(threads)
         demand = inputs.demand()
         gpu = devices.select_gpu(device, demand)
         if gpu is not None:
@@ -37,7 +37,8 @@ class CoupledChannels:
                 demand.bytes, inputs.what, f"{vector_inputs.ADVICE}, or device='cpu'"
             )
         self._grid = inputs.grid
-        self._problem, cheapest = problem, _ = inputs.load(gpu is None, threads)
+        problem, cheapest = inputs.load(gpu is None, threads)
+        self._problem = problem
         self._floor, self._floor_error = grid_solver.floor_of(problem.least, _largest_term(problem))
         self._fingerprint = self._fingerprint_now() if inputs.borrows else None
         self._incumbent = VectorIncumbent(problem, cheapest, threads)
@@ -65,9 +66,9 @@ class CoupledChannels:
         self._parts = problem, units, VectorBuffers(self._kernels, problem, units), self._incumbent
         self._messages = MessageStage(*self._parts)
 
-    def _fingerprint_now(self) -> int:
+    def _fingerprint_now(self) -> list[int]:
         assert not isinstance(self._problem.cost, MatchCost)
-        return vector_inputs.fingerprint(self._problem.cost)
+        return vector_inputs.fingerprint(self._problem.cost, self._threads)
 
     def check_unchanged(self) -> None:
         if self._fingerprint is not None and self._fingerprint_now() != self._fingerprint:

@@ -82,7 +82,8 @@ def optical_flow(
         As for `Lifting`.
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
-    weight = checks.weight("weight", weight)
+    if (weight := checks.weight("weight", weight)) > 1e100:
+        raise ValueError(f"weight must be 1e100 or less, got {weight:g}")
     pictures = images.image_pair({"first": first, "second": second})
     grid = pictures[0].shape[:2]
     reach = _reach(max_motion, grid)
@@ -118,6 +119,8 @@ def optical_flow(
     hidden = flow_occlusions.occluded(matches, whole.astype(np.intp))
     flow = flow_occlusions.filled(whole.astype(np.float32, order="C"), own, hidden)
     flow = flow_refinement.refined(own, other, flow, hidden, weight)
+    farthest = np.reshape(reach, (2, 1, 1)) + 1
+    flow = flow.clip(-farthest, farthest)
     solution = np.stack(flow[::-1], -1, dtype=np.float64)  # type: ignore[call-overload]
     return job.finish(
         FlowResult, result, solution=solution, certified=result.solution, occluded=hidden
@@ -126,6 +129,8 @@ def optical_flow(
 
 def _reach(max_motion: object, grid: tuple[int, ...]) -> tuple[int, int]:
     """Return it along y and x. What leaves the picture from every pixel is left out."""
+    if isinstance(max_motion, np.ndarray):
+        max_motion = max_motion.tolist()
     pair = max_motion if isinstance(max_motion, list | tuple) else (max_motion, max_motion)
     if len(pair) != 2:
         raise ValueError(f"max_motion must be a number, or a pair for x and y, got {max_motion!r}")
