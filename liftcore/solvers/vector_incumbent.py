@@ -32,7 +32,7 @@ def _best_constant(problem: ChannelProblem, cheapest: Labels) -> Labels:
     with np.errstate(over="ignore"):
         totals = np.sum(cost, 0, np.float64, where=inside)
     forbidden = np.sum(cost == np.inf, 0, where=inside) if np.isinf(totals).any() else 0 * totals
-    ends = [] if problem.joint else np.cumsum(problem.counts)[:-1]
+    ends: list[int] = [] if problem.joint else np.cumsum(problem.counts)[:-1].tolist()
     best = [np.lexsort(keys)[0] for keys in np.split(np.stack([totals, forbidden]), ends, 1)]
     return np.array(np.unravel_index(best[0], problem.counts) if problem.joint else best, np.int32)
 
