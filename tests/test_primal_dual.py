@@ -42,6 +42,7 @@ POINTWISE = {
     "tgv volume": (SOLID, TGV, {"spacing": [2, 1, 1.3]}),
     "tgv l1": (GREY, lc.TGV(0.6, 0.5), {"fit": "l1"}),
     "tgv margin": (COLOUR, lc.TGV(0.3, 0.3), {"margin": 0.1, "bounds": (0, 0.95)}),
+    "tgv pinned": (uniform((6, 6, 1)).cumsum(0), lc.TGV(1, 0.5), {"confidence": 1e5}),
     "tgv holes": (holed(GREY), TGV, {"fit": "equality"}),
 }
 

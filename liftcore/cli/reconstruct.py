@@ -60,6 +60,8 @@ def _operator(arguments: argparse.Namespace, data: NDArray[Any]) -> tuple[Any, t
     if arguments.mri:
         coils = arguments.coils and _read(arguments.coils)
         sampled = (data != 0) & ~np.isnan(data)
+        if not sampled.any():
+            raise FileError(arguments.data, "must hold a sample that is neither 0 nor NaN")
         operator = Fourier(sampled if coils is None else sampled.any(0), coils)
         return operator, operator.shape
     if data.ndim not in (2, 3):

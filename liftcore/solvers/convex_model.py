@@ -51,7 +51,7 @@ class DataFit(NamedTuple):
     def conjugate(self, dual: Array) -> tuple[float, float]:
         """Return its value, and the share by which `dual` is too long for that to be finite."""
         length, margin = np.abs(dual), np.inf if self.margin is None else self.margin
-        slope = length / np.maximum(self.confidence, 1e-300)
+        slope = length / np.maximum(self.confidence, 1e-300 + 1e-200 * length)
         paired = float(np.vdot(dual, self.data).real)
         if self.squares:
             reach = np.minimum(np.minimum(slope, 1e100), margin)
@@ -146,6 +146,10 @@ class ConvexModel:
             (end - self.offset) / unit for end in self.user_limits
         )
         self.problem = self._problem(source, regularizer, weights, 1 / (finest * usual))
+        # Against the weakest term: one huge weight must not make all the others look like rounding.
+        terms = [*self.problem.weights, self.fit.confidence]
+        weakest = min(float(np.min(term, initial=1, where=term > 0)) for term in terms)
+        self.negligible_energy = 1e-13 * weakest * math.prod(source.shape)
 
     def _join_limits(self, source: Measurement, fit: DataFit) -> None:
         assert fit.margin is not None

@@ -99,13 +99,18 @@ class Measurement:
         return CudaRestoration(gpu)
 
     def load(self, confidence: object) -> None:
-        """Copy the data. What is NaN or was not measured becomes 0, with no confidence."""
+        """Copy the data. What is NaN, left out or not measured becomes 0, with no confidence."""
         is_complex = self.operator is not None and self.operator._complex_data
         self.data = self._view.astype(complex if is_complex else float, order="C")
         self.confidence = self.beside_data("confidence", 1 if confidence is None else confidence)
         checks.weights("confidence", 1 if confidence is None else confidence)
         if self._measured is not None:
             self.data = np.where(self._measured, self.data, np.nan if self.operator is None else 0)
+        if not self.confidence.all():
+            # A no-data value must not set the start or the units. A channel needs some value.
+            trusted = self.confidence * ~np.isnan(self.data) > 0
+            any_trusted = trusted.any(tuple(range(1, trusted.ndim)), keepdims=True)
+            self.data[~trusted & any_trusted] = np.nan
         self.known: Array = np.ones((1,) * self.data.ndim, bool)
         if not np.abs(self.data).max() < 1e100:
             wild = self._as_given(np.abs(self.data) >= 1e100)

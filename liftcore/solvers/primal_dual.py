@@ -240,7 +240,7 @@ class PrimalDual(Solver):
         return self._host is None or not self._second_order
 
     def _negligible(self) -> bool:
-        return self._energy <= 1e-13 * math.prod(self._source.shape)
+        return self._energy <= self._model.negligible_energy
 
     def _gap(self) -> float:
         return 0.0 if self._negligible() else max(1 - self._bound / self._energy, 0)

@@ -13,7 +13,7 @@ from liftcore.operators.base import Array
 
 # These were measured on denoising, inpainting, deblurring, zooming and tomography.
 FIRST_RATIO, BIAS, RELAXATION = 0.03, 0.5, 1.8
-EPOCH_GROWTH = 1.3
+EPOCH_GROWTH, MOST_SLOPES = 1.3, 2
 
 
 class AcceleratedSteps:
@@ -105,11 +105,15 @@ class BalancedSteps:
         self._marks, self._epoch_end = marks, round(EPOCH_GROWTH * iterations)
         if not moved or not min(moved.values()) > 0:
             return
+        if self._slopes:
+            # A stiff fit pins the image. The slopes share its scale, and must not freeze with it.
+            moved["image"] = max(moved["image"], moved["slope"] / MOST_SLOPES)
         self._ratio = _towards(self._ratio, BIAS * moved["image"] / moved["flow"], 1e-9, 1e12)
         if self._gain:
             self._fit = _towards(self._fit, BIAS * moved["fit"] / moved["flow"], 0.2, 300)
         if self._slopes:
-            self._slopes = _towards(self._slopes, moved["slope"] / moved["image"], 0.05, 2)
+            wanted = moved["slope"] / moved["image"]
+            self._slopes = _towards(self._slopes, wanted, 0.05, MOST_SLOPES)
             self._stress = _towards(self._stress, moved["stress"] / moved["flow"], 0.3, 10)
 
 

@@ -34,6 +34,13 @@ SMOOTHING_FACTOR, STEP_FACTOR = 10, 100
 LINEAR_REDUCTION = 0.05
 
 
+def _usual_range(values: Array) -> float:
+    """Return the range, but for a few wild values, which would end the smoothing too early."""
+    low, high = np.percentile(values, [1, 99])
+    whole, floor = float(np.ptp(values)), max(1e-9 * float(np.abs(values).max()), 1e-100)
+    return max(min(whole, 4 * float(high - low)) if high - low > floor else whole, floor)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SmoothedResult(Result):
     """A Result without a bound.
@@ -113,10 +120,8 @@ class Reweighted(Solver):
 
         self._point = self._point_at(source.first_guess(initial))
         usual = self._point.image if initial is None else source.first_guess(None)
-        self._range = max(float(np.ptp(usual)), 1e-9 * float(np.abs(usual).max()), 1e-100)
-        self._data_range = max(
-            float(np.ptp(np.abs(source.data))), 1e-9 * float(np.abs(source.data).max()), 1e-100
-        )
+        self._range = _usual_range(usual)
+        self._data_range = _usual_range(np.abs(source.data))
         self._smoothing = cast(float, smoothing) if self._fixed else FIRST_SMOOTHING * self._range
         self._smoothed = self._energy_at(self._point, self._smoothing)
         if not math.isfinite(self._smoothed):

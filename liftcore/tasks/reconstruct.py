@@ -67,7 +67,11 @@ def reconstruct(
     source = Measurement(data, operator, shape, channel_axis, None)
     machine.require_memory(100 * math.prod(source.shape), source.what, "use a smaller image")
     source.load(None)
-    span = float(np.abs(source.first_guess(None)).max()) or 1.0
+    if nonnegative and source.shape[0] > len(source.data):
+        raise ValueError("nonnegative needs a real image, and the operator's is complex")
+    guess = source.first_guess(None)
+    size = float(np.abs(guess).max())
+    span = min(size, max(float(np.ptp(guess)), 1e-6 * size)) or 1.0  # an offset is no contrast
     if weight is None:
         gain, noise = source.mean_gain(), _noise(source) if noise is None else noise
         for_tv = max(0.5 * noise * math.sqrt(gain), EXACT_WEIGHT * gain * span)
