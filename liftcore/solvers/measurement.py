@@ -163,9 +163,12 @@ class Measurement:
         """Reshape what has channels, or one for all, and then the grid or one value for it."""
         return array.reshape(len(array), *(self.shape[1:] if array[0].size > 1 else (1, 1, 1)))
 
-    def limit(self, name: str, value: object) -> Array:
+    def require_real(self, name: str) -> None:
         if self._complex:
             raise ValueError(f"{name} needs a real image, and the operator's is complex")
+
+    def limit(self, name: str, value: object) -> Array:
+        self.require_real(name)
         return self.as_planes(self._beside(name, value, self.grid))
 
     def planes_of(self, image: Array) -> Array:

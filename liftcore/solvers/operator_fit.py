@@ -117,9 +117,10 @@ class OperatorFit:
         if not lightest > 0:
             return 0.0
         dual, held, support = self._proving_dual(), np.zeros(source.shape), 0.0
+        pull = source.adjoint(dual)
         if self._model.limits is not None:
             # A limit that is met takes up the force that points out of it.
-            force = source.adjoint(dual) - divergence
+            force = pull - divergence
             for end, way in zip(self._model.limits, (1, -1), strict=True):
                 met = (way * (image - end) <= 1e-6) & (way * force > 0)
                 held[met] = force[met]
@@ -127,7 +128,7 @@ class OperatorFit:
         plain = np.ones((1, *source.grid), image.dtype)
         assert source.operator is not None
         level = source.operator._forward(plain) * self._counts()
-        lacking = source.image_of(held - source.adjoint(dual)).reshape(len(dual), -1).sum(1)
+        lacking = source.image_of(held - pull).reshape(len(dual), -1).sum(1)
         sizes = np.sum(np.abs(level.reshape(len(level), -1)) ** 2, 1)
         share = lacking / np.maximum(sizes, 1e-12 * plain.size)
         dual = dual + share.reshape(-1, *[1] * (dual.ndim - 1)) * level

@@ -190,9 +190,8 @@ def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], wishes: Wishes)
         default = usual(LINEAR_WEIGHTS[axes - 1], "tv", coupling)
     else:
         threshold = threshold or max(0.15 * span, 3 * noise)
-        default = usual(
-            threshold / (2 * axes), "tv", coupling
-        )  # the least that no lone value survives
+        # The least at which no lone value survives.
+        default = usual(threshold / (2 * axes), "tv", coupling)
     weight = default if weight is None else weight
     prior = Prior(model, smoothing * weight / default, span, coupling=joins)
     return Plan(fit, weight, threshold, coupling, prior)

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from liftcore import checks
 from liftcore.backends import machine
@@ -17,7 +17,7 @@ from liftcore.tasks import fields, priors
 from liftcore.tasks.job import Job
 from liftcore.tasks.priors import Prior, RestoreResult
 
-# The weight for exact data, as a share of the image's size times the operator's mean gain.
+# The weight for exact data, as a share of the image's range times the operator's mean gain.
 EXACT_WEIGHT = 1e-3
 
 
@@ -67,8 +67,8 @@ def reconstruct(
     source = Measurement(data, operator, shape, channel_axis, None)
     machine.require_memory(100 * math.prod(source.shape), source.what, "use a smaller image")
     source.load(None)
-    if nonnegative and source.shape[0] > len(source.data):
-        raise ValueError("nonnegative needs a real image, and the operator's is complex")
+    if nonnegative:
+        source.require_real("nonnegative")
     guess = source.first_guess(None)
     size = float(np.abs(guess).max())
     span = min(size, max(float(np.ptp(guess)), 1e-6 * size)) or 1.0  # an offset is no contrast
@@ -92,11 +92,12 @@ def _noise(source: Measurement) -> float:
     """An image has little in its highest frequencies, and a projection is smooth."""
     operator, data = source.operator, np.where(source.known, source.data, np.nan)
     if isinstance(operator, Fourier):
-        outer = data[..., operator._outermost(0.2)]
-        sizes = np.abs(outer.real[np.isfinite(outer)])
-        return float(np.median(sizes)) / fields.MEDIAN_MAGNITUDE if sizes.size else 0.0
+        return _deviation(data[..., operator._outermost(0.2)].real)
     if isinstance(operator, Radon) and operator.data_shape[-2] > 2:
-        sizes = np.abs(np.diff(data, 2, -2))
-        sizes = sizes[np.isfinite(sizes)]
-        return float(np.median(sizes)) / fields.MEDIAN_MAGNITUDE / 6**0.5 if sizes.size else 0.0
+        return _deviation(np.diff(data, 2, -2)) / math.sqrt(6)
     return 0.0
+
+
+def _deviation(samples: NDArray[np.float64]) -> float:
+    sizes = np.abs(samples[np.isfinite(samples)])
+    return float(np.median(sizes)) / fields.MEDIAN_MAGNITUDE if sizes.size else 0.0

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from liftcore import checks
 from liftcore.operators import Convolution, Downsampling, convolution, sampling
@@ -191,7 +191,7 @@ def dequantize(
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, priors.CONVEX_MODELS)
     weight, picture = priors.given_weight(weight), Picture(image, channel_axis)
-    step = _level_step(picture.values) if step is None else checks.weight("step", step)
+    step = _level_step(picture) if step is None else checks.weight("step", step)
     span, steps = picture.span(), grid_inputs.relative_spacing(spacing, picture.grid)
     if weight is None:
         for_tv = step * min(max(1.8 * step / span, 0.1), 0.5)
@@ -199,11 +199,9 @@ def dequantize(
     return _finish(job, picture, Prior(model, weight, span), margin=step / 2, spacing=steps)
 
 
-def _level_step(values: NDArray[np.float64]) -> float:
+def _level_step(picture: Picture) -> float:
     """Levels that were rounded to whole numbers are a little uneven, and some may be unused."""
-    steps = np.concatenate(
-        [np.diff(np.unique(p[~np.isnan(p)])) for p in np.moveaxis(values, -1, 0)]
-    )
-    if len(steps) > MOST_LEVELS * values.shape[-1]:
+    steps = np.concatenate([np.diff(np.unique(p[~np.isnan(p)])) for p in picture.planes])
+    if len(steps) > MOST_LEVELS * picture.channels:
         raise ValueError("step must be given: the image has too many distinct values to show it")
     return float(steps[steps < 1.5 * np.quantile(steps, 0.25)].mean()) if len(steps) else 0.0
