@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from bench.measure import median_seconds, print_header, print_row
 from liftcore.backends.cell_problem import Model
-from liftcore.backends.cuda import layouts, restoration, shape, sources, stereo, vector
+from liftcore.backends.cuda import layouts, restoration, rows, shape, sources, stereo, vector
 from liftcore.backends.cuda.gpu import Gpu
 from liftcore.backends.cuda.kernels import load_kernels
 from liftcore.backends.cuda.memory import Arena
@@ -20,6 +20,8 @@ VARIANTS = [
     vector.variant(2),
     restoration.variant(2, 4),
     restoration.DIFFUSION,
+    rows.manifold_variant(2, 4, 1),
+    rows.curvature_variant(2),
 ]
 
 # Bytes read plus bytes written, once each, for a cell that the kernel visits. Kernels that are not
@@ -62,6 +64,16 @@ BYTES_PER_CELL = {
     "diffusion_find_flux": 48,
     "diffusion_multiply": 56,
     "diffusion_advance": 56,
+    "manifold_primal": 28,
+    "manifold_dual": 20,
+    "manifold_start": 20,
+    "manifold_settle": 12,
+    "manifold_certify": 24,
+    "curvature_red": 48,
+    "curvature_black": 48,
+    "curvature_update": 68,
+    "curvature_sources": 40,
+    "curvature_measure": 36,
 }
 
 # For step_columns and step_flows together. Sampled sublabels read 8 more for each corner of a hull.

@@ -14,13 +14,14 @@ from skimage import data
 from skimage.restoration import unwrap_phase
 
 import liftcore as lc
+from bench import geometry_scenes
 from bench.animals import creature
 from bench.motions import moving_discs
 from bench.phantoms import shaded_balls, shepp_logan
 from bench.problems import phase_surface, wrapped
 from liftcore.io.flows import colour_wheel
 from liftcore.io.mesh_pictures import pictured, position_colours
-from liftcore.io.previews import colourise
+from liftcore.io.previews import colourise, direction_colours
 from liftcore.meshes.surface import Surface
 
 SIDE, CAPTION = 220, 20
@@ -177,6 +178,38 @@ def restoration() -> None:
     draw("restore", {f"input | {name}": grey(u) for name, u in halves.items()})
 
 
+def manifolds() -> None:
+    y, x = np.mgrid[-1:1:72j, -1:1:72j]
+    truth = np.arctan2(y + 1.3, x) * 2 + np.pi * (np.hypot(x - 0.3, y - 0.2) < 0.4)
+    samples = np.where(rng.random(x.shape) < 0.15, truth + rng.normal(0, 0.25, x.shape), np.nan)
+    panels = {"truth": truth, "noisy samples": samples}
+    for prior in "gradient", "hessian":
+        panels[prior] = lc.ManifoldTV(samples, 0.1, "angle", prior=prior).solve(1e-2).solution
+    hues = np.array([0, 2, 4]) * np.pi / 3
+    draw(
+        "manifolds", {n: grey(0.55 + 0.4 * np.cos(a[..., None] - hues)) for n, a in panels.items()}
+    )
+
+
+def tensors() -> None:
+    truth = geometry_scenes.fibres(48, curved=True)[:, :, :9]
+    scans = [geometry_scenes.diffusion_scan(truth, snr, 12) for snr in (1e9, 8)]
+    fits = {"truth": (scans[0], 0), "least squares": (scans[1], 0), "fit_tensors": (scans[1], None)}
+    results = {name: lc.fit_tensors(*scan, weight) for name, (scan, weight) in fits.items()}
+    draw("tensors", {name: direction_colours(r.direction, r.fa) for name, r in results.items()})
+
+
+def curvature() -> None:
+    noisy = geometry_scenes.noisy_squares(96)[1]
+    panels = {"noisy": grey(0.2 + 0.6 * noisy)}
+    for name, result in (
+        ("TV", lc.denoise(noisy, 0.15)),
+        ("curvature", lc.denoise(noisy, model="curvature")),
+    ):
+        panels[f"removed by {name}"] = grey(0.5 + 2 * gaussian_filter(noisy - result.solution, 1))
+    draw("curvature", panels | {"curvature": grey(0.2 + 0.6 * result.solution)})
+
+
 if __name__ == "__main__":
     for picture in (
         convex_terms,
@@ -188,5 +221,8 @@ if __name__ == "__main__":
         colour,
         flow,
         restoration,
+        manifolds,
+        tensors,
+        curvature,
     ):
         picture()

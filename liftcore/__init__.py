@@ -9,7 +9,9 @@ from liftcore.regularizers import TGV, TV, Huber, Lipschitz, Quadratic
 from liftcore.result import ConvergenceWarning, Result
 from liftcore.solvers.half_quadratic import HalfQuadratic
 from liftcore.solvers.lifting import Lifting
+from liftcore.solvers.manifold_tv import ManifoldTV
 from liftcore.solvers.max_flow import ContinuousMaxFlow
+from liftcore.solvers.mean_curvature import MeanCurvature
 from liftcore.solvers.primal_dual import PrimalDual
 from liftcore.solvers.product_solver import MatchResult
 from liftcore.solvers.reweighted import SmoothedResult
@@ -27,6 +29,7 @@ from liftcore.tasks.reconstruct import reconstruct
 from liftcore.tasks.restore import deblur, dequantize, inpaint, zoom
 from liftcore.tasks.segment import SegmentResult, segment
 from liftcore.tasks.stereo import StereoResult, stereo
+from liftcore.tasks.tensors import TensorResult, fit_tensors
 from liftcore.tasks.unwrap import PhaseResult, unwrap_phase
 
 __version__ = "0.1.0"
@@ -42,7 +45,9 @@ __all__ = [
     "Huber",
     "Lifting",
     "Lipschitz",
+    "ManifoldTV",
     "MatchResult",
+    "MeanCurvature",
     "MeshRepairWarning",
     "PhaseResult",
     "PrimalDual",
@@ -56,12 +61,14 @@ __all__ = [
     "SmoothingNewton",
     "StereoResult",
     "SublabelLifting",
+    "TensorResult",
     "VectorLifting",
     "VectorResult",
     "deblur",
     "denoise",
     "depth_from_focus",
     "dequantize",
+    "fit_tensors",
     "inpaint",
     "interpolate_shapes",
     "match_shapes",

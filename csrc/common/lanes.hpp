@@ -26,6 +26,12 @@ struct Lanes {
     return permuted<true>(V(0), [](int lane) { return lane; }, Sequence());
   }
 
+  // 1 in the lanes of this parity, and 0 in the others.
+  static LIFTCORE_INLINE V alternating(int parity) {
+    const V odd = permuted<true>(V(0), [](int lane) { return lane % 2; }, Sequence());
+    return parity ? odd : V(1) - odd;
+  }
+
   template <class Stored>
   static LIFTCORE_INLINE V load(const Stored* from) {
     if constexpr (std::is_integral_v<Stored> && std::is_same_v<T, float>)
@@ -67,6 +73,11 @@ struct Lanes {
       return _mm256_maskstore_ps(to, mask(count), value.part[0]);
 #endif
     for (int lane = 0; lane < count; ++lane) to[lane] = value[lane];
+  }
+
+  // Lanes whose `flag` is 0 keep their values.
+  static LIFTCORE_INLINE void store_where(T* to, V flag, V value) {
+    store(to, if_less(V(0), flag, value, load(to)));
   }
 
   // Each lane takes the one `By` below it, or the nearest that exists.

@@ -15,12 +15,21 @@
 #define LIFTCORE_LAMBDA __attribute__((always_inline))
 #endif
 
+// For loops of unknown length in bulky code, which nvcc would take a minute to unroll.
+#ifdef __CUDA_ARCH__
+#define LIFTCORE_FOR _Pragma("unroll 1") for
+#else
+#define LIFTCORE_FOR for
+#endif
+
 // Loops over axes or registers must be unrolled for their arrays to stay in registers.
 #if defined(__CUDACC__) || defined(__clang__)
 #define LIFTCORE_UNROLL _Pragma("unroll")
+#define LIFTCORE_UNROLL_FULLY _Pragma("unroll")
 #define LIFTCORE_UNROLL_TWICE _Pragma("unroll 2")
 #else
 #define LIFTCORE_UNROLL _Pragma("GCC unroll 8")
+#define LIFTCORE_UNROLL_FULLY _Pragma("GCC unroll 16")
 #define LIFTCORE_UNROLL_TWICE _Pragma("GCC unroll 2")
 #endif
 

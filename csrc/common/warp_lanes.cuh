@@ -20,6 +20,7 @@ struct Lanes {
 
   static LIFTCORE_DEVICE Interleaved<T> own(T* memory) { return {memory + lane()}; }
   static LIFTCORE_DEVICE V index() { return lane(); }
+  static LIFTCORE_DEVICE V alternating(int parity) { return lane() % 2 == parity; }
 
   template <class Stored>
   static LIFTCORE_DEVICE V load(const Stored* from, int count = kWarp) {
@@ -31,6 +32,10 @@ struct Lanes {
   }
   static LIFTCORE_DEVICE void store(T* to, int count, V value) {
     if (lane() < count) to[lane()] = value;
+  }
+
+  static LIFTCORE_DEVICE void store_where(T* to, V flag, V value) {
+    if (flag > 0) to[lane()] = value;
   }
 
   template <int By>

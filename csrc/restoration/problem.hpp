@@ -5,6 +5,7 @@
 #pragma once
 
 #include "common/coupling.hpp"
+#include "restoration/step.hpp"
 
 namespace liftcore {
 
@@ -56,11 +57,6 @@ struct Slots {
   LIFTCORE_INLINE constexpr int count(bool second_order) const {
     return kFlow + axes + (second_order ? 2 * axes + axes * (axes + 1) / 2 : 0);
   }
-};
-
-struct RestorationStep {
-  double image, slope, flow, stress;  // step sizes
-  double extrapolation, relaxation;
 };
 
 struct RestorationSums {

@@ -51,6 +51,14 @@ class Differences:
             out[1:] += flux
         return image
 
+    def spectrum(self, shape: Sequence[int]) -> NDArray[np.float64]:
+        """Return the eigenvalues of grad' grad for the cosines on a grid (z, y, x)."""
+        total = np.zeros(shape)
+        for a, reach in enumerate(self.inverse_spacing):
+            waves = np.arange(shape[2 - a]).reshape(-1, *(1,) * a) / shape[2 - a]
+            total += (2 * reach * np.sin(np.pi / 2 * waves)) ** 2
+        return total
+
     def degree(self, stiffness: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the diagonal of grad' diag(stiffness) grad."""
         total = np.zeros_like(stiffness)

@@ -17,6 +17,7 @@ from liftcore.cli import (
     restore,
     segment,
     stereo,
+    tensors,
     unwrap,
 )
 from liftcore.cli.inputs import say
@@ -42,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         reconstruct,
         unwrap,
         focus,
+        tensors,
         match,
         doctor,
     ):

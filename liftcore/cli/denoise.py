@@ -11,7 +11,7 @@ from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays
 from liftcore.regularizers import COUPLINGS
 from liftcore.tasks.denoise import FITS, denoise
-from liftcore.tasks.priors import MODELS
+from liftcore.tasks.priors import DENOISING_MODELS
 
 
 def add_command(commands: Any) -> None:
@@ -25,7 +25,12 @@ def add_command(commands: Any) -> None:
     add("--weight", type=float, help="more is smoother (default: from the noise)")
     add("--fit", choices=FITS, default="auto", help="a truncated fit rejects outliers")
     add("--threshold", type=float, metavar="T", help="where a truncated fit stops growing")
-    add("--model", choices=MODELS, default="tv", help="tgv keeps slopes (default: tv)")
+    add(
+        "--model",
+        choices=DENOISING_MODELS,
+        default="tv",
+        help="tgv keeps slopes, curvature corners",
+    )
     add("--coupling", choices=("auto", *COUPLINGS), default="auto", help="joins the channels")
     inputs.add_missing(parser)
     inputs.add_spacing(parser)

@@ -20,9 +20,11 @@ from liftcore.backends.label_problem import Penalty
 from liftcore.result import Result
 from liftcore.solvers import devices
 from liftcore.solvers.trials import (
+    CurvatureTrial,
     DiffusionTrial,
     FlowTrial,
     LiftingTrial,
+    ManifoldTrial,
     MatchingTrial,
     RestorationTrial,
     SublabelTrial,
@@ -46,6 +48,8 @@ TRIALS: dict[str, devices.Trial] = {
     "primal-dual, TGV": RestorationTrial(2, second_order=True),
     "primal-dual, TV, 3-D": RestorationTrial(3, second_order=False),
     "conjugate gradients": DiffusionTrial(),
+    "rigid motions": ManifoldTrial(2, second_order=False),
+    "mean curvature": CurvatureTrial(2),
     "shape matching": MatchingTrial(),
     "stereo": StereoTrial(),
 }

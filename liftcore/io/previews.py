@@ -23,11 +23,22 @@ def colourise(values: NDArray[Any], lowest: float, highest: float) -> NDArray[np
     return np.asarray(np.nan_to_num(np.stack(channels, -1)).round(), np.uint8)
 
 
-def write_preview(path: Path, values: NDArray[Any]) -> None:
-    """Of a volume, show the middle slice across its shortest axis."""
-    while values.ndim > 2:
-        axis = int(np.argmin(values.shape))
+def _middle_slice(values: NDArray[Any], channel_axes: int = 0) -> NDArray[Any]:
+    """Of a volume, take the middle slice across its shortest axis."""
+    while values.ndim > 2 + channel_axes:
+        axis = int(np.argmin(values.shape[: values.ndim - channel_axes]))
         values = values.take(values.shape[axis] // 2, axis)
+    return values.reshape((1,) * (2 + channel_axes - values.ndim) + values.shape)
+
+
+def direction_colours(direction: NDArray[Any], strength: NDArray[Any]) -> NDArray[np.uint8]:
+    """Red, green and blue stand for the axes."""
+    colours = _middle_slice(np.abs(direction) * strength[..., None], 1)
+    return np.asarray((255 * colours).round(), np.uint8)
+
+
+def write_preview(path: Path, values: NDArray[Any]) -> None:
+    values = _middle_slice(values)
     known = values[np.isfinite(values)]
     lowest, highest = (float(known.min()), float(known.max())) if known.size else (0, 1)
-    write_picture(path, colourise(np.atleast_2d(values), lowest, highest))
+    write_picture(path, colourise(values, lowest, highest))

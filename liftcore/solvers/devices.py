@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from liftcore.backends import machine
+from liftcore.backends.arenas import Arena
 from liftcore.backends.cuda import discovery
 from liftcore.backends.cuda.gpu import Gpu, open_gpu
 from liftcore.result import Result
@@ -89,3 +92,22 @@ def select_gpu(device: str, demand: Demand) -> Gpu | None:
         warn_caller(f"using the CPU, because {error}; device='cpu' silences this", RuntimeWarning)
         return None
     return gpu
+
+
+def placed(device: str, demand: Demand, on_host: int, advice: str) -> Gpu | None:
+    """Choose the device, and raise unless memory suffices. `on_host` is in further bytes."""
+    gpu = select_gpu(device, demand)
+    machine.require_memory(on_host + demand.bytes, demand.what, advice)
+    if gpu is not None:
+        gpu.require_memory(demand.bytes, demand.what, f"{advice}, or device='cpu'")
+    return gpu
+
+
+@contextmanager
+def freed_on_error(arena: Arena) -> Iterator[None]:
+    """A traceback would keep the device's memory."""
+    try:
+        yield
+    except BaseException:
+        arena.close()
+        raise

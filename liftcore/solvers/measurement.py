@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore import checks
-from liftcore.backends import machine
 from liftcore.backends.cpu.restoration import CpuRestoration
 from liftcore.backends.cuda.restoration import CudaRestoration
 from liftcore.backends.restoration_structs import RestorationKernels
@@ -91,12 +90,8 @@ class Measurement:
             on_host += OPERATOR_COPIES * 8 * (values + 2 * self._view.size)
         # An operator runs on the host, and a GPU would only wait for it.
         demand = devices.Demand(self.what, values * (self.operator is None), on_device, trial)
-        gpu = devices.select_gpu(device, demand)
-        machine.require_memory(on_host + on_device, self.what, ADVICE)
-        if gpu is None:
-            return CpuRestoration(threads)
-        gpu.require_memory(on_device, self.what, f"{ADVICE}, or device='cpu'")
-        return CudaRestoration(gpu)
+        gpu = devices.placed(device, demand, on_host, ADVICE)
+        return CpuRestoration(threads) if gpu is None else CudaRestoration(gpu)
 
     def load(self, confidence: object) -> None:
         """Copy the data. What is NaN, left out or not measured becomes 0, with no confidence."""

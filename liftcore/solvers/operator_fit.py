@@ -158,11 +158,7 @@ def _inverse_laplacian(planes: Array, inverse_spacing: Sequence[float]) -> Array
     """Solve div grad u = planes less their means."""
     from scipy import fft
 
-    gains = np.zeros(planes.shape[1:])
-    for a, reach in enumerate(inverse_spacing):
-        length = planes.shape[-1 - a]
-        wave = 2 * reach * np.sin(np.pi * np.arange(length) / (2 * length))
-        gains += (wave**2).reshape(-1, *[1] * a)
+    gains = Differences(inverse_spacing).spectrum(planes.shape[1:])
     gains.flat[0] = np.inf
     axes = [axis for axis in (1, 2, 3) if planes.shape[axis] > 1] or [3]
     return np.asarray(fft.idctn(fft.dctn(planes, axes=axes) / -gains, axes=axes))

@@ -17,6 +17,7 @@ from liftcore.backends.diffusion import Differences
 from liftcore.backends.restoration_buffers import RestorationBuffers
 from liftcore.backends.restoration_structs import RestorationSums
 from liftcore.regularizers import TGV, TV, Huber
+from liftcore.solvers import devices
 from liftcore.solvers.convex_model import FITS, ConvexModel, check_regularizer
 from liftcore.solvers.grid_inputs import ChannelAxis
 from liftcore.solvers.loop import Figures, Solver
@@ -24,6 +25,7 @@ from liftcore.solvers.measurement import Measurement
 from liftcore.solvers.operator_fit import OperatorFit
 from liftcore.solvers.precision import StallWatch, can_widen
 from liftcore.solvers.primal_dual_steps import steps_for
+from liftcore.solvers.settling import Settling
 from liftcore.solvers.trials import RestorationTrial
 
 SHORTEST_BATCH, LONGEST_BATCH = 20, 200
@@ -115,13 +117,10 @@ class PrimalDual(Solver):
         self._host = None if model.pointwise else OperatorFit(source, model)
         self._steps = steps_for(model.problem, self._host.gain if self._host else 0)
         self._energy, self._bound, self._residual = math.inf, 0.0, 1.0
-        self._course: list[tuple[int, float]] = []
+        self._settling = Settling(2 * SHORTEST_BATCH)
         self._done, self._may_widen, self._stall = 0, True, StallWatch(iterations=500)
-        try:
+        with devices.freed_on_error(self._kernels.arena):
             self._start()
-        except BaseException:
-            self._kernels.arena.close()  # the traceback would keep the device's memory
-            raise
         super().__init__(self._kernels.device, started)
 
     def _start(self) -> None:
@@ -218,7 +217,7 @@ class PrimalDual(Solver):
             if not self._second_order and self._done:
                 bound = host.bound(image, self._buffers.divergence(), sums)
         self._steps.observe(self._done, slots, None if host is None else host.dual)
-        self._course.append((self._done, energy))
+        self._settling.observe(self._done, energy)
         self._bound = max(self._bound, bound)
         self._constrained = (
             host is not None and host.has_dual and self._model.fit.margin is not None
@@ -227,7 +226,10 @@ class PrimalDual(Solver):
             self._answer, self._energy = image, energy
         residual = self._gap() if self._has_bound() and not self._constrained else 1.0
         if host is not None or self._second_order or self._model.problem.coupling == "spectral":
-            residual = min(residual, self._unrest(sums))
+            rests = self._negligible()
+            residual = min(
+                residual, 0 if rests else self._settling.unrest(sums.slack, self._energy)
+            )
         self._residual = max(residual, 10 * broken)
 
     def _pointwise_bound(self, sums: RestorationSums) -> float:
@@ -244,16 +246,6 @@ class PrimalDual(Solver):
 
     def _gap(self) -> float:
         return 0.0 if self._negligible() else max(1 - self._bound / self._energy, 0)
-
-    def _unrest(self, sums: RestorationSums) -> float:
-        """Return the energy's movement in the later half of the run, plus the duals' lag."""
-        if self._negligible():
-            return 0.0
-        first = max(i for i, (done, _) in enumerate(self._course) if done <= self._done / 2)
-        energies = [energy for _, energy in self._course[first:]]
-        if self._done < 2 * SHORTEST_BATCH:
-            return 1.0
-        return min((max(energies) - min(energies) + max(sums.slack, 0)) / self._energy, 1)
 
     def _figures(self) -> Figures:
         unit, proven = self._model.energy_unit, self._has_bound()

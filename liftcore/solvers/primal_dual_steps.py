@@ -1,4 +1,4 @@
-"""The step sizes of PrimalDual, which it finds by itself. All is in working units."""
+"""The step sizes of the primal-dual method, which it finds by itself. All is in working units."""
 
 from __future__ import annotations
 
@@ -21,14 +21,11 @@ class AcceleratedSteps:
 
     dual = 0.0
 
-    def __init__(self, problem: RestorationProblem, convexity: float) -> None:
-        self._norm = 4 * _stencil(problem, 2)
-        self._convexity, self._size = convexity / 2, 1 / convexity
+    def __init__(self, norm: float, convexity: float, softness: float = 0) -> None:
+        """`norm` is the differences' squared norm, and `softness` a Huber term's epsilon."""
+        self._norm, self._convexity, self._size = norm, convexity / 2, 1 / convexity
         # Under a Huber term the dual is strongly convex too, and one step size is then the best.
-        softness = problem.epsilon / max(
-            1e-30, *(float(weight.max()) for weight in problem.weights)
-        )
-        self._least = math.sqrt(softness / convexity / self._norm)
+        self._least = math.sqrt(softness / convexity / norm)
 
     def next(self, count: int) -> NDArray[np.float64]:
         steps = np.zeros((count, 6))
@@ -47,23 +44,25 @@ class AcceleratedSteps:
 class BalancedSteps:
     """Over-relaxed steps, whose ratios follow how far each kind of variable has moved."""
 
-    def __init__(self, problem: RestorationProblem, gain: float) -> None:
-        """`gain` is the operator's squared norm if the fit has a dual, and else 0."""
-        self._gain, axes = gain, len(problem.weights)
-        self._edges = 2 * _stencil(problem, 1)
-        self._parts = {"image": slice(1), "flow": slice(2, 2 + axes)}
+    def __init__(
+        self, edges: float, flows: int, pull: float, gain: float = 0, slopes: bool = False
+    ) -> None:
+        """`edges` is half the differences' squared norm, or more, and `pull` the fit's along a row.
+
+        `gain` is the operator's squared norm if the fit has a dual, and else 0.
+        """
+        self._gain, self._edges = gain, edges
+        self._parts = {"image": slice(1), "flow": slice(2, 2 + flows)}
         # The image's scale against the flow's; the slopes' against the image's; and those of the
-        # stress and the fit's dual against the flow's.
-        self._ratio, self._slopes, self._stress, self._fit = FIRST_RATIO, 0.0, 1.0, float(gain > 0)
-        if problem.second_weight is not None:
+        # stress and the fit's dual against the flow's. Under a stiff term, a flow carries no more
+        # than the pull.
+        self._ratio = FIRST_RATIO / min(max(pull, 1e-12), 1)
+        self._slopes, self._stress, self._fit = 0.5 * slopes, 1.0, float(gain > 0)
+        if slopes:
             self._parts |= {
-                "slope": slice(2 + axes, 2 + 2 * axes),
-                "stress": slice(2 + 3 * axes, None),
+                "slope": slice(2 + flows, 2 + 2 * flows),
+                "stress": slice(2 + 3 * flows, None),
             }
-            self._slopes = 0.5
-        if problem.confidence is not None and problem.limits is None:
-            # Under a stiff term, a flow carries no more than the fit's pull along a row.
-            self._ratio /= min(max(float(problem.confidence.max()) * max(problem.shape), 1e-12), 1)
         self._origins: dict[str, Array] = {}
         self._marks: dict[str, Array] = {}
         self._epoch_end = 0
@@ -136,5 +135,11 @@ def steps_for(problem: RestorationProblem, gain: float) -> AcceleratedSteps | Ba
         assert problem.confidence is not None
         least, most = float(problem.confidence.min()), float(problem.confidence.max())
         if least > 0.01 * most:
-            return AcceleratedSteps(problem, max(least, 1e-20))
-    return BalancedSteps(problem, gain)
+            largest = max(1e-30, *(float(weight.max()) for weight in problem.weights))
+            norm = 4 * _stencil(problem, 2)
+            return AcceleratedSteps(norm, max(least, 1e-20), problem.epsilon / largest)
+    pull = 1.0
+    if problem.confidence is not None and problem.limits is None:
+        pull = float(problem.confidence.max()) * max(problem.shape)
+    slopes = problem.second_weight is not None
+    return BalancedSteps(2 * _stencil(problem, 1), len(problem.weights), pull, gain, slopes)

@@ -135,6 +135,35 @@ class DiffusionTrial:
 
 
 @dataclass(frozen=True)
+class ManifoldTrial:
+    axes: int
+    second_order: bool
+
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        from liftcore.solvers.manifold_tv import ManifoldTV
+
+        twist = np.array([[0, 1, 0, 1], [-1, 0, 1, 0], [0, -1, 0, 1]], np.float32)
+        field = np.eye(3, 4) + _terraces(size // 2, self.axes)[..., None] * twist
+        prior = "hessian" if self.second_order else "gradient"
+        return _solving(
+            lambda device: ManifoldTV(field, 0.1, "SE", prior=prior, device=device), 1e-2
+        )
+
+
+@dataclass(frozen=True)
+class CurvatureTrial:
+    axes: int
+
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        from liftcore.solvers.mean_curvature import MeanCurvature
+
+        image = _terraces(size, self.axes)
+        return _solving(
+            lambda device: MeanCurvature(image, 0.025, channel_axis=-1, device=device), 1e-2
+        )
+
+
+@dataclass(frozen=True)
 class MatchingTrial:
     def prepare(self, size: int) -> Callable[[str], Result]:
         from scipy.spatial import ConvexHull

@@ -114,11 +114,12 @@ def denoise(
     threshold
         Where a truncated fit stops growing, in the image's units.
     model
-        "tv"; "huber" or "tgv", which keep slopes; or "tvq", which keeps contrast and has no bound.
-        A truncated fit always has TV, and is refined with this.
+        "tv"; "huber" or "tgv", which keep slopes; "tvq", which keeps contrast; or "curvature",
+        which keeps corners too. The last two have no bound. A truncated fit always has TV, and is
+        refined with this.
     coupling
         How the channels are joined: see `TV`. "l2" gives better colours. "auto" takes them one by
-        one for "tv" and in a truncated fit, and is "l2" otherwise.
+        one for "tv", for "curvature" and in a truncated fit, and is "l2" otherwise.
     spacing
         As for `Lifting`. Only its ratios count.
     channel_axis
@@ -129,13 +130,15 @@ def denoise(
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("fit", fit, FITS)
-    checks.choice("model", model, priors.MODELS)
+    checks.choice("model", model, priors.DENOISING_MODELS)
     checks.choice("coupling", coupling, ("auto", *COUPLINGS))
     weight = priors.given_weight(weight)
     if threshold is not None and (fit in priors.FITS or not checks.weight("threshold", threshold)):
         raise ValueError(f"threshold must be above 0, and go with a truncated fit, got {threshold}")
     if model in ("tgv", "tvq") and coupling not in ("auto", "l2"):
         raise ValueError(f"coupling must be 'auto' or 'l2' for model={model!r}, got {coupling!r}")
+    if model == "curvature" and (coupling not in ("auto", "l1") or fit == "linear"):
+        raise ValueError("model='curvature' does not join channels, or take fit='linear'")
     picture = Picture(image, channel_axis)
     steps = grid_inputs.relative_spacing(spacing, picture.grid)
     needed = BYTES_PER_PIXEL * picture.planes[0].size
@@ -171,7 +174,7 @@ def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], wishes: Wishes)
     if fit == "auto":
         truncated = (faulty and weight is None) or threshold is not None
         fit = "truncated-linear" if truncated else "quadratic"
-    joins = coupling if coupling != "auto" else "l1" if model == "tv" else "l2"
+    joins = coupling if coupling != "auto" else "l1" if model in ("tv", "curvature") else "l2"
 
     def usual(for_one: float, model: str, coupling: str) -> float:
         shared = {"l1": 1, "l2": channels}.get(coupling, channels**1.5)
@@ -180,7 +183,8 @@ def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], wishes: Wishes)
     smoothing = usual(NOISE_WEIGHTS[axes - 1] * noise, model, joins)
     if fit in priors.FITS:
         # Without noise, holes still need some weight to be filled.
-        quadratic = smoothing or faulty * FILLING_WEIGHT * span
+        filling = FILLING_WEIGHT * span
+        quadratic = smoothing or faulty * (filling**2 if model == "curvature" else filling)
         linear = usual(LINEAR_WEIGHTS[axes - 1], model, joins)
         weight = (quadratic if fit == "quadratic" else linear) if weight is None else weight
         return Plan(fit, weight, None, joins, Prior(model, weight, span, coupling=joins))

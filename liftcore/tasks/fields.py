@@ -48,9 +48,11 @@ def refuse_unless_finite(name: str, array: NDArray[Any], mask: NDArray[np.bool_]
         checks.refuse(name, array, wrong, "finite, or outside the mask")
 
 
-def central_block(grid: tuple[int, ...], known: NDArray[np.bool_] | None) -> tuple[slice, ...]:
-    """Return a block of about SAMPLE_PIXELS around the middle one of the known pixels."""
-    share = min((SAMPLE_PIXELS / math.prod(grid)) ** (1 / len(grid)), 1)
+def central_block(
+    grid: tuple[int, ...], known: NDArray[np.bool_] | None, pixels: int = SAMPLE_PIXELS
+) -> tuple[slice, ...]:
+    """Return a block of about this many pixels around the middle one of the known pixels."""
+    share = min((pixels / math.prod(grid)) ** (1 / len(grid)), 1)
     middle = [length // 2 for length in grid]
     if known is not None and share < 1 and known.any():
         for axis in range(len(grid)):

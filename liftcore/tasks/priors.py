@@ -14,17 +14,20 @@ from liftcore.regularizers import TGV, TV, Huber
 from liftcore.result import Result
 from liftcore.solvers.half_quadratic import HalfQuadratic
 from liftcore.solvers.loop import Solver
+from liftcore.solvers.mean_curvature import MeanCurvature
 from liftcore.solvers.primal_dual import PrimalDual
 from liftcore.solvers.smoothing_newton import SmoothingNewton
 from liftcore.tasks import fields
 
 CONVEX_MODELS = ("tv", "huber", "tgv")
 MODELS = (*CONVEX_MODELS, "tvq")
+DENOISING_MODELS = (*MODELS, "curvature")
 
 FITS = {"quadratic": "l2", "linear": "l1"}
 
 EXPONENT = 0.75  # of "tvq"
 SECOND = 3.0  # less blurs the edges of photographs, and more makes terraces
+CURVATURE_WEIGHT = 2.5  # in variances of the noise: with less, its peaks survive
 HUBER_KNEE = 0.02  # of the image's range
 
 
@@ -48,6 +51,9 @@ class Prior(NamedTuple):
             if options.pop("fit", "l2") == "l1":
                 return HalfQuadratic(data, self.weight, operator, p=EXPONENT, q=1, **options)
             return SmoothingNewton(data, self.weight, operator, q=EXPONENT, **options)
+        if self.model == "curvature":
+            options.pop("fit", None)
+            return MeanCurvature(data, self.weight, **options)
         term: TV | Huber | TGV = TV(self.weight, coupling=self.coupling)
         if self.model == "huber":
             term = Huber(self.weight, HUBER_KNEE * self.span, coupling=self.coupling)
@@ -59,6 +65,8 @@ class Prior(NamedTuple):
 def usual_weight(model: str, for_tv: float, channels: float, size: float) -> float:
     """Turn one channel's weight for TV into the model's. `size` is a difference that both are to
     treat alike."""
+    if model == "curvature":
+        return CURVATURE_WEIGHT * size**2 if for_tv else 0.0
     joined = for_tv * channels**0.4
     return float(0.85 * joined * size ** (1 - EXPONENT) if model == "tvq" else joined)
 

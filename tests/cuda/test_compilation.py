@@ -15,6 +15,7 @@ from liftcore.backends.cuda import (
     discovery,
     layouts,
     restoration,
+    rows,
     shape,
     sources,
     stereo,
@@ -33,13 +34,17 @@ VARIANTS = [
     *(vector.variant(axes) for axes in (2, 3)),
     *(restoration.variant(axes, width) for axes in (2, 3) for width in (4, 8)),
     restoration.DIFFUSION,
+    *(rows.manifold_variant(a, w, order) for a in (2, 3) for w in (4, 8) for order in (1, 2)),
+    *(rows.curvature_variant(axes) for axes in (2, 3)),
     shape.VARIANT,
     stereo.VARIANT,
 ]
 # All of them take twenty minutes. The last of each kind has the most axes and the widest numbers.
 if "LIFTCORE_TEST_ALL_VARIANTS" not in os.environ:
     ARCHITECTURES = ["sm_75", "sm_120"]
-    VARIANTS = list({(variant.file, variant.macros[2:]): variant for variant in VARIANTS}.values())
+    SIZES = "AXES", "REAL_BYTES", "FLOW_BYTES", "ORDER"
+    KINDS = {(v.file, *(m for m in v.macros if m[0] not in SIZES)): v for v in VARIANTS}
+    VARIANTS = list(KINDS.values())
 PTX_KINDS = {"P": "u64", "q": "u64", "i": "u32", "d": "f64", "s": "b8"}
 
 

@@ -1,6 +1,8 @@
 # The module that is built for each instruction set.
 include "calls.pxi"
 
+import ctypes
+
 from liftcore.backends.cpu import aligned_zeros
 
 
@@ -26,3 +28,4 @@ include "cells.pxi"
 include "stereo.pxi"
 include "vector.pxi"
 include "restoration.pxi"
+include "rows.pxi"

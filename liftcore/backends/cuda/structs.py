@@ -5,6 +5,8 @@ from __future__ import annotations
 import ctypes
 from ctypes import c_bool, c_double, c_int, c_int64, c_void_p
 
+from liftcore.backends.curvature import Curvature
+from liftcore.backends.manifold import Manifold
 from liftcore.backends.product import Product, Programme
 from liftcore.backends.restoration_structs import (
     Diffusion,
@@ -12,6 +14,7 @@ from liftcore.backends.restoration_structs import (
     Restoration,
     RestorationStep,
 )
+from liftcore.backends.rows import RowGrid
 from liftcore.backends.vector_structs import Matches, VectorProblem, VectorState, VectorStep
 
 
@@ -126,6 +129,9 @@ BY_NAME: dict[str, type[ctypes.Structure]] = {
         Restoration,
         RestorationStep,
         Diffusion,
+        RowGrid,
+        Manifold,
+        Curvature,
     )
 }
 

@@ -1,0 +1,11 @@
+// One iteration of the primal-dual method. Only TGV has slopes and stresses.
+#pragma once
+
+namespace liftcore {
+
+struct RestorationStep {
+  double image, slope, flow, stress;  // step sizes
+  double extrapolation, relaxation;
+};
+
+}  // namespace liftcore

@@ -1,0 +1,58 @@
+"""Row grids on a GPU: see backends.rows.RowKernels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from liftcore.backends import arenas
+from liftcore.backends.cuda.gpu import Gpu
+from liftcore.backends.cuda.kernels import load_kernels
+from liftcore.backends.cuda.layouts import WARP, striding_warps
+from liftcore.backends.cuda.memory import Arena
+from liftcore.backends.cuda.sources import Variant
+from liftcore.backends.manifold import Manifold
+from liftcore.backends.rows import Pass, RowGrid
+
+
+def manifold_variant(axes: int, real_bytes: int, order: int) -> Variant:
+    macros = ("AXES", axes), ("REAL_BYTES", real_bytes), ("ORDER", order)
+    return Variant("manifold/manifold.cu", macros)
+
+
+def curvature_variant(axes: int) -> Variant:
+    return Variant("curvature/curvature.cu", (("AXES", axes), ("REAL_BYTES", 4)))
+
+
+def _variant(problem: Any) -> Variant:
+    grid = problem.grid
+    if isinstance(problem, Manifold):
+        return manifold_variant(grid.axes, grid.real_bytes, 1 + problem.second_order)
+    return curvature_variant(grid.axes)
+
+
+def _warps(grid: RowGrid) -> int:
+    runs = grid.shape[1] * grid.shape[2] * -(-grid.shape[0] // WARP)
+    return striding_warps(runs, 8 * WARP * grid.scratch_size + 1)
+
+
+class CudaRows:
+    lanes = WARP
+
+    def __init__(self, gpu: Gpu) -> None:
+        self.arena: arenas.Arena = Arena(gpu)
+        self.device, self._gpu = gpu.name, gpu
+        self._scratch: list[arenas.Buffer] = []
+
+    def require_memory(self, needed: int, what: str, advice: str) -> None:
+        self._gpu.require_memory(needed, what, advice)
+
+    def prepare(self, grid: RowGrid) -> int:
+        self._scratch.append(self.arena.zeros(_warps(grid) * WARP * grid.scratch_size, "f8"))
+        grid.scratch = self._scratch[-1].pointer
+        return _warps(grid)
+
+    def run(self, problem: Any, which: Pass, count: int = 1) -> None:
+        kernels, threads = load_kernels(self._gpu, _variant(problem)), WARP * _warps(problem.grid)
+        for iteration in range(count):
+            for name in which.kernels:
+                kernels.launch(name, threads, problem, iteration)

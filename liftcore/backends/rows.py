@@ -1,0 +1,111 @@
+"""The buffers of the solvers on a row grid, on either device: see csrc/common/rows.hpp."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from ctypes import c_double, c_int, c_int64, c_void_p
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from liftcore.backends.arenas import Arena, Buffer, fields
+from liftcore.backends.restoration_buffers import pitch_of
+
+ROW_SUMS = 8
+
+
+class RowGrid(ctypes.Structure):
+    _fields_ = (
+        *fields(c_int, "axes real_bytes"),
+        ("shape", c_int64 * 3),
+        ("pitch", c_int64),
+        ("inverse_spacing", c_double * 3),
+        ("inside", c_void_p),
+        ("scratch_size", c_int64),
+        *fields(c_void_p, "scratch sums"),
+    )
+
+
+class Pass(NamedTuple):
+    number: int  # on the CPU
+    kernels: tuple[str, ...]  # on a GPU
+
+
+class RowKernels(Protocol):
+    device: str
+    arena: Arena
+    lanes: int
+
+    def require_memory(self, needed: int, what: str, advice: str) -> None: ...
+
+    def prepare(self, grid: RowGrid) -> int:
+        """Set the scratch memory. Return how many sets of sums a pass writes."""
+
+    def run(self, problem: Any, which: Pass, count: int = 1) -> None:
+        """`problem` is a struct that starts with its `grid`."""
+
+
+def stored_rows(shape: Sequence[int]) -> int:
+    """`shape` is (z, y, x)."""
+    return (shape[0] + 2 * (shape[0] > 1)) * (shape[1] + 1) + 3
+
+
+def plane_size(shape: Sequence[int]) -> int:
+    return stored_rows(shape) * pitch_of(shape[2], 16)
+
+
+class Rows:
+    """Allocates arrays on one grid, and shows them as (plane, z, y, x)."""
+
+    def __init__(
+        self,
+        kernels: RowKernels,
+        inside: NDArray[np.bool_],
+        inverse_spacing: Sequence[float],
+        scratch_size: int = 0,
+    ) -> None:
+        self.kernels, self.shape = kernels, inside.shape
+        axes, self._pitch = 2 + (self.shape[0] > 1), pitch_of(self.shape[2], kernels.lanes)
+        self._inside = self.filled([inside], np.float32)
+        self.grid = RowGrid(
+            *(axes, 4, self.shape[::-1], self._pitch, tuple(inverse_spacing)),
+            *(self._inside.pointer, scratch_size),
+        )
+        self._sums = kernels.arena.zeros((kernels.prepare(self.grid), ROW_SUMS), np.float64)
+        self.grid.sums = self._sums.pointer
+
+    def zeros(self, planes: int, dtype: DTypeLike) -> Buffer:
+        return self.kernels.arena.zeros((stored_rows(self.shape), planes, self._pitch), dtype)
+
+    def filled(self, planes: Sequence[Any] | NDArray[Any], dtype: DTypeLike) -> Buffer:
+        buffer = self.zeros(len(planes), dtype)
+        with self.opened(buffer) as view:
+            for target, plane in zip(view, planes, strict=True):
+                target[...] = plane
+        return buffer
+
+    def _view(self, stored: NDArray[Any]) -> NDArray[Any]:
+        depth, height, width = self.shape
+        first = 2 + (depth > 1) * (height + 1)
+        slices = stored[first : first + depth * (height + 1)].reshape(
+            depth, height + 1, *stored.shape[1:]
+        )
+        return slices[:, :height, :, :width].transpose(2, 0, 1, 3)
+
+    def peek(self, buffer: Buffer) -> NDArray[Any]:
+        """The next pass may change what this returns."""
+        return self._view(buffer.peek())
+
+    @contextmanager
+    def opened(self, buffer: Buffer) -> Iterator[NDArray[Any]]:
+        with buffer.opened() as stored:
+            yield self._view(stored)
+
+    def sums(self) -> list[float]:
+        """Of the last pass that adds up. The last one is a maximum."""
+        parts = self._sums.peek().T
+        return [*(math.fsum(part.tolist()) for part in parts[:-1]), float(parts[-1].max())]

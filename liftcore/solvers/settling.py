@@ -1,0 +1,21 @@
+"""Estimates how far a solve is from its end where no bound tells."""
+
+from __future__ import annotations
+
+
+class Settling:
+    def __init__(self, least_iterations: int) -> None:
+        self._least = least_iterations
+        self._course: list[tuple[int, float]] = []
+
+    def observe(self, iterations: int, energy: float) -> None:
+        self._course.append((iterations, energy))
+
+    def unrest(self, slack: float, energy: float) -> float:
+        """Return the energy's movement in the later half of the run, plus `slack`, as a share."""
+        done = self._course[-1][0]
+        if done < self._least:
+            return 1.0
+        first = max(i for i, (then, _) in enumerate(self._course) if then <= done / 2)
+        energies = [value for _, value in self._course[first:]]
+        return min((max(energies) - min(energies) + max(slack, 0)) / energy, 1)
