@@ -55,7 +55,8 @@ bench: build .venv/has-bench
 	$(BIN)/python -m bench.kernels --device $(DEVICE)
 	$(BIN)/python -m bench.lifting --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.stereo --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
-	for name in convex max_flow sublabel unwrap vector restoration geometry; do $(BIN)/python -m bench.$$name --device $(DEVICE) || exit; done
+	for name in convex max_flow sublabel unwrap vector restoration geometry multigrid; do $(BIN)/python -m bench.$$name --device $(DEVICE) || exit; done
+	$(BIN)/python -m bench.ranks
 	$(if $(DATA),$(BIN)/python -m bench.shapes --device $(DEVICE) --data "$(DATA)")
 	$(if $(DATA),$(BIN)/python -m bench.flow --device $(DEVICE) --data "$(DATA)")
 

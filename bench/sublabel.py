@@ -17,8 +17,7 @@ from bench.problems import load_pair
 from liftcore.backends.cpu.stereo import MatchingCost
 from liftcore.io.disparity import score
 from liftcore.tasks.images import normalised_planes
-from liftcore.tasks.stereo import edge_weights
-from liftcore.tasks.stereo_views import shifted
+from liftcore.tasks.stereo_views import edge_weights, shifted
 
 Map = NDArray[np.float64]
 

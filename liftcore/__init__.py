@@ -12,6 +12,7 @@ from liftcore.solvers.lifting import Lifting
 from liftcore.solvers.manifold_tv import ManifoldTV
 from liftcore.solvers.max_flow import ContinuousMaxFlow
 from liftcore.solvers.mean_curvature import MeanCurvature
+from liftcore.solvers.multigrid import Multigrid
 from liftcore.solvers.primal_dual import PrimalDual
 from liftcore.solvers.product_solver import MatchResult
 from liftcore.solvers.reweighted import SmoothedResult
@@ -30,6 +31,7 @@ from liftcore.tasks.restore import deblur, dequantize, inpaint, zoom
 from liftcore.tasks.segment import SegmentResult, segment
 from liftcore.tasks.stereo import StereoResult, stereo
 from liftcore.tasks.tensors import TensorResult, fit_tensors
+from liftcore.tasks.tonemap import ToneResult, tonemap
 from liftcore.tasks.unwrap import PhaseResult, unwrap_phase
 
 __version__ = "0.1.0"
@@ -49,6 +51,7 @@ __all__ = [
     "MatchResult",
     "MeanCurvature",
     "MeshRepairWarning",
+    "Multigrid",
     "PhaseResult",
     "PrimalDual",
     "Quadratic",
@@ -62,6 +65,7 @@ __all__ = [
     "StereoResult",
     "SublabelLifting",
     "TensorResult",
+    "ToneResult",
     "VectorLifting",
     "VectorResult",
     "deblur",
@@ -77,6 +81,7 @@ __all__ = [
     "reconstruct",
     "segment",
     "stereo",
+    "tonemap",
     "unwrap_phase",
     "zoom",
 ]

@@ -53,7 +53,7 @@ def test_max_iter_counts_each_call():
 
 
 def test_only_the_default_limit_warns(monkeypatch):
-    monkeypatch.setattr(loop, "DEFAULT_MAX_ITER", 2)
+    monkeypatch.setattr(loop.Solver, "_default_max_iter", 2)
     with pytest.warns(lc.ConvergenceWarning, match="default limit of 2 iterations") as caught:
         assert hard_case().solver().solve().status == "max_iter"
     assert caught[0].filename == __file__

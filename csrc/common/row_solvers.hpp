@@ -11,6 +11,6 @@ struct RowSolver {
   bool (*run)(const void* problem, int pass, Index count, const Control&);
 };
 
-extern const RowSolver kManifoldSolver, kCurvatureSolver;
+extern const RowSolver kManifoldSolver, kCurvatureSolver, kMultigridSolver;
 
 }  // namespace liftcore

@@ -26,11 +26,15 @@ class RowTeam {
 
   // Calls visit(row, worker).
   template <class Visitor>
-  bool each_row(Visitor visit) {
-    return team_.run(divide_up(grid_.rows(), rows_per_job_), [&](Index job, int worker) {
-      const Index end = minimum((job + 1) * rows_per_job_, grid_.rows());
-      for (Index row = job * rows_per_job_; row < end; ++row) visit(row, worker);
+  bool each_row(Index first, Index end, Visitor visit) {
+    return team_.run(divide_up(end - first, rows_per_job_), [&](Index job, int worker) {
+      const Index begin = first + job * rows_per_job_;
+      for (Index row = begin; row < minimum(begin + rows_per_job_, end); ++row) visit(row, worker);
     });
+  }
+  template <class Visitor>
+  bool each_row(Visitor visit) {
+    return each_row(0, grid_.rows(), visit);
   }
 
   // Calls visit(stored row, x, scratch, sums) for each run of doubles.

@@ -14,11 +14,16 @@ using Real = std::conditional_t<LIFTCORE_REAL_BYTES == 4, float, double>;
 
 // Calls visit(row, x, the warp's scratch memory).
 template <class T, class Visitor>
-LIFTCORE_DEVICE void each_run(const RowGrid& grid, Visitor visit) {
+LIFTCORE_DEVICE void each_run(const RowGrid& grid, Index first, Index end, Visitor visit) {
   const Index runs = divide_up(grid.shape[0], kWarp), warp = thread_index() / kWarp;
   T* scratch = reinterpret_cast<T*>(grid.scratch + warp * grid.scratch_size * kWarp);
-  for (Index run = warp; run < runs * grid.rows(); run += thread_count() / kWarp)
+  for (Index run = runs * first + warp; run < runs * end; run += thread_count() / kWarp)
     visit(run / runs, run % runs * kWarp, scratch);
+}
+
+template <class T, class Visitor>
+LIFTCORE_DEVICE void each_run(const RowGrid& grid, Visitor visit) {
+  each_run<T>(grid, 0, grid.rows(), visit);
 }
 
 // Calls visit(stored row, x, scratch, sums).

@@ -19,9 +19,13 @@ struct RowGrid {
 
   LIFTCORE_INLINE Index rows() const { return shape[1] * shape[2]; }
 
+  // Memory cannot hold 2^32 rows, and a 64-bit division takes as long as a short row.
+  LIFTCORE_INLINE Index z_of(Index row) const { return unsigned(row) / unsigned(shape[1]); }
+  LIFTCORE_INLINE Index y_of(Index row) const { return unsigned(row) % unsigned(shape[1]); }
+
   // Counts the rows of zeros too.
   LIFTCORE_INLINE Index stored_row(Index row) const {
-    return 2 + row + row / shape[1] + (axes == 3) * (shape[1] + 1);
+    return 2 + row + z_of(row) + (axes == 3) * (shape[1] + 1);
   }
 
   LIFTCORE_INLINE Index stride(int axis, Index planes) const {

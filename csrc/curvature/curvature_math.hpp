@@ -195,7 +195,7 @@ struct CurvatureRun {
 
 // 1 in the lanes whose x + y + z has the parity of `colour`. Runs start at an even x.
 LIFTCORE_INLINE Floats::V colour_lanes(const RowGrid& grid, Index row, int colour) {
-  return Floats::alternating((row % grid.shape[1] + row / grid.shape[1] + colour) % 2);
+  return Floats::alternating((grid.y_of(row) + grid.z_of(row) + colour) % 2);
 }
 
 }  // namespace liftcore

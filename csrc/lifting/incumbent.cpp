@@ -18,6 +18,7 @@ template <int Axes, class Cost>
 double row_energy(const Problem problem, const Cost* cost, const Incumbent incumbent, Index row) {
   Index at[3] = {0, row % problem.shape[1], row / problem.shape[1]};
   double sum = 0;
+  if (!problem.owns(row)) return 0;
   for (Index pixel = problem.pixel(at); at[0] < problem.shape[0];
        ++at[0], pixel += problem.stride[0])
     if (problem.inside(pixel))

@@ -46,6 +46,18 @@ widen_flows(const NarrowerFlow* narrower, Flow* flow, Index count, Index factor)
   if (thread_index() < count) flow[thread_index()] = narrower[thread_index()] * factor;
 }
 
+// Reads or writes some pixels' columns of `length` numbers, which each take `words` of 16 bits.
+LIFTCORE_KERNEL(256)
+copy_columns(std::int16_t* arrays, std::int16_t* packed, const Index* columns, Index count,
+             Index length, int words, int writes) {
+  const Index element = thread_index() / words, word = thread_index() % words;
+  if (element >= count * length) return;
+  const Index column = columns[element / length];
+  const Index at = (column & -kWarp) * length + column % kWarp + element % length * kWarp;
+  std::int16_t &kept = arrays[at * words + word], &copy = packed[thread_index()];
+  writes ? kept = copy : copy = kept;
+}
+
 // In a sweep, the pixels of the first rank have all their edges ahead, and those of the last rank
 // have all behind. The others have one of each along each axis.
 enum Role { kSource, kInner, kSink };

@@ -3,7 +3,7 @@
 
 #include <limits>
 
-#include "common/scalar.hpp"
+#include "common/own_rows.hpp"
 
 namespace liftcore {
 
@@ -29,9 +29,11 @@ struct Problem {
   double inverse_spacing[3];
   Penalty penalty;
   double epsilon;  // of a Huber term
+  OwnRows own;
 
   LIFTCORE_INLINE Index pixels() const { return shape[0] * shape[1] * shape[2]; }
   LIFTCORE_INLINE Index rows() const { return shape[1] * shape[2]; }
+  LIFTCORE_INLINE bool owns(Index row) const { return own.has(row, rows()); }
 
   LIFTCORE_INLINE Index pixel(const Index (&at)[3]) const {
     return at[0] * stride[0] + at[1] * stride[1] + at[2] * stride[2];

@@ -36,6 +36,7 @@ struct SurfaceTotals {
   double dual_slack;    // flows that do not follow the gradient at full length
   double window_slack;  // better labels outside the windows
   double active_cells;
+  double shrinkage;  // what the bound was divided by
 };
 
 // On its way into `all`, a pixel's part has passed through at most `additions` sums.
@@ -48,13 +49,15 @@ LIFTCORE_INLINE SurfaceTotals totals_of(const SurfaceSums& all, int axes, Index 
   const double rounding = std::numeric_limits<double>::epsilon() * (labels + additions + 16) * size;
   // Flows may be too long by their own rounding. The bound is concave in q and 0 at q = 0, so the
   // feasible flows q / overshoot prove at least bound / overshoot.
-  const double bound = (all.bound - rounding) / (maximum(all.overshoot, 1.0) * kSlack);
+  const double shrinkage = maximum(all.overshoot, 1.0) * kSlack;
+  const double bound = (all.bound - rounding) / shrinkage;
   return {all.relaxed * kSlack * unit,  // costs and radii were shrunk on loading
           bound * unit,
           (all.mean_reduced - all.window_bound) * unit,
           (all.relaxed - all.mean_reduced) * unit,
           (all.window_bound - all.bound) * unit,
-          all.active};
+          all.active,
+          shrinkage};
 }
 
 }  // namespace liftcore

@@ -39,7 +39,7 @@ class Certifier {
       Sums sums{};
       for (Index column = 0; column < tiles_.per_row; ++column)
         certify_tile(row, column, reduced_.of(worker), sums);
-      row_sums_[row] = sums;
+      if (problem_.owns(row)) row_sums_[row] = sums;
     });
     if (!finished) return false;
     std::copy(windows_.begin(), windows_.end(), tiles_.windows);

@@ -296,7 +296,7 @@ certify_surfaces(Problem problem, Surfaces surfaces, const double* steps, double
       labelling[problem.pixel(site.at)] = certifier.weigh_column(threshold, sums, next);
       certifier.scan_labels(margin, sums, next);
       sums.relaxed += certifier.perimeters(site.gradient_window(tiles));
-      all.join(sums);
+      if (problem.owns(site.row(tiles))) all.join(sums);
     }
     next = reduce_lanes<kLanes>(next, [](Window a, Window b) {
       return Window{minimum(a.lowest, b.lowest), maximum(a.highest, b.highest)};

@@ -29,6 +29,9 @@ struct Place {
   LIFTCORE_DEVICE bool on_grid(const Problem& problem) const {
     return row < problem.rows() && column * kWarp + lane < problem.shape[0];
   }
+  LIFTCORE_DEVICE bool steps(const Problem& problem, bool second) const {
+    return on_grid(problem) && problem.own.steps(row, problem.rows(), problem.own.pair, second);
+  }
 };
 
 // One pixel, stored as Real and computed on as Scalar.
@@ -105,7 +108,7 @@ load_cells(Problem problem, Cells cells, const Model::Answer* start) {
 
 LIFTCORE_KERNEL(128)
 step_columns(Problem problem, Cells cells, double balance, double relaxation, int part, int parts) {
-  if (const Place place(problem); place.on_grid(problem))
+  if (const Place place(problem); place.steps(problem, false))
     Model(problem, cells)
         .step_columns(PixelSite<Real>(problem, cells, place),
                       {Real(balance), Real(relaxation), part, parts});
@@ -113,7 +116,7 @@ step_columns(Problem problem, Cells cells, double balance, double relaxation, in
 
 LIFTCORE_KERNEL(128)
 step_flows(Problem problem, Cells cells, double balance, double relaxation, int part, int parts) {
-  if (const Place place(problem); place.on_grid(problem))
+  if (const Place place(problem); place.steps(problem, true))
     Model(problem, cells)
         .step_flows(PixelSite<Real>(problem, cells, place),
                     {Real(balance), Real(relaxation), part, parts});
@@ -129,7 +132,7 @@ settle_cells(Problem problem, Cells cells) {
 LIFTCORE_KERNEL(128)
 certify_cells(Problem problem, Cells cells, CellSums<double>* parts) {
   CellSums<double> sums{};
-  if (const Place place(problem); place.on_grid(problem))
+  if (const Place place(problem); place.on_grid(problem) && problem.owns(place.row))
     sums = Model(problem, cells).certify(PixelSite<double>(problem, cells, place));
   sums = reduce_block(sums, Add());
   if (threadIdx.x == 0) parts[blockIdx.x] = sums;

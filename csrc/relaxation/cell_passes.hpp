@@ -97,8 +97,12 @@ class CellPasses {
     };
     return run_wavefront(
         team_, pairs, kDepth, rows_, lag, lag,
-        [&](Index pair, Index row, int) { step_row<true>(row, step_of(pair)); },
-        [&](Index pair, Index row, int) { step_row<false>(row, step_of(pair)); });
+        [&](Index pair, Index row, int) {
+          if (problem_.own.steps(row, rows_, pair, false)) step_row<true>(row, step_of(pair));
+        },
+        [&](Index pair, Index row, int) {
+          if (problem_.own.steps(row, rows_, pair, true)) step_row<false>(row, step_of(pair));
+        });
   }
 
   bool certify(CellSums<double>& total) {
@@ -112,6 +116,7 @@ class CellPasses {
     const auto add_up = [&](const Model& model, Index index) {
       const Row row(problem_, cells_, index);
       CellSums<V> sums{0, 0, 0, 0, 0};
+      if (!problem_.owns(index)) return;
       for (Index column = 0; column < row.tiles; ++column)
         sums = sums + model.certify(TileSite<Real, double, Axes>(row, column));
       of_row[index] = {sum_of_lanes(sums.relaxed), sum_of_lanes(sums.bound),

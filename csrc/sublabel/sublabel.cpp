@@ -21,7 +21,7 @@ double value_energy(const Problem& problem, const Cells& cells, int cost_kind, d
       for (Index at[3] = {0, row % problem.shape[1], row / problem.shape[1]};
            at[0] < problem.shape[0]; ++at[0])
         if (const Index pixel = problem.pixel(at); problem.inside(pixel)) sum += term(pixel, at);
-      sums[row] += sum;
+      if (problem.owns(row)) sums[row] += sum;
     });
   };
   add_up([&](Index pixel, const Index(&at)[3]) {

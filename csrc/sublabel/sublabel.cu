@@ -26,7 +26,7 @@ sum_values(Problem problem, Cells cells, int cost_kind, double* candidate, const
                     : allowed_cost<kWarp>(problem, cells, cost_kind, pixel, at, candidate[pixel],
                                           known[pixel]);
   }
-  sum = reduce_block(sum, Add());
+  sum = reduce_block(problem.owns(place.row) ? sum : 0, Add());
   if (threadIdx.x == 0) parts[blockIdx.x] = {sum + (variation ? parts[blockIdx.x].relaxed : 0)};
 }
 

@@ -39,7 +39,9 @@ struct VectorProblem {
   const float *reach, *softness;
   double inverse_unit;
   double ceiling;  // costs are cut off here
+  OwnRows own;
 
+  LIFTCORE_INLINE bool owns(Index row) const { return own.has(row, shape[1] * shape[2]); }
   LIFTCORE_INLINE int labels(int channel) const { return first[channel + 1] - first[channel]; }
   LIFTCORE_INLINE bool inside(Index pixel) const { return !mask || mask[pixel]; }
   LIFTCORE_INLINE bool capped() const { return penalty == kTotalVariation || penalty == kHuber; }

@@ -49,7 +49,7 @@ class Passes {
     return team_.run(rows_, [&](Index row, int worker) {
       VectorSums sums{};
       along(row, worker, [&](const RelaxedSite& site) { visit(site, sums); });
-      state_.sums[row] = sums;
+      state_.sums[row] = problem_.owns(row) ? sums : VectorSums{};
     });
   }
 
@@ -61,10 +61,12 @@ class Passes {
       return step;
     };
     const auto columns = [&](Index iteration, Index row, int worker) {
+      if (!problem_.own.steps(row, rows_, iteration, false)) return;
       const VectorStep step = step_at(iteration);
       along(row, worker, [&](const RelaxedSite& site) { step_columns<Axes>(site, step); });
     };
     const auto flows = [&](Index iteration, Index row, int worker) {
+      if (!problem_.own.steps(row, rows_, iteration, true)) return;
       const VectorStep step = step_at(iteration);
       if (!problem_.fixed_radii()) {
         along(row, worker, [&](const RelaxedSite& site) { measure_excess<Axes>(site, step); });

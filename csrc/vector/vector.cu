@@ -18,10 +18,14 @@ struct Warp {
   const VectorScratch scratch{
       problem, static_cast<char*>(state.scratch) + number * VectorScratch(problem, nullptr).size};
 
+  LIFTCORE_DEVICE Index skew_of(Index row) const {
+    return row % problem.shape[1] + row / problem.shape[1] + problem.own.origin;
+  }
+
   template <class Visitor>
   LIFTCORE_DEVICE void visit_at(Index x, Index row, Visitor visit) const {
     const Index pixel = row * problem.shape[0] + x;
-    const Index rank = (x + row % problem.shape[1] + row / problem.shape[1]) % state.period;
+    const Index rank = (x + skew_of(row)) % state.period;
     if (problem.inside(pixel)) visit(RelaxedSite{{problem, state, scratch, pixel, rank}});
     __syncwarp();
   }
@@ -36,7 +40,7 @@ struct Warp {
   LIFTCORE_DEVICE void for_each_of_rank(Index rank, Visitor visit) const {
     const Index period = state.period, per_row = divide_up(problem.shape[0], period);
     for (Index item = number; item < problem.pixels / problem.shape[0] * per_row; item += count) {
-      const Index row = item / per_row, skew = row % problem.shape[1] + row / problem.shape[1];
+      const Index row = item / per_row, skew = skew_of(row);
       const Index x = (rank + period - skew % period) % period + item % per_row * period;
       if (x < problem.shape[0]) visit_at(x, row, visit);
     }
@@ -45,7 +49,9 @@ struct Warp {
   template <class Visitor>
   LIFTCORE_DEVICE void add_up(Visitor visit) const {
     VectorSums sums{};
-    for_each_pixel([&](const RelaxedSite& site) { visit(site, sums); });
+    for_each_pixel([&](const RelaxedSite& site) {
+      if (problem.owns(site.pixel / problem.shape[0])) visit(site, sums);
+    });
     if (Floats::leader()) state.sums[number] = sums;
   }
 };

@@ -14,6 +14,11 @@ from liftcore.backends.cpu import aligned_zeros
 
 class Buffer(Protocol):
     pointer: int
+    dtype: np.dtype[Any]
+    size: int
+
+    def part(self, first: int, end: int) -> Buffer:
+        """Return a view of these elements, counted flat."""
 
     def download(self) -> NDArray[Any]:
         """Return a copy."""
@@ -39,6 +44,10 @@ class Arena(Protocol):
 class HostBuffer:
     def __init__(self, array: NDArray[Any]) -> None:
         self.array, self.pointer = array, array.ctypes.data
+        self.dtype, self.size = array.dtype, array.size
+
+    def part(self, first: int, end: int) -> HostBuffer:
+        return HostBuffer(self.array.reshape(-1)[first:end])
 
     def download(self) -> NDArray[Any]:
         return self.array.copy()

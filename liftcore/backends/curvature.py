@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from liftcore.backends.arenas import fields
 from liftcore.backends.diffusion import Differences
-from liftcore.backends.rows import Pass, RowGrid, RowKernels, Rows, plane_size
+from liftcore.backends.rows import Pass, RowGrid, RowKernels, Rows, axes_of, plane_size
 
 Planes = NDArray[np.float64]  # (channel, z, y, x)
 
@@ -40,7 +40,7 @@ class CurvatureSums(NamedTuple):
 
 
 def curvature_bytes(shape: tuple[int, ...]) -> int:
-    return 4 * (VECTORS + 3 * (2 + (shape[1] > 1)) + 5) * shape[0] * plane_size(shape[1:])
+    return 4 * (VECTORS + 3 * axes_of(shape[1:]) + 5) * shape[0] * plane_size(shape[1:])
 
 
 class CurvatureBuffers:
@@ -53,8 +53,8 @@ class CurvatureBuffers:
         inverse_spacing: list[float],
     ) -> None:
         self._kernels, self._channels = kernels, len(data)
-        self._rows = rows = Rows(kernels, np.broadcast_to(True, data.shape[1:]), inverse_spacing)
-        axes = rows.grid.axes
+        self._rows = rows = Rows(kernels, data.shape[1:], axes := axes_of(data.shape[1:]))
+        rows.connect(True, inverse_spacing)
         self._differences = Differences([*inverse_spacing, 1.0][:axes])
         self._state = rows.zeros(len(data) * (VECTORS + 3 * axes), "f4")
         self._data, self._marks = rows.filled(data, "f8"), rows.filled(start, "f4")

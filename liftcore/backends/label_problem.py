@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import enum
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from liftcore.backends.own_rows import Shared
+from liftcore.backends.slabs import Slab
 
 
 class Penalty(enum.IntEnum):
@@ -26,7 +30,7 @@ class Axis(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class LabelProblem:
+class LabelProblem(Shared):
     """Checked, C-contiguous arrays. `axes` is in the back end's order: x, y, z."""
 
     cost: Any  # float32, float64 or uint16, in the back end's memory
@@ -37,6 +41,7 @@ class LabelProblem:
     isotropic: bool
     penalty: Penalty = Penalty.TOTAL_VARIATION
     epsilon: float = 0.0
+    slab: Slab | None = None
 
     @property
     def convex(self) -> bool:
@@ -49,16 +54,8 @@ class LabelProblem:
         return self.mask is None and not any(axis.weight.ndim for axis in self.axes)
 
     @property
-    def lengths(self) -> tuple[int, ...]:
-        return tuple(axis.length for axis in self.axes)
-
-    @property
-    def pixels(self) -> int:
-        return math.prod(self.lengths)
-
-    @property
     def largest_edge_weight(self) -> float:
-        return max(float(axis.weight.max()) / axis.spacing for axis in self.axes)
+        return self.over_ranks(max, max(float(a.weight.max()) / a.spacing for a in self.axes))
 
 
 class MessageScale(NamedTuple):
@@ -81,3 +78,12 @@ class SurfaceTotals(NamedTuple):
     dual_slack: float
     window_slack: float
     active_cells: float
+    shrinkage: float
+
+    @classmethod
+    def joined(cls, parts: Sequence[SurfaceTotals]) -> SurfaceTotals:
+        """Flows cross between the parts, so all of them must shrink alike."""
+        most, bounds = max(p.shrinkage for p in parts), [p.bound * p.shrinkage for p in parts]
+        bound = (math.fsum(bounds) - 1e-15 * sum(map(abs, bounds))) / most
+        totals = cls._make(map(math.fsum, zip(*parts, strict=True)))
+        return totals._replace(bound=bound, shrinkage=most)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.backends.arenas import fields
-from liftcore.backends.rows import Pass, RowGrid, RowKernels, Rows, plane_size
+from liftcore.backends.rows import Pass, RowGrid, RowKernels, Rows, axes_of, plane_size
 
 STEP = Pass(0, ("manifold_primal", "manifold_dual"))
 START = Pass(1, ("manifold_start",))
@@ -65,7 +65,7 @@ class ManifoldProblem:
 
 
 def term_count(shape: tuple[int, ...], second_order: bool) -> int:
-    axes = 2 + (shape[0] > 1)
+    axes = axes_of(shape)
     return axes * (axes + 1) // 2 if second_order else axes
 
 
@@ -87,7 +87,10 @@ class ManifoldBuffers:
         self._kernels, self._channels = kernels, problem.channels
         terms = term_count(problem.inside.shape, problem.second_order)
         scratch = max(terms, 3) * problem.channels + (3 * problem.rows + 1) * problem.columns
-        self._rows = rows = Rows(kernels, problem.inside, problem.inverse_spacing, scratch)
+        self._rows = rows = Rows(
+            kernels, problem.inside.shape, axes_of(problem.inside.shape), scratch
+        )
+        rows.connect(problem.inside, problem.inverse_spacing)
         self._data, self._latest, self._best = (rows.zeros(self._channels, "f8") for _ in range(3))
         with rows.opened(self._data) as planes:
             load(planes)

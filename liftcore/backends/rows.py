@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from ctypes import c_double, c_int, c_int64, c_void_p
@@ -49,37 +48,37 @@ class RowKernels(Protocol):
         """`problem` is a struct that starts with its `grid`."""
 
 
-def stored_rows(shape: Sequence[int]) -> int:
+def stored_rows(shape: Sequence[int], axes: int) -> int:
     """`shape` is (z, y, x)."""
-    return (shape[0] + 2 * (shape[0] > 1)) * (shape[1] + 1) + 3
+    return (shape[0] + 2 * (axes == 3)) * (shape[1] + 1) + 3
+
+
+def axes_of(shape: Sequence[int]) -> int:
+    return 2 + (shape[0] > 1)
 
 
 def plane_size(shape: Sequence[int]) -> int:
-    return stored_rows(shape) * pitch_of(shape[2], 16)
+    return stored_rows(shape, axes_of(shape)) * pitch_of(shape[2], 16)
 
 
 class Rows:
     """Allocates arrays on one grid, and shows them as (plane, z, y, x)."""
 
     def __init__(
-        self,
-        kernels: RowKernels,
-        inside: NDArray[np.bool_],
-        inverse_spacing: Sequence[float],
-        scratch_size: int = 0,
+        self, kernels: RowKernels, shape: tuple[int, ...], axes: int, scratch_size: int = 0
     ) -> None:
-        self.kernels, self.shape = kernels, inside.shape
-        axes, self._pitch = 2 + (self.shape[0] > 1), pitch_of(self.shape[2], kernels.lanes)
-        self._inside = self.filled([inside], np.float32)
-        self.grid = RowGrid(
-            *(axes, 4, self.shape[::-1], self._pitch, tuple(inverse_spacing)),
-            *(self._inside.pointer, scratch_size),
-        )
+        self.kernels, self.shape, self._pitch = kernels, shape, pitch_of(shape[2], kernels.lanes)
+        self.grid = RowGrid(axes, 4, shape[::-1], self._pitch, scratch_size=scratch_size)
         self._sums = kernels.arena.zeros((kernels.prepare(self.grid), ROW_SUMS), np.float64)
         self.grid.sums = self._sums.pointer
 
+    def connect(self, inside: NDArray[np.bool_] | bool, inverse_spacing: Sequence[float]) -> None:
+        self._inside = self.filled([inside], np.float32)
+        self.grid.inside, self.grid.inverse_spacing = self._inside.pointer, tuple(inverse_spacing)
+
     def zeros(self, planes: int, dtype: DTypeLike) -> Buffer:
-        return self.kernels.arena.zeros((stored_rows(self.shape), planes, self._pitch), dtype)
+        rows = stored_rows(self.shape, self.grid.axes)
+        return self.kernels.arena.zeros((rows, planes, self._pitch), dtype)
 
     def filled(self, planes: Sequence[Any] | NDArray[Any], dtype: DTypeLike) -> Buffer:
         buffer = self.zeros(len(planes), dtype)
@@ -90,7 +89,7 @@ class Rows:
 
     def _view(self, stored: NDArray[Any]) -> NDArray[Any]:
         depth, height, width = self.shape
-        first = 2 + (depth > 1) * (height + 1)
+        first = 2 + (self.grid.axes == 3) * (height + 1)
         slices = stored[first : first + depth * (height + 1)].reshape(
             depth, height + 1, *stored.shape[1:]
         )
@@ -107,5 +106,5 @@ class Rows:
 
     def sums(self) -> list[float]:
         """Of the last pass that adds up. The last one is a maximum."""
-        parts = self._sums.peek().T
-        return [*(math.fsum(part.tolist()) for part in parts[:-1]), float(parts[-1].max())]
+        parts = np.ascontiguousarray(self._sums.peek().T)  # NumPy adds along rows pairwise
+        return [*parts[:-1].sum(1).tolist(), float(parts[-1].max())]

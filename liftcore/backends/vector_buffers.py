@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.backends.arenas import Arena, Buffer, Constants
+from liftcore.backends.own_rows import Zone
 from liftcore.backends.vector_problem import ChannelProblem, Labels, WorkingUnits
 from liftcore.backends.vector_structs import (
     Pass,
@@ -64,13 +67,14 @@ class VectorBuffers:
     def __init__(
         self, kernels: VectorKernels, problem: ChannelProblem, units: WorkingUnits
     ) -> None:
-        self.kernels, self._joint = kernels, problem.joint
+        self.kernels, self._joint, self._slab = kernels, problem.joint, problem.slab
         self._pixels, self._channels = pixels, channels = problem.pixels, len(problem.values)
         self._constants = Constants(kernels.arena)
         self._problem = problem.struct(self._constants, units)
         self._state = VectorState(radius=units.radius, softening=units.softening)
         self._buffers: dict[str, Buffer] = {}
-        planes = plane_count(len(problem.axes), problem.joint or not problem.separable)
+        planes = plane_count(len(problem.axes), problem.relaxes)
+        self._lines = planes, channels * problem.directions
         self._allocate("planes", (planes, pixels, self._problem.line), "f4")
         self._allocate("labels", (pixels, channels), "i4")
         for name in "radii", "excess", "centres":
@@ -84,6 +88,29 @@ class VectorBuffers:
     @property
     def most_atoms(self) -> int:
         return int(self._state.most_atoms)
+
+    def require_memory(self, needed: int, what: str, advice: str) -> None:
+        require = partial(self.kernels.require_memory, needed, what, advice)
+        require() if self._slab is None else self._slab.ranks.agree_on_memory(require)
+
+    def _exchange(self) -> AbstractContextManager[None]:
+        """Renew the halo, while the block runs."""
+        if self._slab is None:
+            return nullcontext()
+        counts = dict.fromkeys(("atoms", "atom_labels", "atom_counts"), 1)
+        counts |= dict.fromkeys(("radii", "excess", "centres"), self._lines[1])
+        counts |= {"planes": self._lines[0], "means": self._channels}
+        return self._slab.exchange(
+            [
+                buffer.part(i * (size := buffer.size // counts[name]), (i + 1) * size)
+                for name, buffer in self._buffers.items()
+                for i in range(counts.get(name, 0))
+            ]
+        )
+
+    def _renew(self) -> None:
+        with self._exchange():
+            pass
 
     def _allocate(self, name: str, shape: tuple[int, ...], dtype: str) -> None:
         self._buffers[name] = self.kernels.arena.zeros(shape, dtype)
@@ -99,6 +126,10 @@ class VectorBuffers:
         additions = 4 * self._problem.line + 2 * (self._pixels // self._parts) + 64
         bound = totals.bound - additions * 2.0**-52 * totals.size
         overshoot = float(np.max(parts.overshoot))
+        if self._slab is not None:
+            overshoot = max(self._slab.ranks.gather(overshoot))
+            totals = VectorSums._make(self._slab.ranks.totals(totals._replace(bound=bound)))
+            bound = totals.bound
         # The bound is concave in the flows, and 0 without them.
         return totals._replace(bound=bound / (1 + overshoot), overshoot=overshoot)
 
@@ -107,6 +138,7 @@ class VectorBuffers:
         for number, momentum in enumerate(momenta, 1):
             self._run(Pass.SEND, momentum=momentum)
             self._run(Pass.SEND, backward=True, decide=number == len(momenta))
+            self._renew()
         return self._buffers["labels"].download()
 
     def message_bound(self) -> float:
@@ -139,10 +171,19 @@ class VectorBuffers:
         self._state, self._buffers = state, buffers
 
     def step(self, iterations: int, balance: float, relaxation: float) -> None:
-        self._run(Pass.STEP_COLUMNS, iterations, balance=balance, relaxation=relaxation)
+        run = partial(self._run, Pass.STEP_COLUMNS, balance=balance, relaxation=relaxation)
+        if self._slab is None:
+            return run(iterations)
+        for count in self._slab.spans(iterations):
+            with self._exchange():
+                self._problem.own.zone = Zone.INTERIOR
+                run(count)
+            self._problem.own.zone = Zone.RIM
+            run(count)
 
     def certify(self, dearest: float, trim: float) -> VectorSums:
         """In the relaxed energy, no label costs more than `dearest` plus twice its price."""
+        self._renew()
         self._run(Pass.SETTLE, threshold=trim)
         self._run(Pass.CERTIFY, threshold=dearest)
         return self._sums()

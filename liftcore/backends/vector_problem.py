@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.backends.label_problem import Axis, Penalty
+from liftcore.backends.own_rows import Shared
+from liftcore.backends.slabs import Slab
 from liftcore.backends.vector_structs import TABLE_TYPES, Matches, VectorEnergy, VectorProblem
 from liftcore.regularizers import COUPLINGS
 
@@ -56,7 +58,7 @@ class WorkingUnits(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ChannelProblem:
+class ChannelProblem(Shared):
     """Checked, C-contiguous arrays. `axes` is in memory order, without those of length one."""
 
     cost: NDArray[Any] | MatchCost  # (pixel, cell)
@@ -69,14 +71,11 @@ class ChannelProblem:
     penalty: Penalty
     coupling: str
     epsilon: float
+    slab: Slab | None = None
 
     @property
     def counts(self) -> list[int]:
         return [len(values) for values in self.values]
-
-    @property
-    def pixels(self) -> int:
-        return math.prod(axis.length for axis in self.axes)
 
     @property
     def level_sets(self) -> bool:
@@ -91,6 +90,11 @@ class ChannelProblem:
     def separable(self) -> bool:
         """Whether the regulariser is a sum over edges and channels."""
         return self.coupling == "l1" and not self.isotropic
+
+    @property
+    def relaxes(self) -> bool:
+        """Messages solve separate channels, but not across the seams between ranks."""
+        return self.joint or not self.separable or self.slab is not None
 
     @property
     def capped(self) -> bool:
@@ -119,6 +123,7 @@ class ChannelProblem:
             first=keep(np.cumsum([0, *counts], dtype=np.int32)),
             least=keep(self.least),
             mask=None if self.mask is None else keep(self.mask),
+            own=self.own_rows(),
         )
         if isinstance(cost, MatchCost):
             struct.table_type, struct.matches = len(TABLE_TYPES), cost.struct(keep)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from liftcore.backends.arenas import fields
+from liftcore.backends.own_rows import OwnRows
 
 # The position is the TableType. Matches come after them.
 TABLE_TYPES = tuple(map(np.dtype, ("u1", "u2", "f4", "f8")))
@@ -58,6 +59,7 @@ class VectorProblem(ctypes.Structure):
         ("matches", Matches),
         *fields(c_void_p, "least mask reach softness"),
         *fields(c_double, "inverse_unit ceiling"),
+        ("own", OwnRows),
     )
 
 

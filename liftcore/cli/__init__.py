@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 import liftcore
+from liftcore.backends.ranks import RankFailure
 from liftcore.cli import (
     denoise,
     doctor,
@@ -18,6 +19,7 @@ from liftcore.cli import (
     segment,
     stereo,
     tensors,
+    tonemap,
     unwrap,
 )
 from liftcore.cli.inputs import say
@@ -44,6 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         unwrap,
         focus,
         tensors,
+        tonemap,
         match,
         doctor,
     ):
@@ -53,6 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             return int(arguments.run(arguments))
+    except RankFailure:
+        return 1  # the rank that failed says why
     except (FileError, ValueError, MemoryError, RuntimeError) as error:
         say("error", str(error) or "out of memory")
         return 1

@@ -26,6 +26,7 @@ from liftcore.solvers.trials import (
     LiftingTrial,
     ManifoldTrial,
     MatchingTrial,
+    MultigridTrial,
     RestorationTrial,
     SublabelTrial,
     VectorTrial,
@@ -50,6 +51,7 @@ TRIALS: dict[str, devices.Trial] = {
     "conjugate gradients": DiffusionTrial(),
     "rigid motions": ManifoldTrial(2, second_order=False),
     "mean curvature": CurvatureTrial(2),
+    "multigrid": MultigridTrial(2),
     "shape matching": MatchingTrial(),
     "stereo": StereoTrial(),
 }
@@ -97,7 +99,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError(f"--size must be 2000 or less, got {size}")
     _line("liftcore", liftcore.__version__)
     _line("Python", f"{platform.python_version()} on {platform.platform()}")
-    for package in "NumPy", "Pillow", "PyCUDA":
+    for package in "NumPy", "Pillow", "PyCUDA", "mpi4py":
         _line(package, _installed(package))
     _line("nvcc", _nvcc())
     _line("SIMD", f"{cpu.simd_level()} (of {', '.join(cpu.supported_levels())})")

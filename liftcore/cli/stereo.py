@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from liftcore.cli import inputs
+from liftcore.backends.ranks import Ranks, ranks_of
+from liftcore.cli import inputs, launcher
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import disparity
 from liftcore.io.files import check_writable
 from liftcore.io.images import write_picture
 from liftcore.io.previews import colourise
+from liftcore.solvers.loop import in_step
 from liftcore.tasks.stereo import METHODS, stereo
 
 
@@ -55,8 +57,14 @@ def add_command(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    search = tuple(arguments.disparities)
-    _check_outputs(arguments)
+    with in_step(ranks := ranks_of(launcher.world())):
+        return _run(arguments, ranks)
+
+
+def _run(arguments: argparse.Namespace, ranks: Ranks | None) -> int:
+    search, writes = tuple(arguments.disparities), ranks is None or ranks.rank == 0
+    if writes:
+        _check_outputs(arguments)
     left, right = inputs.read_pair(arguments.left, arguments.right)
     truth = None
     if arguments.truth_scale is not None and not 0 < arguments.truth_scale < math.inf:
@@ -69,7 +77,9 @@ def run(arguments: argparse.Namespace) -> int:
         model = {
             name: getattr(arguments, name) for name in ("weight", "method", "intervals", "subpixel")
         }
-        result = stereo(left, right, search, **model, **solving.options())
+        result = stereo(left, right, search, **model, **solving.options(), comm=ranks)
+        if not writes:
+            return 0
         disparity.write_disparity(arguments.output, result.solution, *search)
         if arguments.preview:
             write_picture(arguments.preview, colourise(result.solution, *search))

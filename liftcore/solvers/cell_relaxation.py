@@ -53,7 +53,7 @@ def variation_cells(
     usual = (
         dearest
         if model not in (Model.SAMPLED_SUBLABELS, Model.QUADRATIC_SUBLABELS)
-        else usual_weight(problem.axes)
+        else problem.over_ranks(max, usual_weight(problem.axes))
     )
     unit = max(usual * widest, least_unit, SMALLEST_UNIT)
     span, longest_reach = float(ends[-1] - ends[0]), max(dearest * widest / unit, 1)
@@ -75,7 +75,8 @@ def flow_share(source: CellProblem, energy: float) -> float:
     reach = source.reach(problem.axes[0]).ravel()
     sample = reach[:: max(reach.size // 10_000, 1)]
     typical = float(np.median(sample[sample > 0])) if sample.any() else 1.0
-    needed = energy / problem.pixels * max(problem.lengths) / (typical * source.unit)
+    typical = problem.over_ranks(max, typical)
+    needed = energy / problem.whole_pixels * max(problem.whole_lengths) / (typical * source.unit)
     return min(max(needed, 1e-20), 1)
 
 
@@ -155,11 +156,12 @@ class CellRelaxation(ABC):
         layout, unit = cells.layout, self.source.unit
         epsilon = float(np.finfo(f"f{cells.real_bytes}").eps)
         self._noise = 8 * epsilon * (sums.size + sums.carried + abs(sums.relaxed)) * unit
-        additions = 2 * (layout.levels + layout.width + layout.rows + 8)
+        rows = self.source.problem.whole_pixels // layout.width
+        additions = 2 * (layout.levels + layout.width + rows + 8)
         summing = additions * sys.float_info.epsilon * (sums.carried + abs(sums.bound))
         # Projected flows may be a few roundings too long; costs and reaches were rounded down.
         bound = (sums.bound - summing) / (1 + (8 + roundings) * epsilon)
-        dropped = WEAKEST_REACH * layout.axes * layout.levels * self.source.problem.pixels
+        dropped = WEAKEST_REACH * layout.axes * layout.levels * self.source.problem.whole_pixels
         return bound * unit, (sums.relaxed * (1 + 8 * epsilon) + summing + dropped) * unit
 
     def _short_of_digits(self, cells: Cells) -> bool:

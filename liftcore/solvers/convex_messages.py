@@ -32,12 +32,12 @@ class ConvexMessagePassing(MessagePassing):
     def _scale(self, flow_bytes: int) -> MessageScale:
         if self._buffers is not None:
             return self._buffers.scale._replace(flow_bytes=flow_bytes)
-        unit = max(self._incumbent.energy / self._problem.pixels, SMALLEST_UNIT)
+        unit = max(self._incumbent.energy / self._problem.whole_pixels, SMALLEST_UNIT)
         return MessageScale(flow_bytes, unit, 1, math.inf, *label_step(self._problem.values))
 
     def _proven(self, bound: float, scale: MessageScale) -> float:
         # The terms are positive, and are summed along the rows and then across them.
-        width, pixels = self._problem.lengths[0], self._problem.pixels
+        width, pixels = self._problem.whole_lengths[0], self._problem.whole_pixels
         summing = 4 * (width + pixels // width + 64) * sys.float_info.epsilon
         return (bound - UNDERFLOW * pixels) * scale.unit * (1 - summing)
 

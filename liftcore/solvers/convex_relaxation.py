@@ -32,10 +32,11 @@ class ConvexRelaxation(CellRelaxation):
         self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent
     ) -> None:
         finest = min(axis.spacing for axis in problem.axes)
+        largest = problem.over_ranks(max, float(problem.axes[0].weight.max()))
 
         def reach(axis: Axis) -> NDArray[np.float64]:
             hard = problem.penalty is Penalty.LIPSCHITZ
-            counts = hard | (axis.weight > NEGLIGIBLE_WEIGHT * axis.weight.max())
+            counts = hard | (axis.weight > NEGLIGIBLE_WEIGHT * largest)
             return np.where(counts, finest / axis.spacing, 0)
 
         source = CellProblem(
@@ -43,7 +44,7 @@ class ConvexRelaxation(CellRelaxation):
             problem,
             problem.values,
             reach,
-            unit=max(incumbent.energy / problem.pixels, SMALLEST_UNIT),
+            unit=max(incumbent.energy / problem.whole_pixels, SMALLEST_UNIT),
             ceiling=FORBIDDEN_PRICE,
             slope_unit=float(np.diff(problem.values).max()) / finest,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,9 +11,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from liftcore.backends import machine
-from liftcore.backends.arenas import Arena
 from liftcore.backends.cuda import discovery
 from liftcore.backends.cuda.gpu import Gpu, open_gpu
+from liftcore.backends.ranks import Ranks
 from liftcore.result import Result
 from liftcore.solvers.loop import warn_caller
 
@@ -27,6 +28,10 @@ class Trial(Protocol):
 
     def prepare(self, size: int) -> Callable[[str], Result]:
         """Make a problem about `size` pixels across, and return what solves it on a device."""
+
+
+class Closable(Protocol):
+    def close(self) -> None: ...
 
 
 class Demand(NamedTuple):
@@ -69,7 +74,13 @@ def self_check(gpu: Gpu, trial: Trial) -> None:
         raise RuntimeError(f"{gpu.name} failed its self-check: {verdict}")
 
 
+class _Assigned(str):
+    """A rank's device, which may be "auto:N"."""
+
+
 def check_device(device: object) -> str:
+    if isinstance(device, _Assigned):
+        return device
     if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:[0-9]{1,9})?", device):
         raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', got {device!r}")
     return device
@@ -77,21 +88,36 @@ def check_device(device: object) -> str:
 
 def select_gpu(device: str, demand: Demand) -> Gpu | None:
     """A named GPU is opened or raises. "auto" warns when it passes over one that is present."""
-    if check_device(device) == "cpu":
+    kind, _, number = check_device(device).partition(":")
+    if kind == "cpu":
         return None
-    if device != "auto":
-        return open_gpu(int(device.partition(":")[2] or demand.home or 0))
+    index = int(number or demand.home or 0)
+    if kind != "auto":
+        return open_gpu(index)
     small = demand.cells < FEWEST_GPU_CELLS and demand.home is None
     if small or not discovery.survey().gpu_present:
         return None
     try:
-        gpu = open_gpu(demand.home or 0)
+        gpu = open_gpu(index)
         gpu.require_memory(demand.bytes, demand.what, "it does not fit")
         self_check(gpu, demand.trial)
     except (RuntimeError, MemoryError) as error:
         warn_caller(f"using the CPU, because {error}; device='cpu' silences this", RuntimeWarning)
         return None
     return gpu
+
+
+def share(ranks: Ranks | None, device: str, threads: int | None) -> tuple[str, int]:
+    """Return the device and the threads. Ranks on one machine share its cores and its GPUs."""
+    device, count = check_device(device), machine.select_threads(threads)
+    if ranks is None:
+        return device, count
+    number, neighbours = ranks.on_node.index(ranks.rank), len(ranks.on_node)
+    if threads is None:  # a launcher may have bound each rank to its own cores already
+        count = min(count, max((os.cpu_count() or 1) // neighbours, 1))
+    if device in ("auto", "cuda") and number and discovery.survey().devices > 1:
+        device = _Assigned(f"{device}:{number % discovery.survey().devices}")
+    return device, count
 
 
 def placed(device: str, demand: Demand, on_host: int, advice: str) -> Gpu | None:
@@ -104,7 +130,7 @@ def placed(device: str, demand: Demand, on_host: int, advice: str) -> Gpu | None
 
 
 @contextmanager
-def freed_on_error(arena: Arena) -> Iterator[None]:
+def freed_on_error(arena: Closable) -> Iterator[None]:
     """A traceback would keep the device's memory."""
     try:
         yield

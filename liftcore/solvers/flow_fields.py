@@ -55,6 +55,8 @@ def _fill_spatial(backend: LiftingBackend, cells: Cells, spatial: NDArray[np.flo
     shares /= np.maximum(size, 1)
     target = as_rows(problem, spatial)
     for index, axis in enumerate(problem.axes):
+        if axis.length == 1:
+            continue
         strides = [math.prod(grid[a + 1 :]) * (grid[a] == axis.length) for a in range(len(grid))]
         reach = edge_reach(source, index, (z, y, x), tiles.dtype)[..., None]
         flow = shares[..., index] * reach * source.steps * -source.unit

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.backends import machine
 from liftcore.backends.cell_problem import row_order
-from liftcore.backends.cuda.foreign import ForeignArray
+from liftcore.backends.cuda.foreign import ForeignArray, on_host
 from liftcore.backends.cuda.layouts import CudaFootprint
-from liftcore.backends.label_problem import Axis, LabelProblem, Penalty
+from liftcore.backends.label_problem import LabelProblem, Penalty
 from liftcore.backends.lifting import Answer, Footprint, LiftingBackend
+from liftcore.backends.ranks import Ranks
 from liftcore.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer
 from liftcore.solvers import devices, grid_inputs
+from liftcore.solvers.slab_inputs import GridTerms, common_type, require_node_memory
 
 # Larger cost volumes are read in place.
 MOST_COPIED_BYTES = 2**24
@@ -62,18 +63,18 @@ class GridInputs(ABC):
         regularizer: Regularizer,
         spacing: object,
         mask: object,
+        ranks: Ranks | None,
     ) -> None:
-        self.grid, self.values, self._what = shape[:-1], values, f"cost of shape {shape}"
+        self.own_grid, self.values, self._what = shape[:-1], values, f"cost of shape {shape}"
         self.penalty = penalty_of(regularizer, self.takes)
         self._epsilon = float(regularizer.epsilon) if isinstance(regularizer, Huber) else 0.0
-        self._spacings = grid_inputs.grid_spacing(spacing, len(self.grid))
-        self._weights = grid_inputs.weights_by_axis(regularizer, self.grid)
-        self._mask = mask
+        self._terms = terms = GridTerms.of(shape[:-1], regularizer, spacing, mask, ranks, [values])
+        self.grid, self.slab = terms.grid, terms.slab
         self.pixels = math.prod(self.grid)
         self.axes = max(sum(length > 1 for length in self.grid), 1)
         # Along a single axis the two kinds of term are the same.
         self.isotropic = bool(regularizer.isotropic) and self.axes > 1
-        arrays = len({id(weight) for weight in self._weights if weight.ndim})
+        arrays = len({id(weight) for weight in terms.weights if weight.ndim})
         self.uniform = mask is None and not arrays
         self._weight_bytes = 8 * arrays * self.pixels
 
@@ -98,18 +99,22 @@ class GridInputs(ABC):
     def _axis_order(self, footprint: Footprint) -> tuple[int, ...]:
         return row_order(self.grid, footprint.lanes)
 
+    def _order(self, footprint: Footprint) -> tuple[int, ...]:
+        return self._axis_order(footprint) if self.slab is None else self._terms.slab_order()
+
     def _home(self) -> int | None:
         return None
 
     def _device_bytes(self, backend: LiftingBackend | None) -> int:
         footprint = backend or CudaFootprint()
-        lengths = [self.grid[axis] for axis in self._axis_order(footprint)]
+        lengths = self._terms.lengths(self._order(footprint))
         return (
             self._cost_bytes(backend) + self._weight_bytes + self._solver_bytes(footprint, lengths)
         )
 
     def demand(self) -> devices.Demand:
         cells = self.pixels * len(self.values) if self.axes > 1 else 0  # a chain is the CPU's job
+        cells = cells if self.slab is None else max(self.slab.ranks.gather(cells))
         return devices.Demand(
             self._what, cells, self._device_bytes(None), self.trial(), self._home()
         )
@@ -118,25 +123,23 @@ class GridInputs(ABC):
         grid, what, advice = self.grid, self._what, self.advice
         on_device, on_host = self._device_bytes(backend), SOLUTION_BYTES_PER_PIXEL * self.pixels
         if backend.device == "cpu":
-            machine.require_memory(on_host + on_device, what, advice)
+            require_node_memory(self.slab, on_host + on_device, what, advice)
         else:
             backend.require_memory(on_device, what, f"{advice}, or device='cpu'")
-            machine.require_memory(2 * on_host + self._weight_bytes, what, advice)
+            on_host += 0 if self.slab is None else self._cost_bytes(backend)
+            require_node_memory(self.slab, 2 * on_host + self._weight_bytes, what, advice)
 
-        weights = grid_inputs.own_weights(self._weights, grid)
-        self.mask = grid_inputs.grid_mask(self._mask, grid)
+        self.mask = grid_inputs.grid_mask(self._terms.mask, grid)
         return LabelProblem(
             mask=self.mask,
             cost=self._place_cost(backend),
             least=np.empty(self.pixels) if self.keeps_least else None,
             values=self.values,
-            axes=tuple(
-                Axis(grid[a], math.prod(grid[a + 1 :]), self._spacings[a], weights[a])
-                for a in self._axis_order(backend)
-            ),
+            axes=self._terms.axes(self._order(backend)),
             isotropic=self.isotropic,
             penalty=self.penalty,
             epsilon=self._epsilon,
+            slab=self.slab,
         )
 
 
@@ -144,18 +147,26 @@ class VolumeInputs(GridInputs):
     """For a cost that is given at every label."""
 
     def __init__(
-        self, cost: object, regularizer: Regularizer, labels: object, spacing: object, mask: object
+        self,
+        cost: object,
+        regularizer: Regularizer,
+        labels: object,
+        spacing: object,
+        mask: object,
+        ranks: Ranks | None = None,
     ) -> None:
         self._volume = volume = grid_inputs.cost_volume(cost)
-        self._dtype = grid_inputs.kernel_dtype(volume)
+        self._dtype = common_type(ranks, grid_inputs.kernel_dtype(volume))
         values = grid_inputs.label_values(labels, volume.shape[-1])
-        super().__init__(volume.shape, values, regularizer, spacing, mask)
+        super().__init__(volume.shape, values, regularizer, spacing, mask, ranks)
 
     def _home(self) -> int | None:
         return self._volume.device if isinstance(self._volume, ForeignArray) else None
 
     def _borrows(self, backend: LiftingBackend | None) -> bool:
         volume = self._volume
+        if self.slab is not None:
+            return False
         if backend is None:
             return isinstance(volume, ForeignArray) and volume.dtype == self._dtype
         return backend.reads_in_place(volume, self._dtype) and volume.nbytes > MOST_COPIED_BYTES
@@ -164,10 +175,14 @@ class VolumeInputs(GridInputs):
         return 0 if self._borrows(backend) else self._volume.size * self._dtype.itemsize
 
     def _place_cost(self, backend: LiftingBackend) -> Any:
+        if self.slab is not None:
+            return self.slab.widened(on_host(self._volume), self._dtype)
         return backend.place_cost(self._volume, self._dtype, self._borrows(backend))
 
     def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
         least = np.empty(self.pixels) if problem.least is None else problem.least
         cheapest, fingerprint = backend.first_look(problem, least)
-        grid_inputs.refuse_bad_costs(problem.cost, least.reshape(self.grid))
+        grid_inputs.refuse_bad_costs(
+            problem.owned(problem.cost), problem.owned(least.reshape(self.grid))
+        )
         return FirstLook(cheapest, least, fingerprint if self._borrows(backend) else None)

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from abc import abstractmethod
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.backends import machine
 from liftcore.backends.cpu.lifting import CpuLifting
 from liftcore.backends.cuda.lifting import CudaLifting
 from liftcore.backends.label_problem import LabelProblem, Penalty
 from liftcore.backends.lifting import Answer, Incumbent, LiftingBackend
+from liftcore.backends.own_rows import Shared
+from liftcore.backends.slab_lifting import SlabLifting
 from liftcore.solvers import devices
 from liftcore.solvers.grid_problem import GridInputs
 from liftcore.solvers.loop import Figures, Solver
@@ -28,14 +30,18 @@ CHANGED = (
 )
 
 
-def floor_of(least: NDArray[np.float64], largest_term: float) -> tuple[float, float]:
+def floor_of(
+    problem: Shared, least: NDArray[np.float64], largest_term: float
+) -> tuple[float, float]:
     """Return the sum of the least costs, and the most that pairwise summation has added to it."""
+    least = problem.owned(least)
     with np.errstate(over="ignore"):
         floor = float(least.sum())
         size = floor if least.min() >= 0 else float(np.abs(least).sum())
     if not size + largest_term * least.size < 1e300:
         raise ValueError("cost, weight or labels are so large that the energy overflows float64")
-    return floor, size * sys.float_info.epsilon * min(least.size, 64)
+    error = size * sys.float_info.epsilon * min(problem.whole_pixels, 64)
+    return problem.over_ranks(math.fsum, floor), problem.over_ranks(math.fsum, error)
 
 
 class Method(Protocol):
@@ -51,19 +57,19 @@ class Method(Protocol):
 
 class GridSolver(Solver, Generic[Inputs]):
     def __init__(self, inputs: Inputs, device: str, threads: int | None, started: float) -> None:
-        threads = machine.select_threads(threads)
+        ranks = None if inputs.slab is None else inputs.slab.ranks
+        device, threads = devices.share(ranks, device, threads)
         gpu = devices.select_gpu(device, inputs.demand())
         self._backend: LiftingBackend = (
             CpuLifting(threads) if gpu is None else CudaLifting(gpu, threads)
         )
+        if inputs.slab is not None:
+            self._backend = cast(LiftingBackend, SlabLifting(self._backend, inputs.slab, threads))
         self._grid = inputs.grid
         self._method: Method | None = None  # None if the start is the optimum
-        try:
+        with devices.freed_on_error(self._backend):
             self._start(inputs, self._load(inputs))
-        except BaseException:
-            self._backend.close()  # the traceback would keep the device's memory
-            raise
-        super().__init__(self._backend.device, started)
+        super().__init__(self._backend.device, started, ranks)
 
     @abstractmethod
     def _start(self, inputs: Inputs, cheapest: Answer) -> None:
@@ -83,10 +89,9 @@ class GridSolver(Solver, Generic[Inputs]):
 
     def _load(self, inputs: Inputs) -> Answer:
         self._problem = problem = inputs.place(self._backend)
-        cheapest, least, self._fingerprint, self._resolution = inputs.first_look(
-            self._backend, problem
-        )
-        self._floor, rounding = floor_of(least, _largest_term(problem))
+        cheapest, least, self._fingerprint, resolution = inputs.first_look(self._backend, problem)
+        self._resolution = problem.over_ranks(math.fsum, resolution)
+        self._floor, rounding = floor_of(problem, least, _largest_term(problem))
         self._floor_error = rounding + self._resolution
         return cheapest
 
@@ -135,7 +140,7 @@ class GridSolver(Solver, Generic[Inputs]):
         solution = self._values().reshape(self._grid)
         if self._problem.mask is not None:
             solution[~self._problem.mask] = np.nan
-        return solution
+        return self._problem.owned(solution)
 
 
 class LabelSolver(GridSolver[Inputs]):

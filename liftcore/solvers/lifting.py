@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 import time
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from liftcore.backends.label_problem import Penalty
 from liftcore.backends.lifting import Labelling
+from liftcore.backends.ranks import ranks_of
 from liftcore.regularizers import Regularizer
 from liftcore.solvers.convex_messages import ConvexMessagePassing
 from liftcore.solvers.convex_relaxation import ConvexRelaxation, IsotropicConvex
 from liftcore.solvers.grid_solver import LabelSolver
 from liftcore.solvers.lifting_inputs import LiftingInputs
 from liftcore.solvers.lipschitz import LipschitzIncumbent
-from liftcore.solvers.loop import Figures
+from liftcore.solvers.loop import Figures, in_step
 from liftcore.solvers.message_passing import MessagePassing
 from liftcore.solvers.surface_relaxation import SurfaceRelaxation
 
@@ -49,6 +51,9 @@ class Lifting(LabelSolver[LiftingInputs]):
     threads
         The most threads to use; by default, all cores open to the process. The result is the same
         for any number.
+    comm
+        An mpi4py communicator. Each rank then passes its own rows of all arrays, and gets those of
+        the solution, with the figures of the whole. See docs/mpi.md.
 
     References
     ----------
@@ -65,10 +70,13 @@ class Lifting(LabelSolver[LiftingInputs]):
         mask: ArrayLike | None = None,
         device: str = "auto",
         threads: int | None = None,
+        *,
+        comm: Any = None,
     ) -> None:
-        started = time.perf_counter()
-        inputs = LiftingInputs(cost, regularizer, labels, spacing, mask)
-        super().__init__(inputs, device, threads, started)
+        started, ranks = time.perf_counter(), ranks_of(comm)
+        with in_step(ranks):
+            inputs = LiftingInputs(cost, regularizer, labels, spacing, mask, ranks)
+            super().__init__(inputs, device, threads, started)
 
     def _start(self, inputs: LiftingInputs, cheapest: Labelling) -> None:
         backend, problem = self._backend, self._problem

@@ -19,8 +19,14 @@ from liftcore.solvers.trials import LiftingTrial
 def solver_bytes(footprint: Footprint, grid: Sequence[int], labels: int, isotropic: bool) -> int:
     """Return the device's peak for TV at the starting precision, without the costs and weights."""
     lengths = [grid[axis] for axis in footprint.axis_order(grid)]
-    method = SurfaceRelaxation if isotropic and len(lengths) > 1 else MessagePassing
-    per_pixel = footprint.bytes_per_pixel * math.prod(grid)
+    return _variation_bytes(footprint, lengths, labels, isotropic and len(lengths) > 1)
+
+
+def _variation_bytes(
+    footprint: Footprint, lengths: Sequence[int], labels: int, isotropic: bool
+) -> int:
+    method = SurfaceRelaxation if isotropic else MessagePassing
+    per_pixel = footprint.bytes_per_pixel * math.prod(lengths)
     return method.starting_bytes(footprint, lengths, labels) + per_pixel
 
 
@@ -38,7 +44,7 @@ class LiftingInputs(VolumeInputs):
     def _solver_bytes(self, footprint: Footprint, lengths: Sequence[int]) -> int:
         labels = len(self.values)
         if self.penalty is Penalty.TOTAL_VARIATION:
-            return solver_bytes(footprint, self.grid, labels, self.isotropic)
+            return _variation_bytes(footprint, lengths, labels, self.isotropic)
         peak = footprint.message_bytes(lengths, labels, 4, convex=True)
         peak += ConvexMessagePassing.table_bytes(len(lengths), self.values)
         if self.isotropic:

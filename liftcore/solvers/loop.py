@@ -9,17 +9,16 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore import checks
+from liftcore.backends.ranks import Ranks
 from liftcore.result import ConvergenceWarning, Record, Result, Status
-
-DEFAULT_MAX_ITER = 10_000
 
 Callback = Callable[[Result], object]
 AnySolver = TypeVar("AnySolver", bound="Solver")
@@ -74,6 +73,10 @@ def warn_caller(message: str, category: type[Warning] = ConvergenceWarning) -> N
     warnings.warn(message, category, stacklevel=level)
 
 
+def in_step(ranks: Ranks | None) -> AbstractContextManager[None]:
+    return nullcontext() if ranks is None else ranks.together()
+
+
 @contextmanager
 def _progress_bar(options: SolveOptions) -> Iterator[Callable[[int, float], None]]:
     """Yield show(iterations, residual). The bar measures the way to `tol` on a log scale."""
@@ -96,7 +99,10 @@ def _progress_bar(options: SolveOptions) -> Iterator[Callable[[int, float], None
 class Solver(ABC):
     """Base of all solvers. `result` is the latest Result, and None before the first solve."""
 
-    def __init__(self, device: str, started: float) -> None:
+    _default_max_iter = 10_000
+
+    def __init__(self, device: str, started: float, ranks: Ranks | None = None) -> None:
+        self._ranks = ranks
         self.result: Result | None = None
         self._device = device
         self._iterations = 0
@@ -171,8 +177,8 @@ class Solver(ABC):
         tol
             The residual to reach: see Result.
         max_iter
-            The most iterations for this call. By default 10,000, with a ConvergenceWarning if
-            they run out.
+            The most iterations for this call. By default 10,000, or 500 for `Multigrid`, with a
+            ConvergenceWarning if they run out.
         time_limit
             The most seconds for this call. An iteration that has begun is finished.
         callback
@@ -181,14 +187,17 @@ class Solver(ABC):
         progress
             Whether to show a progress bar on standard error.
         """
-        options = SolveOptions(tol, max_iter, time_limit, callback, progress)
-        with self._exclusive():
+        with self._exclusive(), in_step(self._ranks):
+            options = SolveOptions(tol, max_iter, time_limit, callback, progress)
             self._require_open()
+            if self._ranks is not None:
+                self._ranks.require_same(tol=tol, max_iter=max_iter)
+                options = replace(options, progress=progress and self._ranks.rank == 0)
             result = self._solve(options)
         if result.status == "max_iter" and max_iter is None:
             warn_caller(
-                f"stopped at the default limit of {DEFAULT_MAX_ITER} iterations with residual "
-                f"{result.residual:.3g}, above tol={tol:g}: raise max_iter or tol"
+                f"stopped at the default limit of {self._default_max_iter} iterations with "
+                f"residual {result.residual:.3g}, above tol={tol:g}: raise max_iter or tol"
             )
         return result
 
@@ -208,7 +217,7 @@ class Solver(ABC):
     def _iterate(
         self, options: SolveOptions, started: float, show: Callable[[int, float], None]
     ) -> Status:
-        allowed = DEFAULT_MAX_ITER if options.max_iter is None else int(options.max_iter)
+        allowed = self._default_max_iter if options.max_iter is None else int(options.max_iter)
         last_iteration = self._iterations + allowed
         deadline = started + (math.inf if options.time_limit is None else options.time_limit)
         asked_to_stop = False
@@ -217,16 +226,20 @@ class Solver(ABC):
             show(self._iterations, residual)
             if residual <= options.tol:
                 return "converged"
+            seconds_left, pace = deadline - time.perf_counter(), self._seconds_per_iteration
+            if self._ranks is not None:
+                wishes = zip(*self._ranks.gather((asked_to_stop, -seconds_left, pace)), strict=True)
+                asked_to_stop, overdue, pace = map(max, wishes)
+                seconds_left = -overdue
             if asked_to_stop:
                 return "stopped"
             if self._iterations >= last_iteration:
                 return "max_iter"
-            seconds_left = deadline - time.perf_counter()
             if seconds_left <= 0:
                 return "time_limit"
             batch = min(self._batch_size(options.tol), last_iteration - self._iterations)
-            if batch * self._seconds_per_iteration > seconds_left:
-                batch = max(int(seconds_left / self._seconds_per_iteration), 1)
+            if batch * pace > seconds_left:
+                batch = max(int(seconds_left / pace), 1)
             self._run_batch(batch, options.tol)
             if isinstance(options.callback, StopCheck):
                 asked_to_stop = options.callback.should_stop()

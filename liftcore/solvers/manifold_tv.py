@@ -105,6 +105,7 @@ class ManifoldTV(Solver):
         self._steps, self._settling = _steps_for(self._problem), Settling(2 * SHORTEST_BATCH)
         self._energy, self._bound, self._residual = math.inf, 0.0, 1.0
         self._done, self._may_widen = 0, True
+        self._negligible = self._rounding(16 * sys.float_info.epsilon)
         with devices.freed_on_error(self._kernels.arena):
             self._buffers = ManifoldBuffers(self._kernels, self._problem, self._model.load)
             self._start()
@@ -160,7 +161,9 @@ class ManifoldTV(Solver):
         """Return the energy that rounding the field can cause."""
         problem = self._problem
         error = epsilon * (math.sqrt(problem.channels) + self._model.reach)
-        each = error * (np.mean(problem.weight) + error * np.mean(problem.confidence))
+        trust = float(np.max(problem.confidence))
+        # However stiff the term, a field that misses the data by more than rounding is no answer.
+        each = error * (min(float(np.median(problem.weight)), 1e3 * trust) + error * trust)
         return float(each * problem.inside.size)
 
     def _advance(self, iterations: int, tol: float) -> None:
@@ -187,11 +190,13 @@ class ManifoldTV(Solver):
         self._bound = max(self._bound, (sums.bound - rounding) / (1 + sums.overshoot + 1e-14))
         self._settling.observe(self._done, energy)
         self._residual = self._gap()
-        if self._residual and not (problem.kind is Kind.TENSORS and self._model.complete):
+        # Under a faint term, the bound's allowance for rounding keeps even a convex gap open.
+        convex = problem.kind is Kind.TENSORS and self._model.complete
+        if self._residual and not (convex and self._energy - self._bound > 2 * rounding):
             self._residual = min(self._residual, self._settling.unrest(sums.slack, self._energy))
 
     def _gap(self) -> float:
-        if self._energy <= self._rounding(16 * sys.float_info.epsilon):
+        if self._energy <= self._negligible:
             return 0.0
         return max(1 - self._bound / self._energy, 0) if self._model.bounded else 1.0
 

@@ -15,12 +15,14 @@ from liftcore.backends.cell_problem import CellLayout, Model
 from liftcore.backends.cuda.foreign import on_host
 from liftcore.backends.label_problem import LabelProblem
 from liftcore.backends.lifting import Cells, Footprint, Incumbent, Labelling, LiftingBackend
+from liftcore.backends.ranks import ranks_of
 from liftcore.regularizers import TV
 from liftcore.solvers import devices, grid_inputs
 from liftcore.solvers.cell_relaxation import CellRelaxation, Tuning, flow_share, variation_cells
 from liftcore.solvers.flow_fields import Flows, read_flows
 from liftcore.solvers.grid_problem import VolumeInputs
 from liftcore.solvers.grid_solver import LabelSolver
+from liftcore.solvers.loop import in_step
 from liftcore.solvers.precision import weight_cap
 from liftcore.solvers.surface_relaxation import THRESHOLDS
 from liftcore.solvers.trials import FlowTrial
@@ -42,7 +44,11 @@ class FlowInputs(VolumeInputs):
     _seeds: NDArray[Any] | None = None
 
     def plant(self, seeds: object) -> None:
-        self._seeds = grid_inputs.seed_indices("seeds", seeds, self.grid, len(self.values))
+        if self.slab is not None:
+            self.slab.ranks.require_same(seeds="none" if seeds is None else "some")
+        if seeds is None:
+            return
+        self._seeds = grid_inputs.seed_indices("seeds", seeds, self.own_grid, len(self.values))
         self._dtype = np.promote_types(self._dtype, np.float32)
 
     def trial(self) -> devices.Trial:
@@ -55,13 +61,14 @@ class FlowInputs(VolumeInputs):
         if self._seeds is None:
             return super()._place_cost(backend)
         cost = np.array(on_host(self._volume), self._dtype, order="C")
-        seeded = (self._seeds >= 0) & (True if self.mask is None else self.mask)
+        own = slice(None) if self.slab is None else self.slab.own
+        seeded = (self._seeds >= 0) & (True if self.mask is None else self.mask[own])
         for label in range(cost.shape[-1]):
             layer, chosen = cost[..., label], self._seeds == label
             clash = seeded & chosen & (layer == np.inf)
             checks.refuse("seeds", self._seeds, clash, "labels that cost allows")
             layer[seeded & ~chosen] = np.inf
-        return backend.upload(cost)
+        return backend.upload(cost if self.slab is None else self.slab.widened(cost))
 
     def _solver_bytes(self, footprint: Footprint, lengths: Sequence[int]) -> int:
         labels = len(self.values)
@@ -78,7 +85,8 @@ class AugmentedFlow(CellRelaxation):
         incumbent.offer_whole(self._candidate)  # under a stiff term, any constant is a good start
         cap = weight_cap(problem, incumbent.energy)
         # Capping only some isotropic weights could lower the relaxation's optimum.
-        if problem.isotropic and any(a.weight.min() < cap * a.spacing for a in problem.axes):
+        some_below = any(axis.weight.min() < cap * axis.spacing for axis in problem.axes)
+        if problem.isotropic and problem.over_ranks(any, some_below):
             cap = math.inf
         source = variation_cells(flow_model(len(problem.values)), problem, problem.values, cap=cap)
         tuning = TUNINGS[source.model]
@@ -105,7 +113,7 @@ class ContinuousMaxFlow(LabelSolver[FlowInputs]):
 
     Parameters
     ----------
-    cost, labels, spacing, mask, device, threads
+    cost, labels, spacing, mask, device, threads, comm
         As for `Lifting`.
     regularizer
         A `TV`. Its weight is the capacity of the spatial flows.
@@ -133,17 +141,17 @@ class ContinuousMaxFlow(LabelSolver[FlowInputs]):
         *,
         seeds: ArrayLike | None = None,
         inner_iterations: int = 1,
+        comm: Any = None,
     ) -> None:
-        started = time.perf_counter()
-        self._parts = checks.integer("inner_iterations", inner_iterations, least=1)
-        if self._parts > MOST_INNER_ITERATIONS:
-            raise ValueError(
-                f"inner_iterations must be {MOST_INNER_ITERATIONS} or less, got {inner_iterations}"
-            )
-        inputs = FlowInputs(cost, regularizer, labels, spacing, mask)
-        if seeds is not None:
+        started, ranks = time.perf_counter(), ranks_of(comm)
+        with in_step(ranks):
+            self._parts = checks.integer("inner_iterations", inner_iterations, least=1)
+            if self._parts > (most := MOST_INNER_ITERATIONS if ranks is None else 1):
+                rule = f"{most} or less" if ranks is None else "1 on several ranks"
+                raise ValueError(f"inner_iterations must be {rule}, got {inner_iterations}")
+            inputs = FlowInputs(cost, regularizer, labels, spacing, mask, ranks)
             inputs.plant(seeds)
-        super().__init__(inputs, device, threads, started)
+            super().__init__(inputs, device, threads, started)
 
     def _start(self, inputs: FlowInputs, cheapest: Labelling) -> None:
         self._incumbent = self._backend.incumbent(self._problem, cheapest)
@@ -166,4 +174,6 @@ class ContinuousMaxFlow(LabelSolver[FlowInputs]):
             self._require_open()
             self._check_unchanged()
             cells = self._method.cells if isinstance(self._method, AugmentedFlow) else None
-            return read_flows(self._backend, self._problem, cells)
+            return Flows._make(
+                map(self._problem.owned, read_flows(self._backend, self._problem, cells))
+            )

@@ -33,6 +33,9 @@ START_WEIGHTS = 1.2, 0.55, 0.35
 
 BATCH = 25
 
+# The residual is at least the energy's change over this many iterations.
+DRIFT_SPAN = 5
+
 # Of a value of the image: the data, the start with its differences, and the answer.
 BYTES_PER_VALUE = 120
 
@@ -95,7 +98,7 @@ class MeanCurvature(Solver):
         source.load(confidence)
         finest = min(source.spacing)
         trust = np.broadcast_to(source.as_planes(source.confidence), source.shape)
-        self._trust_unit = float(trust.mean(where=trust > 0)) if trust.any() else 1.0
+        self._trust_unit = float(np.median(trust[trust > 0])) if trust.any() else 1.0
         weight /= finest * self._trust_unit
         unit = math.sqrt(weight / WEIGHT_IN_SCALES) if scale is None else scale * finest
         start = source.first_guess(initial)
@@ -129,13 +132,14 @@ class MeanCurvature(Solver):
         self._offset = np.median(start, (1, 2, 3), keepdims=True)
         span = float(np.abs(np.where(trust > 0, data, start) - self._offset).max())
         self._exact = None
-        if not weight or not span:
+        if not (weight and span and trust.any()):
             self._exact, unit, weight = np.where(trust > 0, data, start), span or 1.0, 0.0
-        if not (span <= 1e7 * unit and unit > 1e-150 and 1e-9 * weight < unit**2 < math.inf):
+        if not (span <= 1e7 * unit and 1e-150 < unit < 1e150 and weight < 1e9 * unit**2):
             raise ValueError(
                 f"weight and scale must suit the data: a scale of {unit:g} a pixel is below 1e-7 "
-                f"of its range {span:g}, or below 3e-5 of the weight's root"
+                f"of its range {span:g} or 3e-5 of the weight's root, or beyond 1e150"
             )
+        self._contrast = min(float(np.std(data, where=trust > 0) if weight else 1) / unit, 1)
         self._unit, self._weight = unit, weight / unit**2
         reach = [min(source.spacing) / step for step in source.spacing]
         data, start = ((image - self._offset) / unit for image in (data, start))
@@ -148,6 +152,7 @@ class MeanCurvature(Solver):
         )
         self._energy, self._residual = 0.0, 0.0
         if self._exact is None:
+            self._energy = self._latest = math.inf
             self._evaluate(0)
 
     def _release(self) -> None:
@@ -170,10 +175,14 @@ class MeanCurvature(Solver):
 
     def _evaluate(self, iterations: int) -> None:
         sums = self._buffers.measure()
-        self._image = self._buffers.measured_image()
-        self._energy = sums.squares + self._weight * sums.curvature
-        unrest = max(sums.violation, sums.movement / iterations) if iterations else math.inf
-        self._residual = min(unrest / self._values, 1)
+        before, self._latest = self._latest, sums.squares + self._weight * sums.curvature
+        if self._latest <= self._energy:
+            self._image, self._energy = self._buffers.measured_image(), self._latest
+        self._residual = 1.0 if self._energy else 0.0
+        if iterations and self._energy:
+            unrest = max(sums.violation, sums.movement / iterations) / self._values
+            drift = abs(before - self._latest) / self._energy / iterations
+            self._residual = min(max(unrest / max(self._contrast, 1e-9), DRIFT_SPAN * drift), 1)
 
     def _figures(self) -> Figures:
         energy = self._trust_unit * self._unit**2 * self._energy

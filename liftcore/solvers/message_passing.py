@@ -33,7 +33,7 @@ def message_scale(problem: LabelProblem, flow_bytes: int, cap: float = math.inf)
     axes, labels = len(problem.axes), len(problem.values)
     # Within a pixel, values stay below this many times the largest capacity.
     growth = (6 * axes + 4) * labels
-    room = min(2**63 // (growth * axes * problem.pixels), 2**48)
+    room = min(2**63 // (growth * axes * problem.whole_pixels), 2**48)
     # Each limit is a multiple of the narrower ones, so that widening keeps the flows exactly.
     limit = max(min(2**15 - 1, 2**31 // growth, room), 1)
     for width, most in ((4, min(2**24, 2**31 // growth, room)), (8, room)):
@@ -122,7 +122,7 @@ class MessagePassing:
         """A tilt costs energy itself, so it shrinks with the gap."""
         if self._roundings == 0:
             return 0
-        size = min(30 * self._gap(), 0.04 * self._incumbent.energy) / self._problem.pixels
+        size = min(30 * self._gap(), 0.04 * self._incumbent.energy) / self._problem.whole_pixels
         return self._tilt_in_units(size, TILTS[self._roundings % len(TILTS)], scale)
 
     def _tilt_in_units(self, size: float, lean: float, scale: MessageScale) -> float:
@@ -130,7 +130,7 @@ class MessagePassing:
 
     def _short_of_digits(self, scale: MessageScale, tol: float) -> bool:
         # Rounding the costs down leaves a gap of about one unit a pixel.
-        noise = scale.unit * self._problem.pixels
+        noise = scale.unit * self._problem.whole_pixels
         out_of_reach = tol * self._incumbent.energy < 1.5 * noise
         near_noise = self._gap() < 4 * noise
         return (out_of_reach and near_noise) or (self.stalled and self._gap() < 1e3 * noise)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import statistics
 import time
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore.backends.cell_problem import CellProblem, CostKind
 from liftcore.backends.lifting import Answer, Cells, LiftingBackend
+from liftcore.backends.ranks import Ranks, ranks_of
 from liftcore.pieces import QuadraticPieces
 from liftcore.regularizers import TV
 from liftcore.solvers.cell_relaxation import CellRelaxation, Tuning, flow_share
 from liftcore.solvers.grid_solver import GridSolver
+from liftcore.solvers.loop import in_step
 from liftcore.solvers.sublabel_inputs import (
     PieceInputs,
     SampleInputs,
@@ -42,7 +46,8 @@ class SublabelRelaxation(CellRelaxation):
     ) -> None:
         self._kind, self.may_widen = kind, kind is not CostKind.ENVELOPES
         cells = backend.cells(source, real_bytes=4)
-        self._candidate = backend.upload(np.full_like(cheapest, np.median(cheapest)))
+        usual = source.problem.over_ranks(statistics.median_low, float(np.median(cheapest)))
+        self._candidate = backend.upload(np.full_like(cheapest, usual))
         values = backend.upload(cheapest)
         self.best = cells.value_energy(kind, values, values), values
         self._offer(cells)  # under a stiff term, any constant is a good start
@@ -69,6 +74,32 @@ class SublabelRelaxation(CellRelaxation):
             self._offer(cells)
 
 
+def _inputs(
+    cost: Any,
+    regularizer: TV,
+    labels: Any,
+    intervals: Any,
+    spacing: object,
+    mask: object,
+    ranks: Ranks | None,
+) -> SublabelInputs:
+    inputs: SublabelInputs
+    if isinstance(cost, QuadraticPieces):
+        if labels is None and intervals is not None and np.ndim(intervals) == 1:
+            labels = intervals
+        inputs = PieceInputs(cost, regularizer, labels, spacing, mask, ranks)
+        pieces = len(inputs.values) - 1
+        if intervals is not None and len(interval_ends(intervals, inputs.values)) <= pieces:
+            raise ValueError(f"intervals must be left out, or match the {pieces} pieces of cost")
+        return inputs
+    if isinstance(cost, StreamedCost):
+        inputs = StreamInputs(cost, regularizer, labels, ranks)
+    else:
+        inputs = SampleInputs(cost, regularizer, labels, spacing, mask, ranks)
+    inputs.ends = interval_ends(intervals, inputs.values)
+    return inputs
+
+
 class SublabelLifting(GridSolver[SublabelInputs]):
     """Minimise ``sum over pixels x of cost(x, u(x)) + TV(u)`` over continuous values u.
 
@@ -88,7 +119,7 @@ class SublabelLifting(GridSolver[SublabelInputs]):
     intervals
         How many intervals the samples are split into, by default up to 8; or the labels that bound
         them, from the first to the last. Pieces are their own intervals.
-    spacing, mask, device, threads
+    spacing, mask, device, threads, comm
         As for `Lifting`.
 
     References
@@ -107,25 +138,15 @@ class SublabelLifting(GridSolver[SublabelInputs]):
         mask: ArrayLike | None = None,
         device: str = "auto",
         threads: int | None = None,
+        *,
+        comm: Any = None,
     ) -> None:
-        started = time.perf_counter()
-        inputs: SublabelInputs
-        if isinstance(cost, QuadraticPieces):
-            if labels is None and intervals is not None and np.ndim(intervals) == 1:
-                labels = intervals
-            inputs = PieceInputs(cost, regularizer, labels, spacing, mask)
-            pieces = len(inputs.values) - 1
-            if intervals is not None and len(interval_ends(intervals, inputs.values)) <= pieces:
-                raise ValueError(
-                    f"intervals must be left out, or match the {pieces} pieces of cost"
-                )
-        else:
-            if isinstance(cost, StreamedCost):
-                inputs = StreamInputs(cost, regularizer, labels)
-            else:
-                inputs = SampleInputs(cost, regularizer, labels, spacing, mask)
-            inputs.ends = interval_ends(intervals, inputs.values)
-        super().__init__(inputs, device, threads, started)
+        started, ranks = time.perf_counter(), ranks_of(comm)
+        with in_step(ranks):
+            inputs = _inputs(cost, regularizer, labels, intervals, spacing, mask, ranks)
+            if ranks is not None:
+                ranks.require_same(cost=inputs.kind.name.lower(), intervals=inputs.ends.tolist())
+            super().__init__(inputs, device, threads, started)
 
     def _start(self, inputs: SublabelInputs, cheapest: NDArray[np.float64]) -> None:
         if len(inputs.values) > 1:

@@ -23,6 +23,7 @@ from liftcore.backends.cuda.foreign import on_host
 from liftcore.backends.hulls import least_hull_bytes
 from liftcore.backends.label_problem import LabelProblem
 from liftcore.backends.lifting import Footprint, LiftingBackend
+from liftcore.backends.ranks import Ranks
 from liftcore.pieces import QuadraticPieces
 from liftcore.regularizers import TV
 from liftcore.solvers import devices, grid_inputs
@@ -40,8 +41,8 @@ BYTES_PER_PIXEL = 24
 class StreamedCost(NamedTuple):
     """A cost on a 2-D grid, from 0 to `largest`, that is made anew whenever it is read."""
 
-    shape: tuple[int, int, int]
-    rows: Callable[[int, int], NDArray[np.float32]]  # from the first, and before the second
+    shape: tuple[int, ...]
+    rows: Callable[[int, int], NDArray[np.float32]]  # [first, end), perhaps in the halo
     largest: float
 
 
@@ -127,10 +128,16 @@ class StreamInputs(SublabelInputs):
 
     kind = CostKind.ENVELOPES
 
-    def __init__(self, cost: StreamedCost, regularizer: TV, labels: object) -> None:
-        self._cost = cost
+    def __init__(
+        self, cost: StreamedCost, regularizer: TV, labels: object, ranks: Ranks | None
+    ) -> None:
         values = grid_inputs.label_values(labels, cost.shape[-1])
-        super().__init__(cost.shape, values, regularizer, None, None)
+        super().__init__(cost.shape, values, regularizer, None, None, ranks)
+        above = 0 if self.slab is None else self.slab.own.start
+        self._cost = cost._replace(
+            shape=(*self.grid, cost.shape[-1]),
+            rows=lambda start, stop: cost.rows(start - above, stop - above),
+        )
 
     def _axis_order(self, footprint: Footprint) -> tuple[int, ...]:
         return 1, 0
@@ -171,7 +178,13 @@ class PieceInputs(SublabelInputs):
     kind = CostKind.PIECES
 
     def __init__(
-        self, cost: QuadraticPieces, regularizer: TV, labels: object, spacing: object, mask: object
+        self,
+        cost: QuadraticPieces,
+        regularizer: TV,
+        labels: object,
+        spacing: object,
+        mask: object,
+        ranks: Ranks | None,
     ) -> None:
         parts = [checks.real_array(f"cost.{name}", getattr(cost, name)) for name in "abc"]
         try:
@@ -186,18 +199,20 @@ class PieceInputs(SublabelInputs):
         self._parts = [np.broadcast_to(part, (*shape[:-1], count)) for part in parts]
         self.ends = np.arange(count + 1)
         values = grid_inputs.label_values(labels, count + 1)
-        super().__init__((*shape[:-1], count), values, regularizer, spacing, mask)
+        super().__init__((*shape[:-1], count), values, regularizer, spacing, mask, ranks)
 
     def _cost_bytes(self, backend: LiftingBackend | None) -> int:
         return 24 * self._parts[0].size
 
     def _checked_parts(self) -> list[NDArray[np.float64]]:
-        inside = True if self.mask is None else self.mask[..., None]
+        own = slice(None) if self.slab is None else self.slab.own
+        inside = True if self.mask is None else self.mask[own][..., None]
         a, b, c = (np.where(inside, part, 0).astype(np.float64, copy=False) for part in self._parts)
         checks.weights("cost.a", a)
         checks.refuse("cost.b", b, ~np.isfinite(b), "finite")
         checks.refuse("cost.c", c, ~(c > -np.inf), "finite or +inf")
-        return [a, b, c]
+        grid_inputs.refuse_bad_costs(c, c.min(-1))
+        return [a, b, c] if self.slab is None else [self.slab.widened(part) for part in (a, b, c)]
 
     def _place_cost(self, backend: LiftingBackend) -> Any:
         """Rewrite each piece for x from -1 to 1, and take the pixel's least cost out of it."""
@@ -216,7 +231,6 @@ class PieceInputs(SublabelInputs):
         lowest = (pieces[..., 0] * x + pieces[..., 1]) * x + pieces[..., 2]
         best = lowest.argmin(-1)[..., None]
         least = np.take_along_axis(lowest, best, -1)
-        grid_inputs.refuse_bad_costs(c, least.reshape(c.shape[:-1]))
         pieces[..., 2] -= least
         cheapest = middle[best] + half[best] * np.take_along_axis(x, best, -1)
         rounding = 8 * float(np.finfo(float).eps * sizes.max(-1).sum())
@@ -232,7 +246,7 @@ class PieceInputs(SublabelInputs):
 
     def cells(self, problem: LabelProblem) -> CellProblem:
         # The projection cubes the coefficients, in float32.
-        least_unit = 1e-12 * self._steepest
+        least_unit = 1e-12 * problem.over_ranks(max, self._steepest)
         return variation_cells(
             Model.QUADRATIC_SUBLABELS, problem, self.values, least_unit=least_unit
         )

@@ -28,7 +28,8 @@ NEGLIGIBLE_WEIGHT = 2e-15
 def _most_dropped_variation(problem: LabelProblem) -> float:
     """Return the most that the weights which the kernels drop can add to a relaxed energy."""
     weight = problem.axes[0].weight
-    dropped = float(weight.sum(where=weight < NEGLIGIBLE_WEIGHT * weight.max()))
+    least = NEGLIGIBLE_WEIGHT * problem.over_ranks(max, float(weight.max()))
+    dropped = problem.over_ranks(math.fsum, float(weight.sum(where=weight < least)))
     label_range = float(problem.values[-1] - problem.values[0])
     return dropped * label_range * math.hypot(*(1 / axis.spacing for axis in problem.axes))
 
@@ -91,7 +92,7 @@ class SurfaceRelaxation:
         share = math.sqrt(inscribed)
         if self._messages is None:
             axes = tuple(axis._replace(spacing=axis.spacing / share) for axis in self._problem.axes)
-            likeness = dataclasses.replace(self._problem, axes=axes, isotropic=False)
+            likeness = dataclasses.replace(self._problem, axes=axes, isotropic=False, slab=None)
             self._messages = self._backend.messages(likeness, message_scale(likeness, 2))
         schedule = [momentum(self._warm_iterations + i) for i in range(iterations)]
         bound = max(self._messages.run(schedule, self._candidate)) * self._messages.scale.unit
@@ -118,7 +119,7 @@ class SurfaceRelaxation:
         """If no edge can be cut, lower the weights until the costs have digits again."""
         problem = self._problem
         cap = weight_cap(problem, self._incumbent.energy) * max(a.spacing for a in problem.axes)
-        if problem.axes[0].weight.min() > cap:
+        if problem.over_ranks(min, float(problem.axes[0].weight.min())) > cap:
             axes = tuple(axis._replace(weight=np.array(cap)) for axis in problem.axes)
             self._problem, self._messages = dataclasses.replace(problem, axes=axes), None
             self._dropped = math.inf  # its relaxed energies are not the user's
@@ -127,7 +128,7 @@ class SurfaceRelaxation:
         if not self._may_widen or surfaces.real_bytes == 8:
             return False
         gap = self.relaxed_energy - self.bound
-        noise = 1e-6 * max(self.relaxed_energy, surfaces.unit * self._problem.pixels)
+        noise = 1e-6 * max(self.relaxed_energy, surfaces.unit * self._problem.whole_pixels)
         return gap < 3e-6 * self.relaxed_energy or (self._stall.stalled and gap < 30 * noise)
 
     def _widened(self, surfaces: Surfaces) -> Surfaces:

@@ -164,6 +164,17 @@ class CurvatureTrial:
 
 
 @dataclass(frozen=True)
+class MultigridTrial:
+    axes: int
+
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        from liftcore.solvers.multigrid import Multigrid
+
+        image = _terraces(size, self.axes)[..., 0]
+        return _solving(lambda device: Multigrid(image, coefficient=2 + image, device=device), 1e-6)
+
+
+@dataclass(frozen=True)
 class MatchingTrial:
     def prepare(self, size: int) -> Callable[[str], Result]:
         from scipy.spatial import ConvexHull

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from liftcore.backends.cpu.vector import Energies
 from liftcore.backends.label_problem import Penalty
+from liftcore.backends.slab_incumbent import SharedLabelling, mend_together
 from liftcore.backends.vector_problem import ChannelProblem, Labels
 
 MOST_ADDED_COSTS = 2**26
@@ -42,15 +43,23 @@ class VectorIncumbent:
         self._energies, self._way = Energies(problem, threads), 1
         self._lipschitz = problem.penalty is Penalty.LIPSCHITZ
         # The working units come from the first energy, and a stiff term makes the cheapest dear.
-        usual = np.broadcast_to(_best_constant(problem, cheapest), cheapest.shape)
+        constant = problem.over_ranks(
+            lambda all: all[len(all) // 2], _best_constant(problem, cheapest)
+        )
+        usual = np.broadcast_to(constant, cheapest.shape)
         starts = [cheapest, usual, *([cheapest] if self._lipschitz else [])]
-        self._best = min((self._whole(labels) for labels in starts), key=lambda s: s.local.sum())
-        self.energy = float(self._best.local.sum())
+        self._begin(problem, starts)
         if self.energy == math.inf:
             raise ValueError(
                 "cost forbids so many labels that no labelling within the Lipschitz bound was "
                 "found: raise the bound, or use high costs in the place of +inf"
             )
+
+    def _begin(self, problem: ChannelProblem, starts: list[Labels]) -> None:
+        self._best = min(
+            (self.priced(self._mended(s)) for s in starts), key=lambda s: s.local.sum()
+        )
+        self.energy = float(self._best.local.sum())
 
     @property
     def labels(self) -> Labels:
@@ -60,11 +69,14 @@ class VectorIncumbent:
         labels = np.array(labels, order="C")
         if self._lipschitz:
             self._way = -self._way
-            self._energies.mend(labels, self._way)
+            self._mend(labels)
         return labels
 
-    def _whole(self, labels: Labels) -> Labelling:
-        labels = self._mended(labels)
+    def _mend(self, labels: Labels) -> bool:
+        self._energies.mend(labels, self._way)
+        return True
+
+    def priced(self, labels: Labels) -> Labelling:
         return Labelling(labels, self._energies.local(labels), np.ones(len(labels), np.uint8))
 
     def offer(self, candidate: Labels, polish: bool) -> None:
@@ -74,3 +86,37 @@ class VectorIncumbent:
         if polish:
             self._energies.polish(*best)
         self._best, self.energy = best, float(best.local.sum())
+
+
+class SlabVectorIncumbent(VectorIncumbent):
+    """For a grid that several ranks share: see backends.slab_incumbent.Pricing."""
+
+    def _begin(self, problem: ChannelProblem, starts: list[Labels]) -> None:
+        assert problem.slab is not None
+        self._problem, self._slab = problem, problem.slab
+        self._shared = SharedLabelling(self._slab, self, self._mended(starts[0]))
+        for start in starts[1:]:
+            self._shared.offer_whole(self._mended(start))
+        self.energy, self._best = self._shared.best
+
+    def _mend(self, labels: Labels) -> bool:
+        return mend_together(self._slab, labels, super()._mend)
+
+    def labels_of(self, priced: Labelling) -> Labels:
+        return priced.labels
+
+    def fused(self, priced: Labelling, other: Labels) -> Labels:
+        best = copy.deepcopy(priced)
+        self._energies.fuse(*best, other)
+        return best.labels
+
+    def own_energy(self, priced: Labelling) -> float:
+        return float(self._problem.owned(priced.local).sum())
+
+    def offer(self, candidate: Labels, polish: bool) -> None:
+        self._shared.offer(self._mended(candidate))
+        if polish:
+            polished = copy.deepcopy(self._shared.best[1])
+            self._energies.polish(*polished)
+            self._shared.offer(polished.labels)
+        self.energy, self._best = self._shared.best

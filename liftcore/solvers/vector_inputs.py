@@ -12,14 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore import checks
-from liftcore.backends import machine, vector_buffers
+from liftcore.backends import vector_buffers
 from liftcore.backends.cpu.vector import tabulate
-from liftcore.backends.label_problem import Axis, Penalty
+from liftcore.backends.label_problem import Penalty
+from liftcore.backends.ranks import Ranks
 from liftcore.backends.vector_problem import ChannelProblem, Labels, MatchCost
 from liftcore.backends.vector_structs import TABLE_TYPES
 from liftcore.regularizers import Huber, Regularizer
 from liftcore.solvers import devices, grid_inputs
 from liftcore.solvers.grid_problem import MOST_COPIED_BYTES, PENALTIES, penalty_of
+from liftcore.solvers.slab_inputs import GridTerms, common_type, require_node_memory
 from liftcore.solvers.trials import VectorTrial
 
 MOST_CELLS = 2**24  # of one pixel; float32 counts them exactly
@@ -95,18 +97,25 @@ def _simplest_form(penalty: Penalty, isotropic: bool, coupling: str, axes: int) 
 
 class VectorInputs:
     def __init__(
-        self, costs: Costs, regularizer: Regularizer, spacing: object, mask: object
+        self,
+        costs: Costs,
+        regularizer: Regularizer,
+        spacing: object,
+        mask: object,
+        ranks: Ranks | None = None,
     ) -> None:
-        self.costs, self.grid = costs, costs.grid
         self._penalty = penalty_of(regularizer, tuple(PENALTIES))
         self._epsilon = float(regularizer.epsilon) if isinstance(regularizer, Huber) else 0.0
-        self._spacings = grid_inputs.grid_spacing(spacing, len(self.grid))
-        self._weights = grid_inputs.weights_by_axis(regularizer, self.grid)
-        self._mask, self._pixels = mask, math.prod(self.grid)
-        self._order = [a for a in reversed(range(len(self.grid))) if self.grid[a] > 1] or [0]
+        self._terms = terms = GridTerms.of(
+            costs.grid, regularizer, spacing, mask, ranks, costs.values
+        )
+        self.costs, self.grid, self.slab = costs, terms.grid, terms.slab
+        self._pixels = math.prod(self.grid)
+        long_axes = [a for a in reversed(range(len(self.grid))) if self.grid[a] > 1] or [0]
+        self._order = long_axes if self.slab is None else terms.slab_order()
         self.axes = len(self._order)
         self._isotropic, self._coupling = _simplest_form(
-            self._penalty, bool(regularizer.isotropic), regularizer.coupling, self.axes
+            self._penalty, bool(regularizer.isotropic), regularizer.coupling, len(long_axes)
         )
         self._counts = counts = [len(values) for values in costs.values]
         self.what = f"a grid of shape {self.grid} with {' x '.join(map(str, counts))} labels"
@@ -114,9 +123,10 @@ class VectorInputs:
         first = costs.volumes[0]
         kinds = [volume.dtype for volume in costs.volumes if not isinstance(volume, MatchCost)]
         fitting = (t for t in TABLE_TYPES if all(np.can_cast(kind, t) for kind in kinds))
-        self._dtype = next(fitting, TABLE_TYPES[-1])
+        self._dtype = common_type(ranks, next(fitting, TABLE_TYPES[-1]))
         self.borrows = (
             costs.joint
+            and ranks is None
             and isinstance(first, np.ndarray)
             and first.dtype == self._dtype
             and first.flags.c_contiguous
@@ -132,7 +142,7 @@ class VectorInputs:
     def solver_bytes(self) -> int:
         """Without the costs."""
         joint, separable = self.costs.joint, self._coupling == "l1" and not self._isotropic
-        relaxes = joint or not separable
+        relaxes = joint or not separable or self.slab is not None
         return self._pixels * vector_buffers.bytes_per_pixel(
             self._counts, self.axes, joint, relaxes
         )
@@ -143,23 +153,20 @@ class VectorInputs:
 
     def demand(self) -> devices.Demand:
         cells = self._pixels * self._cells if self.axes > 1 else 0  # a chain is the CPU's job
+        cells = cells if self.slab is None else max(self.slab.ranks.gather(cells))
         needed = self.solver_bytes() + self._cost_bytes()
         return devices.Demand(self.what, cells, needed, VectorTrial(self.axes, self.costs.joint))
 
     def load(self, on_host: bool, threads: int) -> tuple[ChannelProblem, Labels]:
         """Return the problem, and its cheapest labels."""
-        machine.require_memory(self.host_bytes() + on_host * self.solver_bytes(), self.what, ADVICE)
-        grid, mask = self.grid, grid_inputs.grid_mask(self._mask, self.grid)
-        weights = grid_inputs.own_weights(self._weights, grid)
-        cost = self._table()
+        needed = self.host_bytes() + on_host * self.solver_bytes()
+        require_node_memory(self.slab, needed, self.what, ADVICE)
+        mask, cost = grid_inputs.grid_mask(self._terms.mask, self.grid), self._table()
         cheapest, least = self._first_look(cost, mask, threads)
-        axes = tuple(
-            Axis(grid[a], math.prod(grid[a + 1 :]), self._spacings[a], weights[a])
-            for a in self._order
-        )
+        axes = self._terms.axes(self._order)
         term = self._isotropic, self._penalty, self._coupling, self._epsilon
         problem = ChannelProblem(
-            cost, self.costs.joint, least, self.costs.values, mask, axes, *term
+            cost, self.costs.joint, least, self.costs.values, mask, axes, *term, self.slab
         )
         return problem, cheapest
 
@@ -169,8 +176,12 @@ class VectorInputs:
             return volumes[0]
         if self.borrows:
             return np.reshape(volumes[0], (self._pixels, -1))
-        table = np.empty((*volumes[0].shape[:-1], sum(v.shape[-1] for v in volumes)), self._dtype)
-        np.concatenate(volumes, -1, out=table, casting="unsafe")
+        rows, *others = volumes[0].shape[:-1]
+        rows, own = (rows, slice(None)) if self.slab is None else (self.grid[0], self.slab.own)
+        table = np.empty((rows, *others, sum(v.shape[-1] for v in volumes)), self._dtype)
+        np.concatenate(volumes, -1, out=table[own], casting="unsafe")
+        if self.slab is not None:
+            self.slab.refreshed(table)
         return table.reshape(self._pixels, -1)
 
     def _first_look(
@@ -191,7 +202,8 @@ class VectorInputs:
             cells[~mask.ravel()] = least[~mask.ravel()] = 0
         for i, volume in enumerate(self.costs.volumes):
             name = "cost" if self.costs.joint else f"cost[{i}]"
-            grid_inputs.refuse_bad_costs(volume, least[:, i].reshape(self.grid), name)
+            own = slice(None) if self.slab is None else self.slab.own
+            grid_inputs.refuse_bad_costs(volume, least[:, i].reshape(self.grid)[own], name)
         if self.costs.joint:
             cells = np.stack(np.unravel_index(cells[:, 0], self._counts), -1).astype(np.int32)
         return cells, least

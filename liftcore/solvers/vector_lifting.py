@@ -5,15 +5,16 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from liftcore.backends.ranks import ranks_of
 from liftcore.regularizers import Regularizer
 from liftcore.result import Result, Status
 from liftcore.solvers.lifting import Lifting
-from liftcore.solvers.loop import Callback, Figures, Solver
+from liftcore.solvers.loop import Callback, Figures, Solver, in_step
 from liftcore.solvers.vector_inputs import VectorInputs, read_costs
 from liftcore.solvers.vector_solver import CoupledChannels
 
@@ -100,7 +101,7 @@ class VectorLifting(Solver):
     labels
         A list with each channel's increasing values; by default 0, 1, 2, ... Without it, a joint
         cost has two channels.
-    spacing, mask, device, threads
+    spacing, mask, device, threads, comm
         As for `Lifting`.
 
     References
@@ -119,18 +120,25 @@ class VectorLifting(Solver):
         mask: ArrayLike | None = None,
         device: str = "auto",
         threads: int | None = None,
+        *,
+        comm: Any = None,
     ) -> None:
-        started = time.perf_counter()
-        costs = read_costs(cost, labels)
+        started, ranks = time.perf_counter(), ranks_of(comm)
         self._engine: Engine
-        if len(costs.values) == 1:
-            volume, values = cast(ArrayLike, costs.volumes[0]), costs.values[0]
-            scalar = Lifting(volume, regularizer, values, spacing, mask, device, threads)
-            self._engine = OneChannel(scalar)
-        else:
-            inputs = VectorInputs(costs, regularizer, spacing, mask)
-            self._engine = CoupledChannels(inputs, device, threads)
-        super().__init__(self._engine.device, started)
+        with in_step(ranks):
+            costs = read_costs(cost, labels)
+            if ranks is not None:
+                ranks.require_same(channels=len(costs.values))
+            if len(costs.values) == 1:
+                volume, values = cast(ArrayLike, costs.volumes[0]), costs.values[0]
+                scalar = Lifting(
+                    volume, regularizer, values, spacing, mask, device, threads, comm=ranks
+                )
+                self._engine = OneChannel(scalar)
+            else:
+                inputs = VectorInputs(costs, regularizer, spacing, mask, ranks)
+                self._engine = CoupledChannels(inputs, device, threads)
+        super().__init__(self._engine.device, started, ranks)
 
     def solve(
         self,

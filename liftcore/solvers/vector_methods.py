@@ -49,7 +49,7 @@ class MessageStage:
     @property
     def finished(self) -> bool:
         """Whether to go on with the relaxation. Separate channels need none."""
-        return self._stall.stalled and (self._problem.joint or not self._problem.separable)
+        return self._stall.stalled and self._problem.relaxes
 
     def batch_size(self) -> int:
         return min(self._roundings + 2, 4)
@@ -65,7 +65,7 @@ class MessageStage:
 
         # A tilt costs energy itself, so it shrinks with the gap.
         energy, turn = self._incumbent.energy, self._roundings
-        size = min(5 * (energy - self.bound), 0.01 * energy) / self._problem.pixels
+        size = min(5 * (energy - self.bound), 0.01 * energy) / self._problem.whole_pixels
         tilt = max(size, 0) / self._units.unit * TILTS[turn % len(TILTS)]
         signs = turn * 0x2F5A3C6D >> 7 & 2**30 - 1
         # Choosing in turn breaks ties well, but can follow one wrong choice far.
@@ -91,7 +91,7 @@ class RelaxationStage:
         self._problem, self._units = problem, units
         self._buffers, self._incumbent = buffers, incumbent
         self._iterations = self._evaluations = 0
-        mean = incumbent.energy / problem.pixels / units.unit
+        mean = incumbent.energy / problem.whole_pixels / units.unit
         self._dearest = units.ceiling if problem.capped else 10 * mean
         self._balance = Balance(BALANCE * units.flow_share, SLACK_RATIO, LEAST_BALANCE_SHARE)
         # Trimming steepens the columns, which only a term of linear growth forgives.
@@ -127,13 +127,15 @@ class RelaxationStage:
             self._make_room()
 
     def _share_of(self, boxes: NDArray[np.uint8]) -> float:
-        mask = self._problem.mask
-        if not self._problem.joint:
+        problem = self._problem
+        if not problem.joint:
             return 1.0  # separate costs allow the channels to rise together
-        return float(boxes.mean() if mask is None else boxes[mask.ravel()].mean())
+        own = problem.owned(boxes)
+        counted = own if problem.mask is None else own[problem.owned(problem.mask).ravel()]
+        return problem.over_ranks(sum, int(counted.sum())) / problem.over_ranks(sum, counted.size)
 
     def _make_room(self) -> None:
         atoms, problem = 2 * self._buffers.most_atoms, self._problem
         needed = 2 * problem.pixels * vector_buffers.atom_bytes(len(problem.values), atoms)
-        if can_widen(self._buffers.kernels, needed):
+        if can_widen(self._buffers, needed):
             self._buffers.make_room(atoms)

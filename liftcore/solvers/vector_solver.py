@@ -18,7 +18,7 @@ from liftcore.backends.vector_problem import ChannelProblem, MatchCost
 from liftcore.solvers import devices, grid_solver, vector_inputs
 from liftcore.solvers.loop import Figures
 from liftcore.solvers.precision import SMALLEST_UNIT
-from liftcore.solvers.vector_incumbent import VectorIncumbent
+from liftcore.solvers.vector_incumbent import SlabVectorIncumbent, VectorIncumbent
 from liftcore.solvers.vector_inputs import VectorInputs
 from liftcore.solvers.vector_methods import MessageStage, RelaxationStage
 from liftcore.solvers.vector_units import working_units
@@ -29,9 +29,15 @@ FLOAT32_UNITS = 1e20
 
 class CoupledChannels:
     def __init__(self, inputs: VectorInputs, device: str, threads: int | None) -> None:
-        self._threads = threads = machine.select_threads(threads)
+        ranks = None if inputs.slab is None else inputs.slab.ranks
+        device, threads = devices.share(ranks, device, threads)
+        self._threads = threads
         demand = inputs.demand()
         gpu = devices.select_gpu(device, demand)
+        if ranks is not None:
+            ranks.require_same(
+                device="cpu" if gpu is None else "cuda", cost=len(inputs.costs.volumes)
+            )
         if gpu is not None:
             gpu.require_memory(
                 demand.bytes, inputs.what, f"{vector_inputs.ADVICE}, or device='cpu'"
@@ -39,21 +45,21 @@ class CoupledChannels:
         self._grid = inputs.grid
         problem, cheapest = inputs.load(gpu is None, threads)
         self._problem = problem
-        self._floor, self._floor_error = grid_solver.floor_of(problem.least, _largest_term(problem))
+        self._floor, self._floor_error = grid_solver.floor_of(
+            problem, problem.least, _largest_term(problem)
+        )
         self._fingerprint = self._fingerprint_now() if inputs.borrows else None
-        self._incumbent = VectorIncumbent(problem, cheapest, threads)
+        kind = VectorIncumbent if ranks is None else SlabVectorIncumbent
+        self._incumbent = kind(problem, cheapest, threads)
         self._kernels: VectorKernels = (
             CpuVectorKernels(threads) if gpu is None else CudaVectorKernels(gpu, inputs.axes)
         )
         self.device = self._kernels.device
         self._messages: MessageStage | None = None  # None if the start is the optimum
         self._relaxation: RelaxationStage | None = None
-        try:
+        with devices.freed_on_error(self._kernels.arena):
             if self._incumbent.energy > SMALLEST_UNIT:
                 self._start()
-        except BaseException:
-            self.release()  # the traceback would keep the device's memory
-            raise
 
     def _start(self) -> None:
         problem = self._problem
@@ -109,7 +115,7 @@ class CoupledChannels:
         field = np.stack(values, -1).reshape(*self._grid, -1)
         if self._problem.mask is not None:
             field[~self._problem.mask] = np.nan
-        return field
+        return self._problem.owned(field)
 
     def solution(self) -> NDArray[np.float64]:
         return self._as_values(self._incumbent.labels)

@@ -46,10 +46,10 @@ def working_units(problem: ChannelProblem, energy: float) -> WorkingUnits:
     """`energy` is that of some labelling, without the least costs. It is above 0."""
     step = max(float(np.diff(values).max(initial=0)) for values in problem.values)
     finest = min(axis.spacing for axis in problem.axes)
-    unit, flow_share = energy / problem.pixels, 1.0
-    if problem.capped and (usual := usual_weight(problem.axes) * step):
+    unit, flow_share = energy / problem.whole_pixels, 1.0
+    if problem.capped and (usual := problem.over_ranks(max, usual_weight(problem.axes)) * step):
         # Under a stiff term, a flow carries no more than the costs along a row.
-        needed = unit * max(axis.length for axis in problem.axes) / usual
+        needed = unit * max(problem.whole_lengths) / usual
         flow_share = min(max(needed, 1 / STIFFEST), 1)
         unit = usual * min(needed, 1)
     unit = max(unit, SMALLEST_UNIT)
@@ -79,5 +79,7 @@ def working_units(problem: ChannelProblem, energy: float) -> WorkingUnits:
     ceiling = min(2 * energy / unit, HIGHEST_CEILING)
     if problem.capped:
         span = sum(float(values[-1] - values[0]) for values in problem.values) / step
-        ceiling = min(ceiling, 4 * len(problem.axes) * span * float(reach.max()) + 1)
+        ceiling = min(
+            ceiling, 4 * len(problem.axes) * span * problem.over_ranks(max, float(reach.max())) + 1
+        )
     return WorkingUnits(unit, flow_share, ceiling, step, reach, softness, *minorant(problem))

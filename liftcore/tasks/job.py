@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from liftcore.backends import machine
+from liftcore.backends.ranks import Ranks
 from liftcore.result import Result
 from liftcore.solvers import devices
 from liftcore.solvers.loop import SolveOptions, Solver, StopCheck
@@ -24,14 +24,17 @@ Item = TypeVar("Item")
 class Job:
     """One call of a task. Its time limit covers all that the task does up to the last solve."""
 
-    def __init__(self, options: SolveOptions, device: str, threads: int | None) -> None:
+    def __init__(
+        self, options: SolveOptions, device: str, threads: int | None, ranks: Ranks | None = None
+    ) -> None:
         self._started = time.perf_counter()
-        self.options = options
-        self.device, self.threads = devices.check_device(device), machine.select_threads(threads)
+        self.options, self.ranks = options, ranks
+        self.device, self.threads = devices.share(ranks, device, threads)
 
     @property
     def place(self) -> dict[str, Any]:
-        return {"device": self.device, "threads": self.threads}
+        shared = {} if self.ranks is None else {"comm": self.ranks}
+        return {"device": self.device, "threads": self.threads, **shared}
 
     def deadline(self, time_share: float) -> float:
         """Return the time on `perf_counter` at which this share of the time limit is used up."""
@@ -93,4 +96,5 @@ def joined(parts: Sequence[Result]) -> Result:
     for name in "energy", "lower_bound", "relaxed_energy", "relaxed_bound", "iterations", "seconds":
         values = [getattr(part, name) for part in parts]
         sums[name] = None if None in values else sum(values)
-    return dataclasses.replace(worst, **sums, gap=max(part.gap or 0 for part in parts))
+    gap = None if sums["lower_bound"] is None else max(part.gap or 0 for part in parts)
+    return dataclasses.replace(worst, **sums, gap=gap)

@@ -52,8 +52,8 @@ class Prior(NamedTuple):
                 return HalfQuadratic(data, self.weight, operator, p=EXPONENT, q=1, **options)
             return SmoothingNewton(data, self.weight, operator, q=EXPONENT, **options)
         if self.model == "curvature":
-            options.pop("fit", None)
-            return MeanCurvature(data, self.weight, **options)
+            kept = {name: options[name] for name in options.keys() - {"fit", "initial"}}
+            return MeanCurvature(data, self.weight, **kept)
         term: TV | Huber | TGV = TV(self.weight, coupling=self.coupling)
         if self.model == "huber":
             term = Huber(self.weight, HUBER_KNEE * self.span, coupling=self.coupling)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from contextlib import closing
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore import checks
 from liftcore.backends.cpu import stereo as kernels
+from liftcore.backends.ranks import ranks_of
 from liftcore.result import Result
 from liftcore.solvers.grid_inputs import MOST_LABELS
-from liftcore.solvers.loop import Callback, SolveOptions
+from liftcore.solvers.loop import Callback, SolveOptions, in_step
 from liftcore.tasks import images, occlusions
 from liftcore.tasks.job import Job
 from liftcore.tasks.stereo_views import SublabelViews, WholePixelViews
@@ -56,6 +58,7 @@ def stereo(
     progress: bool = False,
     device: str = "auto",
     threads: int | None = None,
+    comm: Any = None,
 ) -> StereoResult:
     """Find the disparity d with ``left[y, x] = right[y, x - d]`` at every pixel of `left`.
 
@@ -82,37 +85,54 @@ def stereo(
         refinement runs after the time limit.
     device, threads
         As for `Lifting`.
+    comm
+        An mpi4py communicator, whose ranks share the rows of the cost volume. Each passes the whole
+        images and gets the whole result. The callback sees the rank's rows.
     """
-    job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
-    weight = checks.weight("weight", weight)
-    checks.choice("method", method, METHODS)
-    if method != "sublabel" and (intervals, subpixel) != (None, None):
-        raise ValueError("intervals and subpixel need method='sublabel'")
-    first, second = images.image_pair({"left": left, "right": right})
-    grid = first.shape[:2]
-    search = _search_range(disparities, width=grid[1])
-    views: WholePixelViews | SublabelViews
-    if method == "sublabel":
-        views = SublabelViews(job, grid, search, intervals, subpixel)
-    else:
-        views = WholePixelViews(job, grid, search)
-    first, second = images.normalised_planes(first, second)
+    with in_step(ranks := ranks_of(comm)):
+        job = Job(
+            SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads, ranks
+        )
+        weight = checks.weight("weight", weight)
+        checks.choice("method", method, METHODS)
+        if method != "sublabel" and (intervals, subpixel) != (None, None):
+            raise ValueError("intervals and subpixel need method='sublabel'")
+        pair = images.image_pair({"left": left, "right": right})
+        grid = pair[0].shape[:2]
+        search = _search_range(disparities, width=grid[1])
+        if ranks is not None:
+            ranks.require_same(**{"the images' size": grid}, method=method)
+        views = (
+            SublabelViews(job, grid, search, intervals, subpixel)
+            if method == "sublabel"
+            else WholePixelViews(job, grid, search)
+        )
+        first, second = images.normalised_planes(*pair)
+        return _matched(job, views, first, second, search, weight)
 
+
+def _matched(
+    job: Job,
+    views: WholePixelViews | SublabelViews,
+    first: kernels.Planes,
+    second: kernels.Planes,
+    search: range,
+    weight: float,
+) -> StereoResult:
     # In a mirror, the right image is the left one of a pair with the same disparities.
     with closing(views):
         own, other = second[..., ::-1], first[..., ::-1]
-        solver = views.solver(own, other, edge_weights(own, weight))
+        solver = views.solver(own, other, views.band.weights(own, weight))
         rough = job.solve_roughly(
             solver, RIGHT_VIEW_TIME_SHARE, RIGHT_VIEW_TOL, views.rough_iterations
         )
     with closing(views):
-        result = job.solve(views.solver(first, second, edge_weights(first, weight)))
+        result = job.solve(views.solver(first, second, views.band.weights(first, weight)))
         fine = views.refined(result.solution)
-    maps = np.rint(result.solution), fine, np.rint(rough.solution[:, ::-1])
+    certified, fine, other_view = map(views.band.joined, (result.solution, fine, rough.solution))
+    maps = np.rint(certified), fine, np.rint(other_view[:, ::-1])
     solution, valid = occlusions.fill(first, search, *maps, job.threads)
-    return job.finish(
-        StereoResult, result, solution=solution, certified=result.solution, valid=valid
-    )
+    return job.finish(StereoResult, result, solution=solution, certified=certified, valid=valid)
 
 
 def _search_range(disparities: object, width: int) -> range:
@@ -132,9 +152,3 @@ def _search_range(disparities: object, width: int) -> range:
     if highest - lowest >= MOST_LABELS:
         raise ValueError(f"disparities ({lowest}, {highest}) are too many: {MOST_LABELS} at most")
     return range(lowest, highest + 1)
-
-
-def edge_weights(planes: kernels.Planes, weight: float) -> list[NDArray[np.float64]]:
-    """Return the weights along y and x. A depth edge is cheap where there is a colour edge."""
-    contrasts = (np.abs(np.diff(planes, axis=axis)).max(0) for axis in (1, 2))
-    return [np.float64(weight) * (0.03 + 0.3 * np.exp(contrast / -10)) for contrast in contrasts]

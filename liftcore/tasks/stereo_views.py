@@ -41,37 +41,84 @@ def _described(grid: tuple[int, ...], search: range) -> str:
     return f"stereo on {grid[1]}x{grid[0]} pixels with {len(search)} disparities"
 
 
+def edge_weights(planes: kernels.Planes, weight: float) -> list[NDArray[np.float64]]:
+    """Return the weights along y and x. A depth edge is cheap where there is a colour edge."""
+    contrasts = (np.abs(np.diff(planes, axis=axis)).max(0) for axis in (1, 2))
+    return [np.float64(weight) * (0.03 + 0.3 * np.exp(contrast / -10)) for contrast in contrasts]
+
+
+class Band:
+    """The rows that this process solves for."""
+
+    def __init__(self, job: Job, height: int) -> None:
+        self._ranks = ranks = job.ranks
+        rank, size = (0, 1) if ranks is None else (ranks.rank, ranks.size)
+        if height < size:
+            raise ValueError(f"left must have a row for each of the {size} ranks, got {height}")
+        self.start, self.stop = height * rank // size, height * (rank + 1) // size
+        self.rows = self.stop - self.start
+
+    def with_margin(self, start: int, stop: int) -> tuple[Any, slice]:
+        """For some of its rows, return the planes' index that the census reads, and where in that
+        they lie."""
+        start, stop = self.start + start, self.start + stop
+        top = max(start - CENSUS_RADIUS, 0)
+        return np.s_[:, top : stop + CENSUS_RADIUS], slice(start - top, stop - top)
+
+    def weights(self, planes: kernels.Planes, weight: float) -> list[Map]:
+        return [w[: self.rows] for w in edge_weights(planes[:, self.start : self.stop + 1], weight)]
+
+    def joined(self, own: Map) -> Map:
+        return own if self._ranks is None else np.concatenate(self._ranks.gather(own))
+
+
 class WholePixelViews:
     """Refuses a problem that does not fit where it is to run."""
 
     rough_iterations = 50
 
     def __init__(self, job: Job, grid: tuple[int, ...], search: range) -> None:
+        self.band, self._search, self._place = Band(job, grid[0]), search, job.place
+        self._cost: Any = kernels.MatchingCost(job.threads)
         pixels, count, what = grid[0] * grid[1], len(search), _described(grid, search)
+        on_host = BYTES_PER_PIXEL * pixels
+        if (
+            job.ranks is not None
+        ):  # a slab's costs are made on the host, and Lifting sees to the rest
+            on_host += 4 * count * self.band.rows * grid[1]
+            machine.require_memory(
+                job.ranks.node_total(on_host), what, f"{ADVICE}, or add machines"
+            )
+            return
         on_gpu = solver_bytes(CudaFootprint(), grid, count, isotropic=False)
         on_gpu += (4 * count + GPU_BYTES_PER_PIXEL) * pixels
-        demand = devices.Demand(what, pixels * count, on_gpu, StereoTrial())
-        gpu, threads = devices.select_gpu(job.device, demand), job.threads
-        on_host = BYTES_PER_PIXEL * pixels
+        gpu = devices.select_gpu(
+            job.device, devices.Demand(what, pixels * count, on_gpu, StereoTrial())
+        )
         if gpu is None:
-            on_host += solver_bytes(CpuLifting(threads), grid, count, False) + 4 * count * pixels
+            on_host += (
+                solver_bytes(CpuLifting(job.threads), grid, count, False) + 4 * count * pixels
+            )
         else:
             gpu.require_memory(on_gpu, what, ADVICE)
+            self._cost = cuda_kernels.MatchingCost(gpu)
         machine.require_memory(on_host, what, ADVICE)
-        self._cost = (
-            kernels.MatchingCost(threads) if gpu is None else cuda_kernels.MatchingCost(gpu)
-        )
-        self._place: dict[str, Any] = job.place | {"device": "cpu" if gpu is None else gpu.name}
-        self._search = search
+        self._place |= {"device": "cpu" if gpu is None else gpu.name}
 
     def solver(self, own: kernels.Planes, other: kernels.Planes, weights: list[Map]) -> Lifting:
-        volume: Any = self._cost.fill(own, other, self._search)
+        read, rows = self.band.with_margin(0, self.band.rows)
+        volume = self._cost.fill(own[read], other[read], self._search)
+        self._margins = rows.start, volume.shape[0] - rows.stop
+        volume = volume[rows] if any(self._margins) else volume
         return Lifting(volume, TV(weights, isotropic=False), np.array(self._search), **self._place)
 
     def refined(self, disparity: Map) -> Map:
         """Fit a V, the shape of absolute differences, to the costs around each label."""
         index = (disparity - self._search.start).astype(np.int32)
-        below, at, above = self._cost.around(index)
+        below, at, above = (
+            costs[self._margins[0] :][: len(index)]
+            for costs in self._cost.around(np.pad(index, [self._margins, (0, 0)]))
+        )
         offsets = (below - above) / (2 * np.maximum(np.maximum(below, above) - at, 1e-3))
         inner = (index > 0) & (index < len(self._search) - 1)
         return disparity + np.where(inner, offsets.clip(-0.5, 0.5), 0)
@@ -87,6 +134,7 @@ class SublabelViews:
         self, job: Job, grid: tuple[int, ...], search: range, intervals: object, subpixel: object
     ) -> None:
         self._job, self._search, span = job, search, len(search) - 1
+        self.band = Band(job, grid[0])
         self._phases = 2 if subpixel is None else checks.integer("subpixel", subpixel, least=1)
         if self._phases > MOST_SUBPIXELS:
             raise ValueError(f"subpixel must be {MOST_SUBPIXELS} or less, got {subpixel}")
@@ -99,13 +147,11 @@ class SublabelViews:
         self, own: kernels.Planes, other: kernels.Planes, weights: list[Map]
     ) -> SublabelLifting:
         def rows(start: int, stop: int) -> NDArray[np.float32]:
-            top = max(start - CENSUS_RADIUS, 0)
-            band = np.s_[:, top : stop + CENSUS_RADIUS]
-            return self._sampled_cost(own[band], other[band], slice(start - top, stop - top))
+            read, wanted = self.band.with_margin(start, stop)
+            return self._sampled_cost(own[read], other[read], wanted)
 
-        cost: Any = StreamedCost(
-            (own.shape[1], own.shape[2], len(self._labels)), rows, LARGEST_COST
-        )
+        shape = self.band.rows, own.shape[2], len(self._labels)
+        cost: Any = StreamedCost(shape, rows, LARGEST_COST)
         # An envelope's slopes are the gentler, the wider its interval.
         width = max((len(self._search) - 1) / self._intervals, 1)
         regularizer = TV([weight * width**-0.5 for weight in weights], isotropic=False)

@@ -30,17 +30,26 @@ PROBE_SIZE = 0.2
 
 # Voxels with less unweighted signal than this many times the noise are background.
 LEAST_SIGNAL = 4
+BRIGHT_SHARE = 0.1
+
+# Of the largest signal. Less is rounding.
+LEAST_NOISE = 1e-6
 
 FEWEST_SPARE_IMAGES = 3
 
 
 def _noise(signals: Array, expected: Array, inside: NDArray[np.bool_]) -> float:
-    """Return the signals' standard deviation, from the residuals or else from the neighbours."""
+    """Return the signals' standard deviation, from the residuals or else from the neighbours.
+
+    Dim voxels are left out: they may be background, whose noise a scanner has often suppressed.
+    """
+    brightness = expected.max(1)
+    bright = brightness >= BRIGHT_SHARE * np.percentile(brightness, 99)
     if (spare := signals.shape[1] - 7) >= FEWEST_SPARE_IMAGES:
-        median_of_squares = spare * (1 - 2 / (9 * spare)) ** 3
-        return math.sqrt(np.median(np.sum((signals - expected) ** 2, 1)) / median_of_squares)
+        squares = np.sum((signals - expected)[bright] ** 2, 1)
+        return math.sqrt(np.median(squares) / (spare * (1 - 2 / (9 * spare)) ** 3))
     images = np.full((*inside.shape, signals.shape[1]), np.nan)
-    images[inside] = signals
+    images[inside] = np.where(bright[:, None], signals, np.nan)
     return float(np.median([fields.noise_level(image) for image in np.moveaxis(images, -1, 0)]))
 
 
@@ -69,15 +78,16 @@ def choose(
 ) -> Choice:
     """`smooth` takes tensors and a weight."""
     measured, logs = scan[inside][:, table.used].astype(np.float64), fits[inside] @ table.design.T
-    expected = np.exp(np.minimum(logs, np.log(measured.max()) + 1))
-    if not (noise := _noise(measured, expected, inside)):
+    level = math.log(largest := measured.max())
+    measured, expected = measured / largest, np.exp(np.minimum(logs - level, 1))
+    if not (noise := _noise(measured, expected, inside)) > LEAST_NOISE:
         return Choice(0.0)
     signs, channels = (
         np.random.default_rng(0).choice([-1.0, 1.0], measured.shape),
         0 * fits[..., :6],
     )
     channels[inside] = (signs * noise / np.maximum(expected, noise)) @ table.inverse[:6].T
-    tissue = inside & (fits[..., 6] > math.log(LEAST_SIGNAL * noise))
+    tissue = inside & (fits[..., 6] - level > math.log(LEAST_SIGNAL * noise))
     tissue = tissue if tissue.any() else inside
     size, pull = (
         float(np.median(np.linalg.norm(channels[tissue] @ matrix, axis=1)))

@@ -92,7 +92,8 @@ cdef class CellCall(Call):
             self.kernels.load(self.problem, self.cells, answer, self.control)
         self.finish()
 
-    def step(self, int64_t iterations, int parts, double balance, double relaxation):
+    def step(self, int64_t iterations, int parts, double balance, double relaxation, own):
+        copy_struct(&self.problem.own, sizeof(OwnRows), own)
         with nogil:
             self.kernels.step(
                 self.problem, self.cells, iterations, parts, balance, relaxation, self.control)

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.backends import machine
+from liftcore.backends.arenas import Buffer, HostBuffer
 from liftcore.backends.cell_problem import CellProblem, CellSums, CostKind, fill_reach
 from liftcore.backends.cpu import aligned_zeros, load_kernels
 from liftcore.backends.hulls import build_hulls
+from liftcore.backends.own_rows import Zone
 
 
 class CellBuffers:
@@ -42,8 +44,19 @@ class CellBuffers:
         self.data[:] = narrower.data
         self._call().load(None)
 
-    def run(self, iterations: int, parts: int, balance: float, relaxation: float) -> None:
-        self._call().step(iterations, parts, balance, relaxation)
+    def run(
+        self,
+        iterations: int,
+        parts: int,
+        balance: float,
+        relaxation: float,
+        zone: Zone = Zone.EVERYWHERE,
+    ) -> None:
+        own = self.source.problem.own_rows(zone)
+        self._call().step(iterations, parts, balance, relaxation, own)
+
+    def shared(self) -> list[Buffer]:
+        return [HostBuffer(self.data)]
 
     def twin(self) -> CellBuffers:
         twin = copy.copy(self)

@@ -5,6 +5,9 @@ cdef extern from "lifting/problem.hpp" namespace "liftcore":
     cdef enum Penalty:
         pass
 
+    cdef struct OwnRows:
+        pass
+
     cdef struct Problem:
         int axes
         int64_t shape[3]
@@ -20,6 +23,7 @@ cdef extern from "lifting/problem.hpp" namespace "liftcore":
         double inverse_spacing[3]
         Penalty penalty
         double epsilon
+        OwnRows own
 
 cdef extern from "lifting/cost_scan.hpp" namespace "liftcore" nogil:
     cpp_bool scan_cost(const Problem&, double*, int32_t*, uint64_t&, const Control&) except +
@@ -78,6 +82,7 @@ cdef extern from "lifting/surfaces.hpp" namespace "liftcore" nogil:
         double dual_slack
         double window_slack
         double active_cells
+        double shrinkage
 
     cpp_bool load_surfaces(
         const Problem&, const Surfaces&, const int32_t*, const Messages*, const Control&) except +
@@ -97,6 +102,7 @@ cdef Problem problem_of(source) except *:
     problem.cost_type = {"f": kFloat32, "d": kFloat64, "H": kUint16}[source.cost.dtype.char]
     problem.penalty = <Penalty><int>source.penalty
     problem.epsilon = source.epsilon
+    copy_struct(&problem.own, sizeof(OwnRows), source.own_rows())
     problem.least = <double*>address(source.least)
     problem.mask = <uint8_t*>address(source.mask)
     for index in range(3):

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.backends import machine
+from liftcore.backends.arenas import Buffer, HostBuffer
 from liftcore.backends.cell_problem import CellProblem
 from liftcore.backends.cpu import aligned_zeros, kernels_for, load_kernels
 from liftcore.backends.cpu.cells import CellBuffers
@@ -184,6 +185,28 @@ class MessageBuffers:
             self.flows, self.previous = self.previous, self.flows
         return list(bounds.tolist())
 
+    def _columns(self, array: NDArray[Any], places: NDArray[np.int64], axis: int | None) -> Any:
+        """Return a view and an index: see Bands in messages.hpp."""
+        (x, y, z), lanes = places, self.lanes
+        width, height = (*self._problem.lengths, 1)[:2]
+        per_band, bands = width + lanes + 2, -(-height // lanes)
+        ahead = 0 if axis is None else 1 if axis < 2 else bands * per_band
+        tiles = (z * bands + y // lanes) * per_band + x + 1 + y % lanes + ahead
+        length = len(self._problem.values) - (axis is not None and not self._problem.convex)
+        return array.reshape(-1, length, lanes), (tiles, slice(None), y % lanes)
+
+    def costs_at(self, places: NDArray[np.int64]) -> NDArray[Any]:
+        view, index = self._columns(self.cost, places, None)
+        return np.asarray(view[index])
+
+    def set_costs(self, places: NDArray[np.int64], columns: NDArray[Any]) -> None:
+        view, index = self._columns(self.cost, places, None)
+        view[index] = columns
+
+    def flows_at(self, places: NDArray[np.int64], axis: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        view, index = self._columns(self.flows[axis], places, axis)
+        return view[index], np.ones(places.shape[1], bool)
+
     def keep_only_flows(self) -> None:
         self.previous = []
         self.cost = self.capacity = self.handover = np.empty(0)
@@ -214,6 +237,9 @@ class SurfaceBuffers:
 
     def run(self, iterations: int, balance: float) -> None:
         self._kernels.surfaces_step(self._problem, self, iterations, balance, self._threads)
+
+    def shared(self) -> list[Buffer]:
+        return [HostBuffer(self.cells), HostBuffer(self.windows)]
 
     def certify(self, threshold: float, margin: float, labelling: Labelling) -> SurfaceTotals:
         kernels, threads = self._kernels, self._threads

@@ -5,6 +5,7 @@ cdef extern from "common/row_solvers.hpp" namespace "liftcore" nogil:
 
     const RowSolver kManifoldSolver
     const RowSolver kCurvatureSolver
+    const RowSolver kMultigridSolver
 
 
 def run_rows(twin, int which, int64_t count, int threads):
@@ -15,6 +16,8 @@ def run_rows(twin, int which, int64_t count, int threads):
         solver = &kManifoldSolver
     elif name == "Curvature":
         solver = &kCurvatureSolver
+    elif name == "MultigridLevel":
+        solver = &kMultigridSolver
     if solver == NULL or ctypes.sizeof(twin) != solver.problem_bytes:
         raise ValueError("a struct differs from its twin")
     cdef const void* problem = <const void*><uintptr_t>ctypes.addressof(twin)

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends.arenas import Buffer
 from liftcore.backends.cell_problem import CellProblem, CellSums, CostKind, fill_reach
 from liftcore.backends.cuda import structs
 from liftcore.backends.cuda.kernels import Argument, load_kernels
 from liftcore.backends.cuda.layouts import PATCH_ROWS, WARP, cell_variant
 from liftcore.backends.cuda.memory import Arena, DeviceArray
 from liftcore.backends.hulls import build_hulls
+from liftcore.backends.own_rows import Zone
 
 
 class CellBuffers:
@@ -74,11 +76,23 @@ class CellBuffers:
         self._kernels.launch("widen_cells", data.size, narrower.data, data, data.size)
         self._launch("load_cells", None)
 
-    def run(self, iterations: int, parts: int, balance: float, relaxation: float) -> None:
-        for left in reversed(range(iterations)):
+    def run(
+        self,
+        iterations: int,
+        parts: int,
+        balance: float,
+        relaxation: float,
+        zone: Zone = Zone.EVERYWHERE,
+    ) -> None:
+        self._problem.own.zone = zone
+        for iteration in range(iterations):
+            self._problem.own.pair, last = iteration, iteration + 1 == iterations
             for part in range(parts):
                 for kernel in "step_columns", "step_flows":
-                    self._launch(kernel, balance, relaxation if left else 1.0, part, parts)
+                    self._launch(kernel, balance, 1.0 if last else relaxation, part, parts)
+
+    def shared(self) -> list[Buffer]:
+        return [self.data]
 
     def twin(self) -> CellBuffers:
         twin = copy.copy(self)

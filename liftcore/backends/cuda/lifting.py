@@ -70,6 +70,7 @@ class CudaLifting(CudaFootprint):
             inverse_spacing=tuple(1 / axis.spacing for axis in problem.axes),
             penalty=problem.penalty,
             epsilon=problem.epsilon,
+            own=problem.own_rows(),
         )
 
     def _scan(

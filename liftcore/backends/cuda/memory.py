@@ -32,6 +32,10 @@ class DeviceArray:
         data = (self.pointer, False)
         return {"version": 3, "shape": self.shape, "typestr": self.dtype.str, "data": data}
 
+    def part(self, first: int, end: int) -> DeviceArray:
+        pointer = self.pointer + first * self.dtype.itemsize
+        return DeviceArray(self.gpu, pointer, (end - first,), self.dtype, self)
+
     def download(self) -> NDArray[Any]:
         host = np.empty(self.shape, self.dtype)
         self.gpu.call(self.gpu.driver.memcpy_dtoh, host, self.pointer)

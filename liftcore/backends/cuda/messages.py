@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.backends.cuda import structs
@@ -27,7 +28,7 @@ class MessageBuffers:
         inherited: list[DeviceArray] | None,
         inherited_factor: int,
     ) -> None:
-        self.scale, self._problem = scale, problem
+        self.scale, self._problem, self._arena = scale, problem, arena
         convex, lengths = pairs is not None, problem.shape[: problem.axes]
         self._layout = layout = StripeLayout.of(lengths, problem.labels, convex)
         self._kernels = load_kernels(
@@ -102,6 +103,34 @@ class MessageBuffers:
             "backward_sink", layout.per_rank, self._problem, stripes, parts, labelling, tilt
         )
         self._kernels.launch("finish_bound", 1, parts, parts.size, bound)
+
+    def _ranks(self, places: NDArray[np.int64]) -> NDArray[np.int64]:
+        return np.asarray((places.sum(0) + 1) % self._layout.period)
+
+    def _copy(
+        self, array: DeviceArray, places: NDArray[np.int64], values: NDArray[Any] | None = None
+    ) -> DeviceArray:
+        """See Stripes::column_of."""
+        (x, y, z), layout = places, self._layout
+        slots = (z * self._problem.shape[1] + y) * layout.per_row + x // layout.period
+        columns = self._arena.upload(self._ranks(places) * layout.per_rank + slots)
+        shape, words = (len(x), array.size // layout.columns), array.dtype.itemsize // 2
+        packed = self._arena.empty(shape, array.dtype)
+        if values is not None:
+            packed.overwrite(values)
+        arguments = array, packed, columns, *shape, words, int(values is not None)
+        self._kernels.launch("copy_columns", packed.size * words, *arguments)
+        return packed
+
+    def costs_at(self, places: NDArray[np.int64]) -> NDArray[Any]:
+        return self._copy(self._constants[0], places).download()
+
+    def set_costs(self, places: NDArray[np.int64], columns: NDArray[Any]) -> None:
+        self._copy(self._constants[0], places, columns)
+
+    def flows_at(self, places: NDArray[np.int64], axis: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        flows = self._copy(self.flows[axis], places).download()
+        return flows, self._ranks(places) + 1 < self._layout.period
 
     def keep_only_flows(self) -> None:
         self._previous, self._constants, self._spare = [], [], None

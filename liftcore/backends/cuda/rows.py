@@ -10,6 +10,7 @@ from liftcore.backends.cuda.kernels import load_kernels
 from liftcore.backends.cuda.layouts import WARP, striding_warps
 from liftcore.backends.cuda.memory import Arena
 from liftcore.backends.cuda.sources import Variant
+from liftcore.backends.levels import MultigridLevel
 from liftcore.backends.manifold import Manifold
 from liftcore.backends.rows import Pass, RowGrid
 
@@ -23,11 +24,17 @@ def curvature_variant(axes: int) -> Variant:
     return Variant("curvature/curvature.cu", (("AXES", axes), ("REAL_BYTES", 4)))
 
 
+def multigrid_variant(axes: int) -> Variant:
+    return Variant("multigrid/multigrid.cu", (("AXES", axes), ("REAL_BYTES", 8)))
+
+
 def _variant(problem: Any) -> Variant:
     grid = problem.grid
     if isinstance(problem, Manifold):
         return manifold_variant(grid.axes, grid.real_bytes, 1 + problem.second_order)
-    return curvature_variant(grid.axes)
+    return (multigrid_variant if isinstance(problem, MultigridLevel) else curvature_variant)(
+        grid.axes
+    )
 
 
 def _warps(grid: RowGrid) -> int:

@@ -6,7 +6,9 @@ import ctypes
 from ctypes import c_bool, c_double, c_int, c_int64, c_void_p
 
 from liftcore.backends.curvature import Curvature
+from liftcore.backends.levels import MultigridLevel, Taps
 from liftcore.backends.manifold import Manifold
+from liftcore.backends.own_rows import OwnRows
 from liftcore.backends.product import Product, Programme
 from liftcore.backends.restoration_structs import (
     Diffusion,
@@ -34,6 +36,7 @@ class Problem(ctypes.Structure):
         ("inverse_spacing", c_double * 3),
         ("penalty", c_int),
         ("epsilon", c_double),
+        ("own", OwnRows),
     )
 
 
@@ -112,6 +115,7 @@ class Picture(ctypes.Structure):
 BY_NAME: dict[str, type[ctypes.Structure]] = {
     struct.__name__: struct
     for struct in (
+        OwnRows,
         Problem,
         Fusion,
         MessageScale,
@@ -132,6 +136,8 @@ BY_NAME: dict[str, type[ctypes.Structure]] = {
         RowGrid,
         Manifold,
         Curvature,
+        Taps,
+        MultigridLevel,
     )
 }
 

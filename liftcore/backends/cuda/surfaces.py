@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends.arenas import Buffer
 from liftcore.backends.cuda import structs
 from liftcore.backends.cuda.kernels import Argument, load_kernels
 from liftcore.backends.cuda.layouts import SURFACE_LANES, PatchLayout, surface_variant
@@ -67,6 +68,9 @@ class SurfaceBuffers:
             self._launch("step_surfaces", *self._cells, self._placed, self._stacks, balance, last)
             self._cells = self._cells[::-1]
         self._launch("copy_windows", *self._cells)
+
+    def shared(self) -> list[Buffer]:
+        return [*self._cells, self._windows[0]]
 
     def certify(self, threshold: float, margin: float, labelling: DeviceArray) -> SurfaceTotals:
         outputs = labelling, self._windows[1], self._parts

@@ -9,6 +9,7 @@ from liftcore.backends.cuda.kernels import load_kernels
 from liftcore.backends.cuda.layouts import WARP, striding_warps
 from liftcore.backends.cuda.memory import Arena
 from liftcore.backends.cuda.sources import Variant
+from liftcore.backends.own_rows import Zone
 from liftcore.backends.vector_structs import Pass, VectorProblem, VectorState, VectorStep
 
 # The pixels of one rank go in parallel: see VectorState::period.
@@ -42,7 +43,8 @@ class CudaVectorKernels:
             self._kernels.launch(f"vector_{kernel.name.lower()}", threads, problem, state, step)
 
         if which is Pass.STEP_COLUMNS:
-            for left in reversed(range(count)):
+            # These kernels know no zones, and take all rows once the halo is there.
+            for left in reversed(range(count * (problem.own.zone != Zone.INTERIOR))):
                 step.relaxation = step.relaxation if left else 1
                 launch(Pass.STEP_COLUMNS)
                 if problem.penalty or problem.coupling:  # else the radii are fixed
@@ -50,7 +52,7 @@ class CudaVectorKernels:
                     launch(Pass.STEP_RADII, -(-problem.pixels // WARP))
                 launch(Pass.STEP_FLOWS)
         elif which in (Pass.SEND, Pass.CHOOSE):
-            ranks = range(min(state.period, sum(problem.shape) - 2))
+            ranks = range(min(state.period, sum(problem.shape) - 2 + problem.own.origin))
             for rank in reversed(ranks) if step.backward else ranks:
                 step.rank = rank
                 launch(which, problem.pixels // problem.shape[0] * -(-problem.shape[0] // PERIOD))

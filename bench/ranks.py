@@ -1,0 +1,131 @@
+"""Time and memory on several MPI ranks of one thread each, beside the model in docs/mpi.md."""
+
+from __future__ import annotations
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import liftcore as lc
+from bench.measure import median_seconds, peak_megabytes, print_header, print_row
+from liftcore.backends import machine
+from liftcore.backends.ranks import ranks_of
+
+MPIEXEC = Path(sys.executable).with_name("mpiexec")
+
+
+def terraces(rows: slice, shape: tuple[int, ...], labels: int) -> Any:
+    """Return some rows of a robust cost for a noisy image."""
+    cost = np.empty((rows.stop - rows.start, *shape[1:], labels), np.float32)
+    places = np.indices(shape[1:]).sum(0)
+    for row in range(rows.start, rows.stop):
+        image = (row // 70 + places // 90) % 4 / 3
+        image += np.random.default_rng(row).normal(0, 0.25, shape[1:])
+        cost[row - rows.start] = np.abs(image[..., None] - np.linspace(0, 1, labels)).clip(0, 0.3)
+    return cost
+
+
+def noise(rows: slice, shape: tuple[int, ...], _: int) -> Any:
+    each = range(rows.start, rows.stop)
+    return np.stack([np.random.default_rng(row).normal(size=shape[1:]) for row in each])
+
+
+def channels(cost: Any, **options: Any) -> lc.VectorLifting:
+    return lc.VectorLifting([cost[..., ::2], cost[..., 1::2]], lc.TV(0.03), **options)
+
+
+# Each has its input's maker, shape and labels, its solver, and the iterations that are timed.
+PROBLEMS: dict[str, tuple[Any, tuple[int, ...], int, Callable[..., Any], int]] = {
+    "Lifting": (
+        terraces,
+        (1000, 700),
+        64,
+        lambda c, **o: lc.Lifting(c, lc.TV(0.01, False), **o),
+        20,
+    ),
+    "Lifting, isotropic": (
+        terraces,
+        (800, 500),
+        32,
+        lambda c, **o: lc.Lifting(c, lc.TV(0.02), **o),
+        96,
+    ),
+    "ContinuousMaxFlow": (
+        terraces,
+        (800, 700),
+        8,
+        lambda c, **o: lc.ContinuousMaxFlow(c, lc.TV(0.06), **o),
+        100,
+    ),
+    "SublabelLifting": (
+        terraces,
+        (600, 400),
+        33,
+        lambda c, **o: lc.SublabelLifting(c, lc.TV(0.02), **o),
+        60,
+    ),
+    "VectorLifting": (terraces, (500, 300), 32, channels, 40),
+    "Multigrid": (noise, (256, 256, 256), 0, lc.Multigrid, 5),
+}
+
+
+def on_each_rank(name: str) -> None:
+    from mpi4py import MPI
+
+    comm, (make, shape, labels, build, iterations) = MPI.COMM_WORLD, PROBLEMS[name]
+    rows = slice(*(shape[0] * (comm.rank + end) // comm.size for end in (0, 1)))
+    build(make(slice(0, 8), (8, *shape[1:]), labels)).solve(0, max_iter=1)  # loads the libraries
+    idle, given = peak_megabytes(), make(rows, shape, labels)
+
+    def solve() -> None:
+        with build(given, threads=1, device="cpu", comm=comm) as solver:
+            solver.solve(0, max_iter=iterations)
+
+    comm.Barrier()
+    seconds = median_seconds(solve, 3 if comm.size <= machine.usable_cores() else 1)
+    figures = comm.gather((seconds, peak_megabytes() - idle))
+    if comm.rank == 0:
+        print(json.dumps(np.max(figures, 0).tolist()))
+
+
+def link() -> None:
+    from mpi4py import MPI
+
+    ranks, seconds = ranks_of(MPI.COMM_WORLD), []
+    assert ranks is not None
+    for size in 8, 2**22:
+        halo, started = np.zeros(size, np.uint8), time.perf_counter()
+        for _ in range(200):
+            with ranks.swapping(halo, halo):
+                pass
+        seconds.append((time.perf_counter() - started) / 200)
+    if ranks.rank == 0:
+        print(json.dumps([seconds[0], 2**22 / (seconds[1] - seconds[0])]))
+
+
+def launched(ranks: int, name: str) -> list[float]:
+    command = [str(MPIEXEC), "-n", str(ranks), sys.executable, "-m", "bench.ranks", name]
+    return list(json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
+
+
+def main() -> None:
+    latency, speed = launched(2, "link")
+    print(f"An exchange takes {1e6 * latency:.0f} us, plus its bytes at {speed / 1e9:.1f} GB/s.")
+    print_header("solver", "seconds on 1", "on 2", "speed-up", "MB a rank on 1, 2, 3 and 4")
+    for name in PROBLEMS:
+        seconds, megabytes = zip(*(launched(ranks, name) for ranks in (1, 2, 3, 4)), strict=True)
+        times = f"{seconds[0]:.2f}", f"{seconds[1]:.2f}", f"{seconds[0] / seconds[1]:.2f}"
+        print_row(name, *times, ", ".join(f"{size:.0f}" for size in megabytes))
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        main()
+    else:
+        link() if sys.argv[1] == "link" else on_each_rank(sys.argv[1])

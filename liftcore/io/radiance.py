@@ -1,0 +1,127 @@
+"""Pictures of linear radiance: OpenEXR, Radiance's RGBE, and whatever else holds floats."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.io.arrays import read_array
+from liftcore.io.files import FileError, optional_module, suffix_of
+from liftcore.io.text import read_bytes
+
+EXR_MAGIC = b"\x76\x2f\x31\x01"
+
+RGBE_HEADER = re.compile(
+    rb"#\?[^\n]*\n((?:[^\r\n][^\n]*\n)*)\r?\n([-+])([XY]) (\d{1,9}) ([-+])([XY]) (\d{1,9})\r?\n"
+)
+
+# A run of RGBE takes 2 bytes for 127 values of one of a pixel's 4 bytes.
+MOST_PIXELS_PER_BYTE = 16
+
+
+def read_radiance(path: Path) -> NDArray[Any]:
+    suffix = suffix_of(path)
+    try:
+        if suffix == ".exr":
+            return _read_exr(path)
+        if suffix in (".hdr", ".pic", ".rgbe"):
+            return decode_rgbe(read_bytes(path))
+    except (FileError, MemoryError):
+        raise
+    except Exception as error:  # decoders raise all kinds for damaged files
+        raise FileError(path, error) from None
+    return read_array(path).values
+
+
+@contextlib.contextmanager
+def _complaints() -> Iterator[list[str]]:
+    """OpenEXR prints its errors, and may then return what it has. Yield the lines it printed."""
+    lines: list[str] = []
+    for stream in sys.stdout, sys.stderr:
+        stream.flush()
+    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
+    with tempfile.TemporaryFile() as log:
+        try:
+            for descriptor in saved:
+                os.dup2(log.fileno(), descriptor)
+            yield lines
+        finally:
+            sys.stdout.flush()
+            for descriptor, copy in saved.items():
+                os.dup2(copy, descriptor)
+                os.close(copy)
+            log.seek(0)
+            lines += log.read().decode(errors="replace").splitlines()
+
+
+def _read_exr(path: Path) -> NDArray[Any]:
+    with path.open("rb") as file:
+        if file.read(4) != EXR_MAGIC:
+            raise ValueError("it is not an OpenEXR file")
+    module, channels = optional_module(path, "OpenEXR"), {}
+    with _complaints() as said, contextlib.suppress(RuntimeError, ValueError, IndexError):
+        channels = module.File(str(path), separate_channels=True).channels()
+    if not channels:
+        raise ValueError(f"it is damaged or cut short ({said[0] if said else 'no pixels'})")
+    for prefix in sorted({name[:-1] for name in channels}, key=len):
+        if all(prefix + colour in channels for colour in "RGB"):
+            return np.stack([channels[prefix + colour].pixels for colour in "RGB"], -1)
+    grey = "Y" if "Y" in channels else next(iter(channels))
+    if "RY" in channels or (grey != "Y" and len(channels) > 1):
+        raise ValueError(f"it needs channels R, G and B, or Y, and has {', '.join(channels)}")
+    return np.asarray(channels[grey].pixels)
+
+
+def decode_rgbe(data: bytes) -> NDArray[np.float32]:
+    header = RGBE_HEADER.match(data)
+    if header is None or header[3] == header[6]:
+        raise ValueError("it has no Radiance header, with a line like '-Y 480 +X 640'")
+    if re.search(rb"FORMAT=(?!32-bit_rle_rgbe)", header[1]):
+        raise ValueError("its FORMAT is not 32-bit_rle_rgbe")
+    lines, length, position = int(header[4]), int(header[7]), header.end()
+    if not 0 < lines * length <= MOST_PIXELS_PER_BYTE * (len(data) - position):
+        raise ValueError(f"its header promises {length}x{lines} pixels, which it does not hold")
+    packed = np.empty((lines, length, 4), np.uint8)
+    for number, line in enumerate(packed, 1):
+        try:
+            position = _read_line(data, position, line)
+        except (IndexError, ValueError):
+            raise ValueError(f"it is damaged or cut short at line {number} of {lines}") from None
+    values = np.ldexp(packed[..., :3] + np.float32(0.5), packed[..., 3:].astype(np.int32) - 136)
+    values[packed[..., 3] == 0] = 0
+    for axis, (sign, name) in enumerate((header.group(2, 3), header.group(5, 6))):
+        if (sign == b"-") == (name == b"X"):  # its y points upwards
+            values = np.flip(values, axis)
+    return np.asarray(values if header[3] == b"Y" else values.swapaxes(0, 1), np.float32)
+
+
+def _read_line(data: bytes, position: int, line: NDArray[np.uint8]) -> int:
+    """Return where the next one starts."""
+    length = len(line)
+    if not (
+        8 <= length < 2**15 and data[position : position + 4] == b"\2\2" + length.to_bytes(2, "big")
+    ):
+        line[:] = np.frombuffer(data, np.uint8, 4 * length, position).reshape(-1, 4)
+        if np.all(line[:, :3] == 1, 1).any():
+            raise ValueError("the run lengths of before 1991")
+        return position + 4 * length
+    values, position = bytearray(), position + 4
+    while len(values) < 4 * length:
+        count = data[position]
+        if count > 128:
+            values += data[position + 1 : position + 2] * (count - 128)
+            position += 2
+        else:
+            values += data[position + 1 : position + 1 + count]
+            position += 1 + count
+    line[:] = np.frombuffer(values, np.uint8).reshape(4, length).T
+    return position
