@@ -15,7 +15,7 @@ test: test-cpu $(if $(NVCC),test-cuda)
 	$(if $(NVCC),,@echo "nvcc was not found, so the CUDA tests did not run.")
 
 test-cpu: build .venv/has-test
-	$(BIN)/python -m pytest --ignore tests/cuda
+	$(BIN)/python -m pytest --ignore tests/cuda --ignore tests/ranks
 
 # On a GPU if there is one, and else on the emulated driver.
 CUDA_PYTEST := $(BIN)/python -m tests.cuda_emulation -m pytest

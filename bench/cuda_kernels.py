@@ -22,6 +22,7 @@ VARIANTS = [
     restoration.DIFFUSION,
     rows.manifold_variant(2, 4, 1),
     rows.curvature_variant(2),
+    rows.multigrid_variant(2),
 ]
 
 # Bytes read plus bytes written, once each, for a cell that the kernel visits. Kernels that are not
@@ -74,6 +75,11 @@ BYTES_PER_CELL = {
     "curvature_update": 68,
     "curvature_sources": 40,
     "curvature_measure": 36,
+    "multigrid_red": 24,
+    "multigrid_black": 24,
+    "multigrid_residual": 24,
+    "multigrid_transfer": 18,
+    "multigrid_combine": 32,
 }
 
 # For step_columns and step_flows together. Sampled sublabels read 8 more for each corner of a hull.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from bench.kernels import bandwidth
 from bench.measure import announce, device_flags, median_seconds, print_header, print_row
 from bench.phantoms import Array
 from liftcore.backends import machine
+from liftcore.solvers import v_cycle
 
 # A sweep over both colours reads u and f, and writes u.
 SWEEP_BYTES_PER_POINT = 24
@@ -46,13 +48,14 @@ def beside_peers(device: str) -> None:
 
 
 def smoother() -> None:
-    print_header("smoother", "ms a sweep", "GB/s", "share of bandwidth")
+    print_header("smoother", "sweeps at a time", "ms a sweep", "share of bandwidth")
     for shape in (255, 255, 255), (4000, 4000):
         top = lc.Multigrid(np.ones(shape), device="cpu")._top
-        seconds = median_seconds(lambda top=top: top.smooth(top.u, top.f, 0), 9)  # type: ignore[misc]
-        speed = SWEEP_BYTES_PER_POINT * np.prod(shape) / seconds
-        share = speed / bandwidth(machine.usable_cores())
-        print_row(shape, f"{1e3 * seconds:.0f}", f"{speed / 1e9:.1f}", f"{share:.0%}")
+        for sweeps in v_cycle.SWEEPS:
+            seconds = median_seconds(partial(top.smooth, top.u, top.f, 0, sweeps), 9) / sweeps
+            speed = SWEEP_BYTES_PER_POINT * np.prod(shape) / seconds
+            share = speed / bandwidth(machine.usable_cores())
+            print_row(shape, sweeps, f"{1e3 * seconds:.0f}", f"{share:.0%}")
 
 
 def cycles(device: str) -> None:
@@ -66,10 +69,10 @@ def cycles(device: str) -> None:
         "jumps of 1e3": {"coefficient": 1 + 1e3 * (blobs > 0)},
         "jumps of 1e6": {"coefficient": 1 + 1e6 * (blobs > 0)},
     }
-    print_header("cycles to 1e-8, 300x300", "Dirichlet", "Neumann")
+    print_header("cycles to 1e-6, 300x300", "Dirichlet", "Neumann")
     for name, options in problems.items():
         solvers = (lc.Multigrid(rhs, b, device=device, **options) for b in ("dirichlet", "neumann"))
-        print_row(name, *(solver.solve(1e-8).iterations for solver in solvers))
+        print_row(name, *(solver.solve(1e-6).iterations for solver in solvers))
 
 
 if __name__ == "__main__":

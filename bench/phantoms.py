@@ -68,3 +68,15 @@ def shaded_balls(size: int) -> Array:
 def psnr(image: Array, truth: Array) -> float:
     """For a range of 1."""
     return float(-10 * np.log10(np.mean(np.abs(image - truth) ** 2)))
+
+
+def lit_room(size: int) -> Array:
+    """Linear RGB: patterned walls around a window that is 10,000 times brighter."""
+    y, x = np.indices((size, size)) / size
+    window = (np.abs(x - 0.6) < 0.22) & (np.abs(y - 0.4) < 0.25) & (np.abs(x - 0.6) > 0.01)
+    pattern = 1 + 0.3 * np.sign(np.sin(50 * x) * np.sin(50 * y))
+    clouds = 1 + 0.3 * np.sin(25 * y + 3 * np.sin(20 * x))
+    walls = pattern * np.exp(-6 * np.hypot(x - 0.6, y - 0.4))
+    return np.where(
+        window[..., None], 1e4 * clouds[..., None] * [0.5, 0.7, 1], walls[..., None] * [1, 0.7, 0.4]
+    )

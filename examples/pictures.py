@@ -17,7 +17,7 @@ import liftcore as lc
 from bench import geometry_scenes
 from bench.animals import creature
 from bench.motions import moving_discs
-from bench.phantoms import shaded_balls, shepp_logan
+from bench.phantoms import lit_room, shaded_balls, shepp_logan
 from bench.problems import phase_surface, wrapped
 from liftcore.io.flows import colour_wheel
 from liftcore.io.mesh_pictures import pictured, position_colours
@@ -210,6 +210,15 @@ def curvature() -> None:
     draw("curvature", panels | {"curvature": grey(0.2 + 0.6 * result.solution)})
 
 
+def tonemap() -> None:
+    room = lit_room(SIDE)
+    panels = {"for the window": (room / 1.5e4) ** 0.45, "for the walls": (2 * room) ** 0.45}
+    draw(
+        "tonemap",
+        {n: grey(u) for n, u in (panels | {"tonemap": lc.tonemap(room).solution}).items()},
+    )
+
+
 if __name__ == "__main__":
     for picture in (
         convex_terms,
@@ -224,5 +233,6 @@ if __name__ == "__main__":
         manifolds,
         tensors,
         curvature,
+        tonemap,
     ):
         picture()

@@ -166,3 +166,9 @@ def test_what_needs_no_smoothing_is_done_at_once():
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         lc.ManifoldTV(**{"field": np.ones((4, 4, 3, 3)), "weight": 1} | changes)
+
+
+def test_a_huge_weight_does_not_pass_for_rounding():
+    ramp = np.linspace(1, 5, 30)[:, None, None] * np.eye(2)
+    result = lc.ManifoldTV(ramp + 0.01 * np.cos(ramp**3), 1e14, "SPD", prior="hessian")
+    assert result.solve(max_iter=20).gap > 0.9

@@ -97,3 +97,12 @@ def test_bad_input():
             lc.MeanCurvature(steps((5, 6)), 1, **options)
     with pytest.raises(ValueError, match="fit='linear'"):
         lc.denoise(steps((5, 6)), model="curvature", fit="linear")
+
+
+def test_one_firm_pixel_or_a_stiff_term_does_not_end_the_solve_early():
+    data, trust = steps((20, 20)), np.ones((20, 20))
+    trust[3, 3] = 1e8
+    firm, plain = (lc.MeanCurvature(data, 0.2, confidence=c).solve() for c in (trust, None))
+    assert firm.energy < 1.05 * plain.energy
+    assert lc.MeanCurvature(data, 1e4).solve().energy < 1.02 * data.var() * data.size / 2
+    assert lc.denoise(data, 0.2, model="curvature").gap is None

@@ -84,6 +84,13 @@ def test_empty_voxels_and_trace_images_are_left_out():
     np.testing.assert_allclose(result.solution, truth * result.mask[..., None, None], atol=1e-9)
 
 
+def test_a_quiet_background_does_not_hide_the_noise():
+    dwi, *table = diffusion_scan(fibres(10), 15, 12)
+    padded = np.pad(dwi, [(4, 4), (4, 4), (0, 0), (0, 0)], constant_values=1)
+    alone, within = (lc.fit_tensors(scan, *table).weight.max() for scan in (dwi, 1e200 * padded))
+    assert within > alone / 3
+
+
 def test_bad_tables_are_named():
     dwi, bvals, bvecs = diffusion_scan(fibres(4), 20, 8)
     for arguments, message in [

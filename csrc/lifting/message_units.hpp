@@ -16,6 +16,7 @@ struct MessageScale {
   double weight_cap;   // larger edge weights are lowered to this
   double step;         // the label step that a stored capacity stands for
   bool even_steps;     // whether it serves for every level; if not, it is the widest
+  double ceiling;      // in units, for convex terms: if finite, no cost is higher, or forbids
 };
 
 // Finite costs and weights are cut off at the first, so that no sum of them passes for the second.
@@ -44,10 +45,11 @@ template <class Real>
 class ConvexUnits {
  public:
   LIFTCORE_INLINE ConvexUnits(const Problem&, const MessageScale& scale)
-      : step_(scale.step), per_unit_(kShrink / scale.unit) {}
+      : step_(scale.step), per_unit_(kShrink / scale.unit), ceiling_(scale.ceiling) {}
 
   LIFTCORE_INLINE Real cost(double excess) const {
-    return excess == kInfinite ? kForbidden : minimum(excess * per_unit_, kLargestFinite);
+    const double cost = minimum(excess * per_unit_, ceiling_);
+    return minimum(excess, ceiling_) == kInfinite ? kForbidden : minimum(cost, kLargestFinite);
   }
 
   LIFTCORE_INLINE Real capacity(const Problem& problem, Index pixel, Index position,
@@ -61,7 +63,7 @@ class ConvexUnits {
 
  private:
   static constexpr double kShrink = 1 - 1e-14 - 2.0 * std::numeric_limits<Real>::epsilon();
-  double step_, per_unit_;
+  double step_, per_unit_, ceiling_;
 };
 
 template <class Value>

@@ -6,44 +6,97 @@
 namespace liftcore {
 namespace {
 
-constexpr Index kWidth = Doubles::kWidth;
+constexpr Index kWidth = Doubles::kWidth, kStripPoints = 1 << 15;
 
+// Away from its ends, a row of a plain problem has one stencil, which stays in registers.
 template <int Axes>
-__attribute__((noinline)) void relax_row(const MultigridLevel& level, Index index, int colour) {
-  const LevelRow<Axes> row(level, level.grid.stored_row(index));
-  const Doubles::V chosen = Doubles::alternating(row_parity(level, index, colour));
+struct EvenStencil {
+  using V = Doubles::V;
+  V own, source, neighbours[2 * Axes];
+
+  LIFTCORE_INLINE EvenStencil(const LevelRow<Axes>& row, V chosen) {
+    own = V(1), source = chosen * row.inverse(kWidth);
+    LIFTCORE_UNROLL
+    for (int side = 0; side < 2 * Axes; ++side) {
+      const double* edges = side % 2 ? row.behind[side / 2] : row.own + side / 2 * row.pitch;
+      neighbours[side] = source * V(edges[kWidth]), own = own - neighbours[side];
+    }
+  }
+
+  LIFTCORE_INLINE V relaxed(const LevelRow<Axes>& row, Index x) const {
+    V sums[2] = {source * Doubles::load(row.f + x), own * Doubles::load(row.u + x)};
+    LIFTCORE_UNROLL
+    for (int side = 0; side < 2 * Axes; ++side) {
+      const Index offset = side % 2 ? -row.stride[side / 2] : row.stride[side / 2];
+      sums[side % 2] = sums[side % 2] + neighbours[side] * Doubles::load(row.u + x + offset);
+    }
+    return sums[0] + sums[1];
+  }
+};
+
+// Fetches `soon` on the way, as a row is over before the processor has learnt to.
+template <int Axes>
+__attribute__((noinline)) void relax_row(const MultigridLevel& level, Index stored, int parity,
+                                         int stage) {
+  const LevelRow<Axes> row(level, stored);
+  const Doubles::V chosen = Doubles::alternating(parity);
+  const Index layer = row.stride[Axes - 1], width = level.grid.shape[0];
+  const double* soon = stage > 1 ? row.u : (stage ? row.f : row.u) + layer + (Axes - 1) * row.pitch;
   // A load that overlaps the last store would wait for it, so the stores lag by a run.
   Doubles::V last = row.relaxed(0, chosen);
   Index x = kWidth;
-  for (const Index width = level.grid.shape[0]; x < width; x += kWidth) {
-    const Doubles::V values = row.relaxed(x, chosen);
-    Doubles::store(row.u + x - kWidth, last);
-    last = values;
+  const auto run_until = [&](Index end, auto relaxed) LIFTCORE_LAMBDA {
+    for (; x < end; x += kWidth) {
+      __builtin_prefetch(soon + x, 0, 2);
+      const Doubles::V values = relaxed();
+      Doubles::store(row.u + x - kWidth, last);
+      last = values;
+    }
+  };
+  __builtin_prefetch(soon, 0, 2);
+  if (level.plain && width > 4 * kWidth) {
+    const EvenStencil<Axes> stencil(row, chosen);
+    run_until(width - kWidth - 1, [&]() LIFTCORE_LAMBDA { return stencil.relaxed(row, x); });
   }
+  run_until(width, [&]() LIFTCORE_LAMBDA { return row.relaxed(x, chosen); });
   Doubles::store(row.u + x - kWidth, last);
 }
 
-// The second colour follows the first by a layer, so the data passes through memory once. At the
-// ends of a thread's share, it waits until all threads are done.
+// Each colour of each sweep is a stage that follows the one before by a layer, so the data passes
+// through memory once. Slices are taken in strips that stay in the cache, and there a stage lags by
+// a row too. Where two threads' shares meet, a wedge is left until both are done.
 template <int Axes>
-bool smooth(const MultigridLevel& level, Team& team) {
+bool smooth(const MultigridLevel& level, Index sweeps, Team& team) {
   const Index lag = level.layer_rows(), first = level.layers[0], count = level.layers[1] - first;
-  const Index shares = clamp<Index>(count / 8, 1, team.size());
-  const auto edge = [&](Index share) { return (first + count * share / shares) * lag; };
-  const auto second = [&](Index row) {
-    if (row >= level.layers[2] * lag && row < level.layers[3] * lag) relax_row<Axes>(level, row, 1);
+  const Index stages = 2 * sweeps, shares = clamp<Index>(count / (2 * stages), 1, team.size());
+  const Index strip = maximum<Index>(kStripPoints / (stages + 2) / level.grid.pitch, 4);
+  const Index origin = level.grid.stored_row(0);
+  const auto edge = [&](Index share) { return first + count * share / shares; };
+  const auto relax = [&](Index stage, Index layer, Index y) {
+    if (stage == 0 || (layer >= level.layers[2] && layer < level.layers[3]))
+      relax_row<Axes>(level, origin + layer * (lag + Axes - 2) + y,
+                      (level.parity + stage + layer + y) & 1, stage);
   };
-  return team.run(shares, [&](Index share, int worker) {
-    for (Index row = edge(share); row < edge(share + 1); ++row) {
-      if (row % 256 == 255 && team.stopping(worker)) return;
-      relax_row<Axes>(level, row, 0);
-      if (row >= edge(share) + 2 * lag) second(row - lag);
-    }
-  }) && team.run(shares, [&](Index share, int) {
-    const Index inner = edge(share) + lag, outer = maximum(edge(share + 1) - lag, inner);
-    for (Index row = edge(share); row < minimum(inner, edge(share + 1)); ++row) second(row);
-    for (Index row = outer; row < edge(share + 1); ++row) second(row);
-  });
+  const auto inner = [&](Index share, int worker) {
+    const Index begin = edge(share), end = edge(share + 1), skew = Axes == 3;
+    for (Index top = 0; top < lag + skew * stages; top += strip)
+      for (Index front = begin; front < end + stages; ++front) {
+        if (front % 64 == 63 && team.stopping(worker)) return;
+        for (Index ahead = top; ahead < minimum(top + strip, lag + skew * stages); ++ahead)
+          for (Index stage = 0; stage < stages; ++stage) {
+            const Index layer = front - stage, y = ahead - skew * stage;
+            if (y >= 0 && y < lag && layer >= begin + stage * (share > 0) &&
+                layer < end - stage * (share + 1 < shares))
+              relax(stage, layer, y);
+          }
+      }
+  };
+  const auto wedge = [&](Index before, int) {
+    for (Index stage = 1, middle = edge(before + 1); stage < stages; ++stage)
+      for (Index layer = middle - stage; layer < middle + stage; ++layer)
+        for (Index y = 0; y < lag; ++y) relax(stage, layer, y);
+  };
+  return team.run(shares, inner) && (shares == 1 || team.run(shares - 1, wedge));
 }
 
 void transfer_row(const MultigridLevel& level, Index index, double* blend) {
@@ -69,8 +122,8 @@ void transfer_row(const MultigridLevel& level, Index index, double* blend) {
 }
 
 template <int Axes>
-bool run_on(const MultigridLevel& level, int pass, RowTeam& team) {
-  if (pass == kSmooth) return smooth<Axes>(level, team.team());
+bool run_on(const MultigridLevel& level, int pass, Index count, RowTeam& team) {
+  if (pass == kSmooth) return smooth<Axes>(level, count, team.team());
   const Index width = level.grid.shape[0], lag = level.layer_rows();
   return team.each_row(level.layers[0] * lag, level.layers[1] * lag, [&](Index index, int worker) {
     if (pass == kTransfer) return transfer_row(level, index, team.scratch<double>(worker));
@@ -88,11 +141,12 @@ bool run_on(const MultigridLevel& level, int pass, RowTeam& team) {
   });
 }
 
-bool run(const void* twin, int pass, Index, const Control& control) {
+bool run(const void* twin, int pass, Index count, const Control& control) {
   MultigridLevel level = *static_cast<const MultigridLevel*>(twin);
   level.grid.scratch_size = level.source.pitch / kWidth + 1;  // a row of the source
   RowTeam team(level.grid, 1, control);
-  return level.grid.axes == 2 ? run_on<2>(level, pass, team) : run_on<3>(level, pass, team);
+  return level.grid.axes == 2 ? run_on<2>(level, pass, count, team)
+                              : run_on<3>(level, pass, count, team);
 }
 
 }  // namespace

@@ -26,6 +26,7 @@ struct MultigridLevel {
   double *u, *out;
   const double* f;
   Index layers[4];  // first and end, for the first colour and for the second; or twice the same
+  int plain;        // whether a row's coefficients differ only at its first two and last two points
   int parity;       // of x + y + z in the first colour
   int adds;         // whether a transfer adds to `out`
   double keep, take;

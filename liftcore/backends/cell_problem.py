@@ -154,4 +154,7 @@ def fill_reach(
         reach = edge_reach(cells, index, shape, table.dtype)
         padded = np.pad(reach, [(0, 0), (0, 0), (0, -x % layout.lanes)])
         tiled[..., index, :] = padded.reshape(*shape[:2], layout.tiles, layout.lanes)
+    if problem.slab is not None:
+        # The halo's last row must step as if its next row were there.
+        problem.slab.refreshed(tiled.reshape(problem.slab.wide_rows, -1))
     return table

@@ -51,7 +51,8 @@ class LabelProblem(Shared):
     @property
     def uniform(self) -> bool:
         """Whether all edges along an axis are alike."""
-        return self.mask is None and not any(axis.weight.ndim for axis in self.axes)
+        plain = self.mask is None and self.slab is None
+        return plain and not any(axis.weight.ndim for axis in self.axes)
 
     @property
     def largest_edge_weight(self) -> float:
@@ -67,6 +68,7 @@ class MessageScale(NamedTuple):
     weight_cap: float
     step: float
     even_steps: bool
+    ceiling: float = math.inf
 
 
 class SurfaceTotals(NamedTuple):

@@ -33,7 +33,7 @@ class MultigridLevel(ctypes.Structure):
         ("grid", RowGrid),
         *fields(c_void_p, "coefficients kinds u out f"),
         ("layers", c_int64 * 4),
-        *fields(c_int, "parity adds"),
+        *fields(c_int, "plain parity adds"),
         *fields(c_double, "keep take"),
         ("source", RowGrid),
         ("taps", Taps * 3),
@@ -45,6 +45,7 @@ class Coefficients(NamedTuple):
 
     planes: Sequence[Array]  # (kind, x): the edges ahead along each axis, then leak and inverse
     kinds: NDArray[np.intp]
+    plain: bool = False
 
 
 class ResidualSums(NamedTuple):
@@ -71,7 +72,9 @@ class GridLevel:
         self._layer = int(rows.grid.pitch) * (shape[1] + 1 if len(shape) == 3 else 1)
         self._first = 2 * int(rows.grid.pitch) + (len(shape) == 3) * self._layer
         self.u, self.f, self.spare = (self.zeros() for _ in range(3))
-        self._struct = MultigridLevel(rows.grid, *self._tables(coefficients))
+        self._struct = MultigridLevel(
+            rows.grid, *self._tables(coefficients), plain=coefficients.plain
+        )
 
     def _tables(self, coefficients: Coefficients) -> tuple[int, int]:
         axes, pitch, width = len(self.shape), self._rows.grid.pitch, self.shape[-1]
@@ -104,14 +107,16 @@ class GridLevel:
         end = self._first + self.shape[0] * self._layer
         return halo_exchange(self.ranks, [(buffer, self._first, end, self._layer)])
 
-    def _run(self, which: Pass, *layers: int, sums: bool = False, **members: Any) -> None:
+    def _run(
+        self, which: Pass, *layers: int, sums: bool = False, count: int = 1, **members: Any
+    ) -> None:
         struct = MultigridLevel.from_buffer_copy(self._struct)
         struct.layers = (layers or (0, self.shape[0])) + (0, 0) * (len(layers) < 4)
         for name, value in members.items():
             setattr(struct, name, getattr(value, "pointer", value))
         if not sums:
             struct.grid.sums = None
-        self._kernels.run(struct, which)
+        self._kernels.run(struct, which, count)
 
     def overlapped(self, buffer: Buffer, run: Callable[[int, int], None]) -> None:
         """Write `buffer` by run(first, end): the outer layers, and the rest as those travel."""
@@ -124,21 +129,22 @@ class GridLevel:
             if count > 2:
                 run(1, count - 1)
 
-    def smooth(self, u: Buffer, f: Buffer, colour: int) -> None:
-        """Sweep over this colour, and then the other."""
+    def smooth(self, u: Buffer, f: Buffer, colour: int, sweeps: int) -> None:
+        """Each sweep takes this colour, and then the other."""
         count, parity = self.shape[0], (self.start + colour) % 2
         if self.ranks is None:
-            return self._run(SMOOTH, 0, count, 0, count, u=u, f=f, parity=parity)
+            return self._run(SMOOTH, 0, count, 0, count, count=sweeps, u=u, f=f, parity=parity)
 
         def first(begin: int, end: int) -> None:
             inner = (begin, end) if begin > 0 and end < count else (0, 0)
             self._run(SMOOTH, begin, end, *inner, u=u, f=f, parity=parity)
 
-        self.overlapped(u, first)
-        for layer in {0, count - 1}:
-            self._run(SMOOTH, layer, layer + 1, u=u, f=f, parity=1 - parity)
-        with self.exchange(u):
-            pass
+        for _ in range(sweeps):
+            self.overlapped(u, first)
+            for layer in {0, count - 1}:
+                self._run(SMOOTH, layer, layer + 1, u=u, f=f, parity=1 - parity)
+            with self.exchange(u):
+                pass
 
     def residual(self, u: Buffer, f: Buffer, out: Buffer) -> None:
         self.overlapped(out, lambda *layers: self._run(RESIDUAL, *layers, u=u, f=f, out=out))

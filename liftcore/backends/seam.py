@@ -22,7 +22,7 @@ from liftcore.backends.slabs import Slab
 Columns = NDArray[Any]  # (pixel of a row, label or level)
 Places = NDArray[np.int64]  # (x, y or z, pixel)
 
-FORBIDDEN, LARGEST_FINITE = 1e30, 1e15  # as in message_units.hpp
+LARGEST_FINITE = 1e15  # as in message_units.hpp
 
 # The stand-in's share of the belief.
 SHARE = 0.5
@@ -91,14 +91,14 @@ class Seams:
         self._lent = self._lent_before = [lent * factor for lent in narrower._lent]
 
     def split(self, momentum: int) -> float:
-        """Write the costs for the next iteration. Return what that adds to this rank's bound."""
+        """Write the costs for the next iteration. Return by how much they were raised."""
         added = 0.0
         for side in self._sides:
             costs, lent = self._costs[side], self._lent[side]
             lent = self._limited(lent + (lent - self._lent_before[side]) * (momentum / 32))
             part = lent if side else costs - lent
             if self._problem.convex:
-                part, shift = self._not_negative(part, costs)
+                part, shift = self._not_negative(part)
                 added += shift
             self._inner.set_costs(self._stand_in if side else self._first, part)
         return added
@@ -108,20 +108,18 @@ class Seams:
         most = LARGEST_FINITE if self._problem.convex else (labels - 1) * scale.limit
         return np.asarray(np.minimum(lent - lent.min(1, keepdims=True), most), self._real)
 
-    def _not_negative(self, part: Columns, costs: Columns) -> tuple[Columns, float]:
+    def _not_negative(self, part: Columns) -> tuple[Columns, float]:
         """The kernels' allowance for rounding needs that. All here is rounded down."""
-        allowed = costs < FORBIDDEN / 2
         part = part - 1e-15 * np.abs(part)
-        lowest = np.min(part, 1, keepdims=True, where=allowed, initial=0)
+        lowest = np.min(part, 1, keepdims=True, initial=0)
         shrink = 1 - 2 * float(np.finfo(f"f{self._inner.scale.flow_bytes}").eps)
-        raised = np.where(allowed, np.minimum((part - lowest) * shrink, LARGEST_FINITE), FORBIDDEN)
-        return raised, -math.fsum(lowest.ravel().tolist()) * (1 + 1e-15)
+        return (part - lowest) * shrink, -math.fsum(lowest.ravel().tolist()) * (1 + 1e-15)
 
     def _received(self, places: Places, axis: int) -> tuple[Columns, Columns]:
         """Return what the edges ahead add to the beliefs at their first and their second pixels."""
         flows, to_first = self._inner.flows_at(places, axis)
         if self._problem.convex:
-            received = np.minimum(flows, LARGEST_FINITE, dtype=np.float64)
+            received = flows.astype(np.float64)
             given = self._spent(received, places, axis)
         else:
             received = np.zeros((len(flows), flows.shape[1] + 1), np.int64)
@@ -163,13 +161,8 @@ class Seams:
             self._lent_before, self._lent = self._lent, list(self._lent)
         for side in self._sides:
             crossing, others = (mine[1], theirs[1]) if side else (theirs[0], mine[0])
-            costs = self._costs[side]
-            lent = SHARE * (costs + others + crossing) - crossing
-            if self._problem.convex:
-                # What a forbidden label would be lent must not set the level of the others.
-                allowed = costs < FORBIDDEN / 2
-                lent = np.where(allowed, lent, np.min(lent, 1, keepdims=True))
-            self._lent[side] = self._limited(lent)
+            belief = self._costs[side] + others + crossing
+            self._lent[side] = self._limited(SHARE * belief - crossing)
 
 
 def _term(problem: LabelProblem, weight: Any, slopes: NDArray[np.float64]) -> Any:
@@ -182,7 +175,7 @@ def _term(problem: LabelProblem, weight: Any, slopes: NDArray[np.float64]) -> An
 
 
 def total_bound(parts: Sequence[tuple[float, float]]) -> float:
-    """Each part is a rank's bound, and what `split` added to it. Integers add up exactly."""
+    """Each part is a rank's bound, and by how much `split` raised its costs. Integers add up exactly."""
     bounds, added = zip(*parts, strict=True)
     if isinstance(bounds[0], int):
         return int(sum(bounds))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -16,6 +17,8 @@ from liftcore.backends.slabs import Slab
 Labels = NDArray[np.int32]
 Priced = TypeVar("Priced")
 
+LITTLE_GAIN = 2e-4
+
 
 class Pricing(Protocol[Priced]):
     """Works on one rank's widened rows. `Priced` is a labelling with what its pixels pay."""
@@ -24,26 +27,32 @@ class Pricing(Protocol[Priced]):
 
     def labels_of(self, priced: Priced) -> Labels: ...
 
-    def fused(self, priced: Priced, other: Labels) -> Labels:
+    def fused(self, priced: Priced, other: Labels) -> Priced:
         """Return a copy that has taken over each region of `other` that is better."""
+
+    def with_new_halo(self, priced: Priced) -> Priced: ...
 
     def own_energy(self, priced: Priced) -> float: ...
 
 
 class SharedLabelling(Generic[Priced]):
     def __init__(self, slab: Slab, pricing: Pricing[Priced], start: Labels) -> None:
-        self._slab, self._pricing, self._turn = slab, pricing, 0
-        self.best: tuple[float, Priced] = self._judged(start)
+        # Its owner: a cycle would keep the costs alive until the next garbage collection.
+        self._pricing: Pricing[Priced] = weakref.proxy(pricing)
+        self._slab, self._turn = slab, 0
+        self.best: tuple[float, Priced] = self._judged(self._priced(start))
 
-    def _judged(self, labels: Labels) -> tuple[float, Priced]:
-        priced = self._pricing.priced(self._slab.refreshed(labels))
+    def _priced(self, labels: Labels) -> Priced:
+        return self._pricing.priced(self._slab.refreshed(labels))
+
+    def _judged(self, priced: Priced) -> tuple[float, Priced]:
         return self._slab.ranks.totals([self._pricing.own_energy(priced)])[0], priced
 
-    def _keep(self, labels: Labels) -> None:
-        self.best = min(self.best, self._judged(labels), key=lambda pair: pair[0])
+    def _keep(self, priced: Priced) -> None:
+        self.best = min(self.best, self._judged(priced), key=lambda pair: pair[0])
 
     def offer_whole(self, candidate: Labels) -> None:
-        self._keep(candidate.copy())
+        self._keep(self._priced(candidate.copy()))
 
     def _pinned(self, fixed: Labels, other: Labels) -> Labels:
         """Each seam keeps one of its two rows, so no two ranks change one term."""
@@ -54,15 +63,19 @@ class SharedLabelling(Generic[Priced]):
         mixed.reshape(slab.wide_rows, -1)[first:end] = other.reshape(slab.wide_rows, -1)[first:end]
         return mixed
 
+    def _fuse(self, priced: Priced, other: Labels) -> None:
+        pricing = self._pricing
+        fused = pricing.fused(priced, self._pinned(pricing.labels_of(priced), other))
+        self._slab.refreshed(pricing.labels_of(fused))
+        self._keep(pricing.with_new_halo(fused))
+
     def offer(self, candidate: Labels) -> None:
-        """Regions that cross a seam cannot be judged by one rank. So this is tried both ways: with
-        the seams as they are, and as the candidate has them."""
-        pricing, self._turn = self._pricing, self._turn + 1
-        current = pricing.labels_of(self.best[1])
-        kept = pricing.fused(self.best[1], self._pinned(current, candidate))
-        self._keep(kept)
-        offered = pricing.priced(self._slab.refreshed(candidate))
-        self._keep(pricing.fused(offered, self._pinned(candidate, kept)))
+        """No rank can judge a region that crosses a seam. So once the rest gains little, this also
+        tries the seams as the candidate has them."""
+        before, self._turn = self.best[0], self._turn + 1
+        self._fuse(self.best[1], candidate)
+        if not self.best[0] < (1 - LITTLE_GAIN) * before:
+            self._fuse(self._priced(candidate), self._pricing.labels_of(self.best[1]))
 
 
 def mend_together(slab: Slab, labels: Labels, mend: Callable[[Labels], bool]) -> bool:
@@ -97,10 +110,14 @@ class SlabIncumbent:
     def labels_of(self, priced: tuple[Labels, Any]) -> Labels:
         return priced[0]
 
-    def fused(self, priced: tuple[Labels, Any], other: Labels) -> Labels:
+    def fused(self, priced: tuple[Labels, Any], other: Labels) -> tuple[Labels, Any]:
         labels, paid = (part if part is None else part.copy() for part in priced)
         self._kernels.fuse(self._problem, labels, paid, other, self._threads)
-        return np.asarray(labels)
+        return labels, paid
+
+    def with_new_halo(self, priced: tuple[Labels, Any]) -> tuple[Labels, Any]:
+        """What the halo pays is never read."""
+        return priced
 
     def own_energy(self, priced: tuple[Labels, Any]) -> float:
         energy = float(self._kernels.energy(self._problem, *priced, self._threads))

@@ -69,9 +69,9 @@ class Slab:
             ],
         )
 
-    def spans(self, iterations: int) -> list[int]:
+    def spans(self, iterations: int, unusable_rows: int = 0) -> list[int]:
         """Split them evenly into runs that one halo lasts for."""
-        count = -(-iterations // self.depth)
+        count = -(-iterations // (self.depth - unusable_rows))
         return [(iterations + run) // count for run in range(count)]
 
 

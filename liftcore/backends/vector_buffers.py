@@ -174,7 +174,8 @@ class VectorBuffers:
         run = partial(self._run, Pass.STEP_COLUMNS, balance=balance, relaxation=relaxation)
         if self._slab is None:
             return run(iterations)
-        for count in self._slab.spans(iterations):
+        # The halo's last row lacks its edges ahead, and is wrong from the first step on.
+        for count in self._slab.spans(iterations, unusable_rows=1):
             with self._exchange():
                 self._problem.own.zone = Zone.INTERIOR
                 run(count)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,6 +100,20 @@ class ChannelProblem(Shared):
     def capped(self) -> bool:
         """Whether the regulariser grows no faster than linearly."""
         return self.penalty in (Penalty.TOTAL_VARIATION, Penalty.HUBER)
+
+    def rows(self, first: int, end: int) -> ChannelProblem:
+        """Return the part of a tabulated problem that lies in these layers of its last axis."""
+        assert not isinstance(self.cost, MatchCost)
+        pixels = slice(first * self.axes[-1].stride, end * self.axes[-1].stride)
+        axes = [a._replace(weight=a.weight[first:end]) if a.weight.ndim else a for a in self.axes]
+        return replace(
+            self,
+            cost=self.cost[pixels],
+            least=self.least[pixels],
+            mask=None if self.mask is None else self.mask[first:end],
+            axes=(*axes[:-1], axes[-1]._replace(length=end - first)),
+            slab=None,
+        )
 
     def struct(self, keep: Keep, units: WorkingUnits | None) -> VectorProblem:
         counts, cost = self.counts, self.cost

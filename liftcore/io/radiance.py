@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import re
 import sys
@@ -53,9 +54,9 @@ def _complaints() -> Iterator[list[str]]:
         try:
             for descriptor in saved:
                 os.dup2(log.fileno(), descriptor)
-            yield lines
+            with contextlib.redirect_stdout(io.StringIO()):
+                yield lines
         finally:
-            sys.stdout.flush()
             for descriptor, copy in saved.items():
                 os.dup2(copy, descriptor)
                 os.close(copy)

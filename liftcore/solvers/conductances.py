@@ -65,7 +65,7 @@ class Plain(NamedTuple):
         )
         planes = [*(ahead[a] * across[a] for a in range(axes)), 0 * diagonal]
         planes.append(_damped_inverse(diagonal, axes))
-        return Coefficients([plane.reshape(-1, len(along[-1])) for plane in planes], kinds)
+        return Coefficients([plane.reshape(-1, len(along[-1])) for plane in planes], kinds, True)
 
 
 def _along(matrix: Any, array: Array, axis: int) -> Array:

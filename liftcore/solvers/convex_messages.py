@@ -33,7 +33,10 @@ class ConvexMessagePassing(MessagePassing):
         if self._buffers is not None:
             return self._buffers.scale._replace(flow_bytes=flow_bytes)
         unit = max(self._incumbent.energy / self._problem.whole_pixels, SMALLEST_UNIT)
-        return MessageScale(flow_bytes, unit, 1, math.inf, *label_step(self._problem.values))
+        # No better labelling pays twice the energy. A seam could not pass on an infinite cost.
+        ceiling = math.inf if self._problem.slab is None else 2 * self._problem.whole_pixels
+        steps = label_step(self._problem.values)
+        return MessageScale(flow_bytes, unit, 1, math.inf, *steps, ceiling)
 
     def _proven(self, bound: float, scale: MessageScale) -> float:
         # The terms are positive, and are summed along the rows and then across them.

@@ -75,7 +75,7 @@ class GridInputs(ABC):
         # Along a single axis the two kinds of term are the same.
         self.isotropic = bool(regularizer.isotropic) and self.axes > 1
         arrays = len({id(weight) for weight in terms.weights if weight.ndim})
-        self.uniform = mask is None and not arrays
+        self.uniform = mask is None and ranks is None and not arrays
         self._weight_bytes = 8 * arrays * self.pixels
 
     @abstractmethod

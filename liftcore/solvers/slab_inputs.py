@@ -16,8 +16,8 @@ from liftcore.backends.slabs import Slab
 from liftcore.regularizers import Huber, Regularizer
 from liftcore.solvers import grid_inputs
 
-# A halo this deep lasts as many iterations. It is at most a sixteenth of the usual slab.
-DEEPEST_HALO, SHALLOWEST_HALO, ROWS_PER_HALO_ROW = 6, 2, 16
+# A halo this deep lasts as many iterations. Between these depths, it follows the usual slab.
+DEEPEST_HALO, SHALLOWEST_HALO, ROWS_PER_HALO_ROW = 6, 3, 16
 
 
 class GridTerms(NamedTuple):

@@ -23,8 +23,9 @@ COARSEST_POINTS = 40
 # Every rank works on a smaller level than this by itself, as messages would take longer.
 LEAST_SHARED_POINTS = 2**16
 
-# Keeps conjugate gradients from chasing rounding errors along the constants.
-COARSEST_SHIFT = 1e-12
+# Of the coarsest matrix, scaled to a diagonal of 1. Below this lie the constants that a closed border
+# leaves free, along which rounding errors would grow without limit.
+LEAST_EIGENVALUE = 1e-13
 
 
 class Step(NamedTuple):
@@ -71,7 +72,10 @@ class VCycle:
         diagonal = matrix.diagonal()
         self._scales = 1 / np.sqrt(np.where(diagonal > 1e-200, diagonal, np.inf))
         self._matrix = self._scales * matrix * self._scales[:, None]
-        self._matrix += COARSEST_SHIFT * np.eye(len(matrix))
+        values, vectors = np.linalg.eigh(self._matrix)
+        free = vectors[:, values < LEAST_EIGENVALUE]
+        self._free = free @ free.T
+        self._matrix += self._free
 
     def _add(
         self,
@@ -93,8 +97,7 @@ class VCycle:
         pairs = list(zip(itertools.pairwise(self.levels), self._steps, strict=True))
         arrays = [(u, f), *((level.u, level.f) for level in self.levels[1:])]
         for ((fine, coarse), step), (u, f) in zip(pairs, arrays, strict=False):
-            for _ in range(early):
-                fine.smooth(u, f, 0)
+            fine.smooth(u, f, 0, early)
             fine.residual(u, f, fine.spare)
             coarse.restrict(fine, fine.spare, step.restriction, *step.layers)
             if fine.ranks is not None and coarse.ranks is None:
@@ -106,8 +109,7 @@ class VCycle:
         self._solve_coarsest(*arrays[-1])
         for ((fine, coarse), step), (u, f) in reversed(list(zip(pairs, arrays, strict=False))):
             fine.correct(u, coarse, step.interpolation)
-            for _ in range(late):
-                fine.smooth(u, f, int(symmetric))
+            fine.smooth(u, f, int(symmetric), late)
 
     def _solve_coarsest(self, u: Buffer, f: Buffer) -> None:
         from scipy.sparse.linalg import cg
@@ -115,6 +117,7 @@ class VCycle:
         level = self.levels[-1]
         level.residual(u, f, level.spare)
         target = self._scales * level.read(level.spare).ravel()
+        target -= self._free @ target
         if size := np.abs(target).max():
             found = cg(self._matrix, target / size, rtol=1e-11, maxiter=3 * len(target))[0]
             level.write(u, level.read(u) + (size * self._scales * found).reshape(level.shape))

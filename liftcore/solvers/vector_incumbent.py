@@ -94,6 +94,16 @@ class SlabVectorIncumbent(VectorIncumbent):
     def _begin(self, problem: ChannelProblem, starts: list[Labels]) -> None:
         assert problem.slab is not None
         self._problem, self._slab = problem, problem.slab
+        # The terms that reach into the halo are those of the rows before each seam.
+        self._row, (own, ranks) = problem.axes[-1].stride, (problem.slab.own, problem.slab.ranks)
+        seams = [own.start] * ranks.has_before + [own.stop] * ranks.has_after
+        self._near_seams = [
+            (
+                slice((row - 1) * self._row, (row + 1) * self._row),
+                Energies(problem.rows(row - 1, row + 1), 1),
+            )
+            for row in seams
+        ]
         self._shared = SharedLabelling(self._slab, self, self._mended(starts[0]))
         for start in starts[1:]:
             self._shared.offer_whole(self._mended(start))
@@ -105,10 +115,15 @@ class SlabVectorIncumbent(VectorIncumbent):
     def labels_of(self, priced: Labelling) -> Labels:
         return priced.labels
 
-    def fused(self, priced: Labelling, other: Labels) -> Labels:
+    def fused(self, priced: Labelling, other: Labels) -> Labelling:
         best = copy.deepcopy(priced)
         self._energies.fuse(*best, other)
-        return best.labels
+        return best
+
+    def with_new_halo(self, priced: Labelling) -> Labelling:
+        for rows, energies in self._near_seams:
+            priced.local[rows][: -self._row] = energies.local(priced.labels[rows])[: -self._row]
+        return priced
 
     def own_energy(self, priced: Labelling) -> float:
         return float(self._problem.owned(priced.local).sum())

@@ -110,6 +110,10 @@ class VectorInputs:
             costs.grid, regularizer, spacing, mask, ranks, costs.values
         )
         self.costs, self.grid, self.slab = costs, terms.grid, terms.slab
+        if self.slab is not None and self.slab.depth < 2:
+            raise ValueError(
+                f"cost must have two or more rows on each rank, got {self.slab.counts}"
+            )
         self._pixels = math.prod(self.grid)
         long_axes = [a for a in reversed(range(len(self.grid))) if self.grid[a] > 1] or [0]
         self._order = long_axes if self.slab is None else terms.slab_order()

@@ -36,6 +36,7 @@ VARIANTS = [
     restoration.DIFFUSION,
     *(rows.manifold_variant(a, w, order) for a in (2, 3) for w in (4, 8) for order in (1, 2)),
     *(rows.curvature_variant(axes) for axes in (2, 3)),
+    *(rows.multigrid_variant(axes) for axes in (2, 3)),
     shape.VARIANT,
     stereo.VARIANT,
 ]

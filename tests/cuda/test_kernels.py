@@ -95,6 +95,18 @@ def test_a_region_that_overflows_its_sum_is_refused(must_launch):
         assert np.array_equal(solver._incumbent.indices(), before)
 
 
+def seam_view(messages, problem):
+    """What the seams between ranks read and write, here at every pixel."""
+    pixels = np.flatnonzero(problem.mask)
+    places = np.zeros((3, len(pixels)), np.int64)
+    for index, axis in enumerate(problem.axes):
+        places[index] = pixels // axis.stride % axis.length
+    messages.set_costs(places, messages.costs_at(places)[:, ::-1])
+    yield messages.costs_at(places).tolist()
+    for index in range(len(problem.axes)):
+        yield messages.flows_at(places, index)[0].tolist()
+
+
 @pytest.mark.parametrize("even", [True, False])
 @pytest.mark.parametrize("flow_bytes", [2, 4, 8])
 @pytest.mark.parametrize("axes", [1, 2, 3])
@@ -113,6 +125,7 @@ def test_messages_are_identical(axes, flow_bytes, even, cpu_order, must_launch):
         labelling = backend.new_labelling(problem)
         bounds = messages.run([0, 0, 28], None) + messages.run([31, 9], labelling, tilt=-50)
         outcomes.append((bounds, on_host(labelling)[case.mask.ravel()].tolist()))
+        outcomes[-1] += tuple(seam_view(messages, problem))
     assert outcomes[0] == outcomes[1]
 
 

@@ -12,7 +12,7 @@ from liftcore.backends.cuda import layouts
 from liftcore.backends.cuda.foreign import on_host
 from tests import cell_states, convex_oracles, oracles, scenes, sublabel_oracles
 from tests.convex_oracles import KINDS, ConvexCase
-from tests.cuda.test_kernels import GRIDS, both, cpu_order, memory_order, rich_case  # noqa: F401
+from tests.cuda.test_kernels import GRIDS, both, cpu_order, memory_order, rich_case, seam_view  # noqa: F401
 
 # Each variant takes seconds to compile, so these two stand for all four.
 VARIANTS = [(2, 4), (3, 8)]
@@ -76,7 +76,7 @@ def test_convex_messages_agree(axes, flow_bytes, kind, even, must_launch):
     must_launch(layouts.message_variant(axes, flow_bytes, convex=True))
     case = ConvexCase(**vars(rich_case(GRIDS[axes], 11, even=even)), kind=kind)
     case.weights = [weight + 2 * (kind == "lipschitz") for weight in case.weights]
-    bounds, labels = [], []
+    bounds, labels, costs = [], [], []
     for solver in both(case):
         backend, problem, scale = solver._backend, solver._problem, solver._method._scale(4)
         narrower = backend.messages(problem, scale)
@@ -85,6 +85,8 @@ def test_convex_messages_agree(axes, flow_bytes, kind, even, must_launch):
         labelling = backend.new_labelling(problem)
         bounds.append(messages.run([0, 0, 28], None) + messages.run([31, 9], labelling, tilt=-0.01))
         labels.append(on_host(labelling)[case.mask.ravel()])
+        costs.append(next(seam_view(messages, problem)))
+    np.testing.assert_allclose(*costs, 1e-6)
     np.testing.assert_allclose(*bounds, 20 * np.finfo("f4").eps)
     assert np.array_equal(*labels)
 

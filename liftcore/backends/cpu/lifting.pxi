@@ -47,6 +47,7 @@ cdef extern from "lifting/messages.hpp" namespace "liftcore" nogil:
         double weight_cap
         double step
         cpp_bool even_steps
+        double ceiling
 
     cdef struct Messages:
         int lanes

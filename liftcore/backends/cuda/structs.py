@@ -61,6 +61,7 @@ class MessageScale(ctypes.Structure):
         ("weight_cap", c_double),
         ("step", c_double),
         ("even_steps", c_bool),
+        ("ceiling", c_double),
     )
 
 

@@ -1,0 +1,152 @@
+import numpy as np
+import pytest
+
+import liftcore as lc
+from tests import scenes
+
+
+def terraces(shape, labels):
+    rng = np.random.default_rng(0)
+    image = np.indices(shape).sum(0) // 5 % 3 / 2 + rng.normal(0, 0.25, shape)
+    cost = np.abs(image[..., None] - np.linspace(0, 1, labels)).clip(0, 0.4)
+    return cost + 0.05 * rng.random(cost.shape) - 0.1
+
+
+IMAGE, VOLUME, CHAIN = terraces((22, 19), 7), terraces((9, 4, 5), 4), terraces((15,), 5)
+WEIGHT, MASK = 0.02 + IMAGE[..., 0] ** 2, IMAGE[..., 3] < 0.32
+FORBIDDEN = np.where((IMAGE > 0.33) & (np.arange(7) != 3), np.inf, IMAGE)
+SEEDS = np.where(IMAGE[..., 0] > 0.345, 2, -1)
+JOINT = IMAGE[..., :4, None] + IMAGE[..., None, 3:] + 0.1 * np.eye(4)
+CENTRES, UNEVEN = 3 * IMAGE[..., :1], np.arange(7) ** 1.3
+
+
+def lifting(cost, term, **more):
+    return lambda r, **o: lc.Lifting(cost[r], term, **more, **o)
+
+
+# Each takes some rows, and has its grid's first length and its tolerance.
+CASES = {
+    "tv": (lifting(IMAGE, lc.TV(0.05, False)), 22, 1e-7),
+    "tv volume": (lifting(VOLUME, lc.TV(0.06, False)), 9, 1e-6),
+    "tv chain": (lifting(CHAIN, lc.TV(0.1)), 15, 1e-6),
+    "tv weights": (
+        lambda r, **o: lc.Lifting(
+            FORBIDDEN[r], lc.TV([WEIGHT[r], WEIGHT[r, 1:]], False), UNEVEN, (1, 2), MASK[r], **o
+        ),
+        22,
+        1e-5,
+    ),
+    "isotropic": (lambda r, **o: lc.Lifting(IMAGE[r], lc.TV(WEIGHT[r]), **o), 22, 1e-4),
+    "isotropic volume": (lifting(VOLUME, lc.TV(0.06)), 9, 1e-3),
+    "quadratic": (lifting(FORBIDDEN, lc.Quadratic(0.02)), 22, 1e-5),
+    "huber": (lifting(VOLUME, lc.Huber(0.08, 1.5, False)), 9, 1e-5),
+    "lipschitz": (lifting(FORBIDDEN, lc.Lipschitz(2, False)), 22, 1e-4),
+    "isotropic huber": (lifting(IMAGE[:12], lc.Huber(0.05, 2)), 12, 1e-2),
+    "flow": (
+        lambda r, **o: lc.ContinuousMaxFlow(IMAGE[r], lc.TV(0.05), seeds=SEEDS[r], **o),
+        22,
+        1e-3,
+    ),
+    "flow volume": (
+        lambda r, **o: lc.ContinuousMaxFlow(VOLUME[r, ..., ::3], lc.TV(0.1), **o),
+        9,
+        1e-4,
+    ),
+    "sublabel": (
+        lambda r, **o: lc.SublabelLifting(
+            FORBIDDEN[r], lc.TV(0.05), intervals=2, mask=MASK[r], **o
+        ),
+        22,
+        1e-3,
+    ),
+    "pieces": (
+        lambda r, **o: lc.SublabelLifting(
+            lc.QuadraticPieces(1, -2 * CENTRES[r], 0), lc.TV(0.2), [-1, 0, 2], **o
+        ),
+        22,
+        1e-4,
+    ),
+    "joint": (lambda r, **o: lc.VectorLifting(JOINT[r], lc.TV(0.06), **o), 22, 3e-3),
+    "separate": (
+        lambda r, **o: lc.VectorLifting([VOLUME[r], -VOLUME[r]], lc.TV(0.06, False, "l1"), **o),
+        9,
+        1e-3,
+    ),
+    "one channel": (lambda r, **o: lc.VectorLifting([IMAGE[r]], lc.TV(0.05, False), **o), 22, 1e-5),
+}
+
+
+def check_case(world, name, seed, **place):
+    build, count, tol = CASES[name]
+    shared = build(world.rows(count, seed), comm=world.comm, **place).solve(tol)
+    solution, alone = world.joined(shared), build(slice(None), device="cpu").solve(tol / 3)
+    assert (shared.status, solution.shape) == ("converged", alone.solution.shape)
+    size, bounded = abs(alone.energy) + 10, alone.relaxed_bound == alone.lower_bound
+    best = min(alone.energy, alone.relaxed_energy) if bounded else alone.energy
+    assert all(record.lower_bound <= best + 1e-12 * size for record in shared.history)
+    assert shared.energy >= alone.lower_bound
+    assert shared.lower_bound == pytest.approx(alone.lower_bound, abs=5 * tol * size)
+    rounding = 5 * tol if alone.relaxed_energy is None else 0.01
+    assert shared.energy == pytest.approx(alone.energy, abs=rounding * size)
+    assert np.mean(np.isclose(solution, alone.solution, atol=0.2, equal_nan=True)) > 0.9
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_labelling_agrees_with_one_process(name, world):
+    check_case(
+        world, name, 2 * world.size if name in ("joint", "separate") else world.size + len(name)
+    )
+
+
+def test_the_energy_is_that_of_the_joined_solution(world):
+    rows = world.rows(22)
+    result = CASES["tv"][0](rows, comm=world.comm).solve(0, max_iter=3)
+    labels = world.joined(result).astype(int)
+    variation = sum(np.abs(np.diff(labels, axis=axis)).sum() for axis in (0, 1))
+    paid = np.take_along_axis(IMAGE, labels[..., None], -1).sum()
+    assert result.energy == pytest.approx(paid + 0.05 * variation, rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_deep_halo_changes_no_iterate(seed, world):
+    """Layered flows are not over-relaxed, so where a run ends does not matter."""
+    shared, alone = (
+        CASES["flow"][0](rows, comm=comm).solve(0, max_iter=20)
+        for rows, comm in ((world.rows(22, seed), world.comm), (slice(None), None))
+    )
+    assert shared.lower_bound == pytest.approx(alone.lower_bound, rel=1e-7)
+
+
+def test_flows_add_up_to_the_bound(world):
+    solver = CASES["flow"][0](rows := world.rows(22), comm=world.comm)
+    result, flows = solver.solve(1e-4), solver.flows()
+    assert flows.through_labels.shape == IMAGE[rows].shape
+    total = sum(world.gather(flows.through_labels[..., 0].sum()))
+    assert total == pytest.approx(result.lower_bound, rel=1e-4)
+
+
+@pytest.mark.parametrize("boundary", ["dirichlet", "neumann"])
+@pytest.mark.parametrize("shape, plain", [((45, 50), True), ((21, 9, 12), False), ((50,), True)])
+def test_multigrid_agrees_with_one_process(shape, plain, boundary, world, monkeypatch, **place):
+    monkeypatch.setattr("liftcore.solvers.v_cycle.LEAST_SHARED_POINTS", 30)
+    rng, rows = np.random.default_rng(0), world.rows(shape[0], world.size)
+    rhs, options = rng.normal(1, size=shape), {}
+    if not plain:
+        options = {"coefficient": rng.uniform(1, 5, shape), "mask": rng.random(shape) < 0.6}
+    own = {name: array[rows] for name, array in options.items()}
+    shared = lc.Multigrid(rhs[rows], boundary, comm=world.comm, **own, **place).solve(1e-9)
+    alone = lc.Multigrid(rhs, boundary, **options).solve(1e-9)
+    np.testing.assert_allclose(world.joined(shared), alone.solution, atol=1e-6)
+    assert shared.energy == pytest.approx(alone.energy, rel=1e-10)
+    assert shared.iterations <= max(alone.iterations, 6) + 1
+
+
+@pytest.mark.parametrize("method", ["lifting", "sublabel"])
+def test_stereo_agrees_with_one_process(method, world):
+    left, right = (image[:24] for image in scenes.box_pair()[:2])
+    shared, alone = (
+        lc.stereo(left, right, (0, 9), method=method, tol=3e-3, comm=comm)
+        for comm in (world.comm, None)
+    )
+    assert shared.lower_bound == pytest.approx(alone.lower_bound, rel=3e-3)
+    assert np.mean(np.abs(shared.solution - alone.solution) < 0.5) > 0.97
