@@ -77,6 +77,5 @@ def lit_room(size: int) -> Array:
     pattern = 1 + 0.3 * np.sign(np.sin(50 * x) * np.sin(50 * y))
     clouds = 1 + 0.3 * np.sin(25 * y + 3 * np.sin(20 * x))
     walls = pattern * np.exp(-6 * np.hypot(x - 0.6, y - 0.4))
-    return np.where(
-        window[..., None], 1e4 * clouds[..., None] * [0.5, 0.7, 1], walls[..., None] * [1, 0.7, 0.4]
-    )
+    sky, walls = np.multiply.outer(clouds, [5e3, 7e3, 1e4]), np.multiply.outer(walls, [1, 0.7, 0.4])
+    return np.asarray(np.where(window[..., None], sky, walls))

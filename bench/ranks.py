@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import json
+import math
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import liftcore as lc
 from bench.measure import median_seconds, peak_megabytes, print_header, print_row
-from liftcore.backends import machine
 from liftcore.backends.ranks import ranks_of
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
@@ -40,45 +41,50 @@ def channels(cost: Any, **options: Any) -> lc.VectorLifting:
     return lc.VectorLifting([cost[..., ::2], cost[..., 1::2]], lc.TV(0.03), **options)
 
 
-# Each has its input's maker, shape and labels, its solver, and the iterations that are timed.
-PROBLEMS: dict[str, tuple[Any, tuple[int, ...], int, Callable[..., Any], int]] = {
-    "Lifting": (
-        terraces,
-        (1000, 700),
-        64,
-        lambda c, **o: lc.Lifting(c, lc.TV(0.01, False), **o),
-        20,
+class Problem(NamedTuple):
+    make: Callable[[slice, tuple[int, ...], int], Any]
+    shape: tuple[int, ...]
+    labels: int
+    build: Callable[..., Any]
+    iterations: int
+    # The model's figures.
+    halo: float
+    exchanges: float
+    bytes_a_pixel: int
+
+    def modelled(self, alone: float, ranks: int, latency: float, speed: float) -> float:
+        exchange = latency + self.bytes_a_pixel * math.prod(self.shape[1:]) / speed
+        work = alone / ranks * (1 + 2 * self.halo * ranks / self.shape[0])
+        return work + self.iterations * self.exchanges * exchange
+
+
+def under(solver: Callable[..., Any], term: lc.TV) -> Callable[..., Any]:
+    return partial(solver, regularizer=term)
+
+
+PROBLEMS = {
+    "Lifting": Problem(
+        terraces, (1000, 700), 64, under(lc.Lifting, lc.TV(0.01, False)), 20, 0.5, 1, 8 * 64
     ),
-    "Lifting, isotropic": (
-        terraces,
-        (800, 500),
-        32,
-        lambda c, **o: lc.Lifting(c, lc.TV(0.02), **o),
-        96,
+    "Lifting, isotropic": Problem(
+        terraces, (800, 500), 32, under(lc.Lifting, lc.TV(0.02)), 96, 6, 1 / 6, 16 * 32 * 6
     ),
-    "ContinuousMaxFlow": (
-        terraces,
-        (800, 700),
-        8,
-        lambda c, **o: lc.ContinuousMaxFlow(c, lc.TV(0.06), **o),
-        100,
+    "ContinuousMaxFlow": Problem(
+        terraces, (800, 700), 8, under(lc.ContinuousMaxFlow, lc.TV(0.06)), 100, 6, 1 / 6, 24 * 7 * 6
     ),
-    "SublabelLifting": (
-        terraces,
-        (600, 400),
-        33,
-        lambda c, **o: lc.SublabelLifting(c, lc.TV(0.02), **o),
-        60,
+    "SublabelLifting": Problem(
+        terraces, (600, 400), 33, under(lc.SublabelLifting, lc.TV(0.02)), 60, 6, 1 / 6, 32 * 8 * 6
     ),
-    "VectorLifting": (terraces, (500, 300), 32, channels, 40),
-    "Multigrid": (noise, (256, 256, 256), 0, lc.Multigrid, 5),
+    "VectorLifting": Problem(terraces, (500, 300), 32, channels, 80, 6, 1 / 5, 20 * 32 * 6),
+    # Three levels are shared, and their mean layer has 0.44 of the finest one's points.
+    "Multigrid": Problem(noise, (256, 256, 256), 0, lc.Multigrid, 5, 0, 33, 4),
 }
 
 
 def on_each_rank(name: str) -> None:
     from mpi4py import MPI
 
-    comm, (make, shape, labels, build, iterations) = MPI.COMM_WORLD, PROBLEMS[name]
+    comm, (make, shape, labels, build, iterations) = MPI.COMM_WORLD, PROBLEMS[name][:5]
     rows = slice(*(shape[0] * (comm.rank + end) // comm.size for end in (0, 1)))
     build(make(slice(0, 8), (8, *shape[1:]), labels)).solve(0, max_iter=1)  # loads the libraries
     idle, given = peak_megabytes(), make(rows, shape, labels)
@@ -88,7 +94,7 @@ def on_each_rank(name: str) -> None:
             solver.solve(0, max_iter=iterations)
 
     comm.Barrier()
-    seconds = median_seconds(solve, 3 if comm.size <= machine.usable_cores() else 1)
+    seconds = median_seconds(solve, 1)
     figures = comm.gather((seconds, peak_megabytes() - idle))
     if comm.rank == 0:
         print(json.dumps(np.max(figures, 0).tolist()))
@@ -117,11 +123,15 @@ def launched(ranks: int, name: str) -> list[float]:
 def main() -> None:
     latency, speed = launched(2, "link")
     print(f"An exchange takes {1e6 * latency:.0f} us, plus its bytes at {speed / 1e9:.1f} GB/s.")
-    print_header("solver", "seconds on 1", "on 2", "speed-up", "MB a rank on 1, 2, 3 and 4")
-    for name in PROBLEMS:
-        seconds, megabytes = zip(*(launched(ranks, name) for ranks in (1, 2, 3, 4)), strict=True)
-        times = f"{seconds[0]:.2f}", f"{seconds[1]:.2f}", f"{seconds[0] / seconds[1]:.2f}"
-        print_row(name, *times, ", ".join(f"{size:.0f}" for size in megabytes))
+    print_header("solver", "seconds on 1", "on 2", "modelled", "speed-up", "MB a rank on 1 to 4")
+    for name, problem in PROBLEMS.items():
+        # In turns, as a shared host's speed drifts.
+        pairs = np.array([[launched(ranks, name) for ranks in (1, 2)] for _ in range(5)])
+        (alone, first), (shared, second) = np.median(pairs, 0)
+        sizes = first, second, *(launched(ranks, name)[1] for ranks in (3, 4))
+        model = problem.modelled(alone, 2, latency, speed)
+        times = alone, shared, model, np.median(pairs[:, 0, 0] / pairs[:, 1, 0])
+        print_row(name, *(f"{t:.2f}" for t in times), ", ".join(f"{size:.0f}" for size in sizes))
 
 
 if __name__ == "__main__":

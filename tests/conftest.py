@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from liftcore.backends import cpu
+from liftcore.backends import cpu, machine
 from liftcore.solvers import devices
 
 
@@ -12,6 +12,14 @@ from liftcore.solvers import devices
 def auto_means_cpu(monkeypatch):
     """Also on a machine with a GPU. The tests in tests/cuda name their devices."""
     monkeypatch.setattr(devices, "FEWEST_GPU_CELLS", float("inf"))
+
+
+@pytest.fixture(autouse=True)
+def one_thread_unless_asked(monkeypatch):
+    """Where test runs share the cores, threads that wait for each other would waste them."""
+    if "LIFTCORE_TEST_SIDE_BY_SIDE" in os.environ:
+        select = machine.select_threads
+        monkeypatch.setattr(machine, "select_threads", lambda n: select(1 if n is None else n))
 
 
 @pytest.fixture(autouse=True)

@@ -131,7 +131,7 @@ def test_sparse_directions_are_filled_in_and_the_hessian_leaves_no_terraces():
 def test_tensors_of_any_size_and_threads_give_the_same(scale):
     field = awkward(3, 3).clip(-5, 5).repeat(8, 0)
     plain = lc.ManifoldTV(field, 0.3, "SPD", threads=1).solve(0, max_iter=30)
-    scaled = lc.ManifoldTV(scale * field, scale * 0.3, "SPD").solve(0, max_iter=30)
+    scaled = lc.ManifoldTV(scale * field, scale * 0.3, "SPD", threads=2).solve(0, max_iter=30)
     np.testing.assert_allclose(scaled.solution / scale, plain.solution, atol=1e-5)
     assert scaled.lower_bound / scale**2 == pytest.approx(plain.lower_bound, rel=1e-5)
 

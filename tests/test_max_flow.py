@@ -80,7 +80,7 @@ def test_extreme_weights(weight, labels, isotropic):
 def test_scaling_shifting_and_threads_change_nothing(labels):
     cost = np.random.default_rng(0).integers(0, 256, (150, 170, labels)) / 256
     plain = lc.ContinuousMaxFlow(cost, lc.TV(0.25), threads=1).solve()
-    moved = lc.ContinuousMaxFlow(cost * 2.0**70 - 2.0**80, lc.TV(2.0**68)).solve()
+    moved = lc.ContinuousMaxFlow(cost * 2.0**70 - 2.0**80, lc.TV(2.0**68), threads=2).solve()
     assert np.array_equal(plain.solution, moved.solution)
     assert (plain.iterations, plain.gap) == (moved.iterations, moved.gap)
 

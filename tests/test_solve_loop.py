@@ -130,7 +130,7 @@ def test_a_signal_stops_a_kernel_that_would_run_for_hours():
         solver._method._surfaces.run(3 * 10**6, balance=1)
 
 
-def figures(isotropic, grid=(70, 90), threads=None):
+def figures(isotropic, grid=(70, 90), threads=2):
     result = hard_case(isotropic, grid, 20).solver(threads=threads).solve(tol=0, max_iter=50)
     return result.solution.tobytes(), result.energy, result.lower_bound, result.residual
 

@@ -71,7 +71,9 @@ def test_extreme_weights(weight, pieces):
 def test_scaling_shifting_and_threads_change_nothing():
     cost = np.random.default_rng(0).integers(0, 256, (90, 110, 20)) / 256
     plain = lc.SublabelLifting(cost, lc.TV(1 / 32), intervals=3, threads=1).solve()
-    moved = lc.SublabelLifting(cost * 2.0**70 - 2.0**80, lc.TV(2.0**65), intervals=3).solve()
+    moved = lc.SublabelLifting(
+        cost * 2.0**70 - 2.0**80, lc.TV(2.0**65), intervals=3, threads=2
+    ).solve()
     assert np.array_equal(plain.solution, moved.solution)
     assert (plain.iterations, plain.gap) == (moved.iterations, moved.gap)
 

@@ -55,6 +55,14 @@ def test_units_and_wild_values_do_not_matter():
         assert np.allclose(lc.tonemap(flat).solution, 1)
 
 
+def test_a_small_lamp_and_a_black_ground_stay_apart():
+    lamp, cutout = np.ones((200, 200)), np.zeros((100, 100))
+    lamp[90:100, 90:100], cutout[30:60, 30:60] = 1000, 1
+    for image in lamp, cutout:
+        shown = lc.tonemap(image, np.uint8(0)).solution
+        assert shown[0, 0] < 0.5 < 0.9 < shown.max()
+
+
 def test_bad_input():
     for options in {"image": np.zeros((4, 4))}, {"image": np.ones(4)}, {"compression": 2}:
         with pytest.raises(ValueError, match=f"{next(iter(options))} must"):

@@ -175,7 +175,7 @@ def _term(problem: LabelProblem, weight: Any, slopes: NDArray[np.float64]) -> An
 
 
 def total_bound(parts: Sequence[tuple[float, float]]) -> float:
-    """Each part is a rank's bound, and by how much `split` raised its costs. Integers add up exactly."""
+    """Each part is a rank's bound, and by how much `split` raised its costs."""
     bounds, added = zip(*parts, strict=True)
     if isinstance(bounds[0], int):
         return int(sum(bounds))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import weakref
 from collections.abc import Callable
@@ -111,7 +112,7 @@ class SlabIncumbent:
         return priced[0]
 
     def fused(self, priced: tuple[Labels, Any], other: Labels) -> tuple[Labels, Any]:
-        labels, paid = (part if part is None else part.copy() for part in priced)
+        labels, paid = copy.deepcopy(priced)
         self._kernels.fuse(self._problem, labels, paid, other, self._threads)
         return labels, paid
 

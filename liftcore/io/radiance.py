@@ -113,7 +113,7 @@ def _read_line(data: bytes, position: int, line: NDArray[np.uint8]) -> int:
     ):
         line[:] = np.frombuffer(data, np.uint8, 4 * length, position).reshape(-1, 4)
         if np.all(line[:, :3] == 1, 1).any():
-            raise ValueError("the run lengths of before 1991")
+            raise NotImplementedError("it has the old kind of run lengths, which is not read")
         return position + 4 * length
     values, position = bytearray(), position + 4
     while len(values) < 4 * length:

@@ -137,7 +137,10 @@ class Multigrid(Solver):
     def _figures(self) -> Figures:
         sums, inputs = self._sums, self._inputs
         residual = math.sqrt(sums.squares) / self._norm if self._norm else 0.0
-        energy, unit = -(sums.u_times_f + sums.u_times_residual) / 2, self._unit**2 / inputs.gain
+        energy, unit = (
+            -(sums.u_times_f + sums.u_times_residual) / 2,
+            self._unit / inputs.gain * self._unit,
+        )
         if (least := inputs.least_eigenvalue()) is None:
             return Figures(unit * energy, None, None, None, None, residual)
         rounding = (inputs.shape[-1] + 64) * sys.float_info.epsilon * sums.magnitude

@@ -45,6 +45,9 @@ class GridTerms(NamedTuple):
             return cls(grid, spacings, weights, mask, None)
         epsilon = regularizer.epsilon if isinstance(regularizer, Huber) else None
         kind = type(regularizer).__name__, regularizer.isotropic, regularizer.coupling, epsilon
+        if len(grid) == 1 and any(ranks.gather(weights[0].ndim)):
+            # One pixel's weight passes for one axis's.
+            weights = [weights[0] if weights[0].ndim else np.full(grid, weights[0])]
         forms = ["an array" if w.ndim else float(w) for w in weights]
         ranks.require_same(
             **{"the grid's other axes": grid[1:]},

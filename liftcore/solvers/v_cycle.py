@@ -23,8 +23,8 @@ COARSEST_POINTS = 40
 # Every rank works on a smaller level than this by itself, as messages would take longer.
 LEAST_SHARED_POINTS = 2**16
 
-# Of the coarsest matrix, scaled to a diagonal of 1. Below this lie the constants that a closed border
-# leaves free, along which rounding errors would grow without limit.
+# Of the coarsest matrix, scaled to a diagonal of 1. Below this lie the constants that a closed
+# border leaves free, along which rounding errors would grow without limit.
 LEAST_EIGENVALUE = 1e-13
 
 

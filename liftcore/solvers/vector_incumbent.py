@@ -27,14 +27,21 @@ def _best_constant(problem: ChannelProblem, cheapest: Labels) -> Labels:
     """Return the tuple that costs least in all, or that the fewest pixels forbid. A large cost
     takes too long to add up for what is only a start, so the median of the cheapest stands in."""
     cost, hard = problem.cost, problem.penalty is Penalty.LIPSCHITZ
-    if not isinstance(cost, np.ndarray) or (cost.size > MOST_ADDED_COSTS and not hard):
-        return np.asarray(np.median(cheapest, 0), np.int32)
-    inside = True if problem.mask is None else problem.mask.reshape(-1, 1)
+    large = not isinstance(cost, np.ndarray) or (cost.size > MOST_ADDED_COSTS and not hard)
+    if problem.over_ranks(any, large):
+        middle = np.asarray(np.median(cheapest, 0), np.int32)
+        return problem.over_ranks(lambda each: each[len(each) // 2], middle)
+    assert isinstance(cost, np.ndarray)
+    cost = problem.owned(cost)
+    inside = True if problem.mask is None else problem.owned(problem.mask).reshape(-1, 1)
     with np.errstate(over="ignore"):
         totals = np.sum(cost, 0, np.float64, where=inside)
-    forbidden = np.sum(cost == np.inf, 0, where=inside) if np.isinf(totals).any() else 0 * totals
+        forbidden = (
+            np.sum(cost == np.inf, 0, where=inside) if np.isinf(totals).any() else 0 * totals
+        )
+        keys = problem.over_ranks(lambda each: np.sum(each, 0), np.stack([totals, forbidden]))
     ends: list[int] = [] if problem.joint else np.cumsum(problem.counts)[:-1].tolist()
-    best = [np.lexsort(keys)[0] for keys in np.split(np.stack([totals, forbidden]), ends, 1)]
+    best = [np.lexsort(part)[0] for part in np.split(keys, ends, 1)]
     return np.array(np.unravel_index(best[0], problem.counts) if problem.joint else best, np.int32)
 
 
@@ -43,10 +50,7 @@ class VectorIncumbent:
         self._energies, self._way = Energies(problem, threads), 1
         self._lipschitz = problem.penalty is Penalty.LIPSCHITZ
         # The working units come from the first energy, and a stiff term makes the cheapest dear.
-        constant = problem.over_ranks(
-            lambda all: all[len(all) // 2], _best_constant(problem, cheapest)
-        )
-        usual = np.broadcast_to(constant, cheapest.shape)
+        usual = np.broadcast_to(_best_constant(problem, cheapest), cheapest.shape)
         starts = [cheapest, usual, *([cheapest] if self._lipschitz else [])]
         self._begin(problem, starts)
         if self.energy == math.inf:

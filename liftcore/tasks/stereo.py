@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
@@ -101,7 +102,8 @@ def stereo(
         grid = pair[0].shape[:2]
         search = _search_range(disparities, width=grid[1])
         if ranks is not None:
-            ranks.require_same(**{"the images' size": grid}, method=method)
+            sums = [f"checksum {zlib.crc32(np.ascontiguousarray(image).data)}" for image in pair]
+            ranks.require_same(left=(grid, sums[0]), right=sums[1], method=method, weight=weight)
         views = (
             SublabelViews(job, grid, search, intervals, subpixel)
             if method == "sublabel"

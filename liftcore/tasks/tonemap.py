@@ -27,7 +27,7 @@ NOISE_GRADIENT = 0.3
 COARSEST_SIDE = 32
 
 # The darkest pixels are noise, and the brightest ones light sources.
-DARK_PERCENT, WHITE_PERCENT = 1.0, 99.0
+DARK_PERCENT, WHITE_PERCENT, PEAK_PERCENT = 1.0, 99.0, 99.99
 MOST_STOPS, SHOWN_STOPS = 30, 6.5
 
 # Colours fade towards this percentile of the luminance, where they are mostly noise.
@@ -86,13 +86,13 @@ def tonemap(
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     ranges = {"compression": (compression, 0, 1), "saturation": (saturation, 0, 4)}
-    for name, (value, low, high) in (ranges | {"exposure": (exposure, -30, 30)}).items():
+    for name, (value, least, most) in (ranges | {"exposure": (exposure, -30, 30)}).items():
         number = checks.real_array(name, value)
-        if number.ndim or not low <= number <= high:
-            raise ValueError(f"{name} must be a number from {low} to {high}, got {value}")
+        if number.ndim or not least <= number <= most:
+            raise ValueError(f"{name} must be a number from {least} to {most}, got {value}")
     colours, luminance = _radiance(image)
     logs = np.log(luminance).astype(np.float32)
-    factors, source = _attenuation(logs, compression), np.zeros(logs.shape)
+    factors, source = _attenuation(logs, float(compression)), np.zeros(logs.shape)
     for axis in 0, 1:
         along, shares, out = (np.moveaxis(array, axis, 0) for array in (logs, factors, source))
         rises = np.diff(along, axis=0) * (shares[1:] + shares[:-1]) / 2
@@ -100,12 +100,10 @@ def tonemap(
         out[:-1] -= rises
     result = job.solve(Multigrid(source, "neumann", **job.place))
 
-    (dark, white), (low, high) = (
-        [_percentile(plane, p) for p in (DARK_PERCENT, WHITE_PERCENT)]
-        for plane in (result.solution, logs)
-    )
+    (dark, white), (low, high) = _ends(result.solution), _ends(logs)
     gain = min(high - low, SHOWN_STOPS * math.log(2)) / (white - dark) if white > dark else 1
     shown = np.exp(np.minimum(gain * (result.solution - white), 50))
+    shown *= np.minimum(colours.max(-1) / luminance, 1)  # what was raised to the darkest level
     grey = _percentile(luminance, GREY_PERCENT)
     colours += grey
     colours /= (luminance + grey)[..., None]
@@ -118,6 +116,12 @@ def tonemap(
 def _percentile(values: NDArray[Any], percent: float) -> float:
     flat = values.ravel()
     return float(np.percentile(flat[:: flat.size // fields.SAMPLE_PIXELS | 1], percent))
+
+
+def _ends(logs: NDArray[Any]) -> tuple[float, float]:
+    """Return the dark and the white level. A small light in a plain picture is to stand out."""
+    dark, white, peak = (_percentile(logs, p) for p in (DARK_PERCENT, WHITE_PERCENT, PEAK_PERCENT))
+    return dark, max(white, (dark + peak) / 2)
 
 
 def _radiance(image: object) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

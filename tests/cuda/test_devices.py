@@ -219,7 +219,8 @@ def test_a_bad_interface_is_refused(change, error, message):
 
 def test_doctor_runs_every_solver(capsys, monkeypatch):
     monkeypatch.setenv("LIFTCORE_EMULATED_DEVICES", "1")
-    assert main(["doctor", "--size", "12"]) == 0
+    monkeypatch.setattr(devices, "SELF_CHECK_SIZE", 8)
+    assert main(["doctor", "--size", "8"]) == 0
     assert (
         capsys.readouterr().out.count("agrees;") == len(doctor.TRIALS) * discovery.survey().devices
     )

@@ -98,6 +98,18 @@ def test_labelling_agrees_with_one_process(name, world):
     )
 
 
+def test_a_stiff_term_finds_the_best_constant_of_all_ranks(world):
+    costs, rows = np.random.default_rng(0).random((2, 16, 8, 4)), world.rows(16)
+    solver = lc.VectorLifting(list(costs[:, rows]), lc.TV(1e3, False, "l1"), comm=world.comm)
+    assert solver.solve(max_iter=0).energy == pytest.approx(costs.sum((1, 2)).min(1).sum())
+
+
+def test_a_rank_may_hold_one_pixel_of_a_chain(world):
+    weights, rows = np.linspace(0.1, 0.3, 15), world.rows(15, seed=1)
+    shared = lc.Lifting(CHAIN[rows], lc.TV(weights[rows]), comm=world.comm).solve(1e-6)
+    assert shared.energy == pytest.approx(lc.Lifting(CHAIN, lc.TV(weights)).solve(1e-6).energy)
+
+
 def test_the_energy_is_that_of_the_joined_solution(world):
     rows = world.rows(22)
     result = CASES["tv"][0](rows, comm=world.comm).solve(0, max_iter=3)
