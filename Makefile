@@ -31,13 +31,13 @@ test-launches: build .venv/has-test .venv/pycuda
 test-devices: build .venv/has-test .venv/pycuda
 	$(CUDA_PYTEST) $(DEVICES)
 
-# The largest variant of each kind of kernel, for the oldest and the newest architecture.
+# The largest variant of each kind of kernel, for the oldest or the newest architecture in turn.
 test-compilation: build .venv/has-test .venv/pycuda
 	$(CUDA_PYTEST) $(COMPILATION)
 
-# Every variant, for every architecture.
+# Every variant, for every architecture, and the slow tests on the emulated driver.
 test-variants: build .venv/has-test .venv/pycuda
-	LIFTCORE_TEST_ALL_VARIANTS=1 $(CUDA_PYTEST) $(COMPILATION)
+	LIFTCORE_TEST_ALL_VARIANTS=1 $(CUDA_PYTEST) tests/cuda
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -68,7 +68,7 @@ build: .venv/built
 	@touch $@
 
 .venv/has-%: pyproject.toml .venv/ready
-	$(BIN)/python -m pip install --quiet --group $*
+	$(BIN)/python -m pip install --quiet --no-compile --group $*
 	@touch $@
 
 .venv/pycuda: .venv/has-cuda .venv/has-test

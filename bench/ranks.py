@@ -126,7 +126,7 @@ def main() -> None:
     print_header("solver", "seconds on 1", "on 2", "modelled", "speed-up", "MB a rank on 1 to 4")
     for name, problem in PROBLEMS.items():
         # In turns, as a shared host's speed drifts.
-        pairs = np.array([[launched(ranks, name) for ranks in (1, 2)] for _ in range(5)])
+        pairs = np.array([[launched(ranks, name) for ranks in (1, 2)] for _ in range(3)])
         (alone, first), (shared, second) = np.median(pairs, 0)
         sizes = first, second, *(launched(ranks, name)[1] for ranks in (3, 4))
         model = problem.modelled(alone, 2, latency, speed)

@@ -8,6 +8,11 @@ from liftcore.backends import cpu, machine
 from liftcore.solvers import devices
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("thorough") and "LIFTCORE_TEST_ALL_VARIANTS" not in os.environ:
+        pytest.skip("slow: run `make test-variants`")
+
+
 @pytest.fixture(autouse=True)
 def auto_means_cpu(monkeypatch):
     """Also on a machine with a GPU. The tests in tests/cuda name their devices."""

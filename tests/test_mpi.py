@@ -31,7 +31,11 @@ def check_on_ranks(ranks, *selection):
 
 @pytest.mark.parametrize(
     "ranks, chosen",
-    [(2, "agreement"), (3, "agreement or failures"), (4, "tv or flow or multigrid")],
+    [
+        (2, "agreement"),
+        (3, "failures or tv or flow or joint or shape1"),
+        (4, "tv or pieces or shape0"),
+    ],
 )
 def test_on_ranks(ranks, chosen):
     check_on_ranks(ranks, "tests/ranks", "-k", f"({chosen}) and not gpus")

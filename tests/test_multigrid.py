@@ -51,12 +51,12 @@ def check_against_a_direct_solve(seed, boundary, **place):
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("seed", range(14))
-def test_matches_a_direct_solve(seed, boundary):
+def test_matches_a_direct_solve(seed, boundary, simd):
     check_against_a_direct_solve(seed, boundary)
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
-def test_the_residual_falls_tenfold_a_cycle_at_any_size(boundary, simd):
+def test_the_residual_falls_tenfold_a_cycle_at_any_size(boundary):
     rng = np.random.default_rng(0)
     shapes = [(64, 64), (65, 130), (255, 98), (3, 200), (31, 32, 33), (66, 18, 50), (2, 40, 40)]
     for shape in *shapes, *rng.integers(1, 150, (6, 2)), *rng.integers(1, 40, (3, 3)):

@@ -41,8 +41,8 @@ VARIANTS = [
     stereo.VARIANT,
 ]
 # All of them take twenty minutes. The last of each kind has the most axes and the widest numbers.
-if "LIFTCORE_TEST_ALL_VARIANTS" not in os.environ:
-    ARCHITECTURES = ["sm_75", "sm_120"]
+THOROUGH = "LIFTCORE_TEST_ALL_VARIANTS" in os.environ
+if not THOROUGH:
     SIZES = "AXES", "REAL_BYTES", "FLOW_BYTES", "ORDER"
     KINDS = {(v.file, *(m for m in v.macros if m[0] not in SIZES)): v for v in VARIANTS}
     VARIANTS = list(KINDS.values())
@@ -69,9 +69,10 @@ def test_no_file_is_left_out():
 def test_no_warning_no_spill_and_the_declared_signatures(variant, tmp_path):
     source = sources.source_of(variant)
     signatures = sources.signatures(source)
+    chosen = ARCHITECTURES if THOROUGH else [ARCHITECTURES[-(VARIANTS.index(variant) % 2)]]
     with ThreadPoolExecutor(machine.usable_cores()) as pool:
-        runs = pool.map(lambda name: compile_in(tmp_path / name, source, name), ARCHITECTURES)
-    for architecture, done in zip(ARCHITECTURES, runs, strict=True):
+        runs = pool.map(lambda name: compile_in(tmp_path / name, source, name), chosen)
+    for architecture, done in zip(chosen, runs, strict=True):
         assert done.returncode == 0, done.stderr
         assert "warning" not in done.stderr.lower()
         resources = compiler_output.resources(done.stderr)

@@ -109,7 +109,7 @@ def seam_view(messages, problem):
 
 @pytest.mark.parametrize("even", [True, False])
 @pytest.mark.parametrize("flow_bytes", [2, 4, 8])
-@pytest.mark.parametrize("axes", [1, 2, 3])
+@pytest.mark.parametrize("axes", [pytest.param(1, marks=pytest.mark.thorough), 2, 3])
 def test_messages_are_identical(axes, flow_bytes, even, cpu_order, must_launch):
     """Integers: no tolerance. The iterations start from flows that a narrower type left."""
     must_launch(layouts.message_variant(axes, flow_bytes))

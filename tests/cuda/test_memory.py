@@ -78,7 +78,7 @@ def fail_at_call(number, error, monkeypatch):
     monkeypatch.setattr(Gpu, "call", failing)
 
 
-@both_kinds
+@pytest.mark.parametrize("isotropic", [False, pytest.param(True, marks=pytest.mark.thorough)])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
 def test_a_solve_survives_an_error_at_any_call(isotropic, error, gpu, taken, monkeypatch):
     case = hard_case(isotropic, (3, 3), 3)
@@ -162,6 +162,7 @@ def test_uploads_go_in_pieces(piece, gpu, monkeypatch):
     assert np.array_equal(memory.Arena(gpu).upload_as(host, np.float32).download(), host)
 
 
+@pytest.mark.thorough
 def test_the_traffic_that_bench_reports_is_true(emulation, monkeypatch):
     """Constants for each pixel come on top, and neighbours off the grid are missing."""
     grid, labels = (32, 32), 96  # the most whose envelopes fit into shared memory
