@@ -72,8 +72,12 @@ class Multigrid(Solver):
             stored = plane_size((1, *inputs.shape)[-3:])
             on_device, on_host = (stored * b for b in (PLAIN_BYTES if plain else VARYING_BYTES))
             what, trial = f"rhs of shape {inputs.grid}", MultigridTrial(len(inputs.shape))
-            demand = devices.Demand(what, math.prod(inputs.grid), on_device, trial)
+            points = math.prod(inputs.grid)
+            points = points if ranks is None else max(ranks.gather(points))
+            demand = devices.Demand(what, points, on_device, trial)
             self._kernels = row_kernels(*devices.share(ranks, device, threads), demand, on_host)
+            if ranks is not None:  # the lanes set the layout of the halo
+                ranks.require_same(device=f"{self._kernels.lanes} lanes")
             with devices.freed_on_error(self._kernels.arena):
                 self._build(inputs, coefficient, mask)
         super().__init__(self._kernels.device, started, ranks)
