@@ -9,8 +9,11 @@ from typing import Any, SupportsInt, cast
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
 from liftcore.backends.cuda.foreign import foreign_array
+
+INDIRECT_MODES = "P", "PA", "CMYK", "YCbCr", "LAB", "HSV"
 
 
 def real_array(name: str, value: object) -> NDArray[Any]:
@@ -20,23 +23,40 @@ def real_array(name: str, value: object) -> NDArray[Any]:
 
 def finite_array(name: str, value: object, may_be_complex: bool = False) -> NDArray[Any]:
     array = number_array(name, value, may_be_complex)
-    refuse(name, array, ~np.isfinite(array), "finite")
+    if array.dtype.kind in "fc":
+        refuse(name, array, ~np.isfinite(array), "finite")
     return array
 
 
 def number_array(name: str, value: object, may_be_complex: bool = True) -> NDArray[Any]:
+    value = _untracked(value)
     if on_gpu := foreign_array(name, value):
         return on_gpu.download()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise TypeError(f"{name} is a masked array, whose mask would be lost: call .filled() on it")
     try:
         array = np.asarray(value)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf" + "c" * may_be_complex:
         found = type(value).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
         raise TypeError(f"{name} must hold {'' if may_be_complex else 'real '}numbers, got {found}")
     return array
+
+
+def _untracked(value: Any) -> Any:
+    """NumPy refuses a PyTorch tensor that records gradients, or whose floats it lacks."""
+    if not (hasattr(value, "detach") and hasattr(value, "resolve_conj")):
+        return value
+    tensor = value.detach().resolve_conj().resolve_neg()
+    return tensor.float() if tensor.is_floating_point() and tensor.element_size() < 4 else tensor
+
+
+def true_colours(image: object) -> object:
+    """Convert a PIL image whose numbers are not colours."""
+    if isinstance(image, Image.Image) and image.mode in INDIRECT_MODES:
+        return image.convert("RGBA").convert("RGB")
+    return image
 
 
 def first_position(where: NDArray[np.bool_]) -> tuple[int, ...]:
@@ -71,8 +91,14 @@ def weight(name: str, value: object) -> float:
     return float(weights(name, number(name, value)))
 
 
+def _scalar(value: Any) -> object:
+    """An array or a tensor without axes is as good as its number."""
+    return value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
+
+
 def number(name: str, value: object) -> float:
     """Return a real number that is not negative; infinity is allowed."""
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not float(value) >= 0:
@@ -82,6 +108,7 @@ def number(name: str, value: object) -> float:
 
 def integer(name: str, value: object, least: int | None = None) -> int:
     """Return a whole number; 1e4 counts as one."""
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if not float(value).is_integer():

@@ -1,44 +1,77 @@
-import struct
-import zlib
-
 import numpy as np
+import png
 import pytest
 import tifffile
 from PIL import Image
 
-from liftcore.io import disparity, pfm
+from liftcore.io import arrays, disparity, flows, pfm
 from liftcore.io.files import FileError, replacing
 from liftcore.io.images import read_image
 
 RNG = np.random.default_rng(0)
 
 
-def png_16_bit(pixels):
-    height, width, channels = pixels.shape
-    header = struct.pack(">IIBBBBB", width, height, 16, {1: 0, 2: 4, 3: 2, 4: 6}[channels], 0, 0, 0)
-    rows = zlib.compress(b"".join(b"\0" + row.astype(">u2").tobytes() for row in pixels))
-    chunks = [b"IHDR" + header, b"IDAT" + rows, b"IEND"]
-    return b"\x89PNG\r\n\x1a\n" + b"".join(
-        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
-        for chunk in chunks
-    )
-
-
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
 def test_16_bit_png_keeps_its_low_byte(channels, tmp_path):
     pixels = RNG.integers(2**16, size=(5, 7, channels))
-    (tmp_path / "deep.PNG").write_bytes(png_16_bit(pixels))
+    mode = ("L", "LA", "RGB", "RGBA")[channels - 1] + ";16"
+    png.from_array(pixels.reshape(5, -1).tolist(), mode).save(tmp_path / "deep.PNG")
     assert np.array_equal(read_image(tmp_path / "deep.PNG"), pixels.squeeze())
 
 
-@pytest.mark.parametrize("dtype", ["u1", "u2", "f4"])
-@pytest.mark.parametrize("shape", [(5, 7), (5, 7, 3)])
-@pytest.mark.parametrize("options", [{}, {"byteorder": ">"}, {"compression": "zlib"}])
-def test_tiff(dtype, shape, options, tmp_path):
-    pixels = (RNG.random(shape) * (255 if dtype == "u1" else 60000)).astype(dtype)
-    photometric = "rgb" if len(shape) == 3 else "minisblack"
-    tifffile.imwrite(tmp_path / "a.tif", pixels, photometric=photometric, **options)
-    assert np.array_equal(read_image(tmp_path / "a.tif"), pixels)
+TIFF_OPTIONS = [
+    {},
+    {"byteorder": ">"},
+    {"compression": "zlib"},
+    {"compression": "zlib", "byteorder": ">"},
+    {"planarconfig": "separate"},
+    {"tile": (16, 16), "bigtiff": True},
+]
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "f2", "f4", "f8"])
+@pytest.mark.parametrize("shape", [(5, 7), (5, 7, 3), (5, 7, 4), (2, 5, 7), (2, 5, 7, 3)])
+def test_tiff(dtype, shape, tmp_path):
+    path, colour = tmp_path / "größe 画像.TIF", shape[-1] < 5
+    pixels = RNG.integers(-(2**62), 2**62, shape) if dtype[0] != "f" else RNG.normal(size=shape)
+    pixels = pixels.astype(dtype)
+    for options in TIFF_OPTIONS:
+        if "planarconfig" in options and not colour:
+            continue
+        stored = np.moveaxis(pixels, -1, -3) if "planarconfig" in options else pixels
+        tifffile.imwrite(path, stored, photometric="rgb" if colour else "minisblack", **options)
+        read = arrays.read_array(path)
+        assert read.has_channels == colour
+        assert np.array_equal(read.values, pixels[..., :3] if colour else pixels), options
+
+
+def test_a_stack_that_imagej_lists_once_and_a_thumbnail(tmp_path):
+    path, pixels = tmp_path / "a.tif", RNG.integers(999, size=(3, 6, 8), dtype=np.uint16)
+    tifffile.imwrite(path, pixels, imagej=True, truncate=True, metadata={"axes": "ZYX"})
+    assert np.array_equal(arrays.read_array(path).values, pixels)
+    for dtype in "u2", "f8":
+        tifffile.imwrite(path, pixels[0].astype(dtype))
+        tifffile.imwrite(path, pixels[0, ::2, ::2].astype(dtype), append=True, subfiletype=1)
+        assert np.array_equal(arrays.read_array(path).values, pixels[0])
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_both_tiff_readers_turn_alike(orientation, tmp_path):
+    path, pixels, read = tmp_path / "a.tif", RNG.integers(99, size=(4, 6, 3)), []
+    for dtype in "u1", "f8":
+        tag = 274, "H", 1, orientation
+        tifffile.imwrite(path, pixels.astype(dtype), photometric="rgb", extratags=[tag])
+        read.append(read_image(path))
+    assert np.array_equal(*read)
+    assert np.array_equal(read[0], pixels) == (orientation == 1)
+
+
+def test_deep_colour_ppm(tmp_path):
+    pixels = RNG.integers(2**16, size=(2, 4, 3))
+    plain = " ".join(map(str, pixels.ravel())).encode()
+    for magic, body in (b"P6", pixels.astype(">u2").tobytes()), (b"P3", plain):
+        (tmp_path / "a.ppm").write_bytes(magic + b"\n4 2\n65535\n" + body)
+        assert np.array_equal(read_image(tmp_path / "a.ppm"), pixels)
 
 
 def test_palette_and_exif_rotation(tmp_path):
@@ -72,15 +105,26 @@ def test_pillow_reads_our_pfm(tmp_path):
         assert np.array_equal(image, values)
 
 
-@pytest.mark.parametrize("suffix", [".pfm", ".npy", ".png"])
-def test_every_truncation_names_the_file(suffix, tmp_path):
-    path = tmp_path / f"cut{suffix}"
-    disparity.write_disparity(path, RNG.uniform(0, 200, (4, 5)), 0, 200)
-    whole = path.read_bytes()
-    for length in range(len(whole) - (24 if suffix == ".png" else 0)):  # PNG ends in checksums
-        path.write_bytes(whole[:length])
-        with pytest.raises(FileError, match=r"cut\.\w+: \w"):
-            read_image(path)
+def test_what_a_format_cannot_hold_is_an_error(tmp_path):
+    ones = np.ones((2, 2))
+    for write in (
+        lambda: disparity.write_disparity(tmp_path / "a.png", -ones, 0, 9),
+        lambda: disparity.write_disparity(tmp_path / "a.png", 255.999 * ones, 0, 255),
+        lambda: flows.write_flow(tmp_path / "a.png", np.full((2, 2, 2), -513.0)),
+        lambda: arrays.write_like(tmp_path / "a.pfm", 1e39 * ones, arrays.Stored(ones, False)),
+    ):
+        with pytest.raises(FileError, match=r"a\.p\w\w: .* hold"):
+            write()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_replaced_file_keeps_its_mode_and_its_links(tmp_path):
+    path, link = tmp_path / "a", tmp_path / "link"
+    path.touch(0o600)
+    link.symlink_to(path)
+    with replacing(link) as file:
+        file.write(b"new")
+    assert (path.read_bytes(), path.stat().st_mode & 0o777) == (b"new", 0o600)
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

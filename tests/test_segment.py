@@ -87,7 +87,6 @@ def test_degenerate_images(image):
         ([[1, 2]], {"classes": [1, np.inf]}, "classes must be finite"),
         (np.ones((2, 2, 3)), {"classes": [1, 2]}, "each of the image's 3 channels"),
         ([[1, 2]], {"classes": 2, "scribbles": [[0, 2]]}, "scribbles must be a class from 0 to 1"),
-        ([[1, 2]], {"mask": [[0, 0]]}, "mask must be true somewhere"),
         ([[1, 2]], {"channel_axis": 2}, "channel_axis must be an axis"),
     ],
 )

@@ -9,7 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from liftcore.backends.cpu import aligned_zeros
+from liftcore.backends import machine
+from liftcore.backends.cpu import aligned_zeros, load_kernels
 
 
 class Buffer(Protocol):
@@ -72,6 +73,26 @@ class HostArena:
 
     def close(self) -> None:
         """Host buffers go with their last reference."""
+
+
+class Kernels(Protocol):
+    """What each solver's kernels offer, on either device."""
+
+    device: str
+    arena: Arena
+    lanes: int
+
+    def require_memory(self, needed: int, what: str, advice: str) -> None: ...
+
+
+class HostKernels:
+    device = "cpu"
+    require_memory = staticmethod(machine.require_memory)
+
+    def __init__(self, threads: int) -> None:
+        self.arena: Arena = HostArena()
+        self._threads, self._kernels = threads, load_kernels()
+        self.lanes: int = self._kernels.LANES
 
 
 class Constants:

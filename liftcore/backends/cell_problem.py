@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.backends.label_problem import Axis, LabelProblem
+from liftcore.backends.label_problem import Axis, LabelProblem, long_axes
 
 # Weaker edges, in working units, are left out: float32 could round them up.
 WEAKEST_REACH = 1e-30
@@ -79,7 +79,7 @@ def row_order(shape: Sequence[int], lanes: int) -> tuple[int, ...]:
 
     Axes of length one have no differences, and are left out.
     """
-    order = [axis for axis in reversed(range(len(shape))) if shape[axis] > 1] or [0]
+    order = long_axes(shape)
     if shape[order[0]] < lanes:
         order.sort(key=lambda axis: -shape[axis])
     return tuple(order)

@@ -22,6 +22,11 @@ class Penalty(enum.IntEnum):
     LIPSCHITZ = 3
 
 
+def long_axes(grid: Sequence[int]) -> list[int]:
+    """Return the axes along which there are differences, as x, y and z; at least one."""
+    return [axis for axis in reversed(range(len(grid))) if grid[axis] > 1] or [0]
+
+
 class Axis(NamedTuple):
     length: int
     stride: int  # in pixels

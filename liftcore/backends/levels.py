@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from liftcore.backends.arenas import Buffer, Constants, fields
 from liftcore.backends.ranks import Ranks
 from liftcore.backends.rows import Pass, RowGrid, RowKernels, Rows
-from liftcore.backends.slabs import halo_exchange
+from liftcore.backends.slabs import halo_exchange, renew
 
 Array = NDArray[np.float64]
 
@@ -143,8 +143,7 @@ class GridLevel:
             self.overlapped(u, first)
             for layer in {0, count - 1}:
                 self._run(SMOOTH, layer, layer + 1, u=u, f=f, parity=1 - parity)
-            with self.exchange(u):
-                pass
+            renew(self.exchange(u))
 
     def residual(self, u: Buffer, f: Buffer, out: Buffer) -> None:
         self.overlapped(out, lambda *layers: self._run(RESIDUAL, *layers, u=u, f=f, out=out))
@@ -160,8 +159,7 @@ class GridLevel:
     def combine(self, keep: float, u: Buffer, take: float, other: Buffer, against: Buffer) -> float:
         """Make u `keep * u + take * other`, and return its product with `against`."""
         self._run(COMBINE, sums=True, u=u, f=other, out=against, keep=keep, take=take)
-        with self.exchange(u):
-            pass
+        renew(self.exchange(u))
         return self._sums()[1]
 
     def taps(self, tables: Sequence[tuple[NDArray[Any], Array]]) -> Any:

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.backends.arenas import Arena, fields
+from liftcore.backends.arenas import Kernels, fields
 
 
 class Fit(enum.IntEnum):
@@ -68,13 +68,7 @@ class Diffusion(ctypes.Structure):
     )
 
 
-class RestorationKernels(Protocol):
-    device: str
-    arena: Arena
-    lanes: int
-
-    def require_memory(self, needed: int, what: str, advice: str) -> None: ...
-
+class RestorationKernels(Kernels, Protocol):
     def prepare(self, problem: Restoration) -> int:
         """Set the scratch memory. Return how many sums a certificate has."""
 

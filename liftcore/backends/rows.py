@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from liftcore.backends.arenas import Arena, Buffer, fields
+from liftcore.backends.arenas import Buffer, Kernels, fields
 from liftcore.backends.restoration_buffers import pitch_of
 
 ROW_SUMS = 8
@@ -34,13 +34,7 @@ class Pass(NamedTuple):
     kernels: tuple[str, ...]  # on a GPU
 
 
-class RowKernels(Protocol):
-    device: str
-    arena: Arena
-    lanes: int
-
-    def require_memory(self, needed: int, what: str, advice: str) -> None: ...
-
+class RowKernels(Kernels, Protocol):
     def prepare(self, grid: RowGrid) -> int:
         """Set the scratch memory. Return how many sets of sums a pass writes."""
 

@@ -20,7 +20,7 @@ from liftcore.backends.label_problem import LabelProblem, MessageScale, SurfaceT
 from liftcore.backends.lifting import LiftingBackend
 from liftcore.backends.own_rows import Zone
 from liftcore.backends.slab_incumbent import SlabIncumbent
-from liftcore.backends.slabs import Slab
+from liftcore.backends.slabs import Slab, renew
 
 Host = NDArray[Any]
 
@@ -103,6 +103,9 @@ class _Wrapper:
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self)["inner"], name)
 
+    def _renew(self) -> None:
+        renew(self._slab.exchange(self.inner.shared()))
+
 
 class LoneMessages(_Wrapper):
     """On the widened slab, with no word from the other ranks: a start, and no bound."""
@@ -136,10 +139,6 @@ class SlabMessages(_Wrapper):
 
 
 class SlabSurfaces(_Wrapper):
-    def _renew(self) -> None:
-        with self._slab.exchange(self.inner.shared()):
-            pass
-
     def start(self, labelling: Host, messages: LoneMessages | None) -> None:
         self.inner.start(self._backend.inner.upload(labelling), messages and messages.inner)
         self._renew()
@@ -179,8 +178,7 @@ class SlabCells(_Wrapper):
         self.inner.blend(latest.inner, kept)
 
     def certify(self) -> CellSums:
-        with self._slab.exchange(self.inner.shared()):
-            pass
+        self._renew()
         return CellSums._make(self._slab.ranks.totals(self.inner.certify()))
 
     def round(self, threshold: float, answer: Host) -> None:

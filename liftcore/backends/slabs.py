@@ -39,6 +39,12 @@ def halo_exchange(ranks: Ranks, arrays: Sequence[tuple[Buffer, int, int, int]]) 
             data = data[length:]
 
 
+def renew(exchange: AbstractContextManager[None]) -> None:
+    """Refresh the halos, with no work to do as they travel."""
+    with exchange:
+        pass
+
+
 class Slab:
     """A widened array has `depth` rows of each neighbour around the rank's `own` rows."""
 
@@ -55,8 +61,8 @@ class Slab:
 
     def refreshed(self, wide: NDArray[Any]) -> NDArray[Any]:
         """Bring a host array's halo up to date, in place."""
-        with self.exchange([HostBuffer(wide)]):
-            return wide
+        renew(self.exchange([HostBuffer(wide)]))
+        return wide
 
     def exchange(self, buffers: Sequence[Buffer]) -> AbstractContextManager[None]:
         """Each buffer must be the widened rows, one after the other."""

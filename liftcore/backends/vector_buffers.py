@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.backends.arenas import Arena, Buffer, Constants
+from liftcore.backends.arenas import Buffer, Constants, Kernels
 from liftcore.backends.own_rows import Zone
+from liftcore.backends.slabs import renew
 from liftcore.backends.vector_problem import ChannelProblem, Labels, WorkingUnits
 from liftcore.backends.vector_structs import (
     Pass,
@@ -26,12 +27,7 @@ FIRST_ATOMS = 8
 ATOM_WORDS = 4
 
 
-class VectorKernels(Protocol):
-    device: str
-    arena: Arena
-
-    def require_memory(self, needed: int, what: str, advice: str) -> None: ...
-
+class VectorKernels(Kernels, Protocol):
     def prepare(self, problem: VectorProblem, state: VectorState) -> int:
         """Set the state's period and scratch memory. Return how many sums a pass writes."""
 
@@ -108,10 +104,6 @@ class VectorBuffers:
             ]
         )
 
-    def _renew(self) -> None:
-        with self._exchange():
-            pass
-
     def _allocate(self, name: str, shape: tuple[int, ...], dtype: str) -> None:
         self._buffers[name] = self.kernels.arena.zeros(shape, dtype)
         setattr(self._state, name, self._buffers[name].pointer)
@@ -138,7 +130,7 @@ class VectorBuffers:
         for number, momentum in enumerate(momenta, 1):
             self._run(Pass.SEND, momentum=momentum)
             self._run(Pass.SEND, backward=True, decide=number == len(momenta))
-            self._renew()
+            renew(self._exchange())
         return self._buffers["labels"].download()
 
     def message_bound(self) -> float:
@@ -184,7 +176,7 @@ class VectorBuffers:
 
     def certify(self, dearest: float, trim: float) -> VectorSums:
         """In the relaxed energy, no label costs more than `dearest` plus twice its price."""
-        self._renew()
+        renew(self._exchange())
         self._run(Pass.SETTLE, threshold=trim)
         self._run(Pass.CERTIFY, threshold=dearest)
         return self._sums()

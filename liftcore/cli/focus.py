@@ -41,11 +41,12 @@ def add_command(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    sharp_path = arguments.all_in_focus
+    output, sharp_path = arguments.output, arguments.all_in_focus
     inputs.check_targets(arguments, arguments.frames, sharp_path)
     frames = _read_frames(arguments.frames)
     grid, channels, dtype = frames[0].shape[:2], frames[0].shape[2], np.result_type(*frames)
-    arrays.check_output(arguments.output, grid, 1, np.float32)
+    arrays.check_output(output, grid, 1, np.float32)
+    arrays.single(output, np.array(arguments.positions or 0))
     if sharp_path and suffix_of(sharp_path) in JPEG and dtype == np.uint8:
         check_writable(sharp_path, JPEG)
     elif sharp_path:
@@ -55,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
         options = {"align": not arguments.no_align, "weight": arguments.weight} | solving.options()
         result = depth_from_focus(frames, arguments.positions, **options)
         view = arrays.Stored(result.solution, False)
-        arrays.write_array(arguments.output, result.solution.astype(np.float32), view)
+        arrays.write_array(output, arrays.single(output, result.solution), view)
         if arguments.preview:
             write_preview(arguments.preview, result.solution)
         if sharp_path and suffix_of(sharp_path) in JPEG:

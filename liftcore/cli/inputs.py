@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.io import arrays
-from liftcore.io.files import FileError, check_writable
+from liftcore.io.files import FileError, check_writable, suffix_of
 from liftcore.io.images import PICTURE_SUFFIXES, read_image
 from liftcore.tasks.images import image_channels
 
@@ -71,6 +71,8 @@ def read_for_output(arguments: argparse.Namespace, *others: Path | None) -> arra
     arrays.check_output(
         output, image.grid, channels, arrays.stored_type(output, image.values.dtype)
     )
+    if suffix_of(output) == ".pfm":
+        arrays.single(output, image.values)
     return image
 
 

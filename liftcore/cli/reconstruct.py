@@ -14,6 +14,7 @@ from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays, previews
 from liftcore.io.files import FileError, suffix_of
+from liftcore.io.images import read_npy
 from liftcore.operators import Fourier, Radon
 from liftcore.tasks import priors
 from liftcore.tasks.reconstruct import reconstruct
@@ -46,7 +47,7 @@ def add_command(commands: Any) -> None:
 
 
 def _read(path: Path) -> NDArray[Any]:
-    return arrays.read_npy(path) if suffix_of(path) == ".npy" else arrays.read_array(path).values
+    return read_npy(path, True) if suffix_of(path) == ".npy" else arrays.read_array(path).values
 
 
 def _operator(arguments: argparse.Namespace, data: NDArray[Any]) -> tuple[Any, tuple[int, ...]]:
@@ -92,7 +93,7 @@ def run(arguments: argparse.Namespace) -> int:
         )
         image: NDArray[Any] = result.solution
         visible = np.abs(image) if np.iscomplexobj(image) else image
-        stored = image if suffix_of(output) == ".npy" else visible.astype(np.float32)
+        stored = image if suffix_of(output) == ".npy" else arrays.single(output, visible)
         arrays.write_array(output, stored, arrays.Stored(stored, has_channels))
         if arguments.preview:
             previews.write_preview(arguments.preview, visible.mean(-1) if has_channels else visible)

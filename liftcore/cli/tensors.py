@@ -73,9 +73,9 @@ def run(arguments: argparse.Namespace) -> int:
             **solving.options(),
         )
         rows, columns = np.triu_indices(3)  # FSL's order
-        arrays.write_array(output, result.solution[..., rows, columns].astype(np.float32), scan)
+        arrays.write_array(output, arrays.single(output, result.solution[..., rows, columns]), scan)
         for name, path in paths.items():
-            arrays.write_array(path, getattr(result, name).astype(np.float32), scan)
+            arrays.write_array(path, arrays.single(path, getattr(result, name)), scan)
         if arguments.preview:
             write_picture(arguments.preview, direction_colours(result.direction, result.fa))
         return solving.report(result, {"weight": float(result.weight.max())})

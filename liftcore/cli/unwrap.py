@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays
-from liftcore.io.files import FileError
+from liftcore.io.files import FileError, suffix_of
 from liftcore.io.previews import write_preview
 from liftcore.tasks.job import joined
 from liftcore.tasks.unwrap import TURN, likely_period, unwrap_phase
@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
     path = arguments.wrapped
     inputs.check_targets(arguments, [path, arguments.magnitude, arguments.mask])
     stored = arrays.read_array(path)
-    if stored.has_channels and path.suffix.lower() != ".npy":
+    if stored.has_channels and suffix_of(path) != ".npy":
         if np.any(stored.values != stored.values[..., :1]):
             raise FileError(path, "is in colour, and a phase has one channel")
         stored = stored._replace(values=stored.values[..., 0])
@@ -73,7 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
             shared = {"weight": arguments.weight, "spacing": inputs.spacing_of(arguments, stored)}
             parts.append(unwrap_phase(of_echo(radians, echo), **maps, **shared, **options))
         solution = np.stack([part.solution for part in parts], -1).reshape(radians.shape)
-        arrays.write_array(arguments.output, solution.astype(np.float32), stored)
+        arrays.write_array(arguments.output, arrays.single(arguments.output, solution), stored)
         if arguments.preview:
             write_preview(arguments.preview, parts[-1].solution)
         return solving.report(joined(parts), {})

@@ -9,14 +9,22 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from PIL import Image, ImageSequence, UnidentifiedImageError
 
 from liftcore import checks
-from liftcore.io import pfm
-from liftcore.io.files import FileError, check_writable, optional_module, replacing, suffix_of
+from liftcore.io import pfm, tiff
+from liftcore.io.complaints import unlogged
+from liftcore.io.files import (
+    FileError,
+    check_writable,
+    optional_module,
+    reading,
+    replacing,
+    suffix_of,
+)
 from liftcore.io.images import read_image, write_picture
+from liftcore.solvers import grid_inputs
 
-NIFTI, TIFF = (".nii", ".nii.gz"), (".tif", ".tiff")
+NIFTI, TIFF = (".nii", ".nii.gz"), tiff.SUFFIXES
 SUFFIXES = (".npy", *NIFTI, *TIFF, ".pfm", ".png")
 
 # Deflate cannot shrink data by more than this.
@@ -37,32 +45,16 @@ class Stored(NamedTuple):
 def read_array(path: Path) -> Stored:
     """An alpha channel is left out."""
     suffix = suffix_of(path)
-    try:
+    with reading(path):
         if suffix in NIFTI:
             return _read_nifti(path)
-        if suffix in TIFF and (pages := _read_pages(path)):
-            return pages
-    except (FileError, MemoryError):
-        raise
-    except Exception as error:  # decoders raise all kinds for damaged files
-        raise FileError(path, error) from None
-    values = read_image(path)
-    if not values.size or not values.ndim:
+        pages = tiff.read_pages(path) if suffix in TIFF else [read_image(path)]
+        values = pages[0] if len(pages) == 1 else _stacked(pages)
+    if not values.size:
         raise FileError(path, f"holds no array of pixels: its shape is {values.shape}")
     if suffix == ".npy":
-        return Stored(values, values.ndim in (3, 4) and values.shape[-1] in (3, 4))
-    return _without_alpha(values, values.ndim == 3)
-
-
-def read_npy(path: Path) -> NDArray[Any]:
-    """Complex numbers too."""
-    try:
-        values = np.array(checks.number_array("it", np.lib.format.open_memmap(path, "r")))
-    except (OSError, ValueError, TypeError, EOFError, SyntaxError) as error:
-        raise FileError(path, error) from None
-    if not values.size or not values.ndim:
-        raise FileError(path, f"holds no array: its shape is {values.shape}")
-    return values
+        return Stored(values, grid_inputs.channel_axis(values.shape, "auto") is not None)
+    return _without_alpha(values, pages[0].ndim == 3)
 
 
 def _without_alpha(values: NDArray[Any], has_channels: bool) -> Stored:
@@ -72,7 +64,8 @@ def _without_alpha(values: NDArray[Any], has_channels: bool) -> Stored:
 
 
 def _read_nifti(path: Path) -> Stored:
-    image = optional_module(path, "nibabel").load(path)
+    with unlogged("nibabel.global"):
+        image = optional_module(path, "nibabel").load(path)
     promised = math.prod(image.shape) * image.get_data_dtype().itemsize
     if promised > path.stat().st_size * (BEST_COMPRESSION if path.suffix.lower() == ".gz" else 1):
         raise ValueError(f"its header promises {promised:,} bytes, which the file does not hold")
@@ -81,25 +74,6 @@ def _read_nifti(path: Path) -> Stored:
         values = values[..., 0]
     zooms = tuple(float(zoom) for zoom in image.header.get_zooms()[:3])
     return Stored(values, False, zooms if all(0 < z < math.inf for z in zooms) else None, image)
-
-
-def _read_pages(path: Path) -> Stored | None:
-    """Return a TIFF of several pages as a volume."""
-    try:
-        with Image.open(path) as image:
-            if getattr(image, "n_frames", 1) == 1:
-                return None
-            if image.mode in ("1", "L", "I", "F") or image.mode.startswith("I;"):
-                pages = [np.array(page) for page in ImageSequence.Iterator(image)]
-                return Stored(_stacked(pages), False)
-    except UnidentifiedImageError:
-        pass
-    with optional_module(path, "tifffile").TiffFile(path) as file:
-        pages = [
-            np.moveaxis(page.asarray(), 0, -1) if page.axes == "SYX" else page.asarray()
-            for page in file.pages
-        ]
-    return _without_alpha(_stacked(pages), pages[0].ndim == 3) if len(pages) > 1 else None
 
 
 def _stacked(pages: list[NDArray[Any]]) -> NDArray[Any]:
@@ -133,7 +107,7 @@ def write_array(path: Path, values: NDArray[Any], source: Stored) -> None:
         if suffix == ".npy":
             np.save(file, values)
         elif suffix == ".pfm":
-            pfm.write(file, values)
+            pfm.write(file, single(path, values))
         elif suffix in TIFF:
             colour = values.shape[len(source.grid) :] == (3,)
             tifffile = optional_module(path, "tifffile")
@@ -153,6 +127,14 @@ def _write_nifti(path: Path, file: BinaryIO, values: NDArray[Any], like: Any) ->
         image.header["cal_min"] = image.header["cal_max"] = 0  # the display range was the input's
     data = image.to_bytes()
     file.write(gzip.compress(data, 1, mtime=0) if path.suffix.lower() == ".gz" else data)
+
+
+def single(path: Path, values: NDArray[Any]) -> NDArray[np.float32]:
+    """Return `values` as float32, unless they are beyond its range."""
+    largest = float(np.abs(values).max(where=np.isfinite(values), initial=0))
+    if largest > float(np.finfo(np.float32).max):
+        raise FileError(path, f"its float32 cannot hold values of size {largest:g}: rescale them")
+    return values.astype(np.float32)
 
 
 def storable(values: NDArray[np.float64], path: Path, like: DTypeLike) -> NDArray[Any]:

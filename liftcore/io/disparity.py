@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.io import pfm
-from liftcore.io.files import FileError, check_writable, replacing
+from liftcore.io.files import FileError, check_writable, replacing, suffix_of
 from liftcore.io.images import read_image, write_picture
 from liftcore.io.previews import colourise
 
@@ -20,7 +20,7 @@ KITTI_SCALE = 256
 def check_output(path: Path, lowest: float, highest: float) -> None:
     """Raise unless `path` can be written, and its format can hold these disparities."""
     check_writable(path, (".pfm", ".npy", ".png", ".jpg", ".jpeg"))
-    if path.suffix.lower() == ".png" and not 0 <= lowest <= highest < 2**16 / KITTI_SCALE:
+    if suffix_of(path) == ".png" and not 0 <= lowest <= highest <= (2**16 - 1) / KITTI_SCALE:
         raise FileError(
             path,
             f"a KITTI PNG holds disparities from 0 to 255, not {lowest:g} to {highest:g}: "
@@ -29,9 +29,9 @@ def check_output(path: Path, lowest: float, highest: float) -> None:
 
 
 def write_disparity(path: Path, disparity: Map, lowest: float, highest: float) -> None:
-    """Write the format that the suffix names. `disparity` lies within the range given."""
-    check_output(path, lowest, highest)
-    suffix = path.suffix.lower()
+    """Write the format that the suffix names. The range is that of a picture's colours."""
+    check_output(path, float(disparity.min()), float(disparity.max()))
+    suffix = suffix_of(path)
     if suffix == ".png":
         # KITTI keeps 0 for "unknown".
         write_picture(path, np.rint(disparity * KITTI_SCALE).clip(1, None).astype(np.uint16))
@@ -53,7 +53,7 @@ def read_truth(path: Path, scale: float | None) -> Map:
     if stored.ndim != 2:
         raise FileError(path, f"true disparities must have one channel, got shape {stored.shape}")
     known = np.isfinite(stored)
-    if stored.dtype.kind != "f" and path.suffix.lower() != ".npy":
+    if stored.dtype.kind != "f" and suffix_of(path) != ".npy":
         known = stored != 0
         if scale is None and stored.itemsize == 1:
             raise FileError(path, "8-bit disparities have no standard scale: give --truth-scale")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import os
 import secrets
+import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,6 +27,25 @@ def optional_module(path: Path, name: str) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise FileError(path, f"this file needs a further library: pip install {name}") from None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in whatever goes wrong: decoders raise all kinds for damaged files."""
+    try:
+        yield
+    except (FileError, MemoryError):
+        raise
+    except Exception as error:
+        raise FileError(path, error if str(error) else "it is damaged") from None
+
+
+def read_bytes(path: Path) -> bytes:
+    with reading(path):
+        data = path.read_bytes()
+    if not data:
+        raise FileError(path, "is empty")
+    return data
 
 
 def _open_temporary(path: Path) -> BinaryIO:
@@ -53,6 +73,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         try:
             with file:
                 yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if path.exists():
+                shutil.copymode(path, file.name)
             os.replace(file.name, path.resolve())
         finally:
             Path(file.name).unlink(missing_ok=True)

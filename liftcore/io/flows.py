@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.io.files import FileError, check_writable, replacing, suffix_of
+from liftcore.io.files import FileError, check_writable, read_bytes, replacing, suffix_of
 from liftcore.io.images import read_image, write_picture
 
 Field = NDArray[np.float64]
@@ -63,10 +63,7 @@ def _write_deep_png(file: BinaryIO, pixels: NDArray[Any]) -> None:
 
 
 def _read_flo(path: Path) -> NDArray[Any]:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise FileError(path, error) from None
+    data = read_bytes(path)
     if len(data) < 12 or not data.startswith(FLO_TAG):
         raise FileError(path, "it is not a .flo file")
     width, height = struct.unpack_from("<2i", data, 4)

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.io.files import FileError
-from liftcore.io.text import bad_line, read_bytes, worded_lines
+from liftcore.io.files import FileError, read_bytes
+from liftcore.io.text import bad_line, worded_lines
 
 
 def _numbers(words: list[str]) -> list[float]:

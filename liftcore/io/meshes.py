@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.io import ply
-from liftcore.io.files import FileError, replacing, suffix_of
-from liftcore.io.text import bad_line, read_bytes, worded_lines
+from liftcore.io.files import FileError, read_bytes, replacing, suffix_of
+from liftcore.io.text import bad_line, worded_lines
 from liftcore.meshes.surface import Indices, Points
 
 Parsed = tuple[Any, list[list[int]]]  # points and polygons

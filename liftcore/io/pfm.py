@@ -27,6 +27,6 @@ def decode(data: bytes) -> NDArray[np.float32]:
     return pixels.reshape(shape)[::-1].astype(np.float32)
 
 
-def write(file: BinaryIO, image: NDArray[np.float64]) -> None:
+def write(file: BinaryIO, image: NDArray[np.floating]) -> None:
     file.write(b"P%c\n%d %d\n-1.0\n" % (b"fF"[image.ndim - 2], image.shape[1], image.shape[0]))
     file.write(image[::-1].astype("<f4").tobytes())

@@ -3,12 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import io
-import os
 import re
-import sys
-import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.io.arrays import read_array
-from liftcore.io.files import FileError, optional_module, suffix_of
-from liftcore.io.text import read_bytes
+from liftcore.io.complaints import complaints
+from liftcore.io.files import optional_module, read_bytes, reading, suffix_of
 
 EXR_MAGIC = b"\x76\x2f\x31\x01"
 
@@ -31,37 +26,12 @@ MOST_PIXELS_PER_BYTE = 16
 
 def read_radiance(path: Path) -> NDArray[Any]:
     suffix = suffix_of(path)
-    try:
+    with reading(path):
         if suffix == ".exr":
             return _read_exr(path)
         if suffix in (".hdr", ".pic", ".rgbe"):
             return decode_rgbe(read_bytes(path))
-    except (FileError, MemoryError):
-        raise
-    except Exception as error:  # decoders raise all kinds for damaged files
-        raise FileError(path, error) from None
     return read_array(path).values
-
-
-@contextlib.contextmanager
-def _complaints() -> Iterator[list[str]]:
-    """OpenEXR prints its errors, and may then return what it has. Yield the lines it printed."""
-    lines: list[str] = []
-    for stream in sys.stdout, sys.stderr:
-        stream.flush()
-    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
-    with tempfile.TemporaryFile() as log:
-        try:
-            for descriptor in saved:
-                os.dup2(log.fileno(), descriptor)
-            with contextlib.redirect_stdout(io.StringIO()):
-                yield lines
-        finally:
-            for descriptor, copy in saved.items():
-                os.dup2(copy, descriptor)
-                os.close(copy)
-            log.seek(0)
-            lines += log.read().decode(errors="replace").splitlines()
 
 
 def _read_exr(path: Path) -> NDArray[Any]:
@@ -69,7 +39,8 @@ def _read_exr(path: Path) -> NDArray[Any]:
         if file.read(4) != EXR_MAGIC:
             raise ValueError("it is not an OpenEXR file")
     module, channels = optional_module(path, "OpenEXR"), {}
-    with _complaints() as said, contextlib.suppress(RuntimeError, ValueError, IndexError):
+    # OpenEXR prints its errors, and may then return what it has.
+    with complaints() as said, contextlib.suppress(RuntimeError, ValueError, IndexError):
         channels = module.File(str(path), separate_channels=True).channels()
     if not channels:
         raise ValueError(f"it is damaged or cut short ({said[0] if said else 'no pixels'})")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from liftcore.io.files import FileError, replacing, suffix_of
-from liftcore.io.text import bad_line, read_bytes, worded_lines
+from liftcore.io.files import FileError, read_bytes, replacing, suffix_of
+from liftcore.io.text import bad_line, worded_lines
 from liftcore.meshes.surface import Indices
 
 TABLE_SUFFIXES = (".txt", ".csv", ".npy")

@@ -5,19 +5,6 @@ from __future__ import annotations
 import codecs
 import re
 from collections.abc import Iterator
-from pathlib import Path
-
-from liftcore.io.files import FileError
-
-
-def read_bytes(path: Path) -> bytes:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise FileError(path, error) from None
-    if not data:
-        raise FileError(path, "is empty")
-    return data
 
 
 def worded_lines(data: bytes) -> Iterator[tuple[int, list[str]]]:

@@ -38,7 +38,7 @@ def checked_mesh(name: str, mesh: Any) -> Surface:
         raise ValueError(f"{name} vertices must have the shape (n, 3), got {points.shape}")
     if faces.ndim != 2 or faces.shape[1] < 3 or not len(faces):
         raise ValueError(f"{name} faces must have the shape (m, 3) with m > 0, got {faces.shape}")
-    checks.refuse(f"{name} vertices", points, ~np.isfinite(points), "finite")
+    checks.finite_array(f"{name} vertices", points)
     rule = f"vertex numbers from 0 to {len(points) - 1}"
     checks.indices(f"{name} faces", faces, len(points), rule)
     fan = [(0, corner - 1, corner) for corner in range(2, faces.shape[1])]

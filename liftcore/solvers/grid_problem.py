@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from liftcore.backends.cell_problem import row_order
 from liftcore.backends.cuda.foreign import ForeignArray, on_host
 from liftcore.backends.cuda.layouts import CudaFootprint
-from liftcore.backends.label_problem import LabelProblem, Penalty
+from liftcore.backends.label_problem import LabelProblem, Penalty, long_axes
 from liftcore.backends.lifting import Answer, Footprint, LiftingBackend
 from liftcore.backends.ranks import Ranks
 from liftcore.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer
@@ -71,7 +71,7 @@ class GridInputs(ABC):
         self._terms = terms = GridTerms.of(shape[:-1], regularizer, spacing, mask, ranks, [values])
         self.grid, self.slab = terms.grid, terms.slab
         self.pixels = math.prod(self.grid)
-        self.axes = max(sum(length > 1 for length in self.grid), 1)
+        self.axes = len(long_axes(self.grid))
         # Along a single axis the two kinds of term are the same.
         self.isotropic = bool(regularizer.isotropic) and self.axes > 1
         arrays = len({id(weight) for weight in terms.weights if weight.ndim})

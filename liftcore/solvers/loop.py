@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,13 @@ from liftcore.result import ConvergenceWarning, Record, Result, Status
 
 Callback = Callable[[Result], object]
 AnySolver = TypeVar("AnySolver", bound="Solver")
+
+if TYPE_CHECKING:  # defaults are in `typing` from Python 3.13 on
+    import typing_extensions
+
+    Kind = typing_extensions.TypeVar("Kind", bound=Result, default=Result, covariant=True)
+else:
+    Kind = TypeVar("Kind")
 
 
 class Figures(NamedTuple):
@@ -96,14 +103,14 @@ def _progress_bar(options: SolveOptions) -> Iterator[Callable[[int, float], None
         yield show
 
 
-class Solver(ABC):
+class Solver(ABC, Generic[Kind]):
     """Base of all solvers. `result` is the latest Result, and None before the first solve."""
 
     _default_max_iter = 10_000
 
     def __init__(self, device: str, started: float, ranks: Ranks | None = None) -> None:
         self._ranks = ranks
-        self.result: Result | None = None
+        self.result: Kind | None = None
         self._device = device
         self._iterations = 0
         self._seconds = time.perf_counter() - started
@@ -167,7 +174,7 @@ class Solver(ABC):
         time_limit: float | None = None,
         callback: Callback | None = None,
         progress: bool = False,
-    ) -> Result:
+    ) -> Kind:
         """Iterate until the residual is at most `tol`. A further call goes on from there.
 
         Ctrl-C raises KeyboardInterrupt as usual, and leaves the best answer so far in `result`.
@@ -201,7 +208,7 @@ class Solver(ABC):
             )
         return result
 
-    def _solve(self, options: SolveOptions) -> Result:
+    def _solve(self, options: SolveOptions) -> Kind:
         started = time.perf_counter()
         self._clock_origin = started - self._seconds
         self._check_unchanged()
@@ -210,7 +217,7 @@ class Solver(ABC):
             with _progress_bar(options) as show:
                 status = self._iterate(options, started, show)
         finally:
-            self.result = self._snapshot(status)
+            self.result = cast(Kind, self._snapshot(status))
             self._seconds = self.result.seconds
         return self.result
 
@@ -245,7 +252,7 @@ class Solver(ABC):
                 asked_to_stop = options.callback.should_stop()
             elif options.callback is not None:
                 converged = self._figures().residual <= options.tol
-                self.result = self._snapshot("converged" if converged else "stopped")
+                self.result = cast(Kind, self._snapshot("converged" if converged else "stopped"))
                 asked_to_stop = bool(options.callback(self.result))
 
     def _run_batch(self, iterations: int, tol: float) -> None:

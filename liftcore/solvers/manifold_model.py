@@ -47,7 +47,7 @@ class ManifoldModel:
         self.reach = self._choose_units()
         gain = 1.0 if metric is None else float(np.linalg.eigvalsh(metric)[0])
         trust, weights = trust * (gain * self.unit**2), weights * self.unit
-        self.energy_unit = _usual(weights) or _usual(trust)
+        self.energy_unit = _usual(weights) or _usual(trust) or 1.0
         self.energy_unit = max(self.energy_unit, _usual(trust) / WIDEST_RANGE)
         with np.errstate(over="ignore"):
             trust, weights = trust / self.energy_unit, weights / self.energy_unit

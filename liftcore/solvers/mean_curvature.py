@@ -96,7 +96,7 @@ class MeanCurvature(Solver):
         demand = devices.Demand(source.what, cells, curvature_bytes(source.shape), trial)
         self._kernels = row_kernels(device, self._threads, demand, BYTES_PER_VALUE * self._values)
         source.load(confidence)
-        finest = min(source.spacing)
+        finest = source.layout.finest
         trust = np.broadcast_to(source.as_planes(source.confidence), source.shape)
         self._trust_unit = float(np.median(trust[trust > 0])) if trust.any() else 1.0
         weight /= finest * self._trust_unit
@@ -141,7 +141,7 @@ class MeanCurvature(Solver):
             )
         self._contrast = min(float(np.std(data, where=trust > 0) if weight else 1) / unit, 1)
         self._unit, self._weight = unit, weight / unit**2
-        reach = [min(source.spacing) / step for step in source.spacing]
+        reach = source.layout.inverse_spacing
         data, start = ((image - self._offset) / unit for image in (data, start))
         self._buffers = CurvatureBuffers(self._kernels, data * (trust > 0), trust, start, reach)
         struct = self._buffers.struct

@@ -16,6 +16,7 @@ from liftcore.operators import Mask, Operator
 from liftcore.operators.base import Array, grid_shape
 from liftcore.operators.matrices import Matrix, user_matrix
 from liftcore.solvers import devices, grid_inputs
+from liftcore.solvers.row_layout import RowLayout
 
 # The operator's own arrays, in copies of the image and of the data.
 OPERATOR_COPIES = 8
@@ -45,7 +46,7 @@ class Measurement:
     ) -> None:
         if isinstance(operator, list | tuple):
             operator = checks.number_array("operator", operator)
-        self._given = given = checks.number_array("data", data)
+        self._given = given = checks.number_array("data", checks.true_colours(data))
         self._axis = _channel_axis(given, channel_axis, operator)
         self._view = view = self._channels_first(given)
         asked = None if shape is None else grid_shape(shape)
@@ -70,11 +71,9 @@ class Measurement:
         self.operator: Operator | None = None if isinstance(operator, Mask) else operator
         self._complex = self.operator is not None and self.operator._complex_image
 
-        spacings = grid_inputs.grid_spacing(spacing, len(self.grid))
-        self.long_axes = [a for a in reversed(range(len(self.grid))) if self.grid[a] > 1] or [0]
-        self.spacing = [spacings[a] for a in self.long_axes]  # of x, y and z
-        lengths = (*(self.grid[a] for a in self.long_axes), 1, 1)[2::-1]
-        self.shape = (len(view) * (1 + self._complex), *lengths)
+        self.layout = layout = RowLayout(self.grid, spacing)
+        self.long_axes, self.spacing = layout.long_axes, layout.spacing
+        self.shape = (len(view) * (1 + self._complex), *layout.shape)
         self.what = f"restoring shape {self.grid} with {len(view)} channels"
 
     def _channels_first(self, array: Array) -> Array:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from liftcore.backends.ranks import ranks_of
 from liftcore.backends.rows import plane_size
+from liftcore.backends.slabs import renew
 from liftcore.solvers import devices
 from liftcore.solvers.coarsening import Array
 from liftcore.solvers.conductances import Varying
@@ -120,8 +121,7 @@ class Multigrid(Solver):
             # A snapshot may be taken on one rank alone, and cannot ask the others then.
             top = self._top
             top.write(top.u, self._inputs.without_means(top.read(top.u)))
-            with top.exchange(top.u):
-                pass
+            renew(top.exchange(top.u))
         self._measure()
 
     def _plain_step(self) -> None:

@@ -102,6 +102,8 @@ class BalancedSteps:
             for name, last in self._marks.items()
         }
         self._marks, self._epoch_end = marks, round(EPOCH_GROWTH * iterations)
+        if moved.get("fit") and moved["image"] and not moved["flow"]:  # the weight is 0
+            self._ratio = _towards(self._ratio, moved["image"] / moved["fit"], 1e-9, 1e12)
         if not moved or not min(moved.values()) > 0:
             return
         if self._slopes:

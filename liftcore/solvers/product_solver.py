@@ -82,7 +82,7 @@ def require_matching_memory(source_faces: int, target_faces: int, advice: str) -
     machine.require_memory(needed, f"matching {source_faces} with {target_faces} faces", advice)
 
 
-class ProductSolver(Solver):
+class ProductSolver(Solver[MatchResult]):
     def __init__(
         self,
         meshes: tuple[Mended, Mended],
@@ -105,11 +105,8 @@ class ProductSolver(Solver):
         if gpu is not None:
             gpu.require_memory(needed, demand.what, "use fewer faces, or device='cpu'")
         self._backend: MatchingBackend = host if gpu is None else CudaMatching(problem, gpu)
-        try:
+        with devices.freed_on_error(self._backend):
             self._programme = MatchingProgramme(problem, host, self._backend)
-        except BaseException:
-            self._backend.close()
-            raise
         self._matching: Columns | None = None
         self._rounding_is_due, self._deadline = False, math.inf
         super().__init__(self._backend.device, started)

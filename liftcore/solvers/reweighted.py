@@ -17,7 +17,8 @@ from liftcore.backends.diffusion import ConjugateGradients, Differences, System
 from liftcore.operators import Wavelet
 from liftcore.operators.base import Array
 from liftcore.result import Result, Status
-from liftcore.solvers.loop import Callback, Figures, Solver
+from liftcore.solvers import devices
+from liftcore.solvers.loop import Figures, Solver
 from liftcore.solvers.measurement import Measurement
 from liftcore.solvers.trials import DiffusionTrial
 
@@ -84,8 +85,11 @@ def exponent(name: str, value: object) -> float:
     return checks.number(name, value)
 
 
-class Reweighted(Solver):
-    """Lowers a smoothed energy by linear solves, and narrows the smoothing as it settles."""
+class Reweighted(Solver[SmoothedResult]):
+    """Lowers a smoothed energy by linear solves, and narrows the smoothing as it settles.
+
+    An iteration is one linear solve.
+    """
 
     def __init__(
         self,
@@ -99,12 +103,7 @@ class Reweighted(Solver):
         started: float,
     ) -> None:
         self._source, self._threads = source, machine.select_threads(place[1])
-        weights = checks.weights("weight", weight)
-        if weights.shape not in ((), source.grid):
-            raise ValueError(
-                f"weight must be a number or have the image's shape {source.grid}, got "
-                f"{weights.shape}"
-            )
+        self._weight: Array = source.layout.plane("weight", weight)
         self._wavelet_weight = checks.weight("wavelet_weight", wavelet[0])
         self._fixed = smoothing is not None
         if self._fixed and not 1e-100 < checks.weight("smoothing", smoothing) < 1e100:
@@ -115,7 +114,6 @@ class Reweighted(Solver):
         on_host = 8 * pixels * channels * (7 * axes + 16)
         self._kernels = source.place(place[0], self._threads, on_device, on_host, DiffusionTrial())
         source.load(confidence)
-        self._weight = source.as_planes(weights.astype(np.float64)[None])[0]
         self._differences = Differences([1 / h for h in source.spacing])
 
         self._point = self._point_at(source.first_guess(initial))
@@ -129,11 +127,8 @@ class Reweighted(Solver):
         self._change, self._stage_length = 1.0, 0
         self._energy: float | None = None  # found when it is asked for
         self._mean_gain = source.mean_gain()
-        try:
+        with devices.freed_on_error(self._kernels.arena):
             self._linear = ConjugateGradients(self._kernels, source.shape, self._differences)
-        except BaseException:
-            self._kernels.arena.close()  # the traceback would keep the device's memory
-            raise
         super().__init__(self._kernels.device, started)
 
     @abstractmethod
@@ -212,17 +207,6 @@ class Reweighted(Solver):
     def _snapshot(self, status: Status) -> SmoothedResult:
         common = vars(super()._snapshot(status))
         return SmoothedResult(**common, smoothing=self._smoothing, smoothed_energy=self._smoothed)
-
-    def solve(
-        self,
-        tol: float = 1e-3,
-        max_iter: int | None = None,
-        time_limit: float | None = None,
-        callback: Callback | None = None,
-        progress: bool = False,
-    ) -> SmoothedResult:
-        """See `Lifting.solve`. An iteration is one linear solve."""
-        return cast(SmoothedResult, super().solve(tol, max_iter, time_limit, callback, progress))
 
     def _release(self) -> None:
         self._kernels.arena.close()

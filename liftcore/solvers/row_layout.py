@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore import checks
-from liftcore.backends import machine
 from liftcore.backends.cpu.rows import CpuRows
 from liftcore.backends.cuda.rows import CudaRows
+from liftcore.backends.label_problem import long_axes
 from liftcore.backends.rows import RowKernels
 from liftcore.solvers import devices, grid_inputs
 
@@ -18,14 +18,15 @@ ADVICE = "use a smaller grid"
 
 
 class RowLayout:
-    """Axes of length one are left out. `inverse_spacing` is for x, y and z, times `finest`."""
+    """Without axes of length one. Lists are for x, y and z; `inverse_spacing` is times `finest`."""
 
     def __init__(self, grid: tuple[int, ...], spacing: object) -> None:
         self.grid, steps = grid, grid_inputs.grid_spacing(spacing, len(grid))
-        long_axes = [a for a in reversed(range(len(grid))) if grid[a] > 1] or [0]
-        self.shape: tuple[int, ...] = (*(grid[a] for a in long_axes), 1, 1)[2::-1]
-        self.finest = min(steps[a] for a in long_axes)
-        self.inverse_spacing = [self.finest / steps[a] for a in long_axes]
+        self.long_axes = long_axes(grid)
+        self.shape: tuple[int, ...] = (*(grid[a] for a in self.long_axes), 1, 1)[2::-1]
+        self.spacing = [steps[a] for a in self.long_axes]
+        self.finest = min(self.spacing)
+        self.inverse_spacing = [self.finest / step for step in self.spacing]
 
     def plane(self, name: str, value: object) -> NDArray[np.float64]:
         """Check a weight: a number, or one for each pixel. The answer broadcasts to `shape`."""
@@ -39,4 +40,4 @@ class RowLayout:
 
 def row_kernels(device: str, threads: int, demand: devices.Demand, on_host: int) -> RowKernels:
     gpu = devices.placed(device, demand, on_host, ADVICE)
-    return CpuRows(machine.select_threads(threads)) if gpu is None else CudaRows(gpu)
+    return CpuRows(threads) if gpu is None else CudaRows(gpu)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from liftcore.meshes.intrinsic import curvatures
 from liftcore.meshes.repair import Mended, mended_pair
 from liftcore.meshes.surface import Points
 from liftcore.solvers import devices
-from liftcore.solvers.loop import Callback, warn_caller
+from liftcore.solvers.loop import SolveOptions, warn_caller
 from liftcore.solvers.product_solver import (
     MatchResult,
     ProductSolver,
@@ -49,7 +49,8 @@ class ShapeMatching(ProductSolver):
         (area(a) + area(b)) * mean of vertex_cost over the three corners + membrane * strain(a, b)
 
     See Schmidt, Windheuser, Schlickewei and Cremers, "Dense Elastic 3D Shape Matching". Work grows
-    with the product of the numbers of faces: beyond a few thousand, use `match_shapes`.
+    with the product of the numbers of faces: beyond a few thousand, use `match_shapes`. `solve`
+    warns if the relaxation is solved and no matching was found near it.
 
     Parameters
     ----------
@@ -100,16 +101,8 @@ class ShapeMatching(ProductSolver):
         """The sum of the descriptors' term, the bending term and `cost`, shaped like `cost`."""
         return self._costs[np.ix_(*(mesh.places for mesh in self._meshes))]
 
-    def solve(
-        self,
-        tol: float = 1e-3,
-        max_iter: int | None = None,
-        time_limit: float | None = None,
-        callback: Callback | None = None,
-        progress: bool = False,
-    ) -> MatchResult:
-        """As for Lifting. Warns if the relaxation is solved and no matching was found near it."""
-        result = cast(MatchResult, super().solve(tol, max_iter, time_limit, callback, progress))
+    def _solve(self, options: SolveOptions) -> MatchResult:
+        result = super()._solve(options)
         warn_if_unmatched(result)
         return result
 

@@ -61,7 +61,7 @@ def interval_ends(intervals: object, values: NDArray[np.float64]) -> NDArray[np.
     wanted = checks.real_array("intervals", intervals).astype(np.float64)
     if wanted.ndim != 1 or not wanted.size:
         raise ValueError(f"intervals must be a count or a list of labels, got shape {wanted.shape}")
-    checks.refuse("intervals", wanted, ~np.isfinite(wanted), "finite")
+    checks.finite_array("intervals", wanted)
     places = np.interp(wanted, values, np.arange(len(values)), left=-0.5, right=most + 0.5)
     ends = places.round().astype(np.int64).clip(0, most)
     slack = 1e-4 * np.diff(values).min() if most else 0
@@ -209,7 +209,7 @@ class PieceInputs(SublabelInputs):
         inside = True if self.mask is None else self.mask[own][..., None]
         a, b, c = (np.where(inside, part, 0).astype(np.float64, copy=False) for part in self._parts)
         checks.weights("cost.a", a)
-        checks.refuse("cost.b", b, ~np.isfinite(b), "finite")
+        checks.finite_array("cost.b", b)
         checks.refuse("cost.c", c, ~(c > -np.inf), "finite or +inf")
         grid_inputs.refuse_bad_costs(c, c.min(-1))
         return [a, b, c] if self.slab is None else [self.slab.widened(part) for part in (a, b, c)]

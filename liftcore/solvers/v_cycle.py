@@ -12,6 +12,7 @@ from liftcore.backends.arenas import Buffer
 from liftcore.backends.levels import GridLevel
 from liftcore.backends.ranks import Ranks
 from liftcore.backends.rows import RowKernels
+from liftcore.backends.slabs import renew
 from liftcore.solvers.coarsening import Line, transfers
 from liftcore.solvers.conductances import Plain, Varying, dense_matrix, with_neighbours
 
@@ -104,8 +105,7 @@ class VCycle:
                 parts = fine.ranks.gather(coarse.read(coarse.f)[slice(*step.layers)])
                 coarse.write(coarse.f, np.concatenate(parts))
                 coarse.write(coarse.u, 0)
-            with coarse.exchange(coarse.u):
-                pass
+            renew(coarse.exchange(coarse.u))
         self._solve_coarsest(*arrays[-1])
         for ((fine, coarse), step), (u, f) in reversed(list(zip(pairs, arrays, strict=False))):
             fine.correct(u, coarse, step.interpolation)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from liftcore import checks
 from liftcore.backends import vector_buffers
 from liftcore.backends.cpu.vector import tabulate
-from liftcore.backends.label_problem import Penalty
+from liftcore.backends.label_problem import Penalty, long_axes
 from liftcore.backends.ranks import Ranks
 from liftcore.backends.vector_problem import ChannelProblem, Labels, MatchCost
 from liftcore.backends.vector_structs import TABLE_TYPES
@@ -56,10 +56,17 @@ def _label_lists(labels: object) -> list[object] | None:
     raise TypeError("labels must be a list with one array of values for each channel")
 
 
+def _lists_channels(cost: Sequence[object], lists: list[object] | None) -> bool:
+    """Nested lists of numbers may be one joint cost, which only the labels can tell."""
+    nested = len(cost) > 0 and isinstance(cost[0], list | tuple)
+    joint = nested and lists is not None and len(lists) != len(cost)
+    return not (joint or isinstance(cost, MatchCost))
+
+
 def read_costs(cost: object, labels: object) -> Costs:
     lists = _label_lists(labels)
     volumes: list[NDArray[Any] | MatchCost]
-    if isinstance(cost, list | tuple) and not isinstance(cost, MatchCost):
+    if isinstance(cost, list | tuple) and _lists_channels(cost, lists):
         volumes = [checks.real_array(f"cost[{i}]", part) for i, part in enumerate(cost)]
         shapes = [volume.shape for volume in volumes]
         if len({shape[:-1] for shape in shapes}) != 1 or not all(shapes):
@@ -115,11 +122,11 @@ class VectorInputs:
                 f"cost must have two or more rows on each rank, got {self.slab.counts}"
             )
         self._pixels = math.prod(self.grid)
-        long_axes = [a for a in reversed(range(len(self.grid))) if self.grid[a] > 1] or [0]
-        self._order = long_axes if self.slab is None else terms.slab_order()
+        order = long_axes(self.grid)
+        self._order = order if self.slab is None else terms.slab_order()
         self.axes = len(self._order)
         self._isotropic, self._coupling = _simplest_form(
-            self._penalty, bool(regularizer.isotropic), regularizer.coupling, len(long_axes)
+            self._penalty, bool(regularizer.isotropic), regularizer.coupling, len(order)
         )
         self._counts = counts = [len(values) for values in costs.values]
         self.what = f"a grid of shape {self.grid} with {' x '.join(map(str, counts))} labels"

@@ -14,7 +14,7 @@ from liftcore.backends.ranks import ranks_of
 from liftcore.regularizers import Regularizer
 from liftcore.result import Result, Status
 from liftcore.solvers.lifting import Lifting
-from liftcore.solvers.loop import Callback, Figures, Solver, in_step
+from liftcore.solvers.loop import Figures, Solver, in_step
 from liftcore.solvers.vector_inputs import VectorInputs, read_costs
 from liftcore.solvers.vector_solver import CoupledChannels
 
@@ -83,7 +83,7 @@ class OneChannel:
         return self.solution(), 1.0
 
 
-class VectorLifting(Solver):
+class VectorLifting(Solver[VectorResult]):
     """Minimise ``sum over pixels x of cost[x, u(x)] + regularizer(u)``, for a vector-valued u.
 
     The problem is NP-hard. `lower_bound` holds at every iteration for every regulariser, and `tol`
@@ -139,17 +139,6 @@ class VectorLifting(Solver):
                 inputs = VectorInputs(costs, regularizer, spacing, mask, ranks)
                 self._engine = CoupledChannels(inputs, device, threads)
         super().__init__(self._engine.device, started, ranks)
-
-    def solve(
-        self,
-        tol: float = 1e-3,
-        max_iter: int | None = None,
-        time_limit: float | None = None,
-        callback: Callback | None = None,
-        progress: bool = False,
-    ) -> VectorResult:
-        """See `Lifting.solve`."""
-        return cast(VectorResult, super().solve(tol, max_iter, time_limit, callback, progress))
 
     def _release(self) -> None:
         self._engine.release()

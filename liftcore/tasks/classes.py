@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends.label_problem import long_axes
 from liftcore.solvers.loop import warn_caller
 from liftcore.tasks import fields
 
@@ -88,7 +89,7 @@ class Sample:
     def estimate(self, centres: Points) -> Points:
         """Fill in the classes that are NaN."""
         fixed, radius = ~np.isnan(centres[:, 0]), 0
-        axes = fields.long_axes(self._grid)
+        axes = len(long_axes(self._grid))
         while not fixed.all():
             points, slopes = self.points(radius)
             tries = [_k_means(points, centres, fixed, seed) for seed in range(STARTS)]

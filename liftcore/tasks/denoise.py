@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from liftcore import checks
 from liftcore.backends import machine
+from liftcore.backends.label_problem import long_axes
 from liftcore.regularizers import COUPLINGS, TV
 from liftcore.result import Result
 from liftcore.solvers import grid_inputs
@@ -167,7 +168,7 @@ def denoise(
 
 def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], wishes: Wishes) -> Plan:
     fit, model, coupling, weight, threshold = wishes
-    axes, channels = fields.long_axes(grid), len(surveys)
+    axes, channels = len(long_axes(grid)), len(surveys)
     noise = float(np.mean([survey.noise for survey in surveys]))
     span = max(survey.high - survey.low for survey in surveys) or noise or 1.0
     faulty = any(survey.faulty for survey in surveys)

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from liftcore import checks
 from liftcore.solvers import grid_inputs
-from liftcore.tasks.images import with_true_colours
 
 ChannelAxis = grid_inputs.ChannelAxis
 
@@ -23,7 +22,7 @@ MEDIAN_MAGNITUDE = 0.6745
 
 def channels_last(name: str, image: object, axis: object) -> tuple[NDArray[Any], int | None]:
     """Return a view (one to three grid axes, channels), and where the channels were."""
-    array = checks.real_array(name, with_true_colours(image))
+    array = checks.real_array(name, checks.true_colours(image))
     found = grid_inputs.channel_axis(array.shape, axis)
     view = array[..., None] if found is None else np.moveaxis(array, found, -1)
     if not (array.size and 2 <= view.ndim <= 4):
@@ -32,11 +31,6 @@ def channels_last(name: str, image: object, axis: object) -> tuple[NDArray[Any],
             f"shape {array.shape}"
         )
     return view, found
-
-
-def long_axes(grid: tuple[int, ...]) -> int:
-    """Count the axes along which there are differences; at least one."""
-    return max(sum(length > 1 for length in grid), 1)
 
 
 def refuse_unless_finite(name: str, array: NDArray[Any], mask: NDArray[np.bool_] | None) -> None:

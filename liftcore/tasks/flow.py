@@ -108,7 +108,7 @@ def optical_flow(
         threads=job.threads,
     )
     limit = MAX_ITER if max_iter is None else max_iter
-    result: Any = job.solve(solver, shown=_x_first, max_iter=limit)
+    result = job.solve(solver, shown=_x_first, max_iter=limit)
     if result.status == "max_iter" and max_iter is None:
         warn_caller(
             f"stopped at the default limit of {MAX_ITER} iterations with gap {result.gap:.3g}, "
@@ -142,6 +142,6 @@ def _tabulated(matches: MatchCost, threads: int) -> NDArray[np.uint8]:
     return tabulate(matches, range(matches.first[0].size), threads).reshape(matches.shape)
 
 
-def _x_first(result: Any) -> dict[str, Any]:
+def _x_first(result: VectorResult) -> dict[str, Any]:
     """The solver's channels are y and then x, so that a row of costs lies along a row of pixels."""
     return {name: getattr(result, name)[..., ::-1].copy() for name in ("solution", "interpolated")}

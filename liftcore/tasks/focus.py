@@ -90,7 +90,9 @@ def depth_from_focus(
 
     low, high = min(float(f.min()) for f in frames), max(float(f.max()) for f in frames)
     scale = 1 / (high - low or 1)
-    greys = job.in_parallel(lambda k: ((frames[k].mean(2) - low) * scale).astype(np.float32), count)
+    greys = job.in_parallel(
+        lambda k: ((frames[k].mean(2, float) - low) * scale).astype(np.float32), count
+    )
     moves = alignment.transforms(greys) if checks.flag("align", align) else [np.eye(3)] * count
     # Interpolation blurs unevenly, so the sharpness is measured first and moved afterwards.
     maps = job.in_parallel(lambda k: alignment.warped(_sharpness(greys[k]), moves[k]), count)
@@ -140,7 +142,7 @@ def _positions(positions: object, count: int) -> Map:
         raise ValueError(
             f"positions must have a value for each of {count} frames, got {values.shape}"
         )
-    checks.refuse("positions", values, ~np.isfinite(values), "finite")
+    checks.finite_array("positions", values)
     rises = np.sign(np.diff(values.astype(np.float64)))
     checks.refuse(
         "positions", values, np.append(False, rises * rises[0] <= 0), "increasing or decreasing"

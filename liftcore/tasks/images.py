@@ -6,21 +6,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image
 
 from liftcore import checks
 
 
-def with_true_colours(image: object) -> object:
-    """Convert a PIL image whose numbers are not colours."""
-    if isinstance(image, Image.Image) and image.mode in ("P", "PA", "CMYK", "YCbCr"):
-        return image.convert("RGBA").convert("RGB")
-    return image
-
-
 def image_channels(name: str, image: object) -> NDArray[Any]:
     """Return a view (height, width, 1 or 3). An alpha channel is left out."""
-    array = checks.real_array(name, with_true_colours(image))
+    array = checks.real_array(name, checks.true_colours(image))
     if array.size == 0 or not (array.ndim == 2 or (array.ndim == 3 and array.shape[2] <= 4)):
         raise ValueError(
             f"{name} must be an image of shape (height, width) or (height, width, 1 to 4 "
@@ -28,8 +20,7 @@ def image_channels(name: str, image: object) -> NDArray[Any]:
         )
     if array.ndim == 3:
         array = array[..., : 1 if array.shape[2] < 3 else 3]
-    if array.dtype.kind == "f":
-        checks.refuse(name, array, ~np.isfinite(array), "finite")
+    checks.finite_array(name, array)
     return array if array.ndim == 3 else array[..., None]
 
 

@@ -9,9 +9,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from liftcore.backends.ranks import Ranks
 from liftcore.result import Result
 from liftcore.solvers import devices
@@ -48,21 +45,18 @@ class Job:
 
     def solve(
         self,
-        solver: Solver,
+        solver: Solver[AnyResult],
         time_share: float = 1,
-        origin: ArrayLike | None = None,
-        shown: Callable[[Result], dict[str, Any]] | None = None,
+        shown: Callable[[AnyResult], dict[str, Any]] | None = None,
         **changes: Any,
-    ) -> Result:
+    ) -> AnyResult:
         """Solve until `time_share` of the time limit is used up, and close the solver.
 
-        `origin` is added to each solution, or `shown` gives the fields to replace in each result.
-        `changes` replace some of the caller's options.
+        `shown` gives the fields to replace in each result. `changes` replace some of the caller's
+        options.
         """
 
-        def moved(result: Result) -> Result:
-            if origin is not None:
-                return dataclasses.replace(result, solution=np.add(result.solution, origin))
+        def moved(result: AnyResult) -> AnyResult:
             return result if shown is None else dataclasses.replace(result, **shown(result))
 
         with solver:
@@ -81,7 +75,7 @@ class Job:
             "tol": max(tol, self.options.tol),
             "max_iter": min(max_iter, max_iter if asked is None else asked),
         }
-        return self.solve(solver, time_share, None, callback=None, progress=False, **limits)
+        return self.solve(solver, time_share, callback=None, progress=False, **limits)
 
     def finish(self, kind: type[AnyResult], result: Result, **fields: Any) -> AnyResult:
         fields["seconds"] = time.perf_counter() - self._started

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import time
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -110,7 +110,7 @@ def match_shapes(
         costs = likeness.carried_over(before, maps, coarse)
         reduced = [len(mesh.surface.faces) for mesh in level.meshes] != sizes
         solver = _LevelSolver(level.meshes, costs, MEMBRANE_WEIGHT, **job.place, reduced=reduced)
-        result = cast(MatchResult, job.solve(solver, 0.4 + 0.5 * (number / len(levels)) ** 2))
+        result = job.solve(solver, 0.4 + 0.5 * (number / len(levels)) ** 2)
         maps = solver.maps
         if result.status == "stopped" or job.deadline(0.9) < time.perf_counter():
             break
@@ -154,7 +154,7 @@ def _checked_features(features: Any, source: Mended, target: Mended) -> list[Poi
         )
     both = np.concatenate(rows).reshape(len(rows[0]) + len(rows[1]), -1)
     for part in rows:
-        checks.refuse("features", part, ~np.isfinite(part), "finite")
+        checks.finite_array("features", part)
     both /= np.abs(both).max(initial=0) or 1
     both = (both - both.mean(0)) / (math.sqrt(2 * both.var(0).sum()) or 1)
     return np.split(both, [len(rows[0])])

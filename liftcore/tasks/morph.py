@@ -61,7 +61,7 @@ def interpolate_shapes(source: Any, target: Any, solution: ArrayLike, shares: Ar
     if partners.shape != given.shape[:1]:
         raise ValueError(f"solution must have the shape {given.shape[:1]}, got {partners.shape}")
     checks.indices("solution", partners, len(goals), f"vertex numbers from 0 to {len(goals) - 1}")
-    checks.refuse("shares", amounts, ~np.isfinite(amounts), "finite")
+    checks.finite_array("shares", amounts)
 
     mesh = mended("source", source)
     start = given[mesh.numbers]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends.label_problem import long_axes
 from liftcore.tasks import fields
 
 Map = NDArray[np.float64]
@@ -69,7 +70,7 @@ def _range_without_strays(plane: Map, smooth: Map, quantiles: Map) -> tuple[floa
 
     width = 4 * (quantiles[-1] - quantiles[0]) or np.inf
     usual = smooth[(smooth >= quantiles[0] - width) & (smooth <= quantiles[-1] + width)]
-    ends, side = [usual.min(), usual.max()], SOLID_SIDES[fields.long_axes(plane.shape) - 1]
+    ends, side = [usual.min(), usual.max()], SOLID_SIDES[len(long_axes(plane.shape)) - 1]
     if len(usual) < len(smooth):
         for beyond in plane < quantiles[0] - width, plane > quantiles[-1] + width:
             if (solid := ndimage.minimum_filter(beyond, side, mode="wrap")).any():

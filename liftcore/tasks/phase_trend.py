@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends.label_problem import long_axes
 from liftcore.tasks import fields
 
 Map = NDArray[np.float64]
@@ -66,11 +67,11 @@ def _exact_integral(phase: Map, inside: NDArray[np.bool_]) -> Map | None:
 
 def noise_level(phase: Map, trust: Map) -> float:
     """Return the noise in radians: it shortens the mean phasor of the mixed differences."""
-    if fields.long_axes(phase.shape) > 1 and _is_consistent(phase, trust > 0):
+    if len(long_axes(phase.shape)) > 1 and _is_consistent(phase, trust > 0):
         return 0.0  # what looks like noise may be a rough surface, and is harmless either way
     block = fields.central_block(phase.shape, trust > 0)
     values = np.where(trust > 0.5 * trust[block].max(), phase, np.nan)[block]
-    squares = 4 if fields.long_axes(phase.shape) > 1 else 6
+    squares = 4 if len(long_axes(phase.shape)) > 1 else 6
     details = fields.finest_details(values) * math.sqrt(squares)
     coherence = float(np.cos(details).mean()) if details.size else 1.0
     return math.sqrt(-2 * math.log(max(coherence, 1e-2)) / squares)
@@ -140,7 +141,7 @@ def _integral(
 
 def trend(phase: Map, trust: Map, noise: float, threads: int) -> tuple[Map, list[Map]]:
     """Also returns the trust in each axis's edges."""
-    axes = fields.long_axes(phase.shape)
+    axes = len(long_axes(phase.shape))
     width = (1.0 + 2.5 * noise**2) ** (2 / axes) * min(noise / 0.3, 1)
     phasor = np.exp(1j * phase).astype(np.complex64)
     found = [_along(axis, phasor, trust, width) for axis in range(phase.ndim)]

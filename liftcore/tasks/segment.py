@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from liftcore import checks
 from liftcore.backends import machine
+from liftcore.backends.label_problem import long_axes
 from liftcore.regularizers import TV
 from liftcore.result import Result
 from liftcore.solvers import grid_inputs
@@ -119,16 +120,15 @@ def segment(
     what = f"segmenting shape {grid} into {count} classes"
     machine.require_memory(4 * count * math.prod(grid), what, "use fewer classes, or crop")
     fields.refuse_unless_finite("image", pixels[..., 0] if axis is None else pixels, inside)
-    if inside is not None and not inside.any():
-        raise ValueError("mask must be true somewhere")
-
-    sample = Sample(pixels, inside)
+    # Under an empty mask the image may hold anything, and the classes have nothing to go by.
+    empty = inside is not None and not inside.any()
+    sample = Sample(np.zeros((1, pixels.shape[-1])), None) if empty else Sample(pixels, inside)
     centres = _centres(sample, given, pixels, marks)
     spread = max(sample.spread(centres), 1e-3 * least_distance(centres)) or 1.0
     unit = 2 * spread * (least_distance(centres) or 1.0)
     kind = _TwoClasses if count == 2 else _ManyClasses
     cost = _cost(sample, pixels, centres, unit, marks, job)
-    regularizer = TV(weight * EDGE_WEIGHTS[fields.long_axes(grid) - 1], isotropic=False)
+    regularizer = TV(weight * EDGE_WEIGHTS[len(long_axes(grid)) - 1], isotropic=False)
     solver = kind(cost, regularizer, None, steps, inside, **job.place)
     del cost
     result = job.solve(solver)
@@ -157,7 +157,7 @@ def _given_classes(classes: object, channels: int, marks: NDArray[Any] | None) -
             f"classes must have a value for each of the image's {channels} channels, got shape "
             f"{given.shape}"
         )
-    checks.refuse("classes", given, ~np.isfinite(given), "finite")
+    checks.finite_array("classes", given)
     return given.reshape(count, channels).astype(np.float64)
 
 

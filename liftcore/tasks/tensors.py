@@ -120,7 +120,9 @@ def fit_tensors(
         limits: dict[str, Any] = {"tol": 0, "max_iter": TRIAL_ITERATIONS, "progress": False}
         return job.solve(solver, CHOOSING_TIME_SHARE, callback=None, **limits).solution
 
-    if weight is None:
+    if weight is not None or not inside.any():
+        weight = checks.weights("weight", 0 if weight is None else weight)
+    else:
         block = fields.central_block(grid, inside, tensor_weight.SAMPLE_VOXELS)
         sample = scan[block], fits[block], inside[block]
         choice = tensor_weight.choose(table, *sample, steps, partial(smooth, known=inside[block]))
@@ -149,7 +151,7 @@ def _plain_fits(
         inside[part] &= signals.max(-1) > 0
         positive = signals[(signals > 0) & inside[part][..., None]]
         floor = min(floor, float(positive.min())) if positive.size else floor
-    if not inside.any():
+    if not inside.any() and (mask is None or mask.any()):
         raise ValueError("dwi must have a voxel with a positive value and no NaN, within the mask")
     for part in parts:
         fits[part][inside[part]] = table.fit(scan[part][inside[part]], floor)

@@ -15,7 +15,6 @@ from liftcore.result import Result
 from liftcore.solvers.loop import Callback, SolveOptions
 from liftcore.solvers.multigrid import Multigrid
 from liftcore.tasks import fields
-from liftcore.tasks.images import with_true_colours
 from liftcore.tasks.job import Job
 
 Plane = NDArray[np.float32]
@@ -90,6 +89,7 @@ def tonemap(
         number = checks.real_array(name, value)
         if number.ndim or not least <= number <= most:
             raise ValueError(f"{name} must be a number from {least} to {most}, got {value}")
+    image = checks.real_array("image", checks.true_colours(image))
     colours, luminance = _radiance(image)
     logs = np.log(luminance).astype(np.float32)
     factors, source = _attenuation(logs, float(compression)), np.zeros(logs.shape)
@@ -109,7 +109,7 @@ def tonemap(
     colours /= (luminance + grey)[..., None]
     colours **= saturation
     colours *= (shown * 2.0**exposure)[..., None]
-    solution = _encoded(colours).reshape(*logs.shape, *colours.shape[2:] * (np.ndim(image) == 3))
+    solution = _encoded(colours).reshape(*logs.shape, *colours.shape[2:] * (image.ndim == 3))
     return job.finish(ToneResult, result, solution=solution, certified=result.solution)
 
 
@@ -124,9 +124,8 @@ def _ends(logs: NDArray[Any]) -> tuple[float, float]:
     return dark, max(white, (dark + peak) / 2)
 
 
-def _radiance(image: object) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _radiance(array: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return the channels and their luminance, from above 0 to 1."""
-    array = checks.real_array("image", with_true_colours(image))
     if not (array.size and (array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (1, 3, 4)))):
         raise ValueError(
             f"image must be (height, width), perhaps with 1, 3 or 4 channels, got {array.shape}"
@@ -134,14 +133,12 @@ def _radiance(image: object) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     grid = array.shape[:2]
     needed = BYTES_PER_PIXEL * grid[0] * grid[1]
     machine.require_memory(needed, f"tone mapping shape {grid}", "scale the image down")
-    colours = np.fmax(array.reshape(*grid, -1)[..., :3], 0, dtype=np.float64)
-    brightest = colours.max(where=colours < np.inf, initial=0)
-    if not brightest:
-        raise ValueError("image must have a finite value above 0")
+    colours = np.fmax(array.reshape(*grid, -1)[..., :3], 0, dtype=np.float64, order="C")
+    brightest = colours.max(where=colours < np.inf, initial=0) or 1.0
     np.minimum(colours, brightest, out=colours)
     colours /= brightest
     luminance = colours @ LUMA if colours.shape[2] == 3 else colours[..., 0].copy()
-    lit = luminance[luminance > 0]
+    lit = luminance[luminance > 0] if luminance.any() else np.ones(1)
     darkest = max(_percentile(lit, DARK_PERCENT), _percentile(lit, WHITE_PERCENT) / 2**MOST_STOPS)
     return colours, np.maximum(luminance, darkest)
 

@@ -116,7 +116,7 @@ def unwrap_phase(
             cost, regularizer, labels, steps, None if inside.all() else inside, **job.place
         )
         del cost
-        result = job.solve(solver, origin=trend)
+        result = job.solve(solver, shown=lambda result: {"solution": result.solution + trend})
         crowded = parts.mean(np.abs(result.solution - trend) > labels[-2]) > 1e-3
         if result.status != "converged" or not crowded.any() or turns >= MOST_TURNS:
             break

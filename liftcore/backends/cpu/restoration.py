@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.backends import machine
-from liftcore.backends.arenas import Arena, HostArena
+from liftcore.backends.arenas import HostKernels
 from liftcore.backends.cpu import load_kernels
 from liftcore.backends.restoration_structs import Diffusion, DiffusionPass, Restoration
 
@@ -30,15 +29,7 @@ def correlated(values: NDArray[Any], taps: NDArray[np.float64], threads: int) ->
     return corner(out, np.subtract(grid, taps.shape) + 1)
 
 
-class CpuRestoration:
-    device = "cpu"
-    require_memory = staticmethod(machine.require_memory)
-
-    def __init__(self, threads: int) -> None:
-        self.arena: Arena = HostArena()
-        self._threads, self._kernels = threads, load_kernels()
-        self.lanes: int = self._kernels.LANES
-
+class CpuRestoration(HostKernels):
     def prepare(self, problem: Restoration) -> int:
         return int(problem.shape[1] * problem.shape[2])
 

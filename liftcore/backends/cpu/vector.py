@@ -5,21 +5,13 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.backends import machine
-from liftcore.backends.arenas import Arena, Constants, HostArena
+from liftcore.backends.arenas import Constants, HostArena, HostKernels
 from liftcore.backends.cpu import aligned_zeros, load_kernels, scalar_kernels
 from liftcore.backends.vector_problem import ChannelProblem, Labels, MatchCost
 from liftcore.backends.vector_structs import Pass, VectorProblem, VectorState, VectorStep
 
 
-class CpuVectorKernels:
-    device = "cpu"
-    require_memory = staticmethod(machine.require_memory)
-
-    def __init__(self, threads: int) -> None:
-        self.arena: Arena = HostArena()
-        self._threads, self._kernels = threads, load_kernels()
-
+class CpuVectorKernels(HostKernels):
     def prepare(self, problem: VectorProblem, state: VectorState) -> int:
         state.period = 3  # any above 2 puts no pixel at an end
         return int(problem.pixels // problem.shape[0])

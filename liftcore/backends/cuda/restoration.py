@@ -5,11 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.backends import arenas
-from liftcore.backends.cuda.gpu import Gpu
+from liftcore.backends.cuda.device_kernels import DeviceKernels
 from liftcore.backends.cuda.kernels import Argument, load_kernels
 from liftcore.backends.cuda.layouts import WARP, striding_warps
-from liftcore.backends.cuda.memory import Arena
 from liftcore.backends.cuda.sources import Variant
 from liftcore.backends.restoration_structs import (
     Diffusion,
@@ -25,16 +23,7 @@ def variant(axes: int, real_bytes: int) -> Variant:
     return Variant("restoration/restoration.cu", (("AXES", axes), ("REAL_BYTES", real_bytes)))
 
 
-class CudaRestoration:
-    lanes = WARP
-
-    def __init__(self, gpu: Gpu) -> None:
-        self.arena: arenas.Arena = Arena(gpu)
-        self.device, self._gpu = gpu.name, gpu
-
-    def require_memory(self, needed: int, what: str, advice: str) -> None:
-        self._gpu.require_memory(needed, what, advice)
-
+class CudaRestoration(DeviceKernels):
     def prepare(self, problem: Restoration) -> int:
         if not hasattr(self, "_scratch"):
             each = 8 * WARP * (10 * problem.channels + 32)  # see Restoration::scratch_size

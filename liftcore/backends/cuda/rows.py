@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from liftcore.backends import arenas
+from liftcore.backends.cuda.device_kernels import DeviceKernels
 from liftcore.backends.cuda.gpu import Gpu
 from liftcore.backends.cuda.kernels import load_kernels
 from liftcore.backends.cuda.layouts import WARP, striding_warps
-from liftcore.backends.cuda.memory import Arena
 from liftcore.backends.cuda.sources import Variant
 from liftcore.backends.levels import MultigridLevel
 from liftcore.backends.manifold import Manifold
@@ -42,16 +42,10 @@ def _warps(grid: RowGrid) -> int:
     return striding_warps(runs, 8 * WARP * grid.scratch_size + 1)
 
 
-class CudaRows:
-    lanes = WARP
-
+class CudaRows(DeviceKernels):
     def __init__(self, gpu: Gpu) -> None:
-        self.arena: arenas.Arena = Arena(gpu)
-        self.device, self._gpu = gpu.name, gpu
+        super().__init__(gpu)
         self._scratch: list[arenas.Buffer] = []
-
-    def require_memory(self, needed: int, what: str, advice: str) -> None:
-        self._gpu.require_memory(needed, what, advice)
 
     def prepare(self, grid: RowGrid) -> int:
         self._scratch.append(self.arena.zeros(_warps(grid) * WARP * grid.scratch_size, "f8"))

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from liftcore.backends import arenas
 from liftcore.backends.cpu import load_kernels as host_kernels
+from liftcore.backends.cuda.device_kernels import DeviceKernels
 from liftcore.backends.cuda.gpu import Gpu
 from liftcore.backends.cuda.kernels import load_kernels
 from liftcore.backends.cuda.layouts import WARP, striding_warps
-from liftcore.backends.cuda.memory import Arena
 from liftcore.backends.cuda.sources import Variant
 from liftcore.backends.own_rows import Zone
 from liftcore.backends.vector_structs import Pass, VectorProblem, VectorState, VectorStep
@@ -20,13 +19,10 @@ def variant(axes: int) -> Variant:
     return Variant("vector/vector.cu", (("AXES", max(axes, 2)),))
 
 
-class CudaVectorKernels:
+class CudaVectorKernels(DeviceKernels):
     def __init__(self, gpu: Gpu, axes: int) -> None:
-        self.arena: arenas.Arena = Arena(gpu)
-        self.device, self._gpu, self._kernels = gpu.name, gpu, load_kernels(gpu, variant(axes))
-
-    def require_memory(self, needed: int, what: str, advice: str) -> None:
-        self._gpu.require_memory(needed, what, advice)
+        super().__init__(gpu)
+        self._kernels = load_kernels(gpu, variant(axes))
 
     def prepare(self, problem: VectorProblem, state: VectorState) -> int:
         each = host_kernels().vector_scratch_bytes(problem)
