@@ -51,7 +51,13 @@ def scene(grid: Grid, *channels: int) -> Array:
 
 def _pair(names: str, grid: Grid) -> dict[str, Array]:
     first = scene(grid, 3)
-    return dict(zip(names.split(), (first, np.roll(first, -2, 1)), strict=True))
+    return dict(
+        zip(
+            names.split(),
+            (first, np.roll(first, -2, 1) // 10 * 9 + noise(first.shape, 10, 3)),
+            strict=True,
+        )
+    )
 
 
 def _scan(grid: Grid) -> dict[str, Any]:
@@ -59,6 +65,11 @@ def _scan(grid: Grid) -> dict[str, Any]:
     dwi = scene(grid, len(bvals)) // 2 + np.uint8(10)
     dwi[..., 0] += 40
     return {"dwi": dwi, "bvals": bvals, "bvecs": bvecs}
+
+
+def _ramp(grid: Grid) -> Array:
+    phase = np.indices(grid).sum(0) / 3 + noise(grid) / 30
+    return np.asarray(np.rint(phase % (2 * np.pi)), np.uint8)
 
 
 def _meshes(grid: Grid) -> dict[str, Any]:
@@ -101,7 +112,7 @@ TASKS = {
         lc.optical_flow, lambda grid: _pair("first second", grid) | {"max_motion": 4}
     ),
     "segment": Case(lc.segment, lambda grid: {"image": scene(grid), "classes": [25, 75]}),
-    "unwrap_phase": Case(lc.unwrap_phase, lambda grid: {"wrapped": scene(grid) // 16}),
+    "unwrap_phase": Case(lc.unwrap_phase, lambda grid: {"wrapped": _ramp(grid)}),
     "depth_from_focus": Case(
         lc.depth_from_focus, lambda grid: {"stack": np.moveaxis(scene(grid, 6), -1, 0).copy()}
     ),

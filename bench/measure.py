@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import ctypes
 import multiprocessing
 import resource
 import statistics
@@ -28,10 +29,21 @@ def median_seconds(work: Callable[[], object], repeats: int) -> float:
     return statistics.median(once() for _ in range(repeats))
 
 
+def _status_megabytes(key: str) -> float:
+    words = Path("/proc/self/status").read_text().split()
+    return int(words[words.index(key) + 1]) * 1024 / 1e6
+
+
+def reset_peak() -> float:
+    """Let the peak start anew from the megabytes in use, and return those. For Linux only."""
+    ctypes.CDLL(None).malloc_trim(0)  # freed pages would be used again unseen
+    Path("/proc/self/clear_refs").write_text("5")
+    return _status_megabytes("VmRSS:")
+
+
 def peak_megabytes() -> float:
     if sys.platform == "linux":  # getrusage would report the parent's peak too
-        words = Path("/proc/self/status").read_text().split()
-        return int(words[words.index("VmHWM:") + 1]) * 1024 / 1e6
+        return _status_megabytes("VmHWM:")
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 

@@ -14,9 +14,18 @@ from liftcore.backends.cpu import load_kernels
 ADVICE = "use fewer samples or a smaller grid"
 
 
-def least_hull_bytes(layout: CellLayout, real_bytes: int) -> int:
-    """The number of corners depends on the costs. This is for the two ends alone."""
-    return layout.rows * layout.tiles * layout.levels * (16 + 4 * layout.lanes * real_bytes)
+def hull_bytes(layout: CellLayout, corners: float) -> int:
+    """In float32, for this many corners in the mean hull."""
+    return round(layout.rows * layout.tiles * layout.levels * (16 + 8 * layout.lanes * corners))
+
+
+def corner_counts(costs: NDArray[np.float64], places: NDArray[np.float64]) -> NDArray[np.intp]:
+    """Count the corners of each row's lower hull: no slope into one is as steep as one out."""
+    before = np.tri(len(places), k=-1, dtype=bool)
+    with np.errstate(all="ignore"):
+        slopes = (costs[:, :, None] - costs[:, None]) / (places[:, None] - places)
+    entering = slopes.max(2, where=before, initial=-np.inf)
+    return np.asarray((entering < slopes.min(2, where=before.T, initial=np.inf)).sum(1).clip(2))
 
 
 def build_hulls(

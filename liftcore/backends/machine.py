@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import os
 import resource
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import cast
 
@@ -17,6 +18,8 @@ CGROUPS = Path("/sys/fs/cgroup")
 
 # Asking the system takes longer than solving a problem this small.
 NEGLIGIBLE_BYTES = 2**24
+
+_dry_run = ContextVar("dry_run", default=False)
 
 
 def _words(path: Path) -> list[str]:
@@ -79,16 +82,37 @@ def available_memory() -> int:
             if len(figures) == 2 and figures[0].isdigit():
                 reclaimable = _number_after(group / "memory.stat", cache_key) or 0
                 limits.append(int(figures[0]) - int(figures[1]) + reclaimable)
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        limits.append(address_space - (_number_after(PROC / "self/status", "VmSize:") or 0) * 1024)
+    for kind, key in (resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:"):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limits.append(limit - (_number_after(PROC / "self/status", key) or 0) * 1024)
     return max(min(limits), 0)
+
+
+class _Estimate(Exception):
+    """Carries the bytes out of a dry run."""
 
 
 def require_memory(needed: int, what: str, advice: str) -> None:
     """Raise MemoryError, before anything is allocated, unless `needed` bytes are available."""
+    if _dry_run.get():
+        raise _Estimate(needed)
     if needed > NEGLIGIBLE_BYTES and needed > (available := available_memory()):
         raise MemoryError(
             f"{what} needs {needed:,} bytes ({needed / 1e9:.3g} GB) of memory, "
             f"but {available / 1e9:.3g} GB are available: {advice}"
         )
+
+
+def estimated_bytes(start: Callable[[], object]) -> int:
+    """Run a solver or a task up to its memory check, and return what it asks for.
+
+    Each makes that check before it copies anything, so broadcast arrays can stand for its input.
+    """
+    token = _dry_run.set(True)
+    try:
+        start()
+    except _Estimate as estimate:
+        return int(estimate.args[0])
+    finally:
+        _dry_run.reset(token)
+    raise AssertionError("it did not check the memory")

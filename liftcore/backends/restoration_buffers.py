@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from liftcore.backends.arenas import Constants
 from liftcore.backends.restoration_structs import (
@@ -120,10 +120,11 @@ class RestorationBuffers:
         """Return the state (slot, channel, z, y, x), which the next step may change."""
         return self._slots(self._state.peek())
 
-    def start(self, slots: NDArray[Any]) -> None:
+    def start(self, slots: Iterable[ArrayLike]) -> None:
         """Set the first slots."""
         with self._state.opened() as flat:
-            self._slots(flat)[: len(slots)] = slots
+            for target, planes in zip(self._slots(flat), slots, strict=False):
+                target[...] = planes
 
     def step(self, steps: NDArray[np.float64]) -> None:
         self._kernels.step(self._struct, steps)

@@ -73,7 +73,9 @@ def _read_frames(paths: list[Path]) -> list[NDArray[Any]]:
     for path in paths:
         stored = arrays.read_array(path)
         pages = stored.values if len(stored.grid) == 3 else [stored.values]
-        frames += [images.image_channels(str(path), page) for page in pages]
+        views = [images.image_channels(str(path), page) for page in pages]
+        images.refuse_unless_finite([str(path)] * len(views), views)
+        frames += views
         if frames[-1].shape != frames[0].shape:
             raise FileError(
                 path, f"has shape {frames[-1].shape}, but {paths[0]} has {frames[0].shape}"

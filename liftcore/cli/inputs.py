@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from liftcore.io import arrays
 from liftcore.io.files import FileError, check_writable, suffix_of
 from liftcore.io.images import PICTURE_SUFFIXES, read_image
-from liftcore.tasks.images import image_channels
+from liftcore.tasks.images import image_channels, refuse_unless_finite
 
 ARRAY_FILE = "an image, a TIFF of several pages, .nii, .nii.gz, .pfm or .npy"
 IMAGE_OUTPUT = ".npy, .nii, .tif, .pfm or .png, in the input's scale"
@@ -103,6 +103,7 @@ def check_size(path: Path, image: NDArray[Any], main_path: Path, main: NDArray[A
 
 def read_pair(first: Path, second: Path) -> list[NDArray[Any]]:
     pair = [image_channels(str(path), read_image(path)) for path in (first, second)]
+    refuse_unless_finite(map(str, (first, second)), pair)
     check_size(second, pair[1], first, pair[0])
     return pair
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from liftcore import checks
+from liftcore.backends import machine
 from liftcore.operators.base import Array, NormalSolve, Operator, damped_inverse
 from liftcore.operators.sampling import sampling_mask
 
@@ -42,6 +43,8 @@ class Fourier(Operator):
         self.shape = self.data_shape = self._measured.shape
         self._complex_image = not checks.flag("real", real)
         self._has_coils, self._centered = coils is not None, checks.flag("centered", centered)
+        what = f"Fourier of shape {self.shape}"
+        machine.require_memory(64 * self._measured.size, what, "use a smaller image")
         # A shift on one side of the transform is a phase on the other.
         before, after = (np.ones(self.shape, complex) for _ in range(2))
         for axis, length in enumerate(self.shape if centered else ()):

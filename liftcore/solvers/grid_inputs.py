@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -68,6 +69,13 @@ def label_values(labels: object, count: int, name: str = "labels") -> NDArray[np
         )
     checks.refuse(name, values, np.append(False, values[1:] <= values[:-1]), "increasing")
     return values
+
+
+def sample(array: NDArray[Any], count: int = 4096, whole_axes: int = 0) -> NDArray[Any]:
+    """Return some elements from all over, in a time that does not grow with the array."""
+    grid = array.shape[: array.ndim - whole_axes]
+    places = np.random.default_rng(0).integers(math.prod(grid), size=count)
+    return np.asarray(array[np.unravel_index(places, grid)])
 
 
 def channel_axis(shape: Shape, axis: object) -> int | None:

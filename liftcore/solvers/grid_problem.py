@@ -105,6 +105,10 @@ class GridInputs(ABC):
     def _home(self) -> int | None:
         return None
 
+    def _loading_bytes(self) -> int:
+        """Return the host's peak while it prepares the costs."""
+        return 0
+
     def _device_bytes(self, backend: LiftingBackend | None) -> int:
         footprint = backend or CudaFootprint()
         lengths = self._terms.lengths(self._order(footprint))
@@ -123,11 +127,12 @@ class GridInputs(ABC):
         grid, what, advice = self.grid, self._what, self.advice
         on_device, on_host = self._device_bytes(backend), SOLUTION_BYTES_PER_PIXEL * self.pixels
         if backend.device == "cpu":
-            require_node_memory(self.slab, on_host + on_device, what, advice)
+            on_host += on_device
         else:
             backend.require_memory(on_device, what, f"{advice}, or device='cpu'")
             on_host += 0 if self.slab is None else self._cost_bytes(backend)
-            require_node_memory(self.slab, 2 * on_host + self._weight_bytes, what, advice)
+            on_host = 2 * on_host + self._weight_bytes
+        require_node_memory(self.slab, max(on_host, self._loading_bytes()), what, advice)
 
         self.mask = grid_inputs.grid_mask(self._terms.mask, grid)
         return LabelProblem(

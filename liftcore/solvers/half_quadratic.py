@@ -43,6 +43,8 @@ class HalfQuadratic(Reweighted):
     Restoration and Compressive Sensing".
     """
 
+    _host_planes = 18
+
     def __init__(
         self,
         data: ArrayLike,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from liftcore import checks
 from liftcore.backends import machine, manifold
 from liftcore.backends.manifold import Kind, ManifoldBuffers, ManifoldProblem, ManifoldSums
-from liftcore.solvers import devices
+from liftcore.solvers import devices, grid_inputs
 from liftcore.solvers.loop import Figures, Solver
 from liftcore.solvers.manifold_fields import (
     MANIFOLDS,
@@ -128,7 +128,9 @@ class ManifoldTV(Solver):
             self._state_bytes + manifold.other_bytes(shape, channels),
             ManifoldTrial(2 + (shape[0] > 1), second_order),
         )
-        self._kernels = row_kernels(device, machine.select_threads(threads), demand, 8 * field.size)
+        holed = bool(np.isnan(grid_inputs.sample(field)).any())  # filling takes a pyramid
+        on_host = 8 * field.size + holed * 20 * demand.cells
+        self._kernels = row_kernels(device, machine.select_threads(threads), demand, on_host)
 
     def _start(self) -> None:
         problem, buffers = self._problem, self._buffers

@@ -37,7 +37,7 @@ BATCH = 25
 DRIFT_SPAN = 5
 
 # Of a value of the image: the data, the start with its differences, and the answer.
-BYTES_PER_VALUE = 120
+BYTES_PER_VALUE = {"gauss-seidel": 155, "fft": 190}
 
 
 class MeanCurvature(Solver):
@@ -94,7 +94,9 @@ class MeanCurvature(Solver):
         # The transforms run on the host, and a GPU would only wait for them.
         cells = self._values * (method != "fft")
         demand = devices.Demand(source.what, cells, curvature_bytes(source.shape), trial)
-        self._kernels = row_kernels(device, self._threads, demand, BYTES_PER_VALUE * self._values)
+        self._kernels = row_kernels(
+            device, self._threads, demand, BYTES_PER_VALUE[method] * self._values
+        )
         source.load(confidence)
         finest = source.layout.finest
         trust = np.broadcast_to(source.as_planes(source.confidence), source.shape)

@@ -18,8 +18,8 @@ from liftcore.operators.matrices import Matrix, user_matrix
 from liftcore.solvers import devices, grid_inputs
 from liftcore.solvers.row_layout import RowLayout
 
-# The operator's own arrays, in copies of the image and of the data.
-OPERATOR_COPIES = 8
+# What a step through an operator holds, for a real value of the data.
+OPERATOR_BYTES = 76
 
 ADVICE = "use a smaller image"
 
@@ -79,14 +79,23 @@ class Measurement:
     def _channels_first(self, array: Array) -> Array:
         return array[None] if self._axis is None else np.moveaxis(array, self._axis, 0)
 
+    def has_uneven_trust(self, confidence: object) -> bool:
+        """Tell it from a sample, for the estimate of the memory."""
+        masked = self._measured is not None and self.operator is None
+        given = checks.real_array("confidence", 1 if confidence is None else confidence)
+        return masked or given.ndim > 0 or bool(np.isnan(grid_inputs.sample(self._view)).any())
+
+    def operator_bytes(self) -> int:
+        if self.operator is None:
+            return 0
+        return OPERATOR_BYTES * self._view.size * (1 + self.operator._complex_data)
+
     def place(
         self, device: str, threads: int, on_device: int, on_host: int, trial: devices.Trial
     ) -> RestorationKernels:
         """Choose the back end, once memory is known to suffice. Sizes are in bytes."""
         values = math.prod(self.shape)
         on_host += 16 * self._view.size
-        if self.operator is not None:
-            on_host += OPERATOR_COPIES * 8 * (values + 2 * self._view.size)
         # An operator runs on the host, and a GPU would only wait for it.
         demand = devices.Demand(self.what, values * (self.operator is None), on_device, trial)
         gpu = devices.placed(device, demand, on_host, ADVICE)

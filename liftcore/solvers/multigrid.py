@@ -24,7 +24,7 @@ from liftcore.solvers.trials import MultigridTrial
 from liftcore.solvers.v_cycle import VCycle
 
 # Of a stored point, with the coarser levels: on the device, and in addition on the host.
-PLAIN_BYTES, VARYING_BYTES = (32, 16), (110, 70)
+PLAIN_BYTES, VARYING_BYTES = (32, 16), (110, 45)
 
 
 class Multigrid(Solver):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 import time
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -32,6 +33,12 @@ SHORTEST_BATCH, LONGEST_BATCH = 20, 200
 
 # Of a value of the image: its data in both precisions, the start, and two answers.
 BYTES_PER_VALUE = 48
+
+# Of a confidence or a limit that varies, in the user's units and in both precisions.
+BYTES_PER_FIELD_VALUE = 26
+
+# Of the Poisson solve that gives a bound through an operator.
+BYTES_PER_BOUND_VALUE = 56
 
 
 def _state_bytes(shape: tuple[int, ...], axes: int, second_order: bool) -> int:
@@ -109,9 +116,13 @@ class PrimalDual(Solver):
         axes, values = len(source.long_axes), math.prod(source.shape)
         self._state_bytes = _state_bytes(source.shape, axes, self._second_order)
         trial = RestorationTrial(max(axes, 2), self._second_order)
-        self._kernels = source.place(
-            device, self._threads, self._state_bytes + 12 * values, BYTES_PER_VALUE * values, trial
-        )
+        fields = int(source.has_uneven_trust(confidence))
+        fields += 2 * (operator is None and (margin is not None or fit == "equality"))
+        each = BYTES_PER_VALUE + BYTES_PER_FIELD_VALUE * fields
+        each += BYTES_PER_BOUND_VALUE * (source.operator is not None and not self._second_order)
+        on_device = self._state_bytes + 12 * values
+        on_host = each * values + source.operator_bytes()
+        self._kernels = source.place(device, self._threads, on_device, on_host, trial)
         source.load(confidence)
         self._model = model = ConvexModel(source, regularizer, fit, margin, bounds, initial)
         self._host = None if model.pointwise else OperatorFit(source, model)
@@ -128,7 +139,7 @@ class PrimalDual(Solver):
         if self._host is not None and not self._host.has_dual:
             self._host.use(np.dtype(np.float64))
             self._host.step(start, 1e-30, 0, 1)  # meets the margin
-        best = start[None]
+        best: list[ArrayLike] = [start]
         self._load(4, best)
         if (other := self._other_start(start)) is not None:
             energy = self._energy_now()
@@ -136,29 +147,29 @@ class PrimalDual(Solver):
             if self._energy_now() < energy:
                 best = other
             else:
-                self._buffers.start(np.concatenate([best, np.zeros_like(other[1:])]))
+                self._buffers.start(best + [0] * (len(other) - 1))
         self._evaluate()
         if self._energy < self._noise() and not self._negligible():
             self._load(8, best)  # it may be the answer
             self._evaluate()
 
-    def _other_start(self, start: NDArray[np.float64]) -> NDArray[Any] | None:
+    def _other_start(self, start: NDArray[np.float64]) -> list[ArrayLike] | None:
         """Return the slots of a likely answer that the steps would only creep up on: under TGV the
         image with its own slopes, and under a stiff term a constant."""
         model = self._model
         if self._second_order:
             slopes = Differences(model.problem.inverse_spacing).gradient(start).swapaxes(0, 1)
-            return np.concatenate([start[None], np.zeros((1 + len(slopes), *start.shape)), slopes])
+            return [start, *[0] * (1 + len(slopes)), *slopes]
         if not model.pointwise or model.limits or model.fit.confidence.max() > 1:
             return None
         middle = np.mean if model.fit.squares else np.median
-        return np.broadcast_to(middle(start, (1, 2, 3), keepdims=True), (1, *start.shape))
+        return [middle(start, (1, 2, 3), keepdims=True)]
 
     def _energy_now(self) -> float:
         sums = self._buffers.certify()
         return sums.term + sums.fit
 
-    def _load(self, real_bytes: int, slots: NDArray[Any]) -> None:
+    def _load(self, real_bytes: int, slots: Iterable[ArrayLike]) -> None:
         buffers = RestorationBuffers(self._kernels, self._model.problem, real_bytes)
         buffers.start(slots)
         if self._host is not None:

@@ -22,7 +22,7 @@ from liftcore.backends.product import (
     row_errors,
 )
 from liftcore.meshes.likeness import Maps
-from liftcore.meshes.repair import Mended
+from liftcore.meshes.repair import Mended, checked_mesh
 from liftcore.meshes.surface import Indices, Points, Surface
 from liftcore.result import Result, Status
 from liftcore.solvers import devices
@@ -41,6 +41,14 @@ ROUNDING_SHARE = 0.1
 
 # In typical vertex costs. A copy matches at an energy of 0, to which no ratio can be held.
 NO_ENERGY, SMALL_ENERGY = 1e-9, 1e-3
+
+
+# Finer meshes are decimated to this before their eigenfunctions are found.
+DESCRIBED_FACES = 50_000
+BYTES_PER_DESCRIBED_FACE, BYTES_PER_FACE = 4000, 1000
+
+# Of two faces: nine for each of six rows, and the costs with their temporaries. Then of one face.
+BYTES_PER_PAIR, BYTES_IN_PLAY = 68, 4000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,10 +84,17 @@ def warn_if_unmatched(result: MatchResult) -> None:
         )
 
 
-def require_matching_memory(source_faces: int, target_faces: int, advice: str) -> None:
-    # Nine bytes for each of six rows, and the costs with their temporaries; then what is in play.
-    needed = 75 * source_faces * target_faces + 40_000 * (source_faces + target_faces)
-    machine.require_memory(needed, f"matching {source_faces} with {target_faces} faces", advice)
+def require_matching_memory(source: Any, target: Any, most_faces: float, advice: str) -> None:
+    """For the user's meshes, before they are mended."""
+    sizes = [len(checked_mesh(*named).faces) for named in (("source", source), ("target", target))]
+    own, other = (int(min(size, most_faces)) for size in sizes)
+    kept = sum(BYTES_PER_FACE * size for size in sizes)
+    describing = sum(BYTES_PER_DESCRIBED_FACE * min(size, DESCRIBED_FACES) for size in sizes)
+    matching = BYTES_PER_PAIR * own * other + BYTES_IN_PLAY * (own + other) + describing // 4
+    if describing > matching:
+        advice = "decimate the meshes first"
+    what = "matching {} with {} faces".format(*sizes)
+    machine.require_memory(kept + max(describing, matching), what, advice)
 
 
 class ProductSolver(Solver[MatchResult]):

@@ -91,6 +91,8 @@ class Reweighted(Solver[SmoothedResult]):
     An iteration is one linear solve.
     """
 
+    _host_planes: int  # the arrays of the image's size that a step holds at its peak
+
     def __init__(
         self,
         source: Measurement,
@@ -111,7 +113,7 @@ class Reweighted(Solver[SmoothedResult]):
         self._wavelet = Wavelet(source.shape[1:], wavelet[1]) if self._wavelet_weight else None
         channels, axes, pixels = source.shape[0], len(source.spacing), math.prod(source.shape[1:])
         on_device = 8 * pixels * diffusion.plane_count(channels, axes)
-        on_host = 8 * pixels * channels * (7 * axes + 16)
+        on_host = 8 * pixels * channels * self._host_planes + source.operator_bytes() // 3
         self._kernels = source.place(place[0], self._threads, on_device, on_host, DiffusionTrial())
         source.load(confidence)
         self._differences = Differences([1 / h for h in source.spacing])

@@ -89,9 +89,8 @@ class ShapeMatching(ProductSolver):
             "device": devices.check_device(device),
             "threads": machine.select_threads(threads),
         }
+        require_matching_memory(source, target, np.inf, "match_shapes decimates meshes of any size")
         meshes = mended_with_notice(source, target)
-        own, other = (len(mesh.surface.faces) for mesh in meshes)
-        require_matching_memory(own, other, "match_shapes decimates meshes of any size")
         given = np.zeros((1, 1)) if cost is None else _checked_cost(cost, *meshes)
         costs = _vertex_costs(meshes, given, descriptors, bending)
         super().__init__(meshes, costs, membrane, **place, started=started)

@@ -77,6 +77,8 @@ class SmoothingNewton(Reweighted):
     Hintermüller and Wu, "A Smoothing Descent Method for Nonconvex TV^q-Models".
     """
 
+    _host_planes = 35
+
     def __init__(
         self,
         data: ArrayLike,
@@ -119,7 +121,7 @@ class SmoothingNewton(Reweighted):
             values = np.maximum(squares, width**2) ** (q / 2) / q
             if width:
                 values -= width ** (q - 2) / 2 * np.maximum(width**2 - squares, 0)
-            energy += np.sum(weight * values)
+            energy += np.sum(np.asarray(weight) * values)
         return float(energy)
 
     def _improved(self) -> tuple[Point, float]:

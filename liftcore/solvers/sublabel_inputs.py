@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore import checks
-from liftcore.backends import machine
 from liftcore.backends.cell_problem import (
     CellLayout,
     CellProblem,
@@ -20,7 +21,7 @@ from liftcore.backends.cell_problem import (
     as_rows,
 )
 from liftcore.backends.cuda.foreign import on_host
-from liftcore.backends.hulls import least_hull_bytes
+from liftcore.backends.hulls import corner_counts, hull_bytes
 from liftcore.backends.label_problem import LabelProblem
 from liftcore.backends.lifting import Footprint, LiftingBackend
 from liftcore.backends.ranks import Ranks
@@ -33,6 +34,7 @@ from liftcore.solvers.trials import SublabelTrial
 
 DEFAULT_INTERVALS = 8
 STRIP_CELLS = 2**20
+MOST_PROBED_SAMPLES = 48
 
 # The least costs, the answer and a candidate.
 BYTES_PER_PIXEL = 24
@@ -89,8 +91,12 @@ class SublabelInputs(GridInputs):
         pieces = self.kind is CostKind.PIECES
         model = Model.QUADRATIC_SUBLABELS if pieces else Model.SAMPLED_SUBLABELS
         layout = CellLayout.of(model, lengths, len(self.ends) - 1, footprint.lanes)
-        hulls = 0 if pieces else least_hull_bytes(layout, 4)
+        hulls = 0 if pieces else hull_bytes(layout, self._corners(footprint.lanes))
         return BYTES_PER_PIXEL * self.pixels + layout.bytes(4, self.uniform) + hulls
+
+    def _corners(self, lanes: int) -> float:
+        """Return the mean over the tiles of the most corners in one. This is for rough costs."""
+        return 2 + math.log2(max(len(self.values) - 1, 1) / max(len(self.ends) - 1, 1))
 
 
 def _strip_height(width: int, samples: int) -> int:
@@ -99,6 +105,20 @@ def _strip_height(width: int, samples: int) -> int:
 
 class SampleInputs(VolumeInputs, SublabelInputs):
     kind = CostKind.SAMPLES
+
+    def _corners(self, lanes: int) -> float:
+        """A smooth cost has a corner at every sample, so some pixels are looked at."""
+        if not isinstance(self._volume, np.ndarray) or len(self.ends) < 2:
+            return super()._corners(lanes)
+        counts, spans = [], list(itertools.pairwise(self.ends))
+        for first, last in spans[:: len(spans) // 8 + 1]:
+            step = (last - first) // MOST_PROBED_SAMPLES + 1
+            some = slice(first, last + 1, step)
+            costs = grid_inputs.sample(self._volume[..., some], 2 * lanes, whole_axes=1)
+            found = corner_counts(costs.astype(np.float64), self.values[some])
+            smooth = found > costs.shape[1] / 2
+            counts.append(np.where(smooth, step * found, found).reshape(2, -1).max(1))
+        return float(np.mean(counts))
 
     def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
         look = super().first_look(backend, problem)
@@ -204,6 +224,9 @@ class PieceInputs(SublabelInputs):
     def _cost_bytes(self, backend: LiftingBackend | None) -> int:
         return 24 * self._parts[0].size
 
+    def _loading_bytes(self) -> int:
+        return 5 * self._cost_bytes(None)
+
     def _checked_parts(self) -> list[NDArray[np.float64]]:
         own = slice(None) if self.slab is None else self.slab.own
         inside = True if self.mask is None else self.mask[own][..., None]
@@ -216,7 +239,6 @@ class PieceInputs(SublabelInputs):
 
     def _place_cost(self, backend: LiftingBackend) -> Any:
         """Rewrite each piece for x from -1 to 1, and take the pixel's least cost out of it."""
-        machine.require_memory(3 * self._cost_bytes(None), self._what, self.advice)
         a, b, c = self._checked_parts()
         low, high = self.values[:-1], self.values[1:]
         pieces = np.empty((*a.shape, 3))

@@ -27,7 +27,7 @@ from liftcore.solvers.trials import VectorTrial
 MOST_CELLS = 2**24  # of one pixel; float32 counts them exactly
 
 # The incumbent, a candidate, their energies and regions, and the results.
-HOST_BYTES_PER_PIXEL, HOST_BYTES_PER_CHANNEL = 70, 60
+HOST_BYTES_PER_PIXEL, HOST_BYTES_PER_CHANNEL = 70, 20
 
 STRIP_BYTES = 2**24
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -39,7 +40,7 @@ REFINING_TOL, REFINING_MAX_ITER = 3e-3, 1000
 # How strongly the refinement holds a missing or rejected value to its label.
 LABEL_TRUST = 0.05
 
-BYTES_PER_PIXEL = 200
+SURVEY_BYTES_PER_PIXEL = 80
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -142,16 +143,18 @@ def denoise(
         raise ValueError("model='curvature' does not join channels, or take fit='linear'")
     picture = Picture(image, channel_axis)
     steps = grid_inputs.relative_spacing(spacing, picture.grid)
-    needed = BYTES_PER_PIXEL * picture.planes[0].size
-    machine.require_memory(needed, f"denoising shape {picture.grid}", "crop the image")
+    wishes = Wishes(fit, model, coupling, weight, threshold)
+    _require_memory(picture, wishes, _truncates(wishes, outliers.seems_faulty(picture.view)))
+    picture.load()
 
     surveys = [outliers.survey(plane) for plane in picture.planes]
-    plan = _plan(surveys, picture.grid, Wishes(fit, model, coupling, weight, threshold))
+    plan = _plan(surveys, picture.grid, wishes)
     if plan.threshold is None:
         result = _convex(job, picture, plan, steps)
         solution = certified = result.solution
         rejected = np.zeros(solution.shape, bool)
     else:
+        _require_memory(picture, wishes, truncates=True)
         result, labelled, kept = _labelled(job, picture, surveys, plan, steps)
         guess, trust = np.where(kept, picture.values, labelled), np.where(kept, 1, LABEL_TRUST)
         solver = plan.prior.solver(
@@ -166,6 +169,34 @@ def denoise(
     )
 
 
+def _truncates(wishes: Wishes, faulty: bool) -> bool:
+    if wishes.fit == "auto":
+        return (faulty and wishes.weight is None) or wishes.threshold is not None
+    return wishes.fit not in priors.FITS
+
+
+def _convex_coupling(wishes: Wishes) -> str:
+    if wishes.coupling != "auto":
+        return wishes.coupling
+    return "l1" if wishes.model in ("tv", "curvature") else "l2"
+
+
+def _require_memory(picture: Picture, wishes: Wishes, truncates: bool) -> None:
+    view, pixels = picture.view, math.prod(picture.grid)
+    apart = _convex_coupling(wishes) == "l1" and not truncates
+    options: dict[str, Any] = {"confidence": view} if truncates else {}
+    needed = picture.solver_bytes(wishes.model, data=view[..., :1] if apart else view, **options)
+    needed += (24 if truncates else 8) * (view.size - apart * pixels)
+    if truncates:
+        joins = wishes.coupling not in ("auto", "l1") and picture.channels > 1
+        cost = np.broadcast_to(np.float32(0), (*picture.grid, JOINED_LABELS if joins else LABELS))
+        costs, term = [cost] * (picture.channels if joins else 1), TV(1, isotropic=joins)
+        labelling = machine.estimated_bytes(lambda: VectorLifting(costs, term, device="cpu"))
+        needed = max(needed, labelling + 8 * view.size)
+    doing = "rejecting the outliers of" if truncates else "denoising"
+    picture.require_memory(doing, max(needed, SURVEY_BYTES_PER_PIXEL * pixels))
+
+
 def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], wishes: Wishes) -> Plan:
     fit, model, coupling, weight, threshold = wishes
     axes, channels = len(long_axes(grid)), len(surveys)
@@ -173,9 +204,8 @@ def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], wishes: Wishes)
     span = max(survey.high - survey.low for survey in surveys) or noise or 1.0
     faulty = any(survey.faulty for survey in surveys)
     if fit == "auto":
-        truncated = (faulty and weight is None) or threshold is not None
-        fit = "truncated-linear" if truncated else "quadratic"
-    joins = coupling if coupling != "auto" else "l1" if model in ("tv", "curvature") else "l2"
+        fit = "truncated-linear" if _truncates(wishes, faulty) else "quadratic"
+    joins = _convex_coupling(wishes)
 
     def usual(for_one: float, model: str, coupling: str) -> float:
         shared = {"l1": 1, "l2": channels}.get(coupling, channels**1.5)
@@ -225,9 +255,6 @@ def _labelled(
     assert plan.threshold is not None
     apart, squared = plan.coupling == "l1", plan.fit.endswith("quadratic")
     labels = [outliers.labels(survey, LABELS if apart else JOINED_LABELS) for survey in surveys]
-    cells = picture.planes[0].size * (LABELS if apart else JOINED_LABELS * len(labels))
-    what = f"denoising shape {picture.grid} with a truncated fit"
-    machine.require_memory(4 * cells, what, "crop the image")
     pairs = zip(picture.planes, labels, strict=True)
     costs = (outliers.truncated_cost(*pair, plan.threshold, squared) for pair in pairs)
     if apart:

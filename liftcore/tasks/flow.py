@@ -24,7 +24,7 @@ from liftcore.tasks.job import Job
 # The relaxation is not tight, and leaves gaps of a percent or more. The flow settles long before.
 TOL, MAX_ITER = 0.05, 20
 
-BYTES_PER_PIXEL = 700  # at the peak of the refinement, and above what the solver keeps beside lines
+SOLVING_BYTES_PER_PIXEL, REFINING_BYTES_PER_PIXEL = 250, 700
 
 # Costs are stored if they fit this share of the memory that is left, and else computed as needed.
 STORED_SHARE = 0.7
@@ -93,13 +93,18 @@ def optical_flow(
     lines = pixels * vector_buffers.bytes_per_pixel(counts, 2, joint=True, relaxes=True)
     demand = devices.Demand(what, pixels * math.prod(counts), lines, VectorTrial(2, joint=True))
     gpu = devices.select_gpu(job.device, demand)
-    needed = pixels * BYTES_PER_PIXEL + (lines if gpu is None else 0)
+    # Pages count once they are written, and the relaxation's seldom are.
+    messages = pixels * vector_buffers.bytes_per_pixel(counts, 2, joint=False, relaxes=False)
+    solving = pixels * SOLVING_BYTES_PER_PIXEL + (messages if gpu is None else 0)
+    spare = machine.available_memory() - pixels * REFINING_BYTES_PER_PIXEL - lines
+    # A GPU computes a cost sooner than it would read it.
+    stored = gpu is None and demand.cells < STORED_SHARE * spare
+    needed = max(solving + stored * demand.cells, pixels * REFINING_BYTES_PER_PIXEL)
     machine.require_memory(needed, what, "lower max_motion, or shrink the pictures")
 
+    images.refuse_unless_finite(("first", "second"), pictures)
     own, other = images.normalised_planes(*pictures)
     matches = flow_cost.match_cost(own, other, reach)
-    # A GPU computes a cost sooner than it would read it.
-    stored = gpu is None and demand.cells < STORED_SHARE * (machine.available_memory() - needed)
     solver = VectorLifting(
         _tabulated(matches, job.threads) if stored else matches,
         TV(flow_cost.edge_weights(own, weight), isotropic=False, coupling="l1"),

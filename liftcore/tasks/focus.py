@@ -17,7 +17,7 @@ from liftcore.solvers.lifting import Lifting
 from liftcore.solvers.loop import Callback, SolveOptions
 from liftcore.tasks import alignment, images
 from liftcore.tasks.alignment import Plane, Transform
-from liftcore.tasks.job import Job
+from liftcore.tasks.job import Job, labelling_bytes
 
 Map = NDArray[np.float64]
 
@@ -25,8 +25,7 @@ Map = NDArray[np.float64]
 # a blurred edge's halo.
 EDGE_WEIGHT, HALO = 0.014, 0.04
 
-# Two volumes of float32 and the solver's messages; and the maps.
-BYTES_PER_CELL, BYTES_PER_PIXEL = 20, 160
+BYTES_PER_PIXEL = 50  # beside the sharpness and the solver
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,9 +83,11 @@ def depth_from_focus(
     weight, frames = checks.weight("weight", weight), _frames(stack)
     count, (height, width, channels) = len(frames), frames[0].shape
     depths = _positions(positions, count)
-    needed = height * width * (BYTES_PER_CELL * count + BYTES_PER_PIXEL)
+    needed = height * width * (4 * count + BYTES_PER_PIXEL)
+    needed += labelling_bytes(Lifting, (height, width), count)
     what = f"depth from {count} frames of {width}x{height} pixels"
     machine.require_memory(needed, what, "use fewer frames, or scale them down")
+    images.refuse_unless_finite((f"stack[{k}]" for k in range(count)), frames)
 
     low, high = min(float(f.min()) for f in frames), max(float(f.max()) for f in frames)
     scale = 1 / (high - low or 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,13 @@ def image_channels(name: str, image: object) -> NDArray[Any]:
             f"{name} must be an image of shape (height, width) or (height, width, 1 to 4 "
             f"channels), got {array.shape}"
         )
-    if array.ndim == 3:
-        array = array[..., : 1 if array.shape[2] < 3 else 3]
-    checks.finite_array(name, array)
-    return array if array.ndim == 3 else array[..., None]
+    return array[..., None] if array.ndim == 2 else array[..., : 1 if array.shape[2] < 3 else 3]
+
+
+def refuse_unless_finite(names: Iterable[str], views: Iterable[NDArray[Any]]) -> None:
+    """This reads every pixel, so it comes after the check of the memory."""
+    for name, view in zip(names, views, strict=True):
+        checks.finite_array(name, view[..., 0] if view.shape[2] == 1 else view)
 
 
 def image_pair(named: dict[str, object]) -> list[NDArray[Any]]:

@@ -9,7 +9,11 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
+
+from liftcore.backends import machine
 from liftcore.backends.ranks import Ranks
+from liftcore.regularizers import TV
 from liftcore.result import Result
 from liftcore.solvers import devices
 from liftcore.solvers.loop import SolveOptions, Solver, StopCheck
@@ -81,6 +85,12 @@ class Job:
         fields["seconds"] = time.perf_counter() - self._started
         shared = {field.name for field in dataclasses.fields(kind)} & vars(result).keys()
         return kind(**({name: getattr(result, name) for name in shared} | fields))
+
+
+def labelling_bytes(kind: Callable[..., object], grid: tuple[int, ...], labels: int) -> int:
+    """Return the CPU's peak for float32 costs, those included, under anisotropic TV."""
+    cost = np.broadcast_to(np.float32(0), (*grid, labels))
+    return machine.estimated_bytes(lambda: kind(cost, TV(1, isotropic=False), device="cpu"))
 
 
 def joined(parts: Sequence[Result]) -> Result:

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from liftcore import checks
-from liftcore.backends import machine
 from liftcore.meshes import first_guess, likeness
 from liftcore.meshes.intrinsic import geodesics
 from liftcore.meshes.likeness import Maps, Pair
@@ -19,6 +18,7 @@ from liftcore.meshes.repair import Mended
 from liftcore.meshes.surface import Indices, Points
 from liftcore.solvers.loop import Callback, SolveOptions
 from liftcore.solvers.product_solver import (
+    DESCRIBED_FACES,
     MatchResult,
     ProductSolver,
     require_matching_memory,
@@ -29,10 +29,6 @@ from liftcore.tasks.job import Job
 from liftcore.tasks.match_levels import Level, refined, spread
 
 FEWEST_FACES = 20
-
-# Finer meshes are decimated to this before their eigenfunctions are found.
-DESCRIBED_FACES = 50_000
-BYTES_PER_DESCRIBED_FACE, BYTES_PER_FACE = 8000, 1000
 
 # Each level has this many times the faces of the one before.
 GROWTH = 2.5
@@ -86,15 +82,11 @@ def match_shapes(
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     faces = checks.integer("faces", faces, least=FEWEST_FACES)
+    require_matching_memory(source, target, faces, "lower faces")
     meshes = mended_with_notice(source, target)
     known = _checked_landmarks(landmarks, *meshes)
     rows = _checked_features(features, *meshes)
     sizes = [len(mesh.surface.faces) for mesh in meshes]
-    require_matching_memory(min(sizes[0], faces), min(sizes[1], faces), "lower faces")
-    needed = sum(
-        BYTES_PER_FACE * n + BYTES_PER_DESCRIBED_FACE * min(n, DESCRIBED_FACES) for n in sizes
-    )
-    machine.require_memory(needed, f"describing {sum(sizes)} faces", "decimate the meshes first")
 
     described = Level.of(meshes, max(DESCRIBED_FACES, faces))
     pair = _with_hints(described, known, rows)

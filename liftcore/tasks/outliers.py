@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,8 @@ WILD_RANGES = 100
 
 # The side of a block of pixels, for one to three axes, that outliers do not fill by chance.
 SOLID_SIDES = (15, 5, 3)
+
+GLANCE_PIXELS = 2**14
 
 
 class Survey(NamedTuple):
@@ -62,6 +65,14 @@ def survey(plane: Map) -> Survey:
     lone = np.mean(far & _lone(filled, smooth))
     faulty = not known.all() or wild or lone > TOLERATED_SPIKES or _scattered(far)
     return Survey(low, high, noise, bool(faulty), quantiles)
+
+
+def seems_faulty(image: NDArray[Any]) -> bool:
+    """Guess it at once, from the middle of a large image (grid, channel)."""
+    if math.prod(image.shape[:-1]) <= 4 * GLANCE_PIXELS:
+        return False
+    block = image[fields.central_block(image.shape[:-1], None, GLANCE_PIXELS)].astype(np.float64)
+    return not np.abs(block).max() < 1e100 or survey(block[..., 0]).faulty
 
 
 def _range_without_strays(plane: Map, smooth: Map, quantiles: Map) -> tuple[float, float]:

@@ -76,16 +76,28 @@ def given_weight(weight: object) -> float | None:
 
 
 class Picture:
-    """A task's image as float64 (grid, channel), which may hold NaN."""
+    """A task's image. Once it is loaded, `values` is float64 (grid, channel), and may hold NaN."""
 
-    def __init__(self, image: object, channel_axis: object, unknown: object = None) -> None:
-        view, self.axis = fields.channels_last("image", image, channel_axis)
-        self.grid, self.channels = view.shape[:-1], view.shape[-1]
-        machine.require_memory(40 * view.size, f"an image of shape {self.grid}", "crop it")
-        self.values = view.astype(np.float64)
+    def __init__(self, image: object, channel_axis: object) -> None:
+        self.view, self.axis = fields.channels_last("image", image, channel_axis)
+        self.grid, self.channels = self.view.shape[:-1], self.view.shape[-1]
+
+    def solver_bytes(self, model: str, operator: Any = None, **options: Any) -> int:
+        """`options` are PrimalDual's, and `data` stands for the image."""
+        data, prior = options.pop("data", self.view), Prior(model, 1.0, 1.0)
+        return machine.estimated_bytes(
+            lambda: prior.solver(data, operator, channel_axis=-1, device="cpu", **options)
+        )
+
+    def require_memory(self, doing: str, further_bytes: int) -> None:
+        what = f"{doing} shape {self.as_given(self.view).shape}"
+        machine.require_memory(8 * self.view.size + further_bytes, what, "crop the image")
+
+    def load(self, unknown: object = None) -> None:
+        self.values = self.view.astype(np.float64)
         if unknown is not None:
             hidden = checks.finite_array("mask", unknown) != 0
-            if hidden.shape not in (self.grid, self.as_given(view).shape):
+            if hidden.shape not in (self.grid, self.as_given(self.view).shape):
                 raise ValueError(
                     f"mask must have the image's shape {self.grid}, got {hidden.shape}"
                 )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from liftcore import checks
 from liftcore.backends import machine
 from liftcore.operators import Fourier, Radon
 from liftcore.solvers.loop import Callback, SolveOptions
-from liftcore.solvers.measurement import Measurement
+from liftcore.solvers.measurement import ADVICE, Measurement
 from liftcore.tasks import fields, priors
 from liftcore.tasks.job import Job
 from liftcore.tasks.priors import Prior, RestoreResult
@@ -64,11 +65,21 @@ def reconstruct(
     noise = None if noise is None else checks.weight("noise", noise)
     if checks.flag("nonnegative", nonnegative) and model == "tvq":
         raise ValueError("nonnegative does not go with model='tvq'")
+    options: dict[str, Any] = {"shape": shape, "channel_axis": channel_axis}
+    options |= {"bounds": (0, None)} if nonnegative else {}
     source = Measurement(data, operator, shape, channel_axis, None)
-    machine.require_memory(100 * math.prod(source.shape), source.what, "use a smaller image")
-    source.load(None)
+    dry_run = partial(Prior(model, 1.0, 1.0).solver, data, operator, **options, device="cpu")
+    machine.require_memory(machine.estimated_bytes(dry_run), source.what, ADVICE)
     if nonnegative:
         source.require_real("nonnegative")
+    prior = _prior(source, model, weight, noise)
+    del source
+    result = job.solve(prior.solver(data, operator, **options, **job.place))
+    return job.finish(RestoreResult, result, weight=prior.weight)
+
+
+def _prior(source: Measurement, model: str, weight: float | None, noise: float | None) -> Prior:
+    source.load(None)
     guess = source.first_guess(None)
     size = float(np.abs(guess).max())
     span = min(size, max(float(np.ptp(guess)), 1e-6 * size)) or 1.0  # an offset is no contrast
@@ -76,16 +87,7 @@ def reconstruct(
         gain, noise = source.mean_gain(), _noise(source) if noise is None else noise
         for_tv = max(0.5 * noise * math.sqrt(gain), EXACT_WEIGHT * gain * span)
         weight = priors.usual_weight(model, for_tv, source.shape[0], 0.05 * span)
-    options: dict[str, Any] = {"bounds": (0, None)} if nonnegative else {}
-    solver = Prior(model, weight, span).solver(
-        data,
-        operator,
-        shape=shape,
-        channel_axis=channel_axis,
-        **options,
-        **job.place,
-    )
-    return job.finish(RestoreResult, job.solve(solver), weight=weight)
+    return Prior(model, weight, span)
 
 
 def _noise(source: Measurement) -> float:

@@ -61,7 +61,11 @@ def inpaint(
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, priors.CONVEX_MODELS)
-    picture = Picture(image, channel_axis, mask)
+    picture = Picture(image, channel_axis)
+    holed = np.broadcast_to(np.nan, picture.view.shape)
+    needed = picture.solver_bytes(model, data=holed, fit="equality")
+    picture.require_memory("inpainting", needed + 8 * holed.size)
+    picture.load(mask)
     steps = grid_inputs.relative_spacing(spacing, picture.grid)
     prior = Prior(model, 1.0, picture.span(), FILLING_SECOND)
     return _finish(job, picture, prior, fit="equality", initial=picture.filled(), spacing=steps)
@@ -122,6 +126,10 @@ def deblur(
         crop = tuple(slice((size - 1) // 2, (size - 1) // 2 + n) for size, n in ends)
     else:
         operator = Convolution(taps, picture.grid, boundary)
+    picture.require_memory(
+        "deblurring", picture.solver_bytes(model, operator, fit=priors.FITS[fit])
+    )
+    picture.load()
 
     span = picture.span()
     if weight is None and fit == "linear":
@@ -160,6 +168,8 @@ def zoom(
     factors = sampling.whole_factors(factor, len(picture.grid))
     larger = tuple(n * times for n, times in zip(picture.grid, factors, strict=True))
     operator = Downsampling(larger, factors, method)
+    picture.require_memory("zooming", picture.solver_bytes(model, operator, fit="equality"))
+    picture.load()
     # Cosines ring at edges, which only a term that likes jumps takes away.
     prior = Prior(
         model, 1.0, picture.span(), FILLING_SECOND if method == "average" else priors.SECOND
@@ -191,6 +201,8 @@ def dequantize(
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, priors.CONVEX_MODELS)
     weight, picture = priors.given_weight(weight), Picture(image, channel_axis)
+    picture.require_memory("dequantising", picture.solver_bytes(model, margin=1))
+    picture.load()
     step = _level_step(picture) if step is None else checks.weight("step", step)
     span, steps = picture.span(), grid_inputs.relative_spacing(spacing, picture.grid)
     if weight is None:

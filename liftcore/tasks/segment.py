@@ -21,7 +21,7 @@ from liftcore.solvers.loop import Callback, SolveOptions
 from liftcore.solvers.max_flow import ContinuousMaxFlow
 from liftcore.tasks import fields
 from liftcore.tasks.classes import Points, Sample, least_distance
-from liftcore.tasks.job import Job
+from liftcore.tasks.job import Job, labelling_bytes
 
 MOST_CLASSES = 255
 
@@ -118,7 +118,8 @@ def segment(
     given = _given_classes(classes, pixels.shape[-1], marks)
     count = len(given)
     what = f"segmenting shape {grid} into {count} classes"
-    machine.require_memory(4 * count * math.prod(grid), what, "use fewer classes, or crop")
+    kind = _TwoClasses if count == 2 else _ManyClasses
+    machine.require_memory(labelling_bytes(kind, grid, count), what, "use fewer classes, or crop")
     fields.refuse_unless_finite("image", pixels[..., 0] if axis is None else pixels, inside)
     # Under an empty mask the image may hold anything, and the classes have nothing to go by.
     empty = inside is not None and not inside.any()
@@ -126,7 +127,6 @@ def segment(
     centres = _centres(sample, given, pixels, marks)
     spread = max(sample.spread(centres), 1e-3 * least_distance(centres)) or 1.0
     unit = 2 * spread * (least_distance(centres) or 1.0)
-    kind = _TwoClasses if count == 2 else _ManyClasses
     cost = _cost(sample, pixels, centres, unit, marks, job)
     regularizer = TV(weight * EDGE_WEIGHTS[len(long_axes(grid)) - 1], isotropic=False)
     solver = kind(cost, regularizer, None, steps, inside, **job.place)

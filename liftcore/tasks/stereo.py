@@ -109,6 +109,7 @@ def stereo(
             if method == "sublabel"
             else WholePixelViews(job, grid, search)
         )
+        images.refuse_unless_finite(("left", "right"), pair)
         first, second = images.normalised_planes(*pair)
         return _matched(job, views, first, second, search, weight)
 

@@ -141,7 +141,14 @@ class SublabelViews:
         usual = min(max(math.ceil(span / 4), 1), 16)
         self._intervals = usual if intervals is None else checks.integer("intervals", intervals, 1)
         self._labels = search.start + np.arange(span * self._phases + 1) / self._phases
-        machine.require_memory(BYTES_PER_PIXEL * math.prod(grid), _described(grid, search), ADVICE)
+        needed = BYTES_PER_PIXEL * math.prod(grid)
+        if job.ranks is None:  # else SublabelLifting sees to each machine's share
+            cost: Any = StreamedCost((*grid, len(self._labels)), lambda *_: np.empty(0, "f4"), 0)
+            term = TV(1, isotropic=False)
+            needed += machine.estimated_bytes(
+                lambda: SublabelLifting(cost, term, None, self._intervals, device="cpu")
+            )
+        machine.require_memory(needed, _described(grid, search), ADVICE)
 
     def solver(
         self, own: kernels.Planes, other: kernels.Planes, weights: list[Map]

@@ -26,7 +26,7 @@ LEAST_SIGNAL = 1e-4
 
 TRIAL_ITERATIONS, CHOOSING_TIME_SHARE = 60, 0.5
 
-BYTES_PER_VOXEL = 400
+BYTES_PER_VOXEL, BYTES_PER_SAMPLED_VOXEL = 250, 2000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,8 +109,7 @@ def fit_tensors(
     grid, table = scan.shape[:-1], GradientTable(bvals, bvecs, scan.shape[-1])
     steps = grid_inputs.relative_spacing(spacing, grid)
     options = {"prior": prior, "spacing": steps, **job.place}
-    needed = BYTES_PER_VOXEL * math.prod(grid)
-    machine.require_memory(needed, f"fitting tensors to shape {grid}", "crop the scan")
+    _require_memory(grid, prior, chooses=weight is None)
     fits, inside = _plain_fits(scan, table, grid_inputs.grid_mask(mask, grid))
 
     noisy = as_matrices(fits[..., :6])
@@ -134,6 +133,16 @@ def fit_tensors(
     result = job.solve(solver, shown=lambda result: {"solution": np.nan_to_num(result.solution)})
     maps, used = _maps(result.solution, inside), np.full(grid, weight, np.float64)
     return job.finish(TensorResult, result, mask=inside, weight=used, **maps)
+
+
+def _require_memory(grid: tuple[int, ...], prior: str, chooses: bool) -> None:
+    tensors, voxels = np.broadcast_to(0.0, (*grid, 3, 3)), math.prod(grid)
+    needed = machine.estimated_bytes(
+        lambda: ManifoldTV(tensors, 1, "SPD", prior=prior, device="cpu")
+    )
+    choosing = chooses * BYTES_PER_SAMPLED_VOXEL * min(voxels, tensor_weight.SAMPLE_VOXELS)
+    needed = BYTES_PER_VOXEL * voxels + max(needed, choosing)
+    machine.require_memory(needed, f"fitting tensors to shape {grid}", "crop the scan")
 
 
 def _plain_fits(

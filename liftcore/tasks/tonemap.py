@@ -32,7 +32,7 @@ MOST_STOPS, SHOWN_STOPS = 30, 6.5
 # Colours fade towards this percentile of the luminance, where they are mostly noise.
 GREY_PERCENT = 5.0
 
-BYTES_PER_PIXEL = 130
+BYTES_PER_PIXEL, BYTES_PER_VALUE = 60, 43
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -131,7 +131,9 @@ def _radiance(array: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.floa
             f"image must be (height, width), perhaps with 1, 3 or 4 channels, got {array.shape}"
         )
     grid = array.shape[:2]
-    needed = BYTES_PER_PIXEL * grid[0] * grid[1]
+    needed = (BYTES_PER_PIXEL + BYTES_PER_VALUE * min(math.prod(array.shape[2:]), 3)) * math.prod(
+        grid
+    )
     machine.require_memory(needed, f"tone mapping shape {grid}", "scale the image down")
     colours = np.fmax(array.reshape(*grid, -1)[..., :3], 0, dtype=np.float64, order="C")
     brightest = colours.max(where=colours < np.inf, initial=0) or 1.0

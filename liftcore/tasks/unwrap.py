@@ -17,7 +17,7 @@ from liftcore.solvers import grid_inputs
 from liftcore.solvers.lifting import Lifting
 from liftcore.solvers.loop import Callback, SolveOptions, warn_caller
 from liftcore.tasks import fields, phase_trend
-from liftcore.tasks.job import Job
+from liftcore.tasks.job import Job, labelling_bytes
 
 Map = NDArray[np.float64]
 
@@ -31,7 +31,7 @@ LEAST_TRUST = 0.01
 # A slight pull to the trend, without which each answer would tie with its shifts by a turn.
 TIE = 0.3
 
-BYTES_PER_PIXEL = 150
+BYTES_PER_PIXEL = 50  # and three copies of the weights
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,11 +88,11 @@ def unwrap_phase(
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     weight = checks.weight("weight", weight)
     given = fields.channels_last("wrapped", wrapped, None)[0][..., 0]
+    _require_memory(given.shape, FIRST_TURNS)
     steps, inside = grid_inputs.relative_spacing(spacing, given.shape), ~np.isnan(given)
     if (chosen := grid_inputs.grid_mask(mask, given.shape)) is not None:
         inside &= chosen
     fields.refuse_unless_finite("wrapped", given, inside)
-    _require_memory(given.shape, FIRST_TURNS)
     phase, trust = np.where(inside, given, 0).astype(np.float64), _trust(magnitude, inside)
     if period := likely_period(np.where(inside, phase, np.nan)):
         warn_caller(
@@ -153,8 +153,8 @@ def likely_period(values: NDArray[Any]) -> float | None:
 
 
 def _require_memory(grid: tuple[int, ...], turns: int) -> None:
-    cell_bytes = 8 + 4 * len(grid) + 4
-    needed = math.prod(grid) * (BYTES_PER_PIXEL + cell_bytes * (turns * LABELS_PER_TURN + 1))
+    needed = labelling_bytes(Lifting, grid, turns * LABELS_PER_TURN + 1)
+    needed += (BYTES_PER_PIXEL + 24 * len(grid)) * math.prod(grid)
     machine.require_memory(needed, f"unwrapping shape {grid}", "crop it")
 
 
