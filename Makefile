@@ -6,7 +6,7 @@ FORMATTED := $(shell find csrc -type f) $(wildcard tests/cuda_emulation/*.[ch]pp
 NVCC := $(shell PATH="$$PATH:$${CUDA_HOME:-/usr/local/cuda}/bin" command -v nvcc)
 
 .PHONY: demo test test-cpu test-cuda test-launches test-devices test-compilation test-variants
-.PHONY: lint format bench build
+.PHONY: test-sanitized test-thorough lint format bench build
 
 demo: build .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -38,6 +38,12 @@ test-compilation: build .venv/has-test .venv/pycuda
 # Every variant, for every architecture, and the slow tests on the emulated driver.
 test-variants: build .venv/has-test .venv/pycuda
 	LIFTCORE_TEST_ALL_VARIANTS=1 $(CUDA_PYTEST) tests/cuda
+
+# The portable kernels under AddressSanitizer and UBSan, which takes GCC. Python is not built with
+# them, so their library must be loaded first.
+test-sanitized: .venv/sanitized .venv/has-test
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 $(BIN)/python -m pytest --capture=sys tests/sanitized
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -82,6 +88,11 @@ build: .venv/built
 
 .venv/built: $(KERNELS) | .venv/installed
 	@[ -z "$$(find $(KERNELS) -newer $@)" ] || $(BIN)/python setup.py --quiet build_ext --inplace
+	@touch $@
+
+.venv/sanitized: $(KERNELS) | .venv/built
+	LIFTCORE_SANITIZED=1 $(BIN)/python setup.py --quiet build_ext \
+	--build-lib build/sanitized --build-temp build/sanitized/objects
 	@touch $@
 
 .PRECIOUS: .venv/has-%

@@ -33,6 +33,16 @@ if only := os.environ.get("LIFTCORE_BUILD_ONLY"):
 FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-g0", "-pthread", "-fvisibility=hidden"]
 FLAGS += ["-fno-math-errno", "-fno-trapping-math"]
 
+# For `make test-sanitized`. A null or misaligned pointer crashes by itself, and checks for those
+# would double the time to compile.
+SANITIZERS: list[str] = []
+if os.environ.get("LIFTCORE_SANITIZED"):
+    SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize=null,alignment,vptr"]
+    FLAGS += [*SANITIZERS, "-O0", "-DLIFTCORE_SANITIZED", "-fno-sanitize-recover=all"]
+    FLAGS += ["--param=asan-instrumentation-with-call-threshold=0"]
+    FLAGS += ["-fno-sanitize-address-use-after-scope"]
+    LEVELS = {"portable": []}
+
 
 def with_headers(source: str) -> set[str]:
     included = re.findall(r'(?m)^#include "(.+\.hpp)"', Path(source).read_text(encoding="utf-8"))
@@ -91,7 +101,7 @@ def extension(name: str, sources: list[str], flags: list[str]) -> Extension:
         depends=[*files("*.hpp"), "setup.py"],
         language="c++",
         extra_compile_args=FLAGS + flags,
-        extra_link_args=["-pthread"],
+        extra_link_args=["-pthread", *SANITIZERS],
     )
 
 

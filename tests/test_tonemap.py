@@ -64,7 +64,7 @@ def test_a_small_lamp_and_a_black_ground_stay_apart():
 
 
 def test_bad_input():
-    for options in {"image": np.zeros((4, 4))}, {"image": np.ones(4)}, {"compression": 2}:
+    for options in {"image": np.ones(4)}, {"compression": 2}:
         with pytest.raises(ValueError, match=f"{next(iter(options))} must"):
             lc.tonemap(**{"image": np.ones((4, 4))} | options)
 

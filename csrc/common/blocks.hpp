@@ -26,7 +26,7 @@ LIFTCORE_INLINE T lane_total(V value) {
 // Calls visit(first, how many are left) for each block of lanes.
 template <class T, class Visitor>
 LIFTCORE_INLINE void for_each_block(int count, Visitor visit) {
-  for (int l = 0; l < count; l += Lanes<T>::kWidth) visit(l, count - l);
+  LIFTCORE_FOR (int l = 0; l < count; l += Lanes<T>::kWidth) visit(l, count - l);
 }
 
 // Replaces the lanes from `count` on.

@@ -26,8 +26,8 @@ struct Term {
               g = coupling == kSpectral ? group : direction;
     const int i_end = i + (coupling == kLargest ? 1 : channels);
     const int g_end = g + (coupling == kSpectral ? 1 : directions);
-    for (int row = i; row < i_end; ++row)
-      for (int column = g; column < g_end; ++column) visit(row * stride + column);
+    LIFTCORE_FOR (int row = i; row < i_end; ++row)
+      LIFTCORE_FOR (int column = g; column < g_end; ++column) visit(row * stride + column);
   }
 
   template <class V, class Entries>
@@ -44,8 +44,8 @@ LIFTCORE_INLINE void for_each_term(const Problem& problem, Visitor visit) {
   const int stride = problem.directions();
   const int channels = problem.coupling == kSum ? 1 : problem.channels;
   const int directions = problem.isotropic ? stride : 1;
-  for (int i = 0; i < problem.channels; i += channels)
-    for (int g = 0; g < stride; g += directions)
+  LIFTCORE_FOR (int i = 0; i < problem.channels; i += channels)
+    LIFTCORE_FOR (int g = 0; g < stride; g += directions)
       visit(Term{i, channels, g, directions, stride, problem.coupling});
 }
 
@@ -62,7 +62,7 @@ class Orthogonaliser {
         entries_(entries),
         angles_(angles),
         turns_(term.directions == 2 ? 1 : kMostTurns) {
-    for (int turn = 0; turn < turns_; ++turn) {
+    LIFTCORE_FOR (int turn = 0; turn < turns_; ++turn) {
       V difference(0), product(0);
       for_each_pair(turn, [&](V& a, V& b) LIFTCORE_LAMBDA {
         difference = difference + (b - a) * (b + a);
@@ -79,13 +79,13 @@ class Orthogonaliser {
   }
 
   LIFTCORE_INLINE void undo() const {
-    for (int turn = turns_ - 1; turn >= 0; --turn) rotate(turn, V(-1));
+    LIFTCORE_FOR (int turn = turns_ - 1; turn >= 0; --turn) rotate(turn, V(-1));
   }
 
  private:
   template <class Visitor>
   LIFTCORE_INLINE void for_each_pair(int turn, Visitor visit) const {
-    for (int i = 0; i < term_.channels; ++i)
+    LIFTCORE_FOR (int i = 0; i < term_.channels; ++i)
       visit(entries_[i * term_.stride + turn % 3], entries_[i * term_.stride + (turn + 1) % 3]);
   }
 
@@ -109,13 +109,13 @@ template <class V, class Entries>
 LIFTCORE_INLINE void shrink_groups(const Term& term, int count, Entries entries, Entries more,
                                    Entries lengths, V give, bool linear, V radius) {
   const int groups = term.groups();
-  for (int g = 0; g < count; ++g)
+  LIFTCORE_FOR (int g = 0; g < count; ++g)
     lengths[g] = term.length<V>(g % groups, g < groups ? entries : more);
   // All lengths lose the same amount. Each round leaves out those that do not have it.
   V loss(-1), kept(0);
-  for (int round = 0; round < count; ++round) {
+  LIFTCORE_FOR (int round = 0; round < count; ++round) {
     V total(0), active(0);
-    for (int g = 0; g < count; ++g) {
+    LIFTCORE_FOR (int g = 0; g < count; ++g) {
       total = total + if_less(loss, V(lengths[g]), V(lengths[g]), V(0));
       active = active + if_less(loss, V(lengths[g]), V(1), V(0));
     }
@@ -125,8 +125,8 @@ LIFTCORE_INLINE void shrink_groups(const Term& term, int count, Entries entries,
   }
   // A small difference of large lengths is inexact, and may not take the sum past the radius.
   V sum(1e-30f);
-  for (int g = 0; g < count; ++g) sum = sum + maximum(lengths[g] - loss, V(0));
-  for (int g = 0; g < count; ++g) {
+  LIFTCORE_FOR (int g = 0; g < count; ++g) sum = sum + maximum(lengths[g] - loss, V(0));
+  LIFTCORE_FOR (int g = 0; g < count; ++g) {
     const V length = lengths[g], part = count > 1 ? maximum(length - loss, V(0)) / sum : V(1);
     const V share = kept * part / (length + V(1e-30f));
     const Entries group = g < groups ? entries : more;
@@ -141,7 +141,7 @@ struct Norms {
 
   template <class Entries>
   LIFTCORE_INLINE void count(const Term& term, const Entries& entries) {
-    for (int group = 0; group < term.groups(); ++group) {
+    LIFTCORE_FOR (int group = 0; group < term.groups(); ++group) {
       const V length = term.length<V>(group, entries);
       primal = maximum(primal, length), dual = dual + length;
     }

@@ -9,6 +9,10 @@
 #define LIFTCORE_INLINE __device__ __forceinline__
 #define LIFTCORE_OUTLINED __device__ inline
 #define LIFTCORE_LAMBDA
+#elif defined(LIFTCORE_SANITIZED)  // forced inlining would take five times as long to compile
+#define LIFTCORE_INLINE inline
+#define LIFTCORE_OUTLINED inline
+#define LIFTCORE_LAMBDA
 #else
 #define LIFTCORE_INLINE inline __attribute__((always_inline))
 #define LIFTCORE_OUTLINED inline __attribute__((noinline))

@@ -36,13 +36,14 @@ LIFTCORE_INLINE void send_envelope(const Node& node, int edge, Index labels, Scr
   const V capacity = node.capacity_ahead(edge, 0);
   const PairTable<Real> pairs = node.pairs(edge);
   const Index blocks = divide_up(labels, kPairBlock);
-  for (Index block = 0; block < blocks; ++block) {
+  LIFTCORE_FOR (Index block = 0; block < blocks; ++block) {
     const Index first = block * kPairBlock;
     V best[kPairBlock], worst;
     LIFTCORE_UNROLL
     for (int i = 0; i < kPairBlock; ++i) best[i] = first + i < labels ? V(kForbidden) : V(0);
     const auto try_block = [&](Index from) LIFTCORE_LAMBDA {
-      for (Index a = from * kPairBlock; a < minimum((from + 1) * kPairBlock, labels); ++a) {
+      LIFTCORE_FOR (Index a = from * kPairBlock; a < minimum((from + 1) * kPairBlock, labels);
+                    ++a) {
         const V source = height[a];
         const Real* entries = pairs.row(a) + first;
         LIFTCORE_UNROLL
@@ -62,7 +63,7 @@ LIFTCORE_INLINE void send_envelope(const Node& node, int edge, Index labels, Scr
     };
     try_block(block);
     bool down = true, up = true;
-    for (Index away = 1; down || up; ++away) {
+    LIFTCORE_FOR (Index away = 1; down || up; ++away) {
       const Index below = block - away, above = block + away;
       down = down && below >= 0 && consider(below, (below + 1) * kPairBlock - 1, first);
       up = up && above < blocks && consider(above, above * kPairBlock, first + kPairBlock - 1);
@@ -96,7 +97,7 @@ LIFTCORE_INLINE void send_convex_messages(const Node& node, Index labels, bool h
   using V = decltype(node.cost(0));
   const Index blocks = divide_up(labels, kPairBlock);
   const Scratch share = scratch, height = share + labels, lowest = height + blocks * kPairBlock;
-  for (Index l = 0; l < labels; ++l) {
+  LIFTCORE_FOR (Index l = 0; l < labels; ++l) {
     const V belief = belief_at<Edges>(node, l);
     // No labelling uses a forbidden label, so it may stay forbidden whatever is subtracted.
     share[l] = if_less(belief, V(kForbidden / 2), belief * V(belief_share<Real>(Edges)),
@@ -105,14 +106,15 @@ LIFTCORE_INLINE void send_convex_messages(const Node& node, Index labels, bool h
   LIFTCORE_UNROLL
   for (int edge = 0; edge < Edges; ++edge) {
     V least(kForbidden);
-    for (Index block = 0; block < blocks; ++block) {
+    LIFTCORE_FOR (Index block = 0; block < blocks; ++block) {
       V low(kForbidden);
-      for (Index l = block * kPairBlock; l < minimum((block + 1) * kPairBlock, labels); ++l)
+      LIFTCORE_FOR (Index l = block * kPairBlock; l < minimum((block + 1) * kPairBlock, labels);
+                    ++l)
         low = minimum(low, height[l] = share[l] - node.returned(edge, l));
       least = minimum(least, lowest[block] = low);
     }
-    for (Index l = 0; l < labels; ++l) height[l] = height[l] - least;
-    for (Index block = 0; block < blocks; ++block) lowest[block] = lowest[block] - least;
+    LIFTCORE_FOR (Index l = 0; l < labels; ++l) height[l] = height[l] - least;
+    LIFTCORE_FOR (Index block = 0; block < blocks; ++block) lowest[block] = lowest[block] - least;
     dropped(least);
     if (hard)
       send_envelope<true, Real>(node, edge, labels, height, lowest);
@@ -124,7 +126,7 @@ LIFTCORE_INLINE void send_convex_messages(const Node& node, Index labels, bool h
 template <int Edges, class Real, class Node>
 LIFTCORE_INLINE Real least_convex_belief(const Node& node, Index labels) {
   Real least = kForbidden;
-  for (Index l = 0; l < labels; ++l) least = minimum(least, belief_at<Edges>(node, l));
+  LIFTCORE_FOR (Index l = 0; l < labels; ++l) least = minimum(least, belief_at<Edges>(node, l));
   return least * belief_share<Real>(1);
 }
 
@@ -133,7 +135,7 @@ template <int Edges, class Real, class V, class Node>
 LIFTCORE_INLINE V choose_convex_label(const Node& node, Index labels, bool hard,
                                       const V (&behind)[Edges], V tilt) {
   V best_score(16 * kForbidden), best(0);
-  for (Index l = 0; l < labels; ++l) {
+  LIFTCORE_FOR (Index l = 0; l < labels; ++l) {
     V score = node.cost(l) + tilt * V(l);
     LIFTCORE_UNROLL
     for (int edge = 0; edge < Edges; ++edge) {

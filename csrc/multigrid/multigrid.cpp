@@ -126,7 +126,7 @@ bool run_on(const MultigridLevel& level, int pass, Index count, RowTeam& team) {
   if (pass == kSmooth) return smooth<Axes>(level, count, team.team());
   const Index width = level.grid.shape[0], lag = level.layer_rows();
   return team.each_row(level.layers[0] * lag, level.layers[1] * lag, [&](Index index, int worker) {
-    if (pass == kTransfer) return transfer_row(level, index, team.scratch<double>(worker));
+    if (pass == kTransfer) return transfer_row(level, index, team.scratch<double>(worker) + kWidth);
     const LevelRow<Axes> row(level, level.grid.stored_row(index));
     RowSums sums;
     if (pass == kCombine)
@@ -143,7 +143,7 @@ bool run_on(const MultigridLevel& level, int pass, Index count, RowTeam& team) {
 
 bool run(const void* twin, int pass, Index count, const Control& control) {
   MultigridLevel level = *static_cast<const MultigridLevel*>(twin);
-  level.grid.scratch_size = level.source.pitch / kWidth + 1;  // a row of the source
+  level.grid.scratch_size = level.source.pitch / kWidth + 2;  // a row of the source, between zeros
   RowTeam team(level.grid, 1, control);
   return level.grid.axes == 2 ? run_on<2>(level, pass, count, team)
                               : run_on<3>(level, pass, count, team);

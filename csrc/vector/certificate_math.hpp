@@ -12,12 +12,12 @@ LIFTCORE_OUTLINED double flow_potentials(const RelaxedSite& site) {
   using V = Doubles::V;
   const VectorProblem& problem = site.problem;
   V size(0);
-  for (int i = 0; i < problem.channels; ++i) {
+  LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
     const int at = problem.padded_first[i];
     V drained(0);
     for_each_block<double>(problem.labels(i), [&](int l, int left) LIFTCORE_LAMBDA {
       V inflow(0);
-      for (int number = 0; number < 2 * problem.axes; ++number) {
+      LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number) {
         const VectorSite::Edge edge = site.edge(number);
         if (edge.reach == 0) continue;
         const V flow = Doubles::load(site.flow(edge.axis, i, edge.home) + l, left) +
@@ -40,9 +40,9 @@ LIFTCORE_INLINE bool enter_atom(const RelaxedSite& site, const int* tuple, float
   int &count = site.state.atom_counts[site.pixel], place = -1;
   Atom* atoms = site.atoms();
   float dearest = -kFar;
-  for (int atom = 0; atom < count; ++atom) {
+  LIFTCORE_FOR (int atom = 0; atom < count; ++atom) {
     int same = 0;
-    for (int i = 0; i < channels; ++i) same += site.tuple(atom)[i] == tuple[i];
+    LIFTCORE_FOR (int i = 0; i < channels; ++i) same += site.tuple(atom)[i] == tuple[i];
     if (same == channels) return true;
     if (atoms[atom].mass <= 0 && atoms[atom].ahead < kFar && site.reduced_cost(atom) > dearest)
       dearest = site.reduced_cost(place = atom);
@@ -50,12 +50,13 @@ LIFTCORE_INLINE bool enter_atom(const RelaxedSite& site, const int* tuple, float
   if (count < site.state.most_atoms) place = count++;
   if (place < 0) return false;
   atoms[place] = {0, kFar, cost, 0};  // no step has seen it yet, so it may not be replaced
-  for (int i = 0; i < channels; ++i) site.tuple(place)[i] = tuple[i];
+  LIFTCORE_FOR (int i = 0; i < channels; ++i) site.tuple(place)[i] = tuple[i];
   // Atoms that share a label share its price's step.
-  for (int atom = 0; atom < count; ++atom) {
+  LIFTCORE_FOR (int atom = 0; atom < count; ++atom) {
     int shared = 0;
-    for (int other = 0; other < count; ++other)
-      for (int i = 0; i < channels; ++i) shared += site.tuple(atom)[i] == site.tuple(other)[i];
+    LIFTCORE_FOR (int other = 0; other < count; ++other)
+      LIFTCORE_FOR (int i = 0; i < channels; ++i)
+        shared += site.tuple(atom)[i] == site.tuple(other)[i];
     atoms[atom].step = 1.0f / shared;
   }
   return true;
@@ -66,7 +67,7 @@ LIFTCORE_INLINE void enter_labels_of(const RelaxedSite& site, Index pixel) {
   const VectorProblem& problem = site.problem;
   const int *tuple = site.labels_at(pixel), last = problem.channels - 1;
   int row = 0;
-  for (int i = 0; i < last; ++i) row = row * problem.labels(i) + tuple[i];
+  LIFTCORE_FOR (int i = 0; i < last; ++i) row = row * problem.labels(i) + tuple[i];
   fetch_costs(problem, site.scratch, site.pixel, row * problem.labels(last), problem.labels(last),
               problem.least[site.pixel]);
   if (Floats::leader()) enter_atom(site, tuple, site.scratch.table[tuple[last]]);
@@ -77,8 +78,8 @@ LIFTCORE_INLINE void start_flows(const RelaxedSite& site, const VectorStep& step
   using V = Floats::V;
   const VectorProblem& problem = site.problem;
   const V most(problem.capped() ? site.state.radius : 0);
-  for (int i = 0; i < problem.channels; ++i) {
-    for (int axis = 0; axis < problem.axes; ++axis) {
+  LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
+    LIFTCORE_FOR (int axis = 0; axis < problem.axes; ++axis) {
       const VectorSite::Edge edge = site.edge(2 * axis);
       const float* steps = problem.steps + problem.padded_first[i];
       float* flow = site.flow(axis, i, site.pixel);
@@ -105,7 +106,7 @@ LIFTCORE_INLINE void start_columns(const RelaxedSite& site) {
   site.round_exact_line();
   float cost = 0;
   const float least = site.table().cheapest(site.scratch.belief, site.spare_tuple(), &cost);
-  for (int i = 0; i < problem.channels; ++i) {
+  LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
     const float* potential = site.scratch.belief + problem.padded_first[i];
     const int cheapest = site.spare_tuple()[i];
     const V level(problem.joint ? least / problem.channels
@@ -121,7 +122,7 @@ LIFTCORE_INLINE void start_columns(const RelaxedSite& site) {
   if (Floats::leader()) site.state.atom_counts[site.pixel] = 0;
   enter_labels_of(site, site.pixel);
   if (Floats::leader()) site.atoms()[0].mass = 1, enter_atom(site, site.spare_tuple(), cost);
-  for (int number = 0; number < 2 * problem.axes; ++number)
+  LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number)
     if (const auto edge = site.edge(number); edge.reach > 0) enter_labels_of(site, edge.neighbour);
 }
 
@@ -133,7 +134,7 @@ struct AtomShares {
 
   LIFTCORE_INLINE explicit AtomShares(const RelaxedSite& site)
       : atoms(site.atoms()), count(site.state.atom_counts[site.pixel]) {
-    for (int atom = 0; atom < count; ++atom) total += maximum(atoms[atom].mass, 0.0f);
+    LIFTCORE_FOR (int atom = 0; atom < count; ++atom) total += maximum(atoms[atom].mass, 0.0f);
   }
   LIFTCORE_INLINE float operator[](int atom) const {
     return total > 0 ? maximum(atoms[atom].mass, 0.0f) / total : atom == 0;
@@ -144,13 +145,13 @@ struct AtomShares {
 // dear, so the share `threshold` is cut off at each end.
 LIFTCORE_INLINE void settle_columns(const RelaxedSite& site, const VectorStep& step) {
   using V = Floats::V;
-  for (int i = 0; i < site.problem.channels; ++i) {
+  LIFTCORE_FOR (int i = 0; i < site.problem.channels; ++i) {
     V settled(1);
     for_each_block<float>(site.problem.labels(i), [&](int l, int left) LIFTCORE_LAMBDA {
       if (site.problem.joint) {
         const AtomShares shares(site);
         settled = V(0);
-        for (int atom = 0; atom < shares.count; ++atom)
+        LIFTCORE_FOR (int atom = 0; atom < shares.count; ++atom)
           settled = settled + padded_with(0.0f, site.tuple(atom)[i] + 1 - l, V(shares[atom]));
       } else {
         const V column = Floats::load(site.column(i) + l, left) - V(step.threshold);
@@ -173,14 +174,14 @@ LIFTCORE_INLINE double measure_entries(const RelaxedSite& site, double* variatio
   const VectorProblem& problem = site.problem;
   const int directions = problem.directions(), axes_each = problem.axes / directions;
   V paired(0);
-  for (int e = 0; e < problem.channels * directions; ++e) {
+  LIFTCORE_FOR (int e = 0; e < problem.channels * directions; ++e) {
     const int i = e / directions, g = e % directions;
     V variation(0), signed_sum(0), longest(0);
     for_each_block<double>(problem.labels(i), [&](int l, int left) LIFTCORE_LAMBDA {
       const V width = Doubles::load(problem.exact_steps + problem.padded_first[i] + l);
       const V here = Doubles::load(site.ahead(i, site.pixel) + l, left);
       V rise(0), squared(0), carried(0);
-      for (int axis = g; axis < g + axes_each; ++axis) {
+      LIFTCORE_FOR (int axis = g; axis < g + axes_each; ++axis) {
         const VectorSite::Edge edge = site.edge(2 * axis);
         if (edge.reach == 0) continue;
         const V flow = Doubles::load(site.flow(axis, i, site.pixel) + l, left);
@@ -208,14 +209,14 @@ LIFTCORE_INLINE double settled_cost(const RelaxedSite& site, float most) {
   double total = 0;
   if (site.problem.joint) {
     const AtomShares shares(site);
-    for (int atom = 0; atom < shares.count; ++atom) {
+    LIFTCORE_FOR (int atom = 0; atom < shares.count; ++atom) {
       const float cost = shares.atoms[atom].cost;
       total +=
           double(shares[atom]) * minimum(cost, most + 2 * absolute(cost - site.reduced_cost(atom)));
     }
     return total;
   }
-  for (int i = 0; i < site.problem.channels; ++i) {
+  LIFTCORE_FOR (int i = 0; i < site.problem.channels; ++i) {
     const float *cost = site.table().channel(i), *settled = site.ahead(i, site.pixel);
     V sum(0);
     for_each_block<float>(site.problem.labels(i), [&](int l, int left) LIFTCORE_LAMBDA {
@@ -237,15 +238,16 @@ LIFTCORE_INLINE float renew_atoms(const RelaxedSite& site, float cost) {
   float* belief = site.scratch.belief;
   int* tuple = site.spare_tuple();
   const auto value_of = [&](const int* labels, float cost) LIFTCORE_LAMBDA {
-    for (int i = 0; i < problem.channels; ++i) cost += belief[problem.padded_first[i] + labels[i]];
+    LIFTCORE_FOR (int i = 0; i < problem.channels; ++i)
+      cost += belief[problem.padded_first[i] + labels[i]];
     return cost;
   };
   const AtomShares shares(site);
   float usual = 0, crowded = 0;
-  for (int atom = 0; atom < shares.count; ++atom)
+  LIFTCORE_FOR (int atom = 0; atom < shares.count; ++atom)
     usual += shares[atom] * value_of(site.tuple(atom), shares.atoms[atom].cost);
   float value = value_of(tuple, cost);
-  for (int turn = 0; value < usual;) {
+  LIFTCORE_FOR (int turn = 0; value < usual;) {
     Floats::sync();
     if (Floats::leader()) {
       if (!enter_atom(site, tuple, cost)) crowded = maximum(crowded, usual - value);
@@ -317,16 +319,16 @@ LIFTCORE_INLINE void round_columns(const RelaxedSite& site, const VectorStep& st
   const AtomShares shares(site);
   float above = 0;
   int heaviest = 0;
-  for (int atom = 0; atom < shares.count; ++atom) {
+  LIFTCORE_FOR (int atom = 0; atom < shares.count; ++atom) {
     bool all = true;
-    for (int i = 0; i < problem.channels; ++i) all &= site.tuple(atom)[i] >= labels[i];
+    LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) all &= site.tuple(atom)[i] >= labels[i];
     above += all ? shares[atom] : 0;
     if (shares[atom] > shares[heaviest]) heaviest = atom;
   }
   const bool box = above >= threshold;
   site.state.boxes[site.pixel] = box;
   // The corner of what is not a box may be a tuple of any cost.
-  for (int i = 0; !box && i < problem.channels; ++i) labels[i] = site.tuple(heaviest)[i];
+  LIFTCORE_FOR (int i = 0; !box && i < problem.channels; ++i) labels[i] = site.tuple(heaviest)[i];
 }
 
 }  // namespace liftcore

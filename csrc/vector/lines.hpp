@@ -66,7 +66,7 @@ LIFTCORE_INLINE void scan_cone(const T* in, const Position* positions, int label
   const int last = (labels - 1) / L::kWidth * L::kWidth;
   const V rise(Direction * slope);
   V carried(kFar), carried_from = L::load(positions + (Direction > 0 ? 0 : last));
-  for (int done = 0; done <= last; done += L::kWidth) {
+  LIFTCORE_FOR (int done = 0; done <= last; done += L::kWidth) {
     const int l = Direction > 0 ? done : last - done;
     const V at = L::load(positions + l);
     V lowest = L::load(in + l);
@@ -106,8 +106,8 @@ LIFTCORE_OUTLINED const T* lower_envelope(T* work, int part, const Position* pos
   for_each_block<T>(labels, [&](int l, int left) LIFTCORE_LAMBDA {
     const V at = L::load(positions + l), label = padded_with(T(-kFar), left, L::index() + V(T(l)));
     V lowest = L::load(in + l);
-    for (int side = -1; side <= 1; side += 2) {
-      for (int j = l + side; j > -L::kWidth && j < labels; j += side) {
+    LIFTCORE_FOR (int side = -1; side <= 1; side += 2) {
+      LIFTCORE_FOR (int j = l + side; j > -L::kWidth && j < labels; j += side) {
         const V from_middle = absolute(label + V(T(j - l) - T(labels - 1) / 2));
         const auto if_there = [&](V value) LIFTCORE_LAMBDA {
           return if_less(from_middle, V(T(labels) / 2), value, V(kFar));

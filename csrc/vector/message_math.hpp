@@ -28,12 +28,12 @@ LIFTCORE_INLINE void send_messages(const VectorSite& site, const VectorStep& ste
   using V = Floats::V;
   const VectorProblem& problem = site.problem;
   int ahead = 0, behind = 0;
-  for (int i = 0; i < problem.channels; ++i) blank_belief(site, i);
-  for (int number = 0; number < 2 * problem.axes; ++number) {
+  LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) blank_belief(site, i);
+  LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number) {
     const VectorSite::Edge edge = site.edge(number);
     if (edge.reach == 0) continue;
     ++(edge.later != bool(step.backward) ? ahead : behind);
-    for (int i = 0; i < problem.channels; ++i) {
+    LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
       float *message = site.plane(edge.axis, i, edge.home),
             *before = site.plane(problem.axes + edge.axis, i, edge.home),
             *belief = site.scratch.belief + problem.padded_first[i];
@@ -56,10 +56,10 @@ LIFTCORE_INLINE void send_messages(const VectorSite& site, const VectorStep& ste
 
   const V share(1.0f / maximum(ahead, behind)), most(4 * problem.ceiling);
   float* work = site.scratch.work + 32;
-  for (int number = 0; number < 2 * problem.axes; ++number) {
+  LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number) {
     const VectorSite::Edge edge = site.edge(number);
     if (edge.reach == 0 || edge.later == bool(step.backward)) continue;
-    for (int i = 0; i < problem.channels; ++i) {
+    LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
       const int at = problem.padded_first[i], labels = problem.labels(i);
       float* message = site.plane(edge.axis, i, edge.home);
       V lowest(kFar);
@@ -86,12 +86,12 @@ LIFTCORE_INLINE void send_messages(const VectorSite& site, const VectorStep& ste
 LIFTCORE_INLINE void choose_labels(const VectorSite& site, const VectorStep& step) {
   using V = Floats::V;
   const VectorProblem& problem = site.problem;
-  for (int i = 0; i < problem.channels; ++i) {
+  LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
     const float* positions = problem.positions + problem.padded_first[i];
     const int labels = problem.labels(i);
     const V from(step.signs >> i % 30 & 1 ? positions[labels - 1] : 0);
     float* belief = blank_belief(site, i);
-    for (int number = 0; number < 2 * problem.axes; ++number) {
+    LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number) {
       const VectorSite::Edge edge = site.edge(number);
       if (edge.reach == 0) continue;
       const float* message = site.plane(edge.axis, i, edge.home);
@@ -117,12 +117,12 @@ LIFTCORE_INLINE void certify_messages(const VectorSite& site, VectorSums& sums) 
   const VectorProblem& problem = site.problem;
   double* work = site.scratch.exact_work + 32;
   V size(0);
-  for (int i = 0; i < problem.channels; ++i) {
+  LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
     const int at = problem.padded_first[i], labels = problem.labels(i);
     double* line = site.scratch.exact_line + at;
     for_each_block<double>(labels,
                            [&](int l, int) LIFTCORE_LAMBDA { Doubles::store(line + l, V(0)); });
-    for (int number = 0; number < 2 * problem.axes; ++number) {
+    LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number) {
       const VectorSite::Edge edge = site.edge(number);
       if (edge.reach == 0) continue;
       const float* message = site.plane(edge.axis, i, edge.home);

@@ -31,7 +31,7 @@ struct RelaxedSite : VectorSite {
   }
   LIFTCORE_INLINE float reduced_cost(int atom) const {
     float reduced = atoms()[atom].cost;
-    for (int i = 0; i < problem.channels; ++i) reduced -= price(i)[tuple(atom)[i]];
+    LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) reduced -= price(i)[tuple(atom)[i]];
     return reduced;
   }
 };
@@ -74,7 +74,7 @@ LIFTCORE_INLINE void step_columns(const RelaxedSite& site, const VectorStep& ste
   LIFTCORE_UNROLL
   for (int axis = 0; axis < Axes; ++axis) incident += edges.ahead[axis] + edges.behind[axis];
   const V stiffness(balance * incident * (site.spectral() ? 2 : 1));
-  for (int i = 0; i < problem.channels; ++i) {
+  LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
     const float *steps = problem.steps + problem.padded_first[i], *price = site.price(i);
     const float *out[Axes], *in[Axes];
     float *column = site.column(i), *ahead = site.ahead(i, site.pixel), centres = 0;
@@ -131,7 +131,7 @@ LIFTCORE_INLINE void step_radii(const VectorProblem& problem, const VectorState&
   const auto at = [&](auto* planes, Index plane)
                       LIFTCORE_LAMBDA { return planes + plane * problem.pixels + pixel; };
   const V lightness(1 / state.inertia);
-  for (int e = 0; e < entries; ++e)
+  LIFTCORE_FOR (int e = 0; e < entries; ++e)
     radii[e] = maximum(Floats::load(at(state.radii, e), count) +
                            lightness * Floats::load(at(state.excess, e), count),
                        V(0));
@@ -141,8 +141,8 @@ LIFTCORE_INLINE void step_radii(const VectorProblem& problem, const VectorState&
 
   for_each_term(problem, [&](const Term& term) LIFTCORE_LAMBDA {
     V longest(1e-20f);
-    for (int axis = term.direction; axis < (problem.isotropic ? problem.axes : term.direction + 1);
-         ++axis)
+    LIFTCORE_FOR (int axis = term.direction;
+                  axis < (problem.isotropic ? problem.axes : term.direction + 1); ++axis)
       longest = maximum(longest, Floats::load(at(problem.reach, axis), count));
     const V sigma = V(step.balance / 2) * lightness / longest;
     const V give =
@@ -153,7 +153,7 @@ LIFTCORE_INLINE void step_radii(const VectorProblem& problem, const VectorState&
     };
     if (term.coupling != kSpectral) return shrink();
 
-    for (int e = 0; e < entries; ++e) {
+    LIFTCORE_FOR (int e = 0; e < entries; ++e) {
       const int axis = e % problem.axes;
       const float* mean = at(state.means, e / problem.axes);
       const Index room = clamp<Index>(problem.pixels - pixel - problem.stride[axis], 0, count);
@@ -164,9 +164,9 @@ LIFTCORE_INLINE void step_radii(const VectorProblem& problem, const VectorState&
     const Orthogonaliser<V, std::decay_t<decltype(radii)>> turned(term, centres, lengths + 6);
     shrink();
     turned.undo();
-    for (int e = 0; e < entries; ++e) finish(at(state.centres, e), centres[e]);
+    LIFTCORE_FOR (int e = 0; e < entries; ++e) finish(at(state.centres, e), centres[e]);
   });
-  for (int e = 0; e < entries; ++e) {
+  LIFTCORE_FOR (int e = 0; e < entries; ++e) {
     finish(at(state.radii, e), radii[e]);
     Floats::store(at(state.excess, e), count, radii[e]);
   }
@@ -211,7 +211,7 @@ LIFTCORE_INLINE void measure_excess(const RelaxedSite& site, const VectorStep& s
   using V = Floats::V;
   const VectorProblem& problem = site.problem;
   const Stencil<Axes> edges(site);
-  for (int i = 0; i < problem.channels; ++i) {
+  LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
     MovedFlows<Axes> flows(site, edges, i, step.balance / 2, site.state.radii);
     V excess[Axes];
     LIFTCORE_UNROLL
@@ -243,7 +243,7 @@ LIFTCORE_INLINE void step_flows(const RelaxedSite& site, const VectorStep& step)
   const V overshoot(step.relaxation - 1);
   const float price_step = step.balance * site.state.haste / (problem.joint ? 3 : 2);
   const float* radii = problem.fixed_radii() ? site.state.radii : site.state.excess;
-  for (int i = 0; i < problem.channels; ++i) {
+  LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
     const float* cost = problem.joint ? nullptr : site.table().channel(i);
     float* price = site.price(i);
     MovedFlows<Axes> flows(site, edges, i, step.balance / 2, radii);
@@ -269,7 +269,7 @@ LIFTCORE_INLINE void step_flows(const RelaxedSite& site, const VectorStep& step)
   Floats::sync();
   const float drawn = price_step * float(step.relaxation);
   Floats::each(problem.channels, [&](int i) LIFTCORE_LAMBDA {
-    for (int atom = 0; atom < site.state.atom_counts[site.pixel]; ++atom)
+    LIFTCORE_FOR (int atom = 0; atom < site.state.atom_counts[site.pixel]; ++atom)
       site.price(i)[site.tuple(atom)[i]] -= drawn * site.atoms()[atom].ahead;
   });
 }

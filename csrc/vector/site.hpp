@@ -43,7 +43,7 @@ struct VectorSite {
   LIFTCORE_OUTLINED double round_exact_line() const {
     using V = Doubles::V;
     double shifts = 0;
-    for (int i = 0; i < problem.channels; ++i) {
+    LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
       const int at = problem.padded_first[i], labels = problem.labels(i);
       V lowest(kInfinite);
       for_each_block<double>(labels, [&](int l, int left) LIFTCORE_LAMBDA {

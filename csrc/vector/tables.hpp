@@ -36,7 +36,7 @@ LIFTCORE_OUTLINED const std::uint8_t* byte_costs(const VectorProblem& problem,
   });
 #else
   const Index y = pixel / matches.width, x = pixel % matches.width;
-  for (int cell = 0, row = begin / width; cell < count; cell += width, ++row)
+  LIFTCORE_FOR (int cell = 0, row = begin / width; cell < count; cell += width, ++row)
     write_match_row<kRegisterBytes>(matches, y, x, row, scratch.bytes + cell);
 #endif
   Floats::sync();
@@ -91,7 +91,7 @@ class Table {
   LIFTCORE_OUTLINED float cheapest(const float* line, int* tuple, float* its_cost) const {
     if (!problem_.joint) {
       float sum = 0;
-      for (int i = 0; i <= last_; ++i) {
+      LIFTCORE_FOR (int i = 0; i <= last_; ++i) {
         const Best best = best_of(channel(i), line + problem_.padded_first[i], problem_.labels(i));
         sum += best.value;
         if (Floats::leader()) tuple[i] = best.label;
@@ -105,7 +105,7 @@ class Table {
     const int promising = best_of(nullptr, offsets, problem_.rows).label;
     Best best{3 * kFar, 0};
     int best_row = 0;
-    for (int turn = -1; turn < problem_.rows; ++turn) {
+    LIFTCORE_FOR (int turn = -1; turn < problem_.rows; ++turn) {
       const int row = turn < 0 ? promising : turn;
       if (turn == promising || offsets[row] >= best.value) continue;
       fetch_costs(problem_, scratch_, pixel_, row * width_, width_, problem_.least[pixel_]);
@@ -130,7 +130,7 @@ class Table {
   // nothing.
   LIFTCORE_OUTLINED void split(const float* line, float* split) const {
     if (!problem_.joint) {
-      for (int i = 0; i <= last_; ++i) {
+      LIFTCORE_FOR (int i = 0; i <= last_; ++i) {
         const float* cost = channel(i);
         const int at = problem_.padded_first[i];
         for_each_block<float>(problem_.labels(i), [&](int l, int) LIFTCORE_LAMBDA {
@@ -176,7 +176,7 @@ class Table {
 
   LIFTCORE_INLINE float sum_at(const float* line, int row) const {
     float sum = 0;
-    for (int i = 0; i < last_; ++i) sum += line[problem_.row_labels[row * last_ + i]];
+    LIFTCORE_FOR (int i = 0; i < last_; ++i) sum += line[problem_.row_labels[row * last_ + i]];
     return sum;
   }
 
@@ -191,7 +191,7 @@ class Table {
   // The padding of `columns` hides what follows the row.
   LIFTCORE_INLINE V row_lanes(const float* row, const float* columns) const {
     V lowest = Floats::load(row) + Floats::load(columns);
-    for (int l = Floats::kWidth; l < width_; l += Floats::kWidth)
+    LIFTCORE_FOR (int l = Floats::kWidth; l < width_; l += Floats::kWidth)
       lowest = minimum(lowest, Floats::load(row + l) + Floats::load(columns + l));
     return lowest;
   }
@@ -233,7 +233,7 @@ class Table {
       const V least = Floats::fold(left, [&](int lane) LIFTCORE_LAMBDA {
         const Stored* row = costs + Index(first + lane) * width;
         V lowest = Floats::load(row + near.begin) * V(scale) + Floats::load(rest + near.begin);
-        for (int l = near.begin + Floats::kWidth; l < near.end; l += Floats::kWidth)
+        LIFTCORE_FOR (int l = near.begin + Floats::kWidth; l < near.end; l += Floats::kWidth)
           lowest = minimum(lowest, Floats::load(row + l) * V(scale) + Floats::load(rest + l));
         return lowest;
       });
@@ -271,16 +271,17 @@ class Table {
   // `row_least`.
   LIFTCORE_INLINE void split_rows(float* split) const {
     float* rest = scratch_.row_least;
-    for (int i = 0, run = problem_.rows; i < last_; ++i) {
+    LIFTCORE_FOR (int i = 0, run = problem_.rows; i < last_; ++i) {
       const int period = run;
       run /= problem_.labels(i);
       Floats::each(problem_.labels(i), [&](int label) LIFTCORE_LAMBDA {
         float least = kFar;
-        for (int start = label * run; start < problem_.rows; start += period)
-          for (int row = start; row < start + run; ++row) least = minimum(least, rest[row]);
+        LIFTCORE_FOR (int start = label * run; start < problem_.rows; start += period)
+          LIFTCORE_FOR (int row = start; row < start + run; ++row)
+            least = minimum(least, rest[row]);
         least /= last_ - i;
-        for (int start = label * run; start < problem_.rows; start += period)
-          for (int row = start; row < start + run; ++row) rest[row] -= least;
+        LIFTCORE_FOR (int start = label * run; start < problem_.rows; start += period)
+          LIFTCORE_FOR (int row = start; row < start + run; ++row) rest[row] -= least;
         split[problem_.padded_first[i] + label] = least;
       });
       Floats::sync();

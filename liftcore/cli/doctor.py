@@ -17,6 +17,7 @@ from liftcore.backends import cpu, machine
 from liftcore.backends.cuda import discovery
 from liftcore.backends.cuda.gpu import Gpu, open_gpu
 from liftcore.backends.label_problem import Penalty
+from liftcore.cli import inputs
 from liftcore.result import Result
 from liftcore.solvers import devices
 from liftcore.solvers.trials import (
@@ -58,13 +59,8 @@ TRIALS: dict[str, devices.Trial] = {
 
 
 def add_command(commands: Any) -> None:
-    parser = commands.add_parser(
-        "doctor",
-        help="describe this installation, and test its GPUs",
-        description="Print what a bug report needs. Each solver runs on each GPU against the CPU.",
-        allow_abbrev=False,
-    )
-    parser.set_defaults(run=run)
+    summary = "describe this installation for a bug report, and test each GPU against the CPU"
+    parser = inputs.task_parser(commands, "doctor", summary, "--size 200", run)
     parser.add_argument(
         "--size", type=int, default=500, metavar="N", help="pixels across a trial (default: 500)"
     )
