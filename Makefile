@@ -14,8 +14,10 @@ demo: build .venv/has-demo
 test: test-cpu $(if $(NVCC),test-cuda)
 	$(if $(NVCC),,@echo "nvcc was not found, so the CUDA tests did not run.")
 
+CPU_PYTEST := $(BIN)/python -m pytest $(addprefix --ignore tests/,cuda ranks sanitized)
+
 test-cpu: build .venv/has-test
-	$(BIN)/python -m pytest --ignore tests/cuda --ignore tests/ranks
+	$(CPU_PYTEST)
 
 # On a GPU if there is one, and else on the emulated driver.
 CUDA_PYTEST := $(BIN)/python -m tests.cuda_emulation -m pytest
@@ -38,6 +40,10 @@ test-compilation: build .venv/has-test .venv/pycuda
 # Every variant, for every architecture, and the slow tests on the emulated driver.
 test-variants: build .venv/has-test .venv/pycuda
 	LIFTCORE_TEST_ALL_VARIANTS=1 $(CUDA_PYTEST) tests/cuda
+
+# Installations from scratch, every estimate of memory, and a problem of over 2^31 cells.
+test-thorough: build .venv/has-test
+	LIFTCORE_TEST_ALL_VARIANTS=1 $(CPU_PYTEST) -m thorough
 
 # The portable kernels under AddressSanitizer and UBSan, which takes GCC. Python is not built with
 # them, so their library must be loaded first.
@@ -62,6 +68,7 @@ bench: build .venv/has-bench
 	$(BIN)/python -m bench.lifting --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.stereo --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	for name in convex max_flow sublabel unwrap vector restoration geometry multigrid; do $(BIN)/python -m bench.$$name --device $(DEVICE) || exit; done
+	$(BIN)/python -m bench.memory
 	$(BIN)/python -m bench.ranks
 	$(if $(DATA),$(BIN)/python -m bench.shapes --device $(DEVICE) --data "$(DATA)")
 	$(if $(DATA),$(BIN)/python -m bench.flow --device $(DEVICE) --data "$(DATA)")

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import os
 import re
+import shutil
+import subprocess
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -55,16 +57,29 @@ class BuildLevels(build_ext):
     def build_extensions(self) -> None:
         compile_all = self.compiler.compile
 
+        def header(options: dict[str, Any]) -> str:
+            return os.path.join(options["output_dir"], "standard.hpp")
+
+        def precompile(options: dict[str, Any]) -> None:
+            """A compiler that cannot make or use the result reads the header itself."""
+            self.mkpath(options["output_dir"])
+            shutil.copy("csrc/common/standard.hpp", header(options))
+            command = vars(self.compiler)["compiler_so_cxx"]
+            files = ["-x", "c++-header", header(options), "-o", f"{header(options)}.gch"]
+            subprocess.run([*command, *options["extra_postargs"], *files], check=False)
+
         def compile_one(source: str, options: dict[str, Any]) -> str:
             (target,) = self.compiler.object_filenames([source], output_dir=options["output_dir"])
             newest = max(os.path.getmtime(path) for path in {"setup.py", *with_headers(source)})
-            if not source.startswith("csrc"):  # Cython's wrappers have no loops to optimise
-                options = options | {"extra_postargs": [*options["extra_postargs"], "-O0"]}
+            # Cython's wrappers have no loops to optimise.
+            more = ["-include", header(options)] if source.startswith("csrc") else ["-O0"]
+            options = options | {"extra_postargs": [*options["extra_postargs"], *more]}
             if self.force or not os.path.exists(target) or os.path.getmtime(target) < newest:
                 compile_all([source], **options)
             return str(target)
 
         def compile_in_parallel(sources: list[str], **options: Any) -> list[str]:
+            precompile(options)
             with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
                 return list(pool.map(lambda source: compile_one(source, options), sources))
 

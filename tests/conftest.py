@@ -10,7 +10,7 @@ from liftcore.solvers import devices
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("thorough") and "LIFTCORE_TEST_ALL_VARIANTS" not in os.environ:
-        pytest.skip("slow: run `make test-variants`")
+        pytest.skip("slow: run `make test-thorough`, or `make test-variants` for CUDA")
 
 
 @pytest.fixture(autouse=True)

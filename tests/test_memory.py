@@ -16,7 +16,7 @@ from bench.measure import apart
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 REFUSAL = r"needs ([\d,]+) bytes .* are available: \w+"
-QUICK = "Lifting", "ContinuousMaxFlow", "PrimalDual, TGV in 3-D", "ManifoldTV", "segment", "tonemap"
+QUICK = "Lifting", "PrimalDual, TGV in 3-D", "segment"
 
 
 def enormous(name):

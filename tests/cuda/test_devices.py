@@ -219,7 +219,7 @@ def test_a_bad_interface_is_refused(change, error, message):
 
 def test_doctor_runs_every_solver(capsys, monkeypatch):
     monkeypatch.setenv("LIFTCORE_EMULATED_DEVICES", "1")
-    monkeypatch.setattr(devices, "SELF_CHECK_SIZE", 8)
+    monkeypatch.setattr(devices, "self_check", lambda *_: None)  # the same trials once more
     assert main(["doctor", "--size", "8"]) == 0
     assert (
         capsys.readouterr().out.count("agrees;") == len(doctor.TRIALS) * discovery.survey().devices
