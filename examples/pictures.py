@@ -41,6 +41,12 @@ def grey(values: NDArray[Any]) -> NDArray[np.uint8]:
     return np.asarray(255 * np.nan_to_num(values).clip(0, 1), np.uint8)
 
 
+def stereo() -> None:
+    left, right, _ = data.stereo_motorcycle()
+    disparity = colourise(lc.stereo(left, right, (0, 63)).solution, 0, 63)
+    Image.fromarray(np.hstack([left, disparity])).reduce(2).save("docs/stereo.jpg", quality=85)
+
+
 def convex_terms() -> None:
     y, x = np.mgrid[-1:1:110j, -1:1:110j]
     noisy = 0.8 * np.exp(-3 * (x * x + y * y)) + 0.2 * (x > 0.2) + rng.normal(0, 0.06, x.shape)
@@ -221,6 +227,7 @@ def tonemap() -> None:
 
 if __name__ == "__main__":
     for picture in (
+        stereo,
         convex_terms,
         max_flow,
         sublabel,

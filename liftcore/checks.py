@@ -29,7 +29,7 @@ def finite_array(name: str, value: object, may_be_complex: bool = False) -> NDAr
 
 
 def number_array(name: str, value: object, may_be_complex: bool = True) -> NDArray[Any]:
-    value = _untracked(value)
+    value = untracked(value)
     if on_gpu := foreign_array(name, value):
         return on_gpu.download()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -41,10 +41,13 @@ def number_array(name: str, value: object, may_be_complex: bool = True) -> NDArr
     if array.dtype.kind not in "biuf" + "c" * may_be_complex:
         found = type(value).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
         raise TypeError(f"{name} must hold {'' if may_be_complex else 'real '}numbers, got {found}")
+    if array.dtype.char in "gG":  # few of SciPy's routines take long doubles
+        with np.errstate(over="ignore"):
+            return array.astype(complex if array.dtype.kind == "c" else float)
     return array
 
 
-def _untracked(value: Any) -> Any:
+def untracked(value: Any) -> Any:
     """NumPy refuses a PyTorch tensor that records gradients, or whose floats it lacks."""
     if not (hasattr(value, "detach") and hasattr(value, "resolve_conj")):
         return value
@@ -91,14 +94,9 @@ def weight(name: str, value: object) -> float:
     return float(weights(name, number(name, value)))
 
 
-def _scalar(value: Any) -> object:
-    """An array or a tensor without axes is as good as its number."""
-    return value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
-
-
 def number(name: str, value: object) -> float:
     """Return a real number that is not negative; infinity is allowed."""
-    value = _scalar(value)
+    value = listed(value) if getattr(value, "shape", None) == () else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not float(value) >= 0:
@@ -108,7 +106,7 @@ def number(name: str, value: object) -> float:
 
 def integer(name: str, value: object, least: int | None = None) -> int:
     """Return a whole number; 1e4 counts as one."""
-    value = _scalar(value)
+    value = listed(value) if getattr(value, "shape", None) == () else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if not float(value).is_integer():
@@ -119,10 +117,23 @@ def integer(name: str, value: object, least: int | None = None) -> int:
     return whole
 
 
+def listed(value: Any) -> Any:
+    """Turn an array or a tensor into a list, or its number, and leave all else."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
+
+
+def one_of_kinds(name: str, value: object, kinds: Sequence[type]) -> type:
+    for kind in kinds:
+        if isinstance(value, kind):
+            return kind
+    names = " or ".join(kind.__name__ for kind in kinds)
+    raise TypeError(f"{name} must be a liftcore.{names}, got {type(value).__name__}")
 
 
 def choice(name: str, value: object, allowed: Sequence[str]) -> None:

@@ -132,6 +132,15 @@ def test_real_tensors(name):
     assert np.array_equal(result.solution, expected.solution)
 
 
+def test_numbers_and_pairs_may_be_arrays():
+    image = scene(GRID)
+    result = lc.PrimalDual(image, lc.TV(5), bounds=np.array([30, 60])).solve(np.array(1e-2))
+    assert (result.solution.min(), result.solution.max()) == (30, 60)
+    long, plain = (lc.Multigrid(image, coefficient=1 + image.astype(t)).solve() for t in "gd")
+    assert np.array_equal(long.solution, plain.solution)
+    assert np.array_equal(*(lc.segment(image.astype(t)).solution for t in "gd"))
+
+
 def test_a_palette_means_its_colours():
     image = Image.fromarray(scene(GRID, 3)).quantize(9)
     solutions = (

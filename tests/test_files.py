@@ -4,6 +4,7 @@ import pytest
 import tifffile
 from PIL import Image
 
+from liftcore.cli.inputs import read_beside
 from liftcore.io import arrays, disparity, flows, pfm
 from liftcore.io.files import FileError, replacing
 from liftcore.io.images import read_image
@@ -64,6 +65,49 @@ def test_both_tiff_readers_turn_alike(orientation, tmp_path):
         read.append(read_image(path))
     assert np.array_equal(*read)
     assert np.array_equal(read[0], pixels) == (orientation == 1)
+
+
+def test_deep_tiffs_whose_numbers_are_not_colours(tmp_path):
+    path, ink = tmp_path / "a.tif", np.full((2, 3, 4), [0, 65535, 0, 535], np.uint16)
+    tifffile.imwrite(path, ink, photometric="separated")
+    assert np.all(read_image(path) == [65000, 0, 65000])
+    colours = RNG.integers(2**16, size=(3, 2**16), dtype=np.uint16)
+    tifffile.imwrite(path, ink[..., 3], photometric="palette", colormap=colours)
+    assert np.all(read_image(path) == colours[:, 535])
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "options", "cause"),
+    [
+        ((4, 6, 5), "f4", {"photometric": "minisblack", "planarconfig": "contig"}, "5 bands"),
+        ((4, 6, 2), "u1", {"photometric": "minisblack", "planarconfig": "contig"}, "2 bands"),
+        ((3, 2, 4, 6), "u2", {"imagej": True}, "hyperstack"),
+        ((4, 6), "c8", {}, "real numbers"),
+    ],
+)
+def test_tiffs_that_would_lose_something(shape, dtype, options, cause, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.ones(shape, dtype), **options)
+    for read in arrays.read_array, read_image:
+        with pytest.raises(FileError, match=cause):
+            read(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("name", ["wide.Nii", "wide.NII.gz", "bits.png"])
+def test_what_is_written_comes_back(name, tmp_path):
+    bits = RNG.random((2, 40_000)) < 0.5
+    arrays.write_like(tmp_path / name, 1.0 * bits, arrays.Stored(bits, False))
+    white = 255 if name == "bits.png" else 1
+    assert np.array_equal(arrays.read_array(tmp_path / name).values, white * bits)
+
+
+@pytest.mark.parametrize("ground", [0, 255])
+def test_marks_on_a_transparent_layer(ground, tmp_path):
+    layer = np.full((4, 6, 4), [ground] * 3 + [0], np.uint8)
+    layer[0, 0], layer[1, 1] = (0, 0, 0, 255), (255, 0, 0, 255)
+    Image.fromarray(layer).save(tmp_path / "a.png")
+    marks = read_beside(tmp_path / "a.png", tmp_path, (4, 6))
+    assert np.count_nonzero(marks) == 2
+    assert 0 < marks[0, 0] < marks[1, 1]
 
 
 def test_deep_colour_ppm(tmp_path):

@@ -191,15 +191,21 @@ def test_the_sphere_has_its_known_spectrum_curvature_and_distances():
 
 
 @pytest.mark.parametrize(
-    "text", ["0 5\n3 7", "from,to\r\n0,5,\r\n,\r\n3;7 # tail", "0.0e+00 5.0\n3 7"]
+    "text",
+    [
+        "0 5\n3 7",
+        "from,to\r\n0,5,\r\n,\r\n3;7 # tail",
+        "0.0e+00 5.0\n3 7",
+        "Target,Source\n5,0\n7,3",
+    ],
 )
 def test_landmarks_as_tools_write_them(text, tmp_path):
     (tmp_path / "marks.csv").write_text(text)
     assert read_pairs(tmp_path / "marks.csv").tolist() == [[0, 5], [3, 7]]
 
 
-@pytest.mark.parametrize("line", ["#N/A,5", "1.5 2", "-1 2", "1 2 3", "nose 2"])
+@pytest.mark.parametrize("line", ["#N/A,5", "1.5 2", "-1 2", "1 2 3", "nose 2", "1.000;2"])
 def test_a_bad_landmark_is_named(line, tmp_path):
     (tmp_path / "marks.csv").write_text(f"3,7\n{line}")
-    with pytest.raises(FileError, match="line 2 should hold two vertex numbers"):
+    with pytest.raises(FileError, match=r"line 2 should hold (two )?vertex numbers"):
         read_pairs(tmp_path / "marks.csv")

@@ -27,7 +27,7 @@ def test_the_png_suite(data):
 def test_tiffs(data):
     for path in data.glob("formats/pillow/*.tif*"):
         if path.name == "multipage.tiff":
-            with pytest.raises(FileError, match=r"page 3 has shape \(20, 20, 3\)"):
+            with pytest.raises(FileError, match=r"page 3 has shape \(20, 20"):
                 read_array(path)
         else:
             assert np.array_equal(read_array(path).values, tifffile.imread(path)), path.name

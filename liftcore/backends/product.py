@@ -30,7 +30,6 @@ COLUMN = np.dtype(
         ("key", "i8"),
     ]
 )
-GROUP_SIZE = 2**20
 
 
 def row_errors(columns: Columns, shares: Any, covered: int) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -27,7 +27,7 @@ from liftcore.cli.solving import INTERRUPTED
 from liftcore.io.files import FileError
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def command_parser() -> argparse.ArgumentParser:
     # Abbreviations would stop working whenever a later release adds a flag.
     parser = argparse.ArgumentParser(
         prog="liftcore",
@@ -51,7 +51,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         doctor,
     ):
         command.add_command(commands)
-    arguments = parser.parse_args(argv)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = command_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say("warning", message)

@@ -32,7 +32,7 @@ def add_command(commands: Any) -> None:
     )
     inputs.add_output(parser, ".flo, .npy, .png (KITTI, 16 bit) or .jpg (colour wheel)")
     add("--occluded", type=Path, metavar="FILE", help="also write a .png, white where hidden")
-    add("--weight", type=float, default=1.0, help="more is smoother (default: 1)")
+    inputs.add_weight(parser)
     add("--truth", type=Path, metavar="FILE", help="a true flow to score against")
     add_solver_flags(parser, TOL)
 

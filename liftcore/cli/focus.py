@@ -36,7 +36,7 @@ def add_command(commands: Any) -> None:
     add("--all-in-focus", type=Path, metavar="FILE", help="also write the sharp image")
     add("--positions", type=float, nargs="+", metavar="Z", help="each frame's distance of focus")
     add("--no-align", action="store_true", help="the frames are aligned already")
-    add("--weight", type=float, default=1.0, help="more is smoother (default: 1)")
+    inputs.add_weight(parser)
     add_solver_flags(parser)
 
 

@@ -48,6 +48,10 @@ def add_output(parser: argparse.ArgumentParser, formats: str, preview: bool = Tr
         parser.add_argument("--preview", type=Path, metavar="FILE", help=text)
 
 
+def add_weight(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--weight", type=float, default=1.0, help="more is smoother (default: 1)")
+
+
 def add_spacing(parser: argparse.ArgumentParser) -> None:
     text = "the distance between pixels along each axis (default: a NIfTI file's, or 1)"
     parser.add_argument("--spacing", type=float, nargs="+", metavar="H", help=text)
@@ -111,8 +115,13 @@ def read_pair(first: Path, second: Path) -> list[NDArray[Any]]:
 def read_beside(path: Path, main_path: Path, *grids: tuple[int, ...]) -> NDArray[Any]:
     """Read a map that lies on one of the grids. A colour counts as its channels' weighted sum."""
     stored = arrays.read_array(path)
-    if stored.values.shape in grids:
-        return stored.values
-    if stored.grid not in grids:
+    if stored.values.shape not in grids and stored.grid not in grids:
         raise FileError(path, f"has shape {stored.grid}, but {main_path} has {grids[0]}")
-    return np.asarray(stored.values[..., :3] @ [0.299, 0.587, 0.114])
+    values = stored.values
+    if values.shape not in grids:
+        values = values[..., :3] @ [0.299, 0.587, 0.114]
+    if stored.alpha is None or stored.alpha.shape != values.shape:
+        return values
+    painted = stored.alpha > stored.alpha.max() / 2
+    # On a layer that is mostly transparent, black is a mark too.
+    return np.asarray(np.where(painted, values + float(painted.mean() < 0.5), 0))

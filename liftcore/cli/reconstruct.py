@@ -14,7 +14,6 @@ from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays, previews
 from liftcore.io.files import FileError, suffix_of
-from liftcore.io.images import read_npy
 from liftcore.operators import Fourier, Radon
 from liftcore.tasks import priors
 from liftcore.tasks.reconstruct import reconstruct
@@ -47,7 +46,7 @@ def add_command(commands: Any) -> None:
 
 
 def _read(path: Path) -> NDArray[Any]:
-    return read_npy(path, True) if suffix_of(path) == ".npy" else arrays.read_array(path).values
+    return arrays.read_array(path, may_be_complex=True).values
 
 
 def _operator(arguments: argparse.Namespace, data: NDArray[Any]) -> tuple[Any, tuple[int, ...]]:

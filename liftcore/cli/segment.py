@@ -33,7 +33,7 @@ def add_command(commands: Any) -> None:
     text = "0 where unmarked; the other values or colours, from dark to light, mark the classes"
     add("--scribbles", type=Path, metavar="FILE", help=text)
     add("--mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
-    add("--weight", type=float, default=1.0, help="more is smoother (default: 1)")
+    inputs.add_weight(parser)
     inputs.add_spacing(parser)
     add_solver_flags(parser)
 

@@ -11,6 +11,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from liftcore.cli.inputs import say
 from liftcore.io.files import FileError
 from liftcore.result import Result
 from liftcore.solvers.loop import StopCheck
@@ -91,7 +92,7 @@ class Run:
             print(as_table(figures))
         if not self._interrupted:
             return 0
-        print("liftcore: interrupted: the best answer so far is saved", file=sys.stderr)
+        say("interrupted", "the best answer so far is saved")
         return INTERRUPTED
 
 

@@ -37,7 +37,7 @@ def add_command(commands: Any) -> None:
     )
     inputs.add_output(parser, ".pfm, .npy, .png (KITTI, 16 bit) or .jpg (coloured)")
     add("--valid", type=Path, metavar="FILE", help="also write a .png, white where the views agree")
-    add("--weight", type=float, default=1.0, help="more is smoother (default: 1)")
+    inputs.add_weight(parser)
     add("--method", choices=METHODS, default="lifting", help="sublabel needs less memory")
     add(
         "--intervals",

@@ -31,7 +31,7 @@ def add_command(commands: Any) -> None:
     add("--mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
     text = "the stored value of one turn (default: 2 pi, unless the file wraps elsewhere)"
     add("--period", type=float, metavar="P", help=text)
-    add("--weight", type=float, default=1.0, help="more is smoother (default: 1)")
+    inputs.add_weight(parser)
     inputs.add_spacing(parser)
     add_solver_flags(parser)
 

@@ -21,7 +21,7 @@ from liftcore.io.files import (
     replacing,
     suffix_of,
 )
-from liftcore.io.images import read_image, write_picture
+from liftcore.io.images import read_image, read_npy, write_picture
 from liftcore.solvers import grid_inputs
 
 NIFTI, TIFF = (".nii", ".nii.gz"), tiff.SUFFIXES
@@ -36,40 +36,52 @@ class Stored(NamedTuple):
     has_channels: bool  # in the last axis
     spacing: tuple[float, ...] | None = None
     nifti: Any = None  # the image whose place in space the results take over
+    alpha: NDArray[Any] | None = None
 
     @property
     def grid(self) -> tuple[int, ...]:
         return self.values.shape[: self.values.ndim - self.has_channels]
 
 
-def read_array(path: Path) -> Stored:
-    """An alpha channel is left out."""
+def read_array(path: Path, may_be_complex: bool = False) -> Stored:
+    """An alpha channel is set aside."""
     suffix = suffix_of(path)
     with reading(path):
         if suffix in NIFTI:
             return _read_nifti(path)
+        if suffix == ".npy":
+            values = read_npy(path, may_be_complex)
+            return Stored(values, grid_inputs.channel_axis(values.shape, "auto") is not None)
         pages = tiff.read_pages(path) if suffix in TIFF else [read_image(path)]
         values = pages[0] if len(pages) == 1 else _stacked(pages)
+        values = checks.number_array("it", values, may_be_complex)
     if not values.size:
         raise FileError(path, f"holds no array of pixels: its shape is {values.shape}")
-    if suffix == ".npy":
-        return Stored(values, grid_inputs.channel_axis(values.shape, "auto") is not None)
-    return _without_alpha(values, pages[0].ndim == 3)
-
-
-def _without_alpha(values: NDArray[Any], has_channels: bool) -> Stored:
-    if has_channels and values.shape[-1] < 3:
-        return Stored(values[..., 0], False)
-    return Stored(values[..., :3] if has_channels else values, has_channels)
+    if pages[0].ndim == 2:
+        return Stored(values, False)
+    bands = values.shape[-1]
+    alpha = values[..., -1] if bands in (2, 4) else None
+    return Stored(values[..., :3] if bands > 2 else values[..., 0], bands > 2, alpha=alpha)
 
 
 def _read_nifti(path: Path) -> Stored:
-    with unlogged("nibabel.global"):
-        image = optional_module(path, "nibabel").load(path)
-    promised = math.prod(image.shape) * image.get_data_dtype().itemsize
-    if promised > path.stat().st_size * (BEST_COMPRESSION if path.suffix.lower() == ".gz" else 1):
-        raise ValueError(f"its header promises {promised:,} bytes, which the file does not hold")
-    values = np.array(checks.real_array("it", np.asanyarray(image.dataobj)))
+    """From a stream, as nibabel would look for a suffix of mixed case under another name."""
+    nibabel, packed = optional_module(path, "nibabel"), suffix_of(path) == ".nii.gz"
+    with gzip.open(path) if packed else path.open("rb") as file, unlogged("nibabel.global"):
+        start = file.read(348)
+        file.seek(0)
+        if b"n+1" not in start[344:] and b"n+2" not in start[:8]:
+            raise ValueError("it is cut short, or has no NIfTI header")
+        image = (nibabel.Nifti2Image if b"n+2" in start[:8] else nibabel.Nifti1Image).from_stream(
+            file
+        )
+        promised = math.prod(image.shape) * image.get_data_dtype().itemsize
+        if not promised:
+            raise ValueError(f"holds no array of pixels: its shape is {image.shape}")
+        if promised > path.stat().st_size * (BEST_COMPRESSION if packed else 1):
+            raise ValueError(f"its header promises {promised:,} bytes, which it does not hold")
+        values = np.array(checks.real_array("it", np.asanyarray(image.dataobj)))
+        file.read()  # gzip tests its checksum at the end
     while values.ndim > 3 and values.shape[-1] == 1:
         values = values[..., 0]
     zooms = tuple(float(zoom) for zoom in image.header.get_zooms()[:3])
@@ -120,7 +132,10 @@ def write_array(path: Path, values: NDArray[Any], source: Stored) -> None:
 
 def _write_nifti(path: Path, file: BinaryIO, values: NDArray[Any], like: Any) -> None:
     nibabel = optional_module(path, "nibabel")
-    if like is None:
+    if max(values.shape) >= 2**15 and not isinstance(like, nibabel.Nifti2Image):
+        affine = np.eye(4) if like is None else like.affine
+        image = nibabel.Nifti2Image(values, affine, dtype=values.dtype)
+    elif like is None:
         image = nibabel.Nifti1Image(values, np.eye(4), dtype=values.dtype)
     else:
         image = type(like)(values, like.affine, like.header, dtype=values.dtype)
@@ -153,7 +168,9 @@ def write_like(path: Path, values: NDArray[np.float64], source: Stored) -> None:
         for axis, factor in enumerate(factors):
             finer[axis, [axis, 3]] = 1 / factor, (1 / factor - 1) / 2
         old = source.nifti
-        source = source._replace(nifti=type(old)(values, old.affine @ finer, old.header))
+        source = source._replace(nifti=type(old)(source.values, old.affine @ finer, old.header))
+    if source.values.dtype == np.bool_ and suffix_of(path) == ".png":
+        values = 255 * values
     write_array(path, storable(values, path, source.values.dtype), source)
 
 

@@ -38,7 +38,7 @@ def read_image(path: Path) -> NDArray[Any]:
         if suffix == ".pfm":
             return pfm.decode(read_bytes(path))
         if suffix in tiff.SUFFIXES:
-            return tiff.read_pages(path, first_only=True)[0]
+            return checks.real_array("it", tiff.read_pages(path, first_only=True)[0])
         try:
             with pillow_pages.opened(path) as image:
                 return pillow_pages.read_page(path, image)

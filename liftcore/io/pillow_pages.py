@@ -64,7 +64,8 @@ def _raw_mode(image: ImageFile.ImageFile) -> str:
 
 
 def _decoded(image: Image.Image) -> NDArray[Any]:
-    return np.array(checks.true_colours(ImageOps.exif_transpose(image)))
+    upright = ImageOps.exif_transpose(image)
+    return np.array(upright.convert("RGBA") if upright.mode in checks.INDIRECT_MODES else upright)
 
 
 def _deep_colour_map(path: Path, image: ImageFile.ImageFile) -> NDArray[np.uint16] | None:

@@ -18,20 +18,29 @@ SPREADSHEET_ERROR = re.compile(rb"#(?=N/A|[A-Z/0]+[!?])")
 
 
 def read_pairs(path: Path) -> Indices:
-    """Read two whole numbers a line, set apart by spaces, a comma or a semicolon."""
+    """Read two whole numbers a line, set apart by spaces, a comma or a semicolon.
+
+    The source's comes first, unless a heading says otherwise.
+    """
     pairs: list[list[float]] = []
-    lines = worded_lines(SPREADSHEET_ERROR.sub(b"!", read_bytes(path)))
+    lines, order = worded_lines(SPREADSHEET_ERROR.sub(b"!", read_bytes(path))), 1
     for index, (number, words) in enumerate(lines):
-        cells = re.sub('[,;"]', " ", " ".join(words)).split()
-        if not cells or (index == 0 and len(cells) == 2 and all(c[0].isalpha() for c in cells)):
+        line = " ".join(words)
+        cells = re.sub('[,;"]', " ", line).split()
+        if index == 0 and len(cells) == 2 and all(cell[0].isalpha() for cell in cells):
+            order = -1 if re.search(r"(?i)target.*source", line) else 1
             continue
+        if not cells:
+            continue
+        if ";" in line and "." in line:  # where semicolons part the cells, 1.000 may be a thousand
+            raise FileError(path, bad_line(number, words, "vertex numbers without points"))
         try:
             pair = [float(cell) for cell in cells]
         except ValueError:
             pair = []
         if len(pair) != 2 or not all(0 <= cell < 1e15 and cell.is_integer() for cell in pair):
             raise FileError(path, bad_line(number, words, "two vertex numbers, counted from 0"))
-        pairs.append(pair)
+        pairs.append(pair[::order])
     if not pairs:
         raise FileError(path, "has no pair of vertex numbers")
     return np.array(pairs, np.intp)

@@ -18,7 +18,8 @@ from liftcore.io.files import optional_module
 SUFFIXES = ".tif", ".tiff"
 
 SUBFILE_TYPE, THUMBNAIL = 254, 1
-UNSIGNED, SIGNED, FLOAT = 1, 2, 3
+UNSIGNED = 1
+RGB, PALETTE, CMYK = 2, 3, 5
 
 # Deflate, and LZW too, shrink data by less than this.
 BEST_COMPRESSION = 4096
@@ -41,13 +42,24 @@ def read_pages(path: Path, first_only: bool = False) -> list[NDArray[Any]]:
 
 
 def _pillow_is_true(image: Any) -> bool:
-    """It mistakes some signs and byte orders, and drops bits of planar colour."""
+    """It mistakes some signs and byte orders, and drops bands, and bits of planar colour."""
     tag = image.tag_v2
     bits, kind = (max(tag.get(key, (1,))) for key in (tags.BITSPERSAMPLE, tags.SAMPLEFORMAT))
+    if tag.get(tags.SAMPLESPERPIXEL, 1) > len(image.getbands()) == 1:
+        return False
     if kind == UNSIGNED:
         interleaved = tag.get(tags.PLANAR_CONFIGURATION, 1) == 1 and image.mode != "CMYK"
         return bool(bits <= 8 or (bits <= 16 and (interleaved or len(image.getbands()) == 1)))
     return bool(bits > 8 and (tag.prefix == b"II" or tag.get(tags.COMPRESSION, 1) == 1))
+
+
+def _imagej_pages(description: str) -> int:
+    """ImageJ counts them in the description, and lists only the first page of a large stack."""
+    counts = dict(re.findall(r"(?m)^(images|channels|slices|frames)=(\d+)", description))
+    pages = int(counts.pop("images", 1))
+    if sum(int(count) > 1 for count in counts.values()) > 1:
+        raise ValueError("it is a hyperstack: save one of its channels and frames")
+    return pages
 
 
 def _with_pillow(path: Path, first_only: bool) -> list[NDArray[Any]] | None:
@@ -58,9 +70,8 @@ def _with_pillow(path: Path, first_only: bool) -> list[NDArray[Any]] | None:
             if image.format != "TIFF":
                 return [pillow_pages.read_page(path, image)]
             count = 1 if first_only else image.n_frames
-            # ImageJ lists only the first page of a large stack.
-            listed = re.search(r"(?m)^images=(\d+)", str(image.tag_v2.get(tags.IMAGEDESCRIPTION)))
-            if listed and int(listed[1]) > count and not first_only:
+            listed = _imagej_pages(str(image.tag_v2.get(tags.IMAGEDESCRIPTION)))
+            if listed > count and not first_only:
                 return None
             for number in range(count):
                 image.seek(number)
@@ -79,11 +90,11 @@ def _with_tifffile(path: Path, first_only: bool) -> list[NDArray[Any]]:
         first = file.pages.first
         if first_only:
             return [_page(first, path)]
-        if file.is_imagej and len(file.pages) < file.imagej_metadata.get("images", 1):
-            stack = file.series[0].asarray().reshape(-1, *first.shape)
-            if len(stack) < file.imagej_metadata["images"]:
-                raise OSError(f"it holds {len(stack)} of its images")
-            return list(stack)
+        if (listed := _imagej_pages(first.description)) > len(file.pages):
+            if listed * first.nbytes > path.stat().st_size:
+                raise OSError(f"its header promises {listed} pages")
+            stack = file.series[0].asarray().reshape(listed, *first.shape)
+            return [_as_shown(first, pixels) for pixels in stack]
         return [_page(p, path) for p in file.pages if p.index == 0 or not p.is_reduced]
 
 
@@ -91,7 +102,23 @@ def _page(page: Any, path: Path) -> NDArray[Any]:
     size, parts = path.stat().st_size, list(zip(page.dataoffsets, page.databytecounts, strict=True))
     if any(start + count > size for start, count in parts) or page.nbytes > BEST_COMPRESSION * size:
         raise OSError(f"its header promises {page.nbytes:,} bytes of pixels")
-    pixels = np.asarray(page.asarray())
-    pixels = np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else pixels
+    return _as_shown(page, np.asarray(page.asarray()))
+
+
+def _as_shown(page: Any, pixels: NDArray[Any]) -> NDArray[Any]:
+    pixels, bands = (
+        np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else pixels,
+        page.samplesperpixel,
+    )
+    if page.photometric == PALETTE:
+        pixels = page.colormap.T[pixels]
+    elif page.photometric == CMYK and pixels.dtype.kind == "u" and bands >= 4:
+        white = np.iinfo(pixels.dtype).max
+        light = white - pixels
+        pixels = np.rint(light[..., :3] * (light[..., 3:4] / white)).astype(pixels.dtype)
+    elif page.photometric > RGB:
+        raise ValueError(f"its {pixels.dtype} colours are neither grey nor RGB")
+    elif page.photometric != RGB and bands - any(page.extrasamples) not in (1, 3):
+        raise ValueError(f"it has {bands} bands, and only 1 or 3 are read, besides alpha")
     swap, down, across = ORIENTATIONS.get(page.tags.valueof("Orientation"), (0, 1, 1))
     return (pixels.swapaxes(0, 1) if swap else pixels)[::down, ::across]

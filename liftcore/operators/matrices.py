@@ -67,8 +67,10 @@ def user_matrix(operator: Any, shape: Shape | None, data_shape: Shape) -> Matrix
         matrix = sparse.csr_array(operator, dtype=np.result_type(operator.dtype, float), copy=True)
         checks.finite_array("operator", matrix.data, may_be_complex=True)
     else:
-        matrix = checks.finite_array("operator", operator, may_be_complex=True)
-        matrix = matrix.astype(np.result_type(matrix.dtype, float))
+        matrix = checks.number_array("operator", operator)
+        dtype = np.result_type(matrix.dtype, float)
+        machine.require_memory(matrix.size * dtype.itemsize, "a copy of operator", "make it sparse")
+        matrix = checks.finite_array("operator", matrix, may_be_complex=True).astype(dtype)
     count = math.prod(data_shape)
     if len(matrix.shape) != 2 or matrix.shape[0] != count:
         raise ValueError(

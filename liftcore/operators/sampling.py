@@ -84,7 +84,7 @@ class Downsampling(Operator):
 
 
 def whole_factors(factor: object, axes: int) -> list[int]:
-    factor = factor.tolist() if isinstance(factor, np.ndarray) else factor
+    factor = checks.listed(factor)
     factors = factor if isinstance(factor, list | tuple) else [factor] * axes
     if len(factors) != axes:
         raise ValueError(f"factor must be a number, or one for each of {axes} axes, got {factor}")

@@ -15,6 +15,7 @@ from liftcore.backends.label_problem import LabelProblem
 from liftcore.backends.lifting import Answer, Cells, LiftingBackend
 from liftcore.solvers.precision import SMALLEST_UNIT, StallWatch, can_widen, usual_weight
 from liftcore.solvers.running_mean import RunningMean
+from liftcore.solvers.schedules import growing_batch
 from liftcore.solvers.step_control import Balance
 
 # An evaluation costs about as much as five to ten iterations.
@@ -112,7 +113,7 @@ class CellRelaxation(ABC):
         self.bound, self.relaxed_energy = max(self.bound, bound), min(self.relaxed_energy, relaxed)
 
     def batch_size(self, residual: float, tol: float) -> int:
-        return min(max(self._iterations // 8, SHORTEST_BATCH), LONGEST_BATCH)
+        return growing_batch(self._iterations, SHORTEST_BATCH, LONGEST_BATCH)
 
     def advance(self, iterations: int, tol: float) -> None:
         if self.cells is None:

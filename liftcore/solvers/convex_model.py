@@ -62,13 +62,9 @@ class DataFit(NamedTuple):
         )
 
 
-def check_regularizer(regularizer: object) -> None:
-    if not isinstance(regularizer, TV | Huber | TGV):
-        kind = type(regularizer).__name__
-        raise TypeError(f"regularizer must be a liftcore.TV or Huber or TGV, got {kind}")
-
-
 def _limits(source: Measurement, bounds: Any) -> tuple[Array, Array] | None:
+    if getattr(bounds, "ndim", 0):
+        bounds = tuple(checks.real_array("bounds", bounds))
     if bounds is None:
         return None
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:

@@ -14,7 +14,7 @@ from liftcore.backends.lifting import Cells, Incumbent, Labelling, LiftingBacken
 from liftcore.solvers.cell_relaxation import CellRelaxation, Tuning
 from liftcore.solvers.convex_messages import ConvexMessagePassing
 from liftcore.solvers.precision import SMALLEST_UNIT
-from liftcore.solvers.surface_relaxation import THRESHOLDS
+from liftcore.solvers.schedules import threshold_at
 
 TUNING = Tuning(balance=2.0, slack_ratio=2.0, relaxation=1.8, least_share=0.5)
 
@@ -62,7 +62,7 @@ class ConvexRelaxation(CellRelaxation):
         return abs(super()._gap())
 
     def _round(self, cells: Cells) -> None:
-        cells.round(THRESHOLDS[self._evaluations % len(THRESHOLDS)], self._candidate)
+        cells.round(threshold_at(self._evaluations), self._candidate)
         self._incumbent.offer(self._candidate)
 
 

@@ -120,13 +120,27 @@ def share(ranks: Ranks | None, device: str, threads: int | None) -> tuple[str, i
     return device, count
 
 
-def placed(device: str, demand: Demand, on_host: int, advice: str) -> Gpu | None:
-    """Choose the device, and raise unless memory suffices. `on_host` is in further bytes."""
+def fitting_gpu(device: str, demand: Demand, advice: str) -> Gpu | None:
+    """Choose the device, and raise if it is a GPU that is too small."""
     gpu = select_gpu(device, demand)
-    machine.require_memory(on_host + demand.bytes, demand.what, advice)
     if gpu is not None:
         gpu.require_memory(demand.bytes, demand.what, f"{advice}, or device='cpu'")
     return gpu
+
+
+def placed(
+    device: str, demand: Demand, on_host: int, advice: str, ranks: Ranks | None = None
+) -> Gpu | None:
+    """Likewise, and check the host too. `on_host` is in further bytes."""
+    require_node_memory(ranks, on_host + demand.bytes, demand.what, advice)
+    return fitting_gpu(device, demand, advice)
+
+
+def require_node_memory(ranks: Ranks | None, needed: int, what: str, advice: str) -> None:
+    """Ranks on one machine ask at the same time, and would each find the same bytes free."""
+    if ranks is not None:
+        needed, what = ranks.node_total(needed), f"{what}, with the other ranks here,"
+    machine.require_memory(needed, what, advice)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore import checks
 from liftcore.backends.cell_problem import row_order
 from liftcore.backends.cuda.foreign import ForeignArray, on_host
 from liftcore.backends.cuda.layouts import CudaFootprint
@@ -18,7 +19,7 @@ from liftcore.backends.lifting import Answer, Footprint, LiftingBackend
 from liftcore.backends.ranks import Ranks
 from liftcore.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer
 from liftcore.solvers import devices, grid_inputs
-from liftcore.solvers.slab_inputs import GridTerms, common_type, require_node_memory
+from liftcore.solvers.slab_inputs import GridTerms, common_type
 
 # Larger cost volumes are read in place.
 MOST_COPIED_BYTES = 2**24
@@ -35,11 +36,7 @@ PENALTIES: dict[type, Penalty] = {
 
 
 def penalty_of(regularizer: object, takes: Sequence[type]) -> Penalty:
-    for kind in takes:
-        if isinstance(regularizer, kind):
-            return PENALTIES[kind]
-    names = " or ".join(kind.__name__ for kind in takes)
-    raise TypeError(f"regularizer must be a liftcore.{names}, got {type(regularizer).__name__}")
+    return PENALTIES[checks.one_of_kinds("regularizer", regularizer, takes)]
 
 
 class FirstLook(NamedTuple):
@@ -67,6 +64,7 @@ class GridInputs(ABC):
     ) -> None:
         self.own_grid, self.values, self._what = shape[:-1], values, f"cost of shape {shape}"
         self.penalty = penalty_of(regularizer, self.takes)
+        self._ranks = ranks
         self._epsilon = float(regularizer.epsilon) if isinstance(regularizer, Huber) else 0.0
         self._terms = terms = GridTerms.of(shape[:-1], regularizer, spacing, mask, ranks, [values])
         self.grid, self.slab = terms.grid, terms.slab
@@ -132,7 +130,7 @@ class GridInputs(ABC):
             backend.require_memory(on_device, what, f"{advice}, or device='cpu'")
             on_host += 0 if self.slab is None else self._cost_bytes(backend)
             on_host = 2 * on_host + self._weight_bytes
-        require_node_memory(self.slab, max(on_host, self._loading_bytes()), what, advice)
+        devices.require_node_memory(self._ranks, max(on_host, self._loading_bytes()), what, advice)
 
         self.mask = grid_inputs.grid_mask(self._terms.mask, grid)
         return LabelProblem(

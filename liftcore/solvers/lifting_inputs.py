@@ -16,10 +16,10 @@ from liftcore.solvers.surface_relaxation import SurfaceRelaxation
 from liftcore.solvers.trials import LiftingTrial
 
 
-def solver_bytes(footprint: Footprint, grid: Sequence[int], labels: int, isotropic: bool) -> int:
-    """Return the device's peak for TV at the starting precision, without the costs and weights."""
+def solver_bytes(footprint: Footprint, grid: Sequence[int], labels: int) -> int:
+    """Return the device's peak for anisotropic TV, without the costs and weights."""
     lengths = [grid[axis] for axis in footprint.axis_order(grid)]
-    return _variation_bytes(footprint, lengths, labels, isotropic and len(lengths) > 1)
+    return _variation_bytes(footprint, lengths, labels, isotropic=False)
 
 
 def _variation_bytes(

@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -53,11 +54,12 @@ class SolveOptions:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        checks.number("tol", self.tol)
+        keep = partial(object.__setattr__, self)  # as Python's own numbers
+        keep("tol", checks.number("tol", self.tol))
         if self.max_iter is not None:
-            checks.integer("max_iter", self.max_iter, least=0)
+            keep("max_iter", checks.integer("max_iter", self.max_iter, least=0))
         if self.time_limit is not None:
-            checks.number("time_limit", self.time_limit)
+            keep("time_limit", checks.number("time_limit", self.time_limit))
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, got {self.callback!r}")
 
@@ -123,9 +125,8 @@ class Solver(ABC, Generic[Kind]):
     def _release(self) -> None:
         """Free the buffers."""
 
-    @abstractmethod
     def _check_unchanged(self) -> None:
-        """Raise if the inputs are no longer those that the solver was built for."""
+        """Raise if an input that is read in place has changed. Most solvers copy all theirs."""
 
     @abstractmethod
     def _batch_size(self, tol: float) -> int:
@@ -224,7 +225,7 @@ class Solver(ABC, Generic[Kind]):
     def _iterate(
         self, options: SolveOptions, started: float, show: Callable[[int, float], None]
     ) -> Status:
-        allowed = self._default_max_iter if options.max_iter is None else int(options.max_iter)
+        allowed = self._default_max_iter if options.max_iter is None else options.max_iter
         last_iteration = self._iterations + allowed
         deadline = started + (math.inf if options.time_limit is None else options.time_limit)
         asked_to_stop = False

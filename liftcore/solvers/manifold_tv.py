@@ -25,6 +25,7 @@ from liftcore.solvers.manifold_model import ManifoldModel
 from liftcore.solvers.precision import can_widen
 from liftcore.solvers.primal_dual_steps import AcceleratedSteps, BalancedSteps
 from liftcore.solvers.row_layout import RowLayout, row_kernels
+from liftcore.solvers.schedules import growing_batch
 from liftcore.solvers.settling import Settling
 from liftcore.solvers.trials import ManifoldTrial
 
@@ -148,11 +149,8 @@ class ManifoldTV(Solver):
         self._kernels.arena.close()
         del self._buffers, self._model, self._problem
 
-    def _check_unchanged(self) -> None:
-        """All input was copied."""
-
     def _batch_size(self, tol: float) -> int:
-        return min(max(self._done // 8, SHORTEST_BATCH), LONGEST_BATCH)
+        return growing_batch(self._done, SHORTEST_BATCH, LONGEST_BATCH)
 
     def _widen(self) -> None:
         self._may_widen = False

@@ -24,7 +24,7 @@ from liftcore.solvers.grid_problem import VolumeInputs
 from liftcore.solvers.grid_solver import LabelSolver
 from liftcore.solvers.loop import in_step
 from liftcore.solvers.precision import weight_cap
-from liftcore.solvers.surface_relaxation import THRESHOLDS
+from liftcore.solvers.schedules import threshold_at
 from liftcore.solvers.trials import FlowTrial
 
 TUNINGS = {
@@ -100,7 +100,7 @@ class AugmentedFlow(CellRelaxation):
         return min(self.relaxed_energy, self._incumbent.energy) - self.bound
 
     def _round(self, cells: Cells) -> None:
-        cells.round(THRESHOLDS[self._evaluations % len(THRESHOLDS)], self._candidate)
+        cells.round(threshold_at(self._evaluations), self._candidate)
         offer = self._incumbent.offer if self._evaluations else self._incumbent.offer_whole
         offer(self._candidate)
 

@@ -161,9 +161,6 @@ class MeanCurvature(Solver):
         self._kernels.arena.close()
         del self._buffers, self._source, self._exact
 
-    def _check_unchanged(self) -> None:
-        """All input was copied."""
-
     def _batch_size(self, tol: float) -> int:
         return BATCH
 

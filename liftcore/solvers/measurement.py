@@ -67,6 +67,7 @@ class Measurement:
             raise ValueError(f"shape is {asked}, but the images have shape {self.grid}")
         if operator is None or not operator._complex_data:
             checks.real_array("data", given)
+        self.checked_arguments = given, operator, self._axis
         self._measured = None if operator is None else operator._measured
         self.operator: Operator | None = None if isinstance(operator, Mask) else operator
         self._complex = self.operator is not None and self.operator._complex_image
@@ -123,7 +124,7 @@ class Measurement:
                 raise ValueError("data must have a value that is not NaN, in each channel")
             self.data[~self.known] = 0
             self.confidence = self.confidence * self.known
-        del self._given, self._view
+        del self._given, self._view, self.checked_arguments
         if isinstance(self.operator, Matrix):
             self._check_matrix()
 

@@ -76,7 +76,9 @@ class Multigrid(Solver):
             points = math.prod(inputs.grid)
             points = points if ranks is None else max(ranks.gather(points))
             demand = devices.Demand(what, points, on_device, trial)
-            self._kernels = row_kernels(*devices.share(ranks, device, threads), demand, on_host)
+            self._kernels = row_kernels(
+                *devices.share(ranks, device, threads), demand, on_host, ranks
+            )
             if ranks is not None:  # the lanes set the layout of the halo
                 ranks.require_same(device=f"{self._kernels.lanes} lanes")
             with devices.freed_on_error(self._kernels.arena):
@@ -103,9 +105,6 @@ class Multigrid(Solver):
     def _release(self) -> None:
         self._kernels.arena.close()
         del self._cycle, self._top, self._search, self._inputs
-
-    def _check_unchanged(self) -> None:
-        """All input was copied."""
 
     def _batch_size(self, tol: float) -> int:
         return 1

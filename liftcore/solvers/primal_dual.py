@@ -19,13 +19,14 @@ from liftcore.backends.restoration_buffers import RestorationBuffers
 from liftcore.backends.restoration_structs import RestorationSums
 from liftcore.regularizers import TGV, TV, Huber
 from liftcore.solvers import devices
-from liftcore.solvers.convex_model import FITS, ConvexModel, check_regularizer
+from liftcore.solvers.convex_model import FITS, ConvexModel
 from liftcore.solvers.grid_inputs import ChannelAxis
 from liftcore.solvers.loop import Figures, Solver
 from liftcore.solvers.measurement import Measurement
 from liftcore.solvers.operator_fit import OperatorFit
 from liftcore.solvers.precision import StallWatch, can_widen
 from liftcore.solvers.primal_dual_steps import steps_for
+from liftcore.solvers.schedules import growing_batch
 from liftcore.solvers.settling import Settling
 from liftcore.solvers.trials import RestorationTrial
 
@@ -106,7 +107,7 @@ class PrimalDual(Solver):
         threads: int | None = None,
     ) -> None:
         started = time.perf_counter()
-        check_regularizer(regularizer)
+        checks.one_of_kinds("regularizer", regularizer, (TV, Huber, TGV))
         checks.choice("fit", fit, FITS)
         self._threads, self._second_order = (
             machine.select_threads(threads),
@@ -117,7 +118,7 @@ class PrimalDual(Solver):
         self._state_bytes = _state_bytes(source.shape, axes, self._second_order)
         trial = RestorationTrial(max(axes, 2), self._second_order)
         fields = int(source.has_uneven_trust(confidence))
-        fields += 2 * (operator is None and (margin is not None or fit == "equality"))
+        fields += 2 * (source.operator is None and (margin is not None or fit == "equality"))
         each = BYTES_PER_VALUE + BYTES_PER_FIELD_VALUE * fields
         each += BYTES_PER_BOUND_VALUE * (source.operator is not None and not self._second_order)
         on_device = self._state_bytes + 12 * values
@@ -180,11 +181,8 @@ class PrimalDual(Solver):
         self._kernels.arena.close()
         del self._buffers, self._model, self._host, self._source, self._answer
 
-    def _check_unchanged(self) -> None:
-        """All input was copied."""
-
     def _batch_size(self, tol: float) -> int:
-        return min(max(self._done // 8, SHORTEST_BATCH), LONGEST_BATCH)
+        return growing_batch(self._done, SHORTEST_BATCH, LONGEST_BATCH)
 
     def _short_of_digits(self) -> bool:
         if not (self._may_widen and self._done) or self._buffers.real.itemsize == 8:

@@ -115,10 +115,8 @@ class ProductSolver(Solver[MatchResult]):
         size = ProductSize.of(problem.source, problem.target)
         needed = 4 * (size.rows + size.groups) + costs.nbytes + 10_000 * size.covered_rows
         demand = devices.Demand("this matching", size.groups, needed, MatchingTrial())
-        gpu = devices.select_gpu(device, demand)
+        gpu = devices.fitting_gpu(device, demand, "use fewer faces")
         host = CpuMatching(problem, machine.select_threads(threads))
-        if gpu is not None:
-            gpu.require_memory(needed, demand.what, "use fewer faces, or device='cpu'")
         self._backend: MatchingBackend = host if gpu is None else CudaMatching(problem, gpu)
         with devices.freed_on_error(self._backend):
             self._programme = MatchingProgramme(problem, host, self._backend)
@@ -140,9 +138,6 @@ class ProductSolver(Solver[MatchResult]):
     def _release(self) -> None:
         self._backend.close()
         del self._programme, self._backend
-
-    def _check_unchanged(self) -> None:
-        """All inputs were copied."""
 
     def _batch_size(self, tol: float) -> int:
         return ROUNDS_PER_BOUND * ROUND_ITERATIONS

@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -122,7 +122,9 @@ class Reweighted(Solver[SmoothedResult]):
         usual = self._point.image if initial is None else source.first_guess(None)
         self._range = _usual_range(usual)
         self._data_range = _usual_range(np.abs(source.data))
-        self._smoothing = cast(float, smoothing) if self._fixed else FIRST_SMOOTHING * self._range
+        self._smoothing = (
+            checks.weight("smoothing", smoothing) if self._fixed else FIRST_SMOOTHING * self._range
+        )
         self._smoothed = self._energy_at(self._point, self._smoothing)
         if not math.isfinite(self._smoothed):
             raise ValueError("data or weight are so large that the energy overflows float64")
@@ -213,6 +215,3 @@ class Reweighted(Solver[SmoothedResult]):
     def _release(self) -> None:
         self._kernels.arena.close()
         del self._linear, self._point, self._source
-
-    def _check_unchanged(self) -> None:
-        """All input was copied."""

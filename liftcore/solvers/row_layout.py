@@ -11,6 +11,7 @@ from liftcore import checks
 from liftcore.backends.cpu.rows import CpuRows
 from liftcore.backends.cuda.rows import CudaRows
 from liftcore.backends.label_problem import long_axes
+from liftcore.backends.ranks import Ranks
 from liftcore.backends.rows import RowKernels
 from liftcore.solvers import devices, grid_inputs
 
@@ -38,6 +39,8 @@ class RowLayout:
         return array.astype(np.float64).reshape(self.shape if array.ndim else (1, 1, 1))
 
 
-def row_kernels(device: str, threads: int, demand: devices.Demand, on_host: int) -> RowKernels:
-    gpu = devices.placed(device, demand, on_host, ADVICE)
+def row_kernels(
+    device: str, threads: int, demand: devices.Demand, on_host: int, ranks: Ranks | None = None
+) -> RowKernels:
+    gpu = devices.placed(device, demand, on_host, ADVICE, ranks)
     return CpuRows(threads) if gpu is None else CudaRows(gpu)

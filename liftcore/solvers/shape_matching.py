@@ -85,6 +85,7 @@ class ShapeMatching(ProductSolver):
         for name, weight in weights.items():
             if checks.weight(name, weight) > LARGEST_COST:
                 raise ValueError(f"{name} must be at most {LARGEST_COST:g}, got {weight:g}")
+        descriptors, membrane, bending = map(checks.weight, weights, weights.values())
         place: Any = {
             "device": devices.check_device(device),
             "threads": machine.select_threads(threads),

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.backends import machine
 from liftcore.backends.label_problem import Axis
 from liftcore.backends.ranks import Ranks
 from liftcore.backends.slabs import Slab
@@ -98,10 +97,3 @@ class GridTerms(NamedTuple):
 
 def common_type(ranks: Ranks | None, dtype: np.dtype[Any]) -> np.dtype[Any]:
     return dtype if ranks is None else np.result_type(*ranks.gather(dtype))
-
-
-def require_node_memory(slab: Slab | None, needed: int, what: str, advice: str) -> None:
-    """Ranks on one machine ask at the same time, and would each find the same bytes free."""
-    if slab is not None:
-        needed, what = slab.ranks.node_total(needed), f"{what}, with the other ranks here,"
-    machine.require_memory(needed, what, advice)

@@ -12,6 +12,7 @@ from liftcore.backends.label_problem import LabelProblem
 from liftcore.backends.lifting import Footprint, Incumbent, LiftingBackend, Messages, Surfaces
 from liftcore.solvers.message_passing import SCALING_ERROR, message_scale, momentum
 from liftcore.solvers.precision import SMALLEST_UNIT, StallWatch, can_widen, weight_cap
+from liftcore.solvers.schedules import threshold_at
 from liftcore.solvers.step_control import StepControl
 
 WARM_START_ITERATIONS = 24
@@ -19,7 +20,6 @@ WARM_START_ITERATIONS = 24
 # Windows move only at evaluations. Up to this many iterations apart, they cost no convergence.
 BATCH = 12
 
-THRESHOLDS = (0.5, 0.35, 0.65, 0.45, 0.55, 0.2, 0.8)
 
 # csrc/lifting/surface_tiles.hpp drops weights below this share of the largest.
 NEGLIGIBLE_WEIGHT = 2e-15
@@ -76,7 +76,7 @@ class SurfaceRelaxation:
         elif self._needs_more_digits(self._surfaces):
             self._surfaces = self._widened(self._surfaces)
         self._surfaces.run(iterations, self._steps.balance.value)
-        threshold = THRESHOLDS[self._evaluations % len(THRESHOLDS)]
+        threshold = threshold_at(self._evaluations)
         totals = self._surfaces.certify(threshold, self._steps.margin, self._candidate)
         self._evaluations += 1
         self.bound = max(self.bound, totals.bound)

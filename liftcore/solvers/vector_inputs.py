@@ -21,7 +21,7 @@ from liftcore.backends.vector_structs import TABLE_TYPES
 from liftcore.regularizers import Huber, Regularizer
 from liftcore.solvers import devices, grid_inputs
 from liftcore.solvers.grid_problem import MOST_COPIED_BYTES, PENALTIES, penalty_of
-from liftcore.solvers.slab_inputs import GridTerms, common_type, require_node_memory
+from liftcore.solvers.slab_inputs import GridTerms, common_type
 from liftcore.solvers.trials import VectorTrial
 
 MOST_CELLS = 2**24  # of one pixel; float32 counts them exactly
@@ -112,6 +112,7 @@ class VectorInputs:
         ranks: Ranks | None = None,
     ) -> None:
         self._penalty = penalty_of(regularizer, tuple(PENALTIES))
+        self._ranks = ranks
         self._epsilon = float(regularizer.epsilon) if isinstance(regularizer, Huber) else 0.0
         self._terms = terms = GridTerms.of(
             costs.grid, regularizer, spacing, mask, ranks, costs.values
@@ -171,7 +172,7 @@ class VectorInputs:
     def load(self, on_host: bool, threads: int) -> tuple[ChannelProblem, Labels]:
         """Return the problem, and its cheapest labels."""
         needed = self.host_bytes() + on_host * self.solver_bytes()
-        require_node_memory(self.slab, needed, self.what, ADVICE)
+        devices.require_node_memory(self._ranks, needed, self.what, ADVICE)
         mask, cost = grid_inputs.grid_mask(self._terms.mask, self.grid), self._table()
         cheapest, least = self._first_look(cost, mask, threads)
         axes = self._terms.axes(self._order)

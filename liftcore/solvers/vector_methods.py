@@ -11,8 +11,8 @@ from liftcore.backends import vector_buffers
 from liftcore.backends.vector_buffers import VectorBuffers
 from liftcore.backends.vector_problem import ChannelProblem, WorkingUnits
 from liftcore.solvers.precision import StallWatch, can_widen
+from liftcore.solvers.schedules import growing_batch, threshold_at
 from liftcore.solvers.step_control import Balance
-from liftcore.solvers.surface_relaxation import THRESHOLDS
 from liftcore.solvers.vector_incumbent import VectorIncumbent
 
 MOMENTUM = 0.8
@@ -104,7 +104,7 @@ class RelaxationStage:
         )
 
     def batch_size(self) -> int:
-        return min(max(self._iterations // 8, SHORTEST_BATCH), LONGEST_BATCH)
+        return growing_batch(self._iterations, SHORTEST_BATCH, LONGEST_BATCH)
 
     def advance(self, iterations: int) -> None:
         buffers, unit = self._buffers, self._units.unit
@@ -118,7 +118,7 @@ class RelaxationStage:
             rounding = buffers.round(0.5)
             self.relaxed_energy, self.crossings = sums.relaxed * unit, rounding.crossings
             self.box_share = self._share_of(rounding.boxes)
-        threshold = THRESHOLDS[self._evaluations % len(THRESHOLDS)]
+        threshold = threshold_at(self._evaluations)
         self._incumbent.offer(buffers.round(threshold).labels, polish=self._evaluations % 4 == 0)
         gap = sums.relaxed - sums.bound
         self._trim = min(abs(gap) / (abs(sums.relaxed) + abs(sums.bound) + 1e-30), self._most_trim)

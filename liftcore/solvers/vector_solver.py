@@ -32,15 +32,10 @@ class CoupledChannels:
         ranks = None if inputs.slab is None else inputs.slab.ranks
         device, threads = devices.share(ranks, device, threads)
         self._threads = threads
-        demand = inputs.demand()
-        gpu = devices.select_gpu(device, demand)
+        gpu = devices.fitting_gpu(device, inputs.demand(), vector_inputs.ADVICE)
         if ranks is not None:
             ranks.require_same(
                 device="cpu" if gpu is None else "cuda", cost=len(inputs.costs.volumes)
-            )
-        if gpu is not None:
-            gpu.require_memory(
-                demand.bytes, inputs.what, f"{vector_inputs.ADVICE}, or device='cpu'"
             )
         self._grid = inputs.grid
         problem, cheapest = inputs.load(gpu is None, threads)

@@ -135,7 +135,8 @@ def denoise(
     checks.choice("model", model, priors.DENOISING_MODELS)
     checks.choice("coupling", coupling, ("auto", *COUPLINGS))
     weight = priors.given_weight(weight)
-    if threshold is not None and (fit in priors.FITS or not checks.weight("threshold", threshold)):
+    threshold = None if threshold is None else checks.weight("threshold", threshold)
+    if threshold is not None and (fit in priors.FITS or not threshold):
         raise ValueError(f"threshold must be above 0, and go with a truncated fit, got {threshold}")
     if model in ("tgv", "tvq") and coupling not in ("auto", "l2"):
         raise ValueError(f"coupling must be 'auto' or 'l2' for model={model!r}, got {coupling!r}")

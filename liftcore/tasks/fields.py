@@ -79,15 +79,6 @@ def noise_level(values: NDArray[Any]) -> float:
     return float(np.median(sizes)) / MEDIAN_MAGNITUDE if sizes.size else 0.0
 
 
-def local_mean(values: NDArray[Any], known: NDArray[np.bool_], width: float) -> NDArray[Any]:
-    """Blur the known values alone, with a Gaussian."""
-    from scipy import ndimage
-
-    share = ndimage.gaussian_filter(known.astype(values.real.dtype), width, mode="constant")
-    total = ndimage.gaussian_filter(np.where(known, values, 0), width, mode="constant")
-    return np.asarray(total / np.maximum(share, 1e-20))
-
-
 def nearest_known(values: NDArray[Any], known: NDArray[np.bool_]) -> NDArray[Any]:
     from scipy import ndimage
 

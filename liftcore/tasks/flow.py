@@ -15,7 +15,7 @@ from liftcore.backends.cpu.vector import tabulate
 from liftcore.backends.vector_problem import MatchCost
 from liftcore.regularizers import TV
 from liftcore.solvers import devices
-from liftcore.solvers.loop import Callback, SolveOptions, warn_caller
+from liftcore.solvers.loop import Callback, SolveOptions
 from liftcore.solvers.trials import VectorTrial
 from liftcore.solvers.vector_lifting import VectorLifting, VectorResult
 from liftcore.tasks import flow_cost, flow_occlusions, flow_refinement, images
@@ -24,7 +24,7 @@ from liftcore.tasks.job import Job
 # The relaxation is not tight, and leaves gaps of a percent or more. The flow settles long before.
 TOL, MAX_ITER = 0.05, 20
 
-SOLVING_BYTES_PER_PIXEL, REFINING_BYTES_PER_PIXEL = 250, 700
+SOLVING_BYTES_PER_PIXEL, REFINING_BYTES_PER_PIXEL = 160, 700
 
 # Costs are stored if they fit this share of the memory that is left, and else computed as needed.
 STORED_SHARE = 0.7
@@ -45,6 +45,10 @@ class FlowResult(VectorResult):
 
     certified: NDArray[np.float64] = field(repr=False)
     occluded: NDArray[np.bool_] = field(repr=False)
+
+
+class _FlowSolver(VectorLifting):
+    _default_max_iter = MAX_ITER
 
 
 def optical_flow(
@@ -93,9 +97,7 @@ def optical_flow(
     lines = pixels * vector_buffers.bytes_per_pixel(counts, 2, joint=True, relaxes=True)
     demand = devices.Demand(what, pixels * math.prod(counts), lines, VectorTrial(2, joint=True))
     gpu = devices.select_gpu(job.device, demand)
-    # Pages count once they are written, and the relaxation's seldom are.
-    messages = pixels * vector_buffers.bytes_per_pixel(counts, 2, joint=False, relaxes=False)
-    solving = pixels * SOLVING_BYTES_PER_PIXEL + (messages if gpu is None else 0)
+    solving = pixels * SOLVING_BYTES_PER_PIXEL + (lines if gpu is None else 0)
     spare = machine.available_memory() - pixels * REFINING_BYTES_PER_PIXEL - lines
     # A GPU computes a cost sooner than it would read it.
     stored = gpu is None and demand.cells < STORED_SHARE * spare
@@ -105,20 +107,14 @@ def optical_flow(
     images.refuse_unless_finite(("first", "second"), pictures)
     own, other = images.normalised_planes(*pictures)
     matches = flow_cost.match_cost(own, other, reach)
-    solver = VectorLifting(
+    solver = _FlowSolver(
         _tabulated(matches, job.threads) if stored else matches,
         TV(flow_cost.edge_weights(own, weight), isotropic=False, coupling="l1"),
         [np.arange(-along, along + 1) for along in reach],
         device="cpu" if gpu is None else gpu.name,
         threads=job.threads,
     )
-    limit = MAX_ITER if max_iter is None else max_iter
-    result = job.solve(solver, shown=_x_first, max_iter=limit)
-    if result.status == "max_iter" and max_iter is None:
-        warn_caller(
-            f"stopped at the default limit of {MAX_ITER} iterations with gap {result.gap:.3g}, "
-            f"above tol={tol:g}: raise max_iter or tol"
-        )
+    result = job.solve(solver, shown=_x_first)
 
     whole = np.moveaxis(result.solution[..., ::-1], -1, 0)
     hidden = flow_occlusions.occluded(matches, whole.astype(np.intp))
@@ -134,8 +130,7 @@ def optical_flow(
 
 def _reach(max_motion: object, grid: tuple[int, ...]) -> tuple[int, int]:
     """Return it along y and x. What leaves the picture from every pixel is left out."""
-    if isinstance(max_motion, np.ndarray):
-        max_motion = max_motion.tolist()
+    max_motion = checks.listed(max_motion)
     pair = max_motion if isinstance(max_motion, list | tuple) else (max_motion, max_motion)
     if len(pair) != 2:
         raise ValueError(f"max_motion must be a number, or a pair for x and y, got {max_motion!r}")

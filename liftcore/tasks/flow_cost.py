@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from liftcore.backends.cpu.stereo import Planes
 from liftcore.backends.vector_problem import MatchCost
+from liftcore.tasks import images
 
 # Whole-pixel offsets miss the true one by up to half a pixel, and a slight blur forgives that.
 BLUR = 0.5
@@ -51,6 +52,4 @@ def match_cost(first: Planes, second: Planes, reach: tuple[int, int]) -> MatchCo
 
 
 def edge_weights(planes: Planes, weight: float) -> list[NDArray[np.float64]]:
-    """Return the weights along y and x. A motion edge is cheap where there is a colour edge."""
-    contrasts = (np.abs(np.diff(planes, axis=axis)).max(0) for axis in (1, 2))
-    return [np.float64(weight) * (6 + 50 * np.exp(contrast / -10)) for contrast in contrasts]
+    return images.edge_weights(planes, weight, least=6, extra=50)

@@ -84,7 +84,7 @@ def depth_from_focus(
     count, (height, width, channels) = len(frames), frames[0].shape
     depths = _positions(positions, count)
     needed = height * width * (4 * count + BYTES_PER_PIXEL)
-    needed += labelling_bytes(Lifting, (height, width), count)
+    needed += labelling_bytes(Lifting, (height, width), count, job.device)
     what = f"depth from {count} frames of {width}x{height} pixels"
     machine.require_memory(needed, what, "use fewer frames, or scale them down")
     images.refuse_unless_finite((f"stack[{k}]" for k in range(count)), frames)

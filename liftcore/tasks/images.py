@@ -56,3 +56,11 @@ def normalised_planes(*arrays: NDArray[Any]) -> list[NDArray[np.float32]]:
         planes.append(np.empty((3, *array.shape[:2]), np.float32))
         np.clip(scaled, -1e6, 1e6, out=planes[-1])
     return planes
+
+
+def edge_weights(
+    planes: NDArray[np.float32], weight: float, least: float, extra: float
+) -> list[NDArray[np.float64]]:
+    """Return the weights along y and x. A jump is cheap where there is a colour edge."""
+    contrasts = (np.abs(np.diff(planes, axis=axis)).max(0) for axis in (1, 2))
+    return [np.float64(weight) * (least + extra * np.exp(contrast / -10)) for contrast in contrasts]

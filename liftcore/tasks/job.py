@@ -87,9 +87,13 @@ class Job:
         return kind(**({name: getattr(result, name) for name in shared} | fields))
 
 
-def labelling_bytes(kind: Callable[..., object], grid: tuple[int, ...], labels: int) -> int:
-    """Return the CPU's peak for float32 costs, those included, under anisotropic TV."""
+def labelling_bytes(
+    kind: Callable[..., object], grid: tuple[int, ...], labels: int, device: str
+) -> int:
+    """Return the host's peak for float32 costs, those included, under anisotropic TV."""
     cost = np.broadcast_to(np.float32(0), (*grid, labels))
+    if device.startswith("cuda"):  # the solver checks its GPU, and little else stays here
+        return cost.nbytes
     return machine.estimated_bytes(lambda: kind(cost, TV(1, isotropic=False), device="cpu"))
 
 

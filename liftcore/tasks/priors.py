@@ -101,6 +101,8 @@ class Picture:
                 raise ValueError(
                     f"mask must have the image's shape {self.grid}, got {hidden.shape}"
                 )
+            if hidden.all():
+                raise ValueError("mask must be false somewhere, for something to fill in from")
             whole = hidden.shape != self.grid and self.axis is not None
             self.values[np.moveaxis(hidden, self.axis or 0, -1) if whole else hidden] = np.nan
         shown = self.as_given(self.values)

@@ -68,6 +68,8 @@ def reconstruct(
     options: dict[str, Any] = {"shape": shape, "channel_axis": channel_axis}
     options |= {"bounds": (0, None)} if nonnegative else {}
     source = Measurement(data, operator, shape, channel_axis, None)
+    # A matrix is copied only once, and so is data on a GPU.
+    data, operator, options["channel_axis"] = source.checked_arguments
     dry_run = partial(Prior(model, 1.0, 1.0).solver, data, operator, **options, device="cpu")
     machine.require_memory(machine.estimated_bytes(dry_run), source.what, ADVICE)
     if nonnegative:

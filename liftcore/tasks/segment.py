@@ -119,7 +119,9 @@ def segment(
     count = len(given)
     what = f"segmenting shape {grid} into {count} classes"
     kind = _TwoClasses if count == 2 else _ManyClasses
-    machine.require_memory(labelling_bytes(kind, grid, count), what, "use fewer classes, or crop")
+    machine.require_memory(
+        labelling_bytes(kind, grid, count, job.device), what, "use fewer classes, or crop"
+    )
     fields.refuse_unless_finite("image", pixels[..., 0] if axis is None else pixels, inside)
     # Under an empty mask the image may hold anything, and the classes have nothing to go by.
     empty = inside is not None and not inside.any()

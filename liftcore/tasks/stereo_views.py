@@ -23,6 +23,7 @@ from liftcore.solvers.lifting import Lifting
 from liftcore.solvers.lifting_inputs import solver_bytes
 from liftcore.solvers.sublabel import SublabelLifting
 from liftcore.solvers.sublabel_inputs import StreamedCost
+from liftcore.tasks import images
 from liftcore.tasks.job import Job
 
 Map = NDArray[np.float64]
@@ -42,9 +43,7 @@ def _described(grid: tuple[int, ...], search: range) -> str:
 
 
 def edge_weights(planes: kernels.Planes, weight: float) -> list[NDArray[np.float64]]:
-    """Return the weights along y and x. A depth edge is cheap where there is a colour edge."""
-    contrasts = (np.abs(np.diff(planes, axis=axis)).max(0) for axis in (1, 2))
-    return [np.float64(weight) * (0.03 + 0.3 * np.exp(contrast / -10)) for contrast in contrasts]
+    return images.edge_weights(planes, weight, least=0.03, extra=0.3)
 
 
 class Band:
@@ -90,17 +89,14 @@ class WholePixelViews:
                 job.ranks.node_total(on_host), what, f"{ADVICE}, or add machines"
             )
             return
-        on_gpu = solver_bytes(CudaFootprint(), grid, count, isotropic=False)
+        on_gpu = solver_bytes(CudaFootprint(), grid, count)
         on_gpu += (4 * count + GPU_BYTES_PER_PIXEL) * pixels
-        gpu = devices.select_gpu(
-            job.device, devices.Demand(what, pixels * count, on_gpu, StereoTrial())
+        gpu = devices.fitting_gpu(
+            job.device, devices.Demand(what, pixels * count, on_gpu, StereoTrial()), ADVICE
         )
         if gpu is None:
-            on_host += (
-                solver_bytes(CpuLifting(job.threads), grid, count, False) + 4 * count * pixels
-            )
+            on_host += solver_bytes(CpuLifting(job.threads), grid, count) + 4 * count * pixels
         else:
-            gpu.require_memory(on_gpu, what, ADVICE)
             self._cost = cuda_kernels.MatchingCost(gpu)
         machine.require_memory(on_host, what, ADVICE)
         self._place |= {"device": "cpu" if gpu is None else gpu.name}

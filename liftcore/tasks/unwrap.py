@@ -88,7 +88,7 @@ def unwrap_phase(
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     weight = checks.weight("weight", weight)
     given = fields.channels_last("wrapped", wrapped, None)[0][..., 0]
-    _require_memory(given.shape, FIRST_TURNS)
+    _require_memory(given.shape, FIRST_TURNS, job.device)
     steps, inside = grid_inputs.relative_spacing(spacing, given.shape), ~np.isnan(given)
     if (chosen := grid_inputs.grid_mask(mask, given.shape)) is not None:
         inside &= chosen
@@ -121,7 +121,7 @@ def unwrap_phase(
         if result.status != "converged" or not crowded.any() or turns >= MOST_TURNS:
             break
         turns *= 2
-        _require_memory(given.shape, turns)
+        _require_memory(given.shape, turns, job.device)
 
     solution = phase + TURN * np.rint((result.solution - phase) / TURN)
     shift = parts.turns_from_zero(solution)
@@ -152,8 +152,8 @@ def likely_period(values: NDArray[Any]) -> float | None:
     return power if span > 0.98 * power else span + 1
 
 
-def _require_memory(grid: tuple[int, ...], turns: int) -> None:
-    needed = labelling_bytes(Lifting, grid, turns * LABELS_PER_TURN + 1)
+def _require_memory(grid: tuple[int, ...], turns: int, device: str) -> None:
+    needed = labelling_bytes(Lifting, grid, turns * LABELS_PER_TURN + 1, device)
     needed += (BYTES_PER_PIXEL + 24 * len(grid)) * math.prod(grid)
     machine.require_memory(needed, f"unwrapping shape {grid}", "crop it")
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.backends import machine
-from liftcore.backends.arenas import Buffer, HostBuffer
+from liftcore.backends.arenas import Buffer, Constants, HostArena, HostBuffer
 from liftcore.backends.cell_problem import CellProblem, CellSums, CostKind, fill_reach
 from liftcore.backends.cpu import aligned_zeros, load_kernels
 from liftcore.backends.hulls import build_hulls
@@ -24,15 +24,11 @@ class CellBuffers:
         self.layout = layout = source.layout(self._kernels.LANES)
         real = f"f{real_bytes}"
         self.reach = fill_reach(source, layout, lambda count: aligned_zeros(count, real))
-        self._corners: list[NDArray[Any]] = []
+        self._keep = Constants(HostArena())
         self.hulls = source.samples and build_hulls(
             source, layout, real_bytes, threads, self._keep, machine.require_memory
         )
         self.data = aligned_zeros(math.prod(layout.shape), real)
-
-    def _keep(self, corners: NDArray[Any]) -> int:
-        self._corners.append(corners)
-        return corners.ctypes.data
 
     def _call(self) -> Any:
         return self._kernels.CellCall(self._threads, self)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends.arenas import Constants, HostArena
 from liftcore.backends.cpu import scalar_kernels
 from liftcore.backends.product import (
     COLUMN,
@@ -44,12 +45,8 @@ class CpuMatching:
         self._threads, self._size = threads, ProductSize.of(problem.source, problem.target)
         self.duals = np.zeros(self._size.rows, np.float32)
         self._least = np.zeros(self._size.groups, np.float32)
-        self._kept: list[NDArray[Any]] = []
+        self._keep = Constants(HostArena())
         self._struct = problem.struct(self._keep, self.duals.ctypes.data)
-
-    def _keep(self, array: NDArray[Any]) -> int:
-        self._kept.append(np.ascontiguousarray(array))
-        return self._kept[-1].ctypes.data
 
     def set_duals(self, rows: NDArray[np.int64], values: Floats) -> None:
         self.duals[rows] = values

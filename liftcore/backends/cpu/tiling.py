@@ -7,6 +7,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from liftcore.backends.label_problem import long_axes
+
 # Beyond this much padding, one pixel at a time is about as fast, and far smaller.
 MOST_PADDING = 4.0
 
@@ -26,7 +28,7 @@ def axis_order(shape: Sequence[int], lanes: int) -> tuple[int, ...]:
 
     Axes of length one have no differences, and are left out.
     """
-    natural = tuple(axis for axis in reversed(range(len(shape))) if shape[axis] > 1) or (0,)
+    natural = tuple(long_axes(shape))
 
     def padding(order: tuple[int, ...]) -> float:
         return _band_padding([shape[axis] for axis in order], lanes)

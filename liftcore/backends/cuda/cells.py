@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from liftcore.backends.arenas import Buffer
+from liftcore.backends.arenas import Buffer, Constants
 from liftcore.backends.cell_problem import CellProblem, CellSums, CostKind, fill_reach
 from liftcore.backends.cuda import structs
 from liftcore.backends.cuda.kernels import Argument, load_kernels
@@ -32,7 +30,7 @@ class CellBuffers:
         self.layout = layout = source.layout(WARP)
         self._kernels = load_kernels(arena.gpu, cell_variant(source.model, layout.axes, real_bytes))
         self._arena, real = arena, f"f{real_bytes}"
-        self._constants: list[DeviceArray] = []
+        self._keep = Constants(arena)
         hulls = source.samples and build_hulls(
             source, layout, real_bytes, threads, self._keep, arena.gpu.require_memory
         )
@@ -55,10 +53,6 @@ class CellBuffers:
         self._blocks = layout.tiles * math.ceil(layout.rows / PATCH_ROWS)
         self._parts = arena.empty((self._blocks, len(CellSums._fields)), np.float64)
         self._total = arena.empty(len(CellSums._fields), np.float64)
-
-    def _keep(self, constant: NDArray[Any]) -> int:
-        self._constants.append(self._arena.upload(constant))
-        return self._constants[-1].pointer
 
     def _launch(self, kernel: str, *arguments: Argument) -> None:
         threads = self._blocks * WARP * PATCH_ROWS

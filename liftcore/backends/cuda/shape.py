@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends.arenas import Constants
 from liftcore.backends.cuda.gpu import Gpu
 from liftcore.backends.cuda.kernels import Kernels, load_kernels
-from liftcore.backends.cuda.memory import Arena, DeviceArray
+from liftcore.backends.cuda.memory import Arena
 from liftcore.backends.cuda.sources import Variant
 from liftcore.backends.product import (
     Floats,
@@ -49,7 +48,7 @@ class CudaMatching:
     def __init__(self, problem: ProductProblem, gpu: Gpu) -> None:
         self.device, self._arena, self._kernels = gpu.name, Arena(gpu), load_kernels(gpu, VARIANT)
         size = ProductSize.of(problem.source, problem.target)
-        self._kept: list[DeviceArray] = []
+        self._keep = Constants(self._arena)
         try:
             self._duals = self._arena.zeros(size.rows, np.float32)
             self._least = self._arena.zeros(size.groups, np.float32)
@@ -57,10 +56,6 @@ class CudaMatching:
         except BaseException:
             self.close()
             raise
-
-    def _keep(self, array: NDArray[Any]) -> int:
-        self._kept.append(self._arena.upload(array))
-        return self._kept[-1].pointer
 
     def set_duals(self, rows: NDArray[np.int64], values: Floats) -> None:
         arrays = self._arena.upload(rows), self._arena.upload(values)

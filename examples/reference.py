@@ -1,0 +1,113 @@
+"""Writes docs/reference.md from the signatures and docstrings: `python -m examples.reference`."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import liftcore as lc
+
+# The page that explains each name.
+PAGES = {
+    "lifting": "Lifting TV Result",
+    "convex-terms": "Quadratic Huber Lipschitz",
+    "max-flow": "ContinuousMaxFlow",
+    "sublabel": "SublabelLifting QuadraticPieces",
+    "vector": "VectorLifting VectorResult",
+    "shapes": "ShapeMatching match_shapes interpolate_shapes MatchResult",
+    "primal-dual": "PrimalDual TGV",
+    "nonconvex": "HalfQuadratic SmoothingNewton SmoothedResult",
+    "curvature": "MeanCurvature",
+    "manifolds": "ManifoldTV",
+    "multigrid": "Multigrid",
+    "stereo": "stereo StereoResult",
+    "flow": "optical_flow FlowResult",
+    "segment": "segment SegmentResult",
+    "unwrap": "unwrap_phase PhaseResult",
+    "focus": "depth_from_focus FocusResult",
+    "denoise": "denoise DenoiseResult",
+    "restore": "inpaint deblur zoom dequantize reconstruct RestoreResult",
+    "tensors": "fit_tensors TensorResult",
+    "tonemap": "tonemap ToneResult",
+    "operators": " ".join(lc.operators.__all__),
+}
+PAGE_OF = {name: page for page, names in PAGES.items() for name in names.split()}
+SHARED = "max_iter", "time_limit", "callback", "progress", "device", "threads"
+
+INTRODUCTION = """\
+# Reference
+
+Every public name. Each links to the page that explains its arguments, and `help()` has them too.
+All else is private. `python -m examples.reference` writes this page.
+
+`...` stands for `device="auto", threads=None`, and in a task also for
+`max_iter=None, time_limit=None, callback=None, progress=False`. Every solver has
+[`solve`](lifting.md#solving), `result` and `close`, and is a context manager.
+[Input, memory and threads](inputs.md) has the rules that all share.
+
+The command line has a subcommand for each task: see [tasks](tasks.md#command-line). `LIFTCORE_SIMD`
+[picks a build](architecture.md#the-cpu-back-end) of the kernels.
+"""
+
+
+def _arguments(entry: Any) -> str:
+    parts: list[str] = []
+    for name, parameter in inspect.signature(entry).parameters.items():
+        if parameter.kind is parameter.KEYWORD_ONLY and "*" not in parts:
+            parts.append("*")
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        part = "..." if name in SHARED else name + default.replace("'", '"')
+        parts += [part] * (part not in parts and name != "self")
+    return ", ".join(parts)
+
+
+def _summary(entry: Any) -> str:
+    text = " ".join((inspect.getdoc(entry) or "").partition("\n\n")[0].split())
+    text = re.sub(r" (See )?docs/.*", "", text)
+    return re.sub("`+", "`", text).replace("|", "\\|")
+
+
+def _own_fields(kind: Any) -> str:
+    inherited = vars(kind.__base__).get("__dataclass_fields__", ())
+    names = [f"`{field.name}`" for field in dataclasses.fields(kind) if field.name not in inherited]
+    return ", ".join([f"those of `{kind.__base__.__name__}`"] * bool(inherited) + names)
+
+
+def _row(name: str, entry: Any) -> tuple[str, str]:
+    """Return the heading that it goes under, and its row."""
+    if isinstance(entry, type) and issubclass(entry, Warning):
+        return "Warnings", f"| `{name}` | {_summary(entry)} |"
+    link = f"[`{name}`]({PAGE_OF[name]}.md)"
+    if isinstance(entry, type) and issubclass(entry, lc.Result):
+        return "Results", f"| {link} | {_own_fields(entry)} |"
+    heading = "Solvers" if hasattr(entry, "solve") else "Terms and costs"
+    heading = "Tasks" if inspect.isfunction(entry) else heading
+    heading = "liftcore.operators" if name in lc.operators.__all__ else heading
+    methods = [
+        f" `.{method}({_arguments(member)})`: {_summary(member)}"
+        for method, member in vars(entry).items()
+        if inspect.isfunction(member) and not method.startswith("_")
+    ]
+    return heading, f"| {link}`({_arguments(entry)})` | {_summary(entry)}{''.join(methods)} |"
+
+
+def _lines() -> Iterator[str]:
+    entries = {n: getattr(module, n) for module in (lc, lc.operators) for n in module.__all__}
+    rows = [_row(name, entry) for name, entry in entries.items() if not inspect.ismodule(entry)]
+    yield INTRODUCTION
+    for title in "Tasks", "Solvers", "Terms and costs", "liftcore.operators", "Results", "Warnings":
+        yield f"## {title}\n\n| name | {'fields' if title == 'Results' else 'meaning'} |\n|---|---|"
+        yield from (row for heading, row in rows if heading == title)
+        yield ""
+
+
+def page() -> str:
+    return "\n".join(_lines())
+
+
+if __name__ == "__main__":
+    Path("docs/reference.md").write_text(page(), encoding="utf-8")
