@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import math
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -119,7 +118,9 @@ def usage(name: str, scale: float = 1) -> Usage:
     refusal, before = time.perf_counter() - started, reset_peak()
     result = case.run(arguments, max_iter=iterations, device="cpu")
     first, last = result.history[0], result.history[-1]
-    each = (last.seconds - first.seconds) / (last.iteration - first.iteration or math.nan)
+    each = last.seconds / max(last.iteration, 1)  # with the set-up, if there is only one batch
+    if last.iteration > first.iteration:
+        each = (last.seconds - first.seconds) / (last.iteration - first.iteration)
     return Usage(estimate / 1e6, peak_megabytes() - before, refusal, each)
 
 

@@ -19,11 +19,25 @@ double row_energy(const Problem problem, const Cost* cost, const Incumbent incum
   Index at[3] = {0, row % problem.shape[1], row / problem.shape[1]};
   double sum = 0;
   if (!problem.owns(row)) return 0;
+  const std::int32_t* const labelling = incumbent.labelling;
+  Index ahead[Axes];
+  LIFTCORE_UNROLL
+  for (int axis = 0; axis < Axes; ++axis)
+    ahead[axis] = at[axis] + 1 < problem.shape[axis] ? problem.stride[axis] : 0;
   for (Index pixel = problem.pixel(at); at[0] < problem.shape[0];
-       ++at[0], pixel += problem.stride[0])
-    if (problem.inside(pixel))
-      sum += paid_at(problem, cost, incumbent, pixel) +
-             variation_at<Axes>(problem, incumbent.isotropic, incumbent.labelling, pixel, at);
+       ++at[0], pixel += problem.stride[0]) {
+    if (!problem.inside(pixel)) continue;
+    // Most pixels are level with their neighbours, which is quicker to see than to price.
+    std::int32_t differs = at[0] + 1 == problem.shape[0];
+    if (!differs) {
+      LIFTCORE_UNROLL
+      for (int axis = 0; axis < Axes; ++axis)
+        differs |= labelling[pixel + ahead[axis]] ^ labelling[pixel];
+    }
+    const double paid = paid_at(problem, cost, incumbent, pixel);
+    sum += differs ? paid + variation_at<Axes>(problem, incumbent.isotropic, labelling, pixel, at)
+                   : paid;
+  }
   return sum;
 }
 

@@ -24,7 +24,8 @@ from liftcore.solvers.trials import MultigridTrial
 from liftcore.solvers.v_cycle import VCycle
 
 # Of a stored point, with the coarser levels: on the device, and in addition on the host.
-PLAIN_BYTES, VARYING_BYTES = (32, 16), (110, 45)
+PLAIN_BYTES, VARYING_BYTES = (32, 8), (110, 45)
+MEAN_BYTES = 12  # to take the means out, under a closed border
 
 
 class Multigrid(Solver):
@@ -72,6 +73,7 @@ class Multigrid(Solver):
             plain = mask is None and (coefficient is None or np.isscalar(coefficient))
             stored = plane_size((1, *inputs.shape)[-3:])
             on_device, on_host = (stored * b for b in (PLAIN_BYTES if plain else VARYING_BYTES))
+            on_host += stored * MEAN_BYTES * inputs.closed
             what, trial = f"rhs of shape {inputs.grid}", MultigridTrial(len(inputs.shape))
             points = math.prod(inputs.grid)
             points = points if ranks is None else max(ranks.gather(points))

@@ -77,7 +77,7 @@ class SmoothingNewton(Reweighted):
     Hintermüller and Wu, "A Smoothing Descent Method for Nonconvex TV^q-Models".
     """
 
-    _host_planes = 35
+    _host_planes = 33
 
     def __init__(
         self,

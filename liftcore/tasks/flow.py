@@ -24,7 +24,8 @@ from liftcore.tasks.job import Job
 # The relaxation is not tight, and leaves gaps of a percent or more. The flow settles long before.
 TOL, MAX_ITER = 0.05, 20
 
-SOLVING_BYTES_PER_PIXEL, REFINING_BYTES_PER_PIXEL = 160, 700
+# The first is net of the relaxation's buffers, which count among the lines but are seldom written.
+SOLVING_BYTES_PER_PIXEL, REFINING_BYTES_PER_PIXEL = 60, 700
 
 # Costs are stored if they fit this share of the memory that is left, and else computed as needed.
 STORED_SHARE = 0.7

@@ -25,7 +25,8 @@ Map = NDArray[np.float64]
 # a blurred edge's halo.
 EDGE_WEIGHT, HALO = 0.014, 0.04
 
-BYTES_PER_PIXEL = 50  # beside the sharpness and the solver
+# Beside the solver: the sharpness and the wider flows that a stiff term often needs; and the maps.
+BYTES_PER_CELL, BYTES_PER_PIXEL = 9, 50
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,7 +84,7 @@ def depth_from_focus(
     weight, frames = checks.weight("weight", weight), _frames(stack)
     count, (height, width, channels) = len(frames), frames[0].shape
     depths = _positions(positions, count)
-    needed = height * width * (4 * count + BYTES_PER_PIXEL)
+    needed = height * width * (BYTES_PER_CELL * count + BYTES_PER_PIXEL)
     needed += labelling_bytes(Lifting, (height, width), count, job.device)
     what = f"depth from {count} frames of {width}x{height} pixels"
     machine.require_memory(needed, what, "use fewer frames, or scale them down")

@@ -30,6 +30,9 @@ EDGE_WEIGHTS = (2.5, 1.0, 0.6)
 
 SLAB_PIXELS = 2**16
 
+# What the classes' sample takes, and what answers in int16 spare.
+SAMPLE_BYTES, SAVED_BYTES_PER_PIXEL = 6_000_000, 10
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SegmentResult(Result):
@@ -49,6 +52,9 @@ class SegmentResult(Result):
 
 class _ClassIndices(LabelSolver[Any]):
     """Answers in int16, since a float64 solution would be a sixth of all memory."""
+
+    def _check_unchanged(self) -> None:
+        """No one else has the cost, so the pass over it can be spared."""
 
     def _solution(self) -> NDArray[Any]:
         indices = self._incumbent.indices().astype(np.int16).reshape(self._grid)
@@ -119,9 +125,9 @@ def segment(
     count = len(given)
     what = f"segmenting shape {grid} into {count} classes"
     kind = _TwoClasses if count == 2 else _ManyClasses
-    machine.require_memory(
-        labelling_bytes(kind, grid, count, job.device), what, "use fewer classes, or crop"
-    )
+    needed = labelling_bytes(kind, grid, count, job.device) + SAMPLE_BYTES
+    needed -= SAVED_BYTES_PER_PIXEL * math.prod(grid) * (not job.device.startswith("cuda"))
+    machine.require_memory(needed, what, "use fewer classes, or crop")
     fields.refuse_unless_finite("image", pixels[..., 0] if axis is None else pixels, inside)
     # Under an empty mask the image may hold anything, and the classes have nothing to go by.
     empty = inside is not None and not inside.any()

@@ -132,7 +132,10 @@ class Incumbent:
         energy = self._kernels.energy(problem, candidate, paid, self._threads)
         if energy < self.energy:
             self._energy = None
-            self._arguments = (problem, candidate.copy(), paid)
+            if paid is None:  # new pages would take longer than the copy
+                self.labelling[:] = candidate
+            else:  # both at once, in case of an interrupt
+                self._arguments = (problem, candidate.copy(), paid)
             self._energy = self._summed = energy
 
     def mend(self, candidate: Labelling, by: int) -> bool:
