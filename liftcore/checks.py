@@ -74,6 +74,16 @@ def refuse(name: str, array: NDArray[Any], wrong: NDArray[np.bool_], rule: str) 
         raise ValueError(f"{name} must be {rule}, got {show(array[position])}{place}")
 
 
+def known_values(name: str, array: NDArray[Any], channel_axis: int | None) -> NDArray[np.bool_]:
+    """Return where data that may have holes is not NaN. Its squares must not overflow."""
+    refuse(name, array, np.abs(array) >= 1e100, "NaN or below 1e100 in size")
+    known = ~np.isnan(array)
+    channels = known[None] if channel_axis is None else np.moveaxis(known, channel_axis, 0)
+    if not all(channel.any() for channel in channels):
+        raise ValueError(f"{name} must have a value that is not NaN, in each channel")
+    return known
+
+
 def indices(name: str, array: NDArray[Any], counts: int | Sequence[int], rule: str) -> None:
     """Raise unless all are whole numbers from 0 to below `counts`, which broadcasts."""
     fits = (array >= 0) & (array < np.asarray(counts)) & (array == np.floor(array))

@@ -13,6 +13,7 @@ from liftcore import checks
 from liftcore.backends import machine, manifold
 from liftcore.backends.manifold import Kind, ManifoldBuffers, ManifoldProblem, ManifoldSums
 from liftcore.solvers import devices, grid_inputs
+from liftcore.solvers.dual_bounds import feasible_bound, relative_gap, summing_error
 from liftcore.solvers.loop import Figures, Solver
 from liftcore.solvers.manifold_fields import (
     MANIFOLDS,
@@ -184,10 +185,8 @@ class ManifoldTV(Solver):
         if energy < self._energy:
             self._buffers.keep()
             self._energy = energy
-        additions = problem.inside.shape[2] + 64 * problem.channels
-        rounding = additions * sys.float_info.epsilon * sums.size
-        # The bound is concave in the flows, and not negative without them.
-        self._bound = max(self._bound, (sums.bound - rounding) / (1 + sums.overshoot + 1e-14))
+        rounding = summing_error(problem.inside.shape[2] + 64 * problem.channels, sums.size)
+        self._bound = max(self._bound, feasible_bound(sums.bound - rounding, sums.overshoot))
         self._settling.observe(self._done, energy)
         self._residual = self._gap()
         # Under a faint term, the bound's allowance for rounding keeps even a convex gap open.
@@ -196,9 +195,8 @@ class ManifoldTV(Solver):
             self._residual = min(self._residual, self._settling.unrest(sums.slack, self._energy))
 
     def _gap(self) -> float:
-        if self._energy <= self._negligible:
-            return 0.0
-        return max(1 - self._bound / self._energy, 0) if self._model.bounded else 1.0
+        bound = self._bound if self._model.bounded else 0.0
+        return relative_gap(self._energy, bound, self._negligible)
 
     def _figures(self) -> Figures:
         unit = self._model.energy_unit

@@ -46,7 +46,7 @@ class Measurement:
     ) -> None:
         if isinstance(operator, list | tuple):
             operator = checks.number_array("operator", operator)
-        self._given = given = checks.number_array("data", checks.true_colours(data))
+        given = checks.number_array("data", checks.true_colours(data))
         self._axis = _channel_axis(given, channel_axis, operator)
         self._view = view = self._channels_first(given)
         asked = None if shape is None else grid_shape(shape)
@@ -117,14 +117,11 @@ class Measurement:
             self.data[~trusted & any_trusted] = np.nan
         self.known: Array = np.ones((1,) * self.data.ndim, bool)
         if not np.abs(self.data).max() < 1e100:
-            wild = self._as_given(np.abs(self.data) >= 1e100)
-            checks.refuse("data", self._given, wild, "NaN or below 1e100 in size")
-            self.known = ~np.isnan(self.data)
-            if not self.known.reshape(len(self.data), -1).any(1).all():
-                raise ValueError("data must have a value that is not NaN, in each channel")
+            known = checks.known_values("data", self._as_given(self.data), self._axis)
+            self.known = self._channels_first(known)
             self.data[~self.known] = 0
             self.confidence = self.confidence * self.known
-        del self._given, self._view, self.checked_arguments
+        del self._view, self.checked_arguments
         if isinstance(self.operator, Matrix):
             self._check_matrix()
 

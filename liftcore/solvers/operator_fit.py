@@ -11,6 +11,7 @@ from liftcore.backends.diffusion import Differences
 from liftcore.backends.restoration_structs import RestorationSums
 from liftcore.operators.base import Array
 from liftcore.solvers.convex_model import ConvexModel, DataFit
+from liftcore.solvers.dual_bounds import feasible_bound
 from liftcore.solvers.measurement import Measurement
 
 POWER_ITERATIONS = 15
@@ -151,7 +152,8 @@ class OperatorFit:
         allowance = 100 * (left * max(float(np.abs(image).max()), 1) + slip) + 1e-13 * abs(
             conjugate
         )
-        return float(support - conjugate - sums.conjugate - softer - allowance) / (1 + overshoot)
+        value = float(support - conjugate - sums.conjugate - softer - allowance)
+        return feasible_bound(value, overshoot)
 
 
 def _inverse_laplacian(planes: Array, inverse_spacing: Sequence[float]) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 import time
 from collections.abc import Iterable
 from functools import partial
@@ -20,6 +19,7 @@ from liftcore.backends.restoration_structs import RestorationSums
 from liftcore.regularizers import TGV, TV, Huber
 from liftcore.solvers import devices
 from liftcore.solvers.convex_model import FITS, ConvexModel
+from liftcore.solvers.dual_bounds import feasible_bound, relative_gap, summing_error
 from liftcore.solvers.grid_inputs import ChannelAxis
 from liftcore.solvers.loop import Figures, Solver
 from liftcore.solvers.measurement import Measurement
@@ -243,9 +243,8 @@ class PrimalDual(Solver):
 
     def _pointwise_bound(self, sums: RestorationSums) -> float:
         additions = self._source.shape[3] + 8 * self._source.shape[0] + 64
-        rounding = additions * sys.float_info.epsilon * (sums.size + sums.conjugate)
-        # The bound is concave in the duals, and not negative without them.
-        return (sums.bound - sums.conjugate - rounding) / (1 + sums.overshoot + 1e-14)
+        rounding = summing_error(additions, sums.size + sums.conjugate)
+        return feasible_bound(sums.bound - sums.conjugate - rounding, sums.overshoot)
 
     def _has_bound(self) -> bool:
         return self._host is None or not self._second_order
@@ -254,7 +253,7 @@ class PrimalDual(Solver):
         return self._energy <= self._model.negligible_energy
 
     def _gap(self) -> float:
-        return 0.0 if self._negligible() else max(1 - self._bound / self._energy, 0)
+        return relative_gap(self._energy, self._bound, self._model.negligible_energy)
 
     def _figures(self) -> Figures:
         unit, proven = self._model.energy_unit, self._has_bound()

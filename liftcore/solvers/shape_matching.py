@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from liftcore import checks
 from liftcore.backends import machine
-from liftcore.backends.cpu.shape import decimated
 from liftcore.meshes import first_guess, likeness
 from liftcore.meshes.intrinsic import curvatures
 from liftcore.meshes.repair import Mended, mended_pair
 from liftcore.meshes.surface import Points
 from liftcore.solvers import devices
 from liftcore.solvers.loop import SolveOptions, warn_caller
+from liftcore.solvers.mesh_level import Level
 from liftcore.solvers.product_solver import (
     MatchResult,
     ProductSolver,
@@ -137,9 +137,9 @@ def _vertex_costs(
         np.broadcast_to((given - given.min(1, keepdims=True)).clip(0, 10 * descriptors), bent.shape)
         / descriptors
     )
-    (_, *own), (_, *other) = (decimated(surface, first_guess.FACES) for surface in surfaces)
-    coarse = pair[0].coarser(*own), pair[1].coarser(*other)
-    maps = first_guess.first_guess(coarse, _least_in_cells(advice, own[0], other[1]))
+    level = Level.of(meshes, first_guess.FACES)
+    coarse = level.samples(pair)
+    maps = first_guess.first_guess(coarse, _least_in_cells(advice, level.kept[0], level.owners[1]))
     unlike = likeness.carried_over(coarse, maps, pair, advice) - advice - bent
     return np.asarray(descriptors * unlike.clip(0) + added)
 

@@ -17,6 +17,7 @@ from liftcore.meshes.likeness import Maps, Pair
 from liftcore.meshes.repair import Mended
 from liftcore.meshes.surface import Indices, Points
 from liftcore.solvers.loop import Callback, SolveOptions
+from liftcore.solvers.mesh_level import Level
 from liftcore.solvers.product_solver import (
     DESCRIBED_FACES,
     MatchResult,
@@ -26,7 +27,7 @@ from liftcore.solvers.product_solver import (
 )
 from liftcore.solvers.shape_matching import MEMBRANE_WEIGHT, mended_with_notice
 from liftcore.tasks.job import Job
-from liftcore.tasks.match_levels import Level, refined, spread
+from liftcore.tasks.match_levels import refined, spread
 
 FEWEST_FACES = 20
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.backends.diffusion import Differences
 from liftcore.backends.label_problem import long_axes
 from liftcore.tasks import fields
 
@@ -120,8 +121,7 @@ def _integral(
     """
     from scipy import fft
 
-    waves = np.ix_(*(2 * np.cos(np.pi * np.arange(n) / n) - 2 for n in shape))
-    spectrum = np.asarray(sum(waves), np.float32)
+    spectrum = -Differences([1] * 3).spectrum((1, 1, *shape)[-3:]).astype(np.float32).reshape(shape)
     spectrum.flat[0] = np.inf
     limits = [(PULL * trust).astype(np.float32) for trust in edges]
     misfits = [np.zeros_like(slope) for slope in slopes]  # with their multipliers

@@ -105,11 +105,8 @@ class Picture:
                 raise ValueError("mask must be false somewhere, for something to fill in from")
             whole = hidden.shape != self.grid and self.axis is not None
             self.values[np.moveaxis(hidden, self.axis or 0, -1) if whole else hidden] = np.nan
-        shown = self.as_given(self.values)
-        checks.refuse("image", shown, np.abs(shown) >= 1e100, "NaN or below 1e100 in size")
+        checks.known_values("image", self.as_given(self.values), self.axis)
         self.planes = list(np.moveaxis(self.values, -1, 0))
-        if any(np.isnan(plane).all() for plane in self.planes):
-            raise ValueError("image must have a value that is not NaN, in each channel")
 
     def as_given(self, values: NDArray[Any]) -> NDArray[Any]:
         """Put the channels back where they were."""

@@ -132,9 +132,8 @@ def _radiance(array: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.floa
             f"image must be (height, width), perhaps with 1, 3 or 4 channels, got {array.shape}"
         )
     grid = array.shape[:2]
-    needed = (BYTES_PER_PIXEL + BYTES_PER_VALUE * min(math.prod(array.shape[2:]), 3)) * math.prod(
-        grid
-    )
+    channels = min(math.prod(array.shape[2:]), 3)
+    needed = (BYTES_PER_PIXEL + BYTES_PER_VALUE * channels) * math.prod(grid)
     machine.require_memory(needed, f"tone mapping shape {grid}", "scale the image down")
     colours = np.fmax(array.reshape(*grid, -1)[..., :3], 0, dtype=np.float64, order="C")
     brightest = colours.max(where=colours < np.inf, initial=0) or 1.0
