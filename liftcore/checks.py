@@ -77,7 +77,7 @@ def refuse(name: str, array: NDArray[Any], wrong: NDArray[np.bool_], rule: str) 
 def known_values(name: str, array: NDArray[Any], channel_axis: int | None) -> NDArray[np.bool_]:
     """Return where data that may have holes is not NaN. Its squares must not overflow."""
     refuse(name, array, np.abs(array) >= 1e100, "NaN or below 1e100 in size")
-    known = ~np.isnan(array)
+    known: NDArray[np.bool_] = ~np.isnan(array)
     channels = known[None] if channel_axis is None else np.moveaxis(known, channel_axis, 0)
     if not all(channel.any() for channel in channels):
         raise ValueError(f"{name} must have a value that is not NaN, in each channel")
