@@ -33,7 +33,7 @@ from liftcore.solvers.trials import RestorationTrial
 SHORTEST_BATCH, LONGEST_BATCH = 20, 200
 
 # Of a value of the image: its data in both precisions, the start, and two answers.
-BYTES_PER_VALUE = 48
+BYTES_PER_VALUE = 45
 
 # Of a confidence or a limit that varies, in the user's units and in both precisions.
 BYTES_PER_FIELD_VALUE = 26
