@@ -32,7 +32,8 @@ def number_array(name: str, value: object, may_be_complex: bool = True) -> NDArr
     value = untracked(value)
     if on_gpu := foreign_array(name, value):
         return on_gpu.download()
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+    # The first use of np.ma imports it, which takes as long as a small solve.
+    if isinstance(value, np.ndarray) and hasattr(value, "mask") and np.ma.is_masked(value):
         raise TypeError(f"{name} is a masked array, whose mask would be lost: call .filled() on it")
     try:
         array = np.asarray(value)

@@ -30,6 +30,16 @@ def test_importing_loads_no_cuda():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
+def test_a_first_solve_imports_nothing_but_its_kernels():
+    script = (
+        "import sys, liftcore as lc; before = set(sys.modules); "
+        "lc.Lifting([[[0, 1], [1, 0]]] * 2, lc.TV(0.1), device='cpu').solve(); "
+        "print(*(name for name in set(sys.modules) - before if 'cython' not in name))"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {name.rpartition(".")[0] for name in loaded} == {"liftcore.backends.cpu"}
+
+
 def test_all_that_is_missing_is_named():
     with pytest.raises(
         RuntimeError, match=r"driver is missing.*pip install pycuda.*nvcc is missing"
