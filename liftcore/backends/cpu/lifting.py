@@ -26,7 +26,7 @@ class CpuLifting:
     """The kernels, with the number of threads that they may use."""
 
     device = "cpu"
-    bytes_per_pixel, lean_bytes_per_pixel = 32, 9
+    bytes_per_pixel, lean_bytes_per_pixel = 32, 8
 
     def __init__(self, threads: int) -> None:
         self.kernels = load_kernels()
