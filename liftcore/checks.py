@@ -32,7 +32,7 @@ def number_array(name: str, value: object, may_be_complex: bool = True) -> NDArr
     value = untracked(value)
     if on_gpu := foreign_array(name, value):
         return on_gpu.download()
-    # The first use of np.ma imports it, which takes as long as a small solve.
+    # The first use of np.ma imports it, which plain arrays should not pay for.
     if isinstance(value, np.ndarray) and hasattr(value, "mask") and np.ma.is_masked(value):
         raise TypeError(f"{name} is a masked array, whose mask would be lost: call .filled() on it")
     try:
