@@ -121,7 +121,7 @@ def extension(name: str, sources: list[str], flags: list[str]) -> Extension:
 
 
 # SIMD would not speed these up, so one build serves them.
-SCALAR = ("csrc/shape/", "csrc/vector/incumbent.cpp")
+SCALAR = ("csrc/shape_matching/", "csrc/meshes/", "csrc/vector_lifting/incumbent.cpp")
 scalar = [path for path in files("*.cpp") if path.startswith(SCALAR)]
 wide = [path for path in files("*.cpp") if path not in scalar]
 extensions = [extension(level, wide, flags) for level, flags in LEVELS.items()]

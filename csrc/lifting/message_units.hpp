@@ -5,7 +5,7 @@
 #include <limits>
 #include <type_traits>
 
-#include "lifting/energy_math.hpp"
+#include "labelling/energy_math.hpp"
 
 namespace liftcore {
 

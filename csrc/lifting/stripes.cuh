@@ -7,7 +7,7 @@
 // With a period beyond the grid's size this is exactly the CPU's order.
 #pragma once
 
-#include "lifting/columns.cuh"
+#include "labelling/columns.cuh"
 #include "lifting/message_units.hpp"
 
 namespace liftcore {

@@ -6,7 +6,7 @@
 //   at(x)                   the cost, rounded up
 #pragma once
 
-#include "relaxation/cells.hpp"
+#include "labelling/relaxation_math.hpp"
 
 namespace liftcore {
 

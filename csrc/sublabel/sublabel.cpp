@@ -2,7 +2,7 @@
 
 #include <numeric>
 
-#include "relaxation/cell_passes.hpp"
+#include "labelling/relaxation_passes.hpp"
 #include "sublabel/sublabel_math.hpp"
 #include "sublabel/value_energy.hpp"
 

@@ -8,7 +8,7 @@
 #define LIFTCORE_MODEL_TYPE QuadraticSublabels
 #endif
 
-#include "relaxation/cell_passes.cuh"
+#include "labelling/relaxation_passes.cuh"
 
 namespace liftcore {
 

@@ -1,8 +1,8 @@
-// Sublabel lifting on the CPU: the entry points beside those of relaxation/cell_kernels.hpp.
+// Sublabel lifting on the CPU: the entry points beside those of labelling/cell_kernels.hpp.
 #pragma once
 
 #include "common/team.hpp"
-#include "relaxation/cells.hpp"
+#include "labelling/relaxation_math.hpp"
 
 namespace liftcore {
 

@@ -1,4 +1,4 @@
-// Sublabel-accurate lifting by a primal-dual method: two Models of relaxation/cells.hpp.
+// Sublabel-accurate lifting by a primal-dual method: two Models of labelling/relaxation_math.hpp.
 //
 // Interval i has a column value u(i), "how much of the interval is below the answer", and w(i),
 // "the answer is in this interval or above": 1 = w(0) >= u(0) >= w(1) >= ... >= w(last + 1) = 0. So

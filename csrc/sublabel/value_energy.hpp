@@ -1,7 +1,7 @@
 // The energy of an answer with continuous values: the terms at one pixel, in float64.
 #pragma once
 
-#include "relaxation/cells.hpp"
+#include "labelling/relaxation_math.hpp"
 
 namespace liftcore {
 

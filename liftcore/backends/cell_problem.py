@@ -1,4 +1,4 @@
-"""A first-order relaxation as solvers hand it to a back end: see csrc/relaxation/cells.hpp."""
+"""A first-order relaxation as solvers hand it to a back end: see csrc/labelling/relaxation_math.hpp."""
 
 from __future__ import annotations
 

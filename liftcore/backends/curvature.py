@@ -1,4 +1,4 @@
-"""The buffers of mean curvature denoising: see csrc/curvature/curvature_math.hpp."""
+"""The buffers of mean curvature denoising: see csrc/mean_curvature/curvature_math.hpp."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Conjugate gradients for the restoration solvers: see csrc/restoration/diffusion_math.hpp."""
+"""Conjugate gradients for the restoration solvers: see csrc/nonconvex/diffusion_math.hpp."""
 
 from __future__ import annotations
 

@@ -77,7 +77,7 @@ class MessageScale(NamedTuple):
 
 
 class SurfaceTotals(NamedTuple):
-    """See SurfaceTotals in csrc/lifting/surface_bound.hpp."""
+    """See SurfaceTotals in csrc/lifting/level_set_bound.hpp."""
 
     relaxed_energy: float
     bound: float

@@ -73,7 +73,7 @@ class Surfaces(Protocol):
 
 
 class Cells(Protocol):
-    """The state of one of the relaxations in csrc/relaxation/cells.hpp."""
+    """The state of one of the relaxations in csrc/labelling/relaxation_math.hpp."""
 
     source: CellProblem
     layout: CellLayout

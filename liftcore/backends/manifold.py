@@ -1,4 +1,4 @@
-"""The buffers of a field on a manifold: see csrc/manifold/manifold_math.hpp."""
+"""The buffers of a field on a manifold: see csrc/manifold_tv/manifold_math.hpp."""
 
 from __future__ import annotations
 

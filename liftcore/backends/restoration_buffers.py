@@ -1,4 +1,4 @@
-"""The buffers of the primal-dual method, on either device: see csrc/restoration/problem.hpp."""
+"""The buffers of the primal-dual method, on either device: see csrc/primal_dual/problem.hpp."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The buffers of vector-valued lifting, on either device: see csrc/vector/problem.hpp."""
+"""The buffers of vector-valued lifting, on either device: see csrc/vector_lifting/problem.hpp."""
 
 from __future__ import annotations
 

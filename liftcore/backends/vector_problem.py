@@ -23,7 +23,7 @@ PADDING = 32
 
 
 class MatchCost(NamedTuple):
-    """The joint cost of csrc/flow/match_math.hpp, which the kernels compute as they need it."""
+    """The joint cost of csrc/vector_lifting/match_math.hpp, which the kernels compute as they need it."""
 
     first: NDArray[np.uint8]  # (feature, y, x)
     second: NDArray[np.uint8]
@@ -45,7 +45,7 @@ class MatchCost(NamedTuple):
 
 
 class WorkingUnits(NamedTuple):
-    """See VectorProblem and VectorState in csrc/vector/problem.hpp."""
+    """See VectorProblem and VectorState in csrc/vector_lifting/problem.hpp."""
 
     unit: float
     flow_share: float  # an estimate of how much of their reach the flows need

@@ -1,4 +1,4 @@
-"""Drives a relaxation of csrc/relaxation/cells.hpp: its steps, its precision and its enclosure."""
+"""Drives a relaxation of csrc/labelling/relaxation_math.hpp: its steps, its precision and its enclosure."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Reads the flows of csrc/maxflow/flow_math.hpp out of their cells, in the user's units."""
+"""Reads the flows of csrc/max_flow/flow_math.hpp out of their cells, in the user's units."""
 
 from __future__ import annotations
 

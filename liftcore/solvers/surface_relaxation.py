@@ -21,7 +21,7 @@ WARM_START_ITERATIONS = 24
 BATCH = 12
 
 
-# csrc/lifting/surface_tiles.hpp drops weights below this share of the largest.
+# csrc/lifting/level_set_tiles.hpp drops weights below this share of the largest.
 NEGLIGIBLE_WEIGHT = 2e-15
 
 

@@ -1,4 +1,4 @@
-"""The matching cost and the edge weights of optical flow: see csrc/flow/match_math.hpp."""
+"""The matching cost and the edge weights of optical flow: see csrc/vector_lifting/match_math.hpp."""
 
 from __future__ import annotations
 

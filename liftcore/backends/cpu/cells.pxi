@@ -1,4 +1,4 @@
-cdef extern from "relaxation/cell_kernels.hpp" namespace "liftcore" nogil:
+cdef extern from "labelling/cell_kernels.hpp" namespace "liftcore" nogil:
     cdef struct Hull:
         pass
 

@@ -1,4 +1,4 @@
-cdef extern from "vector/incumbent.hpp" namespace "liftcore" nogil:
+cdef extern from "vector_lifting/incumbent.hpp" namespace "liftcore" nogil:
     cdef struct VectorEnergy:
         pass
 

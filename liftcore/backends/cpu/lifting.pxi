@@ -1,4 +1,4 @@
-cdef extern from "lifting/problem.hpp" namespace "liftcore":
+cdef extern from "labelling/problem.hpp" namespace "liftcore":
     cdef enum CostType:
         kFloat32, kFloat64, kUint16
 
@@ -25,10 +25,10 @@ cdef extern from "lifting/problem.hpp" namespace "liftcore":
         double epsilon
         OwnRows own
 
-cdef extern from "lifting/cost_scan.hpp" namespace "liftcore" nogil:
+cdef extern from "labelling/cost_scan.hpp" namespace "liftcore" nogil:
     cpp_bool scan_cost(const Problem&, double*, int32_t*, uint64_t&, const Control&) except +
 
-cdef extern from "lifting/incumbent.hpp" namespace "liftcore" nogil:
+cdef extern from "labelling/incumbent.hpp" namespace "liftcore" nogil:
     cdef struct Incumbent:
         cpp_bool isotropic
         int32_t* labelling
@@ -64,7 +64,7 @@ cdef extern from "lifting/messages.hpp" namespace "liftcore" nogil:
         const Problem&, const Messages&, const int*, int64_t, void*, int32_t*, double,
         const Control&) except +
 
-cdef extern from "lifting/surfaces.hpp" namespace "liftcore" nogil:
+cdef extern from "lifting/level_sets.hpp" namespace "liftcore" nogil:
     cdef struct Window:
         pass
 

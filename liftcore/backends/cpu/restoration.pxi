@@ -1,4 +1,4 @@
-cdef extern from "restoration/restoration.hpp" namespace "liftcore" nogil:
+cdef extern from "primal_dual/restoration.hpp" namespace "liftcore" nogil:
     cdef struct Restoration:
         pass
     cdef struct RestorationStep:

@@ -1,7 +1,7 @@
 from libcpp.vector cimport vector
 
 
-cdef extern from "shape/shape.hpp" namespace "liftcore" nogil:
+cdef extern from "shape_matching/shape.hpp" namespace "liftcore" nogil:
     cdef struct Product:
         pass
     cdef struct Programme:

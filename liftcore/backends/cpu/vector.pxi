@@ -1,4 +1,4 @@
-cdef extern from "vector/vector.hpp" namespace "liftcore" nogil:
+cdef extern from "vector_lifting/vector.hpp" namespace "liftcore" nogil:
     cdef struct Matches:
         pass
     cdef struct VectorProblem:

@@ -31,7 +31,7 @@ def tabulate(cost: MatchCost, pixels: range, threads: int) -> NDArray[np.uint8]:
 
 
 class Energies:
-    """See csrc/vector/incumbent.hpp. All arrays are changed in place."""
+    """See csrc/vector_lifting/incumbent.hpp. All arrays are changed in place."""
 
     def __init__(self, problem: ChannelProblem, threads: int) -> None:
         self._constants, self._threads = Constants(HostArena()), threads

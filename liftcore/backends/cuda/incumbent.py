@@ -1,4 +1,4 @@
-"""The best labelling on the GPU: see backends.lifting.Incumbent and csrc/lifting/labelling.cu."""
+"""The best labelling on the GPU: see backends.lifting.Incumbent and csrc/labelling/labelling.cu."""
 
 from __future__ import annotations
 

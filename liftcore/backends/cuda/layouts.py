@@ -28,7 +28,7 @@ def striding_warps(items: int, scratch_bytes: int) -> int:
 
 
 def labelling_variant(axes: int) -> Variant:
-    return Variant("lifting/labelling.cu", (("AXES", axes),))
+    return Variant("labelling/labelling.cu", (("AXES", axes),))
 
 
 def message_variant(axes: int, flow_bytes: int, convex: bool = False) -> Variant:
@@ -38,9 +38,9 @@ def message_variant(axes: int, flow_bytes: int, convex: bool = False) -> Variant
 
 def cell_variant(model: Model, axes: int, real_bytes: int) -> Variant:
     file, kind = {
-        Model.CONVEX: ("convex/convex.cu", 0),
-        Model.LAYERED_FLOW: ("maxflow/flow.cu", 0),
-        Model.TWO_LABEL_FLOW: ("maxflow/flow.cu", 1),
+        Model.CONVEX: ("lifting/convex.cu", 0),
+        Model.LAYERED_FLOW: ("max_flow/layered.cu", 0),
+        Model.TWO_LABEL_FLOW: ("max_flow/layered.cu", 1),
         Model.SAMPLED_SUBLABELS: ("sublabel/sublabel.cu", 0),
         Model.QUADRATIC_SUBLABELS: ("sublabel/sublabel.cu", 1),
     }[model]
@@ -48,7 +48,7 @@ def cell_variant(model: Model, axes: int, real_bytes: int) -> Variant:
 
 
 def surface_variant(axes: int, real_bytes: int) -> Variant:
-    return Variant("lifting/surfaces.cu", (("AXES", axes), ("REAL_BYTES", real_bytes)))
+    return Variant("lifting/level_sets.cu", (("AXES", axes), ("REAL_BYTES", real_bytes)))
 
 
 def _table_bytes(labels: int) -> int:

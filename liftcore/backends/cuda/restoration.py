@@ -16,11 +16,11 @@ from liftcore.backends.restoration_structs import (
     RestorationStep,
 )
 
-DIFFUSION = Variant("restoration/diffusion.cu")
+DIFFUSION = Variant("nonconvex/diffusion.cu")
 
 
 def variant(axes: int, real_bytes: int) -> Variant:
-    return Variant("restoration/restoration.cu", (("AXES", axes), ("REAL_BYTES", real_bytes)))
+    return Variant("primal_dual/restoration.cu", (("AXES", axes), ("REAL_BYTES", real_bytes)))
 
 
 class CudaRestoration(DeviceKernels):

@@ -17,11 +17,11 @@ from liftcore.backends.rows import Pass, RowGrid
 
 def manifold_variant(axes: int, real_bytes: int, order: int) -> Variant:
     macros = ("AXES", axes), ("REAL_BYTES", real_bytes), ("ORDER", order)
-    return Variant("manifold/manifold.cu", macros)
+    return Variant("manifold_tv/manifold.cu", macros)
 
 
 def curvature_variant(axes: int) -> Variant:
-    return Variant("curvature/curvature.cu", (("AXES", axes), ("REAL_BYTES", 4)))
+    return Variant("mean_curvature/curvature.cu", (("AXES", axes), ("REAL_BYTES", 4)))
 
 
 def multigrid_variant(axes: int) -> Variant:

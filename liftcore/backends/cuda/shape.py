@@ -1,4 +1,4 @@
-"""Shape matching on a GPU: see backends.product.MatchingBackend and csrc/shape/matching.cu."""
+"""Shape matching on a GPU: see backends.product.MatchingBackend and csrc/shape_matching/matching.cu."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from liftcore.backends.product import (
     ProgrammeArrays,
 )
 
-VARIANT = Variant("shape/matching.cu")
+VARIANT = Variant("shape_matching/matching.cu")
 
 
 class CudaIterates:

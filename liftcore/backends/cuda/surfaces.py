@@ -1,4 +1,4 @@
-"""The primal-dual method on the GPU: see backends.lifting.Surfaces and csrc/lifting/surfaces.cu."""
+"""The primal-dual method on the GPU: see backends.lifting.Surfaces and csrc/lifting/level_sets.cu."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Vector-valued lifting on a GPU: see csrc/vector/vector.cu."""
+"""Vector-valued lifting on a GPU: see csrc/vector_lifting/vector.cu."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ PERIOD = 32
 
 
 def variant(axes: int) -> Variant:
-    return Variant("vector/vector.cu", (("AXES", max(axes, 2)),))
+    return Variant("vector_lifting/vector.cu", (("AXES", max(axes, 2)),))
 
 
 class CudaVectorKernels(DeviceKernels):

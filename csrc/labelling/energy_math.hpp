@@ -1,0 +1,74 @@
+// The regulariser of a labelling: the term at one pixel.
+#pragma once
+
+#include "labelling/problem.hpp"
+
+namespace liftcore {
+
+// A slope may exceed its Lipschitz bound by this factor, so that a bound of two steps between
+// rounded label values allows two steps.
+constexpr double kLipschitzSlack = 1 + 1e-9;
+
+// `slope` is not negative.
+LIFTCORE_INLINE double penalty_of(const Problem& problem, double weight, double slope) {
+  if (problem.penalty == kTotalVariation) return weight * slope;
+  if (problem.penalty == kLipschitz) return slope > weight * kLipschitzSlack ? kInfinite : 0;
+  if (problem.penalty == kQuadratic) return weight * slope * slope / 2;
+  const double knee = minimum(slope, problem.epsilon);
+  return weight * (knee / problem.epsilon) * (slope - knee / 2);
+}
+
+// The anisotropic term between a pixel and its next one.
+LIFTCORE_INLINE double edge_term(const Problem& problem, Index pixel, int axis, double rise) {
+  return penalty_of(problem, problem.pixel_weight(pixel, axis),
+                    std::fabs(rise) * problem.inverse_spacing[axis]);
+}
+
+// The integral over t > 0 of the length of the vector whose entry for an axis is its inverse
+// spacing if rise[axis] > t, and else zero: the perimeter that the level sets above a pixel have
+// there.
+template <int Axes>
+LIFTCORE_INLINE double level_set_perimeter(const double (&rise)[Axes],
+                                           const double* inverse_spacing) {
+  double perimeter = 0;
+  LIFTCORE_UNROLL
+  for (int axis = 0; axis < Axes; ++axis) {
+    if (rise[axis] <= 0) continue;
+    double next_below = 0, squared_length = 0;
+    LIFTCORE_UNROLL
+    for (int other = 0; other < Axes; ++other) {
+      if (rise[other] > rise[axis] || (rise[other] == rise[axis] && other >= axis))
+        squared_length += inverse_spacing[other] * inverse_spacing[other];
+      else
+        next_below = maximum(next_below, rise[other]);
+    }
+    perimeter += (rise[axis] - next_below) * root(squared_length);
+  }
+  return perimeter;
+}
+
+// The term of the forward differences at a pixel that is inside.
+template <int Axes, class Labelling>
+LIFTCORE_INLINE double variation_at(const Problem& problem, bool isotropic, Labelling labelling,
+                                    Index pixel, const Index (&at)[3]) {
+  const double here = problem.values[labelling[pixel]];
+  double rise[Axes], fall[Axes], sum = 0;
+  bool level = true;
+  LIFTCORE_UNROLL
+  for (int axis = 0; axis < Axes; ++axis) {
+    const Index next =
+        problem.has_next(pixel, at[axis], axis) ? pixel + problem.stride[axis] : pixel;
+    rise[axis] = problem.values[labelling[next]] - here;
+    fall[axis] = -rise[axis];
+    const double slope = rise[axis] * problem.inverse_spacing[axis];
+    sum += isotropic ? slope * slope : edge_term(problem, pixel, axis, rise[axis]);
+    level &= rise[axis] == 0;
+  }
+  if (!isotropic || level) return sum;
+  if (problem.penalty != kTotalVariation)
+    return penalty_of(problem, problem.pixel_weight(pixel, 0), root(sum));
+  return problem.pixel_weight(pixel, 0) * (level_set_perimeter(rise, problem.inverse_spacing) +
+                                           level_set_perimeter(fall, problem.inverse_spacing));
+}
+
+}  // namespace liftcore

@@ -1,0 +1,212 @@
+// Runs a Model of cells.hpp on the CPU.
+#pragma once
+
+#include "common/pack.hpp"
+#include "common/wavefront.hpp"
+#include "labelling/cell_kernels.hpp"
+
+namespace liftcore {
+
+// A tile, stored as Real and computed on as Scalar.
+template <class Real, class Scalar, int Axes>
+class TileSite {
+  using Row = CellRow<Real, kLanes, Axes>;
+
+ public:
+  using V = Pack<Scalar, kLanes>;
+  static constexpr int kAxes = Axes, kStride = kLanes;
+
+  LIFTCORE_INLINE TileSite(const Row& row, Index column)
+      : row_(row),
+        column_(column),
+        own_(row.own + column * row.tile_size),
+        after_(own_ + (column + 1 < row.tiles ? row.tile_size : 0)),
+        before_(own_ - (column > 0 ? row.tile_size : 0)) {}
+
+  LIFTCORE_INLINE Index tile() const { return row_.first_tile + column_; }
+  LIFTCORE_INLINE V read(const Real* lanes) const { return V::load(lanes); }
+  LIFTCORE_INLINE V get(Index slot) const { return read(own_ + slot * kLanes); }
+
+  // Unlike memcpy, a vector store does not make the compiler reload every pointer.
+  LIFTCORE_INLINE void set(Index slot, V value) const {
+    for (int part = 0; part < V::kParts; ++part)
+      reinterpret_cast<typename V::Native*>(own_ + slot * kLanes)[part] = value.part[part];
+  }
+
+  LIFTCORE_INLINE V next(int axis, Index slot) const {
+    if (axis == 0) return shift_down(get(slot), read(after_ + slot * kLanes));
+    return read(own_ + row_.ahead[axis] + slot * kLanes);
+  }
+
+  LIFTCORE_INLINE V previous(int axis, Index slot) const {
+    if (axis == 0) return shift_up(read(before_ + slot * kLanes), get(slot));
+    return read(own_ + row_.behind[axis] + slot * kLanes);
+  }
+
+  LIFTCORE_INLINE V reach(int axis) const {
+    return read(row_.reach + column_ * Row::kReachTile + axis * kLanes);
+  }
+
+  LIFTCORE_INLINE V reach_before(int axis) const {
+    const V lanes =
+        read(row_.reach_before[axis] + column_ * row_.reach_stride[axis] + axis * kLanes);
+    return axis == 0 ? shift_up(lanes, reach(0)) : lanes;
+  }
+
+ private:
+  const Row& row_;
+  const Index column_;
+  Real* const own_;
+  const Real *const after_, *const before_;
+};
+
+template <template <class, int> class ModelOf, class Real, int Axes>
+class CellPasses {
+  using Model = ModelOf<Real, Axes>;
+  using Row = CellRow<Real, kLanes, Axes>;
+
+  // Pairs of passes in one job.
+  static constexpr Index kDepth = 2;
+
+ public:
+  CellPasses(const Problem& problem, const Cells& cells, const Control& control)
+      : problem_(problem),
+        cells_(cells),
+        rows_(problem.rows()),
+        team_(control, minimum(rows_, 1 + problem.pixels() * cells.slots / 100000)) {}
+
+  bool load(const void* start) {
+    const Row first(problem_, cells_, 0);
+    team_.claim_pages(cells_.data, rows_ * first.tiles * first.tile_size * sizeof(Real));
+    return for_each_record([&](const Model& model, Index pixel, auto record) LIFTCORE_LAMBDA {
+      model.load(problem_, pixel, record, static_cast<const typename Model::Answer*>(start));
+    });
+  }
+
+  bool round(double threshold, void* answer) {
+    return for_each_record([&](const Model& model, Index pixel, auto record) LIFTCORE_LAMBDA {
+      static_cast<typename Model::Answer*>(answer)[pixel] = model.round(record, threshold);
+    });
+  }
+
+  bool step(Index iterations, int parts, Real balance, Real relaxation) {
+    const Index pairs = iterations * parts, lag = Axes == 2 ? 1 : problem_.shape[1];
+    const auto step_of = [&](Index pair) {
+      return Step<Real>{balance, pair + parts < pairs ? relaxation : 1,
+                        static_cast<int>(pair % parts), parts};
+    };
+    return run_wavefront(
+        team_, pairs, kDepth, rows_, lag, lag,
+        [&](Index pair, Index row, int) {
+          if (problem_.own.steps(row, rows_, pair, false)) step_row<true>(row, step_of(pair));
+        },
+        [&](Index pair, Index row, int) {
+          if (problem_.own.steps(row, rows_, pair, true)) step_row<false>(row, step_of(pair));
+        });
+  }
+
+  bool certify(CellSums<double>& total) {
+    using V = Pack<double, kLanes>;
+    std::vector<CellSums<double>> of_row(rows_);
+    const auto settle = [&](const Model& model, Index index) {
+      const Row row(problem_, cells_, index);
+      for (Index column = 0; column < row.tiles; ++column)
+        model.settle(TileSite<Real, Real, Axes>(row, column));
+    };
+    const auto add_up = [&](const Model& model, Index index) {
+      const Row row(problem_, cells_, index);
+      CellSums<V> sums{0, 0, 0, 0, 0};
+      if (!problem_.owns(index)) return;
+      for (Index column = 0; column < row.tiles; ++column)
+        sums = sums + model.certify(TileSite<Real, double, Axes>(row, column));
+      of_row[index] = {sum_of_lanes(sums.relaxed), sum_of_lanes(sums.bound),
+                       sum_of_lanes(sums.dual_slack), sum_of_lanes(sums.size),
+                       sum_of_lanes(sums.carried)};
+    };
+    if (!for_each_row(settle) || !for_each_row(add_up)) return false;
+    total = {};
+    for (const CellSums<double>& sums : of_row) total = total + sums;
+    return true;
+  }
+
+ private:
+  template <bool Columns>
+  __attribute__((noinline)) void step_row(Index index, const Step<Real> step) const {
+    const Model model(problem_, cells_);
+    const Row row(problem_, cells_, index);
+    for (Index column = 0; column < row.tiles; ++column) {
+      const TileSite<Real, Real, Axes> site(row, column);
+      Columns ? model.step_columns(site, step) : model.step_flows(site, step);
+    }
+  }
+
+  template <class Visitor>
+  bool for_each_row(Visitor visit) {
+    const Index per_job = divide_up(1 << 17, problem_.shape[0] * cells_.slots);
+    return team_.run(divide_up(rows_, per_job), [&](Index job, int) {
+      const Model model(problem_, cells_);
+      for (Index row = job * per_job; row < minimum((job + 1) * per_job, rows_); ++row)
+        visit(model, row);
+    });
+  }
+
+  template <class Visitor>
+  bool for_each_record(Visitor visit) {
+    return for_each_row([&](const Model& model, Index index) {
+      const Row row(problem_, cells_, index);
+      const Index first = problem_.pixel({0, index % problem_.shape[1], index / problem_.shape[1]});
+      for (Index x = 0, width = problem_.shape[0], stride = problem_.stride[0]; x < width; ++x) {
+        const Index pixel = first + x * stride, column = std::size_t(x) / kLanes;
+        const int lane = std::size_t(x) % kLanes;
+        if (!problem_.inside(pixel)) continue;
+        visit(model, pixel,
+              Record<Real, kLanes>{row.own + column * row.tile_size + lane, row.first_tile + column,
+                                   lane});
+      }
+    });
+  }
+
+  const Problem problem_;
+  const Cells cells_;
+  const Index rows_;
+  Team team_;
+};
+
+// A chain counts as a grid of one row.
+template <template <class, int> class Model, class Visitor>
+bool with_passes(const Problem& problem, const Cells& cells, const Control& control,
+                 Visitor visit) {
+  const auto with_real = [&](auto real) {
+    using Real = decltype(real);
+    return problem.axes < 3 ? visit(CellPasses<Model, Real, 2>(problem, cells, control))
+                            : visit(CellPasses<Model, Real, 3>(problem, cells, control));
+  };
+  return cells.real_bytes == 4 ? with_real(float()) : with_real(double());
+}
+
+template <template <class, int> class Model>
+CellKernels kernels_of() {
+  return {
+      [](const Problem& problem, const Cells& cells, const void* start, const Control& control) {
+        return with_passes<Model>(problem, cells, control,
+                                  [&](auto&& passes) { return passes.load(start); });
+      },
+      [](const Problem& problem, const Cells& cells, Index iterations, int parts, double balance,
+         double relaxation, const Control& control) {
+        return with_passes<Model>(problem, cells, control, [&](auto&& passes) {
+          return passes.step(iterations, parts, balance, relaxation);
+        });
+      },
+      [](const Problem& problem, const Cells& cells, CellSums<double>& sums,
+         const Control& control) {
+        return with_passes<Model>(problem, cells, control,
+                                  [&](auto&& passes) { return passes.certify(sums); });
+      },
+      [](const Problem& problem, const Cells& cells, double threshold, void* answer,
+         const Control& control) {
+        return with_passes<Model>(problem, cells, control,
+                                  [&](auto&& passes) { return passes.round(threshold, answer); });
+      }};
+}
+
+}  // namespace liftcore

@@ -1,9 +1,0 @@
-#include "maxflow/flow_math.hpp"
-#include "relaxation/cell_passes.hpp"
-
-namespace liftcore {
-
-CellKernels layered_flow_kernels() { return kernels_of<LayeredFlow>(); }
-CellKernels two_label_flow_kernels() { return kernels_of<TwoLabelFlow>(); }
-
-}  // namespace liftcore

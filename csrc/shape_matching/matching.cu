@@ -1,0 +1,35 @@
+// The kernels of shape matching.
+#include "common/gpu.cuh"
+#include "shape_matching/product_math.hpp"
+#include "shape_matching/halpern_math.hpp"
+
+namespace liftcore {
+
+LIFTCORE_KERNEL(256)
+scatter_duals(const Index* rows, const float* values, Index count, float* duals) {
+  if (const Index i = thread_index(); i < count) duals[rows[i]] = values[i];
+}
+
+// The threads of a warp share their source triangles, and so read the same few rows of duals.
+LIFTCORE_KERNEL(128)
+price_groups(Product product, double enough, double near, float* least) {
+  if (const Index group = thread_index(); group < product.groups() && least[group] <= near)
+    least[group] = least_reduced_cost(product, group, enough);
+}
+
+LIFTCORE_KERNEL(256)
+step_matching_columns(Programme lp, double balance, Index iteration, int last, std::int64_t* sums) {
+  if (thread_index() >= lp.columns) return;
+  step_column(lp, thread_index(), halpern_step(balance, iteration, last),
+              [sums](Index row, std::int64_t amount) { add_atomically(sums + row, amount); });
+}
+
+LIFTCORE_KERNEL(256)
+step_matching_rows(Programme lp, double balance, Index iteration, int last, std::int64_t* sums) {
+  if (const Index row = thread_index(); row < lp.rows) {
+    step_row(lp, row, halpern_step(balance, iteration, last), sums[row]);
+    sums[row] = 0;
+  }
+}
+
+}  // namespace liftcore
