@@ -99,7 +99,7 @@ class ShipCudaSources(build_py):
         if self.editable_mode:
             return
         for source in files("*.cu") + files("*.cuh") + files("*.hpp"):
-            target = Path(self.build_lib, "liftcore/backends/cuda", source)
+            target = Path(self.build_lib, "liftcore/runtime/cuda", source)
             self.mkpath(str(target.parent))
             self.copy_file(source, str(target))
 
@@ -110,8 +110,8 @@ def files(pattern: str) -> list[str]:
 
 def extension(name: str, sources: list[str], flags: list[str]) -> Extension:
     return Extension(
-        f"liftcore.backends.cpu._{name}",
-        [f"liftcore/backends/cpu/_{name}.pyx", *sources],
+        f"liftcore.runtime.cpu._{name}",
+        [f"liftcore/runtime/cpu/_{name}.pyx", *sources],
         include_dirs=["csrc"],
         depends=[*files("*.hpp"), "setup.py"],
         language="c++",

@@ -5,11 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from bench.measure import median_seconds, print_header, print_row
-from liftcore.backends.cell_problem import Model
-from liftcore.backends.cuda import layouts, restoration, rows, shape, sources, stereo, vector
-from liftcore.backends.cuda.gpu import Gpu
-from liftcore.backends.cuda.kernels import load_kernels
-from liftcore.backends.cuda.memory import Arena
+from liftcore.runtime.cuda import rows, sources
+from liftcore.runtime.cuda.gpu import Gpu
+from liftcore.runtime.cuda.kernels import load_kernels
+from liftcore.runtime.cuda.memory import Arena
+from liftcore.solvers.labelling.relaxed_problem import Model
+from liftcore.solvers.lifting import cuda_layouts as layouts
+from liftcore.solvers.primal_dual import cuda as restoration
+from liftcore.solvers.shape_matching import cuda as shape
+from liftcore.solvers.vector_lifting import cuda as vector
+from liftcore.tasks.stereo import cuda as stereo
 
 VARIANTS = [
     layouts.labelling_variant(2),

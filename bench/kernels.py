@@ -15,13 +15,13 @@ import liftcore as lc
 from bench import cuda_kernels
 from bench.measure import announce, device_flags, median_seconds, print_header, print_row
 from bench.problems import Pair, load_pair, reference_cost
-from liftcore.backends import cpu, machine
-from liftcore.backends.cpu import stereo as cpu_stereo
-from liftcore.backends.cuda import stereo as cuda_stereo
-from liftcore.backends.cuda.gpu import Gpu
-from liftcore.solvers.message_passing import message_scale
-from liftcore.solvers.surface_relaxation import BATCH, SurfaceRelaxation
+from liftcore.runtime import cpu, machine
+from liftcore.runtime.cuda.gpu import Gpu
+from liftcore.solvers.lifting.level_set_pdhg import BATCH, SurfaceRelaxation
+from liftcore.solvers.lifting.trws import message_scale
 from liftcore.tasks.images import normalised_planes
+from liftcore.tasks.stereo import cpu as cpu_stereo
+from liftcore.tasks.stereo import cuda as cuda_stereo
 
 
 def bandwidth(threads: int) -> float:

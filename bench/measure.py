@@ -14,8 +14,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
-from liftcore.backends import cpu, machine
-from liftcore.backends.cuda.gpu import Gpu, open_gpu
+from liftcore.runtime import cpu, machine
+from liftcore.runtime.cuda.gpu import Gpu, open_gpu
 
 Outcome = TypeVar("Outcome")
 

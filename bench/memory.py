@@ -12,7 +12,7 @@ import numpy as np
 import liftcore as lc
 from bench.catalogue import CASES, Case, Grid, noise, scene
 from bench.measure import announce, apart, peak_megabytes, print_header, print_row, reset_peak
-from liftcore.backends import machine
+from liftcore.runtime import machine
 
 IMAGE, VOLUME = (480, 640), (64, 80, 96)
 

@@ -14,8 +14,8 @@ import liftcore as lc
 from bench.kernels import bandwidth
 from bench.measure import announce, device_flags, median_seconds, print_header, print_row
 from bench.phantoms import Array
-from liftcore.backends import machine
-from liftcore.solvers import v_cycle
+from liftcore.runtime import machine
+from liftcore.solvers.multigrid import v_cycle
 
 # A sweep over both colours reads u and f, and writes u.
 SWEEP_BYTES_PER_POINT = 24

@@ -16,7 +16,7 @@ import numpy as np
 
 import liftcore as lc
 from bench.measure import median_seconds, peak_megabytes, print_header, print_row
-from liftcore.backends.ranks import ranks_of
+from liftcore.runtime.mpi.ranks import ranks_of
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 

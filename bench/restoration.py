@@ -16,7 +16,7 @@ from bench.kernels import bandwidth
 from bench.measure import announce, device_flags, median_seconds, print_header, print_row
 from bench.phantoms import Array, psnr
 from liftcore import operators
-from liftcore.backends import machine
+from liftcore.runtime import machine
 
 # An iteration of TGV in 2-D reads 9 planes of float32 that it needs, and writes 8 of them.
 TGV_BYTES_PER_PIXEL = 68

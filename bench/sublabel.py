@@ -14,10 +14,10 @@ import liftcore as lc
 from bench import primal_dual
 from bench.measure import announce, apart, device_flags, peak_megabytes, print_header, print_row
 from bench.problems import load_pair
-from liftcore.backends.cpu.stereo import MatchingCost
 from liftcore.io.disparity import score
 from liftcore.tasks.images import normalised_planes
-from liftcore.tasks.stereo_views import edge_weights, shifted
+from liftcore.tasks.stereo.cpu import MatchingCost
+from liftcore.tasks.stereo.views import edge_weights, shifted
 
 Map = NDArray[np.float64]
 

@@ -5,9 +5,9 @@ from PIL import Image
 from skimage.data import stereo_motorcycle
 
 import liftcore as lc
-from liftcore.backends.cpu import simd_level
 from liftcore.io.disparity import score
 from liftcore.io.previews import colourise
+from liftcore.runtime.cpu import simd_level
 
 left, right, truth = stereo_motorcycle()
 result = lc.stereo(left, right, disparities=(0, 63))

@@ -3,8 +3,8 @@
 import numpy as np
 
 import liftcore as lc
-from liftcore.backends.cell_problem import Model
-from liftcore.solvers.convex_relaxation import ConvexRelaxation
+from liftcore.solvers.labelling.relaxed_problem import Model
+from liftcore.solvers.lifting.convex_relaxation import ConvexRelaxation
 
 
 def relaxation_of(case, model, device):

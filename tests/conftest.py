@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from liftcore.backends import cpu, machine
-from liftcore.solvers import devices
+from liftcore.core import devices
+from liftcore.runtime import cpu, machine
 
 
 def pytest_runtest_setup(item):

@@ -10,7 +10,8 @@ import numpy as np
 from PIL import Image
 
 import liftcore
-from liftcore.backends.cuda import sources, stereo
+from liftcore.runtime.cuda import sources
+from liftcore.tasks.stereo import cuda as stereo
 
 package = Path(liftcore.__file__).parent
 assert "site-packages" in package.parts, package

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression
 
-from liftcore.backends.cuda.foreign import on_host
+from liftcore.runtime.cuda.foreign import on_host
 from tests.oracles import random_case
 
 

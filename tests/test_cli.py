@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from liftcore.cli import main
-from liftcore.solvers.message_passing import MessagePassing
+from liftcore.solvers.lifting.trws import MessagePassing
 from tests import scenes
 
 COMMAND = ["stereo", "left.png", "right.png", "--disparities", "0", "15"]

@@ -15,7 +15,7 @@ from PIL import Image
 from bench.animals import ball
 from bench.catalogue import CASES, TASKS, scene
 from liftcore.cli import main
-from liftcore.solvers.loop import Solver
+from liftcore.core.loop import Solver
 
 RENAMED = {"optical_flow": "flow", "match_shapes": "match"}
 COMMANDS = [RENAMED.get(name, name.replace("_", "-")) for name in TASKS]

@@ -7,11 +7,13 @@ from scipy import ndimage
 
 import liftcore as lc
 from bench.motions import difference_cost, moving_discs, texture
-from liftcore.backends.cpu.vector import tabulate
 from liftcore.cli import main
 from liftcore.io import flows
 from liftcore.io.files import FileError
-from liftcore.tasks import flow, flow_cost, images
+from liftcore.solvers.vector_lifting.cpu import tabulate
+from liftcore.tasks import images
+from liftcore.tasks.flow import cost as flow_cost
+from liftcore.tasks.flow import task as flow
 
 
 def test_a_repetitive_pattern_is_recovered_exactly():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.backends import machine
+from liftcore.runtime import machine
 
 pytestmark = pytest.mark.thorough
 

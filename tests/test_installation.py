@@ -12,7 +12,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 SOURCES = {p.relative_to(ROOT).as_posix() for p in ROOT.glob("csrc/*/*")}
-CUDA_SOURCES = {f"liftcore/backends/cuda/{name}" for name in SOURCES if not name.endswith(".cpp")}
+CUDA_SOURCES = {f"liftcore/runtime/cuda/{name}" for name in SOURCES if not name.endswith(".cpp")}
 TOOLS = "gcc", "g++", "cc", "c++", "as", "ld", "git", "sh", "uname"
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.backends import cpu, machine
-from liftcore.solvers import grid_problem
+from liftcore.runtime import cpu, machine
+from liftcore.solvers.labelling import inputs as grid_problem
 
 COST = np.random.default_rng(0).integers(0, 100, (5, 6, 4))
 

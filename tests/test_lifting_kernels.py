@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from liftcore.backends.cpu.lifting import CpuLifting
-from liftcore.solvers.message_passing import message_scale
+from liftcore.solvers.lifting.cpu import CpuLifting
+from liftcore.solvers.lifting.trws import message_scale
 from tests import numpy_reference, oracles
 from tests.oracles import random_case, remembered
 

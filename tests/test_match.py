@@ -14,7 +14,7 @@ from liftcore.cli import main
 from liftcore.io.meshes import read_mesh, write_mesh
 from liftcore.meshes import first_guess
 from liftcore.meshes.surface import Surface
-from liftcore.tasks import match
+from liftcore.tasks.shapes import match
 from tests import shapes
 
 

@@ -7,13 +7,13 @@ import pytest
 import trimesh
 
 from bench.animals import ball, creature
-from liftcore.backends.cpu.shape import decimated
 from liftcore.io.files import FileError
 from liftcore.io.meshes import read_mesh
 from liftcore.io.tables import read_pairs
 from liftcore.meshes.intrinsic import described, geodesics
 from liftcore.meshes.repair import mended
 from liftcore.meshes.surface import Surface
+from liftcore.solvers.shape_matching.cpu import decimated
 from tests import shapes
 
 POINTS, FACES = creature(80)[0]

@@ -7,7 +7,7 @@ import cvxpy
 import numpy as np
 import pytest
 
-from liftcore.backends.cell_problem import Model
+from liftcore.solvers.labelling.relaxed_problem import Model
 from tests import cell_states, oracles
 from tests.convex_oracles import KINDS, convex_case
 from tests.sublabel_oracles import sublabel_case

@@ -5,8 +5,9 @@ import trimesh
 import liftcore as lc
 from bench.animals import ball, creature
 from bench.shapes import disguised
-from liftcore.backends import machine
-from liftcore.solvers import matching_programme, product_solver
+from liftcore.runtime import machine
+from liftcore.solvers.shape_matching import column_generation as matching_programme
+from liftcore.solvers.shape_matching import product_solver
 from tests import shapes
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.backends import machine
-from liftcore.solvers import loop
+from liftcore.core import loop
+from liftcore.runtime import machine
 from tests.oracles import random_case
 
 both_kinds = pytest.mark.parametrize("isotropic", [False, True])

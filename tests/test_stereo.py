@@ -5,10 +5,10 @@ from skimage.data import stereo_motorcycle
 
 import liftcore as lc
 from bench.problems import MIDDLEBURY, load_pair
-from liftcore.backends.cpu.stereo import MatchingCost
 from liftcore.io.disparity import score
-from liftcore.solvers import sublabel_inputs
+from liftcore.solvers.sublabel import inputs as sublabel_inputs
 from liftcore.tasks.images import normalised_planes
+from liftcore.tasks.stereo.cpu import MatchingCost
 from tests import oracles, scenes
 
 

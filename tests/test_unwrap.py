@@ -4,8 +4,8 @@ from skimage import restoration
 
 import liftcore as lc
 from bench.problems import phase_surface, wrapped, wrong_sheets
-from liftcore.tasks import phase_trend
-from liftcore.tasks.unwrap import likely_period
+from liftcore.tasks.unwrap import phase_trend
+from liftcore.tasks.unwrap.task import likely_period
 
 TURN = 2 * np.pi
 

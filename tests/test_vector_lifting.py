@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.backends import cpu
+from liftcore.runtime import cpu
 from tests import oracles
 from tests.vector_oracles import COUPLINGS, TERMS, brute_force, random_case, relaxed_optimum
 

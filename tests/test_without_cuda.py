@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.backends.cuda import discovery
 from liftcore.cli import main
-from liftcore.solvers import devices
+from liftcore.core import devices
+from liftcore.runtime.cuda import discovery
 
 COST = np.random.default_rng(0).random((6, 7, 3))
 
@@ -37,7 +37,7 @@ def test_a_first_solve_imports_nothing_but_its_kernels():
         "print(*(name for name in set(sys.modules) - before if 'cython' not in name))"
     )
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert {name.rpartition(".")[0] for name in loaded} == {"liftcore.backends.cpu"}
+    assert {name.rpartition(".")[0] for name in loaded} == {"liftcore.runtime.cpu"}
 
 
 def test_all_that_is_missing_is_named():

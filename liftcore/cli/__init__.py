@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Sequence
 
 import liftcore
-from liftcore.backends.ranks import RankFailure
 from liftcore.cli import (
     denoise,
     doctor,
@@ -25,6 +24,7 @@ from liftcore.cli import (
 from liftcore.cli.inputs import say
 from liftcore.cli.solving import INTERRUPTED
 from liftcore.io.files import FileError
+from liftcore.runtime.mpi.ranks import RankFailure
 
 
 def command_parser() -> argparse.ArgumentParser:

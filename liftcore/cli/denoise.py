@@ -8,10 +8,10 @@ from typing import Any
 
 from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
+from liftcore.core.regularizers import COUPLINGS
 from liftcore.io import arrays
-from liftcore.regularizers import COUPLINGS
-from liftcore.tasks.denoise import FITS, denoise
-from liftcore.tasks.priors import DENOISING_MODELS
+from liftcore.tasks.restoration.denoising import FITS, denoise
+from liftcore.tasks.restoration.priors import DENOISING_MODELS
 
 
 def add_command(commands: Any) -> None:

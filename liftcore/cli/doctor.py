@@ -12,15 +12,10 @@ from collections.abc import Callable
 from typing import Any
 
 import liftcore
-from liftcore import checks
-from liftcore.backends import cpu, machine
-from liftcore.backends.cuda import discovery
-from liftcore.backends.cuda.gpu import Gpu, open_gpu
-from liftcore.backends.label_problem import Penalty
 from liftcore.cli import inputs
-from liftcore.result import Result
-from liftcore.solvers import devices
-from liftcore.solvers.trials import (
+from liftcore.core import checks, devices
+from liftcore.core.result import Result
+from liftcore.core.self_test import (
     CurvatureTrial,
     DiffusionTrial,
     FlowTrial,
@@ -32,7 +27,11 @@ from liftcore.solvers.trials import (
     SublabelTrial,
     VectorTrial,
 )
-from liftcore.tasks.stereo_views import StereoTrial
+from liftcore.runtime import cpu, machine
+from liftcore.runtime.cuda import discovery
+from liftcore.runtime.cuda.gpu import Gpu, open_gpu
+from liftcore.solvers.labelling.problem import Penalty
+from liftcore.tasks.stereo.views import StereoTrial
 
 TRIALS: dict[str, devices.Trial] = {
     "Lifting, anisotropic, 2-D": LiftingTrial(2, isotropic=False),

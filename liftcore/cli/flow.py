@@ -13,7 +13,7 @@ from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import flows
 from liftcore.io.files import check_writable
 from liftcore.io.images import write_picture
-from liftcore.tasks.flow import TOL, optical_flow
+from liftcore.tasks.flow.task import TOL, optical_flow
 
 
 def add_command(commands: Any) -> None:

@@ -16,7 +16,7 @@ from liftcore.io.files import FileError, check_writable, suffix_of
 from liftcore.io.images import write_picture
 from liftcore.io.previews import write_preview
 from liftcore.tasks import images
-from liftcore.tasks.focus import depth_from_focus
+from liftcore.tasks.focus.task import depth_from_focus
 
 JPEG = (".jpg", ".jpeg")
 

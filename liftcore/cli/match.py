@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from liftcore import checks
 from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
+from liftcore.core import checks
 from liftcore.io import tables
 from liftcore.io.files import check_writable
 from liftcore.io.images import write_picture
 from liftcore.io.mesh_pictures import pictured, position_colours
 from liftcore.io.meshes import read_mesh, write_mesh
 from liftcore.meshes.surface import Surface
-from liftcore.tasks.match import match_shapes
-from liftcore.tasks.morph import aligned, interpolate_shapes
+from liftcore.tasks.shapes.match import match_shapes
+from liftcore.tasks.shapes.morph import aligned, interpolate_shapes
 
 MOST_FRAMES = 1000
 

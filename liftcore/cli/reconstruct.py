@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore import checks
 from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
+from liftcore.core import checks
 from liftcore.io import arrays, previews
 from liftcore.io.files import FileError, suffix_of
 from liftcore.operators import Fourier, Radon
-from liftcore.tasks import priors
-from liftcore.tasks.reconstruct import reconstruct
+from liftcore.tasks.restoration import priors
+from liftcore.tasks.restoration.reconstruction import reconstruct
 
 
 def add_command(commands: Any) -> None:

@@ -15,7 +15,8 @@ from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays
 from liftcore.operators import sampling
-from liftcore.tasks import priors, restore
+from liftcore.tasks.restoration import degradations as restore
+from liftcore.tasks.restoration import priors
 
 WIDEST_GAUSSIAN = 100
 

@@ -14,7 +14,7 @@ from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays
 from liftcore.io.files import FileError
 from liftcore.io.previews import write_preview
-from liftcore.tasks.segment import MOST_CLASSES, segment
+from liftcore.tasks.segment.task import MOST_CLASSES, segment
 
 
 def add_command(commands: Any) -> None:

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from liftcore.cli.inputs import say
+from liftcore.core.loop import StopCheck
+from liftcore.core.result import Result
 from liftcore.io.files import FileError
-from liftcore.result import Result
-from liftcore.solvers.loop import StopCheck
 
 INTERRUPTED = 130
 

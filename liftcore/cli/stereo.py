@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from liftcore.backends.ranks import Ranks, ranks_of
 from liftcore.cli import inputs, launcher
 from liftcore.cli.solving import Run, add_solver_flags
+from liftcore.core.loop import in_step
 from liftcore.io import disparity
 from liftcore.io.files import check_writable
 from liftcore.io.images import write_picture
 from liftcore.io.previews import colourise
-from liftcore.solvers.loop import in_step
-from liftcore.tasks.stereo import METHODS, stereo
+from liftcore.runtime.mpi.ranks import Ranks, ranks_of
+from liftcore.tasks.stereo.task import METHODS, stereo
 
 
 def add_command(commands: Any) -> None:

@@ -15,8 +15,8 @@ from liftcore.io.files import FileError, check_writable, suffix_of
 from liftcore.io.gradients import read_gradients
 from liftcore.io.images import write_picture
 from liftcore.io.previews import direction_colours
-from liftcore.solvers.manifold_tv import PRIORS
-from liftcore.tasks.tensors import fit_tensors
+from liftcore.solvers.manifold_tv.solver import PRIORS
+from liftcore.tasks.tensors.task import fit_tensors
 
 MAPS = {"_FA": "fa", "_MD": "mean_diffusivity", "_V1": "direction"}
 

@@ -14,7 +14,7 @@ from liftcore.io import arrays
 from liftcore.io.files import check_writable, suffix_of
 from liftcore.io.images import PICTURE_SUFFIXES, write_picture
 from liftcore.io.radiance import read_radiance
-from liftcore.tasks.tonemap import tonemap
+from liftcore.tasks.tonemap.task import tonemap
 
 
 def add_command(commands: Any) -> None:

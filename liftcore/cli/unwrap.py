@@ -17,7 +17,7 @@ from liftcore.io import arrays
 from liftcore.io.files import FileError, suffix_of
 from liftcore.io.previews import write_preview
 from liftcore.tasks.job import joined
-from liftcore.tasks.unwrap import TURN, likely_period, unwrap_phase
+from liftcore.tasks.unwrap.task import TURN, likely_period, unwrap_phase
 
 
 def add_command(commands: Any) -> None:

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from liftcore import checks
+from liftcore.core import checks, grid_inputs
 from liftcore.io import pfm, tiff
 from liftcore.io.complaints import unlogged
 from liftcore.io.files import (
@@ -22,7 +22,6 @@ from liftcore.io.files import (
     suffix_of,
 )
 from liftcore.io.images import read_image, read_npy, write_picture
-from liftcore.solvers import grid_inputs
 
 NIFTI, TIFF = (".nii", ".nii.gz"), tiff.SUFFIXES
 SUFFIXES = (".npy", *NIFTI, *TIFF, ".pfm", ".png")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, UnidentifiedImageError
 
-from liftcore import checks
+from liftcore.core import checks
 from liftcore.io import pfm, pillow_pages, tiff
 from liftcore.io.files import FileError, read_bytes, reading, replacing, suffix_of
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageFile, ImageOps
 
-from liftcore import checks
+from liftcore.core import checks
 from liftcore.io.completeness import require_all_pixels
 
 

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from liftcore.meshes import likeness
+from liftcore.meshes import descriptors as likeness
+from liftcore.meshes.descriptors import Maps, Pair
 from liftcore.meshes.intrinsic import Samples, squared_distances
-from liftcore.meshes.likeness import Maps, Pair
 from liftcore.meshes.surface import Points
 
 # Enough for the functions that the search compares.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from liftcore import checks
+from liftcore.core import checks
 from liftcore.meshes.holes import closing_faces
 from liftcore.meshes.surface import Indices, Points, Surface, directed_sides, undirected_edges
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from liftcore import checks
+from liftcore.core import checks
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]

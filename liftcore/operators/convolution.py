@@ -7,9 +7,9 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike
 
-from liftcore import checks
-from liftcore.backends.cpu.restoration import corner, correlated
+from liftcore.core import checks
 from liftcore.operators.base import Array, NormalSolve, Operator, Shape, damped_inverse, grid_shape
+from liftcore.operators.filters import corner, correlated
 
 # NumPy's names for the ways to pad.
 BOUNDARIES = {"reflect": "symmetric", "wrap": "wrap", "constant": "constant", "valid": None}

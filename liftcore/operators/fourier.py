@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from liftcore import checks
-from liftcore.backends import machine
+from liftcore.core import checks
 from liftcore.operators.base import Array, NormalSolve, Operator, damped_inverse
 from liftcore.operators.sampling import sampling_mask
+from liftcore.runtime import machine
 
 
 class Fourier(Operator):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from liftcore import checks
-from liftcore.backends import machine
+from liftcore.core import checks
 from liftcore.operators.base import Array, NormalSolve, Operator, Shape, damped_inverse, grid_shape
+from liftcore.runtime import machine
 
 # A dense matrix is decomposed if that takes no more multiplications than this.
 MOST_DECOMPOSITION_WORK = 3e10

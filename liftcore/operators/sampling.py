@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from liftcore import checks
+from liftcore.core import checks
 from liftcore.operators.base import Array, Operator, Shape, grid_shape
 
 METHODS = ("average", "dct")

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from liftcore import checks
-from liftcore.backends.cpu.restoration import corner
+from liftcore.core import checks
 from liftcore.operators.base import Array, NormalSolve, Operator, Shape, grid_shape
+from liftcore.operators.filters import corner
 
 
 class Wavelet(Operator):

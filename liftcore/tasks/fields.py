@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore import checks
-from liftcore.solvers import grid_inputs
+from liftcore.core import checks, grid_inputs
 
 ChannelAxis = grid_inputs.ChannelAxis
 

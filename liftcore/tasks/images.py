@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore import checks
+from liftcore.core import checks
 
 
 def image_channels(name: str, image: object) -> NDArray[Any]:

@@ -11,12 +11,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from liftcore.backends import machine
-from liftcore.backends.ranks import Ranks
-from liftcore.regularizers import TV
-from liftcore.result import Result
-from liftcore.solvers import devices
-from liftcore.solvers.loop import SolveOptions, Solver, StopCheck
+from liftcore.core import devices
+from liftcore.core.loop import SolveOptions, Solver, StopCheck
+from liftcore.core.regularizers import TV
+from liftcore.core.result import Result
+from liftcore.runtime import machine
+from liftcore.runtime.mpi.ranks import Ranks
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 Item = TypeVar("Item")

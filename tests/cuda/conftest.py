@@ -6,8 +6,8 @@ import os
 
 import pytest
 
-from liftcore.backends.cuda import sources
-from liftcore.backends.cuda.gpu import open_gpu
+from liftcore.runtime.cuda import sources
+from liftcore.runtime.cuda.gpu import open_gpu
 
 EMULATED = "LIFTCORE_EMULATED_DRIVER" in os.environ
 

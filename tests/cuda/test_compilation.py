@@ -9,19 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from liftcore.backends import machine
-from liftcore.backends.cell_problem import Model
-from liftcore.backends.cuda import (
-    discovery,
-    layouts,
-    restoration,
-    rows,
-    shape,
-    sources,
-    stereo,
-    structs,
-    vector,
-)
+from liftcore.runtime import machine, structs
+from liftcore.runtime.cuda import discovery, rows, sources
+from liftcore.solvers.labelling.relaxed_problem import Model
+from liftcore.solvers.lifting import cuda_layouts as layouts
+from liftcore.solvers.primal_dual import cuda as restoration
+from liftcore.solvers.shape_matching import cuda as shape
+from liftcore.solvers.vector_lifting import cuda as vector
+from liftcore.tasks.stereo import cuda as stereo
 from tests.cuda_emulation import compiler_output
 
 ARCHITECTURES = ["sm_75", "sm_80", "sm_90", "sm_120"]

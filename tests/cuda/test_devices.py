@@ -11,13 +11,15 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.backends.cuda import discovery, kernels, stereo
-from liftcore.backends.cuda.gpu import open_gpu
-from liftcore.backends.cuda.incumbent import Incumbent
-from liftcore.backends.cuda.memory import Arena
-from liftcore.backends.cuda.sources import source_of
 from liftcore.cli import doctor, main
-from liftcore.solvers import devices, grid_problem
+from liftcore.core import devices
+from liftcore.runtime.cuda import discovery, kernels
+from liftcore.runtime.cuda.gpu import open_gpu
+from liftcore.runtime.cuda.memory import Arena
+from liftcore.runtime.cuda.sources import source_of
+from liftcore.solvers.labelling import inputs as grid_problem
+from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.tasks.stereo import cuda as stereo
 from tests import scenes
 
 COST = np.random.default_rng(0).integers(0, 40, (13, 17, 6))

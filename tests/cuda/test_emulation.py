@@ -5,9 +5,9 @@ import functools
 import numpy as np
 import pytest
 
-from liftcore.backends.cuda import sources
-from liftcore.backends.cuda.kernels import Kernels
-from liftcore.backends.cuda.memory import Arena
+from liftcore.runtime.cuda import sources
+from liftcore.runtime.cuda.kernels import Kernels
+from liftcore.runtime.cuda.memory import Arena
 
 PLANTED = """
 namespace liftcore {

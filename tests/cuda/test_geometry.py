@@ -3,7 +3,7 @@ import pytest
 
 import liftcore as lc
 from bench.geometry_scenes import diffusion_scan, fibres
-from liftcore.backends.cuda import rows
+from liftcore.runtime.cuda import rows
 from tests.test_manifold_tv import check_against_cvxpy
 from tests.test_mean_curvature import steps
 

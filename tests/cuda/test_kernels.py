@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
-from liftcore.backends import cpu
-from liftcore.backends.cpu import stereo as cpu_stereo
-from liftcore.backends.cpu.lifting import CpuLifting
-from liftcore.backends.cuda import layouts, stereo
-from liftcore.backends.cuda.foreign import on_host
-from liftcore.solvers.message_passing import message_scale
+from liftcore.runtime import cpu
+from liftcore.runtime.cuda.foreign import on_host
+from liftcore.solvers.lifting import cuda_layouts as layouts
+from liftcore.solvers.lifting.cpu import CpuLifting
+from liftcore.solvers.lifting.trws import message_scale
+from liftcore.tasks.stereo import cpu as cpu_stereo
+from liftcore.tasks.stereo import cuda as stereo
 from tests import numpy_reference, oracles
 from tests.convex_oracles import ConvexCase
 from tests.numpy_reference import placed

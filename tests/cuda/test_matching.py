@@ -3,7 +3,7 @@ import pytest
 
 import liftcore as lc
 from bench.animals import creature
-from liftcore.backends.cuda import shape
+from liftcore.solvers.shape_matching import cuda as shape
 from tests import shapes
 from tests.test_shape_matching import check_against_highs, small_case
 

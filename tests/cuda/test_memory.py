@@ -11,13 +11,13 @@ import pytest
 
 import liftcore as lc
 from bench.cuda_kernels import BYTES_PER_CELL
-from liftcore.backends.cell_problem import Model
-from liftcore.backends.cuda import memory
-from liftcore.backends.cuda.gpu import Gpu
-from liftcore.backends.cuda.kernels import Kernels
-from liftcore.solvers import devices
-from liftcore.solvers.lifting_inputs import LiftingInputs
-from liftcore.solvers.loop import StopCheck
+from liftcore.core import devices
+from liftcore.core.loop import StopCheck
+from liftcore.runtime.cuda import memory
+from liftcore.runtime.cuda.gpu import Gpu
+from liftcore.runtime.cuda.kernels import Kernels
+from liftcore.solvers.labelling.relaxed_problem import Model
+from liftcore.solvers.lifting.inputs import LiftingInputs
 from tests import oracles, scenes
 
 both_kinds = pytest.mark.parametrize("isotropic", [False, True])

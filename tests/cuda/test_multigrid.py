@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.backends.cuda import rows
+from liftcore.runtime.cuda import rows
 from tests.test_mpi import check_on_ranks
 from tests.test_multigrid import problem
 

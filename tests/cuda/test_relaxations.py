@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.backends.cell_problem import Model
-from liftcore.backends.cuda import layouts
-from liftcore.backends.cuda.foreign import on_host
+from liftcore.runtime.cuda.foreign import on_host
+from liftcore.solvers.labelling.relaxed_problem import Model
+from liftcore.solvers.lifting import cuda_layouts as layouts
 from tests import cell_states, convex_oracles, oracles, scenes, sublabel_oracles
 from tests.convex_oracles import KINDS, ConvexCase
 from tests.cuda.test_kernels import GRIDS, both, cpu_order, memory_order, rich_case, seam_view  # noqa: F401

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.backends.cuda import restoration
+from liftcore.solvers.primal_dual import cuda as restoration
 from tests.test_nonconvex import build
 from tests.test_primal_dual import check_against_cvxpy, problem, solver_of
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.backends.cuda import layouts
+from liftcore.solvers.lifting import cuda_layouts as layouts
 from tests import oracles, scenes
 from tests.oracles import SMALL, TINY, checking_callback, random_case
 

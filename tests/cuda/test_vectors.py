@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.backends.cuda import vector
-from liftcore.solvers import vector_methods
+from liftcore.solvers.vector_lifting import cuda as vector
+from liftcore.solvers.vector_lifting import stages as vector_methods
 from tests.test_vector_lifting import check_against_brute_force
 from tests.vector_oracles import random_case
 

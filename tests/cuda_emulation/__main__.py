@@ -14,7 +14,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from liftcore.backends.cuda import discovery
+from liftcore.runtime.cuda import discovery
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]

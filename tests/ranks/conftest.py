@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from liftcore.backends.ranks import ranks_of
 from liftcore.cli import launcher
+from liftcore.runtime.mpi.ranks import ranks_of
 
 
 class World:

@@ -140,7 +140,7 @@ def test_flows_add_up_to_the_bound(world):
 @pytest.mark.parametrize("boundary", ["dirichlet", "neumann"])
 @pytest.mark.parametrize("shape, plain", [((45, 50), True), ((21, 9, 12), False), ((50,), True)])
 def test_multigrid_agrees_with_one_process(shape, plain, boundary, world, monkeypatch, **place):
-    monkeypatch.setattr("liftcore.solvers.v_cycle.LEAST_SHARED_POINTS", 30)
+    monkeypatch.setattr("liftcore.solvers.multigrid.v_cycle.LEAST_SHARED_POINTS", 30)
     rng, rows = np.random.default_rng(0), world.rows(shape[0], world.size)
     rhs, options = rng.normal(1, size=shape), {}
     if not plain:

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from liftcore.backends import cpu
+from liftcore.runtime import cpu
 
-BUILD = Path(__file__).parents[2] / "build/sanitized/liftcore/backends/cpu"
+BUILD = Path(__file__).parents[2] / "build/sanitized/liftcore/runtime/cpu"
 PROCESS = ctypes.CDLL(None)
 
 

@@ -9,11 +9,12 @@ import pytest
 import liftcore as lc
 from bench.animals import ball
 from bench.catalogue import CASES, noise, scene
-from liftcore.backends import cpu
-from liftcore.backends.cpu.shape import decimated
+from liftcore.core import precision
+from liftcore.core.regularizers import COUPLINGS
 from liftcore.meshes.surface import Surface
-from liftcore.regularizers import COUPLINGS
-from liftcore.solvers import precision, primal_dual
+from liftcore.runtime import cpu
+from liftcore.solvers.primal_dual import solver as primal_dual
+from liftcore.solvers.shape_matching.cpu import decimated
 from tests.sanitized.conftest import allocator, use_allocator
 
 GRIDS = (7,), (6, 9), (3, 5, 6)

@@ -1,0 +1,147 @@
+"""The step sizes of the primal-dual method, which it finds by itself. All is in working units."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.operators.base import Array
+from liftcore.solvers.primal_dual.buffers import RestorationProblem
+from liftcore.solvers.primal_dual.structs import Fit
+
+# These were measured on denoising, inpainting, deblurring, zooming and tomography.
+FIRST_RATIO, BIAS, RELAXATION = 0.03, 0.5, 1.8
+EPOCH_GROWTH, MOST_SLOPES = 1.3, 2
+
+
+class AcceleratedSteps:
+    """For a strongly convex fit: Chambolle and Pock's shrinking primal step."""
+
+    dual = 0.0
+
+    def __init__(self, norm: float, convexity: float, softness: float = 0) -> None:
+        """`norm` is the differences' squared norm, and `softness` a Huber term's epsilon."""
+        self._norm, self._convexity, self._size = norm, convexity / 2, 1 / convexity
+        # Under a Huber term the dual is strongly convex too, and one step size is then the best.
+        self._least = math.sqrt(softness / convexity / norm)
+
+    def next(self, count: int) -> NDArray[np.float64]:
+        steps = np.zeros((count, 6))
+        for step in steps:
+            size = self._size
+            self._size = min(
+                max(size / math.sqrt(1 + 2 * self._convexity * size), self._least), size
+            )
+            step[:] = size, 0, 1 / (self._norm * self._size), 0, self._size / size, 1
+        return steps
+
+    def observe(self, iterations: int, slots: Array, dual: Array | None) -> None:
+        """Nothing depends on the iterates."""
+
+
+class BalancedSteps:
+    """Over-relaxed steps, whose ratios follow how far each kind of variable has moved."""
+
+    def __init__(
+        self, edges: float, flows: int, pull: float, gain: float = 0, slopes: bool = False
+    ) -> None:
+        """`edges` is half the differences' squared norm, or more, and `pull` the fit's along a row.
+
+        `gain` is the operator's squared norm if the fit has a dual, and else 0.
+        """
+        self._gain, self._edges = gain, edges
+        self._parts = {"image": slice(1), "flow": slice(2, 2 + flows)}
+        # The image's scale against the flow's; the slopes' against the image's; and those of the
+        # stress and the fit's dual against the flow's. Under a stiff term, a flow carries no more
+        # than the pull.
+        self._ratio = FIRST_RATIO / min(max(pull, 1e-12), 1)
+        self._slopes, self._stress, self._fit = 0.5 * slopes, 1.0, float(gain > 0)
+        if slopes:
+            self._parts |= {
+                "slope": slice(2 + flows, 2 + 2 * flows),
+                "stress": slice(2 + 3 * flows, None),
+            }
+        self._origins: dict[str, Array] = {}
+        self._marks: dict[str, Array] = {}
+        self._epoch_end = 0
+
+    @property
+    def dual(self) -> float:
+        return self._fit * self._edges / (self._ratio * self._gain) if self._gain else 0.0
+
+    def next(self, count: int) -> NDArray[np.float64]:
+        """These are Pock and Chambolle's diagonal steps, for variables in those scales."""
+        ratio, slopes, stress = self._ratio, self._slopes, self._stress
+        steps = np.zeros((count, 6))
+        steps[:] = (
+            ratio / (self._edges * (1 + self._fit)),
+            ratio * slopes / (1 + stress * self._edges),
+            1 / (ratio * (2 + slopes)),
+            stress / (2 * ratio * slopes) if slopes else 0,
+            1,
+            RELAXATION,
+        )
+        steps[-1, -1] = 1  # leaves the iterates within their limits
+        return steps
+
+    def observe(self, iterations: int, slots: Array, dual: Array | None) -> None:
+        if iterations < self._epoch_end:
+            return
+        stride = max(slots[0].size // 2**15, 1) | 1
+        marks = {name: slots[part].flat[::stride] for name, part in self._parts.items()}
+        if dual is not None and self._gain:
+            marks["fit"] = dual * math.sqrt(self._gain / stride)
+        self._origins = self._origins or marks
+        # The last epoch alone misleads: short steps move little, which asks for shorter ones.
+        moved = {
+            name: math.sqrt(
+                _distance(marks[name], last) * _distance(marks[name], self._origins[name])
+            )
+            for name, last in self._marks.items()
+        }
+        self._marks, self._epoch_end = marks, round(EPOCH_GROWTH * iterations)
+        if moved.get("fit") and moved["image"] and not moved["flow"]:  # the weight is 0
+            self._ratio = _towards(self._ratio, moved["image"] / moved["fit"], 1e-9, 1e12)
+        if not moved or not min(moved.values()) > 0:
+            return
+        if self._slopes:
+            # A stiff fit pins the image. The slopes share its scale, and must not freeze with it.
+            moved["image"] = max(moved["image"], moved["slope"] / MOST_SLOPES)
+        self._ratio = _towards(self._ratio, BIAS * moved["image"] / moved["flow"], 1e-9, 1e12)
+        if self._gain:
+            self._fit = _towards(self._fit, BIAS * moved["fit"] / moved["flow"], 0.2, 300)
+        if self._slopes:
+            wanted = moved["slope"] / moved["image"]
+            self._slopes = _towards(self._slopes, wanted, 0.05, MOST_SLOPES)
+            self._stress = _towards(self._stress, moved["stress"] / moved["flow"], 0.3, 10)
+
+
+def _distance(a: Array, b: Array) -> float:
+    return math.sqrt(float(np.sum(np.abs(a - b) ** 2, dtype=np.float64)))
+
+
+def _towards(value: float, wanted: float, least: float, most: float) -> float:
+    return min(max(value * math.sqrt(min(max(wanted / value, 1e-2), 1e2)), least), most)
+
+
+def _stencil(problem: RestorationProblem, power: int) -> float:
+    lengths = problem.shape[:0:-1]
+    pairs = zip(problem.inverse_spacing, lengths, strict=False)
+    return max(sum(reach**power for reach, length in pairs if length > 1), 1.0)
+
+
+def steps_for(problem: RestorationProblem, gain: float) -> AcceleratedSteps | BalancedSteps:
+    if problem.fit is Fit.SQUARES and problem.second_weight is None:
+        assert problem.confidence is not None
+        least, most = float(problem.confidence.min()), float(problem.confidence.max())
+        if least > 0.01 * most:
+            largest = max(1e-30, *(float(weight.max()) for weight in problem.weights))
+            norm = 4 * _stencil(problem, 2)
+            return AcceleratedSteps(norm, max(least, 1e-20), problem.epsilon / largest)
+    pull = 1.0
+    if problem.confidence is not None and problem.limits is None:
+        pull = float(problem.confidence.max()) * max(problem.shape)
+    slopes = problem.second_weight is not None
+    return BalancedSteps(2 * _stencil(problem, 1), len(problem.weights), pull, gain, slopes)

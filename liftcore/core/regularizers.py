@@ -1,0 +1,123 @@
+"""The smoothness terms that solvers take."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from liftcore.core import checks
+
+COUPLINGS = ("l1", "l2", "max", "spectral")
+
+Field = ArrayLike | Sequence[ArrayLike]
+
+
+def strength_of(regularizer: Regularizer) -> tuple[str, Field]:
+    """Return the name and the value of the argument that may vary over the grid."""
+    if isinstance(regularizer, Lipschitz):
+        return "bound", regularizer.bound
+    return "weight", regularizer.weight
+
+
+def _check(regularizer: Regularizer) -> None:
+    checks.flag("isotropic", regularizer.isotropic)
+    checks.choice("coupling", regularizer.coupling, COUPLINGS)
+    name, strength = strength_of(regularizer)
+    for part in strength if isinstance(strength, list | tuple) else [strength]:
+        checks.weights(name, part)
+
+
+@dataclass(frozen=True, eq=False)
+class TV:
+    """Total variation, ``weight * |grad u|``, with forward differences.
+
+    Parameters
+    ----------
+    weight
+        Not negative: a number or a value per pixel. With ``isotropic=False`` it may also be a
+        sequence with one number or array per axis. Such an array has the grid's shape, or is one
+        shorter along its own axis.
+    isotropic
+        Whether to take the Euclidean length of the gradient, or the sum over the axes.
+    coupling
+        How the channels of a vector-valued unknown are joined: "l1", "l2", "max" or "spectral".
+        All four agree for a scalar unknown.
+    """
+
+    weight: Field
+    isotropic: bool = True
+    coupling: str = "l2"
+
+    def __post_init__(self) -> None:
+        _check(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """``weight * |grad u|**2 / 2``. The arguments are those of `TV`."""
+
+    weight: Field
+    isotropic: bool = True
+    coupling: str = "l2"
+
+    def __post_init__(self) -> None:
+        _check(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Huber:
+    """``weight * h(|grad u|)``: quadratic for gentle slopes, and like TV for steep ones.
+
+    ``h(s)`` is ``s**2 / (2 * epsilon)`` up to ``s = epsilon``, and ``s - epsilon / 2`` beyond. The
+    other arguments are those of `TV`.
+    """
+
+    weight: Field
+    epsilon: float
+    isotropic: bool = True
+    coupling: str = "l2"
+
+    def __post_init__(self) -> None:
+        _check(self)
+        if not 0 < checks.number("epsilon", self.epsilon) < math.inf:
+            raise ValueError(
+                f"epsilon must be finite and above 0 (for 0, use TV), got {self.epsilon}"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Lipschitz:
+    """The constraint ``|grad u| <= bound``; with ``isotropic=False``, along each axis.
+
+    `bound` takes the forms of `TV`'s weight.
+    """
+
+    bound: Field
+    isotropic: bool = True
+    coupling: str = "l2"
+
+    def __post_init__(self) -> None:
+        _check(self)
+
+
+@dataclass(frozen=True, eq=False)
+class TGV:
+    """Total generalised variation of second order, which favours slopes where TV makes terraces.
+
+    It is the least ``first * |grad u - w| + second * |sym grad w|`` over all fields of slopes w.
+    Both weights are a number or a value per pixel; `second` is usually 2 to 4 times `first`. The
+    norms are Euclidean, over the channels too.
+    """
+
+    first: ArrayLike
+    second: ArrayLike
+
+    def __post_init__(self) -> None:
+        checks.weights("first", self.first)
+        checks.weights("second", self.second)
+
+
+Regularizer = TV | Quadratic | Huber | Lipschitz

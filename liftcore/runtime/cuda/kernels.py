@@ -1,0 +1,134 @@
+"""Compiles the kernels for a device, keeps them in a cache on disk, and launches them."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import ctypes
+import hashlib
+import os
+import shutil
+import tempfile
+import threading
+import warnings
+from pathlib import Path
+from typing import Any
+
+from liftcore.runtime.cuda import discovery, sources
+from liftcore.runtime.cuda.gpu import Gpu
+from liftcore.runtime.cuda.memory import DeviceArray
+from liftcore.runtime.cuda.sources import Variant
+
+Argument = DeviceArray | ctypes.Structure | float | None
+
+_loaded: dict[tuple[Gpu, Variant], Kernels] = {}
+_loading = threading.Lock()
+
+
+def nvcc_version() -> str:
+    from pycuda.compiler import get_nvcc_version
+
+    return str(get_nvcc_version(discovery.find_nvcc()))
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "liftcore"
+
+
+def _compile(gpu: Gpu, source: str, cache: Path | str) -> Any:
+    from pycuda.compiler import SourceModule
+
+    def build() -> Any:
+        try:
+            return SourceModule(
+                source,
+                nvcc=discovery.find_nvcc(),
+                options=sources.NVCC_OPTIONS,
+                no_extern_c=True,
+                arch=gpu.architecture,
+                cache_dir=str(cache),
+            )
+        except gpu.driver.CompileError as error:
+            said = " ".join(str(error.stderr or error.stdout or error.msg).split())
+            raise RuntimeError(
+                f"nvcc cannot compile for {gpu.name} ({gpu.architecture}): {said[:600]}"
+            ) from None
+
+    with warnings.catch_warnings():
+        # nvcc 12 remarks on every older architecture, and a user can do nothing about that.
+        warnings.filterwarnings("ignore", "The CUDA compiler succeeded")
+        return gpu.call(build)
+
+
+def _cached_module(gpu: Gpu, source: str) -> Any:
+    """PyCUDA does not write its cache atomically, so its folder appears only when it is whole."""
+    facts = [source, *sources.NVCC_OPTIONS, gpu.architecture, nvcc_version()]
+    entry = cache_folder() / hashlib.sha256("\n".join(facts).encode()).hexdigest()[:32]
+    if os.path.isdir(entry):
+        # Another PyCUDA would file the same code anew, which fails in a read-only folder.
+        with contextlib.suppress(OSError):
+            return _compile(gpu, source, entry)
+    try:
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        staging = tempfile.mkdtemp(dir=entry.parent)
+    except OSError:
+        staging = tempfile.mkdtemp()
+    try:
+        module = _compile(gpu, source, staging)
+        with contextlib.suppress(OSError):  # another process was quicker, or the cache is read-only
+            os.rename(staging, entry)
+        return module
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+class Kernels:
+    """The kernels of one source, on one device."""
+
+    def __init__(self, gpu: Gpu, source: str) -> None:
+        self._gpu = gpu
+        self._signatures = sources.signatures(source)
+        self._module = _cached_module(gpu, source)
+        self._functions = {
+            name: gpu.call(self._module.get_function, name).prepare(signature.formats)
+            for name, signature in self._signatures.items()
+        }
+        atexit.register(self._unload)
+
+    def _unload(self) -> None:
+        # PyCUDA complains about a module that is dropped without its context.
+        if self._gpu.alive:
+            self._gpu.call(vars(self).clear)
+
+    def block_size(self, name: str) -> int:
+        return self._signatures[name].block
+
+    def registers(self, name: str) -> int:
+        attribute = self._gpu.driver.function_attribute.NUM_REGS
+        return int(self._gpu.call(self._functions[name].get_attribute, attribute))
+
+    def launch(self, name: str, threads: int, *arguments: Argument, shared_bytes: int = 0) -> None:
+        """Start at least `threads` threads, in blocks of the size that the kernel declares."""
+        block = self.block_size(name)
+        self._gpu.call(
+            self._functions[name].prepared_call,
+            (-(-threads // block), 1),
+            (block, 1, 1),
+            *map(_packed, arguments),
+            shared_size=shared_bytes,
+        )
+
+
+def _packed(argument: Argument) -> object:
+    if isinstance(argument, DeviceArray):
+        return argument.pointer
+    if isinstance(argument, ctypes.Structure):
+        return bytes(argument)
+    return 0 if argument is None else argument
+
+
+def load_kernels(gpu: Gpu, variant: Variant) -> Kernels:
+    with _loading:
+        if (gpu, variant) not in _loaded:
+            _loaded[gpu, variant] = Kernels(gpu, sources.source_of(variant))
+        return _loaded[gpu, variant]

@@ -1,0 +1,118 @@
+"""What this process may use: cores and memory, within its container's limits."""
+
+from __future__ import annotations
+
+import math
+import os
+import resource
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import cast
+
+from liftcore.core import checks
+
+PROC = Path("/proc")
+CGROUPS = Path("/sys/fs/cgroup")
+
+# Asking the system takes longer than solving a problem this small.
+NEGLIGIBLE_BYTES = 2**24
+
+_dry_run = ContextVar("dry_run", default=False)
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def _number_after(path: Path, key: str) -> int | None:
+    words = _words(path)
+    return int(words[words.index(key) + 1]) if key in words else None
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """Yield this process's groups and their parents, for cgroup versions 1 and 2."""
+    for line in _words(PROC / "self/cgroup"):
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if not controllers or controller in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            yield from (CGROUPS / controllers / part for part in (group, *group.parents))
+
+
+def usable_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores: int = len(affinity(0)) if affinity else os.cpu_count() or 1
+    for group in _control_groups("cpu"):
+        quota = _words(group / "cpu.max") or (
+            _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
+        )
+        if len(quota) == 2 and quota[0].isdigit():
+            cores = min(cores, math.ceil(int(quota[0]) / int(quota[1])))
+    return max(cores, 1)
+
+
+def select_threads(threads: object) -> int:
+    """Return the thread count for a `threads` argument. More than the cores would only wait."""
+    cores = usable_cores()
+    return cores if threads is None else min(checks.integer("threads", threads, least=1), cores)
+
+
+def fft_threads(threads: int) -> AbstractContextManager[object]:
+    """Let SciPy's transforms use these, in this thread."""
+    from scipy import fft
+
+    return cast(AbstractContextManager[object], fft.set_workers(threads))
+
+
+def available_memory() -> int:
+    """Return the bytes that can still be allocated and used without swapping."""
+    kibibytes = _number_after(PROC / "meminfo", "MemAvailable:")
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    limits = [physical if kibibytes is None else kibibytes * 1024]
+    for group in _control_groups("memory"):
+        for limit_file, usage_file, cache_key in (
+            ("memory.max", "memory.current", "inactive_file"),
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ):
+            figures = _words(group / limit_file) + _words(group / usage_file)
+            if len(figures) == 2 and figures[0].isdigit():
+                reclaimable = _number_after(group / "memory.stat", cache_key) or 0
+                limits.append(int(figures[0]) - int(figures[1]) + reclaimable)
+    for kind, key in (resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:"):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limits.append(limit - (_number_after(PROC / "self/status", key) or 0) * 1024)
+    return max(min(limits), 0)
+
+
+class _Estimate(Exception):
+    """Carries the bytes out of a dry run."""
+
+
+def require_memory(needed: int, what: str, advice: str) -> None:
+    """Raise MemoryError, before anything is allocated, unless `needed` bytes are available."""
+    if _dry_run.get():
+        raise _Estimate(needed)
+    if needed > NEGLIGIBLE_BYTES and needed > (available := available_memory()):
+        raise MemoryError(
+            f"{what} needs {needed:,} bytes ({needed / 1e9:.3g} GB) of memory, "
+            f"but {available / 1e9:.3g} GB are available: {advice}"
+        )
+
+
+def estimated_bytes(start: Callable[[], object]) -> int:
+    """Run a solver or a task up to its memory check, and return what it asks for.
+
+    Each makes that check before it copies anything, so broadcast arrays can stand for its input.
+    """
+    token = _dry_run.set(True)
+    try:
+        start()
+    except _Estimate as estimate:
+        return int(estimate.args[0])
+    finally:
+        _dry_run.reset(token)
+    raise AssertionError("it did not check the memory")

@@ -1,0 +1,190 @@
+"""From a solver's arguments to a problem in a back end's memory, if it fits there."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core import checks, devices, grid_inputs
+from liftcore.core.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer
+from liftcore.runtime.cuda.foreign import ForeignArray, on_host
+from liftcore.runtime.mpi.ranks import Ranks
+from liftcore.solvers.labelling.problem import LabelProblem, Penalty, long_axes
+from liftcore.solvers.labelling.relaxed_problem import row_order
+from liftcore.solvers.labelling.terms import GridTerms, common_type
+from liftcore.solvers.lifting.buffers import Answer, Footprint, LiftingBackend
+from liftcore.solvers.lifting.cuda_layouts import CudaFootprint
+
+# Larger cost volumes are read in place.
+MOST_COPIED_BYTES = 2**24
+
+# On the host, whatever the device: two solutions.
+SOLUTION_BYTES_PER_PIXEL = 16
+
+PENALTIES: dict[type, Penalty] = {
+    TV: Penalty.TOTAL_VARIATION,
+    Quadratic: Penalty.QUADRATIC,
+    Huber: Penalty.HUBER,
+    Lipschitz: Penalty.LIPSCHITZ,
+}
+
+
+def penalty_of(regularizer: object, takes: Sequence[type]) -> Penalty:
+    return PENALTIES[checks.one_of_kinds("regularizer", regularizer, takes)]
+
+
+class FirstLook(NamedTuple):
+    cheapest: Answer
+    least: NDArray[np.float64]  # 0 outside the mask
+    fingerprint: int | None = None  # of costs that are read in place
+    resolution: float = 0.0  # an energy below this, without the least costs, is only rounding
+
+
+class GridInputs(ABC):
+    """Arguments with their types and shapes checked, before anything is copied."""
+
+    takes: tuple[type, ...] = (TV,)
+    keeps_least = True
+    advice = "use fewer labels or a smaller grid"
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        values: NDArray[np.float64],
+        regularizer: Regularizer,
+        spacing: object,
+        mask: object,
+        ranks: Ranks | None,
+    ) -> None:
+        self.own_grid, self.values, self._what = shape[:-1], values, f"cost of shape {shape}"
+        self.penalty = penalty_of(regularizer, self.takes)
+        self._ranks = ranks
+        self._epsilon = float(regularizer.epsilon) if isinstance(regularizer, Huber) else 0.0
+        self._terms = terms = GridTerms.of(shape[:-1], regularizer, spacing, mask, ranks, [values])
+        self.grid, self.slab = terms.grid, terms.slab
+        self.pixels = math.prod(self.grid)
+        self.axes = len(long_axes(self.grid))
+        # Along a single axis the two kinds of term are the same.
+        self.isotropic = bool(regularizer.isotropic) and self.axes > 1
+        arrays = len({id(weight) for weight in terms.weights if weight.ndim})
+        self.uniform = mask is None and ranks is None and not arrays
+        self._weight_bytes = 8 * arrays * self.pixels
+
+    @abstractmethod
+    def trial(self) -> devices.Trial: ...
+
+    @abstractmethod
+    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+        """Fill in the problem's least costs, and refuse bad costs."""
+
+    @abstractmethod
+    def _cost_bytes(self, backend: LiftingBackend | None) -> int:
+        """Return the device memory that the costs take. None stands for the GPU to be chosen."""
+
+    @abstractmethod
+    def _place_cost(self, backend: LiftingBackend) -> Any: ...
+
+    @abstractmethod
+    def _solver_bytes(self, footprint: Footprint, lengths: Sequence[int]) -> int:
+        """Return the device's peak at the starting precision, without the costs and weights."""
+
+    def _axis_order(self, footprint: Footprint) -> tuple[int, ...]:
+        return row_order(self.grid, footprint.lanes)
+
+    def _order(self, footprint: Footprint) -> tuple[int, ...]:
+        return self._axis_order(footprint) if self.slab is None else self._terms.slab_order()
+
+    def _home(self) -> int | None:
+        return None
+
+    def _loading_bytes(self) -> int:
+        """Return the host's peak while it prepares the costs."""
+        return 0
+
+    def _device_bytes(self, backend: LiftingBackend | None) -> int:
+        footprint = backend or CudaFootprint()
+        lengths = self._terms.lengths(self._order(footprint))
+        return (
+            self._cost_bytes(backend) + self._weight_bytes + self._solver_bytes(footprint, lengths)
+        )
+
+    def demand(self) -> devices.Demand:
+        cells = self.pixels * len(self.values) if self.axes > 1 else 0  # a chain is the CPU's job
+        cells = cells if self.slab is None else max(self.slab.ranks.gather(cells))
+        return devices.Demand(
+            self._what, cells, self._device_bytes(None), self.trial(), self._home()
+        )
+
+    def place(self, backend: LiftingBackend) -> LabelProblem:
+        grid, what, advice = self.grid, self._what, self.advice
+        on_device, on_host = self._device_bytes(backend), SOLUTION_BYTES_PER_PIXEL * self.pixels
+        if backend.device == "cpu":
+            on_host += on_device
+        else:
+            backend.require_memory(on_device, what, f"{advice}, or device='cpu'")
+            on_host += 0 if self.slab is None else self._cost_bytes(backend)
+            on_host = 2 * on_host + self._weight_bytes
+        devices.require_node_memory(self._ranks, max(on_host, self._loading_bytes()), what, advice)
+
+        self.mask = grid_inputs.grid_mask(self._terms.mask, grid)
+        return LabelProblem(
+            mask=self.mask,
+            cost=self._place_cost(backend),
+            least=np.empty(self.pixels) if self.keeps_least else None,
+            values=self.values,
+            axes=self._terms.axes(self._order(backend)),
+            isotropic=self.isotropic,
+            penalty=self.penalty,
+            epsilon=self._epsilon,
+            slab=self.slab,
+        )
+
+
+class VolumeInputs(GridInputs):
+    """For a cost that is given at every label."""
+
+    def __init__(
+        self,
+        cost: object,
+        regularizer: Regularizer,
+        labels: object,
+        spacing: object,
+        mask: object,
+        ranks: Ranks | None = None,
+    ) -> None:
+        self._volume = volume = grid_inputs.cost_volume(cost)
+        self._dtype = common_type(ranks, grid_inputs.kernel_dtype(volume))
+        values = grid_inputs.label_values(labels, volume.shape[-1])
+        super().__init__(volume.shape, values, regularizer, spacing, mask, ranks)
+
+    def _home(self) -> int | None:
+        return self._volume.device if isinstance(self._volume, ForeignArray) else None
+
+    def _borrows(self, backend: LiftingBackend | None) -> bool:
+        volume = self._volume
+        if self.slab is not None:
+            return False
+        if backend is None:
+            return isinstance(volume, ForeignArray) and volume.dtype == self._dtype
+        return backend.reads_in_place(volume, self._dtype) and volume.nbytes > MOST_COPIED_BYTES
+
+    def _cost_bytes(self, backend: LiftingBackend | None) -> int:
+        return 0 if self._borrows(backend) else self._volume.size * self._dtype.itemsize
+
+    def _place_cost(self, backend: LiftingBackend) -> Any:
+        if self.slab is not None:
+            return self.slab.widened(on_host(self._volume), self._dtype)
+        return backend.place_cost(self._volume, self._dtype, self._borrows(backend))
+
+    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+        least = np.empty(self.pixels) if problem.least is None else problem.least
+        cheapest, fingerprint = backend.first_look(problem, least)
+        grid_inputs.refuse_bad_costs(
+            problem.owned(problem.cost), problem.owned(least.reshape(self.grid))
+        )
+        return FirstLook(cheapest, least, fingerprint if self._borrows(backend) else None)

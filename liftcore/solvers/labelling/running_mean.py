@@ -1,0 +1,33 @@
+"""Averages a relaxation's iterates, which circle the optimum of a linear programme."""
+
+from __future__ import annotations
+
+from liftcore.solvers.lifting.buffers import Cells, LiftingBackend
+
+SAMPLES, SHORTEST_STRIDE = 20, 10
+
+# Of all iterations so far, the share that one mean spans.
+WINDOW = 0.2
+
+
+class RunningMean:
+    def __init__(self, cells: Cells) -> None:
+        self.cells, self._count = cells.twin(), 0
+
+    @classmethod
+    def if_it_fits(cls, backend: LiftingBackend, cells: Cells) -> RunningMean | None:
+        try:
+            backend.require_memory(cells.data.nbytes, "a mean of the iterates", "")
+        except MemoryError:
+            return None
+        return cls(cells)
+
+    def stride(self, iterations: int) -> int:
+        return max(round(WINDOW * iterations / SAMPLES), SHORTEST_STRIDE)
+
+    def add(self, cells: Cells) -> int:
+        """Once the mean is complete, return how many roundings can have lengthened its flows."""
+        count, self._count = self._count + 1, 0  # an interruption starts the mean anew
+        self.cells.blend(cells, 1 - 1 / count)
+        self._count = count % SAMPLES
+        return 0 if self._count else 2 * SAMPLES

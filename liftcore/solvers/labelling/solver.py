@@ -1,0 +1,171 @@
+"""What the solvers for a cost on a grid share: the back end, the floor and the figures."""
+
+from __future__ import annotations
+
+import math
+import sys
+from abc import abstractmethod
+from typing import Generic, Protocol, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core import devices
+from liftcore.core.loop import Figures, Solver
+from liftcore.core.precision import SMALLEST_UNIT
+from liftcore.solvers.labelling.backend import CudaLifting
+from liftcore.solvers.labelling.inputs import GridInputs
+from liftcore.solvers.labelling.problem import LabelProblem, Penalty
+from liftcore.solvers.labelling.shared_grid import Shared
+from liftcore.solvers.lifting.buffers import Answer, Incumbent, LiftingBackend
+from liftcore.solvers.lifting.cpu import CpuLifting
+from liftcore.solvers.lifting.slabs import SlabLifting
+
+Inputs = TypeVar("Inputs", bound=GridInputs)
+
+
+CHANGED = (
+    "cost has changed since this solver was built, and a volume this large is read in place: "
+    "build a new solver, or give it cost.copy()"
+)
+
+
+def floor_of(
+    problem: Shared, least: NDArray[np.float64], largest_term: float
+) -> tuple[float, float]:
+    """Return the sum of the least costs, and the most that pairwise summation has added to it."""
+    least = problem.owned(least)
+    with np.errstate(over="ignore"):
+        floor = float(least.sum())
+        size = floor if least.min() >= 0 else float(np.abs(least).sum())
+    if not size + largest_term * least.size < 1e300:
+        raise ValueError("cost, weight or labels are so large that the energy overflows float64")
+    error = size * sys.float_info.epsilon * min(problem.whole_pixels, 64)
+    return problem.over_ranks(math.fsum, floor), problem.over_ranks(math.fsum, error)
+
+
+class Method(Protocol):
+    """Improves an answer. Its figures leave out the pixels' least costs."""
+
+    bound: float
+    relaxed_energy: float
+
+    def batch_size(self, residual: float, tol: float) -> int: ...
+
+    def advance(self, iterations: int, tol: float) -> None: ...
+
+
+class GridSolver(Solver, Generic[Inputs]):
+    def __init__(self, inputs: Inputs, device: str, threads: int | None, started: float) -> None:
+        ranks = None if inputs.slab is None else inputs.slab.ranks
+        device, threads = devices.share(ranks, device, threads)
+        gpu = devices.select_gpu(device, inputs.demand())
+        self._backend: LiftingBackend = (
+            CpuLifting(threads) if gpu is None else CudaLifting(gpu, threads)
+        )
+        if inputs.slab is not None:
+            self._backend = cast(LiftingBackend, SlabLifting(self._backend, inputs.slab, threads))
+        self._grid = inputs.grid
+        self._method: Method | None = None  # None if the start is the optimum
+        with devices.freed_on_error(self._backend):
+            self._start(inputs, self._load(inputs))
+        super().__init__(self._backend.device, started, ranks)
+
+    @abstractmethod
+    def _start(self, inputs: Inputs, cheapest: Answer) -> None:
+        """Set up the first answer, and the method."""
+
+    @abstractmethod
+    def _energy(self) -> float:
+        """Return the answer's energy, without the least costs."""
+
+    @abstractmethod
+    def _values(self) -> NDArray[np.float64]:
+        """Return a new, flat array with the answer."""
+
+    def _tight(self) -> bool:
+        """Tell whether the method has no relaxed energy to hold against its bound."""
+        return not self._problem.isotropic
+
+    def _load(self, inputs: Inputs) -> Answer:
+        self._problem = problem = inputs.place(self._backend)
+        cheapest, least, self._fingerprint, resolution = inputs.first_look(self._backend, problem)
+        self._resolution = problem.over_ranks(math.fsum, resolution)
+        self._floor, rounding = floor_of(problem, least, _largest_term(problem))
+        self._floor_error = rounding + self._resolution
+        return cheapest
+
+    def _release(self) -> None:
+        self._backend.close()
+        del self._method, self._problem, self._backend
+
+    def _check_unchanged(self) -> None:
+        before = self._fingerprint
+        if before is not None and self._backend.fingerprint(self._problem) != before:
+            raise ValueError(CHANGED)
+
+    def _batch_size(self, tol: float) -> int:
+        assert self._method is not None
+        return self._method.batch_size(self._figures().residual, tol)
+
+    def _advance(self, iterations: int, tol: float) -> None:
+        assert self._method is not None
+        self._method.advance(iterations, tol)
+
+    def _figures(self) -> Figures:
+        energy, method = self._energy(), self._method
+        bound = 0.0 if method is None else method.bound
+        relaxed = energy if method is None or self._tight() else min(method.relaxed_energy, energy)
+        lower_bound = self._floor - self._floor_error + bound
+        return Figures(
+            energy=self._floor + energy,
+            lower_bound=lower_bound,
+            gap=self._true_gap(energy, bound),
+            relaxed_energy=None if self._tight() else self._floor + relaxed,
+            relaxed_bound=None if self._tight() else lower_bound,
+            residual=self._relative_gap(relaxed, bound),
+        )
+
+    def _true_gap(self, energy: float, bound: float) -> float:
+        """No iteration lessens the rounding of the cost itself, so the residual leaves it out."""
+        if energy <= max(1e-6 * self._resolution, SMALLEST_UNIT):
+            return 0.0
+        return min((energy - bound + self._resolution) / energy, 1.0)
+
+    def _relative_gap(self, energy: float, bound: float) -> float:
+        """Both leave out the floor, so large shifts of the costs lose no digits here."""
+        return (energy - bound) / energy if energy > max(self._resolution, SMALLEST_UNIT) else 0.0
+
+    def _solution(self) -> NDArray[np.float64]:
+        solution = self._values().reshape(self._grid)
+        if self._problem.mask is not None:
+            solution[~self._problem.mask] = np.nan
+        return self._problem.owned(solution)
+
+
+class LabelSolver(GridSolver[Inputs]):
+    """For answers that are labels."""
+
+    _incumbent: Incumbent
+
+    def _energy(self) -> float:
+        return self._incumbent.energy
+
+    def _values(self) -> NDArray[np.float64]:
+        return self._problem.values[self._incumbent.indices()]
+
+    def _release(self) -> None:
+        super()._release()
+        del self._incumbent
+
+
+def _largest_term(problem: LabelProblem) -> float:
+    """Return a limit on one edge's term, and on the squares that go into it."""
+    span = float(problem.values[-1]) - float(problem.values[0])
+    if not problem.convex:
+        return problem.largest_edge_weight * span
+    slope = span / min(axis.spacing for axis in problem.axes)
+    if problem.penalty is Penalty.LIPSCHITZ:
+        return slope * slope
+    weight = max(float(axis.weight.max()) for axis in problem.axes)
+    return slope * slope + weight * slope * (slope if problem.penalty is Penalty.QUADRATIC else 1)

@@ -1,0 +1,52 @@
+"""Anisotropic quadratic, Huber and Lipschitz terms by message passing, in floating point."""
+
+from __future__ import annotations
+
+import math
+import sys
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core.precision import SMALLEST_UNIT
+from liftcore.solvers.labelling.problem import MessageScale
+from liftcore.solvers.lifting.pair_tables import table_length
+from liftcore.solvers.lifting.trws import MessagePassing, label_step
+
+# More than subnormal numbers, whose rounding is not relative, can add to a pixel's bound.
+UNDERFLOW = 1e-30
+
+# Of the tilt for TV: a smooth term holds a label less firmly.
+TILT_SHARE = 0.1
+
+
+class ConvexMessagePassing(MessagePassing):
+    first_flow_bytes = 4
+
+    @staticmethod
+    def table_bytes(axes: int, values: NDArray[np.float64]) -> int:
+        """Return the pair tables' bytes, with the temporaries that they are made from."""
+        even = len(values) < 2 or label_step(values)[1]
+        return (4 * axes + 40) * table_length(len(values), even)
+
+    def _scale(self, flow_bytes: int) -> MessageScale:
+        if self._buffers is not None:
+            return self._buffers.scale._replace(flow_bytes=flow_bytes)
+        unit = max(self._incumbent.energy / self._problem.whole_pixels, SMALLEST_UNIT)
+        # No better labelling pays twice the energy. A seam could not pass on an infinite cost.
+        ceiling = math.inf if self._problem.slab is None else 2 * self._problem.whole_pixels
+        steps = label_step(self._problem.values)
+        return MessageScale(flow_bytes, unit, 1, math.inf, *steps, ceiling)
+
+    def _proven(self, bound: float, scale: MessageScale) -> float:
+        # The terms are positive, and are summed along the rows and then across them.
+        width, pixels = self._problem.whole_lengths[0], self._problem.whole_pixels
+        summing = 4 * (width + pixels // width + 64) * sys.float_info.epsilon
+        return (bound - UNDERFLOW * pixels) * scale.unit * (1 - summing)
+
+    def _tilt_in_units(self, size: float, lean: float, scale: MessageScale) -> float:
+        return size / scale.unit * lean * TILT_SHARE
+
+    def _short_of_digits(self, scale: MessageScale, tol: float) -> bool:
+        # Huge costs pass through the messages, and take the digits of the small ones.
+        return self.stalled or self._gap() < 2e-5 * self._incumbent.energy

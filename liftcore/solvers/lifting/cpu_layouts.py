@@ -1,0 +1,92 @@
+"""How a grid is cut into SIMD tiles, and the sizes of the buffers that csrc/lifting lays out."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from liftcore.solvers.labelling.problem import long_axes
+
+# Beyond this much padding, one pixel at a time is about as fast, and far smaller.
+MOST_PADDING = 4.0
+
+
+def _padded(lengths: Sequence[int]) -> tuple[int, int, int]:
+    x, y, z = (*lengths, 1, 1)[:3]
+    return x, y, z
+
+
+def _band_padding(lengths: Sequence[int], lanes: int) -> float:
+    x, y, _ = _padded(lengths)
+    return math.ceil(y / lanes) * lanes / y * (x + lanes + 2) / x
+
+
+def axis_order(shape: Sequence[int], lanes: int) -> tuple[int, ...]:
+    """Return the axes that act as x, y and z: memory order, unless that pads much more.
+
+    Axes of length one have no differences, and are left out.
+    """
+    natural = tuple(long_axes(shape))
+
+    def padding(order: tuple[int, ...]) -> float:
+        return _band_padding([shape[axis] for axis in order], lanes)
+
+    best = min(itertools.permutations(natural), key=padding)
+    return natural if padding(natural) < 1.25 * padding(best) else best
+
+
+class MessageLayout(NamedTuple):
+    """Element counts of the buffers in Messages."""
+
+    lanes: int
+    cost: int
+    capacity: int
+    flows: tuple[int, ...]
+    handover: int
+
+    @classmethod
+    def of(
+        cls, lengths: Sequence[int], labels: int, lanes: int, convex: bool = False
+    ) -> MessageLayout:
+        levels = labels if convex else labels - 1
+        if len(lengths) == 1 or _band_padding(lengths, lanes) > MOST_PADDING:
+            lanes = 1
+        x, y, z = _padded(lengths)
+        bands = math.ceil(y / lanes)
+        plane = bands * (x + lanes + 2) * lanes
+        flows = [z * plane, z * plane, (z + 1) * plane][: len(lengths)]
+        return cls(
+            lanes=lanes,
+            cost=z * plane * labels,
+            capacity=z * plane * 2 * len(lengths),
+            flows=tuple(count * levels for count in flows),
+            handover=z * bands * x * levels if bands > 1 else 0,
+        )
+
+    def bytes(self, flow_bytes: int) -> int:
+        values = self.cost + self.capacity + self.handover
+        return values * max(flow_bytes, 4) + 2 * sum(self.flows) * flow_bytes
+
+
+class SurfaceLayout(NamedTuple):
+    """Element counts of the buffers in Surfaces."""
+
+    lanes: int
+    tiles: int
+    cells: int
+    carried: int  # each thread's extrapolated flows
+
+    @classmethod
+    def of(cls, lengths: Sequence[int], labels: int, lanes: int) -> SurfaceLayout:
+        x, y, z = _padded(lengths)
+        if lanes > MOST_PADDING * x:
+            lanes = 1
+        per_row, fields = math.ceil(x / lanes), 2 + len(lengths)
+        tiles = per_row * y * z
+        carried = per_row * (1 + y if z > 1 else 2) * labels * lanes
+        return cls(lanes, tiles, tiles * (labels + 1) * fields * lanes, carried)
+
+    def bytes(self, real_bytes: int, threads: int) -> int:
+        return (self.cells + threads * self.carried) * real_bytes + 16 * self.tiles

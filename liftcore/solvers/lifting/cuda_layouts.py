@@ -1,0 +1,157 @@
+"""The sizes of the buffers that csrc/lifting's kernels lay out, and those kernels' variants."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from liftcore.runtime.cuda.sources import Variant
+from liftcore.solvers.labelling.relaxed_problem import Model, row_order
+
+WARP = 32
+MOST_SHARED_BYTES = 48 * 1024
+
+# A longer period needs fewer iterations, but leaves fewer threads to each launch.
+SHORTEST_PERIOD, LONGEST_PERIOD = 16, 64
+THREADS_PER_LAUNCH = 12_000
+
+# See surface_sites.cuh. Each thread has a stack, so their number is kept to what a GPU can hold.
+SURFACE_LANES, PATCH_ROWS = 8, 4
+MOST_SURFACE_BLOCKS = 1024
+
+
+def striding_warps(items: int, scratch_bytes: int) -> int:
+    """Return whole blocks of warps: enough to fill the largest GPUs, within 256 MiB of scratch."""
+    warps = min(8192, items, max(2**28 // scratch_bytes, 1))
+    return warps + -warps % 4
+
+
+def labelling_variant(axes: int) -> Variant:
+    return Variant("labelling/labelling.cu", (("AXES", axes),))
+
+
+def message_variant(axes: int, flow_bytes: int, convex: bool = False) -> Variant:
+    macros = ("AXES", axes), ("FLOW_BYTES", flow_bytes), ("CONVEX", int(convex))
+    return Variant("lifting/messages.cu", macros)
+
+
+def cell_variant(model: Model, axes: int, real_bytes: int) -> Variant:
+    file, kind = {
+        Model.CONVEX: ("lifting/convex.cu", 0),
+        Model.LAYERED_FLOW: ("max_flow/layered.cu", 0),
+        Model.TWO_LABEL_FLOW: ("max_flow/layered.cu", 1),
+        Model.SAMPLED_SUBLABELS: ("sublabel/sublabel.cu", 0),
+        Model.QUADRATIC_SUBLABELS: ("sublabel/sublabel.cu", 1),
+    }[model]
+    return Variant(file, (("AXES", axes), ("REAL_BYTES", real_bytes), ("KIND", kind)))
+
+
+def surface_variant(axes: int, real_bytes: int) -> Variant:
+    return Variant("lifting/level_sets.cu", (("AXES", axes), ("REAL_BYTES", real_bytes)))
+
+
+def _table_bytes(labels: int) -> int:
+    """Label values, steps and totals."""
+    return 32 * labels + 256
+
+
+def stripe_period(lengths: Sequence[int]) -> int:
+    """It depends on the grid alone, so that every GPU gives the same answer."""
+    wanted = min(max(math.prod(lengths) // THREADS_PER_LAUNCH, SHORTEST_PERIOD), LONGEST_PERIOD)
+    # Evened out, so that the last stripe of a row is not mostly padding.
+    return max(math.ceil(lengths[0] / math.ceil(lengths[0] / wanted)), 2)
+
+
+class StripeLayout(NamedTuple):
+    """See stripes.cuh."""
+
+    axes: int
+    labels: int
+    period: int
+    per_row: int
+    per_rank: int
+    convex: bool
+
+    @classmethod
+    def of(cls, lengths: Sequence[int], labels: int, convex: bool = False) -> StripeLayout:
+        period = stripe_period(lengths)
+        per_row = math.ceil(lengths[0] / period)
+        per_rank = math.ceil(per_row * math.prod(lengths[1:]) / WARP) * WARP
+        return cls(len(lengths), labels, period, per_row, per_rank, convex)
+
+    @property
+    def columns(self) -> int:
+        return self.period * self.per_rank + WARP
+
+    @property
+    def flows(self) -> int:
+        """Elements in one axis's array."""
+        return self.columns * (self.labels if self.convex else self.labels - 1)
+
+    def _scratch(self, edges: int) -> int:
+        """Elements for one pixel's envelopes: see also convex_scratch()."""
+        if self.convex:
+            return self.labels + 9 * math.ceil(self.labels / 8)
+        return edges * (self.labels - 1)
+
+    def shared_bytes(self, edges: int, value_bytes: int) -> int:
+        """Return the bytes of a block's envelopes, or 0 if shared memory cannot hold them."""
+        size = WARP * self._scratch(edges) * value_bytes
+        return size if size <= MOST_SHARED_BYTES else 0
+
+    def spare_values(self, value_bytes: int) -> int:
+        """Return the room that envelopes need in global memory."""
+        edges = 2 * self.axes
+        fits = self.shared_bytes(edges, value_bytes)
+        return 0 if fits else self.per_rank * self._scratch(edges)
+
+    def bytes(self, flow_bytes: int) -> int:
+        value_bytes = max(flow_bytes, 4)
+        values = self.columns * (self.labels + self.axes) + self.spare_values(value_bytes)
+        flows = 2 * self.axes * self.flows * flow_bytes
+        return values * value_bytes + flows + self.per_rank // 4 + _table_bytes(self.labels)
+
+
+class PatchLayout(NamedTuple):
+    """See surface_sites.cuh."""
+
+    labels: int
+    tiles: int
+    cells: int
+    blocks: int
+    stacks: int  # two numbers for each label and thread
+
+    @classmethod
+    def of(cls, lengths: Sequence[int], labels: int) -> PatchLayout:
+        rows = math.prod(lengths[1:])
+        tiles = math.ceil(lengths[0] / SURFACE_LANES) * rows
+        cells = tiles * (labels + 1) * (2 + len(lengths)) * SURFACE_LANES
+        patches = math.ceil(lengths[0] / WARP) * math.ceil(rows / PATCH_ROWS)
+        blocks = min(patches, MOST_SURFACE_BLOCKS)
+        return cls(labels, tiles, cells, blocks, 2 * labels * blocks * WARP * PATCH_ROWS)
+
+    def bytes(self, real_bytes: int) -> int:
+        sums = 56 * self.blocks + _table_bytes(self.labels)
+        return (2 * self.cells + self.stacks) * real_bytes + 16 * self.tiles + sums
+
+
+class CudaFootprint:
+    """See backends.lifting.Footprint."""
+
+    bytes_per_pixel, lean_bytes_per_pixel = 34, 26
+    lanes = WARP
+
+    def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return row_order(shape, WARP)
+
+    def message_bytes(
+        self, lengths: Sequence[int], labels: int, flow_bytes: int, convex: bool = False
+    ) -> int:
+        return StripeLayout.of(lengths, labels, convex).bytes(flow_bytes)
+
+    def kept_flow_bytes(self, lengths: Sequence[int], labels: int) -> int:
+        return 2 * len(lengths) * StripeLayout.of(lengths, labels).flows
+
+    def surface_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:
+        return PatchLayout.of(lengths, labels).bytes(real_bytes)

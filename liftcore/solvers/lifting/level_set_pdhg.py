@@ -1,0 +1,147 @@
+"""Isotropic TV by a primal-dual method: its warm start, its step sizes and its rounding."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen, weight_cap
+from liftcore.core.schedules import threshold_at
+from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.step_ratio import StepControl
+from liftcore.solvers.lifting.buffers import (
+    Footprint,
+    Incumbent,
+    LiftingBackend,
+    Messages,
+    Surfaces,
+)
+from liftcore.solvers.lifting.trws import SCALING_ERROR, message_scale, momentum
+
+WARM_START_ITERATIONS = 24
+
+# Windows move only at evaluations. Up to this many iterations apart, they cost no convergence.
+BATCH = 12
+
+
+# csrc/lifting/level_set_tiles.hpp drops weights below this share of the largest.
+NEGLIGIBLE_WEIGHT = 2e-15
+
+
+def _most_dropped_variation(problem: LabelProblem) -> float:
+    """Return the most that the weights which the kernels drop can add to a relaxed energy."""
+    weight = problem.axes[0].weight
+    least = NEGLIGIBLE_WEIGHT * problem.over_ranks(max, float(weight.max()))
+    dropped = problem.over_ranks(math.fsum, float(weight.sum(where=weight < least)))
+    label_range = float(problem.values[-1] - problem.values[0])
+    return dropped * label_range * math.hypot(*(1 / axis.spacing for axis in problem.axes))
+
+
+class SurfaceRelaxation:
+    """Improves an incumbent, and encloses the relaxation's optimum in [bound, relaxed_energy].
+
+    The first iterations pass messages on an anisotropic likeness of the problem. They carry flow
+    across a plain area in one sweep, where the primal-dual method moves it one pixel at a time.
+    """
+
+    def __init__(
+        self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent
+    ) -> None:
+        self.bound, self.relaxed_energy = 0.0, math.inf
+        self._backend, self._problem, self._incumbent = backend, problem, incumbent
+        self._messages: Messages | None = None
+        self._surfaces: Surfaces | None = None
+        self._candidate = backend.new_labelling(problem)
+        self._warm_iterations = self._evaluations = 0
+        self._steps = StepControl()
+        self._may_widen = True
+        self._dropped = _most_dropped_variation(problem)
+        self._stall = StallWatch(iterations=20 * BATCH)
+
+    @staticmethod
+    def starting_bytes(footprint: Footprint, lengths: Sequence[int], labels: int) -> int:
+        return max(
+            footprint.message_bytes(lengths, labels, 2),
+            footprint.kept_flow_bytes(lengths, labels)
+            + footprint.surface_bytes(lengths, labels, 4),
+        )
+
+    def batch_size(self, residual: float, tol: float) -> int:
+        warm_left = WARM_START_ITERATIONS - self._warm_iterations
+        return min(warm_left, BATCH) if warm_left > 0 else BATCH
+
+    def advance(self, iterations: int, tol: float) -> None:
+        if self._warm_iterations < WARM_START_ITERATIONS:
+            self._pass_messages(iterations)
+            return
+        if self._surfaces is None:
+            self._surfaces = self._start_surfaces()
+        elif self._needs_more_digits(self._surfaces):
+            self._surfaces = self._widened(self._surfaces)
+        self._surfaces.run(iterations, self._steps.balance.value)
+        threshold = threshold_at(self._evaluations)
+        totals = self._surfaces.certify(threshold, self._steps.margin, self._candidate)
+        self._evaluations += 1
+        self.bound = max(self.bound, totals.bound)
+        self.relaxed_energy = min(self.relaxed_energy, totals.relaxed_energy + self._dropped)
+        self._stall.observe(iterations, self.relaxed_energy - self.bound)
+        self._steps.observe(totals, iterations)
+        self._incumbent.offer(self._candidate)
+
+    def _pass_messages(self, iterations: int) -> None:
+        # An axis's flow may reach share * weight: midway between the cube inside the dual's ball
+        # and the cube around it.
+        inscribed = len(self._problem.axes) ** -0.5
+        share = math.sqrt(inscribed)
+        if self._messages is None:
+            axes = tuple(axis._replace(spacing=axis.spacing / share) for axis in self._problem.axes)
+            likeness = dataclasses.replace(self._problem, axes=axes, isotropic=False, slab=None)
+            self._messages = self._backend.messages(likeness, message_scale(likeness, 2))
+        schedule = [momentum(self._warm_iterations + i) for i in range(iterations)]
+        bound = max(self._messages.run(schedule, self._candidate)) * self._messages.scale.unit
+        # Isotropic TV is at least inscribed / share of the likeness's, and the costs are above 0.
+        self.bound = max(self.bound, bound * inscribed / share * (1 - SCALING_ERROR))
+        self._warm_iterations += iterations
+        self._incumbent.offer_whole(self._candidate)
+
+    def _start_surfaces(self) -> Surfaces:
+        self._soften_hard_weights()
+        problem = self._problem
+        if self._messages is not None:
+            self._messages.keep_only_flows()
+        unit = max(
+            problem.largest_edge_weight * float(np.diff(problem.values).max()), SMALLEST_UNIT
+        )
+        surfaces = self._backend.surfaces(problem, unit, real_bytes=4)
+        surfaces.start(self._incumbent.labelling, self._messages)
+        surfaces.certify(0.5, 0, self._candidate)  # narrows the windows
+        self._messages = None
+        return surfaces
+
+    def _soften_hard_weights(self) -> None:
+        """If no edge can be cut, lower the weights until the costs have digits again."""
+        problem = self._problem
+        cap = weight_cap(problem, self._incumbent.energy) * max(a.spacing for a in problem.axes)
+        if problem.over_ranks(min, float(problem.axes[0].weight.min())) > cap:
+            axes = tuple(axis._replace(weight=np.array(cap)) for axis in problem.axes)
+            self._problem, self._messages = dataclasses.replace(problem, axes=axes), None
+            self._dropped = math.inf  # its relaxed energies are not the user's
+
+    def _needs_more_digits(self, surfaces: Surfaces) -> bool:
+        if not self._may_widen or surfaces.real_bytes == 8:
+            return False
+        gap = self.relaxed_energy - self.bound
+        noise = 1e-6 * max(self.relaxed_energy, surfaces.unit * self._problem.whole_pixels)
+        return gap < 3e-6 * self.relaxed_energy or (self._stall.stalled and gap < 30 * noise)
+
+    def _widened(self, surfaces: Surfaces) -> Surfaces:
+        needed = self._backend.surface_bytes(self._problem.lengths, len(self._problem.values), 8)
+        if not can_widen(self._backend, needed):
+            self._may_widen = False
+            return surfaces
+        wider = self._backend.surfaces(self._problem, surfaces.unit, real_bytes=8)
+        wider.resume(surfaces)
+        return wider

@@ -1,0 +1,157 @@
+"""Anisotropic TV by message passing: momentum, rounding, and when to widen the integers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen, weight_cap
+from liftcore.solvers.labelling.problem import LabelProblem, MessageScale
+from liftcore.solvers.lifting.buffers import Footprint, Incumbent, LiftingBackend, Messages
+
+# Each rounding leans another way, so that every undecided region soon meets its right label.
+TILTS = (1, -1, 0.3, -0.3, 0, 0.03, -0.03)
+
+# Scaling to units rounds a few times, each by at most 2^-53.
+SCALING_ERROR = 2.0**-48
+
+
+def label_step(values: NDArray[np.float64]) -> tuple[float, bool]:
+    """Return MessageScale's `step` and `even_steps`."""
+    steps = np.diff(values)
+    even = bool(steps.min() >= steps.max() * (1 - 1e-12))
+    return float(steps.min() if even else steps.max()), even
+
+
+def message_scale(problem: LabelProblem, flow_bytes: int, cap: float = math.inf) -> MessageScale:
+    """Choose the finest unit with which no sum in the kernels can overflow."""
+    step, even = label_step(problem.values)
+    axes, labels = len(problem.axes), len(problem.values)
+    # Within a pixel, values stay below this many times the largest capacity.
+    growth = (6 * axes + 4) * labels
+    room = min(2**63 // (growth * axes * problem.whole_pixels), 2**48)
+    # Each limit is a multiple of the narrower ones, so that widening keeps the flows exactly.
+    limit = max(min(2**15 - 1, 2**31 // growth, room), 1)
+    for width, most in ((4, min(2**24, 2**31 // growth, room)), (8, room)):
+        if flow_bytes >= width:
+            limit *= max(most // limit, 1)
+    # The unit is a shade fine, so that whole multiples of the weight do not round down by one.
+    unit = min(problem.largest_edge_weight, cap) * step / limit * (1 - 2.0**-44)
+    return MessageScale(flow_bytes, max(unit, SMALLEST_UNIT), limit, cap, step, even)
+
+
+def momentum(iteration: int) -> int:
+    """Return the momentum in 32nds, for an iteration counted from the last restart."""
+    return 28 if iteration >= 2 else 0
+
+
+class MessagePassing:
+    """Improves an incumbent, and proves `bound` on its energy."""
+
+    relaxed_energy = math.inf  # the relaxation is tight, so the incumbent stands for it
+    first_flow_bytes = 2
+
+    def __init__(
+        self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent
+    ) -> None:
+        self.bound = 0.0
+        self._backend, self._problem, self._incumbent = backend, problem, incumbent
+        self._buffers: Messages | None = None
+        self._flow_bytes = self.first_flow_bytes
+        self._may_widen = True
+        self._candidate = backend.new_labelling(problem)
+        self._roundings = 0
+        self._since_restart = 0
+        self._last_bound = 0.0
+        self._stall = StallWatch(iterations=40)
+
+    @staticmethod
+    def starting_bytes(footprint: Footprint, lengths: Sequence[int], labels: int) -> int:
+        return footprint.message_bytes(lengths, labels, 2)
+
+    def batch_size(self, residual: float, tol: float) -> int:
+        """Rounding costs a third of an iteration, so it waits while the tolerance is far off."""
+        if self._since_restart == 0 or len(self._problem.axes) == 1:
+            return 1
+        return int(min(1 + 2 * math.log(residual / max(tol, residual / 100)), 6))
+
+    def advance(self, iterations: int, tol: float) -> None:
+        if self._buffers is None:
+            self._load(self._scale(self._flow_bytes), [], 1)
+        elif (
+            self._may_widen
+            and self._flow_bytes < 8
+            and self._short_of_digits(self._buffers.scale, tol)
+        ):
+            self._widen()
+        assert self._buffers is not None
+        scale = self._buffers.scale
+        schedule = [momentum(self._since_restart + i) for i in range(iterations)]
+        bounds = self._buffers.run(schedule, self._candidate, self._tilt(scale))
+        self.bound = max(self.bound, self._proven(max(bounds), scale))
+        self._since_restart += iterations
+        if bounds[-1] < self._last_bound:
+            self._since_restart = 1  # the momentum overshot
+        self._last_bound = bounds[-1]
+        if self._roundings == 0:
+            self._incumbent.offer_whole(self._candidate)
+        else:
+            self._incumbent.offer(self._candidate)
+        self._roundings += 1
+        self._stall.observe(iterations, self._gap())
+
+    @property
+    def stalled(self) -> bool:
+        return self._stall.stalled
+
+    def _gap(self) -> float:
+        return self._incumbent.energy - self.bound
+
+    def _scale(self, flow_bytes: int) -> MessageScale:
+        cap = weight_cap(self._problem, self._incumbent.energy)
+        return message_scale(self._problem, flow_bytes, cap)
+
+    def _proven(self, bound: float, scale: MessageScale) -> float:
+        return bound * scale.unit * (1 - SCALING_ERROR)
+
+    def _tilt(self, scale: MessageScale) -> float:
+        """A tilt costs energy itself, so it shrinks with the gap."""
+        if self._roundings == 0:
+            return 0
+        size = min(30 * self._gap(), 0.04 * self._incumbent.energy) / self._problem.whole_pixels
+        return self._tilt_in_units(size, TILTS[self._roundings % len(TILTS)], scale)
+
+    def _tilt_in_units(self, size: float, lean: float, scale: MessageScale) -> float:
+        return int(min(size / scale.unit, scale.limit / 16) * lean)
+
+    def _short_of_digits(self, scale: MessageScale, tol: float) -> bool:
+        # Rounding the costs down leaves a gap of about one unit a pixel.
+        noise = scale.unit * self._problem.whole_pixels
+        out_of_reach = tol * self._incumbent.energy < 1.5 * noise
+        near_noise = self._gap() < 4 * noise
+        return (out_of_reach and near_noise) or (self.stalled and self._gap() < 1e3 * noise)
+
+    def _widen(self) -> None:
+        assert self._buffers is not None
+        old, problem = self._buffers.scale, self._problem
+        now, then = (
+            self._backend.message_bytes(problem.lengths, len(problem.values), width, problem.convex)
+            for width in (old.flow_bytes, 2 * old.flow_bytes)
+        )
+        if not can_widen(self._backend, then - now):
+            self._may_widen = False
+            return
+        scale = self._scale(2 * old.flow_bytes)
+        # A cap that lowers weights makes another problem, to which the old flows do not belong.
+        flows = self._buffers.flows if scale.weight_cap >= problem.largest_edge_weight else []
+        self._flow_bytes, self._buffers = scale.flow_bytes, None
+        self._load(scale, flows, scale.limit // old.limit)
+
+    def _load(self, scale: MessageScale, flows: list[Any], factor: int) -> None:
+        self._since_restart, self._last_bound = 0, 0.0
+        self._stall.reset()
+        self._buffers = self._backend.messages(self._problem, scale, flows, factor)

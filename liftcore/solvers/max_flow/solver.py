@@ -1,0 +1,183 @@
+"""Labelling with total variation as a maximum flow through the layers between the labels."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from liftcore.core import checks, devices, grid_inputs
+from liftcore.core.loop import in_step
+from liftcore.core.precision import weight_cap
+from liftcore.core.regularizers import TV
+from liftcore.core.schedules import threshold_at
+from liftcore.core.self_test import FlowTrial
+from liftcore.runtime.cuda.foreign import on_host
+from liftcore.runtime.mpi.ranks import ranks_of
+from liftcore.solvers.labelling.inputs import VolumeInputs
+from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.relaxation import (
+    CellRelaxation,
+    Tuning,
+    flow_share,
+    variation_cells,
+)
+from liftcore.solvers.labelling.relaxed_problem import CellLayout, Model
+from liftcore.solvers.labelling.solver import LabelSolver
+from liftcore.solvers.lifting.buffers import Cells, Footprint, Incumbent, Labelling, LiftingBackend
+from liftcore.solvers.max_flow.flow_fields import Flows, read_flows
+
+TUNINGS = {
+    Model.TWO_LABEL_FLOW: Tuning(balance=1.0, slack_ratio=0.5, relaxation=1.8, least_share=1e-3),
+    Model.LAYERED_FLOW: Tuning(balance=1.5, slack_ratio=3.0, relaxation=1.0, least_share=0.5),
+}
+
+MOST_INNER_ITERATIONS = 1000
+
+
+def flow_model(labels: int) -> Model:
+    return Model.TWO_LABEL_FLOW if labels == 2 else Model.LAYERED_FLOW
+
+
+class FlowInputs(VolumeInputs):
+    keeps_least = False  # they would take a fifth of the memory for two labels
+    _seeds: NDArray[Any] | None = None
+
+    def plant(self, seeds: object) -> None:
+        if self.slab is not None:
+            self.slab.ranks.require_same(seeds="none" if seeds is None else "some")
+        if seeds is None:
+            return
+        self._seeds = grid_inputs.seed_indices("seeds", seeds, self.own_grid, len(self.values))
+        self._dtype = np.promote_types(self._dtype, np.float32)
+
+    def trial(self) -> devices.Trial:
+        return FlowTrial(max(self.axes, 2), len(self.values) == 2)
+
+    def _borrows(self, backend: LiftingBackend | None) -> bool:
+        return self._seeds is None and super()._borrows(backend)
+
+    def _place_cost(self, backend: LiftingBackend) -> Any:
+        if self._seeds is None:
+            return super()._place_cost(backend)
+        cost = np.array(on_host(self._volume), self._dtype, order="C")
+        own = slice(None) if self.slab is None else self.slab.own
+        seeded = (self._seeds >= 0) & (True if self.mask is None else self.mask[own])
+        for label in range(cost.shape[-1]):
+            layer, chosen = cost[..., label], self._seeds == label
+            clash = seeded & chosen & (layer == np.inf)
+            checks.refuse("seeds", self._seeds, clash, "labels that cost allows")
+            layer[seeded & ~chosen] = np.inf
+        return backend.upload(cost if self.slab is None else self.slab.widened(cost))
+
+    def _solver_bytes(self, footprint: Footprint, lengths: Sequence[int]) -> int:
+        labels = len(self.values)
+        layout = CellLayout.of(flow_model(labels), lengths, labels - 1, footprint.lanes)
+        return footprint.lean_bytes_per_pixel * self.pixels + layout.bytes(4, self.uniform)
+
+
+class AugmentedFlow(CellRelaxation):
+    def __init__(
+        self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent, parts: int
+    ) -> None:
+        self._incumbent, self.parts = incumbent, parts
+        self._candidate = backend.new_labelling(problem)
+        incumbent.offer_whole(self._candidate)  # under a stiff term, any constant is a good start
+        cap = weight_cap(problem, incumbent.energy)
+        # Capping only some isotropic weights could lower the relaxation's optimum.
+        some_below = any(axis.weight.min() < cap * axis.spacing for axis in problem.axes)
+        if problem.isotropic and problem.over_ranks(any, some_below):
+            cap = math.inf
+        source = variation_cells(flow_model(len(problem.values)), problem, problem.values, cap=cap)
+        tuning = TUNINGS[source.model]
+        balance = tuning.balance * flow_share(source, incumbent.energy)
+        super().__init__(backend, source, tuning._replace(balance=balance))
+
+    def _start(self) -> Labelling:
+        return self._incumbent.labelling
+
+    def _gap(self) -> float:
+        return min(self.relaxed_energy, self._incumbent.energy) - self.bound
+
+    def _round(self, cells: Cells) -> None:
+        cells.round(threshold_at(self._evaluations), self._candidate)
+        offer = self._incumbent.offer if self._evaluations else self._incumbent.offer_whole
+        offer(self._candidate)
+
+
+class ContinuousMaxFlow(LabelSolver[FlowInputs]):
+    """Minimise the energy of `Lifting` with `TV`, by an augmented-Lagrangian flow algorithm.
+
+    For two labels it is the fastest solver here, and the smallest. It also gives the flows that
+    prove its bound. docs/max-flow.md has the formulas.
+
+    Parameters
+    ----------
+    cost, labels, spacing, mask, device, threads, comm
+        As for `Lifting`.
+    regularizer
+        A `TV`. Its weight is the capacity of the spatial flows.
+    seeds
+        For each pixel, the index of the label that it must take, or -1.
+    inner_iterations
+        Steps of the spatial flows in each iteration. 1 is the linearised algorithm, which takes
+        the least time.
+
+    References
+    ----------
+    Bae, Yuan, Tai and Boykov, "A Fast Continuous Max-Flow Approach to Non-Convex Multi-Labeling
+    Problems".
+    """
+
+    def __init__(
+        self,
+        cost: ArrayLike,
+        regularizer: TV,
+        labels: ArrayLike | None = None,
+        spacing: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        device: str = "auto",
+        threads: int | None = None,
+        *,
+        seeds: ArrayLike | None = None,
+        inner_iterations: int = 1,
+        comm: Any = None,
+    ) -> None:
+        started, ranks = time.perf_counter(), ranks_of(comm)
+        with in_step(ranks):
+            self._parts = checks.integer("inner_iterations", inner_iterations, least=1)
+            if self._parts > (most := MOST_INNER_ITERATIONS if ranks is None else 1):
+                rule = f"{most} or less" if ranks is None else "1 on several ranks"
+                raise ValueError(f"inner_iterations must be {rule}, got {inner_iterations}")
+            inputs = FlowInputs(cost, regularizer, labels, spacing, mask, ranks)
+            inputs.plant(seeds)
+            super().__init__(inputs, device, threads, started)
+
+    def _start(self, inputs: FlowInputs, cheapest: Labelling) -> None:
+        self._incumbent = self._backend.incumbent(self._problem, cheapest)
+        if self._incumbent.energy > 0:
+            self._method = AugmentedFlow(self._backend, self._problem, self._incumbent, self._parts)
+
+    def flows(self) -> Flows:
+        """Return the present flows, which obey all capacities and are conserved.
+
+        Returns
+        -------
+        through_labels
+            Shaped like `cost`: the flow past each label, which is at most that label's cost. The
+            sum of ``through_labels[..., 0]`` is the total flow, and a bound on the energy.
+        spatial
+            Of shape (grid, labels - 1, axes): within the layer above each label, the flow from a
+            pixel to the next one along each axis.
+        """
+        with self._exclusive():
+            self._require_open()
+            self._check_unchanged()
+            cells = self._method.cells if isinstance(self._method, AugmentedFlow) else None
+            return Flows._make(
+                map(self._problem.owned, read_flows(self._backend, self._problem, cells))
+            )

@@ -1,0 +1,105 @@
+"""The buffers of mean curvature denoising: see csrc/mean_curvature/curvature_math.hpp."""
+
+from __future__ import annotations
+
+import ctypes
+from ctypes import c_double, c_int, c_void_p
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core.rows import Pass, RowGrid, RowKernels, Rows, axes_of, plane_size
+from liftcore.runtime.buffers import fields
+from liftcore.solvers.nonconvex.conjugate_gradients import Differences
+
+Planes = NDArray[np.float64]  # (channel, z, y, x)
+
+STEP = Pass(0, ("curvature_red", "curvature_black", "curvature_update"))
+SOURCES = Pass(1, ("curvature_sources",))
+UPDATE = Pass(2, ("curvature_update",))
+MEASURE = Pass(3, ("curvature_measure",))
+
+HEIGHT, EXCESS, BEND, BEND_MULTIPLIER, TARGET, TRUST, VECTORS = range(7)
+
+
+class Curvature(ctypes.Structure):
+    _fields_ = (
+        ("grid", RowGrid),
+        ("channels", c_int),
+        *fields(c_double, "weight slope_penalty bend_penalty normal_penalty most_trust"),
+        *fields(c_void_p, "state sources marks data"),
+    )
+
+
+class CurvatureSums(NamedTuple):
+    squares: float
+    curvature: float
+    violation: float
+    movement: float
+
+
+def curvature_bytes(shape: tuple[int, ...]) -> int:
+    return 4 * (VECTORS + 3 * axes_of(shape[1:]) + 5) * shape[0] * plane_size(shape[1:])
+
+
+class CurvatureBuffers:
+    def __init__(
+        self,
+        kernels: RowKernels,
+        data: Planes,
+        trust: Planes,
+        start: Planes,
+        inverse_spacing: list[float],
+    ) -> None:
+        self._kernels, self._channels = kernels, len(data)
+        self._rows = rows = Rows(kernels, data.shape[1:], axes := axes_of(data.shape[1:]))
+        rows.connect(True, inverse_spacing)
+        self._differences = Differences([*inverse_spacing, 1.0][:axes])
+        self._state = rows.zeros(len(data) * (VECTORS + 3 * axes), "f4")
+        self._data, self._marks = rows.filled(data, "f8"), rows.filled(start, "f4")
+        self._sources = rows.zeros(2 * len(data), "f4")
+        slopes = self._differences.gradient(start)
+        normals = slopes / np.sqrt(1 + np.sum(slopes**2, 1, keepdims=True))
+        with rows.opened(self._state) as planes:
+            slots = self._by_channel(planes)
+            slots[:, HEIGHT], slots[:, TARGET], slots[:, TRUST] = start, data, trust
+            slots[:, BEND] = -self._differences.transposed(normals)
+            slots[:, VECTORS:] = np.concatenate([slopes, slopes, normals], 1)
+        buffers = self._state, self._sources, self._marks, self._data
+        self.struct = Curvature(
+            rows.grid, len(data), 0, 1, 1, 1, trust.max(), *(b.pointer for b in buffers)
+        )
+
+    def _by_channel(self, planes: NDArray[Any]) -> NDArray[Any]:
+        return planes.reshape(self._channels, -1, *planes.shape[1:])
+
+    def sweep(self, iterations: int) -> None:
+        self._kernels.run(self.struct, STEP, iterations)
+
+    def transform(self, iterations: int) -> None:
+        """Solve both systems exactly in each iteration, by cosine transforms on the host."""
+        from scipy import fft
+
+        struct, shape = self.struct, self._rows.shape
+        laplacian = self._differences.spectrum(shape)
+        divisors = (
+            struct.most_trust + struct.slope_penalty * laplacian,
+            1 + struct.bend_penalty / struct.normal_penalty * laplacian,
+        )
+        inverse = (1 / np.stack(divisors)).astype(np.float32)
+        axes = [2 + axis for axis, length in enumerate(shape) if length > 1] or [4]
+        for _ in range(iterations):
+            self._kernels.run(struct, SOURCES)
+            spectra = fft.dctn(self._by_channel(self._rows.peek(self._sources)), axes=axes)
+            spectra *= inverse
+            with self._rows.opened(self._state) as planes:
+                self._by_channel(planes)[:, :BEND] = fft.idctn(spectra, axes=axes, overwrite_x=True)
+            self._kernels.run(struct, UPDATE)
+
+    def measure(self) -> CurvatureSums:
+        self._kernels.run(self.struct, MEASURE)
+        return CurvatureSums._make(self._rows.sums()[:4])
+
+    def measured_image(self) -> Planes:
+        return self._rows.peek(self._marks).astype(np.float64)

@@ -1,0 +1,216 @@
+"""The energy of PrimalDual: its checks, and its working units.
+
+In those, the image spans about 1, and the usual weight and the finest spacing are 1.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from liftcore.core import checks, grid_inputs
+from liftcore.core.regularizers import TGV, TV, Huber
+from liftcore.operators.base import Array
+from liftcore.operators.measurement import Measurement
+from liftcore.solvers.primal_dual.buffers import RestorationProblem
+from liftcore.solvers.primal_dual.structs import Fit
+
+FITS = ("l2", "l1", "box", "equality")
+
+# float32 steps serve between these; beyond, a fit or a weight is as good as a constraint.
+STIFFEST = 1e12
+
+
+class DataFit(NamedTuple):
+    """confidence * (|d|^2 / 2 or |d|) for a difference d to the data, with |d| <= margin."""
+
+    squares: bool
+    data: Array
+    confidence: Array
+    margin: Array | None
+
+    def energy(self, measured: Array) -> float:
+        distance = np.abs(measured - self.data)
+        return float(np.sum(self.confidence * (distance**2 / 2 if self.squares else distance)))
+
+    def nearest(self, measured: Array, step: float) -> Array:
+        """Return the proximal point's difference to the data."""
+        apart, pull = measured - self.data, step * self.confidence
+        if self.squares and self.margin is None:
+            return np.asarray(apart / (1 + pull))
+        distance = np.abs(apart)
+        kept = distance / (1 + pull) if self.squares else np.maximum(distance - pull, 0)
+        kept = kept if self.margin is None else np.minimum(kept, self.margin)
+        return np.asarray(
+            apart * np.divide(kept, distance, out=np.ones_like(kept), where=distance > 0)
+        )
+
+    def conjugate(self, dual: Array) -> tuple[float, float]:
+        """Return its value, and the share by which `dual` is too long for that to be finite."""
+        length, margin = np.abs(dual), np.inf if self.margin is None else self.margin
+        slope = length / np.maximum(self.confidence, 1e-300 + 1e-200 * length)
+        paired = float(np.vdot(dual, self.data).real)
+        if self.squares:
+            reach = np.minimum(np.minimum(slope, 1e100), margin)
+            return paired + float(np.sum((length - self.confidence * reach / 2) * reach)), 0.0
+        gained = np.maximum(length - self.confidence, 0) * np.where(margin < np.inf, margin, 0)
+        return paired + float(gained.sum()), float(
+            np.max((slope - 1) * (margin == np.inf), initial=0)
+        )
+
+
+def _limits(source: Measurement, bounds: Any) -> tuple[Array, Array] | None:
+    if getattr(bounds, "ndim", 0):
+        bounds = tuple(checks.real_array("bounds", bounds))
+    if bounds is None:
+        return None
+    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (lower, upper), either may be None, got {bounds!r}")
+    lower, upper = (
+        source.limit("bounds", endless if end is None else end)
+        for end, endless in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    if not np.all((lower <= upper) & (lower < 1e100) & (upper > -1e100)):
+        raise ValueError("bounds must hold no NaN, and lower may not be above upper, or infinite")
+    return lower, upper
+
+
+def _data_fit(source: Measurement, fit: str, margin: object) -> DataFit:
+    if (fit == "box" and margin is None) or (fit == "equality" and margin is not None):
+        raise ValueError("margin is needed for fit='box', and does not go with fit='equality'")
+    confidence, room = source.confidence, None
+    if margin is not None or fit == "equality":
+        room = source.beside_data("margin", 0 if margin is None else margin)
+        checks.refuse("margin", room[0], np.asarray(~(room >= 0).all(0)), "0 or more")
+        room = room if confidence.all() else np.where(confidence > 0, room, np.inf)
+    if fit in ("box", "equality"):
+        confidence = np.zeros((1,) * confidence.ndim)
+    return DataFit(fit == "l2", source.data, confidence, room)
+
+
+def _weights(source: Measurement, regularizer: TV | Huber | TGV) -> list[Array]:
+    """Return planes for the axes x, y and z, of which shared ones are the same object."""
+    term = TV(regularizer.first) if isinstance(regularizer, TGV) else regularizer
+    parts = grid_inputs.own_weights(grid_inputs.weights_by_axis(term, source.grid), source.grid)
+    planes = {id(part): source.as_planes(part[None]) for part in parts}
+    return [planes[id(parts[axis])] for axis in source.long_axes]
+
+
+class ConvexModel:
+    """The user's image is `unit * planes + offset`, and the energy's unit is `energy_unit`."""
+
+    def __init__(
+        self,
+        source: Measurement,
+        regularizer: TV | Huber | TGV,
+        fit: str,
+        margin: object,
+        bounds: object,
+        initial: object,
+    ) -> None:
+        self.pointwise = source.operator is None
+        given, self.user_limits = _data_fit(source, fit, margin), _limits(source, bounds)
+        if self.pointwise and given.margin is not None:
+            self._join_limits(source, given)
+        start = source.first_guess(initial)
+        if self.user_limits is not None:
+            start = start.clip(*self.user_limits)
+        lowest, highest = (end(start, (1, 2, 3), keepdims=True) for end in (np.min, np.max))
+        self.offset = lowest / 2 + highest / 2 if self.pointwise else np.zeros((1, 1, 1, 1))
+        spread = float(np.max(highest - self.offset, initial=np.max(self.offset - lowest)))
+        if initial is not None:
+            spread = max(spread, float(np.abs(source.first_guess(None) - self.offset).max()))
+        self.unit = unit = 2.0 ** math.ceil(math.log2(max(spread or 1, 1e-100)) + 1)
+        self.start = (start - self.offset) / unit
+
+        finest, weights = min(source.spacing), _weights(source, regularizer)
+        usual = max(float(weight.mean()) for weight in weights) / finest
+        strength = float(given.confidence.max()) * (unit if given.squares else 1)
+        usual = max(usual, strength / STIFFEST) if usual else strength or 1.0
+        self.energy_unit = unit * usual
+        shift = self.offset.reshape(-1, *[1] * (source.data.ndim - 1))
+        self.fit = DataFit(
+            given.squares,
+            (given.data - shift) / unit,
+            given.confidence * ((unit if given.squares else 1) / usual),
+            None if given.margin is None else given.margin / unit,
+        )
+        self.limits = self.user_limits and tuple(
+            (end - self.offset) / unit for end in self.user_limits
+        )
+        self.problem = self._problem(source, regularizer, weights, 1 / (finest * usual))
+        # Against the weakest term: one huge weight must not make all the others look like rounding.
+        terms = [*self.problem.weights, self.fit.confidence]
+        weakest = min(float(np.min(term, initial=1, where=term > 0)) for term in terms)
+        self.negligible_energy = 1e-13 * weakest * math.prod(source.shape)
+
+    def _join_limits(self, source: Measurement, fit: DataFit) -> None:
+        assert fit.margin is not None
+        lower, upper = (source.as_planes(fit.data + way * fit.margin) for way in (-1, 1))
+        if self.user_limits is not None:
+            lower, upper = (
+                np.maximum(lower, self.user_limits[0]),
+                np.minimum(upper, self.user_limits[1]),
+            )
+        if np.any(lower > upper):
+            raise ValueError("bounds must leave every pixel a value within the margin of its data")
+        self.user_limits = lower, upper
+
+    def _problem(
+        self, source: Measurement, regularizer: TV | Huber | TGV, weights: list[Array], scale: float
+    ) -> RestorationProblem:
+        finest, chain = min(source.spacing), len(weights) == 1
+        scaled = {id(weight): scale * weight for weight in weights}
+        second, isotropic, coupling = None, True, "l2"
+        if isinstance(regularizer, TGV):
+            second = _weights(source, TV(regularizer.second))[0] * (scale / finest)
+        else:
+            isotropic, coupling = bool(regularizer.isotropic) or chain, regularizer.coupling
+            if source.shape[0] == 1 or (coupling == "spectral" and (chain or not isotropic)):
+                coupling = "l2"
+        epsilon = regularizer.epsilon * finest / self.unit if isinstance(regularizer, Huber) else 0
+        fit: dict[str, Any] = {}
+        if self.pointwise:
+            fit["fit"] = Fit.SQUARES if self.fit.squares else Fit.DISTANCES
+            fit["data"], fit["confidence"] = map(source.as_planes, self.fit[1:3])
+            fit["limits"], fit["hull"] = (
+                self.limits,
+                self._hull(source, second is None and coupling != "spectral"),
+            )
+        return RestorationProblem(
+            source.shape,
+            [finest / h for h in source.spacing] + [1.0] * chain,
+            [scaled[id(weight)] for weight in weights] * (1 + chain),
+            second,
+            isotropic,
+            coupling,
+            min(float(epsilon), STIFFEST**2),
+            **fit,
+        )
+
+    def _hull(self, source: Measurement, clipping_helps: bool) -> Array:
+        """Return a range for each channel that holds an optimum.
+
+        Clipping a channel to the range of its data lowers the fit, and shortens every difference.
+        """
+        hull = np.tile([-np.inf, np.inf], (source.shape[0], 1))
+        if clipping_helps:
+            data, known = map(source.as_planes, (self.fit.data, source.known))
+            ends = [
+                np.min(data, (1, 2, 3), initial=np.inf, where=known),
+                np.max(data, (1, 2, 3), initial=-np.inf, where=known),
+            ]
+            if self.limits is not None:
+                lower, upper = self.limits
+                ends = [
+                    np.minimum(ends[0], upper.min((1, 2, 3))),
+                    np.maximum(ends[1], lower.max((1, 2, 3))),
+                ]
+            hull[:] = np.transpose(ends)
+        return hull
+
+    def planes_for_user(self, planes: Array) -> Array:
+        image = self.unit * planes.astype(np.float64) + self.offset
+        return np.asarray(image if self.user_limits is None else image.clip(*self.user_limits))

@@ -1,0 +1,273 @@
+"""The three forms of SublabelLifting's cost: samples, quadratic pieces, and streamed samples."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core import checks, devices, grid_inputs
+from liftcore.core.regularizers import TV
+from liftcore.core.self_test import SublabelTrial
+from liftcore.runtime.cuda.foreign import on_host
+from liftcore.runtime.mpi.ranks import Ranks
+from liftcore.solvers.labelling.inputs import FirstLook, GridInputs, VolumeInputs
+from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.relaxation import variation_cells
+from liftcore.solvers.labelling.relaxed_problem import (
+    CellLayout,
+    CellProblem,
+    CostKind,
+    Model,
+    Samples,
+    as_rows,
+)
+from liftcore.solvers.lifting.buffers import Footprint, LiftingBackend
+from liftcore.solvers.sublabel.hulls import corner_counts, hull_bytes
+from liftcore.solvers.sublabel.pieces import QuadraticPieces
+
+DEFAULT_INTERVALS = 8
+STRIP_CELLS = 2**20
+MOST_PROBED_SAMPLES = 48
+
+# The least costs, the answer and a candidate.
+BYTES_PER_PIXEL = 24
+
+
+class StreamedCost(NamedTuple):
+    """A cost on a 2-D grid, from 0 to `largest`, that is made anew whenever it is read."""
+
+    shape: tuple[int, ...]
+    rows: Callable[[int, int], NDArray[np.float32]]  # [first, end), perhaps in the halo
+    largest: float
+
+
+def interval_ends(intervals: object, values: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Return the indices of the labels that bound the intervals."""
+    most = len(values) - 1
+    if intervals is None or np.ndim(checks.real_array("intervals", intervals)) == 0:
+        count = min(DEFAULT_INTERVALS, most)
+        if intervals is not None:
+            count = checks.integer("intervals", np.asarray(intervals)[()], least=1)
+        if count > max(most, 1):
+            raise ValueError(
+                f"intervals must be at most {max(most, 1)} for {len(values)} labels, got {count}"
+            )
+        return np.unique(np.linspace(0, most, count + 1).round().astype(np.int64))
+    wanted = checks.real_array("intervals", intervals).astype(np.float64)
+    if wanted.ndim != 1 or not wanted.size:
+        raise ValueError(f"intervals must be a count or a list of labels, got shape {wanted.shape}")
+    checks.finite_array("intervals", wanted)
+    places = np.interp(wanted, values, np.arange(len(values)), left=-0.5, right=most + 0.5)
+    ends = places.round().astype(np.int64).clip(0, most)
+    slack = 1e-4 * np.diff(values).min() if most else 0
+    checks.refuse("intervals", wanted, np.abs(values[ends] - wanted) > slack, "among the labels")
+    if ends[0] != 0 or ends[-1] != most or np.any(np.diff(ends) <= 0):
+        raise ValueError(
+            f"intervals must increase from the first label, {values[0]:g}, to the last, "
+            f"{values[-1]:g}"
+        )
+    return ends
+
+
+class SublabelInputs(GridInputs):
+    kind: CostKind
+    ends: NDArray[np.int64]
+    advice = "use fewer intervals or a smaller grid"
+
+    @abstractmethod
+    def cells(self, problem: LabelProblem) -> CellProblem: ...
+
+    def trial(self) -> devices.Trial:
+        return SublabelTrial(max(self.axes, 2), self.kind is CostKind.PIECES)
+
+    def _solver_bytes(self, footprint: Footprint, lengths: Sequence[int]) -> int:
+        pieces = self.kind is CostKind.PIECES
+        model = Model.QUADRATIC_SUBLABELS if pieces else Model.SAMPLED_SUBLABELS
+        layout = CellLayout.of(model, lengths, len(self.ends) - 1, footprint.lanes)
+        hulls = 0 if pieces else hull_bytes(layout, self._corners(footprint.lanes))
+        return BYTES_PER_PIXEL * self.pixels + layout.bytes(4, self.uniform) + hulls
+
+    def _corners(self, lanes: int) -> float:
+        """Return the mean over the tiles of the most corners in one. This is for rough costs."""
+        return 2 + math.log2(max(len(self.values) - 1, 1) / max(len(self.ends) - 1, 1))
+
+
+def _strip_height(width: int, samples: int) -> int:
+    return max(STRIP_CELLS // (width * samples), 1)
+
+
+class SampleInputs(VolumeInputs, SublabelInputs):
+    kind = CostKind.SAMPLES
+
+    def _corners(self, lanes: int) -> float:
+        """A smooth cost has a corner at every sample, so some pixels are looked at."""
+        if not isinstance(self._volume, np.ndarray) or len(self.ends) < 2:
+            return super()._corners(lanes)
+        counts, spans = [], list(itertools.pairwise(self.ends))
+        for first, last in spans[:: len(spans) // 8 + 1]:
+            step = (last - first) // MOST_PROBED_SAMPLES + 1
+            some = slice(first, last + 1, step)
+            costs = grid_inputs.sample(self._volume[..., some], 2 * lanes, whole_axes=1)
+            found = corner_counts(costs.astype(np.float64), self.values[some])
+            smooth = found > costs.shape[1] / 2
+            counts.append(np.where(smooth, step * found, found).reshape(2, -1).max(1))
+        return float(np.mean(counts))
+
+    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+        look = super().first_look(backend, problem)
+        return look._replace(cheapest=self.values[backend.download(look.cheapest)])
+
+    def cells(self, problem: LabelProblem) -> CellProblem:
+        def strips() -> Iterator[NDArray[np.float64]]:
+            assert problem.least is not None
+            cost, least = as_rows(problem, on_host(problem.cost)), as_rows(problem, problem.least)
+            height = _strip_height(*cost.shape[2:])
+            for z in range(len(cost)):
+                for y in range(0, cost.shape[1], height):
+                    rows = z, slice(y, y + height)
+                    with np.errstate(over="ignore"):
+                        excess = np.subtract(cost[rows], least[rows], order="C")
+                    if problem.mask is not None:
+                        excess[~as_rows(problem, problem.mask)[rows][..., 0]] = 0
+                    yield excess
+
+        samples = Samples(strips, self.ends)
+        ends = self.values[self.ends]
+        return variation_cells(Model.SAMPLED_SUBLABELS, problem, ends, samples=samples)
+
+
+class StreamInputs(SublabelInputs):
+    """The energy is that of the envelopes, as nothing else is kept."""
+
+    kind = CostKind.ENVELOPES
+
+    def __init__(
+        self, cost: StreamedCost, regularizer: TV, labels: object, ranks: Ranks | None
+    ) -> None:
+        values = grid_inputs.label_values(labels, cost.shape[-1])
+        super().__init__(cost.shape, values, regularizer, None, None, ranks)
+        above = 0 if self.slab is None else self.slab.own.start
+        self._cost = cost._replace(
+            shape=(*self.grid, cost.shape[-1]),
+            rows=lambda start, stop: cost.rows(start - above, stop - above),
+        )
+
+    def _axis_order(self, footprint: Footprint) -> tuple[int, ...]:
+        return 1, 0
+
+    def _cost_bytes(self, backend: LiftingBackend | None) -> int:
+        return 0
+
+    def _place_cost(self, backend: LiftingBackend) -> Any:
+        return backend.upload(np.zeros(1, np.float32))
+
+    def _strips(self) -> Iterator[tuple[slice, NDArray[np.float32]]]:
+        height, width, samples = self._cost.shape
+        step = max(_strip_height(width, samples), 8)
+        for y in range(0, height, step):
+            yield slice(y, y + step), self._cost.rows(y, min(y + step, height))
+
+    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+        assert problem.least is not None
+        least, cheapest = problem.least.reshape(self.grid), np.empty(self.grid)
+        for rows, cost in self._strips():
+            index = cost.argmin(-1)
+            least[rows] = np.take_along_axis(cost, index[..., None], -1)[..., 0]
+            cheapest[rows] = self.values[index]
+        # A corner's place is a float32, and the cost may fall by all it has within one sample.
+        rounding = 2.0**-24 * self._cost.largest * int(np.diff(self.ends).max(initial=0))
+        return FirstLook(cheapest.ravel(), problem.least, None, rounding * self.pixels)
+
+    def cells(self, problem: LabelProblem) -> CellProblem:
+        assert problem.least is not None
+        least = problem.least.reshape(*self.grid, 1)
+        samples = Samples(lambda: (cost - least[rows] for rows, cost in self._strips()), self.ends)
+        # No cost may reach the ceiling, which is above 4.
+        options: dict[str, Any] = {"samples": samples, "least_unit": self._cost.largest / 4}
+        return variation_cells(Model.SAMPLED_SUBLABELS, problem, self.values[self.ends], **options)
+
+
+class PieceInputs(SublabelInputs):
+    kind = CostKind.PIECES
+
+    def __init__(
+        self,
+        cost: QuadraticPieces,
+        regularizer: TV,
+        labels: object,
+        spacing: object,
+        mask: object,
+        ranks: Ranks | None,
+    ) -> None:
+        parts = [checks.real_array(f"cost.{name}", getattr(cost, name)) for name in "abc"]
+        try:
+            shape = np.broadcast_shapes(*(part.shape for part in parts))
+        except ValueError:
+            shapes = ", ".join(str(part.shape) for part in parts)
+            raise ValueError(f"cost.a, cost.b and cost.c must broadcast, got {shapes}") from None
+        grid_inputs.cost_volume(np.broadcast_to(0, shape))
+        count = shape[-1]
+        if count == 1 and labels is not None:
+            count = max(checks.real_array("labels", labels).size - 1, 1)
+        self._parts = [np.broadcast_to(part, (*shape[:-1], count)) for part in parts]
+        self.ends = np.arange(count + 1)
+        values = grid_inputs.label_values(labels, count + 1)
+        super().__init__((*shape[:-1], count), values, regularizer, spacing, mask, ranks)
+
+    def _cost_bytes(self, backend: LiftingBackend | None) -> int:
+        return 24 * self._parts[0].size
+
+    def _loading_bytes(self) -> int:
+        return 5 * self._cost_bytes(None)
+
+    def _checked_parts(self) -> list[NDArray[np.float64]]:
+        own = slice(None) if self.slab is None else self.slab.own
+        inside = True if self.mask is None else self.mask[own][..., None]
+        a, b, c = (np.where(inside, part, 0).astype(np.float64, copy=False) for part in self._parts)
+        checks.weights("cost.a", a)
+        checks.finite_array("cost.b", b)
+        checks.refuse("cost.c", c, ~(c > -np.inf), "finite or +inf")
+        grid_inputs.refuse_bad_costs(c, c.min(-1))
+        return [a, b, c] if self.slab is None else [self.slab.widened(part) for part in (a, b, c)]
+
+    def _place_cost(self, backend: LiftingBackend) -> Any:
+        """Rewrite each piece for x from -1 to 1, and take the pixel's least cost out of it."""
+        a, b, c = self._checked_parts()
+        low, high = self.values[:-1], self.values[1:]
+        pieces = np.empty((*a.shape, 3))
+        with np.errstate(all="ignore"):
+            middle, half, far = low / 2 + high / 2, high / 2 - low / 2, np.maximum(-low, high)
+            sizes = np.where(c < np.inf, (a * far + np.abs(b)) * far + np.abs(c), 0)
+            pieces[..., 0], pieces[..., 1] = a * half * half, (2 * a * middle + b) * half
+            pieces[..., 2] = (a * middle + b) * middle + c
+            if not (sizes.sum() < 1e300 and np.isfinite(pieces[..., :2]).all()):
+                raise ValueError("cost and labels are so large that the energy overflows float64")
+            x = np.nan_to_num(pieces[..., 1] / (-2 * pieces[..., 0])).clip(-1, 1)
+        lowest = (pieces[..., 0] * x + pieces[..., 1]) * x + pieces[..., 2]
+        best = lowest.argmin(-1)[..., None]
+        least = np.take_along_axis(lowest, best, -1)
+        pieces[..., 2] -= least
+        cheapest = middle[best] + half[best] * np.take_along_axis(x, best, -1)
+        rounding = 8 * float(np.finfo(float).eps * sizes.max(-1).sum())
+        cheapest = cheapest.clip(low[best], high[best]).ravel()
+        self._look = FirstLook(cheapest, least.ravel(), None, rounding)
+        self._steepest = float(np.abs(pieces[..., :2]).max())
+        return backend.upload(pieces)
+
+    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+        assert problem.least is not None
+        problem.least[:] = self._look.least
+        return self._look
+
+    def cells(self, problem: LabelProblem) -> CellProblem:
+        # The projection cubes the coefficients, in float32.
+        least_unit = 1e-12 * problem.over_ranks(max, self._steepest)
+        return variation_cells(
+            Model.QUADRATIC_SUBLABELS, problem, self.values, least_unit=least_unit
+        )

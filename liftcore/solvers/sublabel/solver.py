@@ -1,0 +1,165 @@
+"""Answers between the labels, from a few intervals on each of which the cost is convex."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from liftcore.core.loop import in_step
+from liftcore.core.regularizers import TV
+from liftcore.runtime.mpi.ranks import Ranks, ranks_of
+from liftcore.solvers.labelling.relaxation import CellRelaxation, Tuning, flow_share
+from liftcore.solvers.labelling.relaxed_problem import CellProblem, CostKind
+from liftcore.solvers.labelling.solver import GridSolver
+from liftcore.solvers.lifting.buffers import Answer, Cells, LiftingBackend
+from liftcore.solvers.sublabel.inputs import (
+    PieceInputs,
+    SampleInputs,
+    StreamedCost,
+    StreamInputs,
+    SublabelInputs,
+    interval_ends,
+)
+from liftcore.solvers.sublabel.pieces import QuadraticPieces
+
+TUNING = Tuning(balance=3.0, slack_ratio=3.0, relaxation=1.8, least_share=0.7)
+
+# A negative threshold asks for the mean, which is best where the cost is convex.
+THRESHOLDS = (0.5, -1)
+
+
+class SublabelRelaxation(CellRelaxation):
+    """Also keeps the best values so far, since only the cells can price them."""
+
+    averages = True
+
+    def __init__(
+        self,
+        backend: LiftingBackend,
+        source: CellProblem,
+        kind: CostKind,
+        cheapest: NDArray[np.float64],
+    ) -> None:
+        self._kind, self.may_widen = kind, kind is not CostKind.ENVELOPES
+        cells = backend.cells(source, real_bytes=4)
+        usual = source.problem.over_ranks(statistics.median_low, float(np.median(cheapest)))
+        self._candidate = backend.upload(np.full_like(cheapest, usual))
+        values = backend.upload(cheapest)
+        self.best = cells.value_energy(kind, values, values), values
+        self._offer(cells)  # under a stiff term, any constant is a good start
+        balance = TUNING.balance * flow_share(source, self.best[0])
+        super().__init__(backend, source, TUNING._replace(balance=balance))
+        cells.start(self._start())
+        self.cells = cells
+
+    def _start(self) -> Answer:
+        return self.best[1]
+
+    def _gap(self) -> float:
+        return min(self.relaxed_energy, self.best[0]) - self.bound
+
+    def _offer(self, cells: Cells) -> None:
+        energy, values = self.best
+        offered = cells.value_energy(self._kind, self._candidate, values)
+        if offered < energy:
+            self._candidate, self.best = values, (offered, self._candidate)
+
+    def _round(self, cells: Cells) -> None:
+        for threshold in THRESHOLDS:
+            cells.round(threshold, self._candidate)
+            self._offer(cells)
+
+
+def _inputs(
+    cost: Any,
+    regularizer: TV,
+    labels: Any,
+    intervals: Any,
+    spacing: object,
+    mask: object,
+    ranks: Ranks | None,
+) -> SublabelInputs:
+    inputs: SublabelInputs
+    if isinstance(cost, QuadraticPieces):
+        if labels is None and intervals is not None and np.ndim(intervals) == 1:
+            labels = intervals
+        inputs = PieceInputs(cost, regularizer, labels, spacing, mask, ranks)
+        pieces = len(inputs.values) - 1
+        if intervals is not None and len(interval_ends(intervals, inputs.values)) <= pieces:
+            raise ValueError(f"intervals must be left out, or match the {pieces} pieces of cost")
+        return inputs
+    if isinstance(cost, StreamedCost):
+        inputs = StreamInputs(cost, regularizer, labels, ranks)
+    else:
+        inputs = SampleInputs(cost, regularizer, labels, spacing, mask, ranks)
+    inputs.ends = interval_ends(intervals, inputs.values)
+    return inputs
+
+
+class SublabelLifting(GridSolver[SublabelInputs]):
+    """Minimise ``sum over pixels x of cost(x, u(x)) + TV(u)`` over continuous values u.
+
+    Time and memory grow with the number of intervals, and hardly with that of the labels. `tol`
+    applies to the relaxation, in which the cost is convex on each interval. The bound holds for
+    the cost as it is given, so `gap` tells when more intervals could help. docs/sublabel.md has
+    the formulas.
+
+    Parameters
+    ----------
+    cost
+        Samples as for `Lifting`, between which the cost is linear; or `QuadraticPieces`.
+    regularizer
+        A `TV`.
+    labels
+        The increasing values of the samples, or of the pieces' ends; by default 0, 1, 2, ...
+    intervals
+        How many intervals the samples are split into, by default up to 8; or the labels that bound
+        them, from the first to the last. Pieces are their own intervals.
+    spacing, mask, device, threads, comm
+        As for `Lifting`.
+
+    References
+    ----------
+    Möllenhoff, Laude, Moeller, Lellmann and Cremers, "Sublabel-Accurate Relaxation of Nonconvex
+    Energies".
+    """
+
+    def __init__(
+        self,
+        cost: ArrayLike | QuadraticPieces,
+        regularizer: TV,
+        labels: ArrayLike | None = None,
+        intervals: ArrayLike | None = None,
+        spacing: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        device: str = "auto",
+        threads: int | None = None,
+        *,
+        comm: Any = None,
+    ) -> None:
+        started, ranks = time.perf_counter(), ranks_of(comm)
+        with in_step(ranks):
+            inputs = _inputs(cost, regularizer, labels, intervals, spacing, mask, ranks)
+            if ranks is not None:
+                ranks.require_same(cost=inputs.kind.name.lower(), intervals=inputs.ends.tolist())
+            super().__init__(inputs, device, threads, started)
+
+    def _start(self, inputs: SublabelInputs, cheapest: NDArray[np.float64]) -> None:
+        if len(inputs.values) > 1:
+            source = inputs.cells(self._problem)
+            self._method = SublabelRelaxation(self._backend, source, inputs.kind, cheapest)
+
+    def _tight(self) -> bool:
+        return False
+
+    def _energy(self) -> float:
+        return self._method.best[0] if isinstance(self._method, SublabelRelaxation) else 0.0
+
+    def _values(self) -> NDArray[np.float64]:
+        if isinstance(self._method, SublabelRelaxation):
+            return np.array(self._backend.download(self._method.best[1]))
+        return np.full(self._problem.pixels, self._problem.values[0])

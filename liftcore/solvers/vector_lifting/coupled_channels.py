@@ -1,0 +1,135 @@
+"""Runs VectorLifting for two or more channels: messages first, and then the relaxation."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import sys
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core import devices
+from liftcore.core.loop import Figures
+from liftcore.core.precision import SMALLEST_UNIT
+from liftcore.runtime import machine
+from liftcore.solvers.labelling import solver as grid_solver
+from liftcore.solvers.labelling.problem import Penalty
+from liftcore.solvers.vector_lifting import inputs as vector_inputs
+from liftcore.solvers.vector_lifting.buffers import VectorBuffers, VectorKernels
+from liftcore.solvers.vector_lifting.cpu import CpuVectorKernels
+from liftcore.solvers.vector_lifting.cuda import CudaVectorKernels
+from liftcore.solvers.vector_lifting.incumbent import SlabVectorIncumbent, VectorIncumbent
+from liftcore.solvers.vector_lifting.inputs import VectorInputs
+from liftcore.solvers.vector_lifting.problem import ChannelProblem, MatchCost
+from liftcore.solvers.vector_lifting.stages import MessageStage, RelaxationStage
+from liftcore.solvers.vector_lifting.units import working_units
+
+# Beyond this factor from 1, float32 cannot scale the costs to working units.
+FLOAT32_UNITS = 1e20
+
+
+class CoupledChannels:
+    def __init__(self, inputs: VectorInputs, device: str, threads: int | None) -> None:
+        ranks = None if inputs.slab is None else inputs.slab.ranks
+        device, threads = devices.share(ranks, device, threads)
+        self._threads = threads
+        gpu = devices.fitting_gpu(device, inputs.demand(), vector_inputs.ADVICE)
+        if ranks is not None:
+            ranks.require_same(
+                device="cpu" if gpu is None else "cuda", cost=len(inputs.costs.volumes)
+            )
+        self._grid = inputs.grid
+        problem, cheapest = inputs.load(gpu is None, threads)
+        self._problem = problem
+        self._floor, self._floor_error = grid_solver.floor_of(
+            problem, problem.least, _largest_term(problem)
+        )
+        self._fingerprint = self._fingerprint_now() if inputs.borrows else None
+        kind = VectorIncumbent if ranks is None else SlabVectorIncumbent
+        self._incumbent = kind(problem, cheapest, threads)
+        self._kernels: VectorKernels = (
+            CpuVectorKernels(threads) if gpu is None else CudaVectorKernels(gpu, inputs.axes)
+        )
+        self.device = self._kernels.device
+        self._messages: MessageStage | None = None  # None if the start is the optimum
+        self._relaxation: RelaxationStage | None = None
+        with devices.freed_on_error(self._kernels.arena):
+            if self._incumbent.energy > SMALLEST_UNIT:
+                self._start()
+
+    def _start(self) -> None:
+        problem = self._problem
+        units = working_units(problem, self._incumbent.energy)
+        if not 1 / FLOAT32_UNITS < units.unit < FLOAT32_UNITS:
+            cost = problem.cost
+            if not isinstance(cost, MatchCost) and cost.dtype != np.float64:
+                machine.require_memory(8 * cost.size, "cost in float64", "scale cost and weight")
+                problem = dataclasses.replace(problem, cost=cost.astype(np.float64))
+        self._parts = problem, units, VectorBuffers(self._kernels, problem, units), self._incumbent
+        self._messages = MessageStage(*self._parts)
+
+    def _fingerprint_now(self) -> list[int]:
+        assert not isinstance(self._problem.cost, MatchCost)
+        return vector_inputs.fingerprint(self._problem.cost, self._threads)
+
+    def check_unchanged(self) -> None:
+        if self._fingerprint is not None and self._fingerprint_now() != self._fingerprint:
+            raise ValueError(grid_solver.CHANGED)
+
+    def release(self) -> None:
+        self._kernels.arena.close()
+
+    def batch_size(self, tol: float) -> int:
+        stage = self._relaxation or self._messages
+        assert stage is not None
+        return stage.batch_size()
+
+    def advance(self, iterations: int, tol: float) -> None:
+        assert self._messages is not None
+        if self._relaxation is None and self._messages.finished:
+            self._relaxation = RelaxationStage(*self._parts)
+        (self._relaxation or self._messages).advance(iterations)
+
+    def figures(self) -> Figures:
+        energy, relaxation = self._incumbent.energy, self._relaxation
+        bound = max((stage.bound for stage in (self._messages, relaxation) if stage), default=0.0)
+        gap = 0.0 if self._messages is None or energy == 0 else (energy - bound) / energy
+        low = self._floor - self._floor_error
+        figures = Figures(self._floor + energy, low + bound, gap, None, None, gap)
+        if relaxation is None or relaxation.relaxed_energy == math.inf:
+            return figures
+        pair = min(relaxation.relaxed_energy, energy), relaxation.bound
+        return figures._replace(
+            relaxed_energy=self._floor + pair[0],
+            relaxed_bound=low + pair[1],
+            residual=min(gap, abs(pair[0] - pair[1]) / max(*pair, sys.float_info.min)),
+        )
+
+    def _as_values(self, labels: NDArray[np.generic]) -> NDArray[np.float64]:
+        lines = zip(labels.T, self._problem.values, strict=True)
+        values = [np.interp(where, np.arange(len(line)), line) for where, line in lines]
+        field = np.stack(values, -1).reshape(*self._grid, -1)
+        if self._problem.mask is not None:
+            field[~self._problem.mask] = np.nan
+        return self._problem.owned(field)
+
+    def solution(self) -> NDArray[np.float64]:
+        return self._as_values(self._incumbent.labels)
+
+    def relaxed_answer(self) -> tuple[NDArray[np.float64], float]:
+        """Return the interpolated thresholding, and the share of boxes."""
+        relaxation = self._relaxation
+        if relaxation is None or relaxation.crossings is None:
+            return self.solution(), 1.0
+        return self._as_values(relaxation.crossings), relaxation.box_share
+
+
+def _largest_term(problem: ChannelProblem) -> float:
+    """Return a limit on one pixel's terms, and on the squares that go into them."""
+    span = sum(float(values[-1]) - float(values[0]) for values in problem.values)
+    slope = 3 * span / min(axis.spacing for axis in problem.axes)
+    weight = max(float(axis.weight.max()) for axis in problem.axes)
+    if problem.penalty is Penalty.LIPSCHITZ:
+        return slope * slope
+    return slope * slope + weight * slope * (1 if problem.capped else slope)

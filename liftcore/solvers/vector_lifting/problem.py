@@ -1,0 +1,177 @@
+"""A labelling problem with several channels, as solvers hand it to a back end."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core.regularizers import COUPLINGS
+from liftcore.runtime.mpi.slabs import Slab
+from liftcore.solvers.labelling.problem import Axis, Penalty
+from liftcore.solvers.labelling.shared_grid import Shared
+from liftcore.solvers.vector_lifting.structs import (
+    TABLE_TYPES,
+    Matches,
+    VectorEnergy,
+    VectorProblem,
+)
+
+Keep = Callable[[NDArray[Any]], int]  # stores an array on the device, and returns its address
+Labels = NDArray[np.int32]  # (pixel, channel)
+
+PADDING = 32
+
+
+class MatchCost(NamedTuple):
+    """The joint cost of csrc/vector_lifting/match_math.hpp, which the kernels compute as they need it."""
+
+    first: NDArray[np.uint8]  # (feature, y, x)
+    second: NDArray[np.uint8]
+    reach: tuple[int, int]  # along y and x
+    most_each: int
+    out_of_view: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.first.shape[1:], *(2 * reach + 1 for reach in self.reach))
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.first.nbytes
+
+    def struct(self, keep: Keep) -> Matches:
+        pictures = keep(self.first), keep(np.pad(self.second.ravel(), (0, 64)))
+        return Matches(*pictures, *self.first.shape[1:], *self.reach, *self[3:])
+
+
+class WorkingUnits(NamedTuple):
+    """See VectorProblem and VectorState in csrc/vector_lifting/problem.hpp."""
+
+    unit: float
+    flow_share: float  # an estimate of how much of their reach the flows need
+    ceiling: float
+    step: float  # the widest one between two labels
+    reach: NDArray[np.float32]  # (axis, pixel)
+    softness: NDArray[np.float32]
+    radius: float
+    softening: float
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelProblem(Shared):
+    """Checked, C-contiguous arrays. `axes` is in memory order, without those of length one."""
+
+    cost: NDArray[Any] | MatchCost  # (pixel, cell)
+    joint: bool
+    least: NDArray[np.float64]  # for each pixel, and unless `joint` for each channel
+    values: Sequence[NDArray[np.float64]]
+    mask: NDArray[np.bool_] | None
+    axes: tuple[Axis, ...]
+    isotropic: bool
+    penalty: Penalty
+    coupling: str
+    epsilon: float
+    slab: Slab | None = None
+
+    @property
+    def counts(self) -> list[int]:
+        return [len(values) for values in self.values]
+
+    @property
+    def level_sets(self) -> bool:
+        total_variation = self.penalty is Penalty.TOTAL_VARIATION
+        return self.isotropic and total_variation and self.coupling != "spectral"
+
+    @property
+    def directions(self) -> int:
+        return 1 if self.level_sets else len(self.axes)
+
+    @property
+    def separable(self) -> bool:
+        """Whether the regulariser is a sum over edges and channels."""
+        return self.coupling == "l1" and not self.isotropic
+
+    @property
+    def relaxes(self) -> bool:
+        """Messages solve separate channels, but not across the seams between ranks."""
+        return self.joint or not self.separable or self.slab is not None
+
+    @property
+    def capped(self) -> bool:
+        """Whether the regulariser grows no faster than linearly."""
+        return self.penalty in (Penalty.TOTAL_VARIATION, Penalty.HUBER)
+
+    def rows(self, first: int, end: int) -> ChannelProblem:
+        """Return the part of a tabulated problem that lies in these layers of its last axis."""
+        assert not isinstance(self.cost, MatchCost)
+        pixels = slice(first * self.axes[-1].stride, end * self.axes[-1].stride)
+        axes = [a._replace(weight=a.weight[first:end]) if a.weight.ndim else a for a in self.axes]
+        return replace(
+            self,
+            cost=self.cost[pixels],
+            least=self.least[pixels],
+            mask=None if self.mask is None else self.mask[first:end],
+            axes=(*axes[:-1], axes[-1]._replace(length=end - first)),
+            slab=None,
+        )
+
+    def struct(self, keep: Keep, units: WorkingUnits | None) -> VectorProblem:
+        counts, cost = self.counts, self.cost
+        padded_first = np.cumsum([0, *(n + -n % PADDING for n in counts)], dtype=np.int32)
+        struct = VectorProblem(
+            axes=len(self.axes),
+            channels=len(counts),
+            joint=self.joint,
+            isotropic=self.isotropic,
+            level_sets=self.level_sets,
+            penalty=self.penalty,
+            coupling=COUPLINGS.index(self.coupling),
+            shape=(*(axis.length for axis in self.axes), 1, 1)[:3],
+            stride=(*(axis.stride for axis in self.axes), 0, 0)[:3],
+            pixels=self.pixels,
+            line=sum(counts),
+            padded_line=padded_first[-1],
+            widest=np.diff(padded_first).max(),
+            rows=math.prod(counts[:-1]) if self.joint else 0,
+            cells=math.prod(counts) if self.joint else sum(counts),
+            first=keep(np.cumsum([0, *counts], dtype=np.int32)),
+            least=keep(self.least),
+            mask=None if self.mask is None else keep(self.mask),
+            own=self.own_rows(),
+        )
+        if isinstance(cost, MatchCost):
+            struct.table_type, struct.matches = len(TABLE_TYPES), cost.struct(keep)
+        else:
+            struct.table_type, struct.cost = TABLE_TYPES.index(cost.dtype), keep(cost)
+        if units is not None:
+            struct.padded_first = keep(padded_first)
+            if self.joint:
+                rows = np.indices(counts[:-1], np.int32).reshape(len(counts) - 1, -1).T
+                struct.row_labels = keep(rows + padded_first[:-2])
+            self._add_units(struct, keep, units)
+        return struct
+
+    def _add_units(self, struct: VectorProblem, keep: Keep, units: WorkingUnits) -> None:
+        lines = [np.pad(v - v[0], (0, -len(v) % PADDING), "edge") / units.step for v in self.values]
+        steps = [np.diff(line, prepend=0) for line in lines]
+        for name, parts in ("positions", lines), ("steps", steps):
+            for prefix, dtype in ("exact_", np.dtype("f8")), ("", np.dtype("f4")):
+                table = np.pad(np.concatenate(parts), PADDING).astype(dtype)
+                setattr(struct, prefix + name, keep(table) + PADDING * dtype.itemsize)
+        struct.reach, struct.softness = keep(units.reach), keep(units.softness)
+        struct.inverse_unit, struct.ceiling = 1 / units.unit, units.ceiling
+
+    def energy_struct(self, keep: Keep) -> VectorEnergy:
+        return VectorEnergy(
+            self.struct(keep, None),
+            keep(np.concatenate(self.values)),
+            tuple(keep(axis.weight.reshape(-1)) for axis in self.axes),
+            tuple(axis.weight.ndim > 0 for axis in self.axes),
+            tuple(1 / axis.spacing for axis in self.axes),
+            self.epsilon,
+        )

@@ -1,0 +1,55 @@
+"""The matching cost and the edge weights of optical flow: see csrc/vector_lifting/match_math.hpp."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.solvers.vector_lifting.problem import MatchCost
+from liftcore.tasks import images
+from liftcore.tasks.stereo.cpu import Planes
+
+# Whole-pixel offsets miss the true one by up to half a pixel, and a slight blur forgives that.
+BLUR = 0.5
+
+# Slopes count by their logarithm, so that faint texture is matched too.
+SLOPE_SCALE = 12
+
+# Where around a pixel its slopes are compared. The middle counts twice.
+SLOPE_SAMPLES = (0, 0), (0, 0), (0, -2), (0, 2), (-2, 0), (2, 0)
+
+MOST_EACH = 25
+
+# Dearer than most true matches, and cheaper than most false ones.
+OUT_OF_VIEW = 130
+
+
+def _features(planes: Planes) -> NDArray[np.uint8]:
+    """Return (feature, y, x): the colours, the grey slopes nearby, and the grey curvature."""
+    from scipy import ndimage
+
+    height, width = planes.shape[1:]
+    smooth = ndimage.gaussian_filter(planes, (0, BLUR, BLUR), mode="nearest")
+    grey = np.pad(smooth.mean(0), 3, "edge")
+    along_x, along_y, peak = (
+        128 + SLOPE_SCALE * np.arcsinh(change)
+        for change in (
+            (grey[1:-1, 2:] - grey[1:-1, :-2]) / 2,
+            (grey[2:, 1:-1] - grey[:-2, 1:-1]) / 2,
+            (grey - ndimage.gaussian_filter(grey, 1))[3:-3, 3:-3],
+        )
+    )
+    slopes = [
+        slope[2 + dy :, 2 + dx :][:height, :width]
+        for slope in (along_x, along_y)
+        for dy, dx in SLOPE_SAMPLES
+    ]
+    return np.asarray(np.rint([*smooth, *slopes, peak]).clip(0, 255), np.uint8)
+
+
+def match_cost(first: Planes, second: Planes, reach: tuple[int, int]) -> MatchCost:
+    return MatchCost(_features(first), _features(second), reach, MOST_EACH, OUT_OF_VIEW)
+
+
+def edge_weights(planes: Planes, weight: float) -> list[NDArray[np.float64]]:
+    return images.edge_weights(planes, weight, least=6, extra=50)

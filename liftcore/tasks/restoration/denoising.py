@@ -1,0 +1,274 @@
+"""Removes noise and outliers, and fills in missing values."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from liftcore.core import checks, grid_inputs
+from liftcore.core.loop import Callback, SolveOptions, Solver
+from liftcore.core.regularizers import COUPLINGS, TV
+from liftcore.core.result import Result
+from liftcore.runtime import machine
+from liftcore.solvers.labelling.problem import long_axes
+from liftcore.solvers.lifting.solver import Lifting
+from liftcore.solvers.vector_lifting.solver import VectorLifting
+from liftcore.tasks import fields
+from liftcore.tasks.job import Job, joined
+from liftcore.tasks.restoration import outliers, priors
+from liftcore.tasks.restoration.priors import Picture, Prior
+
+Map = NDArray[np.float64]
+
+FITS = ("auto", *priors.FITS, "truncated-quadratic", "truncated-linear")
+
+# The best weight for a quadratic fit, in standard deviations of the noise, for one to three axes.
+NOISE_WEIGHTS = (2.0, 0.75, 0.45)
+LINEAR_WEIGHTS = (1.5, 0.6, 0.4)
+
+FILLING_WEIGHT = 1e-3  # of the range
+
+LABELS, JOINED_LABELS = 64, 32
+LABELLING_TIME_SHARE = 0.7
+REFINING_TOL, REFINING_MAX_ITER = 3e-3, 1000
+
+# How strongly the refinement holds a missing or rejected value to its label.
+LABEL_TRUST = 0.05
+
+SURVEY_BYTES_PER_PIXEL = 80
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DenoiseResult(Result):
+    """A Result in the image's own scale. After a truncated fit, `solution` is refined.
+
+    Attributes
+    ----------
+    certified
+        The solver's answer. `energy`, `lower_bound` and `gap` are about this.
+    outliers
+        True where the image's value was rejected.
+    fit, weight, threshold
+        What was used, given or not. Only a truncated fit has a threshold.
+    """
+
+    certified: Map = field(repr=False)
+    outliers: NDArray[np.bool_] = field(repr=False)
+    fit: str
+    weight: float
+    threshold: float | None
+
+
+class Wishes(NamedTuple):
+    fit: str
+    model: str
+    coupling: str
+    weight: float | None
+    threshold: float | None
+
+
+class Plan(NamedTuple):
+    fit: str
+    weight: float
+    threshold: float | None
+    coupling: str
+    prior: Prior  # of the convex fit, or of the one that refines a truncated fit
+
+
+def denoise(
+    image: ArrayLike,
+    weight: float | None = None,
+    *,
+    fit: str = "auto",
+    threshold: float | None = None,
+    model: str = "tv",
+    coupling: str = "auto",
+    spacing: ArrayLike | None = None,
+    channel_axis: fields.ChannelAxis = "auto",
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    device: str = "auto",
+    threads: int | None = None,
+) -> DenoiseResult:
+    """Minimise a fit to `image` plus `weight` times a regulariser.
+
+    docs/denoise.md has the energies.
+
+    Parameters
+    ----------
+    image
+        One to three grid axes, of any range. NaN marks a missing value, which is filled in.
+    weight
+        Multiplies the regulariser: more is smoother. By default it follows the image and its noise.
+    fit
+        For a difference d to the image: "quadratic" is ``d**2 / 2``, "linear" is ``|d|``,
+        "truncated-quadratic" is ``min(|d|, threshold)**2 / 2``, and "truncated-linear" is
+        ``min(|d|, threshold)``. "auto" is the last if a threshold is given, or if there are
+        outliers or missing values and no weight is given; else the first.
+    threshold
+        Where a truncated fit stops growing, in the image's units.
+    model
+        "tv"; "huber" or "tgv", which keep slopes; "tvq", which keeps contrast; or "curvature",
+        which keeps corners too. The last two have no bound. A truncated fit always has TV, and is
+        refined with this.
+    coupling
+        How the channels are joined: see `TV`. "l2" gives better colours. "auto" takes them one by
+        one for "tv", for "curvature" and in a truncated fit, and is "l2" otherwise.
+    spacing
+        As for `Lifting`. Only its ratios count.
+    channel_axis
+        None for no channels. "auto" takes a third or fourth, last axis of length 3 or 4.
+    tol, max_iter, time_limit, callback, progress, device, threads
+        As for `Lifting` and its `solve`. The callback sees unrefined results, perhaps of one
+        channel.
+    """
+    job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
+    checks.choice("fit", fit, FITS)
+    checks.choice("model", model, priors.DENOISING_MODELS)
+    checks.choice("coupling", coupling, ("auto", *COUPLINGS))
+    weight = priors.given_weight(weight)
+    threshold = None if threshold is None else checks.weight("threshold", threshold)
+    if threshold is not None and (fit in priors.FITS or not threshold):
+        raise ValueError(f"threshold must be above 0, and go with a truncated fit, got {threshold}")
+    if model in ("tgv", "tvq") and coupling not in ("auto", "l2"):
+        raise ValueError(f"coupling must be 'auto' or 'l2' for model={model!r}, got {coupling!r}")
+    if model == "curvature" and (coupling not in ("auto", "l1") or fit == "linear"):
+        raise ValueError("model='curvature' does not join channels, or take fit='linear'")
+    picture = Picture(image, channel_axis)
+    steps = grid_inputs.relative_spacing(spacing, picture.grid)
+    wishes = Wishes(fit, model, coupling, weight, threshold)
+    _require_memory(picture, wishes, _truncates(wishes, outliers.seems_faulty(picture.view)))
+    picture.load()
+
+    surveys = [outliers.survey(plane) for plane in picture.planes]
+    plan = _plan(surveys, picture.grid, wishes)
+    if plan.threshold is None:
+        result = _convex(job, picture, plan, steps)
+        solution = certified = result.solution
+        rejected = np.zeros(solution.shape, bool)
+    else:
+        _require_memory(picture, wishes, truncates=True)
+        result, labelled, kept = _labelled(job, picture, surveys, plan, steps)
+        guess, trust = np.where(kept, picture.values, labelled), np.where(kept, 1, LABEL_TRUST)
+        solver = plan.prior.solver(
+            guess, confidence=trust, channel_axis=-1, spacing=steps, **job.place
+        )
+        refined = job.solve_roughly(solver, 1, REFINING_TOL, REFINING_MAX_ITER).solution
+        maps = refined, labelled, ~np.isnan(picture.values) & ~kept
+        solution, certified, rejected = map(picture.as_given, maps)
+    used = {"fit": plan.fit, "weight": plan.weight, "threshold": plan.threshold}
+    return job.finish(
+        DenoiseResult, result, solution=solution, certified=certified, outliers=rejected, **used
+    )
+
+
+def _truncates(wishes: Wishes, faulty: bool) -> bool:
+    if wishes.fit == "auto":
+        return (faulty and wishes.weight is None) or wishes.threshold is not None
+    return wishes.fit not in priors.FITS
+
+
+def _convex_coupling(wishes: Wishes) -> str:
+    if wishes.coupling != "auto":
+        return wishes.coupling
+    return "l1" if wishes.model in ("tv", "curvature") else "l2"
+
+
+def _require_memory(picture: Picture, wishes: Wishes, truncates: bool) -> None:
+    view, pixels = picture.view, math.prod(picture.grid)
+    apart = _convex_coupling(wishes) == "l1" and not truncates
+    options: dict[str, Any] = {"confidence": view} if truncates else {}
+    needed = picture.solver_bytes(wishes.model, data=view[..., :1] if apart else view, **options)
+    needed += (24 if truncates else 8) * (view.size - apart * pixels)
+    if truncates:
+        joins = wishes.coupling not in ("auto", "l1") and picture.channels > 1
+        cost = np.broadcast_to(np.float32(0), (*picture.grid, JOINED_LABELS if joins else LABELS))
+        costs, term = [cost] * (picture.channels if joins else 1), TV(1, isotropic=joins)
+        labelling = machine.estimated_bytes(lambda: VectorLifting(costs, term, device="cpu"))
+        needed = max(needed, labelling + 8 * view.size)
+    doing = "rejecting the outliers of" if truncates else "denoising"
+    picture.require_memory(doing, max(needed, SURVEY_BYTES_PER_PIXEL * pixels))
+
+
+def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], wishes: Wishes) -> Plan:
+    fit, model, coupling, weight, threshold = wishes
+    axes, channels = len(long_axes(grid)), len(surveys)
+    noise = float(np.mean([survey.noise for survey in surveys]))
+    span = max(survey.high - survey.low for survey in surveys) or noise or 1.0
+    faulty = any(survey.faulty for survey in surveys)
+    if fit == "auto":
+        fit = "truncated-linear" if _truncates(wishes, faulty) else "quadratic"
+    joins = _convex_coupling(wishes)
+
+    def usual(for_one: float, model: str, coupling: str) -> float:
+        shared = {"l1": 1, "l2": channels}.get(coupling, channels**1.5)
+        return priors.usual_weight(model, for_one, shared, max(noise, FILLING_WEIGHT * span))
+
+    smoothing = usual(NOISE_WEIGHTS[axes - 1] * noise, model, joins)
+    if fit in priors.FITS:
+        # Without noise, holes still need some weight to be filled.
+        filling = FILLING_WEIGHT * span
+        quadratic = smoothing or faulty * (filling**2 if model == "curvature" else filling)
+        linear = usual(LINEAR_WEIGHTS[axes - 1], model, joins)
+        weight = (quadratic if fit == "quadratic" else linear) if weight is None else weight
+        return Plan(fit, weight, None, joins, Prior(model, weight, span, coupling=joins))
+    coupling = "l1" if coupling == "auto" or channels == 1 else coupling
+    if fit == "truncated-linear":
+        threshold = threshold or max(0.5 * span, 4 * noise)
+        default = usual(LINEAR_WEIGHTS[axes - 1], "tv", coupling)
+    else:
+        threshold = threshold or max(0.15 * span, 3 * noise)
+        # The least at which no lone value survives.
+        default = usual(threshold / (2 * axes), "tv", coupling)
+    weight = default if weight is None else weight
+    prior = Prior(model, smoothing * weight / default, span, coupling=joins)
+    return Plan(fit, weight, threshold, coupling, prior)
+
+
+def _convex(job: Job, picture: Picture, plan: Plan, spacing: list[float]) -> Result:
+    start = picture.filled() if np.isnan(picture.values).any() else None
+
+    def solver(part: Any) -> Solver:
+        options = {"initial": None if start is None else start[..., part], "spacing": spacing}
+        axis, fit = -1 if isinstance(part, slice) else None, priors.FITS[plan.fit]
+        values = picture.values[..., part]
+        return plan.prior.solver(values, fit=fit, channel_axis=axis, **options, **job.place)
+
+    if plan.coupling != "l1":
+        return job.solve(solver(slice(None)), shown=picture.shown)
+    parts = [job.solve(solver(c), (c + 1) / picture.channels) for c in range(picture.channels)]
+    solution = picture.as_given(np.stack([part.solution for part in parts], -1))
+    return dataclasses.replace(joined(parts), solution=solution)
+
+
+def _labelled(
+    job: Job, picture: Picture, surveys: list[outliers.Survey], plan: Plan, spacing: list[float]
+) -> tuple[Result, Map, NDArray[np.bool_]]:
+    """Minimise a truncated fit. Return the figures, the answer, and where the image agrees."""
+    assert plan.threshold is not None
+    apart, squared = plan.coupling == "l1", plan.fit.endswith("quadratic")
+    labels = [outliers.labels(survey, LABELS if apart else JOINED_LABELS) for survey in surveys]
+    pairs = zip(picture.planes, labels, strict=True)
+    costs = (outliers.truncated_cost(*pair, plan.threshold, squared) for pair in pairs)
+    if apart:
+        term, share = TV(plan.weight, isotropic=False), LABELLING_TIME_SHARE / len(labels)
+        parts = [
+            job.solve(Lifting(next(costs), term, values, spacing, **job.place), number * share)
+            for number, values in enumerate(labels, 1)
+        ]
+        result, labelled = joined(parts), np.stack([part.solution for part in parts], -1)
+    else:
+        term = TV(plan.weight, coupling=plan.coupling)
+        solver = VectorLifting(list(costs), term, labels, spacing, **job.place)
+        result = job.solve(solver, LABELLING_TIME_SHARE, shown=picture.shown)
+        labelled = np.moveaxis(result.solution, picture.axis or 0, -1)
+    each = zip(picture.planes, np.moveaxis(labelled, -1, 0), labels, surveys, strict=True)
+    return result, labelled, np.stack([outliers.inliers(*channel) for channel in each], -1)

@@ -1,0 +1,118 @@
+"""Estimates the classes of a segmentation: their intensities or colours, by k-means."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core.loop import warn_caller
+from liftcore.solvers.labelling.problem import long_axes
+from liftcore.tasks import fields
+
+Points = NDArray[np.float64]
+
+MOST_POINTS = 8000
+STARTS = 4
+
+# Noise is averaged down to this share of the distance between two classes. More would push the
+# means apart.
+TOLERATED_NOISE = 0.15
+
+
+def _distances(points: Points, centres: Points) -> Points:
+    return np.asarray(np.square(points[:, None] - centres).sum(-1))
+
+
+def _k_means(points: Points, centres: Points, fixed: NDArray[np.bool_], seed: int) -> Points:
+    """Lloyd's iteration from a k-means++ start."""
+    rng, placed, centres = np.random.default_rng(seed), fixed.copy(), centres.copy()
+    for index in np.flatnonzero(~fixed):
+        odds = _distances(points, centres[placed]).min(1) if placed.any() else np.zeros(1)
+        centres[index] = rng.choice(points, p=odds / odds.sum() if odds.any() else None)
+        placed[index] = True
+    for _ in range(30):
+        nearest = (np.square(centres).sum(1) - 2 * points @ centres.T).argmin(1)
+        counts = np.bincount(nearest, minlength=len(centres))
+        moving = ~fixed & (counts > 0)
+        sums = np.transpose([np.bincount(nearest, channel, len(centres)) for channel in points.T])
+        before, centres[moving] = centres.copy(), sums[moving] / counts[moving, None]
+        if np.abs(before - centres).max() < 1e-4:
+            break
+    return centres
+
+
+def least_distance(centres: Points) -> float:
+    """Between two classes that differ; 0 if none do."""
+    distances = np.sqrt(_distances(centres, centres))
+    return float(distances[distances > 0].min()) if distances.any() else 0.0
+
+
+class Sample:
+    """Small patches from all over an image, on a scale on which squares cannot overflow."""
+
+    def __init__(self, image: NDArray[Any], mask: NDArray[np.bool_] | None) -> None:
+        self._image, self._mask, self._grid = image, mask, image.shape[:-1]
+        rng, pixels = np.random.default_rng(0), math.prod(self._grid)
+        population = pixels if mask is None else int(mask.sum())
+        chosen = np.sort(rng.choice(population, min(population, MOST_POINTS), replace=False))
+        chosen = chosen if mask is None else np.flatnonzero(mask)[chosen]
+        self._places = np.unravel_index(chosen, self._grid)
+        own = image[self._places].astype(np.float64)
+        self.origin, self.scale = own[0], float(np.abs(own - own[0]).max()) or 1.0
+        block = fields.central_block(self._grid, mask)
+        near = self.scaled(image[block])
+        if mask is not None:
+            near[~mask[block]] = np.nan
+        self.noise = math.hypot(*map(fields.noise_level, np.moveaxis(near, -1, 0)))
+
+    def scaled(self, values: NDArray[Any]) -> Points:
+        with np.errstate(invalid="ignore"):
+            return np.asarray((values - self.origin) / self.scale)
+
+    def points(self, radius: int) -> tuple[Points, Points]:
+        """Return the mean of each patch, and how steeply the image slopes across it."""
+        reaches = [min(radius, length - 1) for length in self._grid]
+        total, count = np.zeros((len(self._places[0]), self._image.shape[-1])), np.zeros(1)
+        moments = np.zeros((len(reaches), *total.shape))
+        for offset in np.ndindex(*(2 * reach + 1 for reach in reaches)):
+            moves = zip(self._places, offset, reaches, self._grid, strict=True)
+            at = tuple((place + by - reach).clip(0, n - 1) for place, by, reach, n in moves)
+            inside = np.ones(1, bool) if self._mask is None else self._mask[at]
+            values = np.where(inside[:, None], self.scaled(self._image[at]), 0)
+            total, count = total + values, count + inside
+            moments += np.multiply.outer(np.subtract(offset, reaches), values)
+        return total / count[:, None], np.square(moments).sum((0, 2))
+
+    def estimate(self, centres: Points) -> Points:
+        """Fill in the classes that are NaN."""
+        fixed, radius = ~np.isnan(centres[:, 0]), 0
+        axes = len(long_axes(self._grid))
+        while not fixed.all():
+            points, slopes = self.points(radius)
+            tries = [_k_means(points, centres, fixed, seed) for seed in range(STARTS)]
+            centres = min(tries, key=lambda found: _distances(points, found).min(1).sum())
+            left = self.noise / math.sqrt(centres.shape[1] * (2 * radius + 1) ** axes)
+            if left <= TOLERATED_NOISE * least_distance(centres) or radius == (8, 4, 2)[axes - 1]:
+                # Splitting pure noise in two puts the means 1.6 deviations apart.
+                if 0 < least_distance(centres) < 2 * left:
+                    warn_caller(
+                        "found no classes that stand out of the noise, as happens with a very "
+                        "small object: give classes or scribbles",
+                        UserWarning,
+                    )
+                # Patches across an edge would pull the classes together.
+                nearest = _distances(points, centres).argmin(1)
+                for index in np.intersect1d(np.flatnonzero(~fixed), nearest):
+                    flat = slopes <= np.median(slopes[nearest == index])
+                    centres[index] = np.median(points[flat & (nearest == index)], axis=0)
+                break
+            radius = max(2 * radius, 1)
+        return centres
+
+    def spread(self, centres: Points) -> float:
+        """Return the typical distance of a channel from its class: noise, and texture too."""
+        texture = np.sqrt(_distances(self.points(0)[0], centres).min(1).mean())
+        return max(self.noise, float(texture)) / math.sqrt(centres.shape[1])

@@ -1,0 +1,168 @@
+"""Matches two meshes of any size: a first guess, linear programmes from coarse to fine, details."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from liftcore.core import checks
+from liftcore.core.loop import Callback, SolveOptions
+from liftcore.meshes import descriptors as likeness
+from liftcore.meshes import first_guess
+from liftcore.meshes.decimation import Level
+from liftcore.meshes.descriptors import Maps, Pair
+from liftcore.meshes.intrinsic import geodesics
+from liftcore.meshes.repair import Mended
+from liftcore.meshes.surface import Indices, Points
+from liftcore.solvers.shape_matching.product_solver import (
+    DESCRIBED_FACES,
+    MatchResult,
+    ProductSolver,
+    require_matching_memory,
+    warn_if_unmatched,
+)
+from liftcore.solvers.shape_matching.solver import MEMBRANE_WEIGHT, mended_with_notice
+from liftcore.tasks.job import Job
+from liftcore.tasks.shapes.match_levels import refined, spread
+
+FEWEST_FACES = 20
+
+# Each level has this many times the faces of the one before.
+GROWTH = 2.5
+
+# How far a landmark reaches on a surface of area 1, and what it costs to miss one altogether.
+LANDMARK_REACH, LANDMARK_WEIGHT = 0.2, 4.0
+
+
+class _LevelSolver(ProductSolver):
+    """Keeps the partners of both meshes' vertices, for the next level."""
+
+    def _partners(self) -> Maps:
+        self.maps = super()._partners()
+        return self.maps
+
+
+def match_shapes(
+    source: Any,
+    target: Any,
+    *,
+    faces: int = 1000,
+    landmarks: ArrayLike | None = None,
+    features: tuple[ArrayLike, ArrayLike] | None = None,
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    device: str = "auto",
+    threads: int | None = None,
+) -> MatchResult:
+    """Find a target vertex for each source vertex, whatever the meshes' pose, scale and size.
+
+    The meshes are decimated, and matched as ShapeMatching does. The figures and `triangles` are
+    those of the finest level. `solution` is refined from it, at the meshes' own resolution.
+
+    Parameters
+    ----------
+    source, target
+        Each a pair (vertices, faces), or a trimesh.
+    faces
+        How many faces of each mesh the finest linear programme matches.
+    landmarks
+        Rows of a source vertex and its known target vertex.
+    features
+        For each mesh, a row of numbers for each vertex, such as learned descriptors. Their squared
+        distance, scaled to a mean of 1, is added to the cost.
+    tol, max_iter, time_limit, callback, progress, device, threads
+        As for Lifting and its `solve`. They apply to each level, and `time_limit` to all together.
+        It does not cut short the mending and describing of the meshes, which take a few seconds.
+    """
+    job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
+    faces = checks.integer("faces", faces, least=FEWEST_FACES)
+    require_matching_memory(source, target, faces, "lower faces")
+    meshes = mended_with_notice(source, target)
+    known = _checked_landmarks(landmarks, *meshes)
+    rows = _checked_features(features, *meshes)
+    sizes = [len(mesh.surface.faces) for mesh in meshes]
+
+    described = Level.of(meshes, max(DESCRIBED_FACES, faces))
+    pair = _with_hints(described, known, rows)
+    counts = [min(faces, max(sizes))]
+    while counts[0] > 1.5 * first_guess.FACES:
+        counts.insert(0, max(round(counts[0] / GROWTH), first_guess.FACES))
+    levels = [Level.of(described.meshes, count) for count in counts]
+
+    coarse = levels[0].samples(pair)
+    maps = first_guess.first_guess(coarse, deadline=job.deadline(0.3))
+    for number, level in enumerate(levels, 1):
+        before, coarse = coarse, level.samples(pair)
+        costs = likeness.carried_over(before, maps, coarse)
+        reduced = [len(mesh.surface.faces) for mesh in level.meshes] != sizes
+        solver = _LevelSolver(level.meshes, costs, MEMBRANE_WEIGHT, **job.place, reduced=reduced)
+        result = job.solve(solver, 0.4 + 0.5 * (number / len(levels)) ** 2)
+        maps = solver.maps
+        if result.status == "stopped" or job.deadline(0.9) < time.perf_counter():
+            break
+    if level is not levels[-1] and result.status != "stopped":
+        result = dataclasses.replace(result, status="time_limit")
+    warn_if_unmatched(result)
+
+    solution: Any = result.solution
+    if reduced:
+        partners = spread(meshes, described, refined(level, maps, pair, job.deadline(1)), pair)
+        solution = meshes[1].numbers[partners[meshes[0].places]]
+    solution[known[:, 0]] = known[:, 1]
+    return job.finish(MatchResult, result, solution=solution)
+
+
+def _checked_landmarks(landmarks: ArrayLike | None, source: Mended, target: Mended) -> Indices:
+    pairs = checks.real_array("landmarks", [] if landmarks is None else landmarks)
+    if not pairs.size:
+        return np.empty((0, 2), np.intp)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"landmarks must have the shape (n, 2), got {pairs.shape}")
+    counts = len(source.places), len(target.places)
+    rule = "vertex numbers below {} in the source and {} in the target".format(*counts)
+    checks.indices("landmarks", pairs, counts, rule)
+    distinct = np.unique(pairs.astype(np.intp), axis=0)
+    if (twice := np.diff(distinct[:, 0]) == 0).any():
+        raise ValueError(f"landmarks give source vertex {distinct[1:][twice][0, 0]} two partners")
+    return distinct
+
+
+def _checked_features(features: Any, source: Mended, target: Mended) -> list[Points]:
+    if features is None:
+        return [np.empty((len(mesh.places), 0)) for mesh in (source, target)]
+    if not isinstance(features, tuple | list) or len(features) != 2:
+        raise TypeError("features must be a pair of arrays, the source's and the target's")
+    rows = [checks.real_array("features", part).astype(np.float64) for part in features]
+    shapes = [(len(mesh.places), *rows[0].shape[1:2]) for mesh in (source, target)]
+    if [part.shape for part in rows] != shapes:
+        raise ValueError(
+            f"features must have the shapes {shapes}, got {[part.shape for part in rows]}"
+        )
+    both = np.concatenate(rows).reshape(len(rows[0]) + len(rows[1]), -1)
+    for part in rows:
+        checks.finite_array("features", part)
+    both /= np.abs(both).max(initial=0) or 1
+    both = (both - both.mean(0)) / (math.sqrt(2 * both.var(0).sum()) or 1)
+    return np.split(both, [len(rows[0])])
+
+
+def _with_hints(level: Level, landmarks: Indices, features: list[Points]) -> Pair:
+    """Describe the meshes, with the user's knowledge among the descriptors."""
+    pair, hinted = likeness.described_pair(*(mesh.surface for mesh in level.meshes)), []
+    for samples, mesh, marks, rows in zip(pair, level.meshes, landmarks.T, features, strict=True):
+        columns = [samples.descriptors, rows[mesh.numbers]]
+        if len(marks):
+            # So many say all that can be said on this scale.
+            some = marks[:: math.ceil(len(marks) / 100)]
+            closeness = np.exp(-geodesics(mesh.surface, mesh.places[some]).T / LANDMARK_REACH)
+            columns.append(closeness * math.sqrt(LANDMARK_WEIGHT / 2 * min(10 / len(some), 1)))
+        hinted.append(samples._replace(descriptors=np.hstack(columns)))
+    return hinted[0], hinted[1]

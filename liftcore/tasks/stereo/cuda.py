@@ -1,0 +1,58 @@
+"""The stereo cost on the GPU: see csrc/stereo/cost.cu."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.runtime import structs
+from liftcore.runtime.cuda.gpu import Gpu
+from liftcore.runtime.cuda.kernels import load_kernels
+from liftcore.runtime.cuda.memory import Arena, DeviceArray
+from liftcore.runtime.cuda.sources import Variant
+
+VARIANT = Variant("stereo/cost.cu")
+
+# The pixels that one block takes: rows and columns for features, and a row's for costs.
+FEATURE_TILE, COST_SPAN = (8, 32), 64
+FEATURE_WORDS = 5
+
+
+class MatchingCost:
+    """Like its namesake on the CPU. The volume never leaves the device."""
+
+    def __init__(self, gpu: Gpu) -> None:
+        self._arena, self._kernels = Arena(gpu), load_kernels(gpu, VARIANT)
+
+    def _features(self, planes: NDArray[np.float32]) -> DeviceArray:
+        height, width = planes.shape[1:]
+        uploaded = self._arena.upload(planes)
+        features = self._arena.empty((height, width, FEATURE_WORDS), np.float32)
+        blocks = math.ceil(height / FEATURE_TILE[0]) * math.ceil(width / FEATURE_TILE[1])
+        threads = blocks * self._kernels.block_size("find_features")
+        picture = structs.Picture(uploaded.pointer, height, width)
+        self._kernels.launch("find_features", threads, picture, features)
+        return features
+
+    def fill(
+        self, left: NDArray[np.float32], right: NDArray[np.float32], search: range
+    ) -> DeviceArray:
+        height, width = left.shape[1:]
+        self._volume = self._arena.empty((height, width, len(search)), np.float32)
+        threads = (
+            height * math.ceil(width / COST_SPAN) * self._kernels.block_size("fill_stereo_cost")
+        )
+        arguments = self._features(left), self._features(right), width, search.start, len(search)
+        self._kernels.launch("fill_stereo_cost", threads, *arguments, self._volume)
+        return self._volume
+
+    def around(self, index: NDArray[np.int32]) -> NDArray[np.float32]:
+        costs = self._arena.empty((3, *index.shape), np.float32)
+        arguments = self._volume, self._arena.upload(index), index.size, self._volume.shape[2]
+        self._kernels.launch("gather_costs", index.size, *arguments, costs)
+        return costs.download()
+
+    def close(self) -> None:
+        self._arena.close()
