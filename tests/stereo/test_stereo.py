@@ -1,0 +1,225 @@
+import numpy as np
+import pytest
+from PIL import Image
+from skimage.data import stereo_motorcycle
+
+import liftcore as lc
+from bench.problems import MIDDLEBURY, load_pair
+from liftcore.io.disparity import score
+from liftcore.solvers.sublabel import inputs as sublabel_inputs
+from liftcore.tasks.images import normalised_planes
+from liftcore.tasks.stereo.cpu import MatchingCost
+from tests import scenes
+from tests.labelling import oracles
+
+
+def documented_cost(left, right, search):
+    def features(planes):
+        height, width = planes.shape[1:]
+        padded = np.pad(planes.mean(0, dtype=float), 2, mode="edge")
+        window = np.array(
+            [padded[y : y + height, x : x + width] for y in range(5) for x in range(5)]
+        )
+        return window < window[12] - 1e-3, planes, (window[13:14] - window[11:12]) / 2
+
+    width = left.shape[2]
+    cost = []
+    for disparity in search:
+        x = np.arange(width) - disparity
+        census, colour, gradient = (
+            np.abs(1.0 * own - other[..., x.clip(0, width - 1)]).sum(0)
+            for own, other in zip(features(left), features(right), strict=True)
+        )
+        total = (
+            np.minimum(census / 10, 1)
+            + 0.5 * np.minimum(colour / 45, 1)
+            + 0.7 * np.minimum(gradient / 4, 1)
+        )
+        cost.append(np.where((x >= 0) & (x < width), total, 2.2))
+    return np.stack(cost, -1)
+
+
+@pytest.mark.parametrize("search", [range(21), range(-9, 4), range(30, 50), range(-50, 50)])
+def test_cost_kernel(search, simd):
+    left, right = np.random.default_rng(0).integers(100, 125, (2, 3, 7, 37)).astype(np.float32)
+    cost = MatchingCost(threads=2).fill(left, right, search)
+    np.testing.assert_allclose(cost, documented_cost(left, right, search), atol=1e-5)
+
+
+def test_the_certificate_is_about_the_documented_energy():
+    left, right, _ = scenes.box_pair()
+    result = lc.stereo(left, right, (2, 12), weight=2, tol=1e-6)
+    planes = normalised_planes(left, right)
+    contrast = [abs(np.diff(planes[0], axis=axis, append=0)).max(0) for axis in (1, 2)]
+    case = oracles.Case(
+        cost=documented_cost(*planes, range(2, 13)),
+        weights=[2 * (0.03 + 0.3 * np.exp(-c / 10)) for c in contrast],
+        isotropic=False,
+        labels=np.arange(2.0, 13),
+        spacing=np.ones(2),
+        mask=np.ones(left.shape[:2], bool),
+    )
+    assert result.energy == pytest.approx(case.energy(result.certified), rel=1e-5)
+    assert result.lower_bound == pytest.approx(oracles.max_flow_optimum(case), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("ground", "box", "search"),
+    [
+        (3, 11, (0, 15)),
+        (20, 28, (17, 32)),
+        (-12, -4, (-15, 0)),
+        (-4, 4, (-8, 8)),
+        (-3, -11, (-15, 0)),
+    ],
+)
+def test_occlusions_are_found_and_filled(ground, box, search, simd):
+    left, right, truth = scenes.box_pair(ground, box)
+    result = lc.stereo(left, right, search)
+    assert score(result.solution, truth)["bad_1"] < 0.5
+    hidden = np.s_[18:42, 43:49] if box > ground else np.s_[18:42, 86:92]
+    assert result.valid[hidden].mean() < 0.1
+    seen_at = np.arange(scenes.WIDTH) - truth
+    in_view = (seen_at >= 0) & (seen_at < scenes.WIDTH)
+    assert result.valid[~in_view].mean() < 0.4  # a tolerance of one pixel lets one column pass
+    assert result.valid[in_view].mean() > 0.94
+
+
+@pytest.mark.parametrize("shift", [4.25, 4.5, 4.8, -2.4])
+def test_fractions_of_a_pixel(shift):
+    surface = scenes.texture(2)
+    result = lc.stereo(scenes.view(surface, 0), scenes.view(surface, shift), (-6, 8))
+    assert abs(result.solution - shift).mean() < 0.15
+    assert np.all(result.certified % 1 == 0)
+
+
+def test_a_slanted_surface_goes_on_into_the_border():
+    truth = 22 - 0.12 * np.arange(scenes.WIDTH)
+    surface = scenes.texture(3)
+    result = lc.stereo(scenes.view(surface, -truth), scenes.view(surface, 0), (0, 31))
+    assert abs(result.solution - truth)[:, :15].mean() < 0.6  # a flat fill is off by 1.5
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda image: image.astype(np.uint16) * 257,
+        lambda image: image.astype(">u2") * 16,
+        lambda image: image / np.float32(255),
+        lambda image: image * 1e-9 - 1e-7,
+        lambda image: np.dstack([image, image[..., 0]]),
+        np.asfortranarray,
+        Image.fromarray,
+    ],
+)
+def test_depth_and_range_do_not_matter(convert):
+    left, right, _ = scenes.box_pair()
+    expected = lc.stereo(left, right, (0, 15)).solution
+    assert abs(lc.stereo(convert(left), convert(right), (0, 15)).solution - expected).mean() < 0.01
+
+
+def test_grey_and_mixed_pairs():
+    left, right, truth = scenes.box_pair()
+    for pair in (left.mean(2), right.mean(2)), (left, right.mean(2, keepdims=True)):
+        assert score(lc.stereo(*pair, (0, 15)).solution, truth)["bad_1"] < 2
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (2, 3), (20, 20)])
+@pytest.mark.parametrize("search", [(0, 0), (-3, 30)])
+def test_tiny_and_blank_images(shape, search):
+    for image in np.zeros(shape), np.random.default_rng(0).random(shape):
+        solution = lc.stereo(image, image, search).solution
+        assert solution.shape == shape
+        assert np.all((solution >= search[0]) & (solution <= search[1]))
+
+
+def test_options_reach_the_solver():
+    left, right, _ = scenes.box_pair()
+    for options, status in [
+        ({"max_iter": 1}, "max_iter"),
+        ({"time_limit": 0}, "time_limit"),
+        ({"callback": lambda _: True}, "stopped"),
+    ]:
+        assert lc.stereo(left, right, (0, 15), tol=0, **options).status == status
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"right": np.zeros((4, 6))}, ValueError, r"one size, got \(4, 5\) and \(4, 6\)"),
+        ({"left": np.zeros((3, 4, 5))}, ValueError, "left must be an image"),
+        ({"left": "left.png"}, TypeError, "left must hold real numbers, got str"),
+        (
+            {"right": np.full((4, 5), np.nan)},
+            ValueError,
+            r"right must be finite, got NaN at \(0, 0",
+        ),
+        ({"disparities": 64}, TypeError, "disparities must be a pair"),
+        ({"disparities": (3, 1)}, ValueError, r"disparities must be \(lowest, highest\)"),
+        ({"disparities": (0, 2.5)}, ValueError, "disparities must be a whole number"),
+        ({"disparities": (5, 9)}, ValueError, "match no pixel"),
+        ({"disparities": (0, 10**30)}, ValueError, "disparities .* too many"),
+        ({"weight": np.inf}, ValueError, "weight must be finite"),
+        ({"tol": -1}, ValueError, "tol must be"),
+    ],
+)
+def test_bad_input_is_named(changes, error, message):
+    arguments = {"left": np.zeros((4, 5)), "right": np.zeros((4, 5)), "disparities": (0, 2)}
+    with pytest.raises(error, match=message):
+        lc.stereo(**arguments | changes)
+
+
+def test_too_large_a_pair_is_refused():
+    image = np.broadcast_to(np.uint8(0), (10**5, 10**5))
+    with pytest.raises(MemoryError, match=r"needs [\d,]+ bytes.*narrow the range"):
+        lc.stereo(image, image, (0, 999))
+
+
+def test_a_real_pair():
+    left, right, truth = stereo_motorcycle()
+    result = lc.stereo(left, right, (0, 63))
+    assert result.gap <= 1e-3
+    assert score(result.solution, truth)["bad_2"] < 7.5
+    assert score(result.solution, np.where(result.valid, truth, np.nan))["bad_2"] < 4.5
+
+
+def test_middlebury_accuracy(data):
+    pairs = [load_pair(name, data) for name in MIDDLEBURY]
+    scores = [score(lc.stereo(p.left, p.right, (0, p.highest)).solution, p.truth) for p in pairs]
+    assert np.mean([s["bad_2"] for s in scores]) <= 5.5
+    assert np.mean([s["bad_1"] for s in scores]) <= 8
+
+
+@pytest.mark.parametrize("options", [{}, {"intervals": 1, "subpixel": 1}, {"subpixel": 3}])
+def test_the_sublabel_method(options):
+    left, right, truth = scenes.box_pair(ground=3.5)
+    result = lc.stereo(left, right, (-2, 14), method="sublabel", **options)
+    assert np.mean(np.abs(result.solution - truth) > 1) < 0.03
+    assert result.lower_bound <= result.relaxed_energy <= result.energy
+    if not options:
+        assert np.median(np.abs(result.certified - truth)) < 0.1
+
+
+def test_strips_make_the_whole_cost_but_never_hold_it(monkeypatch):
+    left, right, _ = scenes.box_pair()
+    whole = lc.stereo(left, right, (0, 14), method="sublabel", max_iter=30)
+    heights, fill = [], MatchingCost.fill
+    monkeypatch.setattr(sublabel_inputs, "STRIP_CELLS", 1)
+    monkeypatch.setattr(MatchingCost, "fill", lambda *a: heights.append(a[1].shape[1]) or fill(*a))
+    in_strips = lc.stereo(left, right, (0, 14), method="sublabel", max_iter=30)
+    assert max(heights) == 12
+    assert np.array_equal(in_strips.certified, whole.certified)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "sgm"}, "method must be one of"),
+        ({"intervals": 3}, "need method='sublabel'"),
+        ({"method": "sublabel", "intervals": 11}, "intervals must be at most 10"),
+        ({"method": "sublabel", "subpixel": 17}, "subpixel must be 16 or less"),
+    ],
+)
+def test_bad_sublabel_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        lc.stereo(np.eye(9), np.eye(9), (0, 5), **options)

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+import liftcore as lc
+from liftcore.solvers.vector_lifting import cuda as vector
+from liftcore.solvers.vector_lifting import stages as vector_methods
+from tests.vector_lifting.oracles import random_case
+from tests.vector_lifting.test_vector_lifting import check_against_brute_force
+
+
+@pytest.fixture(autouse=True)
+def short_warm_start(monkeypatch):
+    """The emulation takes long over each shuffle of a warp."""
+    monkeypatch.setattr(vector_methods.MessageStage, "finished", property(lambda s: s._roundings))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        (1, (2, 3), (35, 3), False, "Huber", "max"),
+        (0, (2, 3), (3, 34), True, "TV", "l2"),
+        (1, (2, 2, 2), (2, 3, 2), True, "Lipschitz", "spectral"),
+    ],
+    ids=lambda model: "-".join(model[-2:]),
+)
+def test_both_stages_agree_with_the_cpu(model, must_launch):
+    """To 1e-4 after 2 sweeps and 4 steps in float32, which a GPU adds up in its own order."""
+    case = random_case(*model)
+    must_launch(vector.variant(case.mask.ndim))
+    solvers = [case.solver(device=device) for device in ("cpu", "cuda")]
+    for iterations in 2, 4:
+        on_cpu, on_gpu = (solver.solve(0, max_iter=iterations) for solver in solvers)
+        assert on_gpu.device == "cuda:0"
+        for name in "energy", "lower_bound", "relaxed_energy", "relaxed_bound", "box_share":
+            assert getattr(on_gpu, name) == pytest.approx(getattr(on_cpu, name), abs=1e-4), name
+    assert on_cpu.relaxed_energy is not None
+    np.testing.assert_allclose(on_gpu.interpolated, on_cpu.interpolated, atol=1e-3)
+
+
+@pytest.mark.parametrize("term", ["TV", "Quadratic"])
+def test_an_order_that_wraps_around_finds_the_optimum(term, monkeypatch):
+    monkeypatch.setattr(vector, "PERIOD", 3)
+    monkeypatch.setattr(vector_methods.MessageStage, "finished", False)
+    case = random_case(2, (2, 4), (2, 2), False, term, "l1", False)
+    result, optimum = check_against_brute_force(case, 9, device="cuda")
+    assert result.lower_bound == pytest.approx(optimum, abs=1e-3)
+
+
+def test_flow_computes_the_costs_that_the_cpu_stores():
+    first = np.random.default_rng(0).random((5, 7))
+    pair = first, np.roll(first, 1, 1)
+    on_cpu, on_gpu = (
+        lc.optical_flow(*pair, 1, tol=0, max_iter=2, device=d) for d in ("cpu", "cuda")
+    )
+    assert on_gpu.device == "cuda:0"
+    assert on_gpu.lower_bound == pytest.approx(on_cpu.lower_bound, rel=1e-5)
+    assert np.array_equal(on_gpu.certified, on_cpu.certified)
+
+
+def test_memory_is_freed(emulation):
+    before = emulation.bytes("allocated")
+    with random_case(0, (2, 2), (2, 3), True).solver(device="cuda") as solver:
+        solver.solve(0, max_iter=3)
+        assert emulation.bytes("allocated") > before
+    assert emulation.bytes("allocated") == before
