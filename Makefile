@@ -1,6 +1,9 @@
 # Every target sets up what it needs in .venv. That takes Python 3.10 or later and a C++17 compiler.
 PYTHON ?= python3
 BIN := .venv/bin
+
+# "native" compiles this processor's SIMD level and the portable one, and "all" every level.
+export LIFTCORE_BUILD ?= native
 KERNELS := setup.py $(shell find csrc liftcore -name '*.[ch]pp' -o -name '*.pyx' -o -name '*.pxi')
 FORMATTED := $(shell find csrc -type f) $(wildcard tests/cuda_emulation/*.[ch]pp)
 NVCC := $(shell PATH="$$PATH:$${CUDA_HOME:-/usr/local/cuda}/bin" command -v nvcc)
@@ -14,21 +17,23 @@ demo: build .venv/has-demo
 test: test-cpu $(if $(NVCC),test-cuda)
 	$(if $(NVCC),,@echo "nvcc was not found, so the CUDA tests did not run.")
 
-CPU_PYTEST := $(BIN)/python -m pytest $(addprefix --ignore tests/,cuda ranks sanitized)
+CPU_PYTEST := $(BIN)/python -m pytest --ignore tests/runtime/ranks \
+	--ignore-glob '*/test_cuda*.py' --ignore-glob '*/test_sanitized.py'
 
 test-cpu: build .venv/has-test
 	$(CPU_PYTEST)
 
 # On a GPU if there is one, and else on the emulated driver.
 CUDA_PYTEST := $(BIN)/python -m tests.cuda_emulation -m pytest
-COMPILATION := tests/cuda/test_compilation.py
-DEVICES := tests/cuda/test_devices.py tests/cuda/test_emulation.py tests/cuda/test_memory.py
+CUDA_TESTS := $(wildcard tests/*/test_cuda*.py)
+COMPILATION := tests/runtime/test_cuda_compilation.py
+DEVICES := $(filter-out $(COMPILATION),$(filter tests/runtime/%,$(CUDA_TESTS)))
 
 # In parts, so that `make --jobs` can run them side by side.
 test-cuda: test-launches test-devices test-compilation
 
 test-launches: build .venv/has-test .venv/pycuda
-	$(CUDA_PYTEST) tests/cuda $(addprefix --ignore ,$(COMPILATION) $(DEVICES))
+	$(CUDA_PYTEST) $(filter-out $(COMPILATION) $(DEVICES),$(CUDA_TESTS))
 
 test-devices: build .venv/has-test .venv/pycuda
 	$(CUDA_PYTEST) $(DEVICES)
@@ -39,7 +44,7 @@ test-compilation: build .venv/has-test .venv/pycuda
 
 # Every variant, for every architecture, and the slow tests on the emulated driver.
 test-variants: build .venv/has-test .venv/pycuda
-	LIFTCORE_TEST_ALL_VARIANTS=1 $(CUDA_PYTEST) tests/cuda
+	LIFTCORE_TEST_ALL_VARIANTS=1 $(CUDA_PYTEST) $(CUDA_TESTS)
 
 # Installations from scratch, every estimate of memory, and a problem of over 2^31 cells.
 test-thorough: build .venv/has-test
@@ -49,12 +54,13 @@ test-thorough: build .venv/has-test
 # them, so their library must be loaded first.
 test-sanitized: .venv/sanitized .venv/has-test
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0 $(BIN)/python -m pytest --capture=sys tests/sanitized
+	ASAN_OPTIONS=detect_leaks=0 $(BIN)/python -m pytest --capture=sys tests/*/test_sanitized.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(FORMATTED)
 
 format: .venv/has-lint
@@ -89,7 +95,7 @@ build: .venv/built
 	@touch $@
 
 .venv/installed: .venv/has-build
-	@echo "Compiling the kernels: this takes a few minutes, once."
+	@echo "Compiling the kernels: this takes a minute or two, once."
 	PYTHONWARNINGS=ignore $(BIN)/python -m pip install --quiet --no-build-isolation --editable .
 	@touch $@ .venv/built
 

@@ -3,31 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 from bench.measure import median_seconds, print_header, print_row
-from liftcore.runtime.cuda import rows, sources
+from liftcore.runtime import declarations
+from liftcore.runtime.cuda import sources
+from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import Gpu
 from liftcore.runtime.cuda.kernels import load_kernels
-from liftcore.runtime.cuda.memory import Arena
-from liftcore.solvers.labelling.relaxed_problem import Model
-from liftcore.solvers.lifting import cuda_layouts as layouts
-from liftcore.solvers.primal_dual import cuda as restoration
-from liftcore.solvers.shape_matching import cuda as shape
-from liftcore.solvers.vector_lifting import cuda as vector
-from liftcore.tasks.stereo import cuda as stereo
+from liftcore.runtime.cuda.sources import Variant
 
 VARIANTS = [
-    layouts.labelling_variant(2),
-    layouts.message_variant(2, 2),
-    layouts.surface_variant(2, 4),
-    stereo.VARIANT,
-    shape.VARIANT,
-    vector.variant(2),
-    restoration.variant(2, 4),
-    restoration.DIFFUSION,
-    rows.manifold_variant(2, 4, 1),
-    rows.curvature_variant(2),
-    rows.multigrid_variant(2),
+    Variant.of("labelling/labelling", AXES=2),
+    Variant.of("lifting/messages", AXES=2, FLOW_BYTES=2, CONVEX=0),
+    Variant.of("lifting/level_sets", AXES=2, REAL_BYTES=4),
+    Variant.of("stereo/cost"),
+    Variant.of("shape_matching/matching"),
+    Variant.of("vector_lifting/vector", AXES=2),
+    Variant.of("primal_dual/restoration", AXES=2, REAL_BYTES=4),
+    Variant.of("nonconvex/diffusion"),
+    Variant.of("manifold_tv/manifold", AXES=2, REAL_BYTES=4, ORDER=1),
+    Variant.of("mean_curvature/curvature", AXES=2, REAL_BYTES=4),
+    Variant.of("multigrid/multigrid", AXES=2, REAL_BYTES=8),
 ]
 
 # Bytes read plus bytes written, once each, for a cell that the kernel visits. Kernels that are not
@@ -89,11 +86,11 @@ BYTES_PER_CELL = {
 
 # For step_columns and step_flows together. Sampled sublabels read 8 more for each corner of a hull.
 RELAXATION_BYTES_PER_CELL = {
-    Model.CONVEX: 56,
-    Model.LAYERED_FLOW: 56,
-    Model.TWO_LABEL_FLOW: 44,
-    Model.SAMPLED_SUBLABELS: 80,
-    Model.QUADRATIC_SUBLABELS: 92,
+    "lifting/convex": 56,
+    "max_flow/layered": 56,
+    "max_flow/two_label": 44,
+    "sublabel/sampled": 80,
+    "sublabel/quadratic": 92,
 }
 CONVEX_MESSAGE_BYTES_PER_CELL = 64
 
@@ -108,22 +105,26 @@ def awaited(gpu: Gpu, call: Callable[[], object]) -> Callable[[], object]:
 
 def bandwidth(gpu: Gpu) -> float:
     """Return the bytes a second, read plus written, of copying a large array on the device."""
-    arena = Arena(gpu)
-    source, target = arena.zeros(2**29, "u1"), arena.zeros(2**29, "u1")
-    return 2 * source.nbytes / median_seconds(awaited(gpu, lambda: target.copy_from(source)), 9)
+    device = Cuda(gpu)
+    source, target = device.zeros(2**29, "u1"), device.zeros(2**29, "u1")
+    return (
+        2
+        * source.nbytes
+        / median_seconds(awaited(gpu, partial(target.__setitem__, slice(None), source)), 9)
+    )
 
 
 def print_relaxation_resources(gpu: Gpu) -> None:
     print_header("relaxation", "bytes per cell and iteration", "registers of each kernel")
-    for model, traffic in RELAXATION_BYTES_PER_CELL.items():
-        variant = layouts.cell_variant(model, 2, 4)
-        print_row(model.name.lower(), traffic, _registers(gpu, variant))
-    convex = layouts.message_variant(2, 4, convex=True)
+    for unit, traffic in RELAXATION_BYTES_PER_CELL.items():
+        variant = Variant.of(unit, AXES=2, REAL_BYTES=4)
+        print_row(unit, traffic, _registers(gpu, variant))
+    convex = Variant.of("lifting/messages", AXES=2, FLOW_BYTES=4, CONVEX=1)
     print_row("convex messages", CONVEX_MESSAGE_BYTES_PER_CELL, _registers(gpu, convex))
 
 
-def _registers(gpu: Gpu, variant: sources.Variant) -> str:
-    kernels, names = load_kernels(gpu, variant), sources.signatures(sources.source_of(variant))
+def _registers(gpu: Gpu, variant: Variant) -> str:
+    kernels, names = load_kernels(gpu, variant), declarations.kernels_in(sources.source_of(variant))
     return ", ".join(f"{name} {kernels.registers(name)}" for name in names)
 
 
@@ -131,5 +132,5 @@ def print_resources(gpu: Gpu) -> None:
     print_header("kernel", "threads in a block", "registers", "bytes per cell")
     for variant in VARIANTS:
         kernels = load_kernels(gpu, variant)
-        for name, signature in sources.signatures(sources.source_of(variant)).items():
+        for name, signature in declarations.kernels_in(sources.source_of(variant)).items():
             print_row(name, signature.block, kernels.registers(name), BYTES_PER_CELL.get(name, 0))

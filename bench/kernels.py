@@ -15,13 +15,13 @@ import liftcore as lc
 from bench import cuda_kernels
 from bench.measure import announce, device_flags, median_seconds, print_header, print_row
 from bench.problems import Pair, load_pair, reference_cost
-from liftcore.runtime import cpu, machine
+from liftcore.core import devices
+from liftcore.runtime import cpu
 from liftcore.runtime.cuda.gpu import Gpu
 from liftcore.solvers.lifting.level_set_pdhg import BATCH, SurfaceRelaxation
 from liftcore.solvers.lifting.trws import message_scale
 from liftcore.tasks.images import normalised_planes
-from liftcore.tasks.stereo import cpu as cpu_stereo
-from liftcore.tasks.stereo import cuda as cuda_stereo
+from liftcore.tasks.stereo import cpu as cpu_stereo, cuda as cuda_stereo
 
 
 def bandwidth(threads: int) -> float:
@@ -74,7 +74,7 @@ def main() -> None:
     parser = device_flags(__doc__)
     parser.add_argument("--threads", type=int)
     arguments = parser.parse_args()
-    threads, gpu = machine.select_threads(arguments.threads), announce(arguments.device)
+    threads, gpu = devices.select_threads(arguments.threads), announce(arguments.device)
     if gpu:
         cuda_kernels.print_resources(gpu)
         cuda_kernels.print_relaxation_resources(gpu)

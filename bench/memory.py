@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import time
 import warnings
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
@@ -106,6 +108,14 @@ class Usage(NamedTuple):
     iteration: float
 
 
+def stated_need(case: Case, arguments: dict[str, Any]) -> int:
+    """Return the bytes of the case's first check of memory, and stop it there."""
+    refusing = mock.patch.object(machine, "require_memory", side_effect=MemoryError)
+    with refusing as check, contextlib.suppress(MemoryError):
+        case.run(arguments, device="cpu")
+    return int(check.call_args.args[0])
+
+
 def usage(name: str, scale: float = 1) -> Usage:
     """`scale` multiplies the pixels, or the pairs of two meshes' faces."""
     case, grid = PROBLEMS[name]
@@ -114,7 +124,7 @@ def usage(name: str, scale: float = 1) -> Usage:
     case.run(case.arguments((8, 40, 40)[: len(grid)]), max_iter=1, device="cpu")  # loads libraries
     larger = tuple(round(length * scale ** (1 / max(len(grid), 2))) for length in grid)
     arguments, started = case.arguments(larger), time.perf_counter()
-    estimate = machine.estimated_bytes(lambda: case.run(arguments, device="cpu"))
+    estimate = stated_need(case, arguments)
     refusal, before = time.perf_counter() - started, reset_peak()
     result = case.run(arguments, max_iter=iterations, device="cpu")
     first, last = result.history[0], result.history[-1]

@@ -5,7 +5,10 @@ from pathlib import Path
 import pytest
 
 from liftcore.core import devices
-from liftcore.runtime import cpu, machine
+from liftcore.runtime import cpu
+from liftcore.solvers.lifting import cpu_layouts
+
+pytest_plugins = ["tests.runtime.cuda_fixtures", "tests.runtime.sanitizers"]
 
 
 def pytest_runtest_setup(item):
@@ -15,7 +18,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True)
 def auto_means_cpu(monkeypatch):
-    """Also on a machine with a GPU. The tests in tests/cuda name their devices."""
+    """Also on a machine with a GPU. The CUDA tests name their devices."""
     monkeypatch.setattr(devices, "FEWEST_GPU_CELLS", float("inf"))
 
 
@@ -23,8 +26,8 @@ def auto_means_cpu(monkeypatch):
 def one_thread_unless_asked(monkeypatch):
     """Where test runs share the cores, threads that wait for each other would waste them."""
     if "LIFTCORE_TEST_SIDE_BY_SIDE" in os.environ:
-        select = machine.select_threads
-        monkeypatch.setattr(machine, "select_threads", lambda n: select(1 if n is None else n))
+        select = devices.select_threads
+        monkeypatch.setattr(devices, "select_threads", lambda n: select(1 if n is None else n))
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +57,7 @@ def tiles(request, monkeypatch):
     single = request.param == "single pixels"
     if not single:
         use_build(request.param, monkeypatch)
-    monkeypatch.setattr(cpu.tiling, "MOST_PADDING", 0 if single else 1e9)
+    monkeypatch.setattr(cpu_layouts, "MOST_PADDING", 0 if single else 1e9)
 
 
 @pytest.fixture
@@ -63,3 +66,11 @@ def data():
     if not folder.is_dir():
         pytest.skip("needs the benchmark data: set LIFTCORE_DATA, see docs/benchmarks.md")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def what_the_file_needs(request):
+    """A file's name says whether its tests need CUDA or the sanitized build."""
+    for start, fixture in ("test_cuda", "gpu"), ("test_sanitized", "sanitized"):
+        if request.path.name.startswith(start):
+            request.getfixturevalue(fixture)

@@ -5,7 +5,7 @@
 
 #include "common/scalar.hpp"
 
-// The Python side reads each kernel's block size, name and parameters from this declaration. Blocks
+// runtime/declarations.py reads each kernel's block size, name and parameters from this. Blocks
 // and grids have one dimension, and struct parameters come first. Without the 1, the compiler
 // spills registers to fit more blocks.
 #define LIFTCORE_KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads, 1)

@@ -7,6 +7,7 @@
 #include <type_traits>
 #include <utility>
 
+#include "common/cpu_features.hpp"
 #include "common/scalar.hpp"
 
 #ifdef __AVX2__
@@ -15,21 +16,15 @@
 
 namespace liftcore {
 
-#if defined(__AVX512F__)
-constexpr int kRegisterBytes = 64;
-#elif defined(__AVX2__)
-constexpr int kRegisterBytes = 32;
-#else
-constexpr int kRegisterBytes = 16;
-#endif
-
-// Pixels in a tile: one register of 32-bit numbers.
-constexpr int kLanes = kRegisterBytes / 4;
-
 template <class T, int N>
 struct Register {
   typedef T Type __attribute__((vector_size(N * sizeof(T))));
 };
+
+// Runs a statement for each register i of a Pack. A loop would add half to GCC's compile time.
+#define LIFTCORE_EACH_PART(parts, ...)                  \
+  if constexpr (constexpr int i = 0; true) __VA_ARGS__; \
+  if constexpr (constexpr int i = 1; i < parts) __VA_ARGS__
 
 // 64-bit lanes take two registers. They are kept apart, as GCC compares oversized vectors lane by
 // lane.
@@ -38,30 +33,26 @@ struct Pack {
   using Scalar = T;
   static constexpr int kWidth = N * sizeof(T) > kRegisterBytes ? kRegisterBytes / sizeof(T) : N;
   static constexpr int kParts = N / kWidth;
+  static_assert(kParts <= 2);
   using Native = typename Register<T, kWidth>::Type;
 
   Native part[kParts];
 
   Pack() = default;
-  LIFTCORE_INLINE Pack(T value) {
-    LIFTCORE_UNROLL
-    for (int i = 0; i < kParts; ++i) part[i] = value - Native{};
-  }
+  LIFTCORE_INLINE Pack(T value) { LIFTCORE_EACH_PART(kParts, part[i] = value - Native{}); }
 
   // Loads N numbers and converts them to T.
   template <class Stored>
   static LIFTCORE_INLINE Pack load(const Stored* from) {
     Pack result;
-    LIFTCORE_UNROLL
-    for (int i = 0; i < kParts; ++i) result.part[i] = load_part(from + i * kWidth);
+    LIFTCORE_EACH_PART(kParts, result.part[i] = load_part(from + i * kWidth));
     return result;
   }
 
   // Converts the lanes, which must fit, and stores them.
   template <class Stored>
   LIFTCORE_INLINE void store(Stored* to) const {
-    LIFTCORE_UNROLL
-    for (int i = 0; i < kParts; ++i) store_part(part[i], to + i * kWidth);
+    LIFTCORE_EACH_PART(kParts, store_part(part[i], to + i * kWidth));
   }
 
   LIFTCORE_INLINE T operator[](int lane) const { return part[lane / kWidth][lane % kWidth]; }
@@ -109,13 +100,12 @@ struct Pack {
   }
 };
 
-#define LIFTCORE_LANEWISE(signature, expression)                                \
-  template <class T, int N>                                                     \
-  LIFTCORE_INLINE Pack<T, N> signature {                                        \
-    Pack<T, N> result;                                                          \
-    LIFTCORE_UNROLL                                                             \
-    for (int i = 0; i < Pack<T, N>::kParts; ++i) result.part[i] = (expression); \
-    return result;                                                              \
+#define LIFTCORE_LANEWISE(signature, expression)                                 \
+  template <class T, int N>                                                      \
+  LIFTCORE_INLINE Pack<T, N> signature {                                         \
+    Pack<T, N> result;                                                           \
+    LIFTCORE_EACH_PART(decltype(result)::kParts, result.part[i] = (expression)); \
+    return result;                                                               \
   }
 
 LIFTCORE_LANEWISE(operator+(Pack<T, N> a, Pack<T, N> b), a.part[i] + b.part[i])
@@ -233,9 +223,8 @@ LIFTCORE_LANEWISE(shift_down(Pack<T, N> a, Pack<T, N> after),
 template <class T, int N, bool OrEqual = false>
 LIFTCORE_INLINE bool any_above(Pack<T, N> a, Pack<T, N> b) {
   bool any = false;
-  LIFTCORE_UNROLL
-  for (int i = 0; i < Pack<T, N>::kParts; ++i)
-    any |= detail::any_greater<OrEqual>(a.part[i], b.part[i]);
+  LIFTCORE_EACH_PART(decltype(a)::kParts,
+                     any |= detail::any_greater<OrEqual>(a.part[i], b.part[i]));
   return any;
 }
 
@@ -266,10 +255,12 @@ template <class T, int N, class Real>
 LIFTCORE_INLINE Pack<T, N> scale_down(Pack<T, N> a, Real factor) {
   using Native = typename Pack<T, N>::Native;
   using Reals = typename Register<Real, Pack<T, N>::kWidth>::Type;
-  LIFTCORE_UNROLL
-  for (int i = 0; i < Pack<T, N>::kParts; ++i)
-    a.part[i] = __builtin_convertvector(__builtin_convertvector(a.part[i], Reals) * factor, Native);
+  LIFTCORE_EACH_PART(decltype(a)::kParts,
+                     a.part[i] = __builtin_convertvector(
+                         __builtin_convertvector(a.part[i], Reals) * factor, Native));
   return a;
 }
+
+#undef LIFTCORE_EACH_PART
 
 }  // namespace liftcore

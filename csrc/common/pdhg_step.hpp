@@ -3,7 +3,7 @@
 
 namespace liftcore {
 
-struct RestorationStep {
+struct PdhgStep {
   double image, slope, flow, stress;  // step sizes
   double extrapolation, relaxation;
 };

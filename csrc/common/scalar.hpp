@@ -19,6 +19,14 @@
 #define LIFTCORE_LAMBDA __attribute__((always_inline))
 #endif
 
+// A CPU build keeps one copy of such a function, where a GPU thread needs its arguments in
+// registers.
+#ifdef LIFTCORE_GPU
+#define LIFTCORE_INLINE_ON_GPU LIFTCORE_INLINE
+#else
+#define LIFTCORE_INLINE_ON_GPU LIFTCORE_OUTLINED
+#endif
+
 // For loops of unknown length in bulky code, which nvcc would take a minute to unroll.
 #ifdef __CUDA_ARCH__
 #define LIFTCORE_FOR _Pragma("unroll 1") for

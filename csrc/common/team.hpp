@@ -9,6 +9,10 @@
 
 #include "common/scalar.hpp"
 
+// Declares a function that Python can launch. It takes numbers, pointers, and structs by const
+// reference, and then a Control. It returns false if it was stopped.
+#define LIFTCORE_CPU_KERNEL static bool
+
 namespace liftcore {
 
 // How a call may use the machine. `should_stop` is asked on the calling thread only, about every
@@ -17,6 +21,8 @@ struct Control {
   int threads;
   bool (*should_stop)(void* context);
   void* context;
+
+  Control unstoppable() const { return {threads, nullptr, nullptr}; }
 };
 
 class Pool;

@@ -1,8 +1,10 @@
-#include "labelling/cost_scan.hpp"
-
+// The first pass over a cost volume.
 #include <cstring>
 #include <limits>
 #include <type_traits>
+
+#include "common/team.hpp"
+#include "labelling/problem.hpp"
 
 namespace liftcore {
 namespace {
@@ -46,8 +48,12 @@ LIFTCORE_INLINE std::uint64_t scan_pixel(const Cost* cost, Index labels, double&
 
 }  // namespace
 
-bool scan_cost(const Problem& problem, double* least, std::int32_t* cheapest,
-               std::uint64_t& fingerprint, const Control& control) {
+// Writes each pixel's least cost, NaN if it has a NaN and 0 outside the mask, and its first label
+// of that cost, unless `least` is null. `fingerprint` tells, later, whether the volume is still the
+// same.
+LIFTCORE_CPU_KERNEL
+scan_cost(const Problem& problem, double* least, std::int32_t* cheapest, std::int64_t* fingerprint,
+          const Control& control) {
   const Index labels = problem.labels, pixels_per_job = divide_up(kCellsPerJob, labels);
   std::atomic<std::uint64_t> total{0};
   Team team(control, useful_threads(problem));
@@ -72,7 +78,7 @@ bool scan_cost(const Problem& problem, double* least, std::int32_t* cheapest,
     // Loops that are set up for many labels are slow for two.
     with_cost(problem, [&](auto cost) { labels == 2 ? scan(cost, 2) : scan(cost, labels); });
   });
-  fingerprint = total;
+  *fingerprint = total;
   return finished;
 }
 

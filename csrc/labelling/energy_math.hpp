@@ -5,6 +5,13 @@
 
 namespace liftcore {
 
+// The best labelling so far, on the CPU.
+struct Incumbent {
+  bool isotropic;
+  std::int32_t* labelling;
+  double* paid;  // each pixel's cost at its label, less its least cost; null if not kept
+};
+
 // A slope may exceed its Lipschitz bound by this factor, so that a bound of two steps between
 // rounded label values allows two steps.
 constexpr double kLipschitzSlack = 1 + 1e-9;

@@ -1,10 +1,11 @@
-#include "labelling/incumbent.hpp"
-
+// The best labelling so far, judged by the user's own costs and weights in float64.
 #include <numeric>
 
+#include "common/team.hpp"
 #include "labelling/energy_math.hpp"
 
 namespace liftcore {
+
 namespace {
 
 template <class Cost>
@@ -165,10 +166,13 @@ class Fusion {
 
 }  // namespace
 
-double incumbent_energy(const Problem& problem, const Incumbent& incumbent, int threads) {
+// Writes the energy, less the pixels' least costs.
+LIFTCORE_CPU_KERNEL
+incumbent_energy(const Problem& problem, const Incumbent& incumbent, double* energy,
+                 const Control& control) {
   const Index rows = problem.rows(), rows_per_job = divide_up(8192, problem.shape[0]);
   std::vector<double> sums(divide_up(rows, rows_per_job));
-  Team team({threads, nullptr, nullptr}, 1 + problem.pixels() / 50000);
+  Team team(control.unstoppable(), 1 + problem.pixels() / 50000);
   team.run(sums.size(), [&](Index job, int) {
     double sum = 0;
     for (Index row = job * rows_per_job; row < minimum((job + 1) * rows_per_job, rows); ++row)
@@ -179,23 +183,32 @@ double incumbent_energy(const Problem& problem, const Incumbent& incumbent, int 
       });
     sums[job] = sum;
   });
-  return std::accumulate(sums.begin(), sums.end(), 0.0);
+  *energy = std::accumulate(sums.begin(), sums.end(), 0.0);
+  return true;
 }
 
-double fuse_candidate(const Problem& problem, const Incumbent& incumbent, std::int32_t* candidate,
-                      const Control& control) {
-  return with_axes(problem, [&](auto axes) {
+// Splits the pixels where `candidate` differs into connected regions, and takes over each one that
+// lowers the energy. Roundings err in different places, so this beats keeping the better of the
+// two. Overwrites `candidate`, and writes the energy saved. If it is stopped, the incumbent is
+// still whole.
+LIFTCORE_CPU_KERNEL
+fuse_candidate(const Problem& problem, const Incumbent& incumbent, std::int32_t* candidate,
+               double* saved, const Control& control) {
+  *saved = with_axes(problem, [&](auto axes) {
     return with_cost(problem, [&](auto cost) {
       using Cost = std::remove_const_t<std::remove_pointer_t<decltype(cost)>>;
       return Fusion<decltype(axes)::value, Cost>(problem, cost, incumbent, candidate).run(control);
     });
   });
+  return true;
 }
 
-void price_labelling(const Problem& problem, const Incumbent& incumbent, int threads) {
+// Fills `paid` for the labelling as it is.
+LIFTCORE_CPU_KERNEL
+price_labelling(const Problem& problem, const Incumbent& incumbent, const Control& control) {
   constexpr Index kPixelsPerJob = 8192;
-  Team team({threads, nullptr, nullptr}, 1 + problem.pixels() / 50000);
-  team.run(divide_up(problem.pixels(), kPixelsPerJob), [&](Index job, int) {
+  Team team(control.unstoppable(), 1 + problem.pixels() / 50000);
+  return team.run(divide_up(problem.pixels(), kPixelsPerJob), [&](Index job, int) {
     const Index end = minimum((job + 1) * kPixelsPerJob, problem.pixels());
     with_cost(problem, [&](auto cost) {
       for (Index pixel = job * kPixelsPerJob; pixel < end; ++pixel)

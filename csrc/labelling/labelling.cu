@@ -1,5 +1,6 @@
-// The first look at a cost volume, the energy of a labelling, and the fusion of two labellings.
+// The first pass over a cost volume, the energy of a labelling, and the fusion of two labellings.
 // Threads take the pixels in memory order.
+// Variants: AXES=1,2,3
 #include <limits>
 
 #include "labelling/columns.cuh"
@@ -22,7 +23,7 @@ LIFTCORE_DEVICE Index own_pixel(const Problem& problem) {
   return pixel < problem.pixels() && problem.inside(pixel) ? pixel : -1;
 }
 
-// As in cost_scan.hpp. The outputs must start as zeros; the first two may be null.
+// As in cost_scan.cpp. The outputs must start as zeros; the first two may be null.
 LIFTCORE_KERNEL(64)
 scan_cost(Problem problem, double* least, std::int32_t* cheapest, std::int64_t* fingerprint) {
   const Index pixel = own_pixel(problem);

@@ -1,13 +1,15 @@
 // The rounds of lipschitz_math.hpp on the CPU. Each looks only near the pixels that last moved.
 #include <numeric>
 
-#include "labelling/incumbent.hpp"
+#include "common/team.hpp"
 #include "labelling/lipschitz_math.hpp"
 
 namespace liftcore {
 
-bool mend_labelling(const Problem& problem, bool isotropic, std::int32_t* labelling, int by,
-                    const Control& control) {
+// Moves labels by steps of `by` until they obey the Lipschitz bound, and then sets `mended`.
+LIFTCORE_CPU_KERNEL
+mend_labelling(const Problem& problem, bool isotropic, std::int32_t* labelling, int by,
+               bool* mended, const Control& control) {
   std::vector<Index> nearby{0}, suspects(problem.pixels()), moving;
   for (int axis = 0; axis < problem.axes; ++axis) {
     nearby.insert(nearby.end(), {problem.stride[axis], -problem.stride[axis]});
@@ -29,7 +31,7 @@ bool mend_labelling(const Problem& problem, bool isotropic, std::int32_t* labell
     }
     suspects.clear();
     for (const Index pixel : moving) {
-      if (labelling[pixel] + by < 0 || labelling[pixel] + by == problem.labels) return false;
+      if (labelling[pixel] + by < 0 || labelling[pixel] + by == problem.labels) return true;
       labelling[pixel] += by;
       for (const Index offset : nearby) {
         const Index other = pixel + offset;
@@ -39,6 +41,7 @@ bool mend_labelling(const Problem& problem, bool isotropic, std::int32_t* labell
       }
     }
   }
+  *mended = true;
   return true;
 }
 

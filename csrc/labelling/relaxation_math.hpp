@@ -21,12 +21,6 @@
 
 namespace liftcore {
 
-// Of the samples of a cost, in one interval, at one tile: Real [corner][position, cost][lane].
-struct Hull {
-  const void* corners;
-  Index count;
-};
-
 // A tile is `lanes` neighbouring pixels of a row. Numbers are in working units, in which the widest
 // step between two levels is 1.
 struct Cells {
@@ -38,7 +32,7 @@ struct Cells {
   const void* reach;    // Real [a tile of zeros, then row][tile][axis][lane]
   const double* steps;  // [level]
   const double* ends;   // [levels + 1] label values in the user's units
-  const Hull* hulls;    // [row][tile][level]
+  const void* tables;   // the Model's own constants, if it has any
   double unit;          // the energy that 1.0 stands for
   double ceiling;       // no optimum uses a cost this high
   double slope_unit;    // of one widest step along the finest axis

@@ -1,4 +1,4 @@
-// Runs a Model of cells.hpp on the GPU. The including file defines LIFTCORE_MODEL_TYPE.
+// Runs a Model of relaxation_math.hpp on the GPU. The including file defines LIFTCORE_MODEL_TYPE.
 //
 // A tile is a warp wide, so each slot is one coalesced access. A block takes a patch of 4 rows, so
 // that most neighbours are found in its cache.
@@ -94,7 +94,8 @@ widen_cells(const float* narrower, Real* data, Index count) {
 }
 
 LIFTCORE_KERNEL(256)
-blend_cells(const Real* data, Real* mean, Index count, double kept) {
+blend_cells(Cells cells, const Real* data, Index count, double kept) {
+  Real* const mean = static_cast<Real*>(cells.data);
   if (const Index i = thread_index(); i < count) mean[i] = blended(data[i], mean[i], Real(kept));
 }
 

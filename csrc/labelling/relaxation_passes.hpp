@@ -1,11 +1,12 @@
-// Runs a Model of cells.hpp on the CPU.
+// Runs a Model of relaxation_math.hpp on the CPU. The including file defines LIFTCORE_MODEL_TYPE.
 #pragma once
 
 #include "common/pack.hpp"
 #include "common/wavefront.hpp"
-#include "labelling/cell_kernels.hpp"
+#include "labelling/relaxation_math.hpp"
 
 namespace liftcore {
+namespace {  // each including file has a Model of its own
 
 // A tile, stored as Real and computed on as Scalar.
 template <class Real, class Scalar, int Axes>
@@ -173,40 +174,71 @@ class CellPasses {
 };
 
 // A chain counts as a grid of one row.
-template <template <class, int> class Model, class Visitor>
+template <class Visitor>
 bool with_passes(const Problem& problem, const Cells& cells, const Control& control,
                  Visitor visit) {
   const auto with_real = [&](auto real) {
     using Real = decltype(real);
-    return problem.axes < 3 ? visit(CellPasses<Model, Real, 2>(problem, cells, control))
-                            : visit(CellPasses<Model, Real, 3>(problem, cells, control));
+    return problem.axes < 3
+               ? visit(CellPasses<LIFTCORE_MODEL_TYPE, Real, 2>(problem, cells, control))
+               : visit(CellPasses<LIFTCORE_MODEL_TYPE, Real, 3>(problem, cells, control));
   };
   return cells.real_bytes == 4 ? with_real(float()) : with_real(double());
 }
 
-template <template <class, int> class Model>
-CellKernels kernels_of() {
-  return {
-      [](const Problem& problem, const Cells& cells, const void* start, const Control& control) {
-        return with_passes<Model>(problem, cells, control,
-                                  [&](auto&& passes) { return passes.load(start); });
-      },
-      [](const Problem& problem, const Cells& cells, Index iterations, int parts, double balance,
-         double relaxation, const Control& control) {
-        return with_passes<Model>(problem, cells, control, [&](auto&& passes) {
-          return passes.step(iterations, parts, balance, relaxation);
-        });
-      },
-      [](const Problem& problem, const Cells& cells, CellSums<double>& sums,
-         const Control& control) {
-        return with_passes<Model>(problem, cells, control,
-                                  [&](auto&& passes) { return passes.certify(sums); });
-      },
-      [](const Problem& problem, const Cells& cells, double threshold, void* answer,
-         const Control& control) {
-        return with_passes<Model>(problem, cells, control,
-                                  [&](auto&& passes) { return passes.round(threshold, answer); });
-      }};
+template <class Real>
+bool blend_as(const Real* data, Real* mean, Index count, Real kept, const Control& control) {
+  constexpr Index kPerJob = 1 << 17;
+  const Index jobs = divide_up(count, kPerJob);
+  return Team(control, jobs).run(jobs, [&](Index job, int) {
+    const Real* __restrict from = data + job * kPerJob;
+    Real* __restrict to = mean + job * kPerJob;
+    const Index size = minimum(kPerJob, count - job * kPerJob);
+    for (Index i = 0; i < size; ++i) to[i] = blended(from[i], to[i], kept);
+  });
+}
+
+}  // namespace
+
+// Fills the costs of cells that start as zeros or as narrower cells. With a `start`, also sets the
+// columns to that answer.
+LIFTCORE_CPU_KERNEL
+load_cells(const Problem& problem, const Cells& cells, const void* start, const Control& control) {
+  return with_passes(problem, cells, control, [&](auto&& passes) { return passes.load(start); });
+}
+
+// The last iteration is not over-relaxed, which leaves the flows feasible.
+LIFTCORE_CPU_KERNEL
+step_cells(const Problem& problem, const Cells& cells, Index iterations, int parts, double balance,
+           double relaxation, const Control& control) {
+  return with_passes(problem, cells, control, [&](auto&& passes) {
+    return passes.step(iterations, parts, balance, relaxation);
+  });
+}
+
+LIFTCORE_CPU_KERNEL
+certify_cells(const Problem& problem, const Cells& cells, CellSums<double>* total,
+              const Control& control) {
+  return with_passes(problem, cells, control,
+                     [&](auto&& passes) { return passes.certify(*total); });
+}
+
+// Turns the certified columns into an answer for each pixel.
+LIFTCORE_CPU_KERNEL
+round_cells(const Problem& problem, const Cells& cells, double threshold, void* answer,
+            const Control& control) {
+  return with_passes(problem, cells, control,
+                     [&](auto&& passes) { return passes.round(threshold, answer); });
+}
+
+// Moves `mean` towards `data`, and leaves the share `kept` of their difference.
+LIFTCORE_CPU_KERNEL
+blend_cells(const Cells& mean, const void* data, Index count, double kept, const Control& control) {
+  if (mean.real_bytes == 4)
+    return blend_as<float>(static_cast<const float*>(data), static_cast<float*>(mean.data), count,
+                           kept, control);
+  return blend_as(static_cast<const double*>(data), static_cast<double*>(mean.data), count, kept,
+                  control);
 }
 
 }  // namespace liftcore

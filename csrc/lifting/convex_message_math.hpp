@@ -4,6 +4,7 @@
 // for each label, the least of them 0. All that is added up is then positive, so rounding errors
 // are relative, and shrinking each result by a few of them keeps the bound true.
 //
+// node.outlet(edge) returns what sends along that edge, as a function of (label, message).
 // `capacity` multiplies an entry of node.pairs(edge), the table of the term for two labels. For a
 // Lipschitz term that is their distance, and a product above 1 forbids the pair.
 #pragma once
@@ -29,12 +30,10 @@ LIFTCORE_INLINE V pair_term(V capacity, V entry) {
 
 // Sends, for each label b, the least of height(a) + term(a, b). The search goes outwards from b's
 // own block, and skips the blocks whose `lowest` height cannot win in any lane.
-template <bool Hard, class Real, class Node, class Scratch>
-LIFTCORE_INLINE void send_envelope(const Node& node, int edge, Index labels, Scratch height,
-                                   Scratch lowest) {
-  using V = decltype(node.cost(0));
-  const V capacity = node.capacity_ahead(edge, 0);
-  const PairTable<Real> pairs = node.pairs(edge);
+template <bool Hard, class Outlet, class V, class Real, class Scratch>
+LIFTCORE_INLINE_ON_GPU void send_envelope(const Outlet send, const V capacity,
+                                          const PairTable<Real> pairs, Index labels, Scratch height,
+                                          Scratch lowest) {
   const Index blocks = divide_up(labels, kPairBlock);
   LIFTCORE_FOR (Index block = 0; block < blocks; ++block) {
     const Index first = block * kPairBlock;
@@ -71,7 +70,7 @@ LIFTCORE_INLINE void send_envelope(const Node& node, int edge, Index labels, Scr
     LIFTCORE_UNROLL
     for (int i = 0; i < kPairBlock; ++i)
       if (first + i < labels)
-        node.send(edge, first + i, best[i] * V(1 - 4 * std::numeric_limits<Real>::epsilon()));
+        send(first + i, best[i] * V(1 - 4 * std::numeric_limits<Real>::epsilon()));
   }
 }
 
@@ -116,10 +115,11 @@ LIFTCORE_INLINE void send_convex_messages(const Node& node, Index labels, bool h
     LIFTCORE_FOR (Index l = 0; l < labels; ++l) height[l] = height[l] - least;
     LIFTCORE_FOR (Index block = 0; block < blocks; ++block) lowest[block] = lowest[block] - least;
     dropped(least);
+    const V capacity = node.capacity_ahead(edge, 0);
     if (hard)
-      send_envelope<true, Real>(node, edge, labels, height, lowest);
+      send_envelope<true>(node.outlet(edge), capacity, node.pairs(edge), labels, height, lowest);
     else
-      send_envelope<false, Real>(node, edge, labels, height, lowest);
+      send_envelope<false>(node.outlet(edge), capacity, node.pairs(edge), labels, height, lowest);
   }
 }
 

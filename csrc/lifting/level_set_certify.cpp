@@ -175,13 +175,16 @@ class Certifier {
 
 }  // namespace
 
-bool certify_surfaces(const Problem& problem, const Surfaces& surfaces, double threshold,
-                      double margin, std::int32_t* labelling, SurfaceTotals& totals,
-                      const Control& control) {
+// Evaluates both sides in float64, thresholds the columns into `labelling`, and moves each window
+// to the labels in use and those whose reduced cost undercuts them. A label leaves when it is worse
+// by `margin` times the weights of the pixel's edges.
+LIFTCORE_CPU_KERNEL
+certify_surfaces(const Problem& problem, const Surfaces& surfaces, double threshold, double margin,
+                 std::int32_t* labelling, SurfaceTotals* totals, const Control& control) {
   return with_surface_types<kLanes>(problem, surfaces, [&](auto real, auto lanes, auto axes) {
     return Certifier<decltype(real), lanes.value, axes.value>(problem, surfaces, threshold, margin,
                                                               labelling, control)
-        .run(totals);
+        .run(*totals);
   });
 }
 

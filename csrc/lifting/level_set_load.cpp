@@ -95,8 +95,11 @@ class SurfaceLoader {
 
 }  // namespace
 
-bool load_surfaces(const Problem& problem, const Surfaces& surfaces, const std::int32_t* start,
-                   const Messages* messages, const Control& control) {
+// Fills the costs and constants. With a `start`, also sets the columns to that labelling, and with
+// `messages`, the flows to theirs.
+LIFTCORE_CPU_KERNEL
+load_surfaces(const Problem& problem, const Surfaces& surfaces, const std::int32_t* start,
+              const Messages* messages, const Control& control) {
   return with_surface_types<kLanes>(problem, surfaces, [&](auto real, auto lanes, auto axes) {
     const SurfaceLoader<decltype(real), lanes.value, axes.value> loader(problem, surfaces, start,
                                                                         messages);

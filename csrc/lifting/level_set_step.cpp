@@ -247,8 +247,11 @@ class Stepper {
 
 }  // namespace
 
-bool step_surfaces(const Problem& problem, const Surfaces& surfaces, Index iterations,
-                   double balance, const Control& control) {
+// Over-relaxed iterations and then a plain one, which leaves columns and flows feasible. `balance`
+// lengthens the dual step and shortens the primal one.
+LIFTCORE_CPU_KERNEL
+step_surfaces(const Problem& problem, const Surfaces& surfaces, Index iterations, double balance,
+              const Control& control) {
   return with_surface_types<kLanes>(problem, surfaces, [&](auto real, auto lanes, auto axes) {
     return Stepper<decltype(real), lanes.value, axes.value>(problem, surfaces, iterations, balance,
                                                             control)

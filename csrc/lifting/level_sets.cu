@@ -1,7 +1,8 @@
 // The primal-dual method for isotropic TV on the GPU: loading, iterating and certifying.
-#include "lifting/stripes.cuh"
+// Variants: AXES=2,3 REAL_BYTES=4,8
 #include "lifting/level_set_bound.hpp"
 #include "lifting/level_set_sites.cuh"
+#include "lifting/stripes.cuh"
 
 namespace liftcore {
 

@@ -1,29 +1,12 @@
-// The primal-dual method for isotropic TV on the CPU: the buffers and the entry points.
+// The primal-dual method for isotropic TV on the CPU: what its kernels share.
 #pragma once
 
 #include "common/team.hpp"
-#include "lifting/messages.hpp"
 #include "lifting/level_set_bound.hpp"
 #include "lifting/level_set_tiles.hpp"
+#include "lifting/messages.hpp"
 
 namespace liftcore {
-
-// Fills the costs and constants. With a `start`, also sets the columns to that labelling, and with
-// `messages`, the flows to theirs.
-bool load_surfaces(const Problem& problem, const Surfaces& surfaces, const std::int32_t* start,
-                   const Messages* messages, const Control& control);
-
-// Over-relaxed iterations and then a plain one, which leaves columns and flows feasible. `balance`
-// lengthens the dual step and shortens the primal one.
-bool step_surfaces(const Problem& problem, const Surfaces& surfaces, Index iterations,
-                   double balance, const Control& control);
-
-// Evaluates both sides in float64, thresholds the columns into `labelling`, and moves each window
-// to the labels in use and those whose reduced cost undercuts them. A label leaves when it is worse
-// by `margin` times the weights of the pixel's edges.
-bool certify_surfaces(const Problem& problem, const Surfaces& surfaces, double threshold,
-                      double margin, std::int32_t* labelling, SurfaceTotals& totals,
-                      const Control& control);
 
 // [l]: the step from label l - 1 to l, in the working units.
 inline std::vector<double> label_steps(const Problem& problem, const Surfaces& surfaces) {

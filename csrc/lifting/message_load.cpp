@@ -82,7 +82,9 @@ class TileLoader {
 
 }  // namespace
 
-bool load_messages(const Problem& problem, const Messages& messages, const Control& control) {
+// Fills `cost` and `capacity`, rounding down so that bounds carry over to the real problem.
+LIFTCORE_CPU_KERNEL
+load_messages(const Problem& problem, const Messages& messages, const Control& control) {
   return with_message_types<kLanes>(
       problem, messages, [&](auto value, auto, auto lanes, auto axes) {
         const TileLoader<decltype(value), lanes.value, axes.value> loader(problem, messages);

@@ -50,6 +50,28 @@ void extrapolate_flows(const Flow* __restrict latest, Flow* __restrict older, In
   }
 }
 
+// Stores the convex messages of one edge. Its type is the same for all axes and both sweeps, so
+// that one copy of send_envelope() serves them.
+template <class Value, int Lanes>
+struct TileOutlet {
+  using V = Pack<Value, Lanes>;
+
+  Value* ahead;
+  int shift;  // of the lanes: along y, 1 in a forward sweep and -1 in a backward one
+  const Value* entering;
+  Value* leaving;
+  const Value *next_flows, *next_previous;
+  Index next_stride;
+
+  LIFTCORE_INLINE void operator()(Index k, V flow) const {
+    __builtin_prefetch(next_flows + k * next_stride, 1, 2);
+    __builtin_prefetch(next_previous + k * next_stride, 0, 2);
+    if (shift > 0) leaving[k] = shift_up(flow, flow)[0], flow = shift_up(V(entering[k]), flow);
+    if (shift < 0) leaving[k] = flow[0], flow = shift_down(flow, V(entering[k]));
+    flow.store(ahead + k * Lanes);
+  }
+};
+
 // One tile, as message_math.hpp sees it.
 template <class Value, class Flow, int Lanes, int Axes, bool Forward, bool EvenSteps>
 struct TileNode {
@@ -91,6 +113,13 @@ struct TileNode {
       flow = Forward ? shift_up(V(entering[k]), flow) : shift_down(flow, V(entering[k]));
     }
     flow.store(ahead[axis] + k * Lanes);
+  }
+
+  LIFTCORE_INLINE TileOutlet<Value, Lanes> outlet(int axis) const {
+    const int shift = axis != 1 ? 0 : Forward ? 1 : -1;
+    const Flow* soon = Forward ? next_previous : next_flows;
+    return {ahead[axis],         shift,       entering, leaving, next_flows + axis * Lanes,
+            soon + axis * Lanes, Axes * Lanes};
   }
 };
 
@@ -313,9 +342,14 @@ class Sweeper {
 
 }  // namespace
 
-bool pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
-                   Index iterations, void* bounds, std::int32_t* labelling, double tilt,
-                   const Control& control) {
+// One forward and one backward sweep for each entry of `momentum`. Writes each iteration's bound,
+// in units and less the pixels' least costs, as int64 for TV and else as double. The last one also
+// writes `labelling`, if that is not null, with `tilt` units added for each label upwards. `flow`
+// and `previous` change places in each iteration.
+LIFTCORE_CPU_KERNEL
+pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
+              Index iterations, void* bounds, std::int32_t* labelling, double tilt,
+              const Control& control) {
   return with_message_types<kLanes>(
       problem, messages, [&](auto value, auto flow, auto lanes, auto axes) {
         Sweeper<decltype(value), decltype(flow), lanes.value, axes.value> sweeper(problem, messages,

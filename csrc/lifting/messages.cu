@@ -1,5 +1,7 @@
 // Message passing for anisotropic terms on the GPU: a thread for each pixel, a launch for each
 // rank.
+// Variants: AXES=1,2,3 FLOW_BYTES=2,4,8 CONVEX=0
+// Variants: AXES=1,2,3 FLOW_BYTES=4,8 CONVEX=1
 #include "lifting/convex_message_math.hpp"
 #include "lifting/stripes.cuh"
 
@@ -122,6 +124,10 @@ class PixelNode {
 
   LIFTCORE_DEVICE void send(int edge, Index k, Value flow) const {
     if (ahead_[edge].widest) ahead_[edge].flow[k] = flow;  // the zero columns are shared
+  }
+
+  LIFTCORE_DEVICE auto outlet(int edge) const {
+    return [this, edge](Index k, Value flow) { send(edge, k, flow); };
   }
 
  private:

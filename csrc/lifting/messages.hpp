@@ -1,4 +1,4 @@
-// Message passing for anisotropic terms on the CPU: the buffers and the entry points.
+// Message passing for anisotropic terms on the CPU: the layout of the buffers.
 #pragma once
 
 #include "common/team.hpp"
@@ -39,17 +39,6 @@ struct Messages {
   void* handover;     // Value [band][x][level]: messages on their way to the next band
   const void* pairs;  // Value: see pair_table()
 };
-
-// Fills `cost` and `capacity`, rounding down so that bounds carry over to the real problem.
-bool load_messages(const Problem& problem, const Messages& messages, const Control& control);
-
-// One forward and one backward sweep for each entry of `momentum`. Writes each iteration's bound,
-// in units and less the pixels' least costs, as int64 for TV and else as double. The last one also
-// writes `labelling`, if that is not null, with `tilt` units added for each label upwards. `flow`
-// and `previous` change places in each iteration. Returns false if it was stopped.
-bool pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
-                   Index iterations, void* bounds, std::int32_t* labelling, double tilt,
-                   const Control& control);
 
 // Calls visit(Value, Flow, lanes, axes) with the types and constants that `messages` stands for.
 template <int Lanes, class Visitor>

@@ -1,10 +1,12 @@
-#include "common/row_solvers.hpp"
+// The passes for fields on manifolds, on the CPU.
 #include "common/row_team.hpp"
 // After the lanes, which it uses.
 #include "manifold_tv/manifold_math.hpp"
 
 namespace liftcore {
 namespace {
+
+enum ManifoldPass { kManifoldStep, kManifoldStart, kManifoldSettle, kManifoldCertify };
 
 // A run reads more planes than the processor can follow. So each fetches its share of a later row,
 // in the order of memory.
@@ -35,7 +37,7 @@ bool step(const Manifold& problem, Index count, RowTeam& team) {
   const auto along = [&](bool fetches, auto visit) {
     return [&, fetches, visit](Index iteration, Index row, int worker) {
       const Index stored = grid.stored_row(row);
-      const RestorationStep sizes = problem.steps[iteration];
+      const PdhgStep sizes = problem.steps[iteration];
       for (Index x = 0; x < grid.shape[0]; x += Lanes<Real>::kWidth) {
         if (fetches && iteration % depth == 0) fetch_next<Real, Real>(problem, stored, x);
         visit(ManifoldRun<Real, Real>(problem, stored, x, team.scratch<Real>(worker)), sizes);
@@ -49,7 +51,7 @@ bool step(const Manifold& problem, Index count, RowTeam& team) {
 }
 
 template <class Real>
-bool run_as(const Manifold& problem, int pass, Index count, RowTeam& team) {
+bool run_as(const Manifold& problem, ManifoldPass pass, Index count, RowTeam& team) {
   using Run = ManifoldRun<Real, double>;
   if (pass == kManifoldStart || pass == kManifoldSettle)
     return team.sum([&](Index row, Index x, double* scratch, RowSums&) {
@@ -71,8 +73,7 @@ bool run_as(const Manifold& problem, int pass, Index count, RowTeam& team) {
   });
 }
 
-bool run(const void* twin, int pass, Index count, const Control& control) {
-  const Manifold problem = *static_cast<const Manifold*>(twin);
+bool run(Manifold problem, ManifoldPass pass, Index count, const Control& control) {
   RowTeam team(problem.grid, problem.channels, control);
   return problem.grid.real_bytes == 4 ? run_as<float>(problem, pass, count, team)
                                       : run_as<double>(problem, pass, count, team);
@@ -80,6 +81,24 @@ bool run(const void* twin, int pass, Index count, const Control& control) {
 
 }  // namespace
 
-const RowSolver kManifoldSolver{sizeof(Manifold), run};
+LIFTCORE_CPU_KERNEL
+manifold_step(const Manifold& problem, Index count, const Control& control) {
+  return run(problem, kManifoldStep, count, control);
+}
+
+LIFTCORE_CPU_KERNEL
+manifold_start(const Manifold& problem, const Control& control) {
+  return run(problem, kManifoldStart, 1, control);
+}
+
+LIFTCORE_CPU_KERNEL
+manifold_settle(const Manifold& problem, const Control& control) {
+  return run(problem, kManifoldSettle, 1, control);
+}
+
+LIFTCORE_CPU_KERNEL
+manifold_certify(const Manifold& problem, const Control& control) {
+  return run(problem, kManifoldCertify, 1, control);
+}
 
 }  // namespace liftcore

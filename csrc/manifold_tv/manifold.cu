@@ -1,4 +1,5 @@
 // The kernels for fields on manifolds. A thread keeps its pixel's matrices in scratch memory.
+// Variants: AXES=2,3 REAL_BYTES=4,8 ORDER=1,2
 #include "common/row_warps.cuh"
 // After the lanes, which it uses.
 #include "manifold_tv/manifold_math.hpp"
@@ -36,13 +37,13 @@ manifold_dual(Manifold problem, Index iteration) {
 }
 
 LIFTCORE_KERNEL(128)
-manifold_start(Manifold problem, Index) { settle_runs(problem, true); }
+manifold_start(Manifold problem) { settle_runs(problem, true); }
 
 LIFTCORE_KERNEL(128)
-manifold_settle(Manifold problem, Index) { settle_runs(problem, false); }
+manifold_settle(Manifold problem) { settle_runs(problem, false); }
 
 LIFTCORE_KERNEL(128)
-manifold_certify(Manifold problem, Index) {
+manifold_certify(Manifold problem) {
   const RowGrid& grid = problem.grid;
   sum_runs(grid, [&](Index row, Index x, double* scratch, RowSums& sums) {
     const ManifoldRun<Real, double> run(problem, row, x, scratch);

@@ -5,14 +5,13 @@
 // projection, and these add up to a lower bound: also where the manifold is not convex.
 #pragma once
 
+#include "common/pdhg_step.hpp"
 #include "common/rows.hpp"
 #include "manifold_tv/projection_math.hpp"
-#include "common/pdhg_step.hpp"
 
 namespace liftcore {
 
 enum ManifoldKind { kRotations, kFrames, kTensors };
-enum ManifoldPass { kManifoldStep, kManifoldStart, kManifoldSettle, kManifoldCertify };
 enum ManifoldSum { kFitSum, kTermSum, kSlackSum, kBoundSum, kSizeSum };
 
 // A rotation's channels may be followed by those of a translation.
@@ -28,7 +27,7 @@ struct Manifold {
   const double* start;   // a plane for each channel
   double* answer;        // likewise
   void* state;           // Real, for each channel: u, its extrapolation, and a flow for each term
-  const RestorationStep* steps;
+  const PdhgStep* steps;
 
   LIFTCORE_INLINE int slots() const { return 2 + terms; }
 };
@@ -139,7 +138,7 @@ struct ManifoldRun {
 
   // Without a metric this is the exact proximal step.
   template <class K>
-  LIFTCORE_INLINE void step_primal(const K& flows, const RestorationStep& step) const {
+  LIFTCORE_INLINE void step_primal(const K& flows, const PdhgStep& step) const {
     const V confidence = L::load(shares);
     const V size = V(1) / (V(T(1 / step.image)) + confidence * V(T(problem.stiffness)));
     const V pull = size * confidence, overshoot(step.relaxation - 1), ahead(step.extrapolation);
@@ -156,7 +155,7 @@ struct ManifoldRun {
   }
 
   template <class K>
-  LIFTCORE_INLINE void step_dual(const K& field, const K& mask, const RestorationStep& step) const {
+  LIFTCORE_INLINE void step_dual(const K& field, const K& mask, const PdhgStep& step) const {
     V size[K::kTerms], squared(1e-30f);
     LIFTCORE_UNROLL
     for (int t = 0; t < K::kTerms; ++t) size[t] = V(step.flow) * mask.template reach<T>(t, inside);

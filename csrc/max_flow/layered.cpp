@@ -1,9 +1,6 @@
+// Continuous max-flow for three or more labels on the CPU.
 #include "max_flow/flow_math.hpp"
+
+#define LIFTCORE_MODEL_TYPE LayeredFlow
+
 #include "labelling/relaxation_passes.hpp"
-
-namespace liftcore {
-
-CellKernels layered_flow_kernels() { return kernels_of<LayeredFlow>(); }
-CellKernels two_label_flow_kernels() { return kernels_of<TwoLabelFlow>(); }
-
-}  // namespace liftcore

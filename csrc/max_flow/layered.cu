@@ -1,10 +1,7 @@
-// The kernels of continuous max-flow.
+// Continuous max-flow for three or more labels on a GPU.
+// Variants: AXES=2,3 REAL_BYTES=4,8
 #include "max_flow/flow_math.hpp"
 
-#if LIFTCORE_KIND == 0
 #define LIFTCORE_MODEL_TYPE LayeredFlow
-#else
-#define LIFTCORE_MODEL_TYPE TwoLabelFlow
-#endif
 
 #include "labelling/relaxation_passes.cuh"

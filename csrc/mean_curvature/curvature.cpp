@@ -1,4 +1,4 @@
-#include "common/row_solvers.hpp"
+// The passes of mean curvature denoising on the CPU.
 #include "common/row_team.hpp"
 // After the lanes, which it uses.
 #include "mean_curvature/curvature_math.hpp"
@@ -6,8 +6,10 @@
 namespace liftcore {
 namespace {
 
+enum CurvaturePass { kCurvatureStep, kCurvatureSources, kCurvatureUpdate, kCurvatureMeasure };
+
 template <int Axes>
-bool run_on(const Curvature& problem, int pass, Index count, RowTeam& team) {
+bool run_on(const Curvature& problem, CurvaturePass pass, Index count, RowTeam& team) {
   using Run = CurvatureRun<Axes>;
   const RowGrid& grid = problem.grid;
   const typename Run::Constants shared(problem);
@@ -66,8 +68,7 @@ bool run_on(const Curvature& problem, int pass, Index count, RowTeam& team) {
                        2 * slice, sweep, finish);
 }
 
-bool run(const void* twin, int pass, Index count, const Control& control) {
-  const Curvature problem = *static_cast<const Curvature*>(twin);
+bool run(Curvature problem, CurvaturePass pass, Index count, const Control& control) {
   RowTeam team(problem.grid, problem.channels, control);
   return problem.grid.axes == 2 ? run_on<2>(problem, pass, count, team)
                                 : run_on<3>(problem, pass, count, team);
@@ -75,6 +76,24 @@ bool run(const void* twin, int pass, Index count, const Control& control) {
 
 }  // namespace
 
-const RowSolver kCurvatureSolver{sizeof(Curvature), run};
+LIFTCORE_CPU_KERNEL
+curvature_step(const Curvature& problem, Index count, const Control& control) {
+  return run(problem, kCurvatureStep, count, control);
+}
+
+LIFTCORE_CPU_KERNEL
+curvature_sources(const Curvature& problem, const Control& control) {
+  return run(problem, kCurvatureSources, 1, control);
+}
+
+LIFTCORE_CPU_KERNEL
+curvature_update(const Curvature& problem, const Control& control) {
+  return run(problem, kCurvatureUpdate, 1, control);
+}
+
+LIFTCORE_CPU_KERNEL
+curvature_measure(const Curvature& problem, const Control& control) {
+  return run(problem, kCurvatureMeasure, 1, control);
+}
 
 }  // namespace liftcore

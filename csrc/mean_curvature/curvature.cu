@@ -1,4 +1,5 @@
 // The kernels of mean curvature denoising.
+// Variants: AXES=2,3 REAL_BYTES=4
 #include "common/row_warps.cuh"
 // After the lanes, which it uses.
 #include "mean_curvature/curvature_math.hpp"
@@ -18,25 +19,25 @@ LIFTCORE_DEVICE void each_channel(const Curvature& problem, Visitor visit) {
 }
 
 LIFTCORE_DEVICE void relax_colour(const Curvature& problem, int colour) {
-  each_channel(problem, [&](const Run& run, Index row, int, Index) {
+  each_channel(problem, [&](const Run& run, Index row, int) {
     // The other colour's neighbours are being written.
     if (colour_lanes(problem.grid, row, colour) > 0) run.keep(run.relaxed(), 1);
   });
 }
 
 LIFTCORE_KERNEL(128)
-curvature_red(Curvature problem, Index) { relax_colour(problem, 0); }
+curvature_red(Curvature problem) { relax_colour(problem, 0); }
 
 LIFTCORE_KERNEL(128)
-curvature_black(Curvature problem, Index) { relax_colour(problem, 1); }
+curvature_black(Curvature problem) { relax_colour(problem, 1); }
 
 LIFTCORE_KERNEL(128)
-curvature_update(Curvature problem, Index) {
-  each_channel(problem, [](const Run& run, Index, int, Index) { run.update(); });
+curvature_update(Curvature problem) {
+  each_channel(problem, [](const Run& run, Index, int) { run.update(); });
 }
 
 LIFTCORE_KERNEL(128)
-curvature_sources(Curvature problem, Index) {
+curvature_sources(Curvature problem) {
   const RowGrid& grid = problem.grid;
   each_channel(problem, [&](const Run& run, Index row, int c, Index x) {
     float* sources = grid.at(problem.sources, grid.stored_row(row), 2 * problem.channels, x);
@@ -45,7 +46,7 @@ curvature_sources(Curvature problem, Index) {
 }
 
 LIFTCORE_KERNEL(128)
-curvature_measure(Curvature problem, Index) {
+curvature_measure(Curvature problem) {
   const Run::Constants constants(problem);
   sum_runs(problem.grid, [&](Index row, Index x, double*, RowSums& sums) {
     for (int c = 0; c < problem.channels; ++c) {

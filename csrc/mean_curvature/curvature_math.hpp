@@ -12,7 +12,6 @@
 
 namespace liftcore {
 
-enum CurvaturePass { kCurvatureStep, kCurvatureSources, kCurvatureUpdate, kCurvatureMeasure };
 enum CurvatureSum { kSquaresSum, kCurvatureSum, kViolationSum, kMovementSum };
 
 // The planes of a channel. The last three have one for each axis.

@@ -1,10 +1,12 @@
 // Edge collapses in the order of Garland and Heckbert's quadric error, plus terms for even
 // triangles.
+#define LIFTCORE_BUILT_ONCE  // SIMD would not speed this up
+
 #include <algorithm>
 #include <array>
 #include <queue>
 
-#include "shape_matching/shape.hpp"
+#include "common/team.hpp"
 
 namespace liftcore {
 namespace {
@@ -174,8 +176,12 @@ class Decimation {
 
 }  // namespace
 
-bool decimate(const double* points, Index vertices, std::int32_t* corners, Index face_count,
-              Index faces, std::int32_t* joined, const Control& control) {
+// Collapses edges of a closed manifold onto one of their ends, until `faces` are left or none can
+// go without changing the topology. Marks the faces that went with -1, and writes the vertex that
+// each one joined, or itself.
+LIFTCORE_CPU_KERNEL
+decimate(const double* points, Index vertices, std::int32_t* corners, Index face_count, Index faces,
+         std::int32_t* joined, const Control& control) {
   Team team(control, 1);
   return Decimation(points, vertices, corners, face_count).run(faces, joined, team);
 }

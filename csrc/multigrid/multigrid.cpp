@@ -1,10 +1,12 @@
-#include "common/row_solvers.hpp"
+// The passes of a multigrid cycle on the CPU.
 #include "common/row_team.hpp"
 // After the lanes, which it uses.
 #include "multigrid/multigrid_math.hpp"
 
 namespace liftcore {
 namespace {
+
+enum MultigridPass { kSmooth, kResidual, kTransfer, kCombine };
 
 constexpr Index kWidth = Doubles::kWidth, kStripPoints = 1 << 15;
 
@@ -122,7 +124,7 @@ void transfer_row(const MultigridLevel& level, Index index, double* blend) {
 }
 
 template <int Axes>
-bool run_on(const MultigridLevel& level, int pass, Index count, RowTeam& team) {
+bool run_on(const MultigridLevel& level, MultigridPass pass, Index count, RowTeam& team) {
   if (pass == kSmooth) return smooth<Axes>(level, count, team.team());
   const Index width = level.grid.shape[0], lag = level.layer_rows();
   return team.each_row(level.layers[0] * lag, level.layers[1] * lag, [&](Index index, int worker) {
@@ -141,8 +143,7 @@ bool run_on(const MultigridLevel& level, int pass, Index count, RowTeam& team) {
   });
 }
 
-bool run(const void* twin, int pass, Index count, const Control& control) {
-  MultigridLevel level = *static_cast<const MultigridLevel*>(twin);
+bool run(MultigridLevel level, MultigridPass pass, Index count, const Control& control) {
   level.grid.scratch_size = level.source.pitch / kWidth + 2;  // a row of the source, between zeros
   RowTeam team(level.grid, 1, control);
   return level.grid.axes == 2 ? run_on<2>(level, pass, count, team)
@@ -151,6 +152,24 @@ bool run(const void* twin, int pass, Index count, const Control& control) {
 
 }  // namespace
 
-const RowSolver kMultigridSolver{sizeof(MultigridLevel), run};
+LIFTCORE_CPU_KERNEL
+multigrid_smooth(const MultigridLevel& level, Index count, const Control& control) {
+  return run(level, kSmooth, count, control);
+}
+
+LIFTCORE_CPU_KERNEL
+multigrid_residual(const MultigridLevel& level, const Control& control) {
+  return run(level, kResidual, 1, control);
+}
+
+LIFTCORE_CPU_KERNEL
+multigrid_transfer(const MultigridLevel& level, const Control& control) {
+  return run(level, kTransfer, 1, control);
+}
+
+LIFTCORE_CPU_KERNEL
+multigrid_combine(const MultigridLevel& level, const Control& control) {
+  return run(level, kCombine, 1, control);
+}
 
 }  // namespace liftcore

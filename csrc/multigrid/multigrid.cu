@@ -1,4 +1,5 @@
 // The kernels of a multigrid cycle.
+// Variants: AXES=2,3 REAL_BYTES=8
 #include "common/row_warps.cuh"
 // After the lanes, which it uses.
 #include "multigrid/multigrid_math.hpp"
@@ -24,13 +25,13 @@ LIFTCORE_DEVICE void relax_points(const MultigridLevel& level, int colour) {
 }
 
 LIFTCORE_KERNEL(128)
-multigrid_red(MultigridLevel level, Index) { relax_points(level, 0); }
+multigrid_red(MultigridLevel level) { relax_points(level, 0); }
 
 LIFTCORE_KERNEL(128)
-multigrid_black(MultigridLevel level, Index) { relax_points(level, 1); }
+multigrid_black(MultigridLevel level) { relax_points(level, 1); }
 
 LIFTCORE_KERNEL(128)
-multigrid_residual(MultigridLevel level, Index) {
+multigrid_residual(MultigridLevel level) {
   RowSums sums;
   each_layer_run(level, 0, [&](Index row, Index x) {
     const Line line(level, level.grid.stored_row(row));
@@ -40,7 +41,7 @@ multigrid_residual(MultigridLevel level, Index) {
 }
 
 LIFTCORE_KERNEL(128)
-multigrid_transfer(MultigridLevel level, Index) {
+multigrid_transfer(MultigridLevel level) {
   each_layer_run(level, 0, [&](Index row, Index first) {
     const Index x = first + Doubles::lane(), at = level.grid.stored_row(row) * level.grid.pitch + x;
     if (x >= level.grid.shape[0]) return;
@@ -56,7 +57,7 @@ multigrid_transfer(MultigridLevel level, Index) {
 }
 
 LIFTCORE_KERNEL(128)
-multigrid_combine(MultigridLevel level, Index) {
+multigrid_combine(MultigridLevel level) {
   sum_runs(level.grid, [&](Index stored, Index x, double*, RowSums& sums) {
     Line(level, stored).combine(x, level.keep, level.take, sums);
   });

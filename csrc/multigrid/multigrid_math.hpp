@@ -6,7 +6,6 @@
 
 namespace liftcore {
 
-enum MultigridPass { kSmooth, kResidual, kTransfer, kCombine };
 enum MultigridSum { kOutSquared, kUTimesOut, kUTimesF, kMagnitude };
 
 // After a plane for each axis, with the conductances of the edges ahead.

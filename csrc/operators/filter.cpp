@@ -1,4 +1,6 @@
-#include "primal_dual/restoration.hpp"
+// Direct correlation with a small kernel.
+#include "common/lanes.hpp"
+#include "common/team.hpp"
 
 namespace liftcore {
 namespace {
@@ -33,8 +35,10 @@ bool filter_as(const Real* in, Real* out, Index count, const Index* offsets, con
 
 }  // namespace
 
-bool filter_flat(const void* in, void* out, Index count, const Index* offsets, const void* weights,
-                 Index taps, int real_bytes, const Control& control) {
+// out[i] is the sum of weights[tap] * in[i + offsets[tap]].
+LIFTCORE_CPU_KERNEL
+filter_flat(const void* in, void* out, Index count, const Index* offsets, const void* weights,
+            Index taps, int real_bytes, const Control& control) {
   const auto as = [&](auto real) {
     using Real = decltype(real);
     return filter_as(static_cast<const Real*>(in), static_cast<Real*>(out), count, offsets,

@@ -1,8 +1,7 @@
-#include "primal_dual/restoration.hpp"
-
-#include <numeric>
-
+// The passes of PDHG on the CPU.
+#include "common/lanes.hpp"
 #include "common/wavefront.hpp"
+// After the lanes, which it uses.
 #include "primal_dual/certificate_math.hpp"
 
 namespace liftcore {
@@ -20,7 +19,7 @@ class Passes {
               minimum(problem.rows(), divide_up(problem.rows() * row_size(), kValuesPerJob))),
         memory_(team_, problem.scratch_size() * Doubles::kWidth) {}
 
-  bool step(const RestorationStep* steps, Index count) {
+  bool step(const PdhgStep* steps, Index count) {
     const auto primal = [&](Index iteration, Index row, int) {
       problem_.second_order ? primal_row<true>(row, steps[iteration], false)
                             : primal_row<false>(row, steps[iteration], false);
@@ -60,8 +59,7 @@ class Passes {
 
   // The copies let the compiler keep in registers what no store can change.
   template <bool SecondOrder>
-  __attribute__((noinline)) void primal_row(Index index, const RestorationStep step,
-                                            bool propose) const {
+  __attribute__((noinline)) void primal_row(Index index, const PdhgStep step, bool propose) const {
     const Restoration problem = problem_;
     const Row<Real, Real, Axes> row(problem, index);
     for (int channel = 0; channel < problem.channels; ++channel)
@@ -70,8 +68,7 @@ class Passes {
   }
 
   template <bool SecondOrder>
-  __attribute__((noinline)) void dual_row(Index index, const RestorationStep step,
-                                          Real* scratch) const {
+  __attribute__((noinline)) void dual_row(Index index, const PdhgStep step, Real* scratch) const {
     const Restoration problem = problem_;
     const Row<Real, Real, Axes> row(problem, index);
     if (problem.channels == 1) {
@@ -107,38 +104,23 @@ bool with_passes(const Restoration& problem, const Control& control, Visitor vis
   return problem.real_bytes == 4 ? with_real(float()) : with_real(double());
 }
 
-template <int Pass>
-double diffuse(const Diffusion system, Index first, Index end, double factor) {
-  Doubles::V sum(0);
-  for (Index i = first; i < end; i += Doubles::kWidth)
-    sum = sum + diffusion_pass<Pass>(system, i, factor);
-  return lane_total<double>(sum);
-}
-
 }  // namespace
 
-bool step_restoration(const Restoration& problem, const RestorationStep* steps, Index count,
-                      const Control& control) {
+LIFTCORE_CPU_KERNEL
+step_restoration(const Restoration& problem, const PdhgStep* steps, Index count,
+                 const Control& control) {
   return with_passes(problem, control, [&](auto&& passes) { return passes.step(steps, count); });
 }
 
-bool propose_image(const Restoration& problem, double size, const Control& control) {
+// Writes to `exchange` the image after a step of this size along the flows' divergence.
+LIFTCORE_CPU_KERNEL
+propose_image(const Restoration& problem, double size, const Control& control) {
   return with_passes(problem, control, [&](auto&& passes) { return passes.propose(size); });
 }
 
-bool certify_restoration(const Restoration& problem, const Control& control) {
+LIFTCORE_CPU_KERNEL
+restore_certify(const Restoration& problem, const Control& control) {
   return with_passes(problem, control, [&](auto&& passes) { return passes.certify(); });
-}
-
-bool run_diffusion_pass(const Diffusion& system, int pass, double factor, const Control& control) {
-  constexpr decltype(&diffuse<0>) kPasses[] = {diffuse<0>, diffuse<1>, diffuse<2>, diffuse<3>};
-  std::vector<double> sums(divide_up(system.length, kValuesPerJob));
-  const bool done = Team(control, sums.size()).run(sums.size(), [&](Index job, int) {
-    const Index first = job * kValuesPerJob;
-    sums[job] = kPasses[pass](system, first, minimum(first + kValuesPerJob, system.length), factor);
-  });
-  system.sums[0] = std::accumulate(sums.begin(), sums.end(), 0.0);
-  return done;
 }
 
 }  // namespace liftcore

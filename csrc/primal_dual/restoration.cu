@@ -1,5 +1,6 @@
 // The kernels of the primal-dual method. A warp takes 32 neighbouring pixels of a row, and then
 // strides on.
+// Variants: AXES=2,3 REAL_BYTES=4,8
 #include <type_traits>
 
 #include "common/warp_lanes.cuh"
@@ -22,7 +23,7 @@ LIFTCORE_DEVICE void for_each_run(const Restoration& problem, Visitor visit) {
 }
 
 LIFTCORE_KERNEL(128)
-restore_primal(Restoration problem, RestorationStep step, int propose) {
+restore_primal(Restoration problem, PdhgStep step, int propose) {
   for_each_run<Real>(problem, [&](const auto& row, Index x, Real*) {
     for (int c = 0; c < problem.channels; ++c)
       problem.second_order ? step_primal<Real, kGridAxes, true>(row, c, x, step, propose)
@@ -31,7 +32,7 @@ restore_primal(Restoration problem, RestorationStep step, int propose) {
 }
 
 LIFTCORE_KERNEL(128)
-restore_dual(Restoration problem, RestorationStep step) {
+restore_dual(Restoration problem, PdhgStep step) {
   for_each_run<Real>(problem, [&](const auto& row, Index x, Real* scratch) {
     problem.second_order ? step_dual<Real, kGridAxes, true>(row, x, step, scratch, problem)
                          : step_dual<Real, kGridAxes, false>(row, x, step, scratch, problem);

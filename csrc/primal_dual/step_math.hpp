@@ -97,7 +97,7 @@ struct Row {
 // With the fit on the host, `propose` writes the image that the flows lead to and changes nothing.
 template <class Real, int Axes, bool SecondOrder>
 LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, int c, Index x,
-                                 const RestorationStep& step, bool propose) {
+                                 const PdhgStep& step, bool propose) {
   using L = Lanes<Real>;
   using V = typename L::V;
   constexpr Slots slots{Axes};
@@ -158,9 +158,8 @@ LIFTCORE_OUTLINED void shrink_flows(const Restoration& problem, Entries flows, I
 
 // `shared` equals the row's problem, whose address is not to escape.
 template <class Real, int Axes, bool SecondOrder, bool OneChannel = false>
-LIFTCORE_INLINE void step_dual(const Row<Real, Real, Axes>& row, Index x,
-                               const RestorationStep& step, Real* scratch,
-                               const Restoration& shared) {
+LIFTCORE_INLINE void step_dual(const Row<Real, Real, Axes>& row, Index x, const PdhgStep& step,
+                               Real* scratch, const Restoration& shared) {
   using L = Lanes<Real>;
   using V = typename L::V;
   constexpr Slots slots{Axes};

@@ -1,9 +1,16 @@
-#include "shape_matching/shape.hpp"
+// Pricing, column listing and Halpern steps on the CPU.
+#define LIFTCORE_BUILT_ONCE  // SIMD would not speed this up
+
+#include "common/team.hpp"
+#include "shape_matching/halpern_math.hpp"
+#include "shape_matching/product_math.hpp"
 
 namespace liftcore {
 
-bool price_groups(const Product& shared, double enough, double near, float* least,
-                  const Control& control) {
+// Writes least_reduced_cost() for each group at which `least` is at most `near`.
+LIFTCORE_CPU_KERNEL
+price_groups(const Product& shared, double enough, double near, float* least,
+             const Control& control) {
   constexpr Index kPerJob = 2048;
   const Index groups = shared.groups(), jobs = divide_up(groups, kPerJob);
   return Team(control, jobs).run(jobs, [&](Index job, int) {
@@ -13,9 +20,12 @@ bool price_groups(const Product& shared, double enough, double near, float* leas
   });
 }
 
-std::vector<Column> list_columns(const Product& product, const Index* groups, const double* limits,
-                                 Index count) {
-  std::vector<Column> columns;
+// Lists the columns of some groups whose reduced cost is at most the group's limit, in their order.
+// `found` counts them all, also those for which there is no `room`.
+LIFTCORE_CPU_KERNEL
+list_columns(const Product& product, const Index* groups, const double* limits, Index count,
+             Column* columns, Index room, Index* found, const Control&) {
+  Index listed = 0;
   for (Index i = 0; i < count; ++i) {
     Index key = groups[i] * kGroupSize - 1;
     for_each_column(product, groups[i], [&](const Triangle& a, const Triangle& b) {
@@ -29,21 +39,24 @@ std::vector<Column> list_columns(const Product& product, const Index* groups, co
       }
       column.rows[3] = 2 * (a.face < 0 ? product.no_row() : a.face);
       column.rows[4] = 2 * (b.face < 0 ? product.no_row() : product.source.faces + b.face);
-      columns.push_back(column);
+      if (listed < room) columns[listed] = column;
+      ++listed;
     });
   }
-  return columns;
+  *found = listed;
+  return true;
 }
 
-bool iterate(const Programme& shared, Index first, Index count, double balance, bool finish,
-             const Control& control) {
+// Iterates from the anchor. The last step is plain.
+LIFTCORE_CPU_KERNEL
+step_matching(const Programme& shared, Index count, double balance, const Control& control) {
   // Each share of the columns has sums of its own, which the rows must then gather.
   constexpr Index kMostShares = 8, kLeastColumns = 4000;
   Team team(control, minimum(1 + shared.columns / kLeastColumns, kMostShares));
   const Index shares = team.size();
   Scratch<std::int64_t> sums(team, shared.rows);
   for (Index i = 0; i < count; ++i) {
-    const HalpernStep step = halpern_step(balance, first + i, finish && i + 1 == count);
+    const HalpernStep step = halpern_step(balance, i, i + 1 == count);
     const auto step_columns = [&](Index share, int) {
       const Programme lp = shared;
       std::int64_t* const own = sums.of(share);

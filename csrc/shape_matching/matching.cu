@@ -1,7 +1,7 @@
 // The kernels of shape matching.
 #include "common/gpu.cuh"
-#include "shape_matching/product_math.hpp"
 #include "shape_matching/halpern_math.hpp"
+#include "shape_matching/product_math.hpp"
 
 namespace liftcore {
 

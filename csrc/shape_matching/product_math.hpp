@@ -51,6 +51,16 @@ struct Product {
   LIFTCORE_INLINE Index groups() const { return source_groups() + source.vertices * target.faces; }
 };
 
+// A column that is in play.
+struct Column {
+  double cost, reduced;
+  std::int32_t source[3], target[3];  // vertices
+  std::int64_t rows[5];               // as in Programme::entries
+  std::int64_t key;                   // group * kGroupSize + its place there
+};
+
+[[maybe_unused]] constexpr Index kGroupSize = 1 << 20;
+
 LIFTCORE_INLINE double heron(const double (&a)[3], const double (&b)[3]) {
   return (a[0] + a[1] + a[2]) * (b[0] + b[1] + b[2]) -
          2 * (a[0] * b[0] + a[1] * b[1] + a[2] * b[2]);

@@ -1,6 +1,8 @@
+// The stereo cost volume on the CPU.
 #include <algorithm>
 
-#include "stereo/stereo.hpp"
+#include "common/team.hpp"
+#include "stereo/cost_math.hpp"
 
 namespace liftcore {
 namespace {
@@ -54,19 +56,21 @@ void fill_column(const Features here, const FeatureRow reversed_right, Index fir
 
 }  // namespace
 
-bool fill_stereo_cost(const Picture& left, const Picture& right, DisparityRange range, float* cost,
-                      const Control& control) {
+// Writes cost[y][x][d - lowest], for left(x, y) matching right(x - d, y).
+LIFTCORE_CPU_KERNEL
+fill_stereo_cost(const Picture& left, const Picture& right, Index lowest, Index count, float* cost,
+                 const Control& control) {
   const Index width = left.width, row_floats = FeatureRow::floats(width);
   Team team(control, left.height);
   Scratch<float> memory(team, 2 * row_floats);
-  team.claim_pages(cost, left.height * width * range.count * sizeof(float));
+  team.claim_pages(cost, left.height * width * count * sizeof(float));
   return team.run(left.height, [&](Index y, int worker) {
     // Reversed, the right row runs the same way as the disparities.
     const FeatureRow left_row(left, y, false, memory.of(worker));
     const FeatureRow right_row(right, y, true, memory.of(worker) + row_floats);
     for (Index x = 0; x < width; ++x)
-      fill_column(left_row[x], right_row, width - 1 - x + range.lowest, width, range.count,
-                  cost + (y * width + x) * range.count);
+      fill_column(left_row[x], right_row, width - 1 - x + lowest, width, count,
+                  cost + (y * width + x) * count);
   });
 }
 

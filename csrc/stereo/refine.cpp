@@ -3,10 +3,16 @@
 #include <algorithm>
 #include <array>
 
-#include "stereo/stereo.hpp"
+#include "common/team.hpp"
+#include "stereo/cost_math.hpp"
 
 namespace liftcore {
 namespace {
+
+// A larger disparity is nearer.
+struct DisparityRange {
+  Index lowest, count;
+};
 
 // How alike two colours are: exp(-mean channel difference / scale), from a table.
 class Likeness {
@@ -224,10 +230,12 @@ class Refiner {
 
 }  // namespace
 
-bool refine_disparity(const Picture& left, DisparityRange range, const std::uint8_t* trusted,
-                      const std::int32_t* right_disparity, float* disparity,
-                      const Control& control) {
-  return Refiner(left, range, trusted, right_disparity, disparity, control).run();
+// Makes `disparity` dense and smooth within surfaces. Pixels that are not `trusted` get new values;
+// `right_disparity`, the other view's answer, tells which values they cannot have.
+LIFTCORE_CPU_KERNEL
+refine_disparity(const Picture& left, Index lowest, Index count, const std::uint8_t* trusted,
+                 const std::int32_t* right_disparity, float* disparity, const Control& control) {
+  return Refiner(left, {lowest, count}, trusted, right_disparity, disparity, control).run();
 }
 
 }  // namespace liftcore

@@ -1,7 +1,9 @@
 // The lower convex hulls of a sampled cost. Both back ends have them built here.
-#include "sublabel/sublabel.hpp"
+#include "common/team.hpp"
+#include "sublabel/pieces.hpp"
 
 namespace liftcore {
+
 namespace {
 
 // Andrew's monotone chain. Returns the number of corners.
@@ -44,7 +46,9 @@ void write_hull(const Strip& strip, Index pixel, Index interval, Index count, Re
 
 }  // namespace
 
-bool find_corners(const Strip& strip, const Control& control) {
+// Fills `is_corner` and `counts`.
+LIFTCORE_CPU_KERNEL
+find_corners(const Strip& strip, const Control& control) {
   const Index tiles = divide_up(strip.width, strip.lanes);
   Team team(control, 1 + strip.rows * strip.width * strip.samples / 50000);
   Scratch<Index> stacks(team, strip.samples);
@@ -58,7 +62,9 @@ bool find_corners(const Strip& strip, const Control& control) {
   });
 }
 
-bool write_corners(const Strip& strip, const Index* starts, void* corners, const Control& control) {
+// Writes the hulls one after the other. `starts` is like `counts`, and holds their running sum.
+LIFTCORE_CPU_KERNEL
+write_corners(const Strip& strip, const Index* starts, void* corners, const Control& control) {
   const Index tiles = divide_up(strip.width, strip.lanes);
   Team team(control, 1 + strip.rows * strip.width * strip.samples / 50000);
   return team.run(strip.rows, [&](Index row, int) {

@@ -10,6 +10,29 @@
 
 namespace liftcore {
 
+// Of the samples of a cost, in one interval, at one tile: Real [corner][position, cost][lane].
+// Cells::tables holds them as [row][tile][level].
+struct Hull {
+  const void* corners;
+  Index count;
+};
+
+// Some whole rows of a sampled cost, to be turned into hulls for tiles of `lanes` pixels.
+struct Strip {
+  Index rows, width, samples, intervals;
+  int lanes, real_bytes;
+  const double* excess;     // [row][x][sample], less each pixel's least; 0 outside the mask
+  const double* positions;  // [sample] label values
+  const Index* ends;        // [intervals + 1] the samples that bound the intervals
+  double unit, ceiling;
+  std::uint8_t* is_corner;  // like `excess`
+  Index* counts;            // [row][tile][interval] the most corners in any lane
+};
+
+LIFTCORE_INLINE const Hull* hulls_of(const Cells& cells) {
+  return static_cast<const Hull*>(cells.tables);
+}
+
 // The lower convex hull of some samples. Lanes with fewer corners repeat x = 1, ever higher.
 template <class Real, class Site>
 class HullPiece {
@@ -19,7 +42,7 @@ class HullPiece {
   static constexpr int kSlots = 0;
 
   LIFTCORE_INLINE HullPiece(const Site& site, const Cells& cells, Index interval, Index)
-      : site_(site), hull_(cells.hulls[site.tile() * cells.levels + interval]) {}
+      : site_(site), hull_(hulls_of(cells)[site.tile() * cells.levels + interval]) {}
 
   // The lines through one corner form an edge of the feasible set. Going up the tilts, the last
   // edge whose own nearest point is not before its start has the answer, or ends at it.

@@ -1,7 +1,7 @@
 // The energy of an answer with continuous values: the terms at one pixel, in float64.
 #pragma once
 
-#include "labelling/relaxation_math.hpp"
+#include "sublabel/pieces.hpp"
 
 namespace liftcore {
 
@@ -44,7 +44,7 @@ LIFTCORE_INLINE double envelope_cost(const Problem& problem, const Cells& cells,
   const Index i = segment_of(cells.ends, cells.levels + 1, value);
   const Index row = at[2] * problem.shape[1] + at[1];
   const Index tile = row * divide_up(problem.shape[0], Lanes) + at[0] / Lanes;
-  const Hull hull = cells.hulls[tile * cells.levels + i];
+  const Hull hull = hulls_of(cells)[tile * cells.levels + i];
   const float* corner = static_cast<const float*>(hull.corners) + at[0] % Lanes;
   const double x = place_in(cells, i, value);
   while (corner[2 * Lanes] < x) corner += 2 * Lanes;

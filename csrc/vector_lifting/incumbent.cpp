@@ -1,9 +1,13 @@
-#include "vector_lifting/incumbent.hpp"
+// The best labelling so far, on the host and in the user's units.
+#define LIFTCORE_BUILT_ONCE  // SIMD would not speed this up
 
 #include <algorithm>
 #include <deque>
 #include <numeric>
 #include <utility>
+
+#include "common/team.hpp"
+#include "vector_lifting/problem.hpp"
 
 namespace liftcore {
 namespace {
@@ -152,15 +156,19 @@ bool for_each_pixel(const VectorEnergy& energy, const std::int32_t* labels, cons
 
 }  // namespace
 
-bool local_energies(const VectorEnergy& energy, const std::int32_t* labels, double* local,
-                    const Control& control) {
+// Writes each pixel's cost above its least, plus its term.
+LIFTCORE_CPU_KERNEL
+local_energies(const VectorEnergy& energy, const std::int32_t* labels, double* local,
+               const Control& control) {
   return for_each_pixel(energy, labels, control, [&](Energies& energies, Index pixel) {
     local[pixel] = energies.local(pixel);
   });
 }
 
-bool fuse_labels(const VectorEnergy& energy, std::int32_t* labels, double* local,
-                 const std::int32_t* candidate, std::uint8_t* fresh, const Control& control) {
+// Takes over each connected region of changes that lowers the energy, and marks it as `fresh`.
+LIFTCORE_CPU_KERNEL
+fuse_labels(const VectorEnergy& energy, std::int32_t* labels, double* local,
+            const std::int32_t* candidate, std::uint8_t* fresh, const Control& control) {
   const VectorProblem& problem = energy.problem;
   const Index pixels = problem.pixels, channels = problem.channels;
   std::vector<std::uint8_t> changed(pixels), members(pixels);
@@ -204,8 +212,10 @@ bool fuse_labels(const VectorEnergy& energy, std::int32_t* labels, double* local
   return true;
 }
 
-bool polish_labels(const VectorEnergy& energy, std::int32_t* labels, double* local,
-                   std::uint8_t* fresh, const Control& control) {
+// Lets each fresh pixel and its neighbours move, alone, to a better tuple nearby.
+LIFTCORE_CPU_KERNEL
+polish_labels(const VectorEnergy& energy, std::int32_t* labels, double* local, std::uint8_t* fresh,
+              const Control& control) {
   const VectorProblem& problem = energy.problem;
   const int channels = problem.channels;
   return for_each_pixel(energy, labels, control, [&](Energies& energies, Index pixel) {
@@ -249,8 +259,9 @@ bool polish_labels(const VectorEnergy& energy, std::int32_t* labels, double* loc
   });
 }
 
-bool mend_labels(const VectorEnergy& energy, std::int32_t* labels, int way,
-                 const Control& control) {
+// Moves labels one way only (`way` is 1 or -1), until the Lipschitz bound holds or none can move.
+LIFTCORE_CPU_KERNEL
+mend_labels(const VectorEnergy& energy, std::int32_t* labels, int way, const Control& control) {
   const VectorProblem& problem = energy.problem;
   Energies energies(energy, labels);
   Team team(control, 1);

@@ -5,8 +5,8 @@
 #pragma once
 
 #include "common/coupling.hpp"
-#include "vector_lifting/match_math.hpp"
 #include "labelling/problem.hpp"
+#include "vector_lifting/match_math.hpp"
 
 namespace liftcore {
 
@@ -61,6 +61,16 @@ struct VectorProblem {
   }
 };
 
+// The problem in the user's units, for the incumbent on the host. Its labels are [pixel][channel].
+struct VectorEnergy {
+  VectorProblem problem;  // in host memory; nothing in working units is read
+  const double* values;   // a line
+  const double* weight[3];
+  Index weight_stride[3];
+  double inverse_spacing[3];
+  double epsilon;
+};
+
 // A tuple of labels that may carry some of a pixel's mass, under a joint cost.
 struct Atom {
   float mass, ahead, cost, step;
@@ -102,21 +112,6 @@ struct VectorStep {
   double momentum, tilt, balance, relaxation, threshold;
   int backward, decide, signs;
   Index rank;
-};
-
-enum VectorPass {
-  kSend,
-  kChoose,
-  kCertifyMessages,
-  kStartFlows,
-  kStartColumns,
-  kStepColumns,
-  kMeasureExcess,
-  kStepRadii,
-  kStepFlows,
-  kSettle,
-  kCertify,
-  kRound
 };
 
 constexpr float kFar = 1e30f;

@@ -1,6 +1,4 @@
 // The CPU's loops over the pixels. SIMD lanes run across the labels, as a joint cost lies that way.
-#include "vector_lifting/vector.hpp"
-
 #include "common/lanes.hpp"
 #include "common/wavefront.hpp"
 // After the lanes, which they use.
@@ -128,30 +126,91 @@ class Passes {
 
 }  // namespace
 
-bool run_vector_pass(const VectorProblem& problem, const VectorState& state, VectorStep step,
-                     int pass, Index iterations, const Control& control) {
-  using Site = const RelaxedSite&;
-  Passes passes(problem, state, control);
-  switch (pass) {
-    case kSend:
-      return passes.sweep(step.backward, [&](Site site) { send_messages(site, step); });
-    case kChoose:
-      return passes.sweep(false, [&](Site site) { choose_labels(site, step); });
-    case kStepColumns:
-      return problem.axes < 3 ? passes.step<2>(iterations, step) : passes.step<3>(iterations, step);
-  }
-  return passes.for_each_pixel([&](Site site, VectorSums& sums) {
-    if (pass == kCertifyMessages) certify_messages(site, sums);
-    if (pass == kStartFlows) start_flows(site, step);
-    if (pass == kStartColumns) start_columns(site);
-    if (pass == kSettle) settle_columns(site, step);
-    if (pass == kCertify) certify_relaxation(site, step, sums);
-    if (pass == kRound) round_columns(site, step);
+using Site = const RelaxedSite&;
+
+LIFTCORE_CPU_KERNEL
+vector_send(const VectorProblem& problem, const VectorState& state, const VectorStep& step,
+            const Control& control) {
+  return Passes(problem, state, control).sweep(step.backward, [&](Site site) {
+    send_messages(site, step);
   });
 }
 
-bool tabulate_matches(const Matches& matches, Index first_pixel, Index count, std::uint8_t* costs,
-                      const Control& control) {
+LIFTCORE_CPU_KERNEL
+vector_choose(const VectorProblem& problem, const VectorState& state, const VectorStep& step,
+              const Control& control) {
+  return Passes(problem, state, control).sweep(false, [&](Site site) {
+    choose_labels(site, step);
+  });
+}
+
+LIFTCORE_CPU_KERNEL
+vector_certify_messages(const VectorProblem& problem, const VectorState& state, const VectorStep&,
+                        const Control& control) {
+  return Passes(problem, state, control).for_each_pixel([&](Site site, VectorSums& sums) {
+    certify_messages(site, sums);
+  });
+}
+
+LIFTCORE_CPU_KERNEL
+vector_start_flows(const VectorProblem& problem, const VectorState& state, const VectorStep& step,
+                   const Control& control) {
+  return Passes(problem, state, control).for_each_pixel([&](Site site, VectorSums&) {
+    start_flows(site, step);
+  });
+}
+
+LIFTCORE_CPU_KERNEL
+vector_start_columns(const VectorProblem& problem, const VectorState& state, const VectorStep&,
+                     const Control& control) {
+  return Passes(problem, state, control).for_each_pixel([&](Site site, VectorSums&) {
+    start_columns(site);
+  });
+}
+
+LIFTCORE_CPU_KERNEL
+vector_settle(const VectorProblem& problem, const VectorState& state, const VectorStep& step,
+              const Control& control) {
+  return Passes(problem, state, control).for_each_pixel([&](Site site, VectorSums&) {
+    settle_columns(site, step);
+  });
+}
+
+LIFTCORE_CPU_KERNEL
+vector_certify(const VectorProblem& problem, const VectorState& state, const VectorStep& step,
+               const Control& control) {
+  return Passes(problem, state, control).for_each_pixel([&](Site site, VectorSums& sums) {
+    certify_relaxation(site, step, sums);
+  });
+}
+
+LIFTCORE_CPU_KERNEL
+vector_round(const VectorProblem& problem, const VectorState& state, const VectorStep& step,
+             const Control& control) {
+  return Passes(problem, state, control).for_each_pixel([&](Site site, VectorSums&) {
+    round_columns(site, step);
+  });
+}
+
+// The last iteration is not over-relaxed.
+LIFTCORE_CPU_KERNEL
+vector_step(const VectorProblem& problem, const VectorState& state, const VectorStep& step,
+            Index iterations, const Control& control) {
+  Passes passes(problem, state, control);
+  return problem.axes < 3 ? passes.step<2>(iterations, step) : passes.step<3>(iterations, step);
+}
+
+// Writes what one pixel's lanes work in, for the sake of a GPU.
+LIFTCORE_CPU_KERNEL
+scratch_bytes(const VectorProblem& problem, Index* bytes, const Control&) {
+  *bytes = VectorScratch(problem, nullptr).size;
+  return true;
+}
+
+// Writes the costs [pixel][y][x] of `count` pixels.
+LIFTCORE_CPU_KERNEL
+tabulate_matches(const Matches& matches, Index first_pixel, Index count, std::uint8_t* costs,
+                 const Control& control) {
   // Neighbouring pixels share the features that one row of labels reads.
   constexpr Index kPerJob = 64;
   const Index rows = 2 * matches.reach_y + 1, width = 2 * matches.reach_x + 1, cells = rows * width;

@@ -1,5 +1,6 @@
 // The kernels of vector-valued lifting. A warp takes a pixel, with its lanes across the labels, so
 // lines and tables are read coalesced. It then strides on, and keeps its scratch memory in cache.
+// Variants: AXES=2,3
 #include <type_traits>
 
 #include "common/warp_lanes.cuh"

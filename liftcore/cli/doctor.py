@@ -4,57 +4,36 @@ from __future__ import annotations
 
 import argparse
 import importlib.metadata
+import pkgutil
 import platform
 import re
 import subprocess
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import liftcore
+from liftcore import solvers, tasks
 from liftcore.cli import inputs
-from liftcore.core import checks, devices
+from liftcore.core import checks, self_test
 from liftcore.core.result import Result
-from liftcore.core.self_test import (
-    CurvatureTrial,
-    DiffusionTrial,
-    FlowTrial,
-    LiftingTrial,
-    ManifoldTrial,
-    MatchingTrial,
-    MultigridTrial,
-    RestorationTrial,
-    SublabelTrial,
-    VectorTrial,
-)
+from liftcore.core.self_test import Trial
 from liftcore.runtime import cpu, machine
 from liftcore.runtime.cuda import discovery
 from liftcore.runtime.cuda.gpu import Gpu, open_gpu
-from liftcore.solvers.labelling.problem import Penalty
-from liftcore.tasks.stereo.views import StereoTrial
 
-TRIALS: dict[str, devices.Trial] = {
-    "Lifting, anisotropic, 2-D": LiftingTrial(2, isotropic=False),
-    "Lifting, isotropic, 2-D": LiftingTrial(2, isotropic=True),
-    "Lifting, anisotropic, 3-D": LiftingTrial(3, isotropic=False),
-    "Lifting, isotropic, 3-D": LiftingTrial(3, isotropic=True),
-    "Lifting, quadratic": LiftingTrial(2, False, Penalty.QUADRATIC),
-    "Lifting, isotropic Huber": LiftingTrial(2, True, Penalty.HUBER),
-    "max-flow, 2 labels, 3-D": FlowTrial(3, two_labels=True),
-    "max-flow, 4 labels": FlowTrial(2, two_labels=False),
-    "sublabel, samples": SublabelTrial(2, pieces=False),
-    "sublabel, pieces": SublabelTrial(2, pieces=True),
-    "vectors, joint cost": VectorTrial(2, joint=True),
-    "vectors, separate costs": VectorTrial(2, joint=False),
-    "primal-dual, TGV": RestorationTrial(2, second_order=True),
-    "primal-dual, TV, 3-D": RestorationTrial(3, second_order=False),
-    "conjugate gradients": DiffusionTrial(),
-    "rigid motions": ManifoldTrial(2, second_order=False),
-    "mean curvature": CurvatureTrial(2),
-    "multigrid": MultigridTrial(2),
-    "shape matching": MatchingTrial(),
-    "stereo": StereoTrial(),
-}
+
+def _all_trials() -> dict[str, Trial]:
+    """Each solver's folder lists its own, and so does a task that has kernels."""
+    trials: dict[str, Trial] = {}
+    for layer in solvers, tasks:
+        for folder in pkgutil.iter_modules(layer.__path__, f"{layer.__name__}."):
+            trials |= getattr(importlib.import_module(folder.name), "TRIALS", {})
+    return trials
+
+
+TRIALS = _all_trials()
 
 
 def add_command(commands: Any) -> None:
@@ -135,10 +114,10 @@ def _timed(solve: Callable[[str], Result], device: str) -> tuple[Result, str]:
     return result, f"{time.perf_counter() - started:.3f} s for {result.iterations} iterations"
 
 
-def _compare(gpu: Gpu, trial: devices.Trial, size: int) -> str:
-    devices.self_check(gpu, trial)  # also compiles, which is not to be timed
-    solve = trial.prepare(size)
+def _compare(gpu: Gpu, trial: Trial, size: int) -> str:
+    self_test.self_check(gpu, trial)  # also compiles, which is not to be timed
+    solve = partial(trial.solve, trial.arguments(size))
     (on_cpu, cpu_time), (on_gpu, gpu_time) = _timed(solve, "cpu"), _timed(solve, gpu.name)
-    if verdict := devices.disagreement(on_cpu, on_gpu):
+    if verdict := self_test.disagreement(on_cpu, on_gpu):
         raise RuntimeError(verdict)
     return f"agrees; {gpu_time}, on the CPU {cpu_time}"

@@ -15,8 +15,7 @@ from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays
 from liftcore.operators import sampling
-from liftcore.tasks.restoration import degradations as restore
-from liftcore.tasks.restoration import priors
+from liftcore.tasks.restoration import degradations, priors
 
 WIDEST_GAUSSIAN = 100
 
@@ -45,7 +44,7 @@ def add_command(commands: Any) -> None:
     add = parser.add_argument
     add("--weight", type=float, help="more is smoother (default: from the noise)")
     add("--fit", choices=priors.FITS, default="quadratic", help="linear is for impulses")
-    add("--boundary", choices=restore.BOUNDARIES, default="unknown", help="what lay beyond")
+    add("--boundary", choices=degradations.BOUNDARIES, default="unknown", help="what lay beyond")
 
     add = task("zoom", "enlarge an image", "--factor 4 ", _zoom, convex).add_argument
     add("--factor", type=int, required=True, metavar="N", help="along each axis")
@@ -82,7 +81,7 @@ def _inpaint(arguments: argparse.Namespace) -> int:
         mask = path and inputs.read_beside(path, arguments.image, image.grid)
         return {"mask": mask, "spacing": inputs.spacing_of(arguments, image)}
 
-    return _restore(arguments, restore.inpaint, options, mask=arguments.mask)
+    return _restore(arguments, degradations.inpaint, options, mask=arguments.mask)
 
 
 def _gaussian(deviation: float, grid: tuple[int, ...]) -> NDArray[np.float64]:
@@ -113,12 +112,14 @@ def _deblur(arguments: argparse.Namespace) -> int:
             n: getattr(arguments, n) for n in ("weight", "fit", "boundary")
         }
 
-    return _restore(arguments, restore.deblur, options, kernel=arguments.kernel)
+    return _restore(arguments, degradations.deblur, options, kernel=arguments.kernel)
 
 
 def _zoom(arguments: argparse.Namespace) -> int:
     return _restore(
-        arguments, restore.zoom, lambda _: {"factor": arguments.factor, "method": arguments.method}
+        arguments,
+        degradations.zoom,
+        lambda _: {"factor": arguments.factor, "method": arguments.method},
     )
 
 
@@ -127,4 +128,4 @@ def _dequantize(arguments: argparse.Namespace) -> int:
         spacing = inputs.spacing_of(arguments, image)
         return {"step": arguments.step, "weight": arguments.weight, "spacing": spacing}
 
-    return _restore(arguments, restore.dequantize, options)
+    return _restore(arguments, degradations.dequantize, options)

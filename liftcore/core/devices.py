@@ -1,37 +1,27 @@
-"""Turns a `device` argument into a GPU, or into None for the CPU."""
+"""Turns the `device` and `threads` arguments into a device that has room for the problem."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-import numpy as np
-
+from liftcore.core import checks, self_test
 from liftcore.core.loop import warn_caller
-from liftcore.core.result import Result
+from liftcore.core.memory import require_node_memory
+from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
+from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.cuda import discovery
+from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import Gpu, open_gpu
+from liftcore.runtime.device import Device
 from liftcore.runtime.mpi.ranks import Ranks
 
 # The CPU is done with fewer cells than this before CUDA has even started.
 FEWEST_GPU_CELLS = 2**20
-
-SELF_CHECK_SIZE = 21
-
-
-class Trial(Protocol):
-    """A made-up problem that exercises one solver's kernels. Equal trials are checked only once."""
-
-    def prepare(self, size: int) -> Callable[[str], Result]:
-        """Make a problem about `size` pixels across, and return what solves it on a device."""
-
-
-class Closable(Protocol):
-    def close(self) -> None: ...
 
 
 class Demand(NamedTuple):
@@ -42,36 +32,6 @@ class Demand(NamedTuple):
     bytes: int
     trial: Trial
     home: int | None = None  # the device that holds the input
-
-
-_verdicts: dict[tuple[Gpu, Trial], str | None] = {}
-
-
-def disagreement(cpu: Result, gpu: Result) -> str | None:
-    """Say what is wrong with a GPU's answer to a trial, if anything."""
-    if gpu.status != "converged":
-        return f"it ended with status {gpu.status!r}"
-    lows = [result.lower_bound or 0 for result in (cpu, gpu)]
-    highs = [
-        result.relaxed_energy
-        if result.relaxed_energy is not None and result.relaxed_bound == result.lower_bound
-        else result.energy
-        for result in (cpu, gpu)
-    ]
-    # Both enclose one optimum. The slack is for costs that each device rounds in its own way.
-    if not all(low <= high + 1e-6 * abs(high) for low in lows for high in highs):
-        return "it put the optimum in [{1}, {3}], and the CPU in [{0}, {2}]".format(*lows, *highs)
-    near = min(1, float(np.ptp(cpu.solution)) / 2)
-    alike = float(np.mean(np.abs(gpu.solution - cpu.solution) <= near))
-    return None if alike >= 0.9 else f"only {alike:.0%} of its answer is like the CPU's"
-
-
-def self_check(gpu: Gpu, trial: Trial) -> None:
-    if (gpu, trial) not in _verdicts:
-        solve = trial.prepare(SELF_CHECK_SIZE)
-        _verdicts[gpu, trial] = disagreement(solve("cpu"), solve(gpu.name))
-    if verdict := _verdicts[gpu, trial]:
-        raise RuntimeError(f"{gpu.name} failed its self-check: {verdict}")
 
 
 class _Assigned(str):
@@ -100,16 +60,22 @@ def select_gpu(device: str, demand: Demand) -> Gpu | None:
     try:
         gpu = open_gpu(index)
         gpu.require_memory(demand.bytes, demand.what, "it does not fit")
-        self_check(gpu, demand.trial)
+        self_test.self_check(gpu, demand.trial)
     except (RuntimeError, MemoryError) as error:
         warn_caller(f"using the CPU, because {error}; device='cpu' silences this", RuntimeWarning)
         return None
     return gpu
 
 
+def select_threads(threads: object) -> int:
+    """Return the thread count for a `threads` argument. More than the cores would only wait."""
+    cores = machine.usable_cores()
+    return cores if threads is None else min(checks.integer("threads", threads, least=1), cores)
+
+
 def share(ranks: Ranks | None, device: str, threads: int | None) -> tuple[str, int]:
     """Return the device and the threads. Ranks on one machine share its cores and its GPUs."""
-    device, count = check_device(device), machine.select_threads(threads)
+    device, count = check_device(device), select_threads(threads)
     if ranks is None:
         return device, count
     number, neighbours = ranks.on_node.index(ranks.rank), len(ranks.on_node)
@@ -128,26 +94,23 @@ def fitting_gpu(device: str, demand: Demand, advice: str) -> Gpu | None:
     return gpu
 
 
-def placed(
-    device: str, demand: Demand, on_host: int, advice: str, ranks: Ranks | None = None
-) -> Gpu | None:
-    """Likewise, and check the host too. `on_host` is in further bytes."""
+def as_device(gpu: Gpu | None, threads: int) -> Device:
+    return Cpu(threads) if gpu is None else Cuda(gpu, threads)
+
+
+def open_device(
+    device: str, threads: int, demand: Demand, on_host: int, advice: str, ranks: Ranks | None = None
+) -> Device:
+    """Check the host's memory, and choose the device. `on_host` is in bytes beyond the demand."""
     require_node_memory(ranks, on_host + demand.bytes, demand.what, advice)
-    return fitting_gpu(device, demand, advice)
-
-
-def require_node_memory(ranks: Ranks | None, needed: int, what: str, advice: str) -> None:
-    """Ranks on one machine ask at the same time, and would each find the same bytes free."""
-    if ranks is not None:
-        needed, what = ranks.node_total(needed), f"{what}, with the other ranks here,"
-    machine.require_memory(needed, what, advice)
+    return as_device(fitting_gpu(device, demand, advice), threads)
 
 
 @contextmanager
-def freed_on_error(arena: Closable) -> Iterator[None]:
+def freed_on_error(device: Device) -> Iterator[None]:
     """A traceback would keep the device's memory."""
     try:
         yield
     except BaseException:
-        arena.close()
+        device.close()
         raise

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -10,13 +11,19 @@ from numpy.typing import NDArray
 
 from liftcore.core import checks
 from liftcore.core.regularizers import Regularizer, strength_of
-from liftcore.runtime.cuda.foreign import ForeignArray, foreign_array, on_host
+from liftcore.runtime.buffers import on_host
+from liftcore.runtime.cuda.foreign import ForeignArray, foreign_array
 
 Shape = tuple[int, ...]
 ChannelAxis = int | Literal["auto"] | None
 
 # Keeps the integer range of message passing useful.
 MOST_LABELS = 2**20
+
+
+def long_axes(grid: Sequence[int]) -> list[int]:
+    """Return the axes along which there are differences, as x, y and z; at least one."""
+    return [axis for axis in reversed(range(len(grid))) if grid[axis] > 1] or [0]
 
 
 def cost_volume(cost: object) -> NDArray[Any] | ForeignArray:
@@ -76,6 +83,11 @@ def sample(array: NDArray[Any], count: int = 4096, whole_axes: int = 0) -> NDArr
     grid = array.shape[: array.ndim - whole_axes]
     places = np.random.default_rng(0).integers(math.prod(grid), size=count)
     return np.asarray(array[np.unravel_index(places, grid)])
+
+
+def seems_holed(array: NDArray[Any]) -> bool:
+    """Tell from a sample whether it has NaN, for an estimate of memory."""
+    return bool(np.isnan(sample(array)).any())
 
 
 def channel_axis(shape: Shape, axis: object) -> int | None:

@@ -113,7 +113,7 @@ class Solver(ABC, Generic[Kind]):
     def __init__(self, device: str, started: float, ranks: Ranks | None = None) -> None:
         self._ranks = ranks
         self.result: Kind | None = None
-        self._device = device
+        self._device_name = device
         self._iterations = 0
         self._seconds = time.perf_counter() - started
         self._seconds_per_iteration = math.inf
@@ -277,6 +277,6 @@ class Solver(ABC, Generic[Kind]):
             status=status,
             iterations=self._iterations,
             seconds=time.perf_counter() - self._clock_origin,
-            device=self._device,
+            device=self._device_name,
             history=tuple(self._history),
         )

@@ -1,15 +1,17 @@
-"""The step sizes of the primal-dual method, which it finds by itself. All is in working units."""
+"""The step sizes of the primal-dual hybrid gradient method (PDHG), which it finds by itself.
+
+All is in working units. A row of steps is a PdhgStep: see csrc/common/pdhg_step.hpp.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.operators.base import Array
-from liftcore.solvers.primal_dual.buffers import RestorationProblem
-from liftcore.solvers.primal_dual.structs import Fit
+Array = NDArray[Any]
 
 # These were measured on denoising, inpainting, deblurring, zooming and tomography.
 FIRST_RATIO, BIAS, RELAXATION = 0.03, 0.5, 1.8
@@ -124,24 +126,3 @@ def _distance(a: Array, b: Array) -> float:
 
 def _towards(value: float, wanted: float, least: float, most: float) -> float:
     return min(max(value * math.sqrt(min(max(wanted / value, 1e-2), 1e2)), least), most)
-
-
-def _stencil(problem: RestorationProblem, power: int) -> float:
-    lengths = problem.shape[:0:-1]
-    pairs = zip(problem.inverse_spacing, lengths, strict=False)
-    return max(sum(reach**power for reach, length in pairs if length > 1), 1.0)
-
-
-def steps_for(problem: RestorationProblem, gain: float) -> AcceleratedSteps | BalancedSteps:
-    if problem.fit is Fit.SQUARES and problem.second_weight is None:
-        assert problem.confidence is not None
-        least, most = float(problem.confidence.min()), float(problem.confidence.max())
-        if least > 0.01 * most:
-            largest = max(1e-30, *(float(weight.max()) for weight in problem.weights))
-            norm = 4 * _stencil(problem, 2)
-            return AcceleratedSteps(norm, max(least, 1e-20), problem.epsilon / largest)
-    pull = 1.0
-    if problem.confidence is not None and problem.limits is None:
-        pull = float(problem.confidence.max()) * max(problem.shape)
-    slopes = problem.second_weight is not None
-    return BalancedSteps(2 * _stencil(problem, 1), len(problem.weights), pull, gain, slopes)

@@ -1,4 +1,4 @@
-"""Lays a user's grid out as (z, y, x) for the solvers on a row grid, and chooses their device."""
+"""Lays a user's grid out as (z, y, x), for the solvers that work along its rows."""
 
 from __future__ import annotations
 
@@ -7,14 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import checks, devices, grid_inputs
-from liftcore.core.rows import RowKernels
-from liftcore.runtime.cpu.rows import CpuRows
-from liftcore.runtime.cuda.rows import CudaRows
-from liftcore.runtime.mpi.ranks import Ranks
-from liftcore.solvers.labelling.problem import long_axes
-
-ADVICE = "use a smaller grid"
+from liftcore.core import checks, grid_inputs
+from liftcore.core.grid_inputs import long_axes
 
 
 class RowLayout:
@@ -36,10 +30,3 @@ class RowLayout:
                 f"{name} must be a number or have the grid's shape {self.grid}, got {array.shape}"
             )
         return array.astype(np.float64).reshape(self.shape if array.ndim else (1, 1, 1))
-
-
-def row_kernels(
-    device: str, threads: int, demand: devices.Demand, on_host: int, ranks: Ranks | None = None
-) -> RowKernels:
-    gpu = devices.placed(device, demand, on_host, ADVICE, ranks)
-    return CpuRows(threads) if gpu is None else CudaRows(gpu)

@@ -2,44 +2,28 @@
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from ctypes import c_double, c_int, c_int64, c_void_p
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from liftcore.runtime.buffers import Buffer, Kernels, fields
-from liftcore.solvers.primal_dual.buffers import pitch_of
+from liftcore.runtime.arguments import Argument, struct_type
+from liftcore.runtime.buffers import Buffer, on_host, opened
+from liftcore.runtime.cuda.device import WARP, striding_warps
+from liftcore.runtime.device import Device, Kernels
+
+RowGrid = struct_type("common/rows.hpp", "RowGrid")
 
 ROW_SUMS = 8
 
-
-class RowGrid(ctypes.Structure):
-    _fields_ = (
-        *fields(c_int, "axes real_bytes"),
-        ("shape", c_int64 * 3),
-        ("pitch", c_int64),
-        ("inverse_spacing", c_double * 3),
-        ("inside", c_void_p),
-        ("scratch_size", c_int64),
-        *fields(c_void_p, "scratch sums"),
-    )
+ADVICE = "use a smaller grid"
 
 
-class Pass(NamedTuple):
-    number: int  # on the CPU
-    kernels: tuple[str, ...]  # on a GPU
-
-
-class RowKernels(Kernels, Protocol):
-    def prepare(self, grid: RowGrid) -> int:
-        """Set the scratch memory. Return how many sets of sums a pass writes."""
-
-    def run(self, problem: Any, which: Pass, count: int = 1) -> None:
-        """`problem` is a struct that starts with its `grid`."""
+def pitch_of(width: int, lanes: int) -> int:
+    """A gap that no lane writes keeps the rows' ends apart."""
+    return width + -width % lanes + lanes
 
 
 def stored_rows(shape: Sequence[int], axes: int) -> int:
@@ -56,23 +40,32 @@ def plane_size(shape: Sequence[int]) -> int:
 
 
 class Rows:
-    """Allocates arrays on one grid, and shows them as (plane, z, y, x)."""
+    """Allocates arrays on one grid, shows them as (plane, z, y, x), and launches passes over it."""
 
     def __init__(
-        self, kernels: RowKernels, shape: tuple[int, ...], axes: int, scratch_size: int = 0
+        self, device: Device, shape: tuple[int, ...], axes: int, scratch_size: int = 0
     ) -> None:
-        self.kernels, self.shape, self._pitch = kernels, shape, pitch_of(shape[2], kernels.lanes)
-        self.grid = RowGrid(axes, 4, shape[::-1], self._pitch, scratch_size=scratch_size)
-        self._sums = kernels.arena.zeros((kernels.prepare(self.grid), ROW_SUMS), np.float64)
-        self.grid.sums = self._sums.pointer
+        self.device, self.shape, self.axes = device, shape, axes
+        self.pitch = pitch_of(shape[2], device.lanes)
+        self.grid = RowGrid(
+            axes=axes, real_bytes=4, shape=shape[::-1], pitch=self.pitch, scratch_size=scratch_size
+        )
+        self._workers = shape[0] * shape[1]  # rows on the CPU, and warps on a GPU
+        if device.on_gpu:
+            runs = self._workers * -(-shape[2] // WARP)
+            self._workers = striding_warps(runs, 8 * WARP * scratch_size + 1)
+            self.grid.scratch = device.zeros(self._workers * WARP * scratch_size, np.float64)
+        self.grid.sums = self._sums = device.zeros((self._workers, ROW_SUMS), np.float64)
 
     def connect(self, inside: NDArray[np.bool_] | bool, inverse_spacing: Sequence[float]) -> None:
-        self._inside = self.filled([inside], np.float32)
-        self.grid.inside, self.grid.inverse_spacing = self._inside.pointer, tuple(inverse_spacing)
+        self.grid.inside = self.filled([inside], np.float32)
+        self.grid.inverse_spacing = inverse_spacing
+
+    def launch(self, kernels: Kernels, name: str, *arguments: Argument) -> None:
+        kernels.launch(name, *arguments, threads=WARP * self._workers)
 
     def zeros(self, planes: int, dtype: DTypeLike) -> Buffer:
-        rows = stored_rows(self.shape, self.grid.axes)
-        return self.kernels.arena.zeros((rows, planes, self._pitch), dtype)
+        return self.device.zeros((stored_rows(self.shape, self.axes), planes, self.pitch), dtype)
 
     def filled(self, planes: Sequence[Any] | NDArray[Any], dtype: DTypeLike) -> Buffer:
         buffer = self.zeros(len(planes), dtype)
@@ -83,7 +76,7 @@ class Rows:
 
     def _view(self, stored: NDArray[Any]) -> NDArray[Any]:
         depth, height, width = self.shape
-        first = 2 + (self.grid.axes == 3) * (height + 1)
+        first = 2 + (self.axes == 3) * (height + 1)
         slices = stored[first : first + depth * (height + 1)].reshape(
             depth, height + 1, *stored.shape[1:]
         )
@@ -91,14 +84,14 @@ class Rows:
 
     def peek(self, buffer: Buffer) -> NDArray[Any]:
         """The next pass may change what this returns."""
-        return self._view(buffer.peek())
+        return self._view(on_host(buffer))
 
     @contextmanager
     def opened(self, buffer: Buffer) -> Iterator[NDArray[Any]]:
-        with buffer.opened() as stored:
+        with opened(buffer) as stored:
             yield self._view(stored)
 
     def sums(self) -> list[float]:
         """Of the last pass that adds up. The last one is a maximum."""
-        parts = np.ascontiguousarray(self._sums.peek().T)  # NumPy adds along rows pairwise
+        parts = np.ascontiguousarray(on_host(self._sums).T)  # NumPy adds along rows pairwise
         return [*parts[:-1].sum(1).tolist(), float(parts[-1].max())]

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import TiffImagePlugin as tags
-from PIL import UnidentifiedImageError
+from PIL import TiffImagePlugin as tags, UnidentifiedImageError
 
 from liftcore.io import pillow_pages
 from liftcore.io.complaints import complaints, unlogged

@@ -1,13 +1,30 @@
-"""Decimated copies of two meshes."""
+"""Decimated copies of meshes: see csrc/meshes/decimate.cpp."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from liftcore.meshes.descriptors import Pair
+import numpy as np
+
 from liftcore.meshes.repair import Mended
-from liftcore.meshes.surface import Indices
-from liftcore.solvers.shape_matching.cpu import decimated
+from liftcore.meshes.similarity import Pair
+from liftcore.meshes.surface import Indices, Surface
+from liftcore.runtime.cpu import Cpu
+
+
+def decimated(surface: Surface, faces: int) -> tuple[Surface, Indices, Indices]:
+    """Return a coarser surface, the vertices that it keeps, and each vertex's coarse one."""
+    corners, joined = surface.faces.astype(np.int32, order="C"), np.empty(len(surface.points), "i4")
+    points, kernels = np.ascontiguousarray(surface.points, float), Cpu(1).kernels("meshes/decimate")
+    kernels.launch("decimate", points, len(points), corners, len(corners), faces, joined)
+    while not np.array_equal(joined[joined], joined):
+        joined = joined[joined]
+    kept, owner = np.unique(joined, return_inverse=True)
+    return (
+        Surface(surface.points[kept], owner[corners[corners[:, 0] >= 0]]),
+        kept.astype(np.intp),
+        owner,
+    )
 
 
 class Level(NamedTuple):

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from liftcore.meshes import descriptors as likeness
-from liftcore.meshes.descriptors import Maps, Pair
+from liftcore.meshes import similarity
 from liftcore.meshes.intrinsic import Samples, squared_distances
+from liftcore.meshes.similarity import Maps, Pair
 from liftcore.meshes.surface import Points
 
 # Enough for the functions that the search compares.
@@ -45,7 +45,7 @@ class _Search:
             for samples in pair
         )
         self._pair, self._extra = (own, other), np.minimum(extra, 1e6).astype(np.float32)
-        self._deadline, self.detail = deadline, min(SCORED_DETAIL, likeness.finest_detail(pair))
+        self._deadline, self.detail = deadline, min(SCORED_DETAIL, similarity.finest_detail(pair))
         self.guesses: list[Guess] = []  # the best first
         self._parents: list[Guess] = []
         self._consider(squared_distances(own.descriptors, other.descriptors), min(6, self.detail))
@@ -53,21 +53,23 @@ class _Search:
     def _consider(self, costs: Points, first: int) -> None:
         last, (own, other) = self.detail, self._pair
         details = sorted({first, (3 * first + last) // 4, (first + last) // 2, last})
-        costs = likeness.sharpened(self._pair, costs + self._extra, [*details, last], self._extra)
+        costs = similarity.sharpened(self._pair, costs + self._extra, [*details, last], self._extra)
         score = float(own.areas @ costs.min(1) + other.areas @ costs.min(0))
-        self.guesses.append(Guess(score, likeness.nearest(costs)))
+        self.guesses.append(Guess(score, similarity.nearest(costs)))
         self.guesses.sort(key=lambda guess: guess.score)
 
     def _consider_functions(self, functions: list[Any], first: int) -> None:
         if time.perf_counter() < self._deadline and self.guesses[0].score > 1e-3:
             narrow = [part.astype(np.float32) for part in functions]
-            self._consider(likeness.unlikeness(*likeness.features(self._pair, narrow)), first)
+            self._consider(similarity.unlikeness(*similarity.features(self._pair, narrow)), first)
 
     def align_randomly(self, detail: int, starts: int) -> None:
         rng, detail = np.random.default_rng(0), min(detail, self.detail)
         own, other = (samples.eigenvalues[1:detail] for samples in self._pair)
         closeness = np.exp(-np.square(np.log(own[:, None] / other) / 0.3))
-        plain = np.eye(detail)[:, 1:] * likeness.function_weights(self._pair, detail) * math.sqrt(2)
+        plain = (
+            np.eye(detail)[:, 1:] * similarity.function_weights(self._pair, detail) * math.sqrt(2)
+        )
         for _ in range(starts):
             left, _, right = np.linalg.svd(rng.normal(size=closeness.shape) * closeness)
             self._consider_functions([np.r_[plain[:1], left @ right @ plain[1:]], plain], detail)
@@ -82,7 +84,7 @@ class _Search:
         for guess in list(self.guesses):
             if len(self._parents) < limit and self._is_new(guess):
                 self._parents.append(guess)
-                functions = likeness.transfers(self._pair, guess.maps, detail)
+                functions = similarity.transfers(self._pair, guess.maps, detail)
                 for side, function in np.ndindex(2, detail - 1):
                     reflected = [part.copy() for part in functions]
                     reflected[side][function + 1] *= -1
@@ -96,8 +98,8 @@ def first_guess(pair: Pair, extra: Any = 0, deadline: float = math.inf) -> Maps:
         search.align_randomly(detail, starts)
     for _ in range(GENERATIONS):
         search.reflect_the_best()
-    maps, last = search.guesses[0].maps, likeness.finest_detail(pair)
+    maps, last = search.guesses[0].maps, similarity.finest_detail(pair)
     for detail in np.linspace(search.detail, last, 4).astype(int):
-        compared = likeness.features(pair, likeness.transfers(pair, maps, detail))
-        maps = likeness.nearest(likeness.unlikeness(*compared) + extra)
+        compared = similarity.features(pair, similarity.transfers(pair, maps, detail))
+        maps = similarity.nearest(similarity.unlikeness(*compared) + extra)
     return maps

@@ -1,4 +1,4 @@
-"""Restoration on the CPU: see backends.restoration_structs.RestorationKernels."""
+"""Direct correlation with a small kernel: see csrc/operators/filter.cpp."""
 
 from __future__ import annotations
 
@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime.buffers import HostKernels
-from liftcore.runtime.cpu import load_kernels
-from liftcore.solvers.primal_dual.structs import Diffusion, DiffusionPass, Restoration
+from liftcore.runtime.cpu import Cpu
 
 
 def corner(values: NDArray[Any], lengths: Iterable[int]) -> NDArray[Any]:
@@ -25,25 +23,7 @@ def correlated(values: NDArray[Any], taps: NDArray[np.float64], threads: int) ->
     grid, out = values.shape[-taps.ndim :], np.empty_like(values)
     offsets = np.ravel_multi_index(places, grid).astype(np.int64)
     count = values.size - int(np.ravel_multi_index(np.subtract(taps.shape, 1), grid))
-    load_kernels().filtered(values, offsets, taps[places].astype(values.dtype), out, count, threads)
+    weights = taps[places].astype(values.dtype)
+    kernels = Cpu(threads).kernels("operators/filter")
+    kernels.launch("filter_flat", values, out, count, offsets, weights, len(offsets), out.itemsize)
     return corner(out, np.subtract(grid, taps.shape) + 1)
-
-
-class CpuRestoration(HostKernels):
-    def prepare(self, problem: Restoration) -> int:
-        return int(problem.shape[1] * problem.shape[2])
-
-    def step(self, problem: Restoration, steps: NDArray[np.float64]) -> None:
-        self._kernels.RestorationCall(self._threads, problem).step(steps)
-
-    def propose(self, problem: Restoration, size: float) -> None:
-        self._kernels.RestorationCall(self._threads, problem).propose(size)
-
-    def certify(self, problem: Restoration) -> None:
-        self._kernels.RestorationCall(self._threads, problem).certify()
-
-    def diffusion_sums(self, length: int) -> int:
-        return 1
-
-    def diffuse(self, system: Diffusion, which: DiffusionPass, factor: float) -> None:
-        self._kernels.diffusion(system, which, factor, self._threads)

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks, devices, grid_inputs
+from liftcore.core.memory import MemoryNeed
 from liftcore.core.row_layout import RowLayout
-from liftcore.operators import Mask, Operator
-from liftcore.operators.base import Array, grid_shape
-from liftcore.operators.filters import CpuRestoration
+from liftcore.core.self_test import Trial
+from liftcore.operators.base import Array, Operator, grid_shape
 from liftcore.operators.matrices import Matrix, user_matrix
-from liftcore.solvers.primal_dual.cuda import CudaRestoration
-from liftcore.solvers.primal_dual.structs import RestorationKernels
+from liftcore.operators.sampling import Mask
+from liftcore.runtime.device import Device
 
 # What a step through an operator holds, for a real value of the data.
 OPERATOR_BYTES = 76
@@ -32,6 +32,42 @@ def _channel_axis(data: Array, axis: object, operator: object) -> int | None:
         if operator is not None:
             return -1 if data.ndim > 1 and rows == math.prod(data.shape[:-1]) != data.size else None
     return grid_inputs.channel_axis(data.shape, axis)
+
+
+class Sizes(NamedTuple):
+    """All that the memory of a restoration depends on, besides the solver's options."""
+
+    shape: tuple[int, ...]  # of the image's planes (channel, z, y, x)
+    axes: int  # without those of length one
+    data_values: int
+    operator_bytes: int  # 0 for a fit at each pixel
+    uneven_trust: bool  # whether the confidence varies, or values are missing
+
+    @classmethod
+    def of(
+        cls,
+        channels: int,
+        data_shape: tuple[int, ...],
+        operator: Operator | None,
+        uneven_trust: bool,
+    ) -> Sizes:
+        layout = RowLayout(data_shape if operator is None else operator.shape, None)
+        values, planes, operator_bytes = channels * math.prod(data_shape), channels, 0
+        if operator is not None:
+            planes *= 1 + operator._complex_image
+            operator_bytes = OPERATOR_BYTES * values * (1 + operator._complex_data)
+        return cls(
+            (planes, *layout.shape), len(layout.long_axes), values, operator_bytes, uneven_trust
+        )
+
+    @property
+    def values(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def data_bytes(self) -> int:
+        """Of a Measurement that is loaded."""
+        return 16 * self.data_values
 
 
 class Measurement:
@@ -79,27 +115,18 @@ class Measurement:
     def _channels_first(self, array: Array) -> Array:
         return array[None] if self._axis is None else np.moveaxis(array, self._axis, 0)
 
-    def has_uneven_trust(self, confidence: object) -> bool:
-        """Tell it from a sample, for the estimate of the memory."""
+    def sizes(self, confidence: object) -> Sizes:
+        """Missing values are told from a sample."""
         masked = self._measured is not None and self.operator is None
         given = checks.real_array("confidence", 1 if confidence is None else confidence)
-        return masked or given.ndim > 0 or bool(np.isnan(grid_inputs.sample(self._view)).any())
+        uneven = masked or given.ndim > 0 or grid_inputs.seems_holed(self._view)
+        return Sizes.of(len(self._view), self._view.shape[1:], self.operator, uneven)
 
-    def operator_bytes(self) -> int:
-        if self.operator is None:
-            return 0
-        return OPERATOR_BYTES * self._view.size * (1 + self.operator._complex_data)
-
-    def place(
-        self, device: str, threads: int, on_device: int, on_host: int, trial: devices.Trial
-    ) -> RestorationKernels:
-        """Choose the back end, once memory is known to suffice. Sizes are in bytes."""
-        values = math.prod(self.shape)
-        on_host += 16 * self._view.size
+    def open_device(self, device: str, threads: int, need: MemoryNeed, trial: Trial) -> Device:
         # An operator runs on the host, and a GPU would only wait for it.
-        demand = devices.Demand(self.what, values * (self.operator is None), on_device, trial)
-        gpu = devices.placed(device, demand, on_host, ADVICE)
-        return CpuRestoration(threads) if gpu is None else CudaRestoration(gpu)
+        cells = math.prod(self.shape) * (self.operator is None)
+        demand = devices.Demand(self.what, cells, need.on_device, trial)
+        return devices.open_device(device, threads, demand, need.on_host, ADVICE)
 
     def load(self, confidence: object) -> None:
         """Copy the data. What is NaN, left out or not measured becomes 0, with no confidence."""

@@ -1,115 +1,98 @@
-"""Buffers that look alike on the CPU and on a GPU, for kernels that take structs of addresses."""
+"""The arrays that kernels work on: NumPy's on the CPU, and DeviceArrays on a GPU.
+
+Both have `shape`, `dtype`, `size`, `nbytes`, `reshape` and `view`. Both can be sliced along their
+first axis, and overwritten by ``buffer[:] = values``.
+"""
 
 from __future__ import annotations
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from liftcore.runtime import machine
-from liftcore.runtime.cpu import aligned_zeros, load_kernels
 
+class DeviceArray:
+    """A C-contiguous array in the memory of `gpu`. `owner` keeps that memory alive."""
 
-class Buffer(Protocol):
-    pointer: int
-    dtype: np.dtype[Any]
-    size: int
+    def __init__(
+        self, gpu: Any, pointer: int, shape: tuple[int, ...], dtype: DTypeLike, owner: object
+    ) -> None:
+        self.gpu, self.pointer, self.shape, self.dtype = gpu, pointer, shape, np.dtype(dtype)
+        self.size = math.prod(shape)
+        self.nbytes = self.size * self.dtype.itemsize
+        self._owner = owner
 
-    def part(self, first: int, end: int) -> Buffer:
-        """Return a view of these elements, counted flat."""
+    @property
+    def __cuda_array_interface__(self) -> dict[str, object]:
+        data = (self.pointer, False)
+        return {"version": 3, "shape": self.shape, "typestr": self.dtype.str, "data": data}
+
+    def reshape(self, *shape: int) -> DeviceArray:
+        whole = np.broadcast_to(0, self.size).reshape(shape).shape
+        return DeviceArray(self.gpu, self.pointer, whole, self.dtype, self)
+
+    def view(self, dtype: DTypeLike) -> DeviceArray:
+        """The view is flat."""
+        count = self.nbytes // np.dtype(dtype).itemsize
+        return DeviceArray(self.gpu, self.pointer, (count,), dtype, self)
+
+    def __getitem__(self, rows: slice) -> DeviceArray:
+        taken, row = range(self.shape[0])[rows], self.shape[1:]
+        assert taken.step == 1
+        pointer = self.pointer + taken.start * math.prod(row) * self.dtype.itemsize
+        return DeviceArray(self.gpu, pointer, (len(taken), *row), self.dtype, self)
+
+    def __setitem__(self, rows: slice, values: Buffer | int) -> None:
+        """Copy from either memory. The only number that it can be filled with is 0."""
+        part, gpu = self[rows], self.gpu
+        if isinstance(values, DeviceArray):
+            assert (values.size, values.dtype) == (part.size, part.dtype)
+            gpu.call(gpu.driver.memcpy_dtod, part.pointer, values.pointer, part.nbytes)
+        elif isinstance(values, np.ndarray):
+            packed = np.ascontiguousarray(values, self.dtype).reshape(part.size)
+            gpu.call(gpu.driver.memcpy_htod, part.pointer, packed)
+        else:
+            assert values == 0
+            gpu.call(gpu.driver.memset_d8, part.pointer, 0, part.nbytes)
 
     def download(self) -> NDArray[Any]:
-        """Return a copy."""
-
-    def peek(self) -> NDArray[Any]:
-        """Return the contents, to read before the next kernel runs."""
-
-    def opened(self) -> AbstractContextManager[NDArray[Any]]:
-        """Yield the contents, to change."""
-
-    def overwrite(self, host: NDArray[Any]) -> None: ...
+        host = np.empty(self.shape, self.dtype)
+        self.gpu.call(self.gpu.driver.memcpy_dtoh, host, self.pointer)
+        return host
 
 
-class Arena(Protocol):
-    def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> Buffer: ...
-
-    def upload(self, host: NDArray[Any]) -> Buffer:
-        """Kernels must not write to this: on the CPU it may be `host` itself."""
-
-    def close(self) -> None: ...
+Buffer = NDArray[Any] | DeviceArray
 
 
-class HostBuffer:
-    def __init__(self, array: NDArray[Any]) -> None:
-        self.array, self.pointer = array, array.ctypes.data
-        self.dtype, self.size = array.dtype, array.size
-
-    def part(self, first: int, end: int) -> HostBuffer:
-        return HostBuffer(self.array.reshape(-1)[first:end])
-
-    def download(self) -> NDArray[Any]:
-        return self.array.copy()
-
-    def peek(self) -> NDArray[Any]:
-        return self.array
-
-    def opened(self) -> AbstractContextManager[NDArray[Any]]:
-        return nullcontext(self.array)
-
-    def overwrite(self, host: NDArray[Any]) -> None:
-        self.array[...] = host.reshape(self.array.shape)
+class Downloadable(Protocol):
+    def download(self) -> NDArray[Any]: ...
 
 
-class HostArena:
-    def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> HostBuffer:
-        count = shape if isinstance(shape, int) else math.prod(shape)
-        return HostBuffer(aligned_zeros(count, dtype).reshape(shape))
-
-    def upload(self, host: NDArray[Any]) -> HostBuffer:
-        return HostBuffer(np.require(host, requirements=["C", "A"]))
-
-    def close(self) -> None:
-        """Host buffers go with their last reference."""
+def address_of(buffer: Buffer) -> int:
+    if isinstance(buffer, DeviceArray):
+        return buffer.pointer
+    if not (buffer.flags.c_contiguous and buffer.flags.aligned):
+        raise ValueError("kernels take aligned C-contiguous arrays")
+    return buffer.ctypes.data
 
 
-class Kernels(Protocol):
-    """What each solver's kernels offer, on either device."""
-
-    device: str
-    arena: Arena
-    lanes: int
-
-    def require_memory(self, needed: int, what: str, advice: str) -> None: ...
+def on_host(buffer: NDArray[Any] | Downloadable) -> NDArray[Any]:
+    """Return the contents, to read before the next kernel runs."""
+    return buffer if isinstance(buffer, np.ndarray) else buffer.download()
 
 
-class HostKernels:
-    device = "cpu"
-    require_memory = staticmethod(machine.require_memory)
-
-    def __init__(self, threads: int) -> None:
-        self.arena: Arena = HostArena()
-        self._threads, self._kernels = threads, load_kernels()
-        self.lanes: int = self._kernels.LANES
+def host_copy(buffer: Buffer) -> NDArray[Any]:
+    return buffer.copy() if isinstance(buffer, np.ndarray) else buffer.download()
 
 
-class Constants:
-    """Puts arrays into an arena, keeps them alive, and returns their addresses."""
-
-    def __init__(self, arena: Arena) -> None:
-        self._arena = arena
-        self._kept: list[Buffer] = []
-
-    def __call__(self, array: NDArray[Any]) -> int:
-        return self.buffer(self._arena.upload(array)).pointer
-
-    def buffer(self, kept: Buffer) -> Buffer:
-        self._kept.append(kept)
-        return kept
-
-
-def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    """Return some members of a ctypes struct."""
-    return [(name, kind) for name in names.split()]
+@contextmanager
+def opened(buffer: Buffer) -> Iterator[NDArray[Any]]:
+    """Yield the contents, to change."""
+    host = on_host(buffer)
+    yield host
+    if host is not buffer:
+        buffer[:] = host

@@ -5,21 +5,16 @@ from __future__ import annotations
 import math
 import os
 import resource
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import cast
-
-from liftcore.core import checks
 
 PROC = Path("/proc")
 CGROUPS = Path("/sys/fs/cgroup")
 
 # Asking the system takes longer than solving a problem this small.
 NEGLIGIBLE_BYTES = 2**24
-
-_dry_run = ContextVar("dry_run", default=False)
 
 
 def _words(path: Path) -> list[str]:
@@ -55,12 +50,6 @@ def usable_cores() -> int:
     return max(cores, 1)
 
 
-def select_threads(threads: object) -> int:
-    """Return the thread count for a `threads` argument. More than the cores would only wait."""
-    cores = usable_cores()
-    return cores if threads is None else min(checks.integer("threads", threads, least=1), cores)
-
-
 def fft_threads(threads: int) -> AbstractContextManager[object]:
     """Let SciPy's transforms use these, in this thread."""
     from scipy import fft
@@ -88,31 +77,10 @@ def available_memory() -> int:
     return max(min(limits), 0)
 
 
-class _Estimate(Exception):
-    """Carries the bytes out of a dry run."""
-
-
 def require_memory(needed: int, what: str, advice: str) -> None:
     """Raise MemoryError, before anything is allocated, unless `needed` bytes are available."""
-    if _dry_run.get():
-        raise _Estimate(needed)
     if needed > NEGLIGIBLE_BYTES and needed > (available := available_memory()):
         raise MemoryError(
             f"{what} needs {needed:,} bytes ({needed / 1e9:.3g} GB) of memory, "
             f"but {available / 1e9:.3g} GB are available: {advice}"
         )
-
-
-def estimated_bytes(start: Callable[[], object]) -> int:
-    """Run a solver or a task up to its memory check, and return what it asks for.
-
-    Each makes that check before it copies anything, so broadcast arrays can stand for its input.
-    """
-    token = _dry_run.set(True)
-    try:
-        start()
-    except _Estimate as estimate:
-        return int(estimate.args[0])
-    finally:
-        _dry_run.reset(token)
-    raise AssertionError("it did not check the memory")

@@ -1,1 +1,1 @@
-"""One small class for each solver, over one shared solve loop."""
+"""One folder for each method, named like its folders in csrc and tests."""

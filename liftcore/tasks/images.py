@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from liftcore.core import checks
 
+Planes = NDArray[np.float32]  # (3, height, width)
+
 
 def image_channels(name: str, image: object) -> NDArray[Any]:
     """Return a view (height, width, 1 or 3). An alpha channel is left out."""

@@ -9,13 +9,9 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import numpy as np
-
 from liftcore.core import devices
 from liftcore.core.loop import SolveOptions, Solver, StopCheck
-from liftcore.core.regularizers import TV
 from liftcore.core.result import Result
-from liftcore.runtime import machine
 from liftcore.runtime.mpi.ranks import Ranks
 
 AnyResult = TypeVar("AnyResult", bound=Result)
@@ -88,13 +84,15 @@ class Job:
 
 
 def labelling_bytes(
-    kind: Callable[..., object], grid: tuple[int, ...], labels: int, device: str
+    peak_bytes: Callable[[tuple[int, ...], int], int],
+    grid: tuple[int, ...],
+    labels: int,
+    device: str,
 ) -> int:
-    """Return the host's peak for float32 costs, those included, under anisotropic TV."""
-    cost = np.broadcast_to(np.float32(0), (*grid, labels))
+    """Return the host's peak for float32 costs, those included, from a solver's on the CPU."""
     if device.startswith("cuda"):  # the solver checks its GPU, and little else stays here
-        return cost.nbytes
-    return machine.estimated_bytes(lambda: kind(cost, TV(1, isotropic=False), device="cpu"))
+        return 4 * math.prod(grid) * labels
+    return peak_bytes(grid, labels)
 
 
 def joined(parts: Sequence[Result]) -> Result:

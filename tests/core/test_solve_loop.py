@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.core import loop
+from liftcore.core import devices, loop
 from liftcore.runtime import machine
 from tests.labelling.oracles import random_case
 
@@ -160,6 +160,6 @@ def test_threads_follow_the_affinity():
     everywhere = os.sched_getaffinity(0)
     try:
         os.sched_setaffinity(0, {min(everywhere)})
-        assert machine.select_threads(None) == machine.select_threads(8) == 1
+        assert devices.select_threads(None) == devices.select_threads(8) == 1
     finally:
         os.sched_setaffinity(0, everywhere)

@@ -12,8 +12,7 @@ from liftcore.io import flows
 from liftcore.io.files import FileError
 from liftcore.solvers.vector_lifting.cpu import tabulate
 from liftcore.tasks import images
-from liftcore.tasks.flow import cost as flow_cost
-from liftcore.tasks.flow import task as flow
+from liftcore.tasks.flow import cost as flow_cost, task as flow
 
 
 def test_a_repetitive_pattern_is_recovered_exactly():

@@ -1,10 +1,24 @@
 """Puts the first-order relaxations' buffers into the hands of tests."""
 
+import enum
+
 import numpy as np
 
 import liftcore as lc
-from liftcore.solvers.labelling.relaxed_problem import Model
+from liftcore.runtime.buffers import on_host
+from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.lifting import convex_relaxation
 from liftcore.solvers.lifting.convex_relaxation import ConvexRelaxation
+from liftcore.solvers.max_flow import models as flows
+from liftcore.solvers.sublabel import models as sublabels
+
+
+class Model(enum.Enum):
+    CONVEX = convex_relaxation.CONVEX
+    LAYERED_FLOW = flows.LAYERED_FLOW
+    TWO_LABEL_FLOW = flows.TWO_LABEL_FLOW
+    SAMPLED_SUBLABELS = sublabels.SAMPLED_SUBLABELS
+    QUADRATIC_SUBLABELS = sublabels.QUADRATIC_SUBLABELS
 
 
 def relaxation_of(case, model, device):
@@ -19,7 +33,7 @@ def relaxation_of(case, model, device):
 
 
 def started_cells(solver, relaxation, real_bytes):
-    cells = solver._backend.cells(relaxation.source, real_bytes)
+    cells = CellBuffers(solver._backend, relaxation.source, real_bytes)
     cells.start(relaxation._start())
     return cells
 
@@ -27,7 +41,7 @@ def started_cells(solver, relaxation, real_bytes):
 def by_pixel(solver, cells):
     """A copy of the state, as (pixel, slot)."""
     layout = cells.layout
-    tiles = solver._backend.download(cells.data).reshape(layout.shape)
+    tiles = on_host(cells.data).reshape(layout.shape)
     rows = np.moveaxis(tiles, 2, 3).reshape(layout.rows, -1, layout.slots)
     return rows[:, : layout.width].reshape(-1, layout.slots).copy()
 

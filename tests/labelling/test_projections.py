@@ -7,9 +7,8 @@ import cvxpy
 import numpy as np
 import pytest
 
-from liftcore.solvers.labelling.relaxed_problem import Model
-from tests.labelling import iterate_states as cell_states
-from tests.labelling import oracles
+from tests.labelling import iterate_states, oracles
+from tests.labelling.iterate_states import Model
 from tests.lifting.convex_oracles import KINDS, convex_case
 from tests.sublabel.oracles import sublabel_case
 
@@ -21,14 +20,14 @@ pytestmark = pytest.mark.parametrize("real_bytes", [4, 8])
 
 def project(case, model, real_bytes, slots):
     """Returns the state with random numbers in `slots`, and what one step makes of those."""
-    solver, relaxation = cell_states.relaxation_of(case, model, "cpu")
-    cells = cell_states.started_cells(solver, relaxation, real_bytes)
-    before = cell_states.by_pixel(solver, cells).astype(float)
+    solver, relaxation = iterate_states.relaxation_of(case, model, "cpu")
+    cells = iterate_states.started_cells(solver, relaxation, real_bytes)
+    before = iterate_states.by_pixel(solver, cells).astype(float)
     rng = np.random.default_rng(0)
     before[:, slots] = rng.normal(size=(PIXELS, len(slots))) * rng.choice([0.3, 3], (PIXELS, 1))
-    cell_states.set_by_pixel(cells, before)
+    iterate_states.set_by_pixel(cells, before)
     cells.run(1, 1, 1e-12, 1)
-    return before, cell_states.by_pixel(solver, cells)[:, slots], cells.source
+    return before, iterate_states.by_pixel(solver, cells)[:, slots], cells.source
 
 
 def nearest(points, constraints):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression
 
-from liftcore.runtime.cuda.foreign import on_host
+from liftcore.runtime.buffers import on_host
 from tests.labelling.oracles import random_case
 
 
@@ -117,7 +117,7 @@ class Surfaces:
 
 def placed(solver, labelling):
     indices = np.array(labelling, np.int32).ravel()
-    return indices if solver._backend.device == "cpu" else solver._backend._arena.upload(indices)
+    return solver._backend.upload(indices)
 
 
 def check_primal_dual(grid, labels, real_bytes, tolerance, device):

@@ -4,97 +4,18 @@ import numpy as np
 import pytest
 
 from liftcore.runtime import cpu
-from liftcore.runtime.cuda.foreign import on_host
-from liftcore.solvers.lifting import cuda_layouts as layouts
-from liftcore.solvers.lifting.cpu import CpuLifting
+from liftcore.runtime.buffers import on_host
+from liftcore.solvers.lifting import cuda_layouts
 from liftcore.solvers.lifting.trws import message_scale
-from liftcore.tasks.stereo import cpu as cpu_stereo
-from liftcore.tasks.stereo import cuda as stereo
-from tests.labelling import oracles
+from tests.labelling.cuda_cases import GRIDS, both, memory_order, rich_case  # noqa: F401
 from tests.lifting import numpy_reference
-from tests.lifting.convex_oracles import ConvexCase
-from tests.lifting.numpy_reference import placed
-
-GRIDS = {1: (301,), 2: (9, 37), 3: (3, 5, 35)}
-
-
-@pytest.fixture(autouse=True)
-def memory_order(monkeypatch):
-    for backend in CpuLifting, layouts.CudaFootprint:
-        monkeypatch.setattr(backend, "axis_order", lambda _, grid: tuple(range(len(grid)))[::-1])
+from tests.lifting.convex_oracles import KINDS, ConvexCase
 
 
 @pytest.fixture
 def cpu_order(monkeypatch):
     """With a period beyond the grid, the GPU sweeps in the CPU's order."""
-    monkeypatch.setattr(layouts, "stripe_period", lambda lengths: sum(lengths) + 2)
-
-
-def rich_case(grid, labels, isotropic=False, even=False):
-    """With a mask, forbidden labels, spacing, and weights that vary and vanish."""
-    rng = np.random.default_rng(labels)
-    case = oracles.random_case(0, grid, labels, isotropic, plain=True)
-    case.cost[..., 1:][rng.random((*grid, labels - 1)) < 0.1] = np.inf
-    weights = [rng.uniform(0.1, 0.8, grid) * (rng.random(grid) < 0.9) for _ in grid]
-    case.weights = [weights[0]] * len(grid) if isotropic else weights
-    case.labels = np.cumsum(np.full(labels, 0.7) if even else rng.uniform(0.3, 1.5, labels))
-    case.spacing = rng.uniform(0.7, 1.5, len(grid))
-    case.mask = rng.random(grid) < 0.9
-    return case
-
-
-def both(case):
-    return case.solver(device="cpu"), case.solver(device="cuda")
-
-
-@pytest.mark.parametrize(
-    ("axes", "isotropic", "dtype"),
-    [(1, False, "u2"), (2, False, "f4"), (2, True, "f8"), (3, False, "f8"), (3, True, "f4")],
-)
-def test_scan_energy_fusion_and_mending(axes, isotropic, dtype, must_launch, monkeypatch):
-    """Least costs and labels are equal; energies differ by the order of their sums."""
-    must_launch(layouts.labelling_variant(axes))
-    case = rich_case(GRIDS[axes], 37, isotropic)
-    case.cost = (np.abs(case.cost).clip(0, 9) * 20 if dtype == "u2" else case.cost).astype(dtype)
-    on_cpu, on_gpu = both(case)
-    assert np.array_equal(on_gpu._problem.least, on_cpu._problem.least)
-    assert np.array_equal(on_gpu._incumbent.indices(), on_cpu._incumbent.indices())
-
-    # Regions that all move one way are the same on both devices.
-    rng = np.random.default_rng(0)
-    for direction in 1, -1, 1, -1:
-        before = on_cpu._incumbent.indices().copy()
-        moves = rng.integers(1, 12, before.size) * (rng.random(before.size) < 0.4)
-        for solver in on_cpu, on_gpu:
-            solver._incumbent.offer(placed(solver, (before + direction * moves).clip(0, 36)))
-        assert np.any(on_cpu._incumbent.indices() != before)
-        assert np.array_equal(on_gpu._incumbent.indices(), on_cpu._incumbent.indices())
-        assert on_gpu._incumbent.energy == pytest.approx(on_cpu._incumbent.energy, rel=1e-13)
-
-    # Mending moves all pixels at once on both devices, so the labels are equal.
-    weights = [weight + 3 for weight in case.weights]
-    limited = ConvexCase(**(vars(case) | {"weights": weights}), kind="lipschitz")
-    rough = rng.integers(0, 37, before.size)
-    mended = []
-    for solver in both(limited):
-        candidate = placed(solver, rough)
-        assert solver._incumbent.mend(candidate, -1)
-        mended.append(on_host(candidate))
-    assert np.array_equal(*mended)
-    assert np.any(mended[0] != rough)
-
-
-def test_a_region_that_overflows_its_sum_is_refused(must_launch):
-    case = oracles.random_case(0, (9, 37), 2, plain=True)
-    case.cost[..., 0], case.cost[..., 1] = 0, np.inf
-    case.cost[0, 0] = 1, 0
-    for width in range(5, 12):  # some of these sums wrap around to below zero
-        solver = case.solver(device="cuda")
-        before = solver._incumbent.indices()
-        candidate = before.copy()
-        candidate[100 : 100 + width] = 1
-        solver._incumbent.offer(placed(solver, candidate))
-        assert np.array_equal(solver._incumbent.indices(), before)
+    monkeypatch.setattr(cuda_layouts, "stripe_period", lambda lengths: sum(lengths) + 2)
 
 
 def seam_view(messages, problem):
@@ -114,7 +35,7 @@ def seam_view(messages, problem):
 @pytest.mark.parametrize("axes", [pytest.param(1, marks=pytest.mark.thorough), 2, 3])
 def test_messages_are_identical(axes, flow_bytes, even, cpu_order, must_launch):
     """Integers: no tolerance. The iterations start from flows that a narrower type left."""
-    must_launch(layouts.message_variant(axes, flow_bytes))
+    must_launch("lifting/messages")
     case = rich_case(GRIDS[axes], 11, even=even)
     outcomes = []
     for solver in both(case):
@@ -146,7 +67,7 @@ def test_envelopes_too_long_for_shared_memory(labels, cpu_order, must_launch):
 @pytest.mark.parametrize("grid", [(37,), (9, 13), (3, 4, 9)])
 def test_stripes_match_the_numpy_reference(grid, period, must_launch, monkeypatch):
     """The order that the GPU really uses has no CPU twin."""
-    monkeypatch.setattr(layouts, "stripe_period", lambda lengths: period)
+    monkeypatch.setattr(cuda_layouts, "stripe_period", lambda lengths: period)
     case = rich_case(grid, 10, even=True)
     case.labels, case.spacing = np.arange(10.0), np.ones(len(grid))
     solver = case.solver(device="cuda")
@@ -164,8 +85,10 @@ def test_surfaces_agree(axes, real_bytes, cpu_order, must_launch, monkeypatch):
     if "avx2" not in cpu.supported_levels():
         pytest.skip("only the AVX2 build has the GPU's tiles, and so its windows")
     monkeypatch.setenv("LIFTCORE_SIMD", "avx2")
-    monkeypatch.setattr(layouts, "MOST_SURFACE_BLOCKS", 4)  # so that threads take several pixels
-    must_launch(layouts.surface_variant(axes, real_bytes))
+    monkeypatch.setattr(
+        cuda_layouts, "MOST_SURFACE_BLOCKS", 4
+    )  # so that threads take several pixels
+    must_launch("lifting/level_sets")
     case = rich_case(GRIDS[axes], 9, isotropic=True)
     case.cost += 0.4 * np.abs(np.arange(9) - np.linspace(0, 8, case.grid[-1])[:, None]) ** 2
     case.mask[1, ..., 8:16] = False  # a whole tile
@@ -197,14 +120,25 @@ def test_surfaces_match_the_numpy_reference(grid, labels, real_bytes, tolerance,
     numpy_reference.check_primal_dual(grid, labels, real_bytes, tolerance, "cuda")
 
 
-@pytest.mark.parametrize("search", [range(5), range(-40, 37), range(60, 140)])
-def test_stereo_costs_agree(search, gpu, must_launch):
-    """To 1e-6: either device may fuse multiplications with additions."""
-    must_launch(stereo.VARIANT)
-    rng = np.random.default_rng(0)
-    left, right = rng.integers(100, 125, (2, 3, 11, 71)).astype(np.float32)
-    index = rng.integers(len(search), size=(11, 71), dtype=np.int32)
-    on_cpu, on_gpu = cpu_stereo.MatchingCost(1), stereo.MatchingCost(gpu)
-    expected = on_cpu.fill(left, right, search)
-    np.testing.assert_allclose(on_gpu.fill(left, right, search).download(), expected, 0, 1e-6)
-    np.testing.assert_allclose(on_gpu.around(index), on_cpu.around(index), 0, 1e-6)
+@pytest.mark.parametrize("even", [True, False])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("axes", "flow_bytes"), [(2, 4), (2, 8), (3, 4)])
+@pytest.mark.usefixtures("cpu_order")
+def test_convex_messages_agree(axes, flow_bytes, kind, even, must_launch):
+    """To 20 roundings of the narrowest numbers, from which the messages start."""
+    must_launch("lifting/messages")
+    case = ConvexCase(**vars(rich_case(GRIDS[axes], 11, even=even)), kind=kind)
+    case.weights = [weight + 2 * (kind == "lipschitz") for weight in case.weights]
+    bounds, labels, costs = [], [], []
+    for solver in both(case):
+        backend, problem, scale = solver._backend, solver._problem, solver._method._scale(4)
+        narrower = backend.messages(problem, scale)
+        narrower.run([0], None)
+        messages = backend.messages(problem, scale._replace(flow_bytes=flow_bytes), narrower.flows)
+        labelling = backend.new_labelling(problem)
+        bounds.append(messages.run([0, 0, 28], None) + messages.run([31, 9], labelling, tilt=-0.01))
+        labels.append(on_host(labelling)[case.mask.ravel()])
+        costs.append(next(seam_view(messages, problem)))
+    np.testing.assert_allclose(*costs, 1e-6)
+    np.testing.assert_allclose(*bounds, 20 * np.finfo("f4").eps)
+    assert np.array_equal(*labels)

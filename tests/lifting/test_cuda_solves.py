@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.solvers.lifting import cuda_layouts as layouts
-from tests import scenes
+from liftcore.solvers.lifting import cuda_layouts
 from tests.labelling import oracles
 from tests.labelling.oracles import SMALL, TINY, checking_callback, random_case
+from tests.lifting import convex_oracles
+from tests.lifting.convex_oracles import KINDS
 
 
 @pytest.mark.parametrize("isotropic", [False, True])
@@ -37,7 +38,7 @@ def test_isotropic_matches_the_cone_programme(seed):
 def test_the_warm_start_survives_the_stripes(monkeypatch):
     """Flows that cross from the last rank to the first have the other sign."""
     case = random_case(0, (20, 40), 6, isotropic=True, plain=True)
-    monkeypatch.setattr(layouts, "stripe_period", lambda lengths: 3)
+    monkeypatch.setattr(cuda_layouts, "stripe_period", lambda lengths: 3)
     on_cpu, on_gpu = (case.solver(device=d).solve(0, max_iter=26) for d in ("cpu", "cuda"))
     assert on_gpu.residual < 1.3 * on_cpu.residual
 
@@ -63,15 +64,6 @@ def test_the_order_of_threads_changes_nothing(isotropic, emulation):
     assert figures("plain") == figures("shuffled") == figures("shuffled")
 
 
-def test_stereo():
-    left, right, truth = scenes.box_pair()
-    on_cpu, on_gpu = (lc.stereo(left, right, (-2, 14), tol=1e-6, device=d) for d in ("cpu", "cuda"))
-    assert on_gpu.device == "cuda:0"
-    assert on_gpu.energy == pytest.approx(on_cpu.energy, rel=2e-6)
-    assert np.mean(on_gpu.certified != on_cpu.certified) < 0.002
-    assert np.mean(np.abs(on_gpu.solution - truth) > 1) < 0.01
-
-
 @pytest.mark.parametrize(
     ("value", "message"), [(np.nan, r"NaN at \(2, 3, 1\)"), (-np.inf, r"-inf at \(2, 3, 1\)")]
 )
@@ -80,3 +72,15 @@ def test_bad_costs_are_named(value, message):
     cost[2, 3, 1] = value
     with pytest.raises(ValueError, match=message):
         lc.Lifting(cost, lc.TV(1), device="cuda")
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(3))
+def test_convex_bound_holds_against_brute_force(seed, kind, isotropic):
+    case = convex_oracles.convex_case(seed, (2, 3), 4, kind, isotropic)
+    check = oracles.checking_callback(case, convex_oracles.brute_force_optimum(case), [])
+    with case.solver(device="cuda") as solver:
+        for iterations in [0] + [1] * 10 + [60]:
+            check(solver.solve(tol=1e-5, max_iter=iterations))
+    assert solver.result.gap <= 1e-5 or (isotropic and kind != "quadratic")

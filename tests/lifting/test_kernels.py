@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from liftcore.solvers.lifting.cpu import CpuLifting
+from liftcore.solvers.lifting.cpu_layouts import CpuFootprint
 from liftcore.solvers.lifting.trws import message_scale
 from tests.labelling import oracles
 from tests.labelling.oracles import random_case, remembered
@@ -13,7 +13,7 @@ from tests.lifting import numpy_reference
 @pytest.fixture(autouse=True)
 def memory_order(monkeypatch):
     """The reference sweeps in memory order."""
-    monkeypatch.setattr(CpuLifting, "axis_order", lambda _, shape: tuple(range(len(shape)))[::-1])
+    monkeypatch.setattr(CpuFootprint, "axis_order", lambda _, shape: tuple(range(len(shape)))[::-1])
 
 
 def kernels_for(case):

@@ -2,10 +2,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from bench.geometry_scenes import diffusion_scan, fibres
-from liftcore.runtime.cuda import rows
 from tests.manifold_tv.test_manifold_tv import check_against_cvxpy
-from tests.mean_curvature.test_mean_curvature import steps
 
 
 def agree(solve, atol):
@@ -25,7 +22,7 @@ def agree(solve, atol):
     ],
 )
 def test_fields_agree(manifold, shape, prior, must_launch):
-    must_launch(rows.manifold_variant(len(shape) - 2, 4, 1 + (prior == "hessian")))
+    must_launch("manifold_tv/manifold")
     field = np.eye(*shape[-2:]) + np.random.default_rng(0).normal(0, 0.4, shape)
     agree(
         lambda d: lc.ManifoldTV(field, 0.1, manifold, prior=prior, device=d).solve(0, max_iter=4),
@@ -33,21 +30,5 @@ def test_fields_agree(manifold, shape, prior, must_launch):
     )
 
 
-def test_tensor_fits_agree():
-    scan = diffusion_scan(fibres(4)[0], 4, 8)
-    agree(lambda device: lc.fit_tensors(*scan, 100, max_iter=4, device=device), 1e-8)
-
-
 def test_a_solve_in_float64_matches_cvxpy():
     check_against_cvxpy(0, device="cuda")
-
-
-def test_curvature_agrees(must_launch):
-    must_launch(rows.curvature_variant(3))
-    image = steps((2, 3, 35))
-    for method in "gauss-seidel", "fft":
-        options = {"method": method, "scale": 0.3}
-        agree(
-            lambda d, o=options: lc.MeanCurvature(image, 0.2, device=d, **o).solve(0, max_iter=4),
-            1e-4,
-        )

@@ -10,10 +10,10 @@ from bench.animals import ball, creature
 from liftcore.io.files import FileError
 from liftcore.io.meshes import read_mesh
 from liftcore.io.tables import read_pairs
+from liftcore.meshes.decimation import decimated
 from liftcore.meshes.intrinsic import described, geodesics
 from liftcore.meshes.repair import mended
 from liftcore.meshes.surface import Surface
-from liftcore.solvers.shape_matching.cpu import decimated
 from tests.shape_matching import oracles as shapes
 
 POINTS, FACES = creature(80)[0]

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.runtime.cuda import rows
 from tests.multigrid.test_multigrid import problem
 from tests.runtime.test_mpi import check_on_ranks
 
@@ -10,7 +9,7 @@ from tests.runtime.test_mpi import check_on_ranks
 @pytest.mark.parametrize("seed, boundary", [(1, "dirichlet"), (7, "neumann")])
 def test_cycles_agree(seed, boundary, must_launch):
     rhs, options = problem(seed)
-    must_launch(rows.multigrid_variant(rhs.ndim))
+    must_launch("multigrid/multigrid")
     for chosen in options, {}:
         on_cpu, on_gpu = (
             lc.Multigrid(rhs, boundary, device=device, **chosen).solve(0, max_iter=2)
@@ -22,4 +21,4 @@ def test_cycles_agree(seed, boundary, must_launch):
 
 
 def test_two_ranks_with_a_gpu_each():
-    check_on_ranks(2, "tests/ranks/test_gpus.py")
+    check_on_ranks(2, "tests/runtime/ranks/test_gpus.py")

@@ -10,14 +10,15 @@ import numpy as np
 from PIL import Image
 
 import liftcore
+from liftcore.runtime import declarations
 from liftcore.runtime.cuda import sources
-from liftcore.tasks.stereo import cuda as stereo
+from liftcore.runtime.cuda.sources import Variant
 
 package = Path(liftcore.__file__).parent
 assert "site-packages" in package.parts, package
 assert (package / "py.typed").is_file()
-assert sources.CSRC.is_relative_to(package)
-assert sources.signatures(sources.source_of(stereo.VARIANT))
+assert declarations.CSRC.is_relative_to(package)
+assert declarations.kernels_in(sources.source_of(Variant.of("stereo/cost")))
 
 with tempfile.TemporaryDirectory() as folder:
     left = np.random.default_rng(0).integers(256, size=(40, 90), dtype=np.uint8)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SOURCES = {p.relative_to(ROOT).as_posix() for p in ROOT.glob("csrc/*/*")}
-CUDA_SOURCES = {f"liftcore/runtime/cuda/{name}" for name in SOURCES if not name.endswith(".cpp")}
+CUDA_SOURCES = {f"liftcore/runtime/{name}" for name in SOURCES if not name.endswith(".cpp")}
 TOOLS = "gcc", "g++", "cc", "c++", "as", "ld", "git", "sh", "uname"
 
 
@@ -52,6 +52,6 @@ def test_installing(way, sdist, tmp_path):
         with zipfile.ZipFile(source) as wheel:
             assert set(wheel.namelist()) >= CUDA_SOURCES
     else:
-        options["env"]["LIFTCORE_BUILD_ONLY"] = "portable"  # the wheel has built the others
+        options["env"]["LIFTCORE_BUILD"] = "portable"  # the wheel has built the others
     run(programs / "pip", "install", source, **options)
-    run(programs / "python", ROOT / "tests/installed_check.py", **options)
+    run(programs / "python", ROOT / "tests/package/installed_check.py", **options)

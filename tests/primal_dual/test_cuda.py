@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.solvers.primal_dual import cuda as restoration
 from tests.nonconvex.test_nonconvex import build
-from tests.primal_dual.test_primal_dual import check_against_cvxpy, problem, solver_of
+from tests.primal_dual.test_primal_dual import check_against_cvxpy, solver_of
 
 
 @pytest.mark.parametrize(
@@ -12,7 +11,7 @@ from tests.primal_dual.test_primal_dual import check_against_cvxpy, problem, sol
 )
 def test_steps_and_certificates_agree(name, must_launch):
     """To 1e-5 after 8 steps in float32, which a GPU fuses in its own way."""
-    must_launch(restoration.variant(problem(name)[0].ndim - 1, 4))
+    must_launch("primal_dual/restoration")
     on_cpu, on_gpu = (solver_of(name, device=d).solve(0, max_iter=8) for d in ("cpu", "cuda"))
     assert on_gpu.device == "cuda:0"
     np.testing.assert_allclose(on_gpu.solution, on_cpu.solution, atol=1e-5)
@@ -22,14 +21,6 @@ def test_steps_and_certificates_agree(name, must_launch):
 
 def test_a_solve_in_float64_matches_cvxpy():
     check_against_cvxpy("far from 0", device="cuda")
-
-
-@pytest.mark.parametrize("kind, seed", [(lc.HalfQuadratic, 0), (lc.SmoothingNewton, 1)])
-def test_conjugate_gradients_agree(kind, seed, must_launch):
-    must_launch(restoration.DIFFUSION)
-    on_cpu, on_gpu = (build(kind, seed, device=d).solve(0, max_iter=3) for d in ("cpu", "cuda"))
-    assert on_gpu.device == "cuda:0"
-    np.testing.assert_allclose(on_gpu.solution, on_cpu.solution, atol=1e-8)
 
 
 def test_memory_is_freed(emulation):

@@ -1,4 +1,4 @@
-"""These tests run on a GPU, or on the emulated driver: `make test-cuda` sets either up."""
+"""The files test_cuda*.py run on a GPU or the emulated driver: `make test-cuda` sets either up."""
 
 import ctypes
 import gc
@@ -6,13 +6,13 @@ import os
 
 import pytest
 
-from liftcore.runtime.cuda import sources
+from liftcore.runtime import declarations
 from liftcore.runtime.cuda.gpu import open_gpu
 
 EMULATED = "LIFTCORE_EMULATED_DRIVER" in os.environ
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def gpu():
     if "LIFTCORE_TEST_CUDA" not in os.environ:
         pytest.skip("needs CUDA: run `make test-cuda`")
@@ -49,15 +49,15 @@ def emulation(gpu, monkeypatch):
 
 @pytest.fixture(params=["shuffled", "checked"] if EMULATED else ["real"])
 def must_launch(request, monkeypatch):
-    """Runs a test in each strict mode. Call it with the variant whose kernels the test covers."""
-    variants = []
+    """Runs a test in each strict mode. Call it with the unit whose kernels the test covers."""
+    units = []
     if not EMULATED:
-        yield variants.append
+        yield units.append
         return
     emulation = request.getfixturevalue("emulation")
     emulation.set("MODE", request.param)
-    yield variants.append
+    yield units.append
     launches = emulation.launches()
-    for variant in variants:
-        kernels = sources.signatures(sources.source_of(variant))
+    for unit in units:
+        kernels = declarations.kernels_in(declarations.inlined(f"{unit}.cu"))
         assert {f"{request.param}:{name}" for name in kernels} <= launches

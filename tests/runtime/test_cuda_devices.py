@@ -12,14 +12,13 @@ import pytest
 
 import liftcore as lc
 from liftcore.cli import doctor, main
-from liftcore.core import devices
+from liftcore.core import devices, self_test
 from liftcore.runtime.cuda import discovery, kernels
+from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import open_gpu
-from liftcore.runtime.cuda.memory import Arena
-from liftcore.runtime.cuda.sources import source_of
+from liftcore.runtime.cuda.sources import Variant, source_of
 from liftcore.solvers.labelling import inputs as grid_problem
-from liftcore.solvers.labelling.incumbent import Incumbent
-from liftcore.tasks.stereo import cuda as stereo
+from liftcore.solvers.labelling.cuda_incumbent import CudaIncumbent
 from tests import scenes
 
 COST = np.random.default_rng(0).integers(0, 40, (13, 17, 6))
@@ -32,18 +31,18 @@ def solve(cost=COST, weight=9, **options):
 @pytest.fixture
 def fresh_auto(monkeypatch):
     monkeypatch.setattr(devices, "FEWEST_GPU_CELLS", COST.size)
-    monkeypatch.setattr(devices, "_verdicts", {})
+    monkeypatch.setattr(self_test, "_verdicts", {})
 
 
 @pytest.fixture
 def wrong_energies(monkeypatch):
-    true_energy = Incumbent._energy_of
-    monkeypatch.setattr(Incumbent, "_energy_of", lambda *given: 0.9 * true_energy(*given))
+    true_energy = CudaIncumbent._energy_of
+    monkeypatch.setattr(CudaIncumbent, "_energy_of", lambda *given: 0.9 * true_energy(*given))
 
 
 def test_auto_takes_the_gpu_for_large_grids_only(fresh_auto):
     assert solve().device == lc.stereo(*scenes.box_pair()[:2], (0, 3), tol=1).device == "cuda:0"
-    assert len(devices._verdicts) == 2
+    assert len(self_test._verdicts) == 2
     assert solve(COST[1:]).device == solve(COST.reshape(-1, 6)).device == "cpu"
 
 
@@ -87,20 +86,20 @@ def test_a_missing_device_is_named():
 def test_a_gpu_that_nvcc_refuses_is_named(gpu, monkeypatch):
     monkeypatch.setattr(gpu, "architecture", "sm_20")
     with pytest.raises(RuntimeError, match=r"nvcc cannot compile for cuda:0 \(sm_20\): .*sm_20"):
-        kernels.Kernels(gpu, source_of(stereo.VARIANT))
+        kernels.CudaKernels(gpu, source_of(Variant.of("stereo/cost")))
 
 
 def test_the_compile_cache_holds_only_whole_entries(gpu, tmp_path, monkeypatch):
     source = '#include <cstddef>\nextern "C" __global__ void nothing() {}'
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     with pytest.raises(RuntimeError, match="nvcc cannot compile"):
-        kernels.Kernels(gpu, source + " nonsense")
+        kernels.CudaKernels(gpu, source + " nonsense")
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(kernels.Kernels, [gpu] * 2, [source] * 2))
+        list(pool.map(kernels.CudaKernels, [gpu] * 2, [source] * 2))
     (cubin,) = tmp_path.glob("liftcore/*/*")
     assert len(list(tmp_path.glob("liftcore/*"))) == 1
     monkeypatch.setenv("XDG_CACHE_HOME", str(cubin))  # a file, so nothing can be written below it
-    kernels.Kernels(gpu, source)
+    kernels.CudaKernels(gpu, source)
 
 
 def test_threads_on_two_devices(emulation):
@@ -155,7 +154,7 @@ class Tensor:
 
     def __init__(self, base, view=lambda array: array, device=0):
         base = np.ascontiguousarray(base)
-        self.memory, self.host = Arena(open_gpu(device)).upload(base), view(base)
+        self.memory, self.host = Cuda(open_gpu(device)).upload(base), view(base)
         start = self.memory.pointer + self.host.ctypes.data - base.ctypes.data
         self.__cuda_array_interface__ = self.host.__array_interface__ | {
             "data": (start, False),
@@ -197,7 +196,7 @@ def test_a_device_volume_is_read_in_place_where_it_is(emulation, monkeypatch):
     assert emulation.bytes("transferred") - before < tensor.host.nbytes / 4
     assert solver.solve().device == solve(tensor).device == "cuda:1"
     assert solve(tensor, device="cuda:0").energy == solve(device="cpu").energy
-    tensor.memory.clear()
+    tensor.memory[:] = 0
     with pytest.raises(ValueError, match="cost has changed"):
         solver.solve()
 
@@ -221,7 +220,7 @@ def test_a_bad_interface_is_refused(change, error, message):
 
 def test_doctor_runs_every_solver(capsys, monkeypatch):
     monkeypatch.setenv("LIFTCORE_EMULATED_DEVICES", "1")
-    monkeypatch.setattr(devices, "self_check", lambda *_: None)  # the same trials once more
+    monkeypatch.setattr(self_test, "self_check", lambda *_: None)  # the same trials once more
     assert main(["doctor", "--size", "8"]) == 0
     assert (
         capsys.readouterr().out.count("agrees;") == len(doctor.TRIALS) * discovery.survey().devices

@@ -5,9 +5,10 @@ import functools
 import numpy as np
 import pytest
 
+from liftcore.runtime.buffers import DeviceArray
 from liftcore.runtime.cuda import sources
-from liftcore.runtime.cuda.kernels import Kernels
-from liftcore.runtime.cuda.memory import Arena
+from liftcore.runtime.cuda.device import Cuda
+from liftcore.runtime.cuda.kernels import CudaKernels
 
 PLANTED = """
 namespace liftcore {
@@ -41,15 +42,15 @@ LIFTCORE_KERNEL(64) diverge(int* data) {
 
 @functools.cache
 def planted(gpu):
-    return Kernels(gpu, sources.source_of(sources.Variant("common/gpu.cuh")) + PLANTED)
+    return CudaKernels(gpu, sources.source_of(sources.Variant("common/gpu.cuh")) + PLANTED)
 
 
 @pytest.fixture
 def launch(gpu, emulation):
     def run(mode, name, *arguments, threads=128, **options):
         emulation.set("MODE", mode)
-        data = Arena(gpu).zeros(128, np.int32)
-        planted(gpu).launch(name, threads, data, *arguments, **options)
+        data = Cuda(gpu).zeros(128, np.int32)
+        planted(gpu).launch(name, data, *arguments, threads=threads, **options)
         return data.download()
 
     return run
@@ -79,7 +80,9 @@ def test_a_host_pointer(gpu, emulation):
     emulation.set("MODE", "checked")
     host = np.zeros(64, np.int32)
     with pytest.raises(RuntimeError, match="outside device memory"):
-        planted(gpu).launch("store", 64, host.ctypes.data, 0)
+        planted(gpu).launch(
+            "store", DeviceArray(gpu, host.ctypes.data, (64,), "i4", host), 0, threads=64
+        )
 
 
 @pytest.mark.parametrize("barrier", [0, 1])
@@ -107,7 +110,7 @@ def test_a_barrier_that_some_threads_miss(launch):
 
 def test_a_wrong_signature(gpu, emulation):
     function = gpu.call(planted(gpu)._module.get_function, "store").prepare("Pi")
-    data = Arena(gpu).zeros(64, np.int32)
+    data = Cuda(gpu).zeros(64, np.int32)
     with pytest.raises(RuntimeError, match="wrong signature: 12 bytes of parameters for 16"):
         gpu.call(function.prepared_call, (1, 1), (64, 1, 1), data.pointer, 0)
 
@@ -123,6 +126,6 @@ def test_launch_limits(gpu, launch):
 
 def test_fresh_memory_is_poisoned_and_counted(gpu, emulation):
     before = emulation.bytes("allocated")
-    array = Arena(gpu).empty(5, np.float32)
+    array = Cuda(gpu).empty(5, np.float32)
     assert emulation.bytes("allocated") == before + 20
     assert np.isnan(array.download()).all()

@@ -13,13 +13,13 @@ import liftcore as lc
 from bench.cuda_kernels import BYTES_PER_CELL
 from liftcore.core import devices
 from liftcore.core.loop import StopCheck
-from liftcore.runtime.cuda import memory
+from liftcore.runtime.cuda import device
 from liftcore.runtime.cuda.gpu import Gpu
-from liftcore.runtime.cuda.kernels import Kernels
-from liftcore.solvers.labelling.relaxed_problem import Model
+from liftcore.runtime.cuda.kernels import CudaKernels
 from liftcore.solvers.lifting.inputs import LiftingInputs
 from tests import scenes
 from tests.labelling import oracles
+from tests.labelling.iterate_states import Model
 
 both_kinds = pytest.mark.parametrize("isotropic", [False, True])
 
@@ -131,9 +131,11 @@ def test_only_scalars_cross_to_the_host_while_iterating(isotropic, callback, emu
 def test_the_estimate_covers_the_peak(grid, labels, isotropic, emulation, taken, monkeypatch):
     case = hard_case(isotropic, grid, labels)
     regularizer = lc.TV(case.weights[0], isotropic)
-    estimate = LiftingInputs(case.cost, regularizer, None, None, None).demand().bytes
-    peaks, launch = [], Kernels.launch
-    monkeypatch.setattr(Kernels, "launch", lambda *a, **k: (peaks.append(taken()), launch(*a, **k)))
+    estimate = LiftingInputs(case.cost, regularizer, None, None, None).demand(None).bytes
+    peaks, launch = [], CudaKernels.launch
+    monkeypatch.setattr(
+        CudaKernels, "launch", lambda *a, **k: (peaks.append(taken()), launch(*a, **k))
+    )
     lc.Lifting(case.cost, regularizer, device="cuda").solve(0, max_iter=25 if isotropic else 2)
     assert 0.9 * estimate < max(peaks) <= estimate
 
@@ -158,9 +160,9 @@ def test_memory_that_vanishes_later_is_a_memory_error(emulation):
 
 @pytest.mark.parametrize("piece", [1, 7, 30, 100])
 def test_uploads_go_in_pieces(piece, gpu, monkeypatch):
-    monkeypatch.setattr(memory, "PIECE_SIZE", piece)
+    monkeypatch.setattr(device, "PIECE_SIZE", piece)
     host = np.arange(3 * 4 * 10, dtype=">i2").reshape(3, 4, 10)[::-1, :, ::2]
-    assert np.array_equal(memory.Arena(gpu).upload_as(host, np.float32).download(), host)
+    assert np.array_equal(device.Cuda(gpu).upload(host, np.float32).download(), host)
 
 
 @pytest.mark.thorough
@@ -170,15 +172,15 @@ def test_the_traffic_that_bench_reports_is_true(emulation, monkeypatch):
     case = hard_case(True, grid, labels)
     case.cost = case.cost.astype(np.float32) / 100  # so flat that all windows stay open
     emulation.set("MODE", "checked")
-    measured, launch = {}, Kernels.launch
+    measured, launch = {}, CudaKernels.launch
 
-    def measuring(self, name, threads, *arguments, **options):
+    def measuring(self, name, *arguments, **options):
         before = emulation.bytes("moved")
-        launch(self, name, threads, *arguments, **options)
+        launch(self, name, *arguments, **options)
         share = 16 if name.startswith(("forward", "backward")) else 1
         measured.setdefault(name, (emulation.bytes("moved") - before) * share / case.cost.size)
 
-    monkeypatch.setattr(Kernels, "launch", measuring)
+    monkeypatch.setattr(CudaKernels, "launch", measuring)
     case.solver(device="cuda").solve(0, max_iter=25)
     for name, per_cell in measured.items():
         assert per_cell == pytest.approx(BYTES_PER_CELL.get(name, 0), rel=0.1, abs=1), name

@@ -1,4 +1,4 @@
-"""Starts tests/ranks, and the command line, under mpiexec."""
+"""Starts tests/runtime/ranks, and the command line, under mpiexec."""
 
 import json
 import subprocess
@@ -12,7 +12,7 @@ import liftcore as lc
 from liftcore.cli import main
 from tests import scenes
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def launch(ranks, *arguments):
@@ -38,7 +38,7 @@ def check_on_ranks(ranks, *selection):
     ],
 )
 def test_on_ranks(ranks, chosen):
-    check_on_ranks(ranks, "tests/ranks", "-k", f"({chosen}) and not gpus")
+    check_on_ranks(ranks, "tests/runtime/ranks", "-k", f"({chosen}) and not gpus")
 
 
 def test_stereo_on_the_command_line(tmp_path):

@@ -3,14 +3,13 @@ import pytest
 
 import liftcore as lc
 from bench.animals import creature
-from liftcore.solvers.shape_matching import cuda as shape
 from tests.shape_matching import oracles as shapes
 from tests.shape_matching.test_shape_matching import check_against_highs, small_case
 
 
 def test_iterates_and_prices_agree(must_launch):
     """To 1e-4 of a typical cost after 30 steps in float32, which a GPU fuses in its own way."""
-    must_launch(shape.VARIANT)
+    must_launch("shape_matching/matching")
     source, target, cost = small_case(1, (13, 19))
     cost[0, :3] = np.inf
     solvers = [

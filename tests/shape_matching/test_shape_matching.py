@@ -6,8 +6,7 @@ import liftcore as lc
 from bench.animals import ball, creature
 from bench.shapes import disguised
 from liftcore.runtime import machine
-from liftcore.solvers.shape_matching import column_generation as matching_programme
-from liftcore.solvers.shape_matching import product_solver
+from liftcore.solvers.shape_matching import column_generation, product_solver
 from tests.shape_matching import oracles as shapes
 
 
@@ -62,8 +61,8 @@ def test_the_integer_optimum_lies_between_bound_and_energy(seed):
 
 
 def test_the_bound_covers_columns_that_never_enter(monkeypatch):
-    monkeypatch.setattr(matching_programme, "NEIGHBOURS", 1)
-    monkeypatch.setattr(matching_programme, "ENTERING", 0)
+    monkeypatch.setattr(column_generation, "NEIGHBOURS", 1)
+    monkeypatch.setattr(column_generation, "ENTERING", 0)
     source, target, cost = small_case(1)
     solver = lc.ShapeMatching(source, target, cost, descriptors=0, bending=0)
     optimum = shapes.optimum(source, target, cost, 0.05)

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.solvers.vector_lifting import cuda as vector
-from liftcore.solvers.vector_lifting import stages as vector_methods
+from liftcore.solvers.vector_lifting import cuda as vector, stages
 from tests.vector_lifting.oracles import random_case
 from tests.vector_lifting.test_vector_lifting import check_against_brute_force
 
@@ -11,7 +10,7 @@ from tests.vector_lifting.test_vector_lifting import check_against_brute_force
 @pytest.fixture(autouse=True)
 def short_warm_start(monkeypatch):
     """The emulation takes long over each shuffle of a warp."""
-    monkeypatch.setattr(vector_methods.MessageStage, "finished", property(lambda s: s._roundings))
+    monkeypatch.setattr(stages.MessageStage, "finished", property(lambda s: s._roundings))
 
 
 @pytest.mark.parametrize(
@@ -26,7 +25,7 @@ def short_warm_start(monkeypatch):
 def test_both_stages_agree_with_the_cpu(model, must_launch):
     """To 1e-4 after 2 sweeps and 4 steps in float32, which a GPU adds up in its own order."""
     case = random_case(*model)
-    must_launch(vector.variant(case.mask.ndim))
+    must_launch("vector_lifting/vector")
     solvers = [case.solver(device=device) for device in ("cpu", "cuda")]
     for iterations in 2, 4:
         on_cpu, on_gpu = (solver.solve(0, max_iter=iterations) for solver in solvers)
@@ -40,7 +39,7 @@ def test_both_stages_agree_with_the_cpu(model, must_launch):
 @pytest.mark.parametrize("term", ["TV", "Quadratic"])
 def test_an_order_that_wraps_around_finds_the_optimum(term, monkeypatch):
     monkeypatch.setattr(vector, "PERIOD", 3)
-    monkeypatch.setattr(vector_methods.MessageStage, "finished", False)
+    monkeypatch.setattr(stages.MessageStage, "finished", False)
     case = random_case(2, (2, 4), (2, 2), False, term, "l1", False)
     result, optimum = check_against_brute_force(case, 9, device="cuda")
     assert result.lower_bound == pytest.approx(optimum, abs=1e-3)

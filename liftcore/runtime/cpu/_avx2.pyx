@@ -1,2 +1,2 @@
 # The kernels as built for one instruction set: see setup.py.
-include "kernels.pxi"
+include "calls.pxi"

@@ -1,60 +1,68 @@
-# Thin wrappers over csrc. Callers pass C-contiguous arrays of the documented types and sizes.
+# Calls the kernels of one build, through the table in csrc/common/registry.hpp.
 import threading
 
-import numpy
-
 from cpython.exc cimport PyErr_CheckSignals
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t, uintptr_t
 from libc.string cimport memcpy
 from libcpp cimport bool as cpp_bool
+from libcpp.vector cimport vector
 
 
-cdef extern from "common/team.hpp" namespace "liftcore":
+cdef extern from "common/registry.hpp" namespace "liftcore" nogil:
     cdef struct Control:
         int threads
         cpp_bool (*should_stop)(void*) noexcept nogil
         void* context
 
+    cdef union Word:
+        void* address
 
-cdef void* address(array) except? NULL:
-    if array is None:
-        return NULL
-    if not array.flags.c_contiguous or not array.flags.aligned:
-        raise ValueError("kernels take aligned C-contiguous arrays")
-    return <void*><uintptr_t>array.ctypes.data
+    cdef cppclass CpuKernel:
+        const char* unit
+        const char* name
+        const char* parameters
+        void call(const Word*) except +
 
+    vector[CpuKernel]& cpu_kernels()
 
-cdef copy_struct(void* target, size_t size, twin):
-    """From its ctypes twin."""
-    cdef bytes data = bytes(twin)
-    if <size_t>len(data) != size:
-        raise ValueError("a struct differs from its twin")
-    memcpy(target, <char*>data, size)
-
-
-cdef class Call:
-    """One call without the GIL. Signal handlers still run, and an exception of theirs stops it."""
-
-    cdef Control control
-    cdef object error
-
-    def __cinit__(self, int threads, *_):
-        self.control.threads = threads
-        self.control.context = <void*>self
-        self.control.should_stop = NULL
-        if threading.current_thread() is threading.main_thread():
-            self.control.should_stop = signal_raised
-
-    cdef finish(self):
-        if self.error is not None:
-            error, self.error = self.error, None
-            raise error
+cdef extern from "common/cpu_features.hpp" namespace "liftcore":
+    const int kLanes
+    cpp_bool has_avx2()
+    cpp_bool has_avx512()
 
 
-cdef cpp_bool signal_raised(void* call) noexcept with gil:
+LANES = kLanes
+
+
+def kernel_table():
+    """The kernels' units, names and parameters, in the order of the numbers that `call` takes."""
+    return [(each.unit.decode(), each.name.decode(), each.parameters) for each in cpu_kernels()]
+
+
+def runnable_levels():
+    """The instruction sets that this processor runs, best first."""
+    runs = {"avx512": has_avx512(), "avx2": has_avx2(), "portable": True}
+    return [level for level in runs if runs[level]]
+
+
+cdef cpp_bool signal_raised(void* errors) noexcept with gil:
     try:
         PyErr_CheckSignals()
     except BaseException as error:
-        (<Call>call).error = error
+        (<list>errors).append(error)
         return True
     return False
+
+
+def call(size_t number, bytes arguments, int threads):
+    """Run a kernel without the GIL. Signal handlers still run, and their exception stops it."""
+    cdef list errors = []
+    cdef Control control = Control(threads, NULL, <void*>errors)
+    if threading.current_thread() is threading.main_thread():
+        control.should_stop = signal_raised
+    cdef vector[Word] words = vector[Word](len(arguments) // sizeof(Word) + 1)
+    memcpy(words.data(), <char*>arguments, len(arguments))
+    words.back().address = &control
+    with nogil:
+        cpu_kernels()[number].call(words.data())
+    if errors:
+        raise errors.pop()

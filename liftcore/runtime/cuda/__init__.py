@@ -1,1 +1,1 @@
-"""The CUDA back end. Importing it needs no CUDA: PyCUDA is loaded when a device is opened."""
+"""GPUs, through PyCUDA. Importing it needs no CUDA: that is loaded when a device is opened."""

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.runtime import machine
+from liftcore.runtime.buffers import DeviceArray
 from liftcore.runtime.cuda import discovery
 from liftcore.runtime.cuda.gpu import open_gpu
-from liftcore.runtime.cuda.memory import DeviceArray
 
 
 class ForeignArray:
@@ -84,7 +84,3 @@ def foreign_array(name: str, value: object) -> ForeignArray | None:
     except (RuntimeError, TypeError, KeyError) as error:  # a tensor that needs gradients, say
         raise TypeError(f"{name} does not lend its GPU memory: {error}") from None
     return None if interface is None else ForeignArray(name, value, interface)
-
-
-def on_host(array: NDArray[Any] | DeviceArray | ForeignArray) -> NDArray[Any]:
-    return array if isinstance(array, np.ndarray) else array.download()

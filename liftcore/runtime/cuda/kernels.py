@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import ctypes
 import hashlib
 import os
 import shutil
@@ -14,14 +13,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from liftcore.runtime import declarations
+from liftcore.runtime.arguments import Argument, Signature
 from liftcore.runtime.cuda import discovery, sources
 from liftcore.runtime.cuda.gpu import Gpu
-from liftcore.runtime.cuda.memory import DeviceArray
 from liftcore.runtime.cuda.sources import Variant
 
-Argument = DeviceArray | ctypes.Structure | float | None
-
-_loaded: dict[tuple[Gpu, Variant], Kernels] = {}
+_loaded: dict[tuple[Gpu, Variant], CudaKernels] = {}
 _loading = threading.Lock()
 
 
@@ -82,12 +80,16 @@ def _cached_module(gpu: Gpu, source: str) -> Any:
         shutil.rmtree(staging, ignore_errors=True)
 
 
-class Kernels:
+class CudaKernels:
     """The kernels of one source, on one device."""
 
     def __init__(self, gpu: Gpu, source: str) -> None:
         self._gpu = gpu
-        self._signatures = sources.signatures(source)
+        self._declared = declarations.kernels_in(source)
+        self._signatures = {
+            name: Signature(name, kernel.parameters, on_gpu=True)
+            for name, kernel in self._declared.items()
+        }
         self._module = _cached_module(gpu, source)
         self._functions = {
             name: gpu.call(self._module.get_function, name).prepare(signature.formats)
@@ -101,34 +103,28 @@ class Kernels:
             self._gpu.call(vars(self).clear)
 
     def block_size(self, name: str) -> int:
-        return self._signatures[name].block
+        return self._declared[name].block
 
     def registers(self, name: str) -> int:
         attribute = self._gpu.driver.function_attribute.NUM_REGS
         return int(self._gpu.call(self._functions[name].get_attribute, attribute))
 
-    def launch(self, name: str, threads: int, *arguments: Argument, shared_bytes: int = 0) -> None:
+    def launch(
+        self, name: str, *arguments: Argument, threads: int = 1, shared_bytes: int = 0
+    ) -> None:
         """Start at least `threads` threads, in blocks of the size that the kernel declares."""
         block = self.block_size(name)
         self._gpu.call(
             self._functions[name].prepared_call,
             (-(-threads // block), 1),
             (block, 1, 1),
-            *map(_packed, arguments),
+            *self._signatures[name].values(arguments),
             shared_size=shared_bytes,
         )
 
 
-def _packed(argument: Argument) -> object:
-    if isinstance(argument, DeviceArray):
-        return argument.pointer
-    if isinstance(argument, ctypes.Structure):
-        return bytes(argument)
-    return 0 if argument is None else argument
-
-
-def load_kernels(gpu: Gpu, variant: Variant) -> Kernels:
+def load_kernels(gpu: Gpu, variant: Variant) -> CudaKernels:
     with _loading:
         if (gpu, variant) not in _loaded:
-            _loaded[gpu, variant] = Kernels(gpu, sources.source_of(variant))
+            _loaded[gpu, variant] = CudaKernels(gpu, sources.source_of(variant))
         return _loaded[gpu, variant]

@@ -1,21 +1,14 @@
-"""The .cu files as self-contained text, and the kernels' signatures as they declare them."""
+"""The variants of the .cu files, each as one self-contained text for nvcc."""
 
 from __future__ import annotations
 
-import ctypes
+import itertools
 import re
-from pathlib import Path
 from typing import NamedTuple
 
-from liftcore.runtime import structs
-
-# A wheel carries a copy beside this file; a checkout has the original.
-_PACKAGED = Path(__file__).with_name("csrc")
-CSRC = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "csrc"
+from liftcore.runtime import declarations
 
 NVCC_OPTIONS = ["-std=c++17", "--expt-relaxed-constexpr"]
-
-SCALAR_FORMATS = {"Index": "q", "int": "i", "double": "d"}
 
 
 class Variant(NamedTuple):
@@ -24,39 +17,29 @@ class Variant(NamedTuple):
     file: str
     macros: tuple[tuple[str, int], ...] = ()
 
+    @classmethod
+    def of(cls, unit: str, **macros: int) -> Variant:
+        return cls(f"{unit}.cu", tuple((name, int(macros[name])) for name in sorted(macros)))
 
-class Signature(NamedTuple):
-    block: int
-    formats: list[str]  # as in the struct module
 
-
-def _inlined(file: str, seen: set[str]) -> str:
-    if file in seen:
-        return ""
-    seen.add(file)
-    text = (CSRC / file).read_text(encoding="utf-8").replace("#pragma once", "")
-    return re.sub(r'(?m)^#include "(.+)"', lambda found: _inlined(found[1], seen), text)
+def variants_of(file: str) -> list[Variant]:
+    """Return those that the file declares, in lines like "// Variants: AXES=2,3 REAL_BYTES=4,8"."""
+    variants = []
+    for line in re.findall(r"(?m)^// Variants: (.+)", declarations.text_of(file)):
+        choices = [
+            [(name, int(value)) for value in values.split(",")]
+            for name, values in sorted(re.findall(r"(\w+)=(\S+)", line))
+        ]
+        variants += [Variant(file, macros) for macros in itertools.product(*choices)]
+    return variants or [Variant(file)]
 
 
 def source_of(variant: Variant) -> str:
-    text = _inlined(variant.file, set())
+    if variant not in variants_of(variant.file):  # the tests compile the declared ones
+        raise LookupError(f"{variant.file} declares no variant {dict(variant.macros)}")
+    text = declarations.inlined(variant.file)
     macros = [f"#define LIFTCORE_{name} {value}\n" for name, value in (("GPU", 1), *variant.macros)]
-    layouts = [structs.layout_assertions(n) for n in structs.BY_NAME if f"struct {n} {{" in text]
+    layouts = declarations.layout_assertions(declarations.kernels_in(text))
     # Only system headers are left. At a literal "#include", PyCUDA would run the preprocessor
     # before each look into its cache.
-    return "".join(["#include <cstddef>\n", *macros, text, *layouts]).replace("#incl", "# incl")
-
-
-def _format_of(parameter: str) -> str:
-    if "*" in parameter:
-        return "P"
-    type_name = parameter.split()[0]
-    return SCALAR_FORMATS.get(type_name) or f"{ctypes.sizeof(structs.BY_NAME[type_name])}s"
-
-
-def signatures(source: str) -> dict[str, Signature]:
-    declarations = re.findall(r"LIFTCORE_KERNEL\((\d+)\)\s+(\w+)\(([^)]*)\)", source)
-    return {
-        name: Signature(int(block), [_format_of(part) for part in parameters.split(",")])
-        for block, name, parameters in declarations
-    }
+    return "".join(["#include <cstddef>\n", *macros, text, layouts]).replace("#incl", "# incl")

@@ -1,0 +1,1 @@
+"""The MPI processes that share one problem, and the halos that they exchange."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime.buffers import Buffer, HostBuffer
+from liftcore.runtime.buffers import Buffer, on_host
 from liftcore.runtime.mpi.ranks import Ranks
 
 Labels = NDArray[np.intp]
@@ -19,23 +19,24 @@ Labels = NDArray[np.intp]
 def halo_exchange(ranks: Ranks, arrays: Sequence[tuple[Buffer, int, int, int]]) -> Iterator[None]:
     """Refresh the halos while the block runs, which must not read them.
 
-    Each entry is a flat buffer, where the rank's own part starts and ends, and the halo's size.
+    Each entry is a buffer, where the rank's own elements start and end, and the halo's size.
     """
+    arrays = [(buffer.reshape(-1), first, end, size) for buffer, first, end, size in arrays]
     edges = [
-        [buffer.part(first, first + size) for buffer, first, _, size in arrays],
-        [buffer.part(end - size, end) for buffer, _, end, size in arrays],
+        [buffer[first : first + size] for buffer, first, _, size in arrays],
+        [buffer[end - size : end] for buffer, _, end, size in arrays],
     ]
     outgoing = [
-        np.concatenate([part.peek().view(np.uint8) for part in parts]) if exists else np.empty(0)
+        np.concatenate([on_host(part).view(np.uint8) for part in parts]) if exists else np.empty(0)
         for parts, exists in zip(edges, (ranks.has_before, ranks.has_after), strict=True)
     ]
     with ranks.swapping(*outgoing) as arrived:
         yield
     for after, data in enumerate(arrived):
         for buffer, first, end, size in arrays if data is not None else ():
-            halo = buffer.part(end, end + size) if after else buffer.part(first - size, first)
+            halo = buffer[end : end + size] if after else buffer[first - size : first]
             length = size * halo.dtype.itemsize
-            halo.overwrite(data[:length].view(halo.dtype))
+            halo[:] = data[:length].view(halo.dtype)
             data = data[length:]
 
 
@@ -61,7 +62,7 @@ class Slab:
 
     def refreshed(self, wide: NDArray[Any]) -> NDArray[Any]:
         """Bring a host array's halo up to date, in place."""
-        renew(self.exchange([HostBuffer(wide)]))
+        renew(self.exchange([wide]))
         return wide
 
     def exchange(self, buffers: Sequence[Buffer]) -> AbstractContextManager[None]:

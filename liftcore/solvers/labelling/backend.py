@@ -1,131 +1,138 @@
-"""The lifting solvers' back end on a GPU: see backends.lifting.LiftingBackend."""
+"""Holds a labelling problem on a device, or on one device of each rank."""
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime import structs
-from liftcore.runtime.cuda.foreign import ForeignArray, on_host
-from liftcore.runtime.cuda.gpu import Gpu
-from liftcore.runtime.cuda.kernels import load_kernels
-from liftcore.runtime.cuda.memory import Arena, DeviceArray
-from liftcore.solvers.labelling.incumbent import Incumbent
-from liftcore.solvers.labelling.iterates import CellBuffers
-from liftcore.solvers.labelling.problem import LabelProblem, MessageScale
-from liftcore.solvers.labelling.relaxed_problem import CellProblem
-from liftcore.solvers.lifting.cuda_layouts import CudaFootprint, labelling_variant
-from liftcore.solvers.lifting.cuda_level_sets import SurfaceBuffers
-from liftcore.solvers.lifting.cuda_messages import MessageBuffers
-from liftcore.solvers.lifting.pair_tables import pair_tables
-
-# CostType in problem.hpp.
-COST_TYPES = [np.dtype(np.float32), np.dtype(np.float64), np.dtype(np.uint16)]
+from liftcore.runtime.arguments import Struct
+from liftcore.runtime.buffers import Buffer, on_host
+from liftcore.runtime.cpu import Cpu
+from liftcore.runtime.cuda.device import Cuda
+from liftcore.runtime.cuda.foreign import ForeignArray
+from liftcore.runtime.device import Device, Hardware
+from liftcore.runtime.mpi.slabs import Slab
+from liftcore.solvers.labelling.cuda_incumbent import CudaIncumbent
+from liftcore.solvers.labelling.incumbent import CpuIncumbent, Incumbent
+from liftcore.solvers.labelling.problem import Answer, Labelling, LabelProblem
+from liftcore.solvers.labelling.slab_incumbent import SlabIncumbent
 
 Volume = NDArray[Any] | ForeignArray
+T = TypeVar("T")
 
 
-class CudaLifting(CudaFootprint):
-    def __init__(self, gpu: Gpu, threads: int) -> None:
-        self._threads = threads  # for what the host prepares
-        self.device, self._gpu, self._arena = gpu.name, gpu, Arena(gpu)
+def incumbent_bytes(hardware: Hardware, keeps_least: bool) -> int:
+    """For each pixel: its least cost if that is kept, the labellings, and what fusion takes."""
+    if hardware.on_gpu:
+        return 34 if keeps_least else 26
+    return 32 if keeps_least else 8
+
+
+class LabellingBackend:
+    """Methods iterate on `device`. The costs and the answers are at `home`, which is that device
+    too, or the CPU if there is a slab."""
+
+    def __init__(self, device: Device, slab: Slab | None) -> None:
+        self.device, self.slab = device, slab
+        self.home = device if slab is None else Cpu(device.threads)
         # By id; holding the host array keeps that unique. Variants of a problem share most arrays.
-        self._twins: dict[int, tuple[NDArray[Any], DeviceArray]] = {}
+        self._uploads: dict[int, tuple[NDArray[Any], Buffer]] = {}
+        if slab is not None:
+            kind = device.name.partition(":")[0]
+            slab.ranks.require_same(device=(kind, f"{device.lanes} lanes"))
 
     def require_memory(self, needed: int, what: str, advice: str) -> None:
-        self._gpu.require_memory(needed, what, advice)
+        require = partial(self.device.require_memory, needed, what, advice)
+        require() if self.slab is None else self.slab.ranks.agree_on_memory(require)
 
     def reads_in_place(self, volume: Volume, dtype: np.dtype[Any]) -> bool:
-        if not isinstance(volume, ForeignArray):
+        """Tell whether the kernels can read a cost volume as it is."""
+        if volume.dtype != dtype:
             return False
-        return volume.dtype == dtype and volume.packed and volume.device == self._gpu.index
+        if isinstance(volume, np.ndarray):
+            return not self.home.on_gpu and volume.flags.c_contiguous and volume.flags.aligned
+        return (
+            isinstance(self.home, Cuda) and volume.packed and volume.device == self.home.gpu.index
+        )
 
-    def place_cost(self, volume: Volume, dtype: np.dtype[Any], borrow: bool) -> DeviceArray:
+    def place_cost(self, volume: Volume, dtype: np.dtype[Any], borrow: bool) -> Buffer:
+        """Return the `cost` for a LabelProblem: `volume` itself, or a copy."""
+        if not isinstance(self.home, Cuda):
+            return on_host(volume) if borrow else np.array(on_host(volume), dtype, order="C")
         if isinstance(volume, ForeignArray) and self.reads_in_place(volume, dtype):
-            return volume.in_place() if borrow else self._arena.copy_of(volume.in_place())
-        return self._arena.upload_as(on_host(volume), dtype)
+            return volume.in_place() if borrow else self.home.copy_of(volume.in_place())
+        return self.home.upload(on_host(volume), dtype)
 
-    def _pointer_to(self, host: NDArray[Any] | None) -> int | None:
-        if host is None:
-            return None
-        if id(host) not in self._twins:
-            self._twins[id(host)] = host, self._arena.upload(host)
-        return self._twins[id(host)][1].pointer
+    def _uploaded(self, host: NDArray[Any]) -> Buffer:
+        if not self.device.on_gpu:
+            return host
+        if id(host) not in self._uploads:
+            self._uploads[id(host)] = host, self.device.upload(host)
+        return self._uploads[id(host)][1]
 
-    def _struct_of(self, problem: LabelProblem) -> structs.Problem:
-        return structs.Problem(
-            axes=len(problem.axes),
-            shape=(*problem.lengths, 1, 1)[:3],
-            stride=tuple(axis.stride for axis in problem.axes),
-            labels=len(problem.values),
-            values=self._pointer_to(problem.values),
-            cost=problem.cost.pointer,
-            cost_type=COST_TYPES.index(problem.cost.dtype),
-            least=self._pointer_to(problem.least),
-            mask=self._pointer_to(problem.mask),
-            weight=tuple(self._pointer_to(axis.weight) for axis in problem.axes),
-            weight_stride=tuple(int(axis.weight.ndim > 0) for axis in problem.axes),
-            inverse_spacing=tuple(1 / axis.spacing for axis in problem.axes),
-            penalty=problem.penalty,
-            epsilon=problem.epsilon,
-            own=problem.own_rows(),
-        )
+    def struct(self, problem: LabelProblem, first_row: int = 0) -> Struct:
+        """Describe it to the device's kernels. With a slab, it may start at a later row."""
+        if self.device.on_gpu and self.slab is not None:
+            cost = problem.cost
+            whole = self._uploaded(cost if cost.base is None else cost.base).reshape(-1)
+            problem = dataclasses.replace(problem, cost=whole[first_row * cost[0].size :])
+        return problem.struct(self._uploaded)
 
-    def _scan(
-        self, problem: LabelProblem, least: DeviceArray | None, cheapest: DeviceArray | None
-    ) -> int:
-        fingerprint = self._arena.zeros((), np.int64)
-        load_kernels(self._gpu, labelling_variant(len(problem.axes))).launch(
-            "scan_cost", problem.pixels, self._struct_of(problem), least, cheapest, fingerprint
-        )
-        return int(fingerprint.download())
+    def _scan(self, problem: LabelProblem, least: Buffer | None, cheapest: Buffer | None) -> int:
+        home, fingerprint = self.home, self.home.zeros((), np.int64)
+        struct = problem.struct(self._uploaded if home.on_gpu else home.upload)
+        kernels = home.kernels("labelling/labelling", AXES=len(problem.axes))
+        kernels.launch("scan_cost", struct, least, cheapest, fingerprint, threads=problem.pixels)
+        return int(on_host(fingerprint))
 
     def first_look(
         self, problem: LabelProblem, least: NDArray[np.float64]
-    ) -> tuple[DeviceArray, int]:
-        found, cheapest = self._arena.zeros(problem.pixels, np.float64), self.new_labelling(problem)
+    ) -> tuple[Labelling, int]:
+        """Fill `least`. Return the cheapest labelling, and the costs' fingerprint."""
+        cheapest = self.new_labelling(problem)
+        if not self.home.on_gpu:
+            return cheapest, self._scan(problem, least, cheapest)
+        found = self.home.zeros(problem.pixels, np.float64)
         if problem.least is least:
-            self._twins[id(least)] = least, found
+            self._uploads[id(least)] = least, found
         fingerprint = self._scan(problem, found, cheapest)
-        least[:] = found.download()
+        least[:] = on_host(found)
         return cheapest, fingerprint
 
-    def incumbent(self, problem: LabelProblem, cheapest: DeviceArray) -> Incumbent:
-        return Incumbent(self._arena, self._struct_of(problem), problem.isotropic, cheapest)
-
-    def upload(self, array: NDArray[Any]) -> DeviceArray:
-        return self._arena.upload(array)
-
-    def download(self, array: DeviceArray) -> NDArray[Any]:
-        return array.download()
-
     def fingerprint(self, problem: LabelProblem) -> int:
-        self._gpu.synchronize()  # the costs' owner may be writing them on a stream of its own
+        if isinstance(self.home, Cuda):  # the costs' owner may be writing on a stream of its own
+            self.home.gpu.synchronize()
         return self._scan(problem, None, None)
 
-    def new_labelling(self, problem: LabelProblem) -> DeviceArray:
-        return self._arena.zeros(problem.pixels, np.int32)
+    def incumbent(self, problem: LabelProblem, cheapest: Labelling) -> Incumbent:
+        if isinstance(self.home, Cuda):
+            return CudaIncumbent(self.home, self.struct(problem), problem.isotropic, cheapest)
+        assert isinstance(self.home, Cpu)
+        return (CpuIncumbent if self.slab is None else SlabIncumbent)(self.home, problem, cheapest)
 
-    def messages(
-        self,
-        problem: LabelProblem,
-        scale: MessageScale,
-        inherited: list[DeviceArray] | None = None,
-        inherited_factor: int = 1,
-    ) -> MessageBuffers:
-        struct = self._struct_of(problem)
-        pairs = pair_tables(problem, scale) if problem.convex else None
-        return MessageBuffers(self._arena, struct, scale, pairs, inherited, inherited_factor)
+    def new_labelling(self, problem: LabelProblem) -> Labelling:
+        if self.home.on_gpu:
+            return self.home.zeros(problem.pixels, np.int32)
+        return np.zeros(problem.pixels, np.int32)  # whose pages cost nothing until they are written
 
-    def surfaces(self, problem: LabelProblem, unit: float, real_bytes: int) -> SurfaceBuffers:
-        struct = self._struct_of(problem)
-        return SurfaceBuffers(self._arena, struct, problem.values, unit, real_bytes)
+    def upload(self, array: NDArray[Any]) -> Answer:
+        """Return the array at home, which may be the array itself."""
+        return self.home.upload(array)
 
-    def cells(self, source: CellProblem, real_bytes: int) -> CellBuffers:
-        struct = self._struct_of(source.problem)
-        return CellBuffers(self._arena, struct, source, real_bytes, self._threads)
+    def on_device(self, answer: Answer) -> Buffer:
+        """Let a kernel of the device read an answer."""
+        placed: Buffer = answer if self.slab is None else self.device.upload(answer)
+        return placed
 
-    def close(self) -> None:
-        self._arena.close()
+    def written(self, answer: Answer, write: Callable[[Any], T]) -> T:
+        """Let a kernel of the device change an answer."""
+        placed = self.on_device(answer)
+        outcome = write(placed)
+        if placed is not answer:
+            answer[:] = on_host(placed)
+        return outcome

@@ -1,79 +1,114 @@
-"""The best labelling on the GPU: see backends.lifting.Incumbent and csrc/labelling/labelling.cu."""
+"""The best labelling so far, which fusion moves improve: see csrc/labelling/incumbent.cpp."""
 
 from __future__ import annotations
 
-import math
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime import structs
-from liftcore.runtime.cuda.kernels import load_kernels
-from liftcore.runtime.cuda.memory import Arena, DeviceArray
-from liftcore.solvers.lifting.cuda_layouts import labelling_variant
+from liftcore.runtime.arguments import Argument, struct_type
+from liftcore.runtime.cpu import Cpu
+from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 
-MOST_ENERGY_BLOCKS = 1024
-MENDING_ROUNDS_PER_TRANSFER = 8
+PricedLabelling = struct_type("labelling/energy_math.hpp", "Incumbent")
+
+# A labelling, and each pixel's cost above its least one if the problem keeps least costs.
+Priced = tuple[NDArray[np.int32], NDArray[np.float64] | None]
 
 
-class Incumbent:
-    def __init__(
-        self, arena: Arena, problem: structs.Problem, isotropic: bool, cheapest: DeviceArray
-    ) -> None:
-        self.labelling = cheapest
-        self._problem, self._isotropic = problem, int(isotropic)
-        self._kernels = load_kernels(arena.gpu, labelling_variant(problem.axes))
-        # Parents, changes and flags: see Fusion.
-        self._regions = [arena.empty(cheapest.size, dtype) for dtype in ("i8", "i8", "u1")]
-        blocks = math.ceil(cheapest.size / self._kernels.block_size("sum_energy"))
-        self._parts = arena.empty(min(blocks, MOST_ENERGY_BLOCKS), np.float64)
-        self._total = arena.empty((), np.float64)
-        self._arena = arena
+class Incumbent(Protocol):
+    """The best labelling so far. Its energy leaves out the pixels' least costs."""
+
+    @property
+    def labelling(self) -> Labelling: ...
+
+    @property
+    def energy(self) -> float: ...
+
+    def indices(self) -> NDArray[np.int32]:
+        """Return the labelling in host memory."""
+
+    def offer(self, candidate: Labelling) -> None:
+        """Take over whichever regions of `candidate` lower the energy. May overwrite it."""
+
+    def offer_whole(self, candidate: Labelling) -> None:
+        """Take over all of `candidate` or none: quicker when nearly every pixel differs."""
+
+    def mend(self, candidate: Labelling, by: int) -> bool:
+        """Move labels by steps of 1 or -1 until they obey the Lipschitz bound, if they can."""
+
+
+class LabelEnergies:
+    """The CPU's kernels for the labellings of one problem."""
+
+    def __init__(self, cpu: Cpu, problem: LabelProblem) -> None:
+        self._problem, self._struct = problem, problem.struct(cpu.upload)
+        self._kernels = cpu.kernels("labelling/incumbent")
+
+    def _launch(self, name: str, priced: Priced, *arguments: Argument) -> None:
+        labels, paid = priced
+        incumbent = PricedLabelling(isotropic=self._problem.isotropic, labelling=labels, paid=paid)
+        self._kernels.launch(name, self._struct, incumbent, *arguments)
+
+    def priced(self, labels: NDArray[np.int32]) -> Priced:
+        if self._problem.least is None:
+            return labels, None
+        priced = labels, np.empty(len(labels))
+        self._launch("price_labelling", priced)
+        return priced
+
+    def energy(self, priced: Priced) -> float:
+        self._launch("incumbent_energy", priced, energy := np.zeros(()))
+        return float(energy)
+
+    def fuse(self, priced: Priced, candidate: NDArray[np.int32]) -> float:
+        """Change both in place, and return the energy saved."""
+        self._launch("fuse_candidate", priced, candidate, saved := np.zeros(()))
+        return float(saved)
+
+    def mend(self, labels: NDArray[np.int32], by: int) -> bool:
+        isotropic, mended = self._problem.isotropic, np.zeros((), bool)
+        self._kernels.launch("mend_labelling", self._struct, isotropic, labels, by, mended)
+        return bool(mended)
+
+
+class CpuIncumbent:
+    def __init__(self, cpu: Cpu, problem: LabelProblem, cheapest: Labelling) -> None:
+        self._energies = LabelEnergies(cpu, problem)
+        self._best: Priced = cheapest, None if problem.least is None else np.zeros(problem.pixels)
         self._energy: float | None = None
+        self._summed = 0.0  # the energy when it was last summed in full
+
+    @property
+    def labelling(self) -> NDArray[np.int32]:
+        return self._best[0]
 
     @property
     def energy(self) -> float:
         if self._energy is None:
-            self._energy = self._energy_of(self.labelling)
+            self._energy = self._summed = self._energies.energy(self._best)
         return self._energy
 
-    def _energy_of(self, labelling: DeviceArray) -> float:
-        kernels, parts = self._kernels, self._parts
-        threads = parts.size * kernels.block_size("sum_energy")
-        kernels.launch("sum_energy", threads, self._problem, labelling, parts, self._isotropic)
-        kernels.launch("finish_energy", 1, parts, parts.size, self._total)
-        return float(self._total.download())
-
     def indices(self) -> NDArray[np.int32]:
-        return self.labelling.download()
+        return self.labelling
 
-    def offer(self, candidate: DeviceArray) -> None:
-        energy = self.energy
-        if energy == 0:
-            return
-        self._energy = None  # so that an interrupt leaves no stale figure
-        pointers = [array.pointer for array in (self.labelling, candidate, *self._regions)]
-        for upwards in 1, 0:
-            fusion = structs.Fusion(*pointers, energy, upwards, self._isotropic)
-            for kernel in "start_regions", "join_regions", "weigh_regions", "accept_regions":
-                self._kernels.launch(kernel, candidate.size, self._problem, fusion)
+    def offer(self, candidate: Labelling) -> None:
+        before, self._energy = self.energy, None  # so that an interrupt leaves no stale figure
+        after = before - self._energies.fuse(self._best, candidate)
+        if after > self._summed / 2:  # else the subtraction has lost digits
+            self._energy = after
 
-    def offer_whole(self, candidate: DeviceArray) -> None:
-        energy = self._energy_of(candidate)
+    def offer_whole(self, candidate: Labelling) -> None:
+        _, paid = priced = self._energies.priced(candidate)
+        energy = self._energies.energy(priced)
         if energy < self.energy:
             self._energy = None
-            self.labelling.copy_from(candidate)
-            self._energy = energy
+            if paid is None:  # new pages would take longer than the copy
+                self.labelling[:] = candidate
+            else:  # both at once, in case of an interrupt
+                self._best = candidate.copy(), paid
+            self._energy = self._summed = energy
 
-    def mend(self, candidate: DeviceArray, by: int) -> bool:
-        spare, counts = self._regions[0], self._arena.empty(2, np.int64)
-        while True:
-            for source, target in [(candidate, spare), (spare, candidate)] * (
-                MENDING_ROUNDS_PER_TRANSFER // 2
-            ):
-                counts.clear()
-                arguments = source, target, counts, self._isotropic, by
-                self._kernels.launch("mend_labels", candidate.size, self._problem, *arguments)
-            moved, stuck = counts.download()
-            if stuck or not moved:
-                return not stuck
+    def mend(self, candidate: Labelling, by: int) -> bool:
+        return self._energies.mend(candidate, by)

@@ -11,14 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks, devices, grid_inputs
+from liftcore.core.grid_inputs import long_axes
+from liftcore.core.memory import require_node_memory
 from liftcore.core.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer
-from liftcore.runtime.cuda.foreign import ForeignArray, on_host
+from liftcore.core.self_test import Trial
+from liftcore.runtime.buffers import on_host
+from liftcore.runtime.cuda.device import ANY_GPU
+from liftcore.runtime.cuda.foreign import ForeignArray
+from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import Ranks
-from liftcore.solvers.labelling.problem import LabelProblem, Penalty, long_axes
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.problem import Answer, LabelProblem, Penalty
 from liftcore.solvers.labelling.relaxed_problem import row_order
 from liftcore.solvers.labelling.terms import GridTerms, common_type
-from liftcore.solvers.lifting.buffers import Answer, Footprint, LiftingBackend
-from liftcore.solvers.lifting.cuda_layouts import CudaFootprint
 
 # Larger cost volumes are read in place.
 MOST_COPIED_BYTES = 2**24
@@ -36,6 +41,11 @@ PENALTIES: dict[type, Penalty] = {
 
 def penalty_of(regularizer: object, takes: Sequence[type]) -> Penalty:
     return PENALTIES[checks.one_of_kinds("regularizer", regularizer, takes)]
+
+
+def labelling_peak(pixels: int, labels: int, solver_bytes: int) -> int:
+    """Return the peak of a solve on the CPU, with costs in float32."""
+    return (SOLUTION_BYTES_PER_PIXEL + 4 * labels) * pixels + solver_bytes
 
 
 class FirstLook(NamedTuple):
@@ -76,28 +86,25 @@ class GridInputs(ABC):
         self._weight_bytes = 8 * arrays * self.pixels
 
     @abstractmethod
-    def trial(self) -> devices.Trial: ...
-
-    @abstractmethod
-    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+    def first_look(self, backend: LabellingBackend, problem: LabelProblem) -> FirstLook:
         """Fill in the problem's least costs, and refuse bad costs."""
 
     @abstractmethod
-    def _cost_bytes(self, backend: LiftingBackend | None) -> int:
+    def _cost_bytes(self, backend: LabellingBackend | None) -> int:
         """Return the device memory that the costs take. None stands for the GPU to be chosen."""
 
     @abstractmethod
-    def _place_cost(self, backend: LiftingBackend) -> Any: ...
+    def _place_cost(self, backend: LabellingBackend) -> Any: ...
 
     @abstractmethod
-    def _solver_bytes(self, footprint: Footprint, lengths: Sequence[int]) -> int:
+    def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
         """Return the device's peak at the starting precision, without the costs and weights."""
 
-    def _axis_order(self, footprint: Footprint) -> tuple[int, ...]:
-        return row_order(self.grid, footprint.lanes)
+    def _axis_order(self, hardware: Hardware) -> tuple[int, ...]:
+        return row_order(self.grid, hardware.lanes)
 
-    def _order(self, footprint: Footprint) -> tuple[int, ...]:
-        return self._axis_order(footprint) if self.slab is None else self._terms.slab_order()
+    def _order(self, hardware: Hardware) -> tuple[int, ...]:
+        return self._axis_order(hardware) if self.slab is None else self._terms.slab_order()
 
     def _home(self) -> int | None:
         return None
@@ -106,30 +113,28 @@ class GridInputs(ABC):
         """Return the host's peak while it prepares the costs."""
         return 0
 
-    def _device_bytes(self, backend: LiftingBackend | None) -> int:
-        footprint = backend or CudaFootprint()
-        lengths = self._terms.lengths(self._order(footprint))
+    def _device_bytes(self, backend: LabellingBackend | None) -> int:
+        hardware = ANY_GPU if backend is None else backend.device
+        lengths = self._terms.lengths(self._order(hardware))
         return (
-            self._cost_bytes(backend) + self._weight_bytes + self._solver_bytes(footprint, lengths)
+            self._cost_bytes(backend) + self._weight_bytes + self._solver_bytes(hardware, lengths)
         )
 
-    def demand(self) -> devices.Demand:
+    def demand(self, trial: Trial) -> devices.Demand:
         cells = self.pixels * len(self.values) if self.axes > 1 else 0  # a chain is the CPU's job
         cells = cells if self.slab is None else max(self.slab.ranks.gather(cells))
-        return devices.Demand(
-            self._what, cells, self._device_bytes(None), self.trial(), self._home()
-        )
+        return devices.Demand(self._what, cells, self._device_bytes(None), trial, self._home())
 
-    def place(self, backend: LiftingBackend) -> LabelProblem:
+    def place(self, backend: LabellingBackend) -> LabelProblem:
         grid, what, advice = self.grid, self._what, self.advice
         on_device, on_host = self._device_bytes(backend), SOLUTION_BYTES_PER_PIXEL * self.pixels
-        if backend.device == "cpu":
+        if not backend.device.on_gpu:
             on_host += on_device
         else:
             backend.require_memory(on_device, what, f"{advice}, or device='cpu'")
             on_host += 0 if self.slab is None else self._cost_bytes(backend)
             on_host = 2 * on_host + self._weight_bytes
-        devices.require_node_memory(self._ranks, max(on_host, self._loading_bytes()), what, advice)
+        require_node_memory(self._ranks, max(on_host, self._loading_bytes()), what, advice)
 
         self.mask = grid_inputs.grid_mask(self._terms.mask, grid)
         return LabelProblem(
@@ -137,7 +142,7 @@ class GridInputs(ABC):
             cost=self._place_cost(backend),
             least=np.empty(self.pixels) if self.keeps_least else None,
             values=self.values,
-            axes=self._terms.axes(self._order(backend)),
+            axes=self._terms.axes(self._order(backend.device)),
             isotropic=self.isotropic,
             penalty=self.penalty,
             epsilon=self._epsilon,
@@ -165,7 +170,7 @@ class VolumeInputs(GridInputs):
     def _home(self) -> int | None:
         return self._volume.device if isinstance(self._volume, ForeignArray) else None
 
-    def _borrows(self, backend: LiftingBackend | None) -> bool:
+    def _borrows(self, backend: LabellingBackend | None) -> bool:
         volume = self._volume
         if self.slab is not None:
             return False
@@ -173,15 +178,15 @@ class VolumeInputs(GridInputs):
             return isinstance(volume, ForeignArray) and volume.dtype == self._dtype
         return backend.reads_in_place(volume, self._dtype) and volume.nbytes > MOST_COPIED_BYTES
 
-    def _cost_bytes(self, backend: LiftingBackend | None) -> int:
+    def _cost_bytes(self, backend: LabellingBackend | None) -> int:
         return 0 if self._borrows(backend) else self._volume.size * self._dtype.itemsize
 
-    def _place_cost(self, backend: LiftingBackend) -> Any:
+    def _place_cost(self, backend: LabellingBackend) -> Any:
         if self.slab is not None:
             return self.slab.widened(on_host(self._volume), self._dtype)
         return backend.place_cost(self._volume, self._dtype, self._borrows(backend))
 
-    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+    def first_look(self, backend: LabellingBackend, problem: LabelProblem) -> FirstLook:
         least = np.empty(self.pixels) if problem.least is None else problem.least
         cheapest, fingerprint = backend.first_look(problem, least)
         grid_inputs.refuse_bad_costs(

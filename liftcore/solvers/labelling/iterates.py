@@ -1,113 +1,131 @@
-"""A first-order relaxation's buffers on the GPU: see backends.lifting.Cells and cell_passes.cuh."""
+"""The primal and dual variables of a relaxation, on either device.
+
+With a slab they are iterated on the halo too, which is renewed once it is stale. What is returned
+is about the whole grid, so a method runs as it does in one process.
+"""
 
 from __future__ import annotations
 
 import copy
 import math
+from functools import partial
 
 import numpy as np
 
-from liftcore.runtime import structs
-from liftcore.runtime.buffers import Buffer, Constants
-from liftcore.runtime.cuda.kernels import Argument, load_kernels
-from liftcore.runtime.cuda.memory import Arena, DeviceArray
-from liftcore.solvers.labelling.relaxed_problem import CellProblem, CellSums, CostKind, fill_reach
+from liftcore.runtime.arguments import Argument, struct_type
+from liftcore.runtime.buffers import on_host
+from liftcore.runtime.cuda.device import WARP
+from liftcore.runtime.mpi.slabs import renew
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.problem import Answer
+from liftcore.solvers.labelling.relaxed_problem import CellProblem, CellSums, fill_reach
 from liftcore.solvers.labelling.shared_grid import Zone
-from liftcore.solvers.lifting.cuda_layouts import PATCH_ROWS, WARP, cell_variant
-from liftcore.solvers.sublabel.hulls import build_hulls
+
+Cells = struct_type("labelling/relaxation_math.hpp", "Cells")
+
+# A GPU's block takes a patch of this many rows: see relaxation_passes.cuh.
+PATCH_ROWS = 4
 
 
 class CellBuffers:
-    def __init__(
-        self,
-        arena: Arena,
-        problem: structs.Problem,
-        source: CellProblem,
-        real_bytes: int,
-        threads: int,
-    ) -> None:
-        self.source, self.real_bytes, self._problem = source, real_bytes, problem
-        self.layout = layout = source.layout(WARP)
-        self._kernels = load_kernels(arena.gpu, cell_variant(source.model, layout.axes, real_bytes))
-        self._arena, real = arena, f"f{real_bytes}"
-        self._keep = Constants(arena)
-        hulls = source.samples and build_hulls(
-            source, layout, real_bytes, threads, self._keep, arena.gpu.require_memory
-        )
-        self.data = arena.zeros(math.prod(layout.shape), real)
-        self._cells = structs.Cells(
+    def __init__(self, backend: LabellingBackend, source: CellProblem, real_bytes: int) -> None:
+        self._backend, self._device = backend, backend.device
+        self.source, self.real_bytes, real = source, real_bytes, f"f{real_bytes}"
+        device, problem = backend.device, source.problem
+        self.layout = layout = source.layout(device.lanes)
+        self.kernels = device.kernels(source.model.unit, AXES=layout.axes, REAL_BYTES=real_bytes)
+        self._tables = source.tables(device, layout, real_bytes) if source.tables else [None]
+        self.data = device.zeros(math.prod(layout.shape), real)
+        self._problem = backend.struct(problem)
+        self._struct = Cells(
             real_bytes=real_bytes,
-            isotropic=source.problem.isotropic,
-            shared_rows=source.problem.uniform,
+            isotropic=problem.isotropic,
+            shared_rows=problem.uniform,
             slots=layout.slots,
             levels=layout.levels,
-            data=self.data.pointer,
-            reach=self._keep(fill_reach(source, layout, lambda count: np.zeros(count, real))),
-            steps=self._keep(source.steps),
-            ends=self._keep(source.ends),
-            hulls=None if hulls is None else self._keep(hulls),
+            data=self.data,
+            reach=device.upload(fill_reach(source, layout, real)),
+            steps=device.upload(source.steps),
+            ends=device.upload(source.ends),
+            tables=self._tables[0],
             unit=source.unit,
             ceiling=source.ceiling,
             slope_unit=source.slope_unit,
         )
         self._blocks = layout.tiles * math.ceil(layout.rows / PATCH_ROWS)
-        self._parts = arena.empty((self._blocks, len(CellSums._fields)), np.float64)
-        self._total = arena.empty(len(CellSums._fields), np.float64)
+        self._total = device.zeros(len(CellSums._fields), np.float64)
+        if device.on_gpu:
+            self.parts = device.zeros((self._blocks, len(CellSums._fields)), np.float64)
 
-    def _launch(self, kernel: str, *arguments: Argument) -> None:
+    def launch(self, kernel: str, *arguments: Argument) -> None:
+        """Run a kernel that takes the problem and these buffers first."""
         threads = self._blocks * WARP * PATCH_ROWS
-        self._kernels.launch(kernel, threads, self._problem, self._cells, *arguments)
+        self.kernels.launch(kernel, self._problem, self._struct, *arguments, threads=threads)
 
-    def _summed(self) -> CellSums:
-        self._kernels.launch("finish_cells", 1, self._parts, self._blocks, self._total)
-        return CellSums(*self._total.download().tolist())
+    def summed_parts(self) -> CellSums:
+        """Add up what a GPU's blocks wrote to `parts`."""
+        self.kernels.launch("finish_cells", self.parts, self._blocks, self._total)
+        return CellSums(*on_host(self._total).tolist())
 
-    def start(self, answer: DeviceArray) -> None:
-        self._launch("load_cells", answer)
+    def start(self, answer: Answer) -> None:
+        self.launch("load_cells", self._backend.on_device(answer))
 
     def resume(self, narrower: CellBuffers) -> None:
+        """Go on from the state of buffers in float32."""
         data = self.data
-        self._kernels.launch("widen_cells", data.size, narrower.data, data, data.size)
-        self._launch("load_cells", None)
+        if self._device.on_gpu:
+            self.kernels.launch("widen_cells", narrower.data, data, data.size, threads=data.size)
+        else:
+            data[:] = narrower.data
+        self.launch("load_cells", None)
 
-    def run(
-        self,
-        iterations: int,
-        parts: int,
-        balance: float,
-        relaxation: float,
-        zone: Zone = Zone.EVERYWHERE,
-    ) -> None:
-        self._problem.own.zone = zone
+    def run(self, iterations: int, parts: int, balance: float, relaxation: float) -> None:
+        """Each iteration steps the spatial duals `parts` times. The last is not over-relaxed."""
+        if (slab := self._backend.slab) is None:
+            return self._step(iterations, parts, balance, relaxation)
+        for count in slab.spans(iterations):
+            with slab.exchange([self.data]):
+                self._problem.own.zone = Zone.INTERIOR
+                self._step(count, parts, balance, relaxation)
+            self._problem.own.zone = Zone.RIM
+            self._step(count, parts, balance, relaxation)
+
+    def _step(self, iterations: int, parts: int, balance: float, relaxation: float) -> None:
+        if not self._device.on_gpu:
+            return self.launch("step_cells", iterations, parts, balance, relaxation)
         for iteration in range(iterations):
             self._problem.own.pair, last = iteration, iteration + 1 == iterations
             for part in range(parts):
                 for kernel in "step_columns", "step_flows":
-                    self._launch(kernel, balance, 1.0 if last else relaxation, part, parts)
-
-    def shared(self) -> list[Buffer]:
-        return [self.data]
+                    self.launch(kernel, balance, 1.0 if last else relaxation, part, parts)
 
     def twin(self) -> CellBuffers:
+        """Return buffers for the same problem, whose state is to be set by `blend`."""
         twin = copy.copy(self)
-        twin.data = self._arena.zeros(self.data.size, self.data.dtype)
-        twin._cells = structs.Cells.from_buffer_copy(self._cells)
-        twin._cells.data = twin.data.pointer
+        twin.data = self._device.zeros(self.data.size, self.data.dtype)
+        twin._struct = self._struct.replaced(data=twin.data)
         return twin
 
     def blend(self, latest: CellBuffers, kept: float) -> None:
-        data = self.data
-        self._kernels.launch("blend_cells", data.size, latest.data, data, data.size, kept)
+        """Move towards the state of `latest`, and leave the share `kept` of the difference."""
+        size = self.data.size
+        self.kernels.launch("blend_cells", self._struct, latest.data, size, kept, threads=size)
 
     def certify(self) -> CellSums:
-        self._launch("settle_cells")
-        self._launch("certify_cells", self._parts)
-        return self._summed()
+        """Return sums in working units, with no allowance for rounding."""
+        if (slab := self._backend.slab) is not None:
+            renew(slab.exchange([self.data]))
+        if self._device.on_gpu:
+            self.launch("settle_cells")
+            self.launch("certify_cells", self.parts)
+            sums = self.summed_parts()
+        else:
+            self.launch("certify_cells", self._total)
+            sums = CellSums(*on_host(self._total).tolist())
+        return sums if slab is None else CellSums._make(slab.ranks.totals(sums))
 
-    def round(self, threshold: float, answer: DeviceArray) -> None:
-        self._launch("round_cells", threshold, answer)
-
-    def value_energy(self, kind: CostKind, candidate: DeviceArray, known: DeviceArray) -> float:
-        for variation in 0, 1:
-            self._launch("sum_values", int(kind), candidate, known, variation, self._parts)
-        return self._summed().relaxed
+    def round(self, threshold: float, answer: Answer) -> None:
+        """Must follow `certify`."""
+        self._backend.written(answer, partial(self.launch, "round_cells", threshold))
+        if self._backend.slab is not None:
+            self._backend.slab.refreshed(answer)

@@ -1,18 +1,28 @@
-"""The labelling problem, in the form in which solvers hand it to a back end."""
+"""The labelling problem, in the form in which kernels take it: see csrc/labelling/problem.hpp."""
 
 from __future__ import annotations
 
 import enum
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.runtime.arguments import Struct, struct_type
+from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.mpi.slabs import Slab
-from liftcore.solvers.labelling.shared_grid import Shared
+from liftcore.solvers.labelling.shared_grid import Axis, Shared
+
+Problem = struct_type("labelling/problem.hpp", "Problem")
+
+# The position is the CostType.
+COST_TYPES = [np.dtype(np.float32), np.dtype(np.float64), np.dtype(np.uint16)]
+
+# In the memory where the incumbent is: a label index for each pixel, and that or a float64 value.
+Labelling = Any
+Answer = Any
 
 
 class Penalty(enum.IntEnum):
@@ -20,18 +30,6 @@ class Penalty(enum.IntEnum):
     QUADRATIC = 1
     HUBER = 2
     LIPSCHITZ = 3
-
-
-def long_axes(grid: Sequence[int]) -> list[int]:
-    """Return the axes along which there are differences, as x, y and z; at least one."""
-    return [axis for axis in reversed(range(len(grid))) if grid[axis] > 1] or [0]
-
-
-class Axis(NamedTuple):
-    length: int
-    stride: int  # in pixels
-    spacing: float
-    weight: NDArray[np.float64]  # or the Lipschitz bound; 0-d, or one value per pixel
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,34 +61,22 @@ class LabelProblem(Shared):
     def largest_edge_weight(self) -> float:
         return self.over_ranks(max, max(float(a.weight.max()) / a.spacing for a in self.axes))
 
-
-class MessageScale(NamedTuple):
-    """How costs and weights become the messages' numbers: see csrc/lifting/message_units.hpp."""
-
-    flow_bytes: int
-    unit: float
-    limit: int
-    weight_cap: float
-    step: float
-    even_steps: bool
-    ceiling: float = math.inf
-
-
-class SurfaceTotals(NamedTuple):
-    """See SurfaceTotals in csrc/lifting/level_set_bound.hpp."""
-
-    relaxed_energy: float
-    bound: float
-    primal_slack: float
-    dual_slack: float
-    window_slack: float
-    active_cells: float
-    shrinkage: float
-
-    @classmethod
-    def joined(cls, parts: Sequence[SurfaceTotals]) -> SurfaceTotals:
-        """Flows cross between the parts, so all of them must shrink alike."""
-        most, bounds = max(p.shrinkage for p in parts), [p.bound * p.shrinkage for p in parts]
-        bound = (math.fsum(bounds) - 1e-15 * sum(map(abs, bounds))) / most
-        totals = cls._make(map(math.fsum, zip(*parts, strict=True)))
-        return totals._replace(bound=bound, shrinkage=most)
+    def struct(self, placed: Callable[[NDArray[Any]], Buffer]) -> Struct:
+        """`placed` puts an array into the memory that holds the cost."""
+        return Problem(
+            axes=len(self.axes),
+            shape=(*self.lengths, 1, 1)[:3],
+            stride=[axis.stride for axis in self.axes],
+            labels=len(self.values),
+            values=placed(self.values),
+            cost=self.cost,
+            cost_type=COST_TYPES.index(self.cost.dtype),
+            least=None if self.least is None else placed(self.least),
+            mask=None if self.mask is None else placed(self.mask),
+            weight=[placed(axis.weight) for axis in self.axes],
+            weight_stride=[int(axis.weight.ndim > 0) for axis in self.axes],
+            inverse_spacing=[1 / axis.spacing for axis in self.axes],
+            penalty=self.penalty,
+            epsilon=self.epsilon,
+            own=self.own_rows(),
+        )

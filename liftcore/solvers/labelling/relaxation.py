@@ -1,4 +1,4 @@
-"""Drives a relaxation of csrc/labelling/relaxation_math.hpp: its steps, its precision and its enclosure."""
+"""Drives a relaxation by primal-dual steps: their sizes, their precision, and its enclosure."""
 
 from __future__ import annotations
 
@@ -10,19 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen, usual_weight
+from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen
 from liftcore.core.schedules import growing_batch
-from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.labelling.relaxed_problem import (
-    WEAKEST_REACH,
-    CellProblem,
-    CellSums,
-    Model,
-    Samples,
-)
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.problem import Answer, LabelProblem
+from liftcore.solvers.labelling.relaxed_problem import WEAKEST_REACH, CellProblem, CellSums, Model
 from liftcore.solvers.labelling.running_mean import RunningMean
 from liftcore.solvers.labelling.step_ratio import Balance
-from liftcore.solvers.lifting.buffers import Answer, Cells, LiftingBackend
 
 # An evaluation costs about as much as five to ten iterations.
 SHORTEST_BATCH, LONGEST_BATCH = 20, 100
@@ -51,18 +46,15 @@ def variation_cells(
     *,
     cap: float = math.inf,
     least_unit: float = 0.0,
-    samples: Samples | None = None,
+    usual: float | None = None,
 ) -> CellProblem:
-    """Put a problem with TV into working units, in which an edge costs about 1 for a step."""
+    """Put a problem with TV into working units, in which an edge costs about 1 for a step.
+
+    That is an edge of the `usual` weight, and by default the dearest one.
+    """
     widest = float(np.diff(ends).max())
     dearest = min(problem.largest_edge_weight, cap)
-    # The costs' own duals take steps of a unit, which a few stiff edges must not set.
-    usual = (
-        dearest
-        if model not in (Model.SAMPLED_SUBLABELS, Model.QUADRATIC_SUBLABELS)
-        else problem.over_ranks(max, usual_weight(problem.axes))
-    )
-    unit = max(usual * widest, least_unit, SMALLEST_UNIT)
+    unit = max((dearest if usual is None else usual) * widest, least_unit, SMALLEST_UNIT)
     span, longest_reach = float(ends[-1] - ends[0]), max(dearest * widest / unit, 1)
     return CellProblem(
         model,
@@ -72,7 +64,6 @@ def variation_cells(
         unit=unit,
         # Twice what a pixel's edges can save.
         ceiling=4 * len(problem.axes) * span / widest * longest_reach + 1,
-        samples=samples,
     )
 
 
@@ -94,9 +85,9 @@ class CellRelaxation(ABC):
     may_widen = True
     averages = False
 
-    def __init__(self, backend: LiftingBackend, source: CellProblem, tuning: Tuning) -> None:
+    def __init__(self, backend: LabellingBackend, source: CellProblem, tuning: Tuning) -> None:
         self.bound, self.relaxed_energy = 0.0, math.inf
-        self.cells: Cells | None = None
+        self.cells: CellBuffers | None = None
         self._backend, self.source, self._relaxation = backend, source, tuning.relaxation
         self._balance = Balance(tuning.balance, tuning.slack_ratio, tuning.least_share)
         self._stall = StallWatch(iterations=5 * LONGEST_BATCH)
@@ -109,7 +100,7 @@ class CellRelaxation(ABC):
         """Return the answer to start from."""
 
     @abstractmethod
-    def _round(self, cells: Cells) -> None:
+    def _round(self, cells: CellBuffers) -> None:
         """Offer the incumbent what the relaxation now suggests."""
 
     def _gap(self) -> float:
@@ -123,7 +114,7 @@ class CellRelaxation(ABC):
 
     def advance(self, iterations: int, tol: float) -> None:
         if self.cells is None:
-            cells = self._backend.cells(self.source, real_bytes=4)
+            cells = CellBuffers(self._backend, self.source, real_bytes=4)
             cells.start(self._start())
             self.cells = cells
         elif self._short_of_digits(self.cells):
@@ -137,7 +128,7 @@ class CellRelaxation(ABC):
         self._balance.observe(primal_slack, sums.dual_slack, iterations)
         self._stall.observe(iterations, self._gap())
 
-    def _run(self, cells: Cells, iterations: int) -> None:
+    def _run(self, cells: CellBuffers, iterations: int) -> None:
         if self.averages and self._mean is None and self._iterations >= AVERAGING_START:
             self._mean = RunningMean.if_it_fits(self._backend, cells)
         mean = self._mean
@@ -150,14 +141,14 @@ class CellRelaxation(ABC):
                 if sums.relaxed - sums.bound < RESTART_SHARE * self._latest_gap:
                     cells.blend(mean.cells, 0)
 
-    def _evaluate(self, cells: Cells, roundings: int = 0) -> CellSums:
+    def _evaluate(self, cells: CellBuffers, roundings: int = 0) -> CellSums:
         sums = cells.certify()
         self._enclose(*self._allow_for_rounding(cells, sums, roundings))
         self._round(cells)
         return sums
 
     def _allow_for_rounding(
-        self, cells: Cells, sums: CellSums, roundings: int
+        self, cells: CellBuffers, sums: CellSums, roundings: int
     ) -> tuple[float, float]:
         """Return a bound and a relaxed energy that hold for the user's own numbers."""
         layout, unit = cells.layout, self.source.unit
@@ -171,16 +162,16 @@ class CellRelaxation(ABC):
         dropped = WEAKEST_REACH * layout.axes * layout.levels * self.source.problem.whole_pixels
         return bound * unit, (sums.relaxed * (1 + 8 * epsilon) + summing + dropped) * unit
 
-    def _short_of_digits(self, cells: Cells) -> bool:
+    def _short_of_digits(self, cells: CellBuffers) -> bool:
         if not self.may_widen or cells.real_bytes == 8:
             return False
         return self._gap() < self._noise * (1e3 if self._stall.stalled else 1)
 
-    def _widened(self, cells: Cells) -> Cells:
+    def _widened(self, cells: CellBuffers) -> CellBuffers:
         if not can_widen(self._backend, cells.layout.bytes(8, self.source.problem.uniform)):
             self.may_widen = False
             return cells
         self._mean = None
-        wider = self._backend.cells(self.source, real_bytes=8)
+        wider = CellBuffers(self._backend, self.source, real_bytes=8)
         wider.resume(cells)
         return wider

@@ -1,51 +1,40 @@
-"""A first-order relaxation as solvers hand it to a back end: see csrc/labelling/relaxation_math.hpp."""
+"""A convex relaxation in working units, and its layout: see csrc/labelling/relaxation_math.hpp."""
 
 from __future__ import annotations
 
-import enum
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-from liftcore.solvers.labelling.problem import Axis, LabelProblem, long_axes
+from liftcore.core.grid_inputs import long_axes
+from liftcore.runtime.arguments import written_by
+from liftcore.runtime.buffers import Buffer
+from liftcore.runtime.cpu import aligned_zeros
+from liftcore.runtime.device import Device
+from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.shared_grid import Axis
 
 # Weaker edges, in working units, are left out: float32 could round them up.
 WEAKEST_REACH = 1e-30
 
 
-class Model(enum.IntEnum):
-    CONVEX = 0
-    LAYERED_FLOW = 1
-    TWO_LABEL_FLOW = 2
-    SAMPLED_SUBLABELS = 3
-    QUADRATIC_SUBLABELS = 4
+class Model(NamedTuple):
+    """One kind of relaxation."""
+
+    unit: str  # of its kernels
+    fixed_slots: int
+    slots_per_level: int  # beside the spatial duals
 
     def slots(self, levels: int, axes: int) -> int:
         """Return the numbers that a pixel keeps."""
-        fixed, per_level = ((4, 4), (2, 4), (0, 3), (0, 6), (0, 9))[self]
-        return fixed + levels * (per_level + axes)
+        return self.fixed_slots + levels * (self.slots_per_level + axes)
 
 
-class CostKind(enum.IntEnum):
-    """Where the cost of a continuous value comes from: see csrc/sublabel/value_energy.hpp."""
-
-    SAMPLES = 0
-    PIECES = 1
-    ENVELOPES = 2
-
-
-class Samples(NamedTuple):
-    """A cost that is to be turned into convex hulls."""
-
-    # Yields whole rows in the back end's order, as (rows, x, sample), less each pixel's least cost.
-    strips: Callable[[], Iterator[NDArray[np.float64]]]
-    ends: NDArray[np.int64]  # the samples that bound the intervals
-
-
+@written_by("labelling/relaxation_math.hpp")
 class CellSums(NamedTuple):
     relaxed: float
     bound: float
@@ -63,7 +52,9 @@ class CellProblem:
     unit: float
     ceiling: float
     slope_unit: float = 1.0
-    samples: Samples | None = None
+    # Builds the Model's own constants for (device, layout, real_bytes). The kernels get the first
+    # buffer, which may point into the others.
+    tables: Callable[[Device, CellLayout, int], list[Buffer]] | None = None
 
     @property
     def steps(self) -> NDArray[np.float64]:
@@ -118,16 +109,16 @@ class CellLayout(NamedTuple):
         return self.rows, self.tiles, self.slots, self.lanes
 
     def bytes(self, real_bytes: int, uniform: bool) -> int:
-        """Without hulls. `uniform` is LabelProblem's."""
+        """Without the Model's tables. `uniform` is LabelProblem's."""
         reach = ((4 if uniform else self.rows) * self.tiles + 1) * self.axes * self.lanes
         sums = 40 * math.ceil(self.rows / 4) * self.tiles
         return (math.prod(self.shape) + reach) * real_bytes + sums + 32 * self.levels + 256
 
 
-def edge_reach(cells: CellProblem, index: int, shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
+def edge_reach(source: CellProblem, index: int, shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
     """Return one axis's reach on rows of `shape` (z, y, x), rounded down, and 0 for no edge."""
-    problem = cells.problem
-    weight = cells.reach(problem.axes[index]) * (1 - 2 * float(np.finfo(dtype).eps))
+    problem = source.problem
+    weight = source.reach(problem.axes[index]) * (1 - 2 * float(np.finfo(dtype).eps))
     reach = np.zeros(shape, dtype)
     reach[...] = as_rows(problem, weight)[..., 0] if np.ndim(weight) else weight
     reach[reach < WEAKEST_REACH] = 0
@@ -139,19 +130,17 @@ def edge_reach(cells: CellProblem, index: int, shape: tuple[int, ...], dtype: An
     return reach
 
 
-def fill_reach(
-    cells: CellProblem, layout: CellLayout, zeros: Callable[[int], NDArray[Any]]
-) -> NDArray[Any]:
-    """Return Cells.reach, in an array from `zeros`."""
-    problem = cells.problem
+def fill_reach(source: CellProblem, layout: CellLayout, dtype: DTypeLike) -> NDArray[Any]:
+    """Return Cells.reach."""
+    problem = source.problem
     x, y, z = (*problem.lengths, 1, 1)[:3]
     # A grid of 2 by 2 rows has one row of each kind.
     shape = (2, 2, x) if problem.uniform else (z, y, x)
     tile = layout.axes * layout.lanes
-    table = zeros((shape[0] * shape[1] * layout.tiles + 1) * tile)
+    table = aligned_zeros((shape[0] * shape[1] * layout.tiles + 1) * tile, dtype)
     tiled = table[tile:].reshape(*shape[:2], layout.tiles, layout.axes, layout.lanes)
     for index in range(len(problem.axes)):
-        reach = edge_reach(cells, index, shape, table.dtype)
+        reach = edge_reach(source, index, shape, table.dtype)
         padded = np.pad(reach, [(0, 0), (0, 0), (0, -x % layout.lanes)])
         tiled[..., index, :] = padded.reshape(*shape[:2], layout.tiles, layout.lanes)
     if problem.slab is not None:

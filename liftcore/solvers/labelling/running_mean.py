@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from liftcore.solvers.lifting.buffers import Cells, LiftingBackend
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.iterates import CellBuffers
 
 SAMPLES, SHORTEST_STRIDE = 20, 10
 
@@ -11,11 +12,11 @@ WINDOW = 0.2
 
 
 class RunningMean:
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: CellBuffers) -> None:
         self.cells, self._count = cells.twin(), 0
 
     @classmethod
-    def if_it_fits(cls, backend: LiftingBackend, cells: Cells) -> RunningMean | None:
+    def if_it_fits(cls, backend: LabellingBackend, cells: CellBuffers) -> RunningMean | None:
         try:
             backend.require_memory(cells.data.nbytes, "a mean of the iterates", "")
         except MemoryError:
@@ -25,7 +26,7 @@ class RunningMean:
     def stride(self, iterations: int) -> int:
         return max(round(WINDOW * iterations / SAMPLES), SHORTEST_STRIDE)
 
-    def add(self, cells: Cells) -> int:
+    def add(self, cells: CellBuffers) -> int:
         """Once the mean is complete, return how many roundings can have lengthened its flows."""
         count, self._count = self._count + 1, 0  # an interruption starts the mean anew
         self.cells.blend(cells, 1 - 1 / count)

@@ -1,34 +1,34 @@
-"""The twin of csrc/common/own_rows.hpp, and what a problem knows of the ranks that share it."""
+"""What a problem knows of the ranks that share its grid: see csrc/common/own_rows.hpp."""
 
 from __future__ import annotations
 
-import ctypes
 import enum
 import math
 from collections.abc import Callable, Sequence
-from ctypes import c_int, c_int64
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from liftcore.runtime.mpi.slabs import Slab
-    from liftcore.solvers.labelling.problem import Axis
+from liftcore.runtime.arguments import Struct, struct_type
+from liftcore.runtime.mpi.slabs import Slab
 
 T = TypeVar("T")
+
+OwnRows = struct_type("common/own_rows.hpp", "OwnRows")
+
+
+class Axis(NamedTuple):
+    length: int
+    stride: int  # in pixels
+    spacing: float
+    weight: NDArray[np.float64]  # or the Lipschitz bound; 0-d, or one value per pixel
 
 
 class Zone(enum.IntEnum):
     EVERYWHERE = 0
     INTERIOR = 1
     RIM = 2
-
-
-class OwnRows(ctypes.Structure):
-    _fields_ = (
-        *((name, c_int64) for name in ("before", "after", "lag", "origin")),
-        *((name, c_int) for name in ("zone", "pair")),
-    )
 
 
 class Shared:
@@ -66,8 +66,9 @@ class Shared:
         size = len(array) // self.slab.wide_rows
         return array[self.slab.own.start * size : self.slab.own.stop * size]
 
-    def own_rows(self, zone: Zone = Zone.EVERYWHERE) -> OwnRows:
+    def own_rows(self) -> Struct:
         if (slab := self.slab) is None:
             return OwnRows()
         lag, after = math.prod(self.lengths[1:-1]), slab.wide_rows - slab.own.stop
-        return OwnRows(slab.own.start * lag, after * lag, lag, slab.start - slab.own.start, zone)
+        origin = slab.start - slab.own.start
+        return OwnRows(before=slab.own.start * lag, after=after * lag, lag=lag, origin=origin)

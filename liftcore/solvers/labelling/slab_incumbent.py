@@ -6,50 +6,51 @@ import copy
 import math
 import weakref
 from collections.abc import Callable
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.mpi.slabs import Slab
+from liftcore.solvers.labelling.incumbent import LabelEnergies, Priced
 from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.lifting.cpu import CpuLifting
 
 Labels = NDArray[np.int32]
-Priced = TypeVar("Priced")
+AnyPriced = TypeVar("AnyPriced")
 
 LITTLE_GAIN = 2e-4
 
 
-class Pricing(Protocol[Priced]):
-    """Works on one rank's widened rows. `Priced` is a labelling with what its pixels pay."""
+class Pricing(Protocol[AnyPriced]):
+    """Works on one rank's widened rows. `AnyPriced` is a labelling with what its pixels pay."""
 
-    def priced(self, labels: Labels) -> Priced: ...
+    def priced(self, labels: Labels) -> AnyPriced: ...
 
-    def labels_of(self, priced: Priced) -> Labels: ...
+    def labels_of(self, priced: AnyPriced) -> Labels: ...
 
-    def fused(self, priced: Priced, other: Labels) -> Priced:
+    def fused(self, priced: AnyPriced, other: Labels) -> AnyPriced:
         """Return a copy that has taken over each region of `other` that is better."""
 
-    def with_new_halo(self, priced: Priced) -> Priced: ...
+    def with_new_halo(self, priced: AnyPriced) -> AnyPriced: ...
 
-    def own_energy(self, priced: Priced) -> float: ...
+    def own_energy(self, priced: AnyPriced) -> float: ...
 
 
-class SharedLabelling(Generic[Priced]):
-    def __init__(self, slab: Slab, pricing: Pricing[Priced], start: Labels) -> None:
+class SharedLabelling(Generic[AnyPriced]):
+    def __init__(self, slab: Slab, pricing: Pricing[AnyPriced], start: Labels) -> None:
         # Its owner: a cycle would keep the costs alive until the next garbage collection.
-        self._pricing: Pricing[Priced] = weakref.proxy(pricing)
+        self._pricing: Pricing[AnyPriced] = weakref.proxy(pricing)
         self._slab, self._turn = slab, 0
-        self.best: tuple[float, Priced] = self._judged(self._priced(start))
+        self.best: tuple[float, AnyPriced] = self._judged(self._priced(start))
 
-    def _priced(self, labels: Labels) -> Priced:
+    def _priced(self, labels: Labels) -> AnyPriced:
         return self._pricing.priced(self._slab.refreshed(labels))
 
-    def _judged(self, priced: Priced) -> tuple[float, Priced]:
+    def _judged(self, priced: AnyPriced) -> tuple[float, AnyPriced]:
         return self._slab.ranks.totals([self._pricing.own_energy(priced)])[0], priced
 
-    def _keep(self, priced: Priced) -> None:
+    def _keep(self, priced: AnyPriced) -> None:
         self.best = min(self.best, self._judged(priced), key=lambda pair: pair[0])
 
     def offer_whole(self, candidate: Labels) -> None:
@@ -64,7 +65,7 @@ class SharedLabelling(Generic[Priced]):
         mixed.reshape(slab.wide_rows, -1)[first:end] = other.reshape(slab.wide_rows, -1)[first:end]
         return mixed
 
-    def _fuse(self, priced: Priced, other: Labels) -> None:
+    def _fuse(self, priced: AnyPriced, other: Labels) -> None:
         pricing = self._pricing
         fused = pricing.fused(priced, self._pinned(pricing.labels_of(priced), other))
         self._slab.refreshed(pricing.labels_of(fused))
@@ -94,34 +95,31 @@ def mend_together(slab: Slab, labels: Labels, mend: Callable[[Labels], bool]) ->
 
 
 class SlabIncumbent:
-    """See backends.lifting.Incumbent. It stays on the host."""
+    """See incumbent.Incumbent. It stays on the host."""
 
-    def __init__(self, host: CpuLifting, problem: LabelProblem, cheapest: Labels) -> None:
+    def __init__(self, cpu: Cpu, problem: LabelProblem, cheapest: Labels) -> None:
         assert problem.slab is not None
-        self._kernels, self._threads, self._problem = host.kernels, host.threads, problem
+        self._energies = LabelEnergies(cpu, problem)
         self._slab, self._shared = problem.slab, SharedLabelling(problem.slab, self, cheapest)
         self.offer, self.offer_whole = self._shared.offer, self._shared.offer_whole
 
-    def priced(self, labels: Labels) -> tuple[Labels, Any]:
-        paid = None if self._problem.least is None else np.empty(len(labels))
-        if paid is not None:
-            self._kernels.price(self._problem, labels, paid, self._threads)
-        return labels, paid
+    def priced(self, labels: Labels) -> Priced:
+        return self._energies.priced(labels)
 
-    def labels_of(self, priced: tuple[Labels, Any]) -> Labels:
+    def labels_of(self, priced: Priced) -> Labels:
         return priced[0]
 
-    def fused(self, priced: tuple[Labels, Any], other: Labels) -> tuple[Labels, Any]:
-        labels, paid = copy.deepcopy(priced)
-        self._kernels.fuse(self._problem, labels, paid, other, self._threads)
-        return labels, paid
+    def fused(self, priced: Priced, other: Labels) -> Priced:
+        fused = copy.deepcopy(priced)
+        self._energies.fuse(fused, other)
+        return fused
 
-    def with_new_halo(self, priced: tuple[Labels, Any]) -> tuple[Labels, Any]:
+    def with_new_halo(self, priced: Priced) -> Priced:
         """What the halo pays is never read."""
         return priced
 
-    def own_energy(self, priced: tuple[Labels, Any]) -> float:
-        energy = float(self._kernels.energy(self._problem, *priced, self._threads))
+    def own_energy(self, priced: Priced) -> float:
+        energy = self._energies.energy(priced)
         return math.inf if math.isnan(energy) else energy
 
     @property
@@ -136,8 +134,4 @@ class SlabIncumbent:
         return self.labelling
 
     def mend(self, candidate: Labels, by: int) -> bool:
-        return mend_together(
-            self._slab,
-            candidate,
-            lambda labels: bool(self._kernels.mend(self._problem, labels, by)),
-        )
+        return mend_together(self._slab, candidate, lambda labels: self._energies.mend(labels, by))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from abc import abstractmethod
-from typing import Generic, Protocol, TypeVar, cast
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +13,12 @@ from numpy.typing import NDArray
 from liftcore.core import devices
 from liftcore.core.loop import Figures, Solver
 from liftcore.core.precision import SMALLEST_UNIT
-from liftcore.solvers.labelling.backend import CudaLifting
+from liftcore.core.self_test import Trial
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.inputs import GridInputs
-from liftcore.solvers.labelling.problem import LabelProblem, Penalty
+from liftcore.solvers.labelling.problem import Answer, LabelProblem, Penalty
 from liftcore.solvers.labelling.shared_grid import Shared
-from liftcore.solvers.lifting.buffers import Answer, Incumbent, LiftingBackend
-from liftcore.solvers.lifting.cpu import CpuLifting
-from liftcore.solvers.lifting.slabs import SlabLifting
 
 Inputs = TypeVar("Inputs", bound=GridInputs)
 
@@ -56,20 +55,20 @@ class Method(Protocol):
 
 
 class GridSolver(Solver, Generic[Inputs]):
-    def __init__(self, inputs: Inputs, device: str, threads: int | None, started: float) -> None:
+    _backend_type = LabellingBackend
+
+    def __init__(
+        self, inputs: Inputs, trial: Trial, device: str, threads: int | None, started: float
+    ) -> None:
         ranks = None if inputs.slab is None else inputs.slab.ranks
         device, threads = devices.share(ranks, device, threads)
-        gpu = devices.select_gpu(device, inputs.demand())
-        self._backend: LiftingBackend = (
-            CpuLifting(threads) if gpu is None else CudaLifting(gpu, threads)
-        )
-        if inputs.slab is not None:
-            self._backend = cast(LiftingBackend, SlabLifting(self._backend, inputs.slab, threads))
+        opened = devices.as_device(devices.select_gpu(device, inputs.demand(trial)), threads)
+        self._backend = self._backend_type(opened, inputs.slab)
         self._grid = inputs.grid
         self._method: Method | None = None  # None if the start is the optimum
-        with devices.freed_on_error(self._backend):
+        with devices.freed_on_error(opened):
             self._start(inputs, self._load(inputs))
-        super().__init__(self._backend.device, started, ranks)
+        super().__init__(opened.name, started, ranks)
 
     @abstractmethod
     def _start(self, inputs: Inputs, cheapest: Answer) -> None:
@@ -96,7 +95,7 @@ class GridSolver(Solver, Generic[Inputs]):
         return cheapest
 
     def _release(self) -> None:
-        self._backend.close()
+        self._backend.device.close()
         del self._method, self._problem, self._backend
 
     def _check_unchanged(self) -> None:

@@ -1,15 +1,6 @@
-"""Tunes the primal-dual method from how its gap is made up, so that nobody else has to."""
+"""Tunes the ratio of the primal and the dual step, from how the gap is made up."""
 
 from __future__ import annotations
-
-from liftcore.solvers.labelling.problem import SurfaceTotals
-
-# The primal slack over the dual one when the steps are at their best, and the ratio of steps that
-# usually gives it. Both were measured on stereo, segmentation and random volumes.
-BEST_SLACK_RATIO = 0.8
-FIRST_BALANCE = 1.3
-
-FIRST_MARGIN = 0.003
 
 
 class Balance:
@@ -37,18 +28,3 @@ class Balance:
             self.value *= min(max(excess, 0.02), 50) ** -0.3
             self.value = min(max(self.value, self._least), self._most)
         self._epoch_start, self._primal_slack, self._dual_slack = self._iterations, 0.0, 0.0
-
-
-class StepControl:
-    """For isotropic TV: the ratio of the steps, and the margin by which labels leave a window."""
-
-    def __init__(self) -> None:
-        self.balance, self.margin = Balance(FIRST_BALANCE, BEST_SLACK_RATIO), 0.0
-
-    def observe(self, totals: SurfaceTotals, iterations: int) -> None:
-        if totals.window_slack > totals.primal_slack + totals.dual_slack:
-            # The windows hold the iteration back.
-            self.margin = min(3 * self.margin + FIRST_MARGIN, 1e3)
-        else:
-            self.margin *= 0.8
-        self.balance.observe(totals.primal_slack, totals.dual_slack, iterations)

@@ -13,7 +13,7 @@ from liftcore.core import grid_inputs
 from liftcore.core.regularizers import Huber, Regularizer
 from liftcore.runtime.mpi.ranks import Ranks
 from liftcore.runtime.mpi.slabs import Slab
-from liftcore.solvers.labelling.problem import Axis
+from liftcore.solvers.labelling.shared_grid import Axis
 
 # A halo this deep lasts as many iterations. Between these depths, it follows the usual slab.
 DEEPEST_HALO, SHALLOWEST_HALO, ROWS_PER_HALO_ROW = 6, 3, 16

@@ -1,0 +1,15 @@
+"""Labelling with any cost and a convex regulariser, solved to its global optimum.
+
+Anisotropic terms are solved by sequential tree-reweighted message passing (TRW-S). Isotropic ones
+are relaxed over the level sets of the labelling, and solved by a primal-dual method (PDHG). See
+docs/lifting.md, and Pock, Cremers, Bischof and Chambolle, "Global Solutions of Variational Models
+with Convex Regularization" (2010).
+"""
+
+from liftcore.solvers.lifting.inputs import peak_bytes
+from liftcore.solvers.lifting.self_test import trials_of
+from liftcore.solvers.lifting.solver import Lifting
+
+__all__ = ["Lifting", "peak_bytes"]
+
+TRIALS = trials_of(Lifting)

@@ -1,46 +1,54 @@
-"""What a back end offers to the solvers that lift to a label axis."""
+"""What the buffers of Lifting's two methods offer, on either device."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-from numpy.typing import NDArray
+from liftcore.runtime.arguments import Struct, struct_type, written_by
+from liftcore.runtime.buffers import Buffer
+from liftcore.solvers.labelling.problem import Labelling
 
-from liftcore.solvers.labelling.problem import LabelProblem, MessageScale, SurfaceTotals
-from liftcore.solvers.labelling.relaxed_problem import CellLayout, CellProblem, CellSums, CostKind
-
-# A label index for each pixel, in the back end's memory. Solvers only pass it on.
-Labelling = Any
-# Likewise, a labelling or a float64 value for each pixel.
-Answer = Any
+ScaleStruct = struct_type("lifting/message_units.hpp", "MessageScale")
 
 
-class Incumbent(Protocol):
-    """The best labelling so far. Its energy leaves out the pixels' least costs."""
+class MessageScale(NamedTuple):
+    """How costs and weights become the messages' numbers: see csrc/lifting/message_units.hpp."""
 
-    @property
-    def labelling(self) -> Labelling: ...
+    flow_bytes: int
+    unit: float
+    limit: int
+    weight_cap: float
+    step: float
+    even_steps: bool
+    ceiling: float = math.inf
 
-    @property
-    def energy(self) -> float: ...
+    def struct(self) -> Struct:
+        return ScaleStruct(**self._asdict())
 
-    def indices(self) -> NDArray[np.int32]:
-        """Return the labelling in host memory."""
 
-    def offer(self, candidate: Labelling) -> None:
-        """Take over whichever regions of `candidate` lower the energy. May overwrite it."""
+@written_by("lifting/level_set_bound.hpp")
+class SurfaceTotals(NamedTuple):
+    relaxed_energy: float
+    bound: float
+    primal_slack: float
+    dual_slack: float
+    window_slack: float
+    active_cells: float
+    shrinkage: float
 
-    def offer_whole(self, candidate: Labelling) -> None:
-        """Take over all of `candidate` or none: quicker when nearly every pixel differs."""
-
-    def mend(self, candidate: Labelling, by: int) -> bool:
-        """Move labels by steps of 1 or -1 until they obey the Lipschitz bound, if they can."""
+    @classmethod
+    def joined(cls, parts: Sequence[SurfaceTotals]) -> SurfaceTotals:
+        """Flows cross between the parts, so all of them must shrink alike."""
+        most, bounds = max(p.shrinkage for p in parts), [p.bound * p.shrinkage for p in parts]
+        bound = (math.fsum(bounds) - 1e-15 * sum(map(abs, bounds))) / most
+        totals = cls._make(map(math.fsum, zip(*parts, strict=True)))
+        return totals._replace(bound=bound, shrinkage=most)
 
 
 class Messages(Protocol):
-    """Costs and flows for message passing."""
+    """Costs and messages for TRW-S."""
 
     scale: MessageScale
     flows: list[Any]
@@ -56,7 +64,7 @@ class Messages(Protocol):
 
 
 class Surfaces(Protocol):
-    """Relaxed columns and flows for the primal-dual method."""
+    """The relaxed level sets of isotropic TV, and their duals."""
 
     unit: float
     real_bytes: int
@@ -71,47 +79,12 @@ class Surfaces(Protocol):
 
     def certify(self, threshold: float, margin: float, labelling: Labelling) -> SurfaceTotals: ...
 
-
-class Cells(Protocol):
-    """The state of one of the relaxations in csrc/labelling/relaxation_math.hpp."""
-
-    source: CellProblem
-    layout: CellLayout
-    real_bytes: int
-
-    @property
-    def data(self) -> Any: ...
-
-    def start(self, answer: Answer) -> None: ...
-
-    def resume(self, narrower: Any) -> None: ...
-
-    def run(self, iterations: int, parts: int, balance: float, relaxation: float) -> None: ...
-
-    def twin(self) -> Cells:
-        """Return cells for the same problem, whose state is to be set by `blend`."""
-
-    def blend(self, latest: Any, kept: float) -> None:
-        """Move towards the state of `latest`, and leave the share `kept` of the difference."""
-
-    def certify(self) -> CellSums:
-        """Return sums in working units, with no allowance for rounding."""
-
-    def round(self, threshold: float, answer: Answer) -> None:
-        """Must follow `certify`."""
-
-    def value_energy(self, kind: CostKind, candidate: Answer, known: Answer) -> float:
-        """Replace forbidden values, at worst by `known` ones. The least costs are left out."""
+    def shared(self) -> list[Buffer]:
+        """Return the buffers whose halo ranks exchange."""
 
 
 class Footprint(Protocol):
-    """How a back end would lay out a problem, known before anything is allocated."""
-
-    # Least costs, labellings, and what it takes to fuse them.
-    bytes_per_pixel: int
-    # The same for a problem that keeps no least costs.
-    lean_bytes_per_pixel: int
-    lanes: int
+    """How a device would lay out a problem, known before anything is allocated."""
 
     def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
         """Return the axes that act as x, y and z. Those of length one are left out."""
@@ -124,48 +97,3 @@ class Footprint(Protocol):
         """Return what `keep_only_flows` leaves of 16-bit messages."""
 
     def surface_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int: ...
-
-
-class LiftingBackend(Footprint, Protocol):
-    device: str
-
-    def require_memory(self, needed: int, what: str, advice: str) -> None: ...
-
-    def reads_in_place(self, volume: Any, dtype: np.dtype[Any]) -> bool:
-        """Tell whether the kernels can read a cost volume as it is."""
-
-    def place_cost(self, volume: Any, dtype: np.dtype[Any], borrow: bool) -> Any:
-        """Return the `cost` for a LabelProblem: `volume` itself, or a copy."""
-
-    def first_look(
-        self, problem: LabelProblem, least: NDArray[np.float64]
-    ) -> tuple[Labelling, int]:
-        """Fill `least`. Return the cheapest labelling, and the costs' fingerprint."""
-
-    def incumbent(self, problem: LabelProblem, cheapest: Labelling) -> Incumbent: ...
-
-    def upload(self, array: NDArray[Any]) -> Answer:
-        """Return the array in the back end's memory, which may be the array itself."""
-
-    def download(self, array: Answer) -> NDArray[Any]:
-        """Return the array in host memory, which may be the array itself."""
-
-    def fingerprint(self, problem: LabelProblem) -> int: ...
-
-    def new_labelling(self, problem: LabelProblem) -> Labelling: ...
-
-    def messages(
-        self,
-        problem: LabelProblem,
-        scale: MessageScale,
-        inherited: list[Any] | None = None,
-        inherited_factor: int = 1,
-    ) -> Messages:
-        """Load `problem`. Flows start as `inherited`, which is emptied to free them early."""
-
-    def surfaces(self, problem: LabelProblem, unit: float, real_bytes: int) -> Surfaces: ...
-
-    def cells(self, source: CellProblem, real_bytes: int) -> Cells: ...
-
-    def close(self) -> None:
-        """Free all device memory at once, whoever still refers to it."""

@@ -10,12 +10,16 @@ from numpy.typing import NDArray
 
 from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.core.schedules import threshold_at
-from liftcore.solvers.labelling.problem import Axis, LabelProblem, Penalty
+from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.problem import Labelling, LabelProblem, Penalty
 from liftcore.solvers.labelling.relaxation import CellRelaxation, Tuning
 from liftcore.solvers.labelling.relaxed_problem import CellProblem, Model
-from liftcore.solvers.lifting.buffers import Cells, Incumbent, Labelling, LiftingBackend
+from liftcore.solvers.labelling.shared_grid import Axis
+from liftcore.solvers.lifting.backend import LiftingBackend
 from liftcore.solvers.lifting.convex_trws import ConvexMessagePassing
 
+CONVEX = Model("lifting/convex", fixed_slots=4, slots_per_level=4)
 TUNING = Tuning(balance=2.0, slack_ratio=2.0, relaxation=1.8, least_share=0.5)
 
 # The kernels divide by the weight, so weights below this share of the largest count as 0.
@@ -40,7 +44,7 @@ class ConvexRelaxation(CellRelaxation):
             return np.where(counts, finest / axis.spacing, 0)
 
         source = CellProblem(
-            Model.CONVEX,
+            CONVEX,
             problem,
             problem.values,
             reach,
@@ -61,7 +65,7 @@ class ConvexRelaxation(CellRelaxation):
     def _gap(self) -> float:
         return abs(super()._gap())
 
-    def _round(self, cells: Cells) -> None:
+    def _round(self, cells: CellBuffers) -> None:
         cells.round(threshold_at(self._evaluations), self._candidate)
         self._incumbent.offer(self._candidate)
 
@@ -101,4 +105,5 @@ class IsotropicConvex:
         if isinstance(self.stage, ConvexMessagePassing):
             self.bound = self.stage.bound
             if self.stage.stalled:
+                self._arguments[0].forget_messages()
                 self.stage = ConvexRelaxation(*self._arguments)

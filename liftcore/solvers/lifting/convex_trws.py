@@ -1,4 +1,4 @@
-"""Anisotropic quadratic, Huber and Lipschitz terms by message passing, in floating point."""
+"""Anisotropic quadratic, Huber and Lipschitz terms by TRW-S, in floating point."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core.precision import SMALLEST_UNIT
-from liftcore.solvers.labelling.problem import MessageScale
+from liftcore.solvers.lifting.buffers import MessageScale
 from liftcore.solvers.lifting.pair_tables import table_length
 from liftcore.solvers.lifting.trws import MessagePassing, label_step
 

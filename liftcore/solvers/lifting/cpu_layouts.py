@@ -1,4 +1,4 @@
-"""How a grid is cut into SIMD tiles, and the sizes of the buffers that csrc/lifting lays out."""
+"""How the CPU cuts a grid into SIMD tiles, and the sizes of its buffers."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from liftcore.solvers.labelling.problem import long_axes
+from liftcore.core.grid_inputs import long_axes
+from liftcore.runtime.device import Hardware
 
 # Beyond this much padding, one pixel at a time is about as fast, and far smaller.
 MOST_PADDING = 4.0
@@ -90,3 +91,24 @@ class SurfaceLayout(NamedTuple):
 
     def bytes(self, real_bytes: int, threads: int) -> int:
         return (self.cells + threads * self.carried) * real_bytes + 16 * self.tiles
+
+
+class CpuFootprint:
+    """See buffers.Footprint."""
+
+    def __init__(self, hardware: Hardware) -> None:
+        self._lanes, self._threads = hardware.lanes, hardware.threads
+
+    def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return axis_order(shape, self._lanes)
+
+    def message_bytes(
+        self, lengths: Sequence[int], labels: int, flow_bytes: int, convex: bool = False
+    ) -> int:
+        return MessageLayout.of(lengths, labels, self._lanes, convex).bytes(flow_bytes)
+
+    def kept_flow_bytes(self, lengths: Sequence[int], labels: int) -> int:
+        return 2 * sum(MessageLayout.of(lengths, labels, self._lanes).flows)
+
+    def surface_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:
+        return SurfaceLayout.of(lengths, labels, self._lanes).bytes(real_bytes, self._threads)

@@ -1,4 +1,4 @@
-"""The sizes of the buffers that csrc/lifting's kernels lay out, and those kernels' variants."""
+"""How a GPU lays a grid out, and the sizes of its buffers."""
 
 from __future__ import annotations
 
@@ -6,49 +6,18 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from liftcore.runtime.cuda.sources import Variant
-from liftcore.solvers.labelling.relaxed_problem import Model, row_order
+from liftcore.runtime.cuda.device import WARP
+from liftcore.solvers.labelling.relaxed_problem import row_order
 
-WARP = 32
 MOST_SHARED_BYTES = 48 * 1024
 
 # A longer period needs fewer iterations, but leaves fewer threads to each launch.
 SHORTEST_PERIOD, LONGEST_PERIOD = 16, 64
 THREADS_PER_LAUNCH = 12_000
 
-# See surface_sites.cuh. Each thread has a stack, so their number is kept to what a GPU can hold.
+# See level_set_sites.cuh. Each thread has a stack, so their number is kept to what a GPU can hold.
 SURFACE_LANES, PATCH_ROWS = 8, 4
 MOST_SURFACE_BLOCKS = 1024
-
-
-def striding_warps(items: int, scratch_bytes: int) -> int:
-    """Return whole blocks of warps: enough to fill the largest GPUs, within 256 MiB of scratch."""
-    warps = min(8192, items, max(2**28 // scratch_bytes, 1))
-    return warps + -warps % 4
-
-
-def labelling_variant(axes: int) -> Variant:
-    return Variant("labelling/labelling.cu", (("AXES", axes),))
-
-
-def message_variant(axes: int, flow_bytes: int, convex: bool = False) -> Variant:
-    macros = ("AXES", axes), ("FLOW_BYTES", flow_bytes), ("CONVEX", int(convex))
-    return Variant("lifting/messages.cu", macros)
-
-
-def cell_variant(model: Model, axes: int, real_bytes: int) -> Variant:
-    file, kind = {
-        Model.CONVEX: ("lifting/convex.cu", 0),
-        Model.LAYERED_FLOW: ("max_flow/layered.cu", 0),
-        Model.TWO_LABEL_FLOW: ("max_flow/layered.cu", 1),
-        Model.SAMPLED_SUBLABELS: ("sublabel/sublabel.cu", 0),
-        Model.QUADRATIC_SUBLABELS: ("sublabel/sublabel.cu", 1),
-    }[model]
-    return Variant(file, (("AXES", axes), ("REAL_BYTES", real_bytes), ("KIND", kind)))
-
-
-def surface_variant(axes: int, real_bytes: int) -> Variant:
-    return Variant("lifting/level_sets.cu", (("AXES", axes), ("REAL_BYTES", real_bytes)))
 
 
 def _table_bytes(labels: int) -> int:
@@ -114,7 +83,7 @@ class StripeLayout(NamedTuple):
 
 
 class PatchLayout(NamedTuple):
-    """See surface_sites.cuh."""
+    """See level_set_sites.cuh."""
 
     labels: int
     tiles: int
@@ -137,10 +106,7 @@ class PatchLayout(NamedTuple):
 
 
 class CudaFootprint:
-    """See backends.lifting.Footprint."""
-
-    bytes_per_pixel, lean_bytes_per_pixel = 34, 26
-    lanes = WARP
+    """See buffers.Footprint."""
 
     def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
         return row_order(shape, WARP)

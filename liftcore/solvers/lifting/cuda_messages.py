@@ -1,4 +1,4 @@
-"""Message passing on the GPU: see backends.lifting.Messages and csrc/lifting/messages.cu."""
+"""TRW-S on a GPU: see buffers.Messages and csrc/lifting/messages.cu."""
 
 from __future__ import annotations
 
@@ -8,65 +8,69 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime import structs
-from liftcore.runtime.cuda.kernels import Argument, load_kernels
-from liftcore.runtime.cuda.memory import Arena, DeviceArray
-from liftcore.solvers.labelling.problem import MessageScale
-from liftcore.solvers.lifting.cuda_layouts import WARP, StripeLayout, message_variant
+from liftcore.runtime.arguments import Argument, Struct, struct_type
+from liftcore.runtime.buffers import DeviceArray
+from liftcore.runtime.cuda.device import WARP, Cuda
+from liftcore.solvers.lifting.buffers import MessageScale
+from liftcore.solvers.lifting.cuda_layouts import StripeLayout
+
+Stripes = struct_type("lifting/stripes.cuh", "Stripes")
 
 # Bounds come back from the device this many at a time.
 BOUNDS_PER_TRANSFER = 12
 
 
-class MessageBuffers:
+class CudaMessages:
     def __init__(
         self,
-        arena: Arena,
-        problem: structs.Problem,
+        device: Cuda,
+        problem: Struct,
         scale: MessageScale,
         pairs: NDArray[Any] | None,
         inherited: list[DeviceArray] | None,
         inherited_factor: int,
     ) -> None:
-        self.scale, self._problem, self._arena = scale, problem, arena
+        self.scale, self._problem, self._device = scale, problem, device
         convex, lengths = pairs is not None, problem.shape[: problem.axes]
         self._layout = layout = StripeLayout.of(lengths, problem.labels, convex)
-        self._kernels = load_kernels(
-            arena.gpu, message_variant(layout.axes, scale.flow_bytes, convex)
+        self._kernels = device.kernels(
+            "lifting/messages", AXES=layout.axes, FLOW_BYTES=scale.flow_bytes, CONVEX=convex
         )
         self._value_bytes, kind = max(scale.flow_bytes, 4), "f" if convex else "i"
         flow_type, value_type = f"{kind}{scale.flow_bytes}", f"{kind}{self._value_bytes}"
-        self._pairs = None if pairs is None else arena.upload(pairs)
+        self._pairs = None if pairs is None else device.upload(pairs)
 
-        self.flows = [arena.zeros(layout.flows, flow_type) for _ in range(layout.axes)]
+        self.flows = [device.zeros(layout.flows, flow_type) for _ in range(layout.axes)]
         for flow in self.flows:
             if inherited:
                 arguments = (inherited.pop(0), flow, flow.size, inherited_factor)
-                self._kernels.launch("widen_flows", flow.size, *arguments)
-        self._previous = [arena.zeros(layout.flows, flow_type) for _ in range(layout.axes)]
-        # Costs, capacities and step shares.
-        counts = layout.columns * layout.labels, layout.columns * layout.axes, layout.labels
-        self._constants = [arena.zeros(count, value_type) for count in counts]
-        self._spare: DeviceArray | None = arena.empty(
+                self._kernels.launch("widen_flows", *arguments, threads=flow.size)
+        self._previous = [device.zeros(layout.flows, flow_type) for _ in range(layout.axes)]
+        counts = {
+            "cost": layout.columns * layout.labels,
+            "capacity": layout.columns * layout.axes,
+            "step_share": layout.labels,
+        }
+        self._constants = {name: device.zeros(count, value_type) for name, count in counts.items()}
+        self._spare: DeviceArray | None = device.empty(
             layout.spare_values(self._value_bytes), value_type
         )
-        self._parts = arena.empty(layout.per_rank // WARP, f"{kind}8")
-        self._bounds = arena.zeros(BOUNDS_PER_TRANSFER, f"{kind}8")
-        self._kernels.launch("load_messages", layout.columns, problem, self.stripes())
+        self._parts = device.empty(layout.per_rank // WARP, f"{kind}8")
+        self._bounds = device.zeros(BOUNDS_PER_TRANSFER, f"{kind}8")
+        self._kernels.launch("load_messages", problem, self.stripes(), threads=layout.columns)
 
-    def stripes(self) -> structs.Stripes:
+    def stripes(self) -> Struct:
         layout = self._layout
-        stripes = structs.Stripes(
-            self.scale,
-            layout.period,
-            layout.per_row,
-            layout.per_rank,
-            *(array.pointer for array in self._constants),
+        return Stripes(
+            scale=self.scale.struct(),
+            period=layout.period,
+            per_row=layout.per_row,
+            per_rank=layout.per_rank,
+            flow=self.flows,
+            previous=self._previous,
+            pairs=self._pairs,
+            **self._constants,
         )
-        stripes.flow = tuple(array.pointer for array in self.flows)
-        stripes.previous = tuple(array.pointer for array in self._previous)
-        stripes.pairs = None if self._pairs is None else self._pairs.pointer
-        return stripes
 
     def run(
         self, momentum: Sequence[int], labelling: DeviceArray | None, tilt: float = 0
@@ -76,21 +80,23 @@ class MessageBuffers:
             group = range(len(bounds), min(len(bounds) + BOUNDS_PER_TRANSFER, len(momentum)))
             for slot, i in enumerate(group):
                 rounded = labelling if i + 1 == len(momentum) else None
-                self._iterate(momentum[i], self._bounds.pointer + 8 * slot, rounded, tilt)
+                self._iterate(momentum[i], self._bounds[slot:], rounded, tilt)
             bounds += self._bounds.download()[: len(group)].tolist()
         return bounds
 
     def _iterate(
-        self, momentum: int, bound: int, labelling: DeviceArray | None, tilt: float
+        self, momentum: int, bound: DeviceArray, labelling: DeviceArray | None, tilt: float
     ) -> None:
         self.flows, self._previous = self._previous, self.flows
         layout, stripes, parts = self._layout, self.stripes(), self._parts
-        parts.clear()
+        parts[:] = 0
 
         def send(kernel: str, edges: int, *arguments: Argument) -> None:
             shared = layout.shared_bytes(edges, self._value_bytes)
             common = (self._problem, stripes, None if shared else self._spare)
-            self._kernels.launch(kernel, layout.per_rank, *common, *arguments, shared_bytes=shared)
+            self._kernels.launch(
+                kernel, *common, *arguments, threads=layout.per_rank, shared_bytes=shared
+            )
 
         inner_ranks = range(1, layout.period - 1)
         send("forward_source", 2 * layout.axes, momentum)
@@ -100,9 +106,9 @@ class MessageBuffers:
         for rank in reversed(inner_ranks):
             send("backward_inner", layout.axes, parts, labelling, tilt, rank)
         self._kernels.launch(
-            "backward_sink", layout.per_rank, self._problem, stripes, parts, labelling, tilt
+            "backward_sink", self._problem, stripes, parts, labelling, tilt, threads=layout.per_rank
         )
-        self._kernels.launch("finish_bound", 1, parts, parts.size, bound)
+        self._kernels.launch("finish_bound", parts, parts.size, bound)
 
     def _ranks(self, places: NDArray[np.int64]) -> NDArray[np.int64]:
         return np.asarray((places.sum(0) + 1) % self._layout.period)
@@ -113,24 +119,25 @@ class MessageBuffers:
         """See Stripes::column_of."""
         (x, y, z), layout = places, self._layout
         slots = (z * self._problem.shape[1] + y) * layout.per_row + x // layout.period
-        columns = self._arena.upload(self._ranks(places) * layout.per_rank + slots)
+        columns = self._device.upload(self._ranks(places) * layout.per_rank + slots)
         shape, words = (len(x), array.size // layout.columns), array.dtype.itemsize // 2
-        packed = self._arena.empty(shape, array.dtype)
+        packed = self._device.empty(shape, array.dtype)
         if values is not None:
-            packed.overwrite(values)
-        arguments = array, packed, columns, *shape, words, int(values is not None)
-        self._kernels.launch("copy_columns", packed.size * words, *arguments)
+            packed[:] = values
+        halves = array.view(np.int16), packed.view(np.int16)
+        arguments = *halves, columns, *shape, words, int(values is not None)
+        self._kernels.launch("copy_columns", *arguments, threads=packed.size * words)
         return packed
 
     def costs_at(self, places: NDArray[np.int64]) -> NDArray[Any]:
-        return self._copy(self._constants[0], places).download()
+        return self._copy(self._constants["cost"], places).download()
 
     def set_costs(self, places: NDArray[np.int64], columns: NDArray[Any]) -> None:
-        self._copy(self._constants[0], places, columns)
+        self._copy(self._constants["cost"], places, columns)
 
     def flows_at(self, places: NDArray[np.int64], axis: int) -> tuple[NDArray[Any], NDArray[Any]]:
         flows = self._copy(self.flows[axis], places).download()
         return flows, self._ranks(places) + 1 < self._layout.period
 
     def keep_only_flows(self) -> None:
-        self._previous, self._constants, self._spare = [], [], None
+        self._previous, self._constants, self._spare = [], {}, None

@@ -5,49 +5,53 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from liftcore.core import devices
-from liftcore.core.self_test import LiftingTrial
-from liftcore.solvers.labelling.inputs import PENALTIES, VolumeInputs
+from liftcore.runtime.cpu import Cpu
+from liftcore.runtime.device import Hardware
+from liftcore.solvers.labelling.backend import incumbent_bytes
+from liftcore.solvers.labelling.inputs import PENALTIES, VolumeInputs, labelling_peak
 from liftcore.solvers.labelling.problem import Penalty
-from liftcore.solvers.labelling.relaxed_problem import CellLayout, Model
-from liftcore.solvers.lifting.buffers import Footprint
+from liftcore.solvers.labelling.relaxed_problem import CellLayout
+from liftcore.solvers.lifting.backend import footprint_of
+from liftcore.solvers.lifting.convex_relaxation import CONVEX
 from liftcore.solvers.lifting.convex_trws import ConvexMessagePassing
 from liftcore.solvers.lifting.level_set_pdhg import SurfaceRelaxation
 from liftcore.solvers.lifting.trws import MessagePassing
 
 
-def solver_bytes(footprint: Footprint, grid: Sequence[int], labels: int) -> int:
+def solver_bytes(hardware: Hardware, grid: Sequence[int], labels: int) -> int:
     """Return the device's peak for anisotropic TV, without the costs and weights."""
-    lengths = [grid[axis] for axis in footprint.axis_order(grid)]
-    return _variation_bytes(footprint, lengths, labels, isotropic=False)
+    lengths = [grid[axis] for axis in footprint_of(hardware).axis_order(grid)]
+    return _variation_bytes(hardware, lengths, labels, isotropic=False)
+
+
+def peak_bytes(grid: tuple[int, ...], labels: int) -> int:
+    """Return the peak of a solve on the CPU, with float32 costs and one anisotropic weight."""
+    return labelling_peak(math.prod(grid), labels, solver_bytes(Cpu(1), grid, labels))
 
 
 def _variation_bytes(
-    footprint: Footprint, lengths: Sequence[int], labels: int, isotropic: bool
+    hardware: Hardware, lengths: Sequence[int], labels: int, isotropic: bool
 ) -> int:
     method = SurfaceRelaxation if isotropic else MessagePassing
-    per_pixel = footprint.bytes_per_pixel * math.prod(lengths)
-    return method.starting_bytes(footprint, lengths, labels) + per_pixel
+    per_pixel = incumbent_bytes(hardware, keeps_least=True) * math.prod(lengths)
+    return method.starting_bytes(footprint_of(hardware), lengths, labels) + per_pixel
 
 
 class LiftingInputs(VolumeInputs):
     takes = tuple(PENALTIES)
 
-    def trial(self) -> devices.Trial:
-        return LiftingTrial(self.axes, self.isotropic, self.penalty)
-
-    def _axis_order(self, footprint: Footprint) -> tuple[int, ...]:
+    def _axis_order(self, hardware: Hardware) -> tuple[int, ...]:
         if self.isotropic and self.penalty is not Penalty.TOTAL_VARIATION:
-            return super()._axis_order(footprint)
-        return footprint.axis_order(self.grid)
+            return super()._axis_order(hardware)
+        return footprint_of(hardware).axis_order(self.grid)
 
-    def _solver_bytes(self, footprint: Footprint, lengths: Sequence[int]) -> int:
+    def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
         labels = len(self.values)
         if self.penalty is Penalty.TOTAL_VARIATION:
-            return _variation_bytes(footprint, lengths, labels, self.isotropic)
-        peak = footprint.message_bytes(lengths, labels, 4, convex=True)
+            return _variation_bytes(hardware, lengths, labels, self.isotropic)
+        peak = footprint_of(hardware).message_bytes(lengths, labels, 4, convex=True)
         peak += ConvexMessagePassing.table_bytes(len(lengths), self.values)
         if self.isotropic:
-            layout = CellLayout.of(Model.CONVEX, lengths, labels - 1, footprint.lanes)
+            layout = CellLayout.of(CONVEX, lengths, labels - 1, hardware.lanes)
             peak = max(peak, layout.bytes(4, self.uniform))
-        return peak + footprint.bytes_per_pixel * self.pixels
+        return peak + incumbent_bytes(hardware, keeps_least=True) * self.pixels

@@ -1,4 +1,4 @@
-"""Isotropic TV by a primal-dual method: its warm start, its step sizes and its rounding."""
+"""Isotropic TV by PDHG on the level sets: its warm start, its step sizes and its rounding."""
 
 from __future__ import annotations
 
@@ -8,17 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen, weight_cap
+from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen
 from liftcore.core.schedules import threshold_at
+from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.labelling.step_ratio import StepControl
-from liftcore.solvers.lifting.buffers import (
-    Footprint,
-    Incumbent,
-    LiftingBackend,
-    Messages,
-    Surfaces,
-)
+from liftcore.solvers.labelling.step_ratio import Balance
+from liftcore.solvers.labelling.weights import weight_cap
+from liftcore.solvers.lifting.backend import LiftingBackend
+from liftcore.solvers.lifting.buffers import Footprint, Messages, Surfaces, SurfaceTotals
 from liftcore.solvers.lifting.trws import SCALING_ERROR, message_scale, momentum
 
 WARM_START_ITERATIONS = 24
@@ -38,6 +35,32 @@ def _most_dropped_variation(problem: LabelProblem) -> float:
     dropped = problem.over_ranks(math.fsum, float(weight.sum(where=weight < least)))
     label_range = float(problem.values[-1] - problem.values[0])
     return dropped * label_range * math.hypot(*(1 / axis.spacing for axis in problem.axes))
+
+
+# The primal slack over the dual one when the steps are at their best, and the ratio of steps that
+# usually gives it. Both were measured on stereo, segmentation and random volumes.
+BEST_SLACK_RATIO = 0.8
+
+
+FIRST_BALANCE = 1.3
+
+
+FIRST_MARGIN = 0.003
+
+
+class StepControl:
+    """For isotropic TV: the ratio of the steps, and the margin by which labels leave a window."""
+
+    def __init__(self) -> None:
+        self.balance, self.margin = Balance(FIRST_BALANCE, BEST_SLACK_RATIO), 0.0
+
+    def observe(self, totals: SurfaceTotals, iterations: int) -> None:
+        if totals.window_slack > totals.primal_slack + totals.dual_slack:
+            # The windows hold the iteration back.
+            self.margin = min(3 * self.margin + FIRST_MARGIN, 1e3)
+        else:
+            self.margin *= 0.8
+        self.balance.observe(totals.primal_slack, totals.dual_slack, iterations)
 
 
 class SurfaceRelaxation:
@@ -138,7 +161,9 @@ class SurfaceRelaxation:
         return gap < 3e-6 * self.relaxed_energy or (self._stall.stalled and gap < 30 * noise)
 
     def _widened(self, surfaces: Surfaces) -> Surfaces:
-        needed = self._backend.surface_bytes(self._problem.lengths, len(self._problem.values), 8)
+        needed = self._backend.footprint.surface_bytes(
+            self._problem.lengths, len(self._problem.values), 8
+        )
         if not can_widen(self._backend, needed):
             self._may_widen = False
             return surfaces

@@ -7,12 +7,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.lifting.buffers import Incumbent, Labelling, LiftingBackend
+from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.solvers.labelling.problem import Labelling, LabelProblem
+from liftcore.solvers.lifting.backend import LiftingBackend
 
 
 class LipschitzIncumbent:
-    """See backends.lifting.Incumbent."""
+    """See labelling.incumbent.Incumbent."""
 
     def __init__(self, backend: LiftingBackend, problem: LabelProblem, inner: Incumbent) -> None:
         self._inner, self._by = inner, 1

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.solvers.labelling.problem import LabelProblem, MessageScale, Penalty
+from liftcore.solvers.labelling.problem import LabelProblem, Penalty
+from liftcore.solvers.lifting.buffers import MessageScale
 
 
 def table_length(labels: int, even_steps: bool) -> int:

@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 from liftcore.core.loop import Figures, in_step
 from liftcore.core.regularizers import Regularizer
 from liftcore.runtime.mpi.ranks import ranks_of
-from liftcore.solvers.labelling.problem import Penalty
+from liftcore.solvers.labelling.problem import Labelling, Penalty
 from liftcore.solvers.labelling.solver import LabelSolver
-from liftcore.solvers.lifting.buffers import Labelling
+from liftcore.solvers.lifting.backend import LiftingBackend
 from liftcore.solvers.lifting.convex_relaxation import ConvexRelaxation, IsotropicConvex
 from liftcore.solvers.lifting.convex_trws import ConvexMessagePassing
 from liftcore.solvers.lifting.inputs import LiftingInputs
 from liftcore.solvers.lifting.level_set_pdhg import SurfaceRelaxation
 from liftcore.solvers.lifting.lipschitz import LipschitzIncumbent
+from liftcore.solvers.lifting.self_test import LiftingTrial
 from liftcore.solvers.lifting.trws import MessagePassing
 
 
@@ -61,6 +62,9 @@ class Lifting(LabelSolver[LiftingInputs]):
     Regularization".
     """
 
+    _backend_type = LiftingBackend
+    _backend: LiftingBackend
+
     def __init__(
         self,
         cost: ArrayLike,
@@ -76,7 +80,8 @@ class Lifting(LabelSolver[LiftingInputs]):
         started, ranks = time.perf_counter(), ranks_of(comm)
         with in_step(ranks):
             inputs = LiftingInputs(cost, regularizer, labels, spacing, mask, ranks)
-            super().__init__(inputs, device, threads, started)
+            trial = LiftingTrial(Lifting, inputs.axes, inputs.isotropic, inputs.penalty)
+            super().__init__(inputs, trial, device, threads, started)
 
     def _start(self, inputs: LiftingInputs, cheapest: Labelling) -> None:
         backend, problem = self._backend, self._problem

@@ -1,4 +1,7 @@
-"""Anisotropic TV by message passing: momentum, rounding, and when to widen the integers."""
+"""Anisotropic TV by sequential tree-reweighted message passing (TRW-S).
+
+This sets its momentum, its rounding, and when to widen the integers.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen, weight_cap
-from liftcore.solvers.labelling.problem import LabelProblem, MessageScale
-from liftcore.solvers.lifting.buffers import Footprint, Incumbent, LiftingBackend, Messages
+from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen
+from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.weights import weight_cap
+from liftcore.solvers.lifting.backend import LiftingBackend
+from liftcore.solvers.lifting.buffers import Footprint, Messages, MessageScale
 
 # Each rounding leans another way, so that every undecided region soon meets its right label.
 TILTS = (1, -1, 0.3, -0.3, 0, 0.03, -0.03)
@@ -139,7 +145,9 @@ class MessagePassing:
         assert self._buffers is not None
         old, problem = self._buffers.scale, self._problem
         now, then = (
-            self._backend.message_bytes(problem.lengths, len(problem.values), width, problem.convex)
+            self._backend.footprint.message_bytes(
+                problem.lengths, len(problem.values), width, problem.convex
+            )
             for width in (old.flow_bytes, 2 * old.flow_bytes)
         )
         if not can_widen(self._backend, then - now):

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import ctypes
 import enum
+import math
 from collections.abc import Callable
-from ctypes import c_double, c_int, c_void_p
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core.rows import Pass, RowGrid, RowKernels, Rows, axes_of, plane_size
-from liftcore.runtime.buffers import fields
+from liftcore.core.memory import MemoryNeed
+from liftcore.core.rows import Rows, axes_of, plane_size
+from liftcore.runtime.arguments import Argument, struct_type
+from liftcore.runtime.buffers import opened
+from liftcore.runtime.device import Device
 
-STEP = Pass(0, ("manifold_primal", "manifold_dual"))
-START = Pass(1, ("manifold_start",))
-SETTLE = Pass(2, ("manifold_settle",))
-CERTIFY = Pass(3, ("manifold_certify",))
+Manifold = struct_type("manifold_tv/manifold_math.hpp", "Manifold")
 
 MOST_STEPS = 256
 
@@ -27,15 +26,6 @@ class Kind(enum.IntEnum):
     ROTATIONS = 0
     FRAMES = 1
     TENSORS = 2
-
-
-class Manifold(ctypes.Structure):
-    _fields_ = (
-        ("grid", RowGrid),
-        *fields(c_int, "kind rows columns channels second_order terms"),
-        *fields(c_double, "stiffness radius"),
-        *fields(c_void_p, "metric data shares start answer state steps"),
-    )
 
 
 class ManifoldSums(NamedTuple):
@@ -74,50 +64,72 @@ def state_bytes(shape: tuple[int, ...], channels: int, second_order: bool) -> in
     return 4 * channels * (2 + term_count(shape, second_order)) * plane_size(shape)
 
 
-def other_bytes(shape: tuple[int, ...], channels: int) -> int:
-    return (24 * channels + 20) * plane_size(shape)
+def memory_need(
+    shape: tuple[int, ...], channels: int, entries: int, second_order: bool, holed: bool
+) -> MemoryNeed:
+    """`shape` is (z, y, x), and a pixel of the user's field has `entries` numbers."""
+    on_device = state_bytes(shape, channels, second_order) + (24 * channels + 20) * plane_size(
+        shape
+    )
+    filling = holed * 20 * channels  # takes a pyramid
+    return MemoryNeed(on_device, (8 * entries + filling) * math.prod(shape))
 
 
 class ManifoldBuffers:
     """`load` writes the data's planes (channel, z, y, x)."""
 
     def __init__(
-        self, kernels: RowKernels, problem: ManifoldProblem, load: Callable[[NDArray[Any]], None]
+        self, device: Device, problem: ManifoldProblem, load: Callable[[NDArray[Any]], None]
     ) -> None:
-        self._kernels, self._channels = kernels, problem.channels
+        self._device, self._channels = device, problem.channels
         terms = term_count(problem.inside.shape, problem.second_order)
         scratch = max(terms, 3) * problem.channels + (3 * problem.rows + 1) * problem.columns
         self._rows = rows = Rows(
-            kernels, problem.inside.shape, axes_of(problem.inside.shape), scratch
+            device, problem.inside.shape, axes_of(problem.inside.shape), scratch
         )
         rows.connect(problem.inside, problem.inverse_spacing)
         self._data, self._latest, self._best = (rows.zeros(self._channels, "f8") for _ in range(3))
         with rows.opened(self._data) as planes:
             load(planes)
         self._shares = rows.filled([problem.confidence * problem.inside, problem.weight], "f8")
-        self._steps = kernels.arena.zeros((MOST_STEPS, 6), "f8")
+        self._steps = device.zeros((MOST_STEPS, 6), "f8")
         self._struct = struct = Manifold(
-            *(rows.grid, problem.kind, problem.rows, problem.columns, problem.channels),
-            *(problem.second_order, terms, 1.0, problem.radius),
-            data=self._data.pointer,
-            shares=self._shares.pointer,
-            steps=self._steps.pointer,
+            grid=rows.grid,
+            kind=problem.kind,
+            rows=problem.rows,
+            columns=problem.columns,
+            channels=problem.channels,
+            second_order=problem.second_order,
+            terms=terms,
+            stiffness=1.0,
+            radius=problem.radius,
+            data=self._data,
+            shares=self._shares,
+            steps=self._steps,
         )
         if problem.metric is not None:
             both = np.stack([problem.metric, np.linalg.inv(problem.metric)])
-            self._metric = kernels.arena.upload(both)
-            struct.metric = self._metric.pointer
+            struct.metric = device.upload(both)
             struct.stiffness = np.linalg.eigvalsh(problem.metric)[-1]
         self._state = rows.zeros(self._channels * (2 + terms), "f4")
-        struct.state = self._state.pointer
+        struct.state = self._state
 
     @property
     def real_bytes(self) -> int:
         return int(self._struct.grid.real_bytes)
 
+    def _launch(self, kernel: str, *arguments: Argument) -> None:
+        macros = {
+            "AXES": self._rows.axes,
+            "REAL_BYTES": self.real_bytes,
+            "ORDER": 1 + self._struct.second_order,
+        }
+        kernels = self._device.kernels("manifold_tv/manifold", **macros)
+        self._rows.launch(kernels, kernel, self._struct, *arguments)
+
     def widen(self) -> None:
         wide = self._rows.filled(self._rows.peek(self._state), "f8")
-        self._state, self._struct.state, self._struct.grid.real_bytes = wide, wide.pointer, 8
+        self._state, self._struct.state, self._struct.grid.real_bytes = wide, wide, 8
 
     def data(self) -> NDArray[np.float64]:
         return self._rows.peek(self._data)
@@ -129,22 +141,27 @@ class ManifoldBuffers:
 
     def start(self, planes: NDArray[np.float64] | None) -> ManifoldSums:
         """Start from the nearest field on the manifold: by default, nearest to the data."""
-        self._struct.start = (self._data if planes is None else self._latest).pointer
+        self._struct.start = self._data if planes is None else self._latest
         if planes is not None:
             with self._rows.opened(self._latest) as view:
                 view[...] = planes
-        return self._certify(START)
+        return self._certify("manifold_start")
 
     def step(self, steps: NDArray[np.float64]) -> ManifoldSums:
-        with self._steps.opened() as table:
+        with opened(self._steps) as table:
             table[: len(steps)] = steps
-        self._kernels.run(self._struct, STEP, len(steps))
-        return self._certify(SETTLE)
+        if self._device.on_gpu:
+            for iteration in range(len(steps)):
+                self._launch("manifold_primal", iteration)
+                self._launch("manifold_dual", iteration)
+        else:
+            self._launch("manifold_step", len(steps))
+        return self._certify("manifold_settle")
 
-    def _certify(self, first: Pass) -> ManifoldSums:
-        self._struct.answer = self._latest.pointer
-        self._kernels.run(self._struct, first)
-        self._kernels.run(self._struct, CERTIFY)
+    def _certify(self, first: str) -> ManifoldSums:
+        self._struct.answer = self._latest
+        self._launch(first)
+        self._launch("manifold_certify")
         sums = self._rows.sums()
         return ManifoldSums._make([*sums[:5], sums[-1]])
 

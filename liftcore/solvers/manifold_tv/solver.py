@@ -15,16 +15,17 @@ from liftcore.core.energy_change import Settling
 from liftcore.core.loop import Figures, Solver
 from liftcore.core.pdhg_steps import AcceleratedSteps, BalancedSteps
 from liftcore.core.precision import can_widen
-from liftcore.core.row_layout import RowLayout, row_kernels
+from liftcore.core.row_layout import RowLayout
+from liftcore.core.rows import ADVICE
 from liftcore.core.schedules import growing_batch
-from liftcore.core.self_test import ManifoldTrial
-from liftcore.runtime import machine
-from liftcore.solvers.manifold_tv import buffers as manifold
 from liftcore.solvers.manifold_tv.buffers import (
     Kind,
     ManifoldBuffers,
     ManifoldProblem,
     ManifoldSums,
+    memory_need,
+    state_bytes,
+    term_count,
 )
 from liftcore.solvers.manifold_tv.embedding import (
     MANIFOLDS,
@@ -34,6 +35,7 @@ from liftcore.solvers.manifold_tv.embedding import (
     smoothly_filled,
 )
 from liftcore.solvers.manifold_tv.model import ManifoldModel
+from liftcore.solvers.manifold_tv.self_test import ManifoldTrial
 
 PRIORS = ("gradient", "hessian")
 
@@ -46,7 +48,7 @@ def _steps_for(problem: ManifoldProblem) -> AcceleratedSteps | BalancedSteps:
     least, most = float(trust.min(initial=1e30)), float(trust.max(initial=0))
     if least > 0.01 * most:
         return AcceleratedSteps(norm, max(least, 1e-20))
-    terms = manifold.term_count(problem.inside.shape, problem.second_order)
+    terms = term_count(problem.inside.shape, problem.second_order)
     return BalancedSteps(norm / 2, terms, most * max(problem.inside.shape))
 
 
@@ -113,10 +115,10 @@ class ManifoldTV(Solver):
         self._energy, self._bound, self._residual = math.inf, 0.0, 1.0
         self._done, self._may_widen = 0, True
         self._negligible = self._rounding(16 * sys.float_info.epsilon)
-        with devices.freed_on_error(self._kernels.arena):
-            self._buffers = ManifoldBuffers(self._kernels, self._problem, self._model.load)
+        with devices.freed_on_error(self._device):
+            self._buffers = ManifoldBuffers(self._device, self._problem, self._model.load)
             self._start()
-        super().__init__(self._kernels.device, started)
+        super().__init__(self._device.name, started)
 
     def _place(
         self,
@@ -128,16 +130,15 @@ class ManifoldTV(Solver):
         threads: int | None,
     ) -> None:
         shape, channels = layout.shape, embedding.channels
-        self._state_bytes = manifold.state_bytes(shape, channels, second_order)
-        demand = devices.Demand(
-            f"a field of shape {field.shape}",
-            channels * math.prod(shape),
-            self._state_bytes + manifold.other_bytes(shape, channels),
-            ManifoldTrial(2 + (shape[0] > 1), second_order),
+        self._state_bytes = state_bytes(shape, channels, second_order)
+        entries, holed = math.prod(embedding.item), grid_inputs.seems_holed(field)
+        need = memory_need(shape, channels, entries, second_order, holed)
+        trial = ManifoldTrial(ManifoldTV, 2 + (shape[0] > 1), second_order)
+        what, cells = f"a field of shape {field.shape}", channels * math.prod(shape)
+        demand = devices.Demand(what, cells, need.on_device, trial)
+        self._device = devices.open_device(
+            device, devices.select_threads(threads), demand, need.on_host, ADVICE
         )
-        holed = bool(np.isnan(grid_inputs.sample(field)).any())  # filling takes a pyramid
-        on_host = 8 * field.size + holed * 20 * demand.cells
-        self._kernels = row_kernels(device, machine.select_threads(threads), demand, on_host)
 
     def _start(self) -> None:
         problem, buffers = self._problem, self._buffers
@@ -152,7 +153,7 @@ class ManifoldTV(Solver):
         self._evaluate(buffers.start(filled))
 
     def _release(self) -> None:
-        self._kernels.arena.close()
+        self._device.close()
         del self._buffers, self._model, self._problem
 
     def _batch_size(self, tol: float) -> int:
@@ -160,7 +161,7 @@ class ManifoldTV(Solver):
 
     def _widen(self) -> None:
         self._may_widen = False
-        if can_widen(self._kernels, 2 * self._state_bytes):
+        if can_widen(self._device, 2 * self._state_bytes):
             self._buffers.widen()
 
     def _rounding(self, epsilon: float) -> float:

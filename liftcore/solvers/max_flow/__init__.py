@@ -1,0 +1,13 @@
+"""Labelling with total variation, as a continuous maximum flow.
+
+An augmented Lagrangian method maximises the flow through the layers between the labels, and its
+multipliers are the relaxed labelling. See docs/max-flow.md, and Bae, Yuan, Tai and Boykov, "A Fast
+Continuous Max-Flow Approach to Non-Convex Multi-Labeling Problems" (2014).
+"""
+
+from liftcore.solvers.max_flow.self_test import trials_of
+from liftcore.solvers.max_flow.solver import ContinuousMaxFlow, peak_bytes
+
+__all__ = ["ContinuousMaxFlow", "peak_bytes"]
+
+TRIALS = trials_of(ContinuousMaxFlow)

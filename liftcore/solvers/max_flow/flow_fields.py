@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.runtime import machine
-from liftcore.runtime.cuda.foreign import on_host
+from liftcore.runtime.buffers import on_host
+from liftcore.solvers.labelling.iterates import CellBuffers
 from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.labelling.relaxed_problem import Model, as_rows, edge_reach
-from liftcore.solvers.lifting.buffers import Cells, LiftingBackend
+from liftcore.solvers.labelling.relaxed_problem import as_rows, edge_reach
+from liftcore.solvers.max_flow.models import TWO_LABEL_FLOW
 
 
 class Flows(NamedTuple):
@@ -20,13 +21,13 @@ class Flows(NamedTuple):
     spatial: NDArray[np.float64]
 
 
-def read_flows(backend: LiftingBackend, problem: LabelProblem, cells: Cells | None) -> Flows:
+def read_flows(problem: LabelProblem, cells: CellBuffers | None) -> Flows:
     *grid, labels = problem.cost.shape
     needed = 8 * problem.pixels * labels * (3 * len(grid) + 3)
     machine.require_memory(needed, "a copy of the flows", "use fewer labels or a smaller grid")
     spatial = np.zeros((*grid, labels - 1, len(grid)))
     if cells is not None:
-        _fill_spatial(backend, cells, spatial)
+        _fill_spatial(cells, spatial)
     # What a layer sends sideways is missing from the flow past all later labels.
     leaving = np.zeros((*grid, labels))
     for axis in range(len(grid)):
@@ -38,14 +39,14 @@ def read_flows(backend: LiftingBackend, problem: LabelProblem, cells: Cells | No
     return Flows(through, spatial)
 
 
-def _fill_spatial(backend: LiftingBackend, cells: Cells, spatial: NDArray[np.float64]) -> None:
+def _fill_spatial(cells: CellBuffers, spatial: NDArray[np.float64]) -> None:
     source, layout = cells.source, cells.layout
     problem, grid = source.problem, spatial.shape[:-2]
     x, y, z = (*problem.lengths, 1, 1)[:3]
     layers = np.arange(1, layout.levels + 1)
-    two_labels = source.model is Model.TWO_LABEL_FLOW
+    two_labels = source.model is TWO_LABEL_FLOW
     first = 3 * layers if two_labels else layers * (4 + layout.axes) - layout.axes
-    tiles = backend.download(cells.data).reshape(layout.shape)
+    tiles = on_host(cells.data).reshape(layout.shape)
     picked = tiles[:, :, first[:, None] + np.arange(len(problem.axes))]
     shares = (
         np.moveaxis(picked, -1, 2).reshape(z, y, -1, *picked.shape[2:4])[:, :, :x].astype(float)

@@ -10,37 +10,45 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from liftcore.core import checks, devices, grid_inputs
+from liftcore.core import checks, grid_inputs
 from liftcore.core.loop import in_step
-from liftcore.core.precision import weight_cap
 from liftcore.core.regularizers import TV
 from liftcore.core.schedules import threshold_at
-from liftcore.core.self_test import FlowTrial
-from liftcore.runtime.cuda.foreign import on_host
+from liftcore.runtime.buffers import on_host
+from liftcore.runtime.cpu import Cpu
+from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import ranks_of
-from liftcore.solvers.labelling.inputs import VolumeInputs
-from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.backend import LabellingBackend, incumbent_bytes
+from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.solvers.labelling.inputs import VolumeInputs, labelling_peak
+from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.labelling.relaxation import (
     CellRelaxation,
-    Tuning,
     flow_share,
     variation_cells,
 )
-from liftcore.solvers.labelling.relaxed_problem import CellLayout, Model
+from liftcore.solvers.labelling.relaxed_problem import CellLayout, row_order
 from liftcore.solvers.labelling.solver import LabelSolver
-from liftcore.solvers.lifting.buffers import Cells, Footprint, Incumbent, Labelling, LiftingBackend
+from liftcore.solvers.labelling.weights import weight_cap
 from liftcore.solvers.max_flow.flow_fields import Flows, read_flows
-
-TUNINGS = {
-    Model.TWO_LABEL_FLOW: Tuning(balance=1.0, slack_ratio=0.5, relaxation=1.8, least_share=1e-3),
-    Model.LAYERED_FLOW: Tuning(balance=1.5, slack_ratio=3.0, relaxation=1.0, least_share=0.5),
-}
+from liftcore.solvers.max_flow.models import TUNINGS, flow_model
+from liftcore.solvers.max_flow.self_test import MaxFlowTrial
 
 MOST_INNER_ITERATIONS = 1000
 
 
-def flow_model(labels: int) -> Model:
-    return Model.TWO_LABEL_FLOW if labels == 2 else Model.LAYERED_FLOW
+def _solver_bytes(hardware: Hardware, lengths: Sequence[int], labels: int, uniform: bool) -> int:
+    layout = CellLayout.of(flow_model(labels), lengths, labels - 1, hardware.lanes)
+    per_pixel = incumbent_bytes(hardware, keeps_least=False)
+    return per_pixel * math.prod(lengths) + layout.bytes(4, uniform)
+
+
+def peak_bytes(grid: tuple[int, ...], labels: int) -> int:
+    """Return the peak of a solve on the CPU, with float32 costs and one weight."""
+    cpu = Cpu(1)
+    lengths = [grid[axis] for axis in row_order(grid, cpu.lanes)]
+    return labelling_peak(math.prod(grid), labels, _solver_bytes(cpu, lengths, labels, True))
 
 
 class FlowInputs(VolumeInputs):
@@ -55,13 +63,10 @@ class FlowInputs(VolumeInputs):
         self._seeds = grid_inputs.seed_indices("seeds", seeds, self.own_grid, len(self.values))
         self._dtype = np.promote_types(self._dtype, np.float32)
 
-    def trial(self) -> devices.Trial:
-        return FlowTrial(max(self.axes, 2), len(self.values) == 2)
-
-    def _borrows(self, backend: LiftingBackend | None) -> bool:
+    def _borrows(self, backend: LabellingBackend | None) -> bool:
         return self._seeds is None and super()._borrows(backend)
 
-    def _place_cost(self, backend: LiftingBackend) -> Any:
+    def _place_cost(self, backend: LabellingBackend) -> Any:
         if self._seeds is None:
             return super()._place_cost(backend)
         cost = np.array(on_host(self._volume), self._dtype, order="C")
@@ -74,15 +79,13 @@ class FlowInputs(VolumeInputs):
             layer[seeded & ~chosen] = np.inf
         return backend.upload(cost if self.slab is None else self.slab.widened(cost))
 
-    def _solver_bytes(self, footprint: Footprint, lengths: Sequence[int]) -> int:
-        labels = len(self.values)
-        layout = CellLayout.of(flow_model(labels), lengths, labels - 1, footprint.lanes)
-        return footprint.lean_bytes_per_pixel * self.pixels + layout.bytes(4, self.uniform)
+    def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
+        return _solver_bytes(hardware, lengths, len(self.values), self.uniform)
 
 
 class AugmentedFlow(CellRelaxation):
     def __init__(
-        self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent, parts: int
+        self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent, parts: int
     ) -> None:
         self._incumbent, self.parts = incumbent, parts
         self._candidate = backend.new_labelling(problem)
@@ -103,7 +106,7 @@ class AugmentedFlow(CellRelaxation):
     def _gap(self) -> float:
         return min(self.relaxed_energy, self._incumbent.energy) - self.bound
 
-    def _round(self, cells: Cells) -> None:
+    def _round(self, cells: CellBuffers) -> None:
         cells.round(threshold_at(self._evaluations), self._candidate)
         offer = self._incumbent.offer if self._evaluations else self._incumbent.offer_whole
         offer(self._candidate)
@@ -155,7 +158,8 @@ class ContinuousMaxFlow(LabelSolver[FlowInputs]):
                 raise ValueError(f"inner_iterations must be {rule}, got {inner_iterations}")
             inputs = FlowInputs(cost, regularizer, labels, spacing, mask, ranks)
             inputs.plant(seeds)
-            super().__init__(inputs, device, threads, started)
+            trial = MaxFlowTrial(ContinuousMaxFlow, max(inputs.axes, 2), len(inputs.values) == 2)
+            super().__init__(inputs, trial, device, threads, started)
 
     def _start(self, inputs: FlowInputs, cheapest: Labelling) -> None:
         self._incumbent = self._backend.incumbent(self._problem, cheapest)
@@ -178,6 +182,4 @@ class ContinuousMaxFlow(LabelSolver[FlowInputs]):
             self._require_open()
             self._check_unchanged()
             cells = self._method.cells if isinstance(self._method, AugmentedFlow) else None
-            return Flows._make(
-                map(self._problem.owned, read_flows(self._backend, self._problem, cells))
-            )
+            return Flows._make(map(self._problem.owned, read_flows(self._problem, cells)))

@@ -1,0 +1,13 @@
+"""Denoising that penalises the mean curvature of the image's graph. It has no bound.
+
+An augmented Lagrangian method splits the energy into pointwise steps and screened Poisson
+equations. See docs/curvature.md, and Zhu, Tai and Chan, "A Fast Algorithm for a Mean Curvature
+Based Image Denoising Model Using Augmented Lagrangian Method" (2014).
+"""
+
+from liftcore.solvers.mean_curvature.self_test import trials_of
+from liftcore.solvers.mean_curvature.solver import MeanCurvature, memory_need
+
+__all__ = ["MeanCurvature", "memory_need"]
+
+TRIALS = trials_of(MeanCurvature)

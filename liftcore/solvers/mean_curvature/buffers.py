@@ -2,34 +2,22 @@
 
 from __future__ import annotations
 
-import ctypes
-from ctypes import c_double, c_int, c_void_p
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core.rows import Pass, RowGrid, RowKernels, Rows, axes_of, plane_size
-from liftcore.runtime.buffers import fields
-from liftcore.solvers.nonconvex.conjugate_gradients import Differences
+from liftcore.core.differences import Differences
+from liftcore.core.rows import Rows, axes_of, plane_size
+from liftcore.runtime.arguments import Argument, struct_type
+from liftcore.runtime.device import Device
 
 Planes = NDArray[np.float64]  # (channel, z, y, x)
 
-STEP = Pass(0, ("curvature_red", "curvature_black", "curvature_update"))
-SOURCES = Pass(1, ("curvature_sources",))
-UPDATE = Pass(2, ("curvature_update",))
-MEASURE = Pass(3, ("curvature_measure",))
+
+Curvature = struct_type("mean_curvature/curvature_math.hpp", "Curvature")
 
 HEIGHT, EXCESS, BEND, BEND_MULTIPLIER, TARGET, TRUST, VECTORS = range(7)
-
-
-class Curvature(ctypes.Structure):
-    _fields_ = (
-        ("grid", RowGrid),
-        ("channels", c_int),
-        *fields(c_double, "weight slope_penalty bend_penalty normal_penalty most_trust"),
-        *fields(c_void_p, "state sources marks data"),
-    )
 
 
 class CurvatureSums(NamedTuple):
@@ -46,14 +34,15 @@ def curvature_bytes(shape: tuple[int, ...]) -> int:
 class CurvatureBuffers:
     def __init__(
         self,
-        kernels: RowKernels,
+        device: Device,
         data: Planes,
         trust: Planes,
         start: Planes,
         inverse_spacing: list[float],
     ) -> None:
-        self._kernels, self._channels = kernels, len(data)
-        self._rows = rows = Rows(kernels, data.shape[1:], axes := axes_of(data.shape[1:]))
+        self._channels = len(data)
+        self._rows = rows = Rows(device, data.shape[1:], axes := axes_of(data.shape[1:]))
+        self._kernels = device.kernels("mean_curvature/curvature", AXES=axes, REAL_BYTES=4)
         rows.connect(True, inverse_spacing)
         self._differences = Differences([*inverse_spacing, 1.0][:axes])
         self._state = rows.zeros(len(data) * (VECTORS + 3 * axes), "f4")
@@ -66,16 +55,27 @@ class CurvatureBuffers:
             slots[:, HEIGHT], slots[:, TARGET], slots[:, TRUST] = start, data, trust
             slots[:, BEND] = -self._differences.transposed(normals)
             slots[:, VECTORS:] = np.concatenate([slopes, slopes, normals], 1)
-        buffers = self._state, self._sources, self._marks, self._data
         self.struct = Curvature(
-            rows.grid, len(data), 0, 1, 1, 1, trust.max(), *(b.pointer for b in buffers)
+            grid=rows.grid,
+            channels=len(data),
+            most_trust=trust.max(),
+            state=self._state,
+            sources=self._sources,
+            marks=self._marks,
+            data=self._data,
         )
+
+    def _launch(self, kernel: str, *arguments: Argument) -> None:
+        self._rows.launch(self._kernels, kernel, self.struct, *arguments)
 
     def _by_channel(self, planes: NDArray[Any]) -> NDArray[Any]:
         return planes.reshape(self._channels, -1, *planes.shape[1:])
 
     def sweep(self, iterations: int) -> None:
-        self._kernels.run(self.struct, STEP, iterations)
+        if not self._rows.device.on_gpu:
+            return self._launch("curvature_step", iterations)
+        for kernel in ("curvature_red", "curvature_black", "curvature_update") * iterations:
+            self._launch(kernel)
 
     def transform(self, iterations: int) -> None:
         """Solve both systems exactly in each iteration, by cosine transforms on the host."""
@@ -90,15 +90,15 @@ class CurvatureBuffers:
         inverse = (1 / np.stack(divisors)).astype(np.float32)
         axes = [2 + axis for axis, length in enumerate(shape) if length > 1] or [4]
         for _ in range(iterations):
-            self._kernels.run(struct, SOURCES)
+            self._launch("curvature_sources")
             spectra = fft.dctn(self._by_channel(self._rows.peek(self._sources)), axes=axes)
             spectra *= inverse
             with self._rows.opened(self._state) as planes:
                 self._by_channel(planes)[:, :BEND] = fft.idctn(spectra, axes=axes, overwrite_x=True)
-            self._kernels.run(struct, UPDATE)
+            self._launch("curvature_update")
 
     def measure(self) -> CurvatureSums:
-        self._kernels.run(self.struct, MEASURE)
+        self._launch("curvature_measure")
         return CurvatureSums._make(self._rows.sums()[:4])
 
     def measured_image(self) -> Planes:

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from liftcore.core import checks, devices
 from liftcore.core.grid_inputs import ChannelAxis
 from liftcore.core.loop import Figures, Solver
+from liftcore.core.memory import MemoryNeed
 from liftcore.core.regularizers import TV
-from liftcore.core.row_layout import row_kernels
-from liftcore.core.self_test import CurvatureTrial
+from liftcore.core.rows import ADVICE
 from liftcore.operators.measurement import Measurement
 from liftcore.runtime import machine
 from liftcore.solvers.mean_curvature.buffers import CurvatureBuffers, curvature_bytes
+from liftcore.solvers.mean_curvature.self_test import CurvatureTrial
 from liftcore.solvers.primal_dual.solver import PrimalDual
 
 METHODS = ("gauss-seidel", "fft")
@@ -37,6 +38,11 @@ DRIFT_SPAN = 5
 
 # Of a value of the image: the data, the start with its differences, and the answer.
 BYTES_PER_VALUE = {"gauss-seidel": 155, "fft": 190}
+
+
+def memory_need(shape: tuple[int, ...], method: str = METHODS[0]) -> MemoryNeed:
+    """`shape` is (channel, z, y, x)."""
+    return MemoryNeed(curvature_bytes(shape), BYTES_PER_VALUE[method] * math.prod(shape))
 
 
 class MeanCurvature(Solver):
@@ -87,15 +93,14 @@ class MeanCurvature(Solver):
         if scale is not None and not checks.weight("scale", scale):
             raise ValueError("scale must be above 0, got 0")
         checks.choice("method", method, METHODS)
-        self._method, self._threads = method, machine.select_threads(threads)
+        self._method, self._threads = method, devices.select_threads(threads)
         self._source = source = Measurement(data, None, None, channel_axis, spacing)
-        self._values, trial = math.prod(source.shape), CurvatureTrial(2 + (source.shape[1] > 1))
+        self._values, need = math.prod(source.shape), memory_need(source.shape, method)
+        trial = CurvatureTrial(MeanCurvature, 2 + (source.shape[1] > 1))
         # The transforms run on the host, and a GPU would only wait for them.
         cells = self._values * (method != "fft")
-        demand = devices.Demand(source.what, cells, curvature_bytes(source.shape), trial)
-        self._kernels = row_kernels(
-            device, self._threads, demand, BYTES_PER_VALUE[method] * self._values
-        )
+        demand = devices.Demand(source.what, cells, need.on_device, trial)
+        self._device = devices.open_device(device, self._threads, demand, need.on_host, ADVICE)
         source.load(confidence)
         finest = source.layout.finest
         trust = np.broadcast_to(source.as_planes(source.confidence), source.shape)
@@ -105,9 +110,9 @@ class MeanCurvature(Solver):
         start = source.first_guess(initial)
         if initial is None and weight:
             start = self._smoothed(start, trust / self._trust_unit, weight)
-        with devices.freed_on_error(self._kernels.arena):
+        with devices.freed_on_error(self._device):
             self._load(start, trust / self._trust_unit, weight, unit)
-        super().__init__(self._kernels.device, started)
+        super().__init__(self._device.name, started)
 
     def _smoothed(
         self, guess: NDArray[np.float64], trust: NDArray[np.float64], weight: float
@@ -144,7 +149,7 @@ class MeanCurvature(Solver):
         self._unit, self._weight = unit, weight / unit**2
         reach = source.layout.inverse_spacing
         data, start = ((image - self._offset) / unit for image in (data, start))
-        self._buffers = CurvatureBuffers(self._kernels, data * (trust > 0), trust, start, reach)
+        self._buffers = CurvatureBuffers(self._device, data * (trust > 0), trust, start, reach)
         struct = self._buffers.struct
         struct.weight = self._weight
         size = max(self._weight, 0.1)
@@ -157,7 +162,7 @@ class MeanCurvature(Solver):
             self._evaluate(0)
 
     def _release(self) -> None:
-        self._kernels.arena.close()
+        self._device.close()
         del self._buffers, self._source, self._exact
 
     def _batch_size(self, tol: float) -> int:

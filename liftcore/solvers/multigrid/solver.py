@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike
 
 from liftcore.core import devices
 from liftcore.core.loop import Figures, Solver, in_step
-from liftcore.core.row_layout import row_kernels
-from liftcore.core.rows import plane_size
-from liftcore.core.self_test import MultigridTrial
+from liftcore.core.rows import ADVICE, plane_size
 from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.runtime.mpi.slabs import renew
 from liftcore.solvers.multigrid.coarsening import Array
 from liftcore.solvers.multigrid.conductances import Varying
 from liftcore.solvers.multigrid.inputs import PoissonInputs
+from liftcore.solvers.multigrid.self_test import MultigridTrial
 from liftcore.solvers.multigrid.v_cycle import VCycle
 
 # Of a stored point, with the coarser levels: on the device, and in addition on the host.
@@ -74,24 +73,27 @@ class Multigrid(Solver):
             stored = plane_size((1, *inputs.shape)[-3:])
             on_device, on_host = (stored * b for b in (PLAIN_BYTES if plain else VARYING_BYTES))
             on_host += stored * MEAN_BYTES * inputs.closed
-            what, trial = f"rhs of shape {inputs.grid}", MultigridTrial(len(inputs.shape))
+            what, trial = (
+                f"rhs of shape {inputs.grid}",
+                MultigridTrial(Multigrid, len(inputs.shape)),
+            )
             points = math.prod(inputs.grid)
             points = points if ranks is None else max(ranks.gather(points))
             demand = devices.Demand(what, points, on_device, trial)
-            self._kernels = row_kernels(
-                *devices.share(ranks, device, threads), demand, on_host, ranks
+            self._device = devices.open_device(
+                *devices.share(ranks, device, threads), demand, on_host, ADVICE, ranks
             )
             if ranks is not None:  # the lanes set the layout of the halo
-                ranks.require_same(device=f"{self._kernels.lanes} lanes")
-            with devices.freed_on_error(self._kernels.arena):
+                ranks.require_same(device=f"{self._device.lanes} lanes")
+            with devices.freed_on_error(self._device):
                 self._build(inputs, coefficient, mask)
-        super().__init__(self._kernels.device, started, ranks)
+        super().__init__(self._device.name, started, ranks)
 
     def _build(self, inputs: PoissonInputs, coefficient: object, mask: object) -> None:
         operator = inputs.operator(coefficient, mask)
         values, self._unit = inputs.rhs()
         parts = inputs.lines, inputs.stiffness, operator, inputs.layers, inputs.ranks
-        self._cycle = VCycle(self._kernels, *parts)
+        self._cycle = VCycle(self._device, *parts)
         self._top = top = self._cycle.levels[0]
         top.write(top.f, values, 1 / self._unit)
         # Conjugate gradients make up for what linear interpolation misses at jumps and masks.
@@ -105,7 +107,7 @@ class Multigrid(Solver):
         self._sums = top.measure(top.u, top.f, self._search[0] if self._search else None)
 
     def _release(self) -> None:
-        self._kernels.arena.close()
+        self._device.close()
         del self._cycle, self._top, self._search, self._inputs
 
     def _batch_size(self, tol: float) -> int:

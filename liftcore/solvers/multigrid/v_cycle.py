@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from liftcore.core.rows import RowKernels
+from liftcore.runtime.arguments import Struct
 from liftcore.runtime.buffers import Buffer
+from liftcore.runtime.device import Device
 from liftcore.runtime.mpi.ranks import Ranks
 from liftcore.runtime.mpi.slabs import renew
 from liftcore.solvers.multigrid.coarsening import Line, transfers
@@ -32,15 +33,15 @@ LEAST_EIGENVALUE = 1e-13
 class Step(NamedTuple):
     """From one level to the next."""
 
-    restriction: Any
-    interpolation: Any
+    restriction: list[Struct]
+    interpolation: list[Struct]
     layers: tuple[int, int]  # of the coarse level, that this rank restricts to
 
 
 class VCycle:
     def __init__(
         self,
-        kernels: RowKernels,
+        device: Device,
         lines: list[Line],
         stiffness: list[float],
         operator: Plain | Varying,
@@ -49,7 +50,7 @@ class VCycle:
     ) -> None:
         self.levels: list[GridLevel] = []
         self._steps: list[Step] = []
-        self._add(kernels, lines, operator, layers, ranks)
+        self._add(device, lines, operator, layers, ranks)
         while ranks is not None or math.prod(line.length for line in lines) > COARSEST_POINTS:
             along, fine = transfers(lines, stiffness), self.levels[-1]
             operator, lines = operator.coarser(along, layers, ranks), [t.coarse for t in along]
@@ -61,7 +62,7 @@ class VCycle:
                 elif isinstance(operator, Varying):
                     for array in *operator.edges, operator.leak:
                         with_neighbours(array, ranks)
-            coarse = self._add(kernels, lines, operator, layers, ranks)
+            coarse = self._add(device, lines, operator, layers, ranks)
             down = [along[0].restriction(layers.start, layers.stop, fine.start)]
             up = [along[0].interpolation(fine.start, fine.start + fine.shape[0], layers.start)]
             for axis, transfer in enumerate(along[1:], 1):
@@ -80,7 +81,7 @@ class VCycle:
 
     def _add(
         self,
-        kernels: RowKernels,
+        device: Device,
         lines: list[Line],
         operator: Plain | Varying,
         layers: range,
@@ -88,7 +89,7 @@ class VCycle:
     ) -> GridLevel:
         shape = len(layers), *(line.length for line in lines[1:])
         self.levels.append(
-            GridLevel(kernels, shape, operator.coefficients(layers), layers.start, ranks)
+            GridLevel(device, shape, operator.coefficients(layers), layers.start, ranks)
         )
         return self.levels[-1]
 

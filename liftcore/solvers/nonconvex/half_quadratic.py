@@ -12,9 +12,12 @@ from liftcore.core.grid_inputs import ChannelAxis
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
 from liftcore.solvers.nonconvex.reweighted import LINEAR_REDUCTION, Point, Reweighted, exponent
+from liftcore.solvers.nonconvex.self_test import NonconvexTrial
 
 # Many short solves with momentum get farther than a few exact ones.
 LINEAR_ITERATIONS, MOMENTUM = 20, 0.9
+
+HOST_PLANES = 18  # see reweighted.memory_need
 
 
 class HalfQuadratic(Reweighted):
@@ -43,7 +46,7 @@ class HalfQuadratic(Reweighted):
     Restoration and Compressive Sensing".
     """
 
-    _host_planes = 18
+    _host_planes = HOST_PLANES
 
     def __init__(
         self,
@@ -68,7 +71,8 @@ class HalfQuadratic(Reweighted):
         self._p, self._q = exponent("p", p), exponent("q", q)
         source = Measurement(data, operator, shape, channel_axis, spacing)
         terms = weight, (wavelet_weight, wavelet), confidence
-        super().__init__(source, *terms, smoothing, initial, (device, threads), started)
+        trial = NonconvexTrial(HalfQuadratic, "p")
+        super().__init__(source, *terms, smoothing, initial, (device, threads), trial, started)
         self._before, self._streak = self._point, 0
 
     def _terms(self, point: Point, smoothing: float) -> list[tuple[Any, Array, float]]:

@@ -12,15 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks, devices
+from liftcore.core.differences import Differences
 from liftcore.core.loop import Figures, Solver
+from liftcore.core.memory import MemoryNeed
 from liftcore.core.result import Result, Status
-from liftcore.core.self_test import DiffusionTrial
+from liftcore.core.self_test import Trial
 from liftcore.operators import Wavelet
 from liftcore.operators.base import Array
-from liftcore.operators.measurement import Measurement
+from liftcore.operators.measurement import Measurement, Sizes
 from liftcore.runtime import machine
-from liftcore.solvers.nonconvex import conjugate_gradients as diffusion
-from liftcore.solvers.nonconvex.conjugate_gradients import ConjugateGradients, Differences, System
+from liftcore.solvers.nonconvex.conjugate_gradients import ConjugateGradients, System, plane_count
 
 # Smoothings, as shares of the first image's range.
 FIRST_SMOOTHING, LEAST_SMOOTHING = 0.05, 1e-10
@@ -85,13 +86,20 @@ def exponent(name: str, value: object) -> float:
     return checks.number(name, value)
 
 
+def memory_need(sizes: Sizes, host_planes: int) -> MemoryNeed:
+    """`host_planes` are the arrays of the image's size that a step holds at its peak."""
+    channels, pixels = sizes.shape[0], math.prod(sizes.shape[1:])
+    on_host = 8 * sizes.values * host_planes + sizes.operator_bytes // 3 + sizes.data_bytes
+    return MemoryNeed(8 * pixels * plane_count(channels, sizes.axes), on_host)
+
+
 class Reweighted(Solver[SmoothedResult]):
     """Lowers a smoothed energy by linear solves, and narrows the smoothing as it settles.
 
     An iteration is one linear solve.
     """
 
-    _host_planes: int  # the arrays of the image's size that a step holds at its peak
+    _host_planes: int  # see memory_need
 
     def __init__(
         self,
@@ -102,19 +110,18 @@ class Reweighted(Solver[SmoothedResult]):
         smoothing: object,
         initial: object,
         place: tuple[str, int | None],
+        trial: Trial,
         started: float,
     ) -> None:
-        self._source, self._threads = source, machine.select_threads(place[1])
+        self._source, self._threads = source, devices.select_threads(place[1])
         self._weight: Array = source.layout.plane("weight", weight)
         self._wavelet_weight = checks.weight("wavelet_weight", wavelet[0])
         self._fixed = smoothing is not None
         if self._fixed and not 1e-100 < checks.weight("smoothing", smoothing) < 1e100:
             raise ValueError(f"smoothing must be from 1e-100 to 1e100, got {smoothing}")
         self._wavelet = Wavelet(source.shape[1:], wavelet[1]) if self._wavelet_weight else None
-        channels, axes, pixels = source.shape[0], len(source.spacing), math.prod(source.shape[1:])
-        on_device = 8 * pixels * diffusion.plane_count(channels, axes)
-        on_host = 8 * pixels * channels * self._host_planes + source.operator_bytes() // 3
-        self._kernels = source.place(place[0], self._threads, on_device, on_host, DiffusionTrial())
+        need = memory_need(source.sizes(None), self._host_planes)
+        self._device = source.open_device(place[0], self._threads, need, trial)
         source.load(confidence)
         self._differences = Differences([1 / h for h in source.spacing])
 
@@ -131,9 +138,9 @@ class Reweighted(Solver[SmoothedResult]):
         self._change, self._stage_length = 1.0, 0
         self._energy: float | None = None  # found when it is asked for
         self._mean_gain = source.mean_gain()
-        with devices.freed_on_error(self._kernels.arena):
-            self._linear = ConjugateGradients(self._kernels, source.shape, self._differences)
-        super().__init__(self._kernels.device, started)
+        with devices.freed_on_error(self._device):
+            self._linear = ConjugateGradients(self._device, source.shape, self._differences)
+        super().__init__(self._device.name, started)
 
     @abstractmethod
     def _energy_at(self, point: Point, smoothing: float) -> float:
@@ -213,5 +220,5 @@ class Reweighted(Solver[SmoothedResult]):
         return SmoothedResult(**common, smoothing=self._smoothing, smoothed_energy=self._smoothed)
 
     def _release(self) -> None:
-        self._kernels.arena.close()
+        self._device.close()
         del self._linear, self._point, self._source

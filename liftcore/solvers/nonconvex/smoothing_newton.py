@@ -13,8 +13,11 @@ from liftcore.core.grid_inputs import ChannelAxis
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
 from liftcore.solvers.nonconvex.reweighted import LINEAR_REDUCTION, Point, Reweighted, exponent
+from liftcore.solvers.nonconvex.self_test import NonconvexTrial
 
 LINEAR_ITERATIONS = 100
+
+HOST_PLANES = 33  # see reweighted.memory_need
 
 # Armijo's rule: the share of the promised decrease that a step must give.
 SUFFICIENT_DECREASE, MOST_HALVINGS = 0.1, 40
@@ -77,7 +80,7 @@ class SmoothingNewton(Reweighted):
     Hintermüller and Wu, "A Smoothing Descent Method for Nonconvex TV^q-Models".
     """
 
-    _host_planes = 33
+    _host_planes = HOST_PLANES
 
     def __init__(
         self,
@@ -105,7 +108,8 @@ class SmoothingNewton(Reweighted):
         )
         source = Measurement(data, operator, shape, channel_axis, spacing)
         terms = weight, (wavelet_weight, wavelet), confidence
-        super().__init__(source, *terms, smoothing, initial, (device, threads), started)
+        trial = NonconvexTrial(SmoothingNewton, "q")
+        super().__init__(source, *terms, smoothing, initial, (device, threads), trial, started)
         self._duals = np.zeros_like(self._point.rises), np.zeros_like(self._point.details)
 
     def _widths(self, smoothing: float) -> tuple[float, float]:

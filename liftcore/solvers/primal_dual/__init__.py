@@ -1,0 +1,14 @@
+"""Convex restoration: a fit to data, perhaps through a linear operator, plus TV, Huber or TGV.
+
+The primal-dual hybrid gradient method (PDHG) solves it, and its dual point gives the bound. See
+docs/primal-dual.md, and Bredies, "Recovering Piecewise Smooth Multichannel Images by Minimization
+of Convex Functionals with Total Generalized Variation Penalty" (2014).
+"""
+
+from liftcore.solvers.primal_dual.memory import memory_need
+from liftcore.solvers.primal_dual.self_test import trials_of
+from liftcore.solvers.primal_dual.solver import PrimalDual
+
+__all__ = ["PrimalDual", "memory_need"]
+
+TRIALS = trials_of(PrimalDual)

@@ -1,31 +1,50 @@
-"""The buffers of the primal-dual method, on either device: see csrc/primal_dual/problem.hpp."""
+"""The buffers of PDHG, on either device: see csrc/primal_dual/problem.hpp."""
 
 from __future__ import annotations
 
+import enum
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core.regularizers import COUPLINGS
-from liftcore.runtime.buffers import Constants
-from liftcore.solvers.primal_dual.structs import (
-    Fit,
-    PixelField,
-    Restoration,
-    RestorationKernels,
-    RestorationSums,
-)
+from liftcore.core.rows import pitch_of
+from liftcore.runtime.arguments import Argument, Struct, struct_type, written_by
+from liftcore.runtime.buffers import on_host, opened
+from liftcore.runtime.cuda.device import WARP, striding_warps
+from liftcore.runtime.device import Device
 
 Planes = NDArray[Any]  # broadcasts to (channel, z, y, x)
+
+Restoration = struct_type("primal_dual/problem.hpp", "Restoration")
+PixelField = struct_type("primal_dual/problem.hpp", "PixelField")
+PdhgStep = struct_type("common/pdhg_step.hpp", "PdhgStep")
 
 MARGIN = 32
 
 # Infinite limits stand at this, and the kernels take 1e30 or more as no limit.
 NO_LIMIT = 1e35
+
+
+class Fit(enum.IntEnum):
+    ON_HOST = 0
+    SQUARES = 1
+    DISTANCES = 2
+
+
+@written_by("primal_dual/problem.hpp")
+class RestorationSums(NamedTuple):
+    fit: float
+    term: float
+    conjugate: float
+    slack: float
+    bound: float
+    size: float
+    overshoot: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,63 +69,73 @@ def slot_count(axes: int, second_order: bool) -> int:
     return 2 + axes + second_order * (2 * axes + axes * (axes + 1) // 2)
 
 
-def pitch_of(width: int, lanes: int) -> int:
-    """A gap that no lane writes keeps the rows' ends apart."""
-    return width + -width % lanes + lanes
-
-
 class RestorationBuffers:
-    def __init__(
-        self, kernels: RestorationKernels, problem: RestorationProblem, real_bytes: int
-    ) -> None:
-        self._kernels, self._problem, self.real = kernels, problem, np.dtype(f"f{real_bytes}")
-        self._keep, arena = Constants(kernels.arena), kernels.arena
+    def __init__(self, device: Device, problem: RestorationProblem, real_bytes: int) -> None:
+        self._device, self._problem, self.real = device, problem, np.dtype(f"f{real_bytes}")
         channels, depth, height, width = problem.shape
         axes, second_order = len(problem.weights), problem.second_weight is not None
-        self._pitch = pitch = pitch_of(width, kernels.lanes)
+        self._kernels = device.kernels("primal_dual/restoration", AXES=axes, REAL_BYTES=real_bytes)
+        self._pitch = pitch = pitch_of(width, device.lanes)
         self._layout = depth, height, channels, slot_count(axes, second_order), pitch
-        self._state = arena.zeros(math.prod(self._layout) + 2 * MARGIN, self.real)
+        self._state = device.zeros(math.prod(self._layout) + 2 * MARGIN, self.real)
         edges = np.pad(np.arange(pitch) < width - 1, MARGIN).astype(self.real)
         self._struct = struct = Restoration(
-            *(real_bytes, axes, channels, second_order, problem.isotropic),
-            *(problem.limits is not None, COUPLINGS.index(problem.coupling), problem.fit),
-            *((width, height, depth), pitch, tuple(problem.inverse_spacing), problem.epsilon),
-            state=self._state.pointer + MARGIN * real_bytes,
-            x_edges=self._keep(edges) + MARGIN * real_bytes,
+            real_bytes=real_bytes,
+            axes=axes,
+            channels=channels,
+            second_order=second_order,
+            isotropic=problem.isotropic,
+            bounded=problem.limits is not None,
+            coupling=COUPLINGS.index(problem.coupling),
+            fit=problem.fit,
+            shape=(width, height, depth),
+            pitch=pitch,
+            inverse_spacing=problem.inverse_spacing,
+            epsilon=problem.epsilon,
+            state=self._state[MARGIN:],
+            x_edges=device.upload(edges)[MARGIN:],
         )
         shared = {id(weight): weight for weight in problem.weights}
         fields = {key: self._field(weight) for key, weight in shared.items()}
-        struct.weight = tuple(fields[id(weight)] for weight in problem.weights)
+        struct.weight = [fields[id(weight)] for weight in problem.weights]
         names = "second_weight", "data", "confidence", "lower", "upper"
         arrays = problem.second_weight, problem.data, problem.confidence, *(problem.limits or ())
         for name, array in zip(names, arrays, strict=False):
             if array is not None:
                 setattr(struct, name, self._field(array))
         if problem.fit is Fit.ON_HOST:
-            self._exchange = arena.zeros(problem.shape, self.real)
-            self._divergence = arena.zeros(problem.shape, np.float64)
-            struct.exchange, struct.divergence = self._exchange.pointer, self._divergence.pointer
+            struct.exchange = self._exchange = device.zeros(problem.shape, self.real)
+            struct.divergence = self._divergence = device.zeros(problem.shape, np.float64)
         else:
             assert problem.hull is not None
-            struct.hull = self._keep(problem.hull.clip(-NO_LIMIT, NO_LIMIT))
-        self._sums = arena.zeros((kernels.prepare(struct), len(RestorationSums._fields)), "f8")
-        struct.sums = self._sums.pointer
+            struct.hull = device.upload(problem.hull.clip(-NO_LIMIT, NO_LIMIT))
+        self._workers = depth * height  # rows on the CPU, and warps on a GPU
+        if device.on_gpu:
+            each = 8 * WARP * (10 * channels + 32)  # see Restoration::scratch_size
+            self._workers = striding_warps(self._workers * -(-width // WARP), each)
+            struct.scratch = device.zeros(self._workers * each, "u1")
+        struct.sums = self._sums = device.zeros((self._workers, len(RestorationSums._fields)), "f8")
 
-    def _field(self, values: Planes) -> PixelField:
+    def _field(self, values: Planes) -> Struct:
         channels, *grid = values.shape
         rows = math.prod(self._problem.shape[1:3]) if math.prod(grid) > 1 else 1
-        width, pitch, arena = self._problem.shape[3], self._pitch, self._kernels.arena
-        pointers = {}
+        width, pitch, buffers = self._problem.shape[3], self._pitch, {}
         for real in {self.real, np.dtype("f8")}:
-            buffer = self._keep.buffer(arena.zeros(channels * rows * pitch + MARGIN, real))
-            with buffer.opened() as flat:
+            buffers[real] = self._device.zeros(channels * rows * pitch + MARGIN, real)
+            with opened(buffers[real]) as flat:
                 padded = flat[:-MARGIN].reshape(
                     channels, *(grid[:2] if rows > 1 else (1, 1)), pitch
                 )
                 np.clip(values, -NO_LIMIT, NO_LIMIT, out=padded[..., :width])
-            pointers[real] = buffer.pointer
-        strides = pitch * (rows > 1), rows * pitch * (channels > 1)
-        return PixelField(pointers[self.real], pointers[np.dtype("f8")], *strides)
+        return PixelField(
+            working=buffers[self.real],
+            exact=buffers[np.dtype("f8")],
+            row_stride=pitch * (rows > 1),
+            channel_stride=rows * pitch * (channels > 1),
+        )
+
+    def _launch(self, kernel: str, *arguments: Argument) -> None:
+        self._kernels.launch(kernel, self._struct, *arguments, threads=WARP * self._workers)
 
     def _slots(self, flat: NDArray[Any]) -> NDArray[Any]:
         """View the state as (slot, channel, z, y, x)."""
@@ -118,29 +147,37 @@ class RestorationBuffers:
 
     def slots(self) -> NDArray[Any]:
         """Return the state (slot, channel, z, y, x), which the next step may change."""
-        return self._slots(self._state.peek())
+        return self._slots(on_host(self._state))
 
     def start(self, slots: Iterable[ArrayLike]) -> None:
         """Set the first slots."""
-        with self._state.opened() as flat:
+        with opened(self._state) as flat:
             for target, planes in zip(self._slots(flat), slots, strict=False):
                 target[...] = planes
 
     def step(self, steps: NDArray[np.float64]) -> None:
-        self._kernels.step(self._struct, steps)
+        """Each row of `steps` is a PdhgStep."""
+        if not self._device.on_gpu:
+            return self._launch("step_restoration", steps, len(steps))
+        for sizes in map(PdhgStep.from_buffer_copy, steps):
+            self._launch("restore_primal", sizes, 0)
+            self._launch("restore_dual", sizes)
 
     def step_through(self, step: NDArray[np.float64], fitted: Callable[[Planes], None]) -> None:
         """Take one step. `fitted` turns the proposed image into the next one, in place."""
-        self._kernels.propose(self._struct, float(step[0]))
-        with self._exchange.opened() as image:
+        if self._device.on_gpu:
+            self._launch("restore_primal", PdhgStep(image=step[0]), 1)
+        else:
+            self._launch("propose_image", step[0])
+        with opened(self._exchange) as image:
             fitted(image)
-        self._kernels.step(self._struct, step[None])
+        self.step(step[None])
 
     def certify(self) -> RestorationSums:
-        self._kernels.certify(self._struct)
-        parts = self._sums.peek().T
+        self._launch("restore_certify")
+        parts = on_host(self._sums).T
         return RestorationSums(*map(math.fsum, parts))._replace(overshoot=float(parts[-1].max()))
 
     def divergence(self) -> NDArray[np.float64]:
         """Of the flows that the last certificate is about."""
-        return self._divergence.peek()
+        return on_host(self._divergence)

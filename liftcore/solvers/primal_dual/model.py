@@ -14,8 +14,7 @@ from liftcore.core import checks, grid_inputs
 from liftcore.core.regularizers import TGV, TV, Huber
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
-from liftcore.solvers.primal_dual.buffers import RestorationProblem
-from liftcore.solvers.primal_dual.structs import Fit
+from liftcore.solvers.primal_dual.buffers import Fit, RestorationProblem
 
 FITS = ("l2", "l1", "box", "equality")
 

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from liftcore.core.differences import Differences
 from liftcore.core.dual_bounds import feasible_bound
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
-from liftcore.solvers.nonconvex.conjugate_gradients import Differences
+from liftcore.solvers.primal_dual.buffers import RestorationSums
 from liftcore.solvers.primal_dual.model import ConvexModel, DataFit
-from liftcore.solvers.primal_dual.structs import RestorationSums
 
 POWER_ITERATIONS = 15
 

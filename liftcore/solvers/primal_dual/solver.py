@@ -12,40 +12,24 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core import checks, devices
+from liftcore.core.differences import Differences
 from liftcore.core.dual_bounds import feasible_bound, relative_gap, summing_error
 from liftcore.core.energy_change import Settling
 from liftcore.core.grid_inputs import ChannelAxis
 from liftcore.core.loop import Figures, Solver
-from liftcore.core.pdhg_steps import steps_for
 from liftcore.core.precision import StallWatch, can_widen
 from liftcore.core.regularizers import TGV, TV, Huber
 from liftcore.core.schedules import growing_batch
-from liftcore.core.self_test import RestorationTrial
 from liftcore.operators.measurement import Measurement
 from liftcore.runtime import machine
-from liftcore.solvers.nonconvex.conjugate_gradients import Differences
-from liftcore.solvers.primal_dual import buffers as restoration_buffers
-from liftcore.solvers.primal_dual.buffers import RestorationBuffers
+from liftcore.solvers.primal_dual.buffers import RestorationBuffers, RestorationSums
+from liftcore.solvers.primal_dual.memory import memory_need, state_bytes
 from liftcore.solvers.primal_dual.model import FITS, ConvexModel
 from liftcore.solvers.primal_dual.operator_fit import OperatorFit
-from liftcore.solvers.primal_dual.structs import RestorationSums
+from liftcore.solvers.primal_dual.self_test import RestorationTrial
+from liftcore.solvers.primal_dual.steps import steps_for
 
 SHORTEST_BATCH, LONGEST_BATCH = 20, 200
-
-# Of a value of the image: its data in both precisions, the start, and two answers.
-BYTES_PER_VALUE = 45
-
-# Of a confidence or a limit that varies, in the user's units and in both precisions.
-BYTES_PER_FIELD_VALUE = 26
-
-# Of the Poisson solve that gives a bound through an operator.
-BYTES_PER_BOUND_VALUE = 56
-
-
-def _state_bytes(shape: tuple[int, ...], axes: int, second_order: bool) -> int:
-    """In float32."""
-    slots = restoration_buffers.slot_count(max(axes, 2), second_order)
-    return 4 * slots * math.prod(shape[:3]) * restoration_buffers.pitch_of(shape[3], 16)
 
 
 class PrimalDual(Solver):
@@ -110,20 +94,15 @@ class PrimalDual(Solver):
         checks.one_of_kinds("regularizer", regularizer, (TV, Huber, TGV))
         checks.choice("fit", fit, FITS)
         self._threads, self._second_order = (
-            machine.select_threads(threads),
+            devices.select_threads(threads),
             isinstance(regularizer, TGV),
         )
         self._source = source = Measurement(data, operator, shape, channel_axis, spacing)
-        axes, values = len(source.long_axes), math.prod(source.shape)
-        self._state_bytes = _state_bytes(source.shape, axes, self._second_order)
-        trial = RestorationTrial(max(axes, 2), self._second_order)
-        fields = int(source.has_uneven_trust(confidence))
-        fields += 2 * (source.operator is None and (margin is not None or fit == "equality"))
-        each = BYTES_PER_VALUE + BYTES_PER_FIELD_VALUE * fields
-        each += BYTES_PER_BOUND_VALUE * (source.operator is not None and not self._second_order)
-        on_device = self._state_bytes + 12 * values
-        on_host = each * values + source.operator_bytes()
-        self._kernels = source.place(device, self._threads, on_device, on_host, trial)
+        sizes = source.sizes(confidence)
+        self._state_bytes = state_bytes(sizes, self._second_order)
+        need = memory_need(sizes, self._second_order, margin is not None or fit == "equality")
+        trial = RestorationTrial(PrimalDual, max(sizes.axes, 2), self._second_order)
+        self._device = source.open_device(device, self._threads, need, trial)
         source.load(confidence)
         self._model = model = ConvexModel(source, regularizer, fit, margin, bounds, initial)
         self._host = None if model.pointwise else OperatorFit(source, model)
@@ -131,9 +110,9 @@ class PrimalDual(Solver):
         self._energy, self._bound, self._residual = math.inf, 0.0, 1.0
         self._settling = Settling(2 * SHORTEST_BATCH)
         self._done, self._may_widen, self._stall = 0, True, StallWatch(iterations=500)
-        with devices.freed_on_error(self._kernels.arena):
+        with devices.freed_on_error(self._device):
             self._start()
-        super().__init__(self._kernels.device, started)
+        super().__init__(self._device.name, started)
 
     def _start(self) -> None:
         start = self._model.start
@@ -171,14 +150,14 @@ class PrimalDual(Solver):
         return sums.term + sums.fit
 
     def _load(self, real_bytes: int, slots: Iterable[ArrayLike]) -> None:
-        buffers = RestorationBuffers(self._kernels, self._model.problem, real_bytes)
+        buffers = RestorationBuffers(self._device, self._model.problem, real_bytes)
         buffers.start(slots)
         if self._host is not None:
             self._host.use(buffers.real)
         self._buffers = buffers
 
     def _release(self) -> None:
-        self._kernels.arena.close()
+        self._device.close()
         del self._buffers, self._model, self._host, self._source, self._answer
 
     def _batch_size(self, tol: float) -> int:
@@ -196,7 +175,7 @@ class PrimalDual(Solver):
 
     def _advance(self, iterations: int, tol: float) -> None:
         if self._short_of_digits():
-            self._may_widen = can_widen(self._kernels, 2 * self._state_bytes)
+            self._may_widen = can_widen(self._device, 2 * self._state_bytes)
             if self._may_widen:
                 self._load(8, self._buffers.slots())
         steps = self._steps.next(iterations)

@@ -1,4 +1,4 @@
-"""The linear programme of shape matching, solved on a changing set of its columns.
+"""The linear programme of shape matching, solved by column generation.
 
 Each round iterates on the columns in play, and prices their neighbourhood for the next round. Every
 few rounds all columns of the product are priced, which gives a bound for the whole problem. Where
@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.solvers.shape_matching.cpu import CpuMatching
+from liftcore.solvers.shape_matching.buffers import ProductDuals
 from liftcore.solvers.shape_matching.product import (
     Columns,
     Floats,
-    MatchingBackend,
     ProductProblem,
     ProductSize,
     ProgrammeArrays,
@@ -50,9 +49,7 @@ FORBIDDEN = 1e29
 class MatchingProgramme:
     """`value` is the cost of the primal point, and `violation` the rms error of its rows."""
 
-    def __init__(
-        self, problem: ProductProblem, host: CpuMatching, backend: MatchingBackend
-    ) -> None:
+    def __init__(self, problem: ProductProblem, host: ProductDuals, backend: ProductDuals) -> None:
         self._host, self._backend, self.size = host, backend, ProductSize.of(*problem[:2])
         self._faces = len(problem.source.faces), len(problem.target.faces)
         self.bound, self.value, self.violation = 0.0, math.inf, math.inf
@@ -134,9 +131,8 @@ class MatchingProgramme:
 
     def _round(self, iterations: int, last: bool) -> None:
         rows, arrays = self._compact()
-        iterates = self._backend.iterates(arrays)
-        iterates.run(0, iterations, self._balance * self.unit * COLUMN_WEIGHT, True)
-        self.primal, dual = iterates.state()
+        balance = self._balance * self.unit * COLUMN_WEIGHT
+        self.primal, dual = self._backend.iterated(arrays, iterations, balance)
         self._largest_dual = max(self._largest_dual, float(np.abs(dual).max()))
         self._host.set_duals(rows, dual)
         if self._backend is not self._host:

@@ -1,35 +1,25 @@
-"""The tables and structs of csrc/shape, and what a back end offers for them."""
+"""The product of two meshes as tables for the kernels: see csrc/shape_matching/product_math.hpp."""
 
 from __future__ import annotations
 
-import ctypes
-from collections.abc import Callable
-from ctypes import c_double, c_int64, c_void_p
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.meshes.surface import Surface, directed_sides, undirected_edges
+from liftcore.runtime.arguments import Struct, struct_type
+from liftcore.runtime.buffers import Buffer
+from liftcore.runtime.device import Device
 
 Floats = NDArray[np.float32]
 Columns = NDArray[Any]  # of the type COLUMN
-Keep = Callable[[NDArray[Any]], int]  # stores an array on the device, and returns its address
 
-TRIANGLE = np.dtype(
-    [("vertex", "i4", 3), ("side", "i4", 3), ("face", "i4"), ("square", "f8", 3), ("area", "f8")],
-    align=True,
-)
-COLUMN = np.dtype(
-    [
-        ("cost", "f8"),
-        ("reduced", "f8"),
-        ("source", "i4", 3),
-        ("target", "i4", 3),
-        ("rows", "i8", 5),
-        ("key", "i8"),
-    ]
-)
+
+Mesh = struct_type("shape_matching/product_math.hpp", "Mesh")
+Product = struct_type("shape_matching/product_math.hpp", "Product")
+TRIANGLE = np.dtype(struct_type("shape_matching/product_math.hpp", "Triangle"))
+COLUMN = np.dtype(struct_type("shape_matching/product_math.hpp", "Column"))
 
 
 def row_errors(columns: Columns, shares: Any, covered: int) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -42,33 +32,7 @@ def row_errors(columns: Columns, shares: Any, covered: int) -> tuple[NDArray[Any
     return rows[errors != 0], errors[errors != 0]
 
 
-class Mesh(ctypes.Structure):
-    _fields_ = (
-        *((name, c_int64) for name in ("vertices", "edges", "faces")),
-        *((name, c_void_p) for name in ("triangles", "first", "proper", "of_face")),
-    )
-
-
-class Product(ctypes.Structure):
-    _fields_ = (
-        ("source", Mesh),
-        ("target", Mesh),
-        ("unlikeness", c_void_p),
-        ("duals", c_void_p),
-        ("stiffness", c_double),
-    )
-
-
-class Programme(ctypes.Structure):
-    _fields_ = (
-        *((name, c_int64) for name in ("columns", "rows", "covered_rows")),
-        *((name, c_void_p) for name in ("entries", "cost", "row_step", "primal", "dual")),
-        *((name, c_void_p) for name in ("primal_anchor", "dual_anchor")),
-        ("reach", c_double),
-    )
-
-
-def mesh_struct(surface: Surface, keep: Keep) -> Mesh:
+def mesh_struct(surface: Surface, device: Device) -> Struct:
     edges, of_side, _ = undirected_edges(surface.faces)
     a, b = directed_sides(surface.faces)
     vertices, faces, square = (
@@ -96,9 +60,16 @@ def mesh_struct(surface: Surface, keep: Keep) -> Mesh:
     table["area"][-len(a) :] = surface.areas.repeat(3).clip(1e-30)  # inf times 0 is NaN
     order = np.argsort(table["vertex"][:, 0], kind="stable")
     first = np.searchsorted(table["vertex"][order, 0], np.arange(len(vertices) + 1))
-    tables = first, first[1:] - np.bincount(a), np.argsort(order)[-len(a) :: 3]
-    addresses = (keep(part.astype(np.int32)) for part in tables)
-    return Mesh(len(vertices), len(edges), faces, keep(table[order]), *addresses)
+    tables = {
+        "first": first,
+        "proper": first[1:] - np.bincount(a),
+        "of_face": np.argsort(order)[-len(a) :: 3],
+    }
+    indices = {name: device.upload(part.astype(np.int32)) for name, part in tables.items()}
+    triangles = device.upload(table[order])
+    return Mesh(
+        vertices=len(vertices), edges=len(edges), faces=faces, triangles=triangles, **indices
+    )
 
 
 class ProductProblem(NamedTuple):
@@ -109,9 +80,14 @@ class ProductProblem(NamedTuple):
     unlikeness: NDArray[np.float64]
     stiffness: float
 
-    def struct(self, keep: Keep, duals: int) -> Product:
-        meshes = mesh_struct(self.source, keep), mesh_struct(self.target, keep)
-        return Product(*meshes, keep(self.unlikeness), duals, self.stiffness)
+    def struct(self, device: Device, duals: Buffer) -> Struct:
+        return Product(
+            source=mesh_struct(self.source, device),
+            target=mesh_struct(self.target, device),
+            unlikeness=device.upload(self.unlikeness),
+            duals=duals,
+            stiffness=self.stiffness,
+        )
 
 
 class ProductSize(NamedTuple):
@@ -128,7 +104,7 @@ class ProductSize(NamedTuple):
 
 
 class ProgrammeArrays(NamedTuple):
-    """See Programme in programme_math.hpp."""
+    """See Programme in halpern_math.hpp."""
 
     covered_rows: int
     entries: NDArray[np.int32]
@@ -137,23 +113,3 @@ class ProgrammeArrays(NamedTuple):
     primal: Floats
     dual: Floats
     reach: float
-
-
-class Iterates(Protocol):
-    def run(self, first: int, count: int, balance: float, finish: bool) -> None: ...
-
-    def state(self) -> tuple[Floats, Floats]:
-        """Return the primal and the dual point."""
-
-
-class MatchingBackend(Protocol):
-    device: str
-
-    def set_duals(self, rows: NDArray[np.int64], values: Floats) -> None: ...
-
-    def price(self, enough: float, near: float) -> Floats:
-        """Return each group's least reduced cost. Those above `near` keep their last one."""
-
-    def iterates(self, arrays: ProgrammeArrays) -> Iterates: ...
-
-    def close(self) -> None: ...

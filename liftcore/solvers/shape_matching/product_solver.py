@@ -14,21 +14,15 @@ from numpy.typing import NDArray
 from liftcore.core import devices
 from liftcore.core.loop import Figures, SolveOptions, Solver, warn_caller
 from liftcore.core.result import Result, Status
-from liftcore.core.self_test import MatchingTrial
-from liftcore.meshes.descriptors import Maps
+from liftcore.core.self_test import Trial
 from liftcore.meshes.repair import Mended, checked_mesh
+from liftcore.meshes.similarity import Maps
 from liftcore.meshes.surface import Indices, Points, Surface
 from liftcore.runtime import machine
+from liftcore.runtime.cpu import Cpu
+from liftcore.solvers.shape_matching.buffers import ProductDuals
 from liftcore.solvers.shape_matching.column_generation import ROUND_ITERATIONS, MatchingProgramme
-from liftcore.solvers.shape_matching.cpu import CpuMatching
-from liftcore.solvers.shape_matching.cuda import CudaMatching
-from liftcore.solvers.shape_matching.product import (
-    Columns,
-    MatchingBackend,
-    ProductProblem,
-    ProductSize,
-    row_errors,
-)
+from liftcore.solvers.shape_matching.product import Columns, ProductProblem, ProductSize, row_errors
 from liftcore.solvers.shape_matching.rounding import rounded
 
 ROUNDS_PER_BOUND = 4
@@ -106,6 +100,7 @@ class ProductSolver(Solver[MatchResult]):
         *,
         device: str,
         threads: int | None,
+        trial: Trial,
         reduced: bool = False,
         started: float | None = None,
     ) -> None:
@@ -114,15 +109,16 @@ class ProductSolver(Solver[MatchResult]):
         problem = self._in_working_units(membrane)
         size = ProductSize.of(problem.source, problem.target)
         needed = 4 * (size.rows + size.groups) + costs.nbytes + 10_000 * size.covered_rows
-        demand = devices.Demand("this matching", size.groups, needed, MatchingTrial())
+        demand = devices.Demand("this matching", size.groups, needed, trial)
         gpu = devices.fitting_gpu(device, demand, "use fewer faces")
-        host = CpuMatching(problem, machine.select_threads(threads))
-        self._backend: MatchingBackend = host if gpu is None else CudaMatching(problem, gpu)
-        with devices.freed_on_error(self._backend):
-            self._programme = MatchingProgramme(problem, host, self._backend)
+        count = devices.select_threads(threads)
+        self._device, host = devices.as_device(gpu, count), ProductDuals(Cpu(count), problem)
+        with devices.freed_on_error(self._device):
+            pricing = host if gpu is None else ProductDuals(self._device, problem)
+            self._programme = MatchingProgramme(problem, host, pricing)
         self._matching: Columns | None = None
         self._rounding_is_due, self._deadline = False, math.inf
-        super().__init__(self._backend.device, started)
+        super().__init__(self._device.name, started)
 
     def _in_working_units(self, membrane: float) -> ProductProblem:
         finite = self._costs[np.isfinite(self._costs)]
@@ -136,8 +132,8 @@ class ProductSolver(Solver[MatchResult]):
             return ProductProblem(source, target, (self._costs - least) / scale, membrane / scale)
 
     def _release(self) -> None:
-        self._backend.close()
-        del self._programme, self._backend
+        self._device.close()
+        del self._programme
 
     def _batch_size(self, tol: float) -> int:
         return ROUNDS_PER_BOUND * ROUND_ITERATIONS

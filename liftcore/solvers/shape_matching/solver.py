@@ -10,19 +10,18 @@ from numpy.typing import ArrayLike
 
 from liftcore.core import checks, devices
 from liftcore.core.loop import SolveOptions, warn_caller
-from liftcore.meshes import descriptors as likeness
-from liftcore.meshes import first_guess
+from liftcore.meshes import first_guess, similarity
 from liftcore.meshes.decimation import Level
 from liftcore.meshes.intrinsic import curvatures
 from liftcore.meshes.repair import Mended, mended_pair
 from liftcore.meshes.surface import Points
-from liftcore.runtime import machine
 from liftcore.solvers.shape_matching.product_solver import (
     MatchResult,
     ProductSolver,
     require_matching_memory,
     warn_if_unmatched,
 )
+from liftcore.solvers.shape_matching.self_test import MatchingTrial
 
 MEMBRANE_WEIGHT = 0.05
 LARGEST_COST = 1e100
@@ -76,7 +75,7 @@ class ShapeMatching(ProductSolver):
         *,
         descriptors: float = 1.0,
         membrane: float = MEMBRANE_WEIGHT,
-        bending: float = likeness.BENDING_WEIGHT,
+        bending: float = similarity.BENDING_WEIGHT,
         device: str = "auto",
         threads: int | None = None,
     ) -> None:
@@ -88,13 +87,15 @@ class ShapeMatching(ProductSolver):
         descriptors, membrane, bending = map(checks.weight, weights, weights.values())
         place: Any = {
             "device": devices.check_device(device),
-            "threads": machine.select_threads(threads),
+            "threads": devices.select_threads(threads),
         }
         require_matching_memory(source, target, np.inf, "match_shapes decimates meshes of any size")
         meshes = mended_with_notice(source, target)
         given = np.zeros((1, 1)) if cost is None else _checked_cost(cost, *meshes)
         costs = _vertex_costs(meshes, given, descriptors, bending)
-        super().__init__(meshes, costs, membrane, **place, started=started)
+        super().__init__(
+            meshes, costs, membrane, **place, trial=MatchingTrial(ShapeMatching), started=started
+        )
 
     @property
     def vertex_cost(self) -> Points:
@@ -128,10 +129,10 @@ def _vertex_costs(
 ) -> Points:
     surfaces = meshes[0].surface, meshes[1].surface
     changes = np.square(curvatures(surfaces[0]) - curvatures(surfaces[1]).T)
-    added, bent = bending * changes + given, likeness.BENDING_WEIGHT * changes
+    added, bent = bending * changes + given, similarity.BENDING_WEIGHT * changes
     if not descriptors:
         return added
-    pair = likeness.described_pair(*surfaces)
+    pair = similarity.described_pair(*surfaces)
     # The user's cost guides the search, by how much worse than its best each partner is.
     advice = (
         np.broadcast_to((given - given.min(1, keepdims=True)).clip(0, 10 * descriptors), bent.shape)
@@ -140,7 +141,7 @@ def _vertex_costs(
     level = Level.of(meshes, first_guess.FACES)
     coarse = level.samples(pair)
     maps = first_guess.first_guess(coarse, _least_in_cells(advice, level.kept[0], level.owners[1]))
-    unlike = likeness.carried_over(coarse, maps, pair, advice) - advice - bent
+    unlike = similarity.carried_over(coarse, maps, pair, advice) - advice - bent
     return np.asarray(descriptors * unlike.clip(0) + added)
 
 

@@ -2,16 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime.cpu import load_kernels
+from liftcore.runtime.arguments import struct_type
+from liftcore.runtime.buffers import Buffer, address_of
+from liftcore.runtime.cpu import Cpu, aligned_zeros
+from liftcore.runtime.device import Device
 from liftcore.solvers.labelling.relaxed_problem import CellLayout, CellProblem
 
+Strip = struct_type("sublabel/pieces.hpp", "Strip")
+HULL = np.dtype(struct_type("sublabel/pieces.hpp", "Hull"))
+
 ADVICE = "use fewer samples or a smaller grid"
+
+
+class Samples(NamedTuple):
+    """A cost that is to be turned into convex hulls."""
+
+    # Yields whole rows in the back end's order, as (rows, x, sample), less each pixel's least cost.
+    strips: Callable[[], Iterator[NDArray[np.float64]]]
+    ends: NDArray[np.int64]  # the samples that bound the intervals
 
 
 def hull_bytes(layout: CellLayout, corners: float) -> int:
@@ -28,26 +42,56 @@ def corner_counts(costs: NDArray[np.float64], places: NDArray[np.float64]) -> ND
     return np.asarray((entering < slopes.min(2, where=before.T, initial=np.inf)).sum(1).clip(2))
 
 
-def build_hulls(
-    cells: CellProblem,
-    layout: CellLayout,
+def _corners(
+    source: CellProblem,
+    samples: Samples,
+    excess: NDArray[np.float64],
+    lanes: int,
     real_bytes: int,
     threads: int,
-    keep: Callable[[NDArray[Any]], int],
-    require_memory: Callable[[int, str, str], None],
-) -> NDArray[np.int64]:
-    """Return Cells.hulls. `keep` stores one strip's corners, and returns their address."""
-    assert cells.samples is not None
-    kernels = load_kernels()
-    table = np.empty((layout.rows, layout.tiles, layout.levels, 2), np.int64)
+) -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.int64]]:
+    """Return the corners of a strip, and each hull's first corner and count."""
+    (rows, width, count), intervals = excess.shape, len(source.ends) - 1
+    counts = np.zeros((rows, -(-width // lanes), intervals), np.int64)
+    strip = Strip(
+        rows=rows,
+        width=width,
+        samples=count,
+        intervals=intervals,
+        lanes=lanes,
+        real_bytes=real_bytes,
+        excess=excess,
+        positions=source.problem.values,
+        ends=samples.ends,
+        unit=source.unit,
+        ceiling=source.ceiling,
+        is_corner=np.zeros(excess.size, np.uint8),
+        counts=counts,
+    )
+    kernels = Cpu(threads).kernels("sublabel/hulls")
+    kernels.launch("find_corners", strip)
+    starts = counts.cumsum().reshape(counts.shape) - counts
+    corners = aligned_zeros(2 * lanes * int(counts.sum()), f"f{real_bytes}")
+    kernels.launch("write_corners", strip, starts, corners)
+    return corners, starts, counts
+
+
+def build_hulls(
+    source: CellProblem, samples: Samples, device: Device, layout: CellLayout, real_bytes: int
+) -> list[Buffer]:
+    """Return the table of the hulls, and then the corners of each strip."""
+    table, strips = np.empty((layout.rows, layout.tiles, layout.levels), HULL), []
     done = taken = 0
-    for excess in cells.samples.strips():
-        corners, starts, counts = kernels.hulls(cells, excess, layout.lanes, real_bytes, threads)
+    for excess in samples.strips():
+        corners, starts, counts = _corners(
+            source, samples, excess, layout.lanes, real_bytes, device.threads
+        )
         taken += corners.nbytes
         left = taken * (layout.rows - done) // (done + len(excess))
-        require_memory(left, "the rest of the cost's convex envelopes", ADVICE)
+        device.require_memory(left, "the rest of the cost's convex envelopes", ADVICE)
+        strips.append(device.upload(corners))
         hulls = table[done : done + len(excess)]
-        hulls[..., 0] = keep(corners) + starts * (2 * layout.lanes * real_bytes)
-        hulls[..., 1] = counts
+        hulls["corners"] = address_of(strips[-1]) + starts * (2 * layout.lanes * real_bytes)
+        hulls["count"] = counts
         done += len(excess)
-    return table
+    return [device.upload(table), *strips]

@@ -6,29 +6,27 @@ import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import checks, devices, grid_inputs
+from liftcore.core import checks, grid_inputs
 from liftcore.core.regularizers import TV
-from liftcore.core.self_test import SublabelTrial
-from liftcore.runtime.cuda.foreign import on_host
+from liftcore.runtime.buffers import on_host
+from liftcore.runtime.cpu import Cpu
+from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import Ranks
-from liftcore.solvers.labelling.inputs import FirstLook, GridInputs, VolumeInputs
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.inputs import FirstLook, GridInputs, VolumeInputs, labelling_peak
 from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.labelling.relaxation import variation_cells
-from liftcore.solvers.labelling.relaxed_problem import (
-    CellLayout,
-    CellProblem,
-    CostKind,
-    Model,
-    Samples,
-    as_rows,
-)
-from liftcore.solvers.lifting.buffers import Footprint, LiftingBackend
-from liftcore.solvers.sublabel.hulls import corner_counts, hull_bytes
+from liftcore.solvers.labelling.relaxed_problem import CellLayout, CellProblem, as_rows
+from liftcore.solvers.labelling.weights import usual_weight
+from liftcore.solvers.sublabel.hulls import Samples, build_hulls, corner_counts, hull_bytes
+from liftcore.solvers.sublabel.models import QUADRATIC_SUBLABELS, SAMPLED_SUBLABELS, CostKind
 from liftcore.solvers.sublabel.pieces import QuadraticPieces
 
 DEFAULT_INTERVALS = 8
@@ -75,6 +73,40 @@ def interval_ends(intervals: object, values: NDArray[np.float64]) -> NDArray[np.
     return ends
 
 
+def _rough_corners(samples: int, intervals: int) -> float:
+    """Return the mean over the tiles of the most corners in one. This is for rough costs."""
+    return 2 + math.log2(max(samples - 1, 1) / max(intervals, 1))
+
+
+def _solver_bytes(
+    hardware: Hardware, lengths: Sequence[int], intervals: int, corners: float | None, uniform: bool
+) -> int:
+    """Quadratic pieces have no `corners`."""
+    model = QUADRATIC_SUBLABELS if corners is None else SAMPLED_SUBLABELS
+    layout = CellLayout.of(model, lengths, intervals, hardware.lanes)
+    hulls = 0 if corners is None else hull_bytes(layout, corners)
+    return BYTES_PER_PIXEL * math.prod(lengths) + layout.bytes(4, uniform) + hulls
+
+
+def streamed_peak_bytes(grid: tuple[int, ...], samples: int, intervals: int) -> int:
+    """Return the peak of a solve on the CPU, with a StreamedCost and one weight."""
+    count = len(interval_ends(intervals, np.arange(float(samples)))) - 1
+    needed = _solver_bytes(Cpu(1), grid[::-1], count, _rough_corners(samples, count), True)
+    return labelling_peak(math.prod(grid), 0, needed)
+
+
+def _relaxed(
+    problem: LabelProblem, ends: NDArray[np.float64], samples: Samples | None, least_unit: float = 0
+) -> CellProblem:
+    model = QUADRATIC_SUBLABELS if samples is None else SAMPLED_SUBLABELS
+    # The costs' own duals take steps of a unit, which a few stiff edges must not set.
+    usual = problem.over_ranks(max, usual_weight(problem.axes))
+    source = variation_cells(model, problem, ends, least_unit=least_unit, usual=usual)
+    return (
+        source if samples is None else replace(source, tables=partial(build_hulls, source, samples))
+    )
+
+
 class SublabelInputs(GridInputs):
     kind: CostKind
     ends: NDArray[np.int64]
@@ -83,19 +115,12 @@ class SublabelInputs(GridInputs):
     @abstractmethod
     def cells(self, problem: LabelProblem) -> CellProblem: ...
 
-    def trial(self) -> devices.Trial:
-        return SublabelTrial(max(self.axes, 2), self.kind is CostKind.PIECES)
-
-    def _solver_bytes(self, footprint: Footprint, lengths: Sequence[int]) -> int:
-        pieces = self.kind is CostKind.PIECES
-        model = Model.QUADRATIC_SUBLABELS if pieces else Model.SAMPLED_SUBLABELS
-        layout = CellLayout.of(model, lengths, len(self.ends) - 1, footprint.lanes)
-        hulls = 0 if pieces else hull_bytes(layout, self._corners(footprint.lanes))
-        return BYTES_PER_PIXEL * self.pixels + layout.bytes(4, self.uniform) + hulls
+    def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
+        corners = None if self.kind is CostKind.PIECES else self._corners(hardware.lanes)
+        return _solver_bytes(hardware, lengths, len(self.ends) - 1, corners, self.uniform)
 
     def _corners(self, lanes: int) -> float:
-        """Return the mean over the tiles of the most corners in one. This is for rough costs."""
-        return 2 + math.log2(max(len(self.values) - 1, 1) / max(len(self.ends) - 1, 1))
+        return _rough_corners(len(self.values), len(self.ends) - 1)
 
 
 def _strip_height(width: int, samples: int) -> int:
@@ -119,9 +144,9 @@ class SampleInputs(VolumeInputs, SublabelInputs):
             counts.append(np.where(smooth, step * found, found).reshape(2, -1).max(1))
         return float(np.mean(counts))
 
-    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+    def first_look(self, backend: LabellingBackend, problem: LabelProblem) -> FirstLook:
         look = super().first_look(backend, problem)
-        return look._replace(cheapest=self.values[backend.download(look.cheapest)])
+        return look._replace(cheapest=self.values[on_host(look.cheapest)])
 
     def cells(self, problem: LabelProblem) -> CellProblem:
         def strips() -> Iterator[NDArray[np.float64]]:
@@ -137,9 +162,7 @@ class SampleInputs(VolumeInputs, SublabelInputs):
                         excess[~as_rows(problem, problem.mask)[rows][..., 0]] = 0
                     yield excess
 
-        samples = Samples(strips, self.ends)
-        ends = self.values[self.ends]
-        return variation_cells(Model.SAMPLED_SUBLABELS, problem, ends, samples=samples)
+        return _relaxed(problem, self.values[self.ends], Samples(strips, self.ends))
 
 
 class StreamInputs(SublabelInputs):
@@ -158,13 +181,13 @@ class StreamInputs(SublabelInputs):
             rows=lambda start, stop: cost.rows(start - above, stop - above),
         )
 
-    def _axis_order(self, footprint: Footprint) -> tuple[int, ...]:
+    def _axis_order(self, hardware: Hardware) -> tuple[int, ...]:
         return 1, 0
 
-    def _cost_bytes(self, backend: LiftingBackend | None) -> int:
+    def _cost_bytes(self, backend: LabellingBackend | None) -> int:
         return 0
 
-    def _place_cost(self, backend: LiftingBackend) -> Any:
+    def _place_cost(self, backend: LabellingBackend) -> Any:
         return backend.upload(np.zeros(1, np.float32))
 
     def _strips(self) -> Iterator[tuple[slice, NDArray[np.float32]]]:
@@ -173,7 +196,7 @@ class StreamInputs(SublabelInputs):
         for y in range(0, height, step):
             yield slice(y, y + step), self._cost.rows(y, min(y + step, height))
 
-    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+    def first_look(self, backend: LabellingBackend, problem: LabelProblem) -> FirstLook:
         assert problem.least is not None
         least, cheapest = problem.least.reshape(self.grid), np.empty(self.grid)
         for rows, cost in self._strips():
@@ -189,8 +212,7 @@ class StreamInputs(SublabelInputs):
         least = problem.least.reshape(*self.grid, 1)
         samples = Samples(lambda: (cost - least[rows] for rows, cost in self._strips()), self.ends)
         # No cost may reach the ceiling, which is above 4.
-        options: dict[str, Any] = {"samples": samples, "least_unit": self._cost.largest / 4}
-        return variation_cells(Model.SAMPLED_SUBLABELS, problem, self.values[self.ends], **options)
+        return _relaxed(problem, self.values[self.ends], samples, self._cost.largest / 4)
 
 
 class PieceInputs(SublabelInputs):
@@ -220,7 +242,7 @@ class PieceInputs(SublabelInputs):
         values = grid_inputs.label_values(labels, count + 1)
         super().__init__((*shape[:-1], count), values, regularizer, spacing, mask, ranks)
 
-    def _cost_bytes(self, backend: LiftingBackend | None) -> int:
+    def _cost_bytes(self, backend: LabellingBackend | None) -> int:
         return 24 * self._parts[0].size
 
     def _loading_bytes(self) -> int:
@@ -236,7 +258,7 @@ class PieceInputs(SublabelInputs):
         grid_inputs.refuse_bad_costs(c, c.min(-1))
         return [a, b, c] if self.slab is None else [self.slab.widened(part) for part in (a, b, c)]
 
-    def _place_cost(self, backend: LiftingBackend) -> Any:
+    def _place_cost(self, backend: LabellingBackend) -> Any:
         """Rewrite each piece for x from -1 to 1, and take the pixel's least cost out of it."""
         a, b, c = self._checked_parts()
         low, high = self.values[:-1], self.values[1:]
@@ -260,7 +282,7 @@ class PieceInputs(SublabelInputs):
         self._steepest = float(np.abs(pieces[..., :2]).max())
         return backend.upload(pieces)
 
-    def first_look(self, backend: LiftingBackend, problem: LabelProblem) -> FirstLook:
+    def first_look(self, backend: LabellingBackend, problem: LabelProblem) -> FirstLook:
         assert problem.least is not None
         problem.least[:] = self._look.least
         return self._look
@@ -268,6 +290,4 @@ class PieceInputs(SublabelInputs):
     def cells(self, problem: LabelProblem) -> CellProblem:
         # The projection cubes the coefficients, in float32.
         least_unit = 1e-12 * problem.over_ranks(max, self._steepest)
-        return variation_cells(
-            Model.QUADRATIC_SUBLABELS, problem, self.values, least_unit=least_unit
-        )
+        return _relaxed(problem, self.values, None, least_unit)

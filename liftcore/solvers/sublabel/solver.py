@@ -11,11 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core.loop import in_step
 from liftcore.core.regularizers import TV
+from liftcore.runtime.buffers import on_host
 from liftcore.runtime.mpi.ranks import Ranks, ranks_of
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.problem import Answer
 from liftcore.solvers.labelling.relaxation import CellRelaxation, Tuning, flow_share
-from liftcore.solvers.labelling.relaxed_problem import CellProblem, CostKind
+from liftcore.solvers.labelling.relaxed_problem import CellProblem
 from liftcore.solvers.labelling.solver import GridSolver
-from liftcore.solvers.lifting.buffers import Answer, Cells, LiftingBackend
 from liftcore.solvers.sublabel.inputs import (
     PieceInputs,
     SampleInputs,
@@ -24,7 +27,9 @@ from liftcore.solvers.sublabel.inputs import (
     SublabelInputs,
     interval_ends,
 )
+from liftcore.solvers.sublabel.models import CostKind, value_energy
 from liftcore.solvers.sublabel.pieces import QuadraticPieces
+from liftcore.solvers.sublabel.self_test import SublabelTrial
 
 TUNING = Tuning(balance=3.0, slack_ratio=3.0, relaxation=1.8, least_share=0.7)
 
@@ -39,17 +44,18 @@ class SublabelRelaxation(CellRelaxation):
 
     def __init__(
         self,
-        backend: LiftingBackend,
+        backend: LabellingBackend,
         source: CellProblem,
         kind: CostKind,
         cheapest: NDArray[np.float64],
     ) -> None:
-        self._kind, self.may_widen = kind, kind is not CostKind.ENVELOPES
-        cells = backend.cells(source, real_bytes=4)
+        self._backend, self._kind = backend, kind
+        self.may_widen = kind is not CostKind.ENVELOPES
+        cells = CellBuffers(backend, source, real_bytes=4)
         usual = source.problem.over_ranks(statistics.median_low, float(np.median(cheapest)))
         self._candidate = backend.upload(np.full_like(cheapest, usual))
         values = backend.upload(cheapest)
-        self.best = cells.value_energy(kind, values, values), values
+        self.best = value_energy(self._backend, cells, kind, values, values), values
         self._offer(cells)  # under a stiff term, any constant is a good start
         balance = TUNING.balance * flow_share(source, self.best[0])
         super().__init__(backend, source, TUNING._replace(balance=balance))
@@ -62,13 +68,13 @@ class SublabelRelaxation(CellRelaxation):
     def _gap(self) -> float:
         return min(self.relaxed_energy, self.best[0]) - self.bound
 
-    def _offer(self, cells: Cells) -> None:
+    def _offer(self, cells: CellBuffers) -> None:
         energy, values = self.best
-        offered = cells.value_energy(self._kind, self._candidate, values)
+        offered = value_energy(self._backend, cells, self._kind, self._candidate, values)
         if offered < energy:
             self._candidate, self.best = values, (offered, self._candidate)
 
-    def _round(self, cells: Cells) -> None:
+    def _round(self, cells: CellBuffers) -> None:
         for threshold in THRESHOLDS:
             cells.round(threshold, self._candidate)
             self._offer(cells)
@@ -146,7 +152,9 @@ class SublabelLifting(GridSolver[SublabelInputs]):
             inputs = _inputs(cost, regularizer, labels, intervals, spacing, mask, ranks)
             if ranks is not None:
                 ranks.require_same(cost=inputs.kind.name.lower(), intervals=inputs.ends.tolist())
-            super().__init__(inputs, device, threads, started)
+            pieces = inputs.kind is CostKind.PIECES
+            trial = SublabelTrial(SublabelLifting, max(inputs.axes, 2), pieces)
+            super().__init__(inputs, trial, device, threads, started)
 
     def _start(self, inputs: SublabelInputs, cheapest: NDArray[np.float64]) -> None:
         if len(inputs.values) > 1:
@@ -161,5 +169,5 @@ class SublabelLifting(GridSolver[SublabelInputs]):
 
     def _values(self) -> NDArray[np.float64]:
         if isinstance(self._method, SublabelRelaxation):
-            return np.array(self._backend.download(self._method.best[1]))
+            return np.array(on_host(self._method.best[1]))
         return np.full(self._problem.pixels, self._problem.values[0])

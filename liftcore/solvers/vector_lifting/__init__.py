@@ -1,0 +1,16 @@
+"""Labelling with several channels, which the cost or the regulariser joins.
+
+Message passing gives a first answer and bound. A primal-dual method (PDHG) then solves the convex
+relaxation, with column generation over the tuples of a joint cost. See docs/vector.md; Goldstein,
+Bresson and Osher, "Global Minimization of Markov Random Fields with Applications to Optical Flow"
+(2012); and Strekalovskiy, Chambolle and Cremers, "Convex Relaxation of Vectorial Problems with
+Coupled Regularization" (2014).
+"""
+
+from liftcore.solvers.vector_lifting.inputs import peak_bytes
+from liftcore.solvers.vector_lifting.self_test import trials_of
+from liftcore.solvers.vector_lifting.solver import VectorLifting, VectorResult
+
+__all__ = ["VectorLifting", "VectorResult", "peak_bytes"]
+
+TRIALS = trials_of(VectorLifting)

@@ -6,35 +6,38 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime.buffers import Buffer, Constants, Kernels
+from liftcore.runtime.arguments import struct_type, written_by
+from liftcore.runtime.buffers import Buffer, host_copy
+from liftcore.runtime.device import Device
 from liftcore.runtime.mpi.slabs import renew
 from liftcore.solvers.labelling.shared_grid import Zone
-from liftcore.solvers.vector_lifting.problem import ChannelProblem, Labels, WorkingUnits
-from liftcore.solvers.vector_lifting.structs import (
-    Pass,
-    VectorProblem,
-    VectorState,
-    VectorStep,
-    VectorSums,
+from liftcore.solvers.vector_lifting.cuda import CudaPasses
+from liftcore.solvers.vector_lifting.problem import (
+    ChannelProblem,
+    Labels,
+    WorkingUnits,
 )
+
+VectorState = struct_type("vector_lifting/problem.hpp", "VectorState")
+VectorStep = struct_type("vector_lifting/problem.hpp", "VectorStep")
 
 FIRST_ATOMS = 8
 ATOM_WORDS = 4
 
 
-class VectorKernels(Kernels, Protocol):
-    def prepare(self, problem: VectorProblem, state: VectorState) -> int:
-        """Set the state's period and scratch memory. Return how many sums a pass writes."""
-
-    def run(
-        self, problem: VectorProblem, state: VectorState, step: VectorStep, which: Pass, count: int
-    ) -> None:
-        """STEP_COLUMNS stands for `count` whole steps, of which the last is not over-relaxed."""
+@written_by("vector_lifting/problem.hpp")
+class VectorSums(NamedTuple):
+    bound: float
+    relaxed: float
+    dual_slack: float
+    size: float
+    overshoot: float
+    crowded: float
 
 
 class Rounding(NamedTuple):
@@ -60,13 +63,10 @@ def bytes_per_pixel(counts: Sequence[int], axes: int, joint: bool, relaxes: bool
 
 
 class VectorBuffers:
-    def __init__(
-        self, kernels: VectorKernels, problem: ChannelProblem, units: WorkingUnits
-    ) -> None:
-        self.kernels, self._joint, self._slab = kernels, problem.joint, problem.slab
+    def __init__(self, device: Device, problem: ChannelProblem, units: WorkingUnits) -> None:
+        self._device, self._joint, self._slab = device, problem.joint, problem.slab
         self._pixels, self._channels = pixels, channels = problem.pixels, len(problem.values)
-        self._constants = Constants(kernels.arena)
-        self._problem = problem.struct(self._constants, units)
+        self._problem = problem.struct(device, units)
         self._state = VectorState(radius=units.radius, softening=units.softening)
         self._buffers: dict[str, Buffer] = {}
         planes = plane_count(len(problem.axes), problem.relaxes)
@@ -78,7 +78,14 @@ class VectorBuffers:
         self._allocate("means", (channels, pixels), "f4")
         self._allocate("crossings", (pixels, channels), "f4")
         self._allocate("boxes", (pixels,), "u1")
-        self._parts = kernels.prepare(self._problem, self._state)
+        self._passes: Any  # takes a pass's name, the three structs, and for steps their number
+        if device.on_gpu:
+            self._passes = CudaPasses(device, self._problem, self._state)
+            self._parts = self._passes.warps
+        else:
+            self._passes = device.kernels("vector_lifting/vector")
+            self._parts = pixels // problem.lengths[0]
+            self._state.period = 3  # any above 2 puts no pixel at an end
         self._allocate("sums", (self._parts, len(VectorSums._fields)), "f8")
 
     @property
@@ -86,7 +93,7 @@ class VectorBuffers:
         return int(self._state.most_atoms)
 
     def require_memory(self, needed: int, what: str, advice: str) -> None:
-        require = partial(self.kernels.require_memory, needed, what, advice)
+        require = partial(self._device.require_memory, needed, what, advice)
         require() if self._slab is None else self._slab.ranks.agree_on_memory(require)
 
     def _exchange(self) -> AbstractContextManager[None]:
@@ -98,21 +105,21 @@ class VectorBuffers:
         counts |= {"planes": self._lines[0], "means": self._channels}
         return self._slab.exchange(
             [
-                buffer.part(i * (size := buffer.size // counts[name]), (i + 1) * size)
+                buffer.reshape(-1)[i * (size := buffer.size // counts[name]) : (i + 1) * size]
                 for name, buffer in self._buffers.items()
                 for i in range(counts.get(name, 0))
             ]
         )
 
     def _allocate(self, name: str, shape: tuple[int, ...], dtype: str) -> None:
-        self._buffers[name] = self.kernels.arena.zeros(shape, dtype)
-        setattr(self._state, name, self._buffers[name].pointer)
+        self._buffers[name] = self._device.zeros(shape, dtype)
+        setattr(self._state, name, self._buffers[name])
 
-    def _run(self, which: Pass, count: int = 1, **step: Any) -> None:
-        self.kernels.run(self._problem, self._state, VectorStep(**step), which, count)
+    def _run(self, name: str, *iterations: int, **step: Any) -> None:
+        self._passes.launch(name, self._problem, self._state, VectorStep(**step), *iterations)
 
     def _sums(self) -> VectorSums:
-        parts = VectorSums(*self._buffers["sums"].download().T)
+        parts = VectorSums(*host_copy(self._buffers["sums"]).T)
         totals = VectorSums(*map(math.fsum, parts))  # type: ignore[arg-type]
         # Each part is added up in order, and so is a line.
         additions = 4 * self._problem.line + 2 * (self._pixels // self._parts) + 64
@@ -128,42 +135,42 @@ class VectorBuffers:
     def pass_messages(self, momenta: Sequence[float]) -> Labels:
         """Return the labels that the last sweep's beliefs favour."""
         for number, momentum in enumerate(momenta, 1):
-            self._run(Pass.SEND, momentum=momentum)
-            self._run(Pass.SEND, backward=True, decide=number == len(momenta))
+            self._run("vector_send", momentum=momentum)
+            self._run("vector_send", backward=True, decide=number == len(momenta))
             renew(self._exchange())
-        return self._buffers["labels"].download()
+        return host_copy(self._buffers["labels"])
 
     def message_bound(self) -> float:
-        self._run(Pass.CERTIFY_MESSAGES)
+        self._run("vector_certify_messages")
         return self._sums().bound
 
     def choose(self, tilt: float, signs: int) -> Labels:
-        self._run(Pass.CHOOSE, tilt=tilt, signs=signs)
-        return self._buffers["labels"].download()
+        self._run("vector_choose", tilt=tilt, signs=signs)
+        return host_copy(self._buffers["labels"])
 
     def start_relaxation(self, labels: Labels, radius: float, inertia: float, haste: float) -> None:
         """The messages become flows. Whatever an interruption leaves of them is a fair start."""
         self._state.inertia, self._state.haste = inertia, haste
-        self._buffers["labels"].overwrite(labels)
+        self._buffers["labels"][:] = labels
         if self._joint and not self.most_atoms:
             self._allocate("atom_counts", (self._pixels,), "i4")
             self.make_room(FIRST_ATOMS)
-        self._run(Pass.START_FLOWS, threshold=radius)
-        self._run(Pass.START_COLUMNS)
+        self._run("vector_start_flows", threshold=radius)
+        self._run("vector_start_columns")
 
     def make_room(self, atoms: int) -> None:
-        state, buffers = VectorState.from_buffer_copy(self._state), dict(self._buffers)
+        state, buffers = self._state.replaced(), dict(self._buffers)
         for name, words in ("atoms", ATOM_WORDS), ("atom_labels", self._channels):
-            buffers[name] = self.kernels.arena.zeros((self._pixels, atoms, words), "i4")
-            setattr(state, name, buffers[name].pointer)
+            buffers[name] = self._device.zeros((self._pixels, atoms, words), "i4")
+            setattr(state, name, buffers[name])
             if name in self._buffers:
                 more = [(0, 0), (0, atoms - self.most_atoms), (0, 0)]
-                buffers[name].overwrite(np.pad(self._buffers[name].download(), more))
+                buffers[name][:] = np.pad(host_copy(self._buffers[name]), more)
         state.most_atoms = atoms
         self._state, self._buffers = state, buffers
 
     def step(self, iterations: int, balance: float, relaxation: float) -> None:
-        run = partial(self._run, Pass.STEP_COLUMNS, balance=balance, relaxation=relaxation)
+        run = partial(self._run, "vector_step", balance=balance, relaxation=relaxation)
         if self._slab is None:
             return run(iterations)
         # The halo's last row lacks its edges ahead, and is wrong from the first step on.
@@ -177,10 +184,10 @@ class VectorBuffers:
     def certify(self, dearest: float, trim: float) -> VectorSums:
         """In the relaxed energy, no label costs more than `dearest` plus twice its price."""
         renew(self._exchange())
-        self._run(Pass.SETTLE, threshold=trim)
-        self._run(Pass.CERTIFY, threshold=dearest)
+        self._run("vector_settle", threshold=trim)
+        self._run("vector_certify", threshold=dearest)
         return self._sums()
 
     def round(self, threshold: float) -> Rounding:
-        self._run(Pass.ROUND, threshold=threshold)
-        return Rounding(*(self._buffers[name].download() for name in Rounding._fields))
+        self._run("vector_round", threshold=threshold)
+        return Rounding(*(host_copy(self._buffers[name]) for name in Rounding._fields))

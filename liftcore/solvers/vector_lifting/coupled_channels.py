@@ -12,15 +12,13 @@ from numpy.typing import NDArray
 from liftcore.core import devices
 from liftcore.core.loop import Figures
 from liftcore.core.precision import SMALLEST_UNIT
+from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
-from liftcore.solvers.labelling import solver as grid_solver
 from liftcore.solvers.labelling.problem import Penalty
-from liftcore.solvers.vector_lifting import inputs as vector_inputs
-from liftcore.solvers.vector_lifting.buffers import VectorBuffers, VectorKernels
-from liftcore.solvers.vector_lifting.cpu import CpuVectorKernels
-from liftcore.solvers.vector_lifting.cuda import CudaVectorKernels
+from liftcore.solvers.labelling.solver import CHANGED, floor_of
+from liftcore.solvers.vector_lifting.buffers import VectorBuffers
 from liftcore.solvers.vector_lifting.incumbent import SlabVectorIncumbent, VectorIncumbent
-from liftcore.solvers.vector_lifting.inputs import VectorInputs
+from liftcore.solvers.vector_lifting.inputs import ADVICE, VectorInputs, fingerprint
 from liftcore.solvers.vector_lifting.problem import ChannelProblem, MatchCost
 from liftcore.solvers.vector_lifting.stages import MessageStage, RelaxationStage
 from liftcore.solvers.vector_lifting.units import working_units
@@ -30,11 +28,13 @@ FLOAT32_UNITS = 1e20
 
 
 class CoupledChannels:
-    def __init__(self, inputs: VectorInputs, device: str, threads: int | None) -> None:
+    def __init__(
+        self, inputs: VectorInputs, trial: Trial, device: str, threads: int | None
+    ) -> None:
         ranks = None if inputs.slab is None else inputs.slab.ranks
         device, threads = devices.share(ranks, device, threads)
         self._threads = threads
-        gpu = devices.fitting_gpu(device, inputs.demand(), vector_inputs.ADVICE)
+        gpu = devices.fitting_gpu(device, inputs.demand(trial), ADVICE)
         if ranks is not None:
             ranks.require_same(
                 device="cpu" if gpu is None else "cuda", cost=len(inputs.costs.volumes)
@@ -42,19 +42,15 @@ class CoupledChannels:
         self._grid = inputs.grid
         problem, cheapest = inputs.load(gpu is None, threads)
         self._problem = problem
-        self._floor, self._floor_error = grid_solver.floor_of(
-            problem, problem.least, _largest_term(problem)
-        )
+        self._floor, self._floor_error = floor_of(problem, problem.least, _largest_term(problem))
         self._fingerprint = self._fingerprint_now() if inputs.borrows else None
         kind = VectorIncumbent if ranks is None else SlabVectorIncumbent
         self._incumbent = kind(problem, cheapest, threads)
-        self._kernels: VectorKernels = (
-            CpuVectorKernels(threads) if gpu is None else CudaVectorKernels(gpu, inputs.axes)
-        )
-        self.device = self._kernels.device
+        self._device = devices.as_device(gpu, threads)
+        self.device = self._device.name
         self._messages: MessageStage | None = None  # None if the start is the optimum
         self._relaxation: RelaxationStage | None = None
-        with devices.freed_on_error(self._kernels.arena):
+        with devices.freed_on_error(self._device):
             if self._incumbent.energy > SMALLEST_UNIT:
                 self._start()
 
@@ -66,19 +62,19 @@ class CoupledChannels:
             if not isinstance(cost, MatchCost) and cost.dtype != np.float64:
                 machine.require_memory(8 * cost.size, "cost in float64", "scale cost and weight")
                 problem = dataclasses.replace(problem, cost=cost.astype(np.float64))
-        self._parts = problem, units, VectorBuffers(self._kernels, problem, units), self._incumbent
+        self._parts = problem, units, VectorBuffers(self._device, problem, units), self._incumbent
         self._messages = MessageStage(*self._parts)
 
     def _fingerprint_now(self) -> list[int]:
         assert not isinstance(self._problem.cost, MatchCost)
-        return vector_inputs.fingerprint(self._problem.cost, self._threads)
+        return fingerprint(self._problem.cost, self._threads)
 
     def check_unchanged(self) -> None:
         if self._fingerprint is not None and self._fingerprint_now() != self._fingerprint:
-            raise ValueError(grid_solver.CHANGED)
+            raise ValueError(CHANGED)
 
     def release(self) -> None:
-        self._kernels.arena.close()
+        self._device.close()
 
     def batch_size(self, tol: float) -> int:
         stage = self._relaxation or self._messages

@@ -1,54 +1,45 @@
-"""Vector-valued lifting on the CPU, and the incumbent that a solve on a GPU keeps there too."""
+"""What vector lifting does on the CPU whatever its device: costs of matches, and the incumbent."""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime.buffers import Constants, HostArena, HostKernels
-from liftcore.runtime.cpu import aligned_zeros, load_kernels, scalar_kernels
+from liftcore.runtime.cpu import Cpu
 from liftcore.solvers.vector_lifting.problem import ChannelProblem, Labels, MatchCost
-from liftcore.solvers.vector_lifting.structs import Pass, VectorProblem, VectorState, VectorStep
-
-
-class CpuVectorKernels(HostKernels):
-    def prepare(self, problem: VectorProblem, state: VectorState) -> int:
-        state.period = 3  # any above 2 puts no pixel at an end
-        return int(problem.pixels // problem.shape[0])
-
-    def run(
-        self, problem: VectorProblem, state: VectorState, step: VectorStep, which: Pass, count: int
-    ) -> None:
-        self._kernels.vector_pass(problem, state, step, which, count, self._threads)
 
 
 def tabulate(cost: MatchCost, pixels: range, threads: int) -> NDArray[np.uint8]:
     """Return the costs (pixel, cell) of some pixels."""
-    keep, cells = Constants(HostArena()), cost.shape[2] * cost.shape[3]
-    table = aligned_zeros(len(pixels) * cells, np.uint8).reshape(-1, cells)
-    load_kernels().match_table(cost.struct(keep), pixels.start, table, threads)
+    cpu, cells = Cpu(threads), cost.shape[2] * cost.shape[3]
+    table = cpu.zeros((len(pixels), cells), np.uint8)
+    kernels = cpu.kernels("vector_lifting/vector")
+    kernels.launch("tabulate_matches", cost.struct(cpu), pixels.start, len(pixels), table)
     return table
 
 
 class Energies:
-    """See csrc/vector_lifting/incumbent.hpp. All arrays are changed in place."""
+    """See csrc/vector_lifting/incumbent.cpp. All arrays are changed in place."""
 
     def __init__(self, problem: ChannelProblem, threads: int) -> None:
-        self._constants, self._threads = Constants(HostArena()), threads
-        self._struct, self._kernels = problem.energy_struct(self._constants), scalar_kernels()
+        cpu = Cpu(threads)
+        self._struct, self._kernels = (
+            problem.energy_struct(cpu),
+            cpu.kernels("vector_lifting/incumbent"),
+        )
 
     def local(self, labels: Labels) -> NDArray[np.float64]:
         energies = np.empty(len(labels))
-        self._kernels.vector_energies(self._struct, labels, energies, self._threads)
+        self._kernels.launch("local_energies", self._struct, labels, energies)
         return energies
 
     def fuse(
         self, labels: Labels, local: NDArray[np.float64], fresh: NDArray[np.uint8], other: Labels
     ) -> None:
-        self._kernels.vector_fuse(self._struct, labels, local, other, fresh, self._threads)
+        self._kernels.launch("fuse_labels", self._struct, labels, local, other, fresh)
 
     def polish(self, labels: Labels, local: NDArray[np.float64], fresh: NDArray[np.uint8]) -> None:
-        self._kernels.vector_polish(self._struct, labels, local, fresh, self._threads)
+        self._kernels.launch("polish_labels", self._struct, labels, local, fresh)
 
     def mend(self, labels: Labels, way: int) -> None:
-        self._kernels.vector_mend(self._struct, labels, way)
+        self._kernels.launch("mend_labels", self._struct, labels, way)

@@ -93,7 +93,7 @@ class VectorIncumbent:
 
 
 class SlabVectorIncumbent(VectorIncumbent):
-    """For a grid that several ranks share: see backends.slab_incumbent.Pricing."""
+    """For a grid that several ranks share: see labelling.slab_incumbent.Pricing."""
 
     def _begin(self, problem: ChannelProblem, starts: list[Labels]) -> None:
         assert problem.slab is not None

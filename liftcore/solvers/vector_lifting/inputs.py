@@ -12,16 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks, devices, grid_inputs
+from liftcore.core.grid_inputs import long_axes
+from liftcore.core.memory import require_node_memory
 from liftcore.core.regularizers import Huber, Regularizer
-from liftcore.core.self_test import VectorTrial
+from liftcore.core.self_test import Trial
 from liftcore.runtime.mpi.ranks import Ranks
 from liftcore.solvers.labelling.inputs import MOST_COPIED_BYTES, PENALTIES, penalty_of
-from liftcore.solvers.labelling.problem import Penalty, long_axes
+from liftcore.solvers.labelling.problem import Penalty
 from liftcore.solvers.labelling.terms import GridTerms, common_type
-from liftcore.solvers.vector_lifting import buffers as vector_buffers
+from liftcore.solvers.vector_lifting import buffers
 from liftcore.solvers.vector_lifting.cpu import tabulate
-from liftcore.solvers.vector_lifting.problem import ChannelProblem, Labels, MatchCost
-from liftcore.solvers.vector_lifting.structs import TABLE_TYPES
+from liftcore.solvers.vector_lifting.problem import TABLE_TYPES, ChannelProblem, Labels, MatchCost
 
 MOST_CELLS = 2**24  # of one pixel; float32 counts them exactly
 
@@ -101,6 +102,18 @@ def _simplest_form(penalty: Penalty, isotropic: bool, coupling: str, axes: int) 
     return isotropic, "l1" if penalty is Penalty.LIPSCHITZ and coupling == "max" else coupling
 
 
+def _host_bytes_per_pixel(channels: int, axes: int) -> int:
+    return HOST_BYTES_PER_PIXEL + HOST_BYTES_PER_CHANNEL * channels + 16 * axes
+
+
+def peak_bytes(grid: tuple[int, ...], counts: Sequence[int]) -> int:
+    """Return the peak of a solve on the CPU, for a float32 cost for each channel and a term that
+    joins them. `counts` are the channels' numbers of labels."""
+    axes = len(long_axes(grid))
+    solving = buffers.bytes_per_pixel(counts, axes, joint=False, relaxes=True)
+    return math.prod(grid) * (_host_bytes_per_pixel(len(counts), axes) + 4 * sum(counts) + solving)
+
+
 class VectorInputs:
     def __init__(
         self,
@@ -154,24 +167,22 @@ class VectorInputs:
         """Without the costs."""
         joint, separable = self.costs.joint, self._coupling == "l1" and not self._isotropic
         relaxes = joint or not separable or self.slab is not None
-        return self._pixels * vector_buffers.bytes_per_pixel(
-            self._counts, self.axes, joint, relaxes
-        )
+        return self._pixels * buffers.bytes_per_pixel(self._counts, self.axes, joint, relaxes)
 
     def host_bytes(self) -> int:
-        each = HOST_BYTES_PER_PIXEL + HOST_BYTES_PER_CHANNEL * len(self._counts) + 16 * self.axes
+        each = _host_bytes_per_pixel(len(self._counts), self.axes)
         return self._pixels * each + (0 if self.borrows else self._cost_bytes())
 
-    def demand(self) -> devices.Demand:
+    def demand(self, trial: Trial) -> devices.Demand:
         cells = self._pixels * self._cells if self.axes > 1 else 0  # a chain is the CPU's job
         cells = cells if self.slab is None else max(self.slab.ranks.gather(cells))
         needed = self.solver_bytes() + self._cost_bytes()
-        return devices.Demand(self.what, cells, needed, VectorTrial(self.axes, self.costs.joint))
+        return devices.Demand(self.what, cells, needed, trial)
 
     def load(self, on_host: bool, threads: int) -> tuple[ChannelProblem, Labels]:
         """Return the problem, and its cheapest labels."""
         needed = self.host_bytes() + on_host * self.solver_bytes()
-        devices.require_node_memory(self._ranks, needed, self.what, ADVICE)
+        require_node_memory(self._ranks, needed, self.what, ADVICE)
         mask, cost = grid_inputs.grid_mask(self._terms.mask, self.grid), self._table()
         cheapest, least = self._first_look(cost, mask, threads)
         axes = self._terms.axes(self._order)

@@ -1,9 +1,9 @@
-"""A labelling problem with several channels, as solvers hand it to a back end."""
+"""A labelling problem with several channels, in the form in which kernels take it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,24 +11,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core.regularizers import COUPLINGS
+from liftcore.runtime.arguments import Struct, struct_type
+from liftcore.runtime.device import Device
 from liftcore.runtime.mpi.slabs import Slab
-from liftcore.solvers.labelling.problem import Axis, Penalty
-from liftcore.solvers.labelling.shared_grid import Shared
-from liftcore.solvers.vector_lifting.structs import (
-    TABLE_TYPES,
-    Matches,
-    VectorEnergy,
-    VectorProblem,
-)
+from liftcore.solvers.labelling.problem import Penalty
+from liftcore.solvers.labelling.shared_grid import Axis, Shared
 
-Keep = Callable[[NDArray[Any]], int]  # stores an array on the device, and returns its address
 Labels = NDArray[np.int32]  # (pixel, channel)
+
+Matches = struct_type("vector_lifting/match_math.hpp", "Matches")
+VectorProblem = struct_type("vector_lifting/problem.hpp", "VectorProblem")
+VectorEnergy = struct_type("vector_lifting/problem.hpp", "VectorEnergy")
+
+
+# The position is the TableType. Matches come after them.
+TABLE_TYPES = tuple(map(np.dtype, ("u1", "u2", "f4", "f8")))
 
 PADDING = 32
 
 
 class MatchCost(NamedTuple):
-    """The joint cost of csrc/vector_lifting/match_math.hpp, which the kernels compute as they need it."""
+    """A joint cost that kernels compute as they need it: see csrc/vector_lifting/match_math.hpp."""
 
     first: NDArray[np.uint8]  # (feature, y, x)
     second: NDArray[np.uint8]
@@ -44,9 +47,17 @@ class MatchCost(NamedTuple):
     def nbytes(self) -> int:
         return 2 * self.first.nbytes
 
-    def struct(self, keep: Keep) -> Matches:
-        pictures = keep(self.first), keep(np.pad(self.second.ravel(), (0, 64)))
-        return Matches(*pictures, *self.first.shape[1:], *self.reach, *self[3:])
+    def struct(self, device: Device) -> Struct:
+        return Matches(
+            first=device.upload(self.first),
+            second=device.upload(np.pad(self.second.ravel(), (0, 64))),
+            height=self.first.shape[1],
+            width=self.first.shape[2],
+            reach_y=self.reach[0],
+            reach_x=self.reach[1],
+            most_each=self.most_each,
+            out_of_view=self.out_of_view,
+        )
 
 
 class WorkingUnits(NamedTuple):
@@ -120,7 +131,7 @@ class ChannelProblem(Shared):
             slab=None,
         )
 
-    def struct(self, keep: Keep, units: WorkingUnits | None) -> VectorProblem:
+    def struct(self, device: Device, units: WorkingUnits | None) -> Struct:
         counts, cost = self.counts, self.cost
         padded_first = np.cumsum([0, *(n + -n % PADDING for n in counts)], dtype=np.int32)
         struct = VectorProblem(
@@ -139,39 +150,39 @@ class ChannelProblem(Shared):
             widest=np.diff(padded_first).max(),
             rows=math.prod(counts[:-1]) if self.joint else 0,
             cells=math.prod(counts) if self.joint else sum(counts),
-            first=keep(np.cumsum([0, *counts], dtype=np.int32)),
-            least=keep(self.least),
-            mask=None if self.mask is None else keep(self.mask),
+            first=device.upload(np.cumsum([0, *counts], dtype=np.int32)),
+            least=device.upload(self.least),
+            mask=None if self.mask is None else device.upload(self.mask),
             own=self.own_rows(),
         )
         if isinstance(cost, MatchCost):
-            struct.table_type, struct.matches = len(TABLE_TYPES), cost.struct(keep)
+            struct.table_type, struct.matches = len(TABLE_TYPES), cost.struct(device)
         else:
-            struct.table_type, struct.cost = TABLE_TYPES.index(cost.dtype), keep(cost)
+            struct.table_type, struct.cost = TABLE_TYPES.index(cost.dtype), device.upload(cost)
         if units is not None:
-            struct.padded_first = keep(padded_first)
+            struct.padded_first = device.upload(padded_first)
             if self.joint:
                 rows = np.indices(counts[:-1], np.int32).reshape(len(counts) - 1, -1).T
-                struct.row_labels = keep(rows + padded_first[:-2])
-            self._add_units(struct, keep, units)
+                struct.row_labels = device.upload(rows + padded_first[:-2])
+            self._add_units(struct, device, units)
         return struct
 
-    def _add_units(self, struct: VectorProblem, keep: Keep, units: WorkingUnits) -> None:
+    def _add_units(self, struct: Struct, device: Device, units: WorkingUnits) -> None:
         lines = [np.pad(v - v[0], (0, -len(v) % PADDING), "edge") / units.step for v in self.values]
         steps = [np.diff(line, prepend=0) for line in lines]
         for name, parts in ("positions", lines), ("steps", steps):
             for prefix, dtype in ("exact_", np.dtype("f8")), ("", np.dtype("f4")):
                 table = np.pad(np.concatenate(parts), PADDING).astype(dtype)
-                setattr(struct, prefix + name, keep(table) + PADDING * dtype.itemsize)
-        struct.reach, struct.softness = keep(units.reach), keep(units.softness)
+                setattr(struct, prefix + name, device.upload(table)[PADDING:])
+        struct.reach, struct.softness = device.upload(units.reach), device.upload(units.softness)
         struct.inverse_unit, struct.ceiling = 1 / units.unit, units.ceiling
 
-    def energy_struct(self, keep: Keep) -> VectorEnergy:
+    def energy_struct(self, cpu: Device) -> Struct:
         return VectorEnergy(
-            self.struct(keep, None),
-            keep(np.concatenate(self.values)),
-            tuple(keep(axis.weight.reshape(-1)) for axis in self.axes),
-            tuple(axis.weight.ndim > 0 for axis in self.axes),
-            tuple(1 / axis.spacing for axis in self.axes),
-            self.epsilon,
+            problem=self.struct(cpu, None),
+            values=np.concatenate(self.values),
+            weight=[axis.weight for axis in self.axes],
+            weight_stride=[axis.weight.ndim > 0 for axis in self.axes],
+            inverse_spacing=[1 / axis.spacing for axis in self.axes],
+            epsilon=self.epsilon,
         )

@@ -17,6 +17,7 @@ from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.solvers.lifting.solver import Lifting
 from liftcore.solvers.vector_lifting.coupled_channels import CoupledChannels
 from liftcore.solvers.vector_lifting.inputs import VectorInputs, read_costs
+from liftcore.solvers.vector_lifting.self_test import VectorTrial
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,7 +60,7 @@ class OneChannel:
     """Lifting has quicker methods for it."""
 
     def __init__(self, scalar: Lifting) -> None:
-        self._scalar, self.device = scalar, scalar._device
+        self._scalar, self.device = scalar, scalar._device_name
 
     def release(self) -> None:
         self._scalar.close()
@@ -137,7 +138,8 @@ class VectorLifting(Solver[VectorResult]):
                 self._engine = OneChannel(scalar)
             else:
                 inputs = VectorInputs(costs, regularizer, spacing, mask, ranks)
-                self._engine = CoupledChannels(inputs, device, threads)
+                trial = VectorTrial(VectorLifting, inputs.axes, costs.joint)
+                self._engine = CoupledChannels(inputs, trial, device, threads)
         super().__init__(self._engine.device, started, ranks)
 
     def _release(self) -> None:

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from liftcore.core.precision import StallWatch, can_widen
 from liftcore.core.schedules import growing_batch, threshold_at
 from liftcore.solvers.labelling.step_ratio import Balance
-from liftcore.solvers.vector_lifting import buffers as vector_buffers
-from liftcore.solvers.vector_lifting.buffers import VectorBuffers
+from liftcore.solvers.vector_lifting.buffers import VectorBuffers, atom_bytes
 from liftcore.solvers.vector_lifting.incumbent import VectorIncumbent
 from liftcore.solvers.vector_lifting.problem import ChannelProblem, WorkingUnits
 
@@ -136,6 +135,6 @@ class RelaxationStage:
 
     def _make_room(self) -> None:
         atoms, problem = 2 * self._buffers.most_atoms, self._problem
-        needed = 2 * problem.pixels * vector_buffers.atom_bytes(len(problem.values), atoms)
+        needed = 2 * problem.pixels * atom_bytes(len(problem.values), atoms)
         if can_widen(self._buffers, needed):
             self._buffers.make_room(atoms)

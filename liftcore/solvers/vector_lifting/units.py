@@ -7,8 +7,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core.precision import SMALLEST_UNIT, usual_weight
-from liftcore.solvers.labelling.problem import Axis, Penalty
+from liftcore.core.precision import SMALLEST_UNIT
+from liftcore.solvers.labelling.problem import Penalty
+from liftcore.solvers.labelling.shared_grid import Axis
+from liftcore.solvers.labelling.weights import usual_weight
 from liftcore.solvers.vector_lifting.problem import ChannelProblem, WorkingUnits
 
 # Rounding must not raise a term, and with it the bound. This also covers the Lipschitz slack.

@@ -1,4 +1,4 @@
-"""The matching cost and the edge weights of optical flow: see csrc/vector_lifting/match_math.hpp."""
+"""The cost and the edge weights of optical flow: see csrc/vector_lifting/match_math.hpp."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from liftcore.solvers.vector_lifting.problem import MatchCost
 from liftcore.tasks import images
-from liftcore.tasks.stereo.cpu import Planes
+from liftcore.tasks.images import Planes
 
 # Whole-pixel offsets miss the true one by up to half a pixel, and a slight blur forgives that.
 BLUR = 0.5

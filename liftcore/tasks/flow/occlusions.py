@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from liftcore.solvers.vector_lifting.problem import MatchCost
 from liftcore.tasks import fields
-from liftcore.tasks.stereo.cpu import Planes
+from liftcore.tasks.images import Planes
 
 Mask = NDArray[np.bool_]
 

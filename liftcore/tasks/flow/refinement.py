@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.tasks.flow import occlusions as flow_occlusions
-from liftcore.tasks.stereo.cpu import Planes
+from liftcore.tasks.flow import occlusions
+from liftcore.tasks.images import Planes
 
 Map = NDArray[np.float32]
 
@@ -146,4 +146,4 @@ def refined(
     # Motion edges are moved onto colour edges.
     spread = ndimage.morphological_gradient(flow, (1, 5, 5)).sum(0)
     trust = np.where(hidden, 0.01, 1).astype(np.float32)
-    return flow_occlusions.weighted_median(flow, first, trust, spread > 1, radius=6, stride=2)
+    return occlusions.weighted_median(flow, first, trust, spread > 1, radius=6, stride=2)

@@ -12,16 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 from liftcore.core import checks, devices
 from liftcore.core.loop import Callback, SolveOptions
 from liftcore.core.regularizers import TV
-from liftcore.core.self_test import VectorTrial
 from liftcore.runtime import machine
-from liftcore.solvers.vector_lifting import buffers as vector_buffers
+from liftcore.solvers.vector_lifting.buffers import bytes_per_pixel
 from liftcore.solvers.vector_lifting.cpu import tabulate
 from liftcore.solvers.vector_lifting.problem import MatchCost
+from liftcore.solvers.vector_lifting.self_test import VectorTrial
 from liftcore.solvers.vector_lifting.solver import VectorLifting, VectorResult
 from liftcore.tasks import images
-from liftcore.tasks.flow import cost as flow_cost
-from liftcore.tasks.flow import occlusions as flow_occlusions
-from liftcore.tasks.flow import refinement as flow_refinement
+from liftcore.tasks.flow import cost, occlusions, refinement
 from liftcore.tasks.job import Job
 
 # The relaxation is not tight, and leaves gaps of a percent or more. The flow settles long before.
@@ -98,8 +96,9 @@ def optical_flow(
     counts = [2 * along + 1 for along in reach]
     what = f"flow on {grid[1]}x{grid[0]} pixels with max_motion {max_motion}"
     pixels = math.prod(grid)
-    lines = pixels * vector_buffers.bytes_per_pixel(counts, 2, joint=True, relaxes=True)
-    demand = devices.Demand(what, pixels * math.prod(counts), lines, VectorTrial(2, joint=True))
+    lines = pixels * bytes_per_pixel(counts, 2, joint=True, relaxes=True)
+    trial = VectorTrial(VectorLifting, 2, joint=True)
+    demand = devices.Demand(what, pixels * math.prod(counts), lines, trial)
     gpu = devices.select_gpu(job.device, demand)
     solving = pixels * SOLVING_BYTES_PER_PIXEL + (lines if gpu is None else 0)
     spare = machine.available_memory() - pixels * REFINING_BYTES_PER_PIXEL - lines
@@ -110,10 +109,10 @@ def optical_flow(
 
     images.refuse_unless_finite(("first", "second"), pictures)
     own, other = images.normalised_planes(*pictures)
-    matches = flow_cost.match_cost(own, other, reach)
+    matches = cost.match_cost(own, other, reach)
     solver = _FlowSolver(
         _tabulated(matches, job.threads) if stored else matches,
-        TV(flow_cost.edge_weights(own, weight), isotropic=False, coupling="l1"),
+        TV(cost.edge_weights(own, weight), isotropic=False, coupling="l1"),
         [np.arange(-along, along + 1) for along in reach],
         device="cpu" if gpu is None else gpu.name,
         threads=job.threads,
@@ -121,9 +120,9 @@ def optical_flow(
     result = job.solve(solver, shown=_x_first)
 
     whole = np.moveaxis(result.solution[..., ::-1], -1, 0)
-    hidden = flow_occlusions.occluded(matches, whole.astype(np.intp))
-    flow = flow_occlusions.filled(whole.astype(np.float32, order="C"), own, hidden)
-    flow = flow_refinement.refined(own, other, flow, hidden, weight)
+    hidden = occlusions.occluded(matches, whole.astype(np.intp))
+    flow = occlusions.filled(whole.astype(np.float32, order="C"), own, hidden)
+    flow = refinement.refined(own, other, flow, hidden, weight)
     farthest = np.reshape(reach, (2, 1, 1)) + 1
     flow = flow.clip(-farthest, farthest)
     solution = np.stack(flow[::-1], -1, dtype=np.float64)  # type: ignore[call-overload]

@@ -14,6 +14,7 @@ from liftcore.core.loop import Callback, SolveOptions
 from liftcore.core.regularizers import TV
 from liftcore.core.result import Result
 from liftcore.runtime import machine
+from liftcore.solvers import lifting
 from liftcore.solvers.lifting.solver import Lifting
 from liftcore.tasks import images
 from liftcore.tasks.focus import alignment
@@ -86,7 +87,7 @@ def depth_from_focus(
     count, (height, width, channels) = len(frames), frames[0].shape
     depths = _positions(positions, count)
     needed = height * width * (BYTES_PER_CELL * count + BYTES_PER_PIXEL)
-    needed += labelling_bytes(Lifting, (height, width), count, job.device)
+    needed += labelling_bytes(lifting.peak_bytes, (height, width), count, job.device)
     what = f"depth from {count} frames of {width}x{height} pixels"
     machine.require_memory(needed, what, "use fewer frames, or scale them down")
     images.refuse_unless_finite((f"stack[{k}]" for k in range(count)), frames)

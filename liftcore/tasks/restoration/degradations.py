@@ -62,9 +62,10 @@ def inpaint(
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, priors.CONVEX_MODELS)
     picture = Picture(image, channel_axis)
-    holed = np.broadcast_to(np.nan, picture.view.shape)
-    needed = picture.solver_bytes(model, data=holed, fit="equality")
-    picture.require_memory("inpainting", needed + 8 * holed.size)
+    needed = priors.solver_bytes(
+        model, picture.sizes()._replace(uneven_trust=True), has_margin=True
+    )
+    picture.require_memory("inpainting", needed + 8 * picture.view.size)
     picture.load(mask)
     steps = grid_inputs.relative_spacing(spacing, picture.grid)
     prior = Prior(model, 1.0, picture.span(), FILLING_SECOND)
@@ -127,7 +128,7 @@ def deblur(
     else:
         operator = Convolution(taps, picture.grid, boundary)
     picture.require_memory(
-        "deblurring", picture.solver_bytes(model, operator, fit=priors.FITS[fit])
+        "deblurring", priors.solver_bytes(model, picture.sizes(operator), priors.FITS[fit])
     )
     picture.load()
 
@@ -168,7 +169,7 @@ def zoom(
     factors = sampling.whole_factors(factor, len(picture.grid))
     larger = tuple(n * times for n, times in zip(picture.grid, factors, strict=True))
     operator = Downsampling(larger, factors, method)
-    picture.require_memory("zooming", picture.solver_bytes(model, operator, fit="equality"))
+    picture.require_memory("zooming", priors.solver_bytes(model, picture.sizes(operator)))
     picture.load()
     # Cosines ring at edges, which only a term that likes jumps takes away.
     prior = Prior(
@@ -201,7 +202,9 @@ def dequantize(
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, priors.CONVEX_MODELS)
     weight, picture = priors.given_weight(weight), Picture(image, channel_axis)
-    picture.require_memory("dequantising", picture.solver_bytes(model, margin=1))
+    picture.require_memory(
+        "dequantising", priors.solver_bytes(model, picture.sizes(), has_margin=True)
+    )
     picture.load()
     step = _level_step(picture) if step is None else checks.weight("step", step)
     span, steps = picture.span(), grid_inputs.relative_spacing(spacing, picture.grid)

@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core import checks, grid_inputs
+from liftcore.core.grid_inputs import long_axes
 from liftcore.core.loop import Callback, SolveOptions, Solver
 from liftcore.core.regularizers import COUPLINGS, TV
 from liftcore.core.result import Result
-from liftcore.runtime import machine
-from liftcore.solvers.labelling.problem import long_axes
+from liftcore.operators.measurement import Sizes
+from liftcore.solvers import lifting, vector_lifting
 from liftcore.solvers.lifting.solver import Lifting
 from liftcore.solvers.vector_lifting.solver import VectorLifting
 from liftcore.tasks import fields
@@ -185,14 +186,16 @@ def _convex_coupling(wishes: Wishes) -> str:
 def _require_memory(picture: Picture, wishes: Wishes, truncates: bool) -> None:
     view, pixels = picture.view, math.prod(picture.grid)
     apart = _convex_coupling(wishes) == "l1" and not truncates
-    options: dict[str, Any] = {"confidence": view} if truncates else {}
-    needed = picture.solver_bytes(wishes.model, data=view[..., :1] if apart else view, **options)
+    data = view[..., :1] if apart else view
+    sizes = Sizes.of(data.shape[-1], picture.grid, None, truncates or grid_inputs.seems_holed(data))
+    needed = priors.solver_bytes(wishes.model, sizes)
     needed += (24 if truncates else 8) * (view.size - apart * pixels)
     if truncates:
         joins = wishes.coupling not in ("auto", "l1") and picture.channels > 1
-        cost = np.broadcast_to(np.float32(0), (*picture.grid, JOINED_LABELS if joins else LABELS))
-        costs, term = [cost] * (picture.channels if joins else 1), TV(1, isotropic=joins)
-        labelling = machine.estimated_bytes(lambda: VectorLifting(costs, term, device="cpu"))
+        if joins:
+            labelling = vector_lifting.peak_bytes(picture.grid, [JOINED_LABELS] * picture.channels)
+        else:
+            labelling = lifting.peak_bytes(picture.grid, LABELS)
         needed = max(needed, labelling + 8 * view.size)
     doing = "rejecting the outliers of" if truncates else "denoising"
     picture.require_memory(doing, max(needed, SURVEY_BYTES_PER_PIXEL * pixels))

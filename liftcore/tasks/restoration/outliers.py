@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.solvers.labelling.problem import long_axes
+from liftcore.core.grid_inputs import long_axes
 from liftcore.tasks import fields
 
 Map = NDArray[np.float64]

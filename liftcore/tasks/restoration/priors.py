@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import checks
+from liftcore.core import checks, grid_inputs
 from liftcore.core.loop import Solver
 from liftcore.core.regularizers import TGV, TV, Huber
 from liftcore.core.result import Result
+from liftcore.operators.base import Operator
+from liftcore.operators.measurement import Sizes
 from liftcore.runtime import machine
+from liftcore.solvers import mean_curvature, primal_dual
 from liftcore.solvers.mean_curvature.solver import MeanCurvature
+from liftcore.solvers.nonconvex import half_quadratic, reweighted, smoothing_newton
 from liftcore.solvers.nonconvex.half_quadratic import HalfQuadratic
 from liftcore.solvers.nonconvex.smoothing_newton import SmoothingNewton
 from liftcore.solvers.primal_dual.solver import PrimalDual
@@ -62,6 +66,16 @@ class Prior(NamedTuple):
         return PrimalDual(data, term, operator, **options)
 
 
+def solver_bytes(model: str, sizes: Sizes, fit: str = "l2", has_margin: bool = False) -> int:
+    """Return the peak of `Prior.solver` on the CPU."""
+    if model == "tvq":
+        planes = half_quadratic.HOST_PLANES if fit == "l1" else smoothing_newton.HOST_PLANES
+        return reweighted.memory_need(sizes, planes).peak
+    if model == "curvature":
+        return mean_curvature.memory_need(sizes.shape).peak
+    return primal_dual.memory_need(sizes, model == "tgv", has_margin).peak
+
+
 def usual_weight(model: str, for_tv: float, channels: float, size: float) -> float:
     """Turn one channel's weight for TV into the model's. `size` is a difference that both are to
     treat alike."""
@@ -82,12 +96,8 @@ class Picture:
         self.view, self.axis = fields.channels_last("image", image, channel_axis)
         self.grid, self.channels = self.view.shape[:-1], self.view.shape[-1]
 
-    def solver_bytes(self, model: str, operator: Any = None, **options: Any) -> int:
-        """`options` are PrimalDual's, and `data` stands for the image."""
-        data, prior = options.pop("data", self.view), Prior(model, 1.0, 1.0)
-        return machine.estimated_bytes(
-            lambda: prior.solver(data, operator, channel_axis=-1, device="cpu", **options)
-        )
+    def sizes(self, operator: Operator | None = None) -> Sizes:
+        return Sizes.of(self.channels, self.grid, operator, grid_inputs.seems_holed(self.view))
 
     def require_memory(self, doing: str, further_bytes: int) -> None:
         what = f"{doing} shape {self.as_given(self.view).shape}"

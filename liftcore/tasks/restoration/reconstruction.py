@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,8 +70,7 @@ def reconstruct(
     source = Measurement(data, operator, shape, channel_axis, None)
     # A matrix is copied only once, and so is data on a GPU.
     data, operator, options["channel_axis"] = source.checked_arguments
-    dry_run = partial(Prior(model, 1.0, 1.0).solver, data, operator, **options, device="cpu")
-    machine.require_memory(machine.estimated_bytes(dry_run), source.what, ADVICE)
+    machine.require_memory(priors.solver_bytes(model, source.sizes(None)), source.what, ADVICE)
     if nonnegative:
         source.require_real("nonnegative")
     prior = _prior(source, model, weight, noise)

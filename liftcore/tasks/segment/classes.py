@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.core.grid_inputs import long_axes
 from liftcore.core.loop import warn_caller
-from liftcore.solvers.labelling.problem import long_axes
 from liftcore.tasks import fields
 
 Points = NDArray[np.float64]

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core import checks, grid_inputs
+from liftcore.core.grid_inputs import long_axes
 from liftcore.core.loop import Callback, SolveOptions
 from liftcore.core.regularizers import TV
 from liftcore.core.result import Result
 from liftcore.runtime import machine
-from liftcore.solvers.labelling.problem import long_axes
+from liftcore.solvers import lifting, max_flow
 from liftcore.solvers.labelling.solver import LabelSolver
 from liftcore.solvers.lifting.solver import Lifting
 from liftcore.solvers.max_flow.solver import ContinuousMaxFlow
@@ -124,7 +125,8 @@ def segment(
     count = len(given)
     what = f"segmenting shape {grid} into {count} classes"
     kind = _TwoClasses if count == 2 else _ManyClasses
-    needed = labelling_bytes(kind, grid, count, job.device) + SAMPLE_BYTES
+    peak_bytes = max_flow.peak_bytes if count == 2 else lifting.peak_bytes
+    needed = labelling_bytes(peak_bytes, grid, count, job.device) + SAMPLE_BYTES
     needed -= SAVED_BYTES_PER_PIXEL * math.prod(grid) * (not job.device.startswith("cuda"))
     machine.require_memory(needed, what, "use fewer classes, or crop")
     fields.refuse_unless_finite("image", pixels[..., 0] if axis is None else pixels, inside)

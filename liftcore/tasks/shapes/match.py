@@ -12,12 +12,11 @@ from numpy.typing import ArrayLike
 
 from liftcore.core import checks
 from liftcore.core.loop import Callback, SolveOptions
-from liftcore.meshes import descriptors as likeness
-from liftcore.meshes import first_guess
+from liftcore.meshes import first_guess, similarity
 from liftcore.meshes.decimation import Level
-from liftcore.meshes.descriptors import Maps, Pair
 from liftcore.meshes.intrinsic import geodesics
 from liftcore.meshes.repair import Mended
+from liftcore.meshes.similarity import Maps, Pair
 from liftcore.meshes.surface import Indices, Points
 from liftcore.solvers.shape_matching.product_solver import (
     DESCRIBED_FACES,
@@ -26,7 +25,12 @@ from liftcore.solvers.shape_matching.product_solver import (
     require_matching_memory,
     warn_if_unmatched,
 )
-from liftcore.solvers.shape_matching.solver import MEMBRANE_WEIGHT, mended_with_notice
+from liftcore.solvers.shape_matching.self_test import MatchingTrial
+from liftcore.solvers.shape_matching.solver import (
+    MEMBRANE_WEIGHT,
+    ShapeMatching,
+    mended_with_notice,
+)
 from liftcore.tasks.job import Job
 from liftcore.tasks.shapes.match_levels import refined, spread
 
@@ -101,9 +105,16 @@ def match_shapes(
     maps = first_guess.first_guess(coarse, deadline=job.deadline(0.3))
     for number, level in enumerate(levels, 1):
         before, coarse = coarse, level.samples(pair)
-        costs = likeness.carried_over(before, maps, coarse)
+        costs = similarity.carried_over(before, maps, coarse)
         reduced = [len(mesh.surface.faces) for mesh in level.meshes] != sizes
-        solver = _LevelSolver(level.meshes, costs, MEMBRANE_WEIGHT, **job.place, reduced=reduced)
+        solver = _LevelSolver(
+            level.meshes,
+            costs,
+            MEMBRANE_WEIGHT,
+            **job.place,
+            trial=MatchingTrial(ShapeMatching),
+            reduced=reduced,
+        )
         result = job.solve(solver, 0.4 + 0.5 * (number / len(levels)) ** 2)
         maps = solver.maps
         if result.status == "stopped" or job.deadline(0.9) < time.perf_counter():
@@ -156,7 +167,7 @@ def _checked_features(features: Any, source: Mended, target: Mended) -> list[Poi
 
 def _with_hints(level: Level, landmarks: Indices, features: list[Points]) -> Pair:
     """Describe the meshes, with the user's knowledge among the descriptors."""
-    pair, hinted = likeness.described_pair(*(mesh.surface for mesh in level.meshes)), []
+    pair, hinted = similarity.described_pair(*(mesh.surface for mesh in level.meshes)), []
     for samples, mesh, marks, rows in zip(pair, level.meshes, landmarks.T, features, strict=True):
         columns = [samples.descriptors, rows[mesh.numbers]]
         if len(marks):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from liftcore.meshes import descriptors as likeness
+from liftcore.meshes import similarity
 from liftcore.meshes.decimation import Level
-from liftcore.meshes.descriptors import Features, Maps, Pair
 from liftcore.meshes.repair import Mended
+from liftcore.meshes.similarity import Features, Maps, Pair
 from liftcore.meshes.surface import Indices, Points, Surface
 
 REFINEMENTS = 5
@@ -36,22 +36,22 @@ def _nearest(blocks: list[tuple[Indices, Indices]], own: Features, other: Featur
     for vertices, candidates in blocks:
         offered = other.rows(candidates)
         for some in np.array_split(vertices, 1 + len(vertices) * len(candidates) // 2**20):
-            partners[some] = candidates[likeness.unlikeness(own.rows(some), offered).argmin(1)]
+            partners[some] = candidates[similarity.unlikeness(own.rows(some), offered).argmin(1)]
     return partners
 
 
 def refined(level: Level, maps: Maps, pair: Pair, deadline: float) -> Indices:
     """Give each finer source vertex the most alike one near the partner of its own."""
     blocks, coarse = [_blocks(level, maps, side) for side in range(2)], level.samples(pair)
-    functions = likeness.transfers(coarse, maps, likeness.finest_detail(coarse))
+    functions = similarity.transfers(coarse, maps, similarity.finest_detail(coarse))
     forward = np.empty(0, np.intp)
     for left in reversed(range(REFINEMENTS)):
-        own, other = likeness.features(pair, functions)
+        own, other = similarity.features(pair, functions)
         before, forward = forward, _nearest(blocks[0], own, other)
         if not left or np.array_equal(before, forward) or time.perf_counter() > deadline:
             break
         both = forward, _nearest(blocks[1], other, own)
-        functions = likeness.transfers(pair, both, likeness.finest_detail(pair))
+        functions = similarity.transfers(pair, both, similarity.finest_detail(pair))
     return forward
 
 

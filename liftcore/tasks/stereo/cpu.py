@@ -1,27 +1,34 @@
-"""The stereo kernels on the CPU. Pictures are float32 arrays (3, height, width)."""
+"""The stereo kernels on the CPU: see csrc/stereo."""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime.cpu import aligned_zeros, load_kernels
+from liftcore.runtime.arguments import Struct, struct_type
+from liftcore.runtime.cpu import Cpu
+from liftcore.runtime.device import Device
+from liftcore.tasks.images import Planes
 
-Planes = NDArray[np.float32]
+Picture = struct_type("stereo/cost_math.hpp", "Picture")
+
+
+def picture_on(device: Device, planes: Planes) -> Struct:
+    return Picture(planes=device.upload(planes), height=planes.shape[1], width=planes.shape[2])
 
 
 class MatchingCost:
     """One view's cost volume."""
 
     def __init__(self, threads: int) -> None:
-        self._threads = threads
+        self._cpu = Cpu(threads)
 
     def fill(self, left: Planes, right: Planes, search: range) -> NDArray[np.float32]:
         """Return the volume (height, width, disparity)."""
-        cells = aligned_zeros(left[0].size * len(search), np.float32)
-        self._volume = cells.reshape(*left.shape[1:], -1)
-        left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
-        load_kernels().stereo_cost(left, right, search.start, self._volume, self._threads)
+        self._volume = self._cpu.zeros((*left.shape[1:], len(search)), np.float32)
+        pictures = picture_on(self._cpu, left), picture_on(self._cpu, right)
+        kernels = self._cpu.kernels("stereo/cost")
+        kernels.launch("fill_stereo_cost", *pictures, search.start, len(search), self._volume)
         return self._volume
 
     def around(self, index: NDArray[np.int32]) -> NDArray[np.float32]:
@@ -46,13 +53,14 @@ def refine(
 ) -> NDArray[np.float64]:
     """Return a dense map, with new values where `disparity` is not trusted."""
     refined = disparity.astype(np.float32, order="C")
-    load_kernels().stereo_refine(
-        np.ascontiguousarray(left),
+    cpu = Cpu(threads)
+    cpu.kernels("stereo/refine").launch(
+        "refine_disparity",
+        picture_on(cpu, left),
         search.start,
         len(search),
         trusted.astype(np.uint8, order="C"),
         np.ascontiguousarray(right_disparity),
         refined,
-        threads,
     )
     return refined.astype(np.float64).clip(search[0], search[-1])

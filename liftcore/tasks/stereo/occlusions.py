@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.tasks.stereo import cpu as kernels
+from liftcore.tasks.images import Planes
+from liftcore.tasks.stereo import cpu
 
 Map = NDArray[np.float64]
 
 
 def fill(
-    planes: kernels.Planes, search: range, whole: Map, fine: Map, right: Map, threads: int
+    planes: Planes, search: range, whole: Map, fine: Map, right: Map, threads: int
 ) -> tuple[Map, NDArray[np.bool_]]:
     """Return the dense disparity, and where it rests on a match that both views confirm.
 
@@ -30,7 +31,7 @@ def fill(
 
 
 def _refine(
-    planes: kernels.Planes,
+    planes: Planes,
     search: range,
     fine: Map,
     agreed: NDArray[np.bool_],
@@ -41,7 +42,7 @@ def _refine(
     # a hole is not trusted either.
     trusted = agreed.copy()
     trusted[:, 3:] &= agreed[:, 2:-1] | agreed[:, 1:-2] | agreed[:, :-3]
-    return kernels.refine(planes, search, fine, trusted, right.astype(np.int32), threads)
+    return cpu.refine(planes, search, fine, trusted, right.astype(np.int32), threads)
 
 
 def _disagreement(left: Map, right: Map) -> Map:
@@ -52,7 +53,7 @@ def _disagreement(left: Map, right: Map) -> Map:
     return np.where((seen_at >= 0) & (seen_at < width), difference, np.inf)
 
 
-def _smaller_is_nearer(planes: kernels.Planes, disparity: Map, matched: NDArray[np.bool_]) -> bool:
+def _smaller_is_nearer(planes: Planes, disparity: Map, matched: NDArray[np.bool_]) -> bool:
     """Tell a pair with its cameras swapped from one that is merely shifted.
 
     Both have negative disparities, and holes where the disparity rises along a row. A hole has the

@@ -16,9 +16,10 @@ from liftcore.core.loop import Callback, SolveOptions, in_step
 from liftcore.core.result import Result
 from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.tasks import images
+from liftcore.tasks.images import Planes
 from liftcore.tasks.job import Job
-from liftcore.tasks.stereo import cpu as kernels
 from liftcore.tasks.stereo import occlusions
+from liftcore.tasks.stereo.self_test import StereoTrial
 from liftcore.tasks.stereo.views import SublabelViews, WholePixelViews
 
 METHODS = ("lifting", "sublabel")
@@ -108,7 +109,7 @@ def stereo(
         views = (
             SublabelViews(job, grid, search, intervals, subpixel)
             if method == "sublabel"
-            else WholePixelViews(job, grid, search)
+            else WholePixelViews(job, grid, search, StereoTrial(stereo))
         )
         images.refuse_unless_finite(("left", "right"), pair)
         first, second = images.normalised_planes(*pair)
@@ -118,8 +119,8 @@ def stereo(
 def _matched(
     job: Job,
     views: WholePixelViews | SublabelViews,
-    first: kernels.Planes,
-    second: kernels.Planes,
+    first: Planes,
+    second: Planes,
     search: range,
     weight: float,
 ) -> StereoResult:

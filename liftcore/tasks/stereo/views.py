@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,18 +10,18 @@ from numpy.typing import NDArray
 
 from liftcore.core import checks, devices
 from liftcore.core.regularizers import TV
-from liftcore.core.result import Result
+from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
-from liftcore.solvers.lifting.cpu import CpuLifting
-from liftcore.solvers.lifting.cuda_layouts import CudaFootprint
+from liftcore.runtime.cpu import Cpu
+from liftcore.runtime.cuda.device import ANY_GPU
 from liftcore.solvers.lifting.inputs import solver_bytes
 from liftcore.solvers.lifting.solver import Lifting
-from liftcore.solvers.sublabel.inputs import StreamedCost
+from liftcore.solvers.sublabel.inputs import StreamedCost, streamed_peak_bytes
 from liftcore.solvers.sublabel.solver import SublabelLifting
 from liftcore.tasks import images
+from liftcore.tasks.images import Planes
 from liftcore.tasks.job import Job
-from liftcore.tasks.stereo import cpu as kernels
-from liftcore.tasks.stereo import cuda as cuda_kernels
+from liftcore.tasks.stereo import cpu, cuda
 
 Map = NDArray[np.float64]
 
@@ -41,7 +39,7 @@ def _described(grid: tuple[int, ...], search: range) -> str:
     return f"stereo on {grid[1]}x{grid[0]} pixels with {len(search)} disparities"
 
 
-def edge_weights(planes: kernels.Planes, weight: float) -> list[NDArray[np.float64]]:
+def edge_weights(planes: Planes, weight: float) -> list[NDArray[np.float64]]:
     return images.edge_weights(planes, weight, least=0.03, extra=0.3)
 
 
@@ -63,7 +61,7 @@ class Band:
         top = max(start - CENSUS_RADIUS, 0)
         return np.s_[:, top : stop + CENSUS_RADIUS], slice(start - top, stop - top)
 
-    def weights(self, planes: kernels.Planes, weight: float) -> list[Map]:
+    def weights(self, planes: Planes, weight: float) -> list[Map]:
         return [w[: self.rows] for w in edge_weights(planes[:, self.start : self.stop + 1], weight)]
 
     def joined(self, own: Map) -> Map:
@@ -75,9 +73,9 @@ class WholePixelViews:
 
     rough_iterations = 50
 
-    def __init__(self, job: Job, grid: tuple[int, ...], search: range) -> None:
+    def __init__(self, job: Job, grid: tuple[int, ...], search: range, trial: Trial) -> None:
         self.band, self._search, self._place = Band(job, grid[0]), search, job.place
-        self._cost: Any = kernels.MatchingCost(job.threads)
+        self._cost: Any = cpu.MatchingCost(job.threads)
         pixels, count, what = grid[0] * grid[1], len(search), _described(grid, search)
         on_host = BYTES_PER_PIXEL * pixels
         if (
@@ -88,19 +86,19 @@ class WholePixelViews:
                 job.ranks.node_total(on_host), what, f"{ADVICE}, or add machines"
             )
             return
-        on_gpu = solver_bytes(CudaFootprint(), grid, count)
+        on_gpu = solver_bytes(ANY_GPU, grid, count)
         on_gpu += (4 * count + GPU_BYTES_PER_PIXEL) * pixels
         gpu = devices.fitting_gpu(
-            job.device, devices.Demand(what, pixels * count, on_gpu, StereoTrial()), ADVICE
+            job.device, devices.Demand(what, pixels * count, on_gpu, trial), ADVICE
         )
         if gpu is None:
-            on_host += solver_bytes(CpuLifting(job.threads), grid, count) + 4 * count * pixels
+            on_host += solver_bytes(Cpu(job.threads), grid, count) + 4 * count * pixels
         else:
-            self._cost = cuda_kernels.MatchingCost(gpu)
+            self._cost = cuda.MatchingCost(gpu)
         machine.require_memory(on_host, what, ADVICE)
         self._place |= {"device": "cpu" if gpu is None else gpu.name}
 
-    def solver(self, own: kernels.Planes, other: kernels.Planes, weights: list[Map]) -> Lifting:
+    def solver(self, own: Planes, other: Planes, weights: list[Map]) -> Lifting:
         read, rows = self.band.with_margin(0, self.band.rows)
         volume = self._cost.fill(own[read], other[read], self._search)
         self._margins = rows.start, volume.shape[0] - rows.stop
@@ -138,16 +136,10 @@ class SublabelViews:
         self._labels = search.start + np.arange(span * self._phases + 1) / self._phases
         needed = BYTES_PER_PIXEL * math.prod(grid)
         if job.ranks is None:  # else SublabelLifting sees to each machine's share
-            cost: Any = StreamedCost((*grid, len(self._labels)), lambda *_: np.empty(0, "f4"), 0)
-            term = TV(1, isotropic=False)
-            needed += machine.estimated_bytes(
-                lambda: SublabelLifting(cost, term, None, self._intervals, device="cpu")
-            )
+            needed += streamed_peak_bytes(grid, len(self._labels), self._intervals)
         machine.require_memory(needed, _described(grid, search), ADVICE)
 
-    def solver(
-        self, own: kernels.Planes, other: kernels.Planes, weights: list[Map]
-    ) -> SublabelLifting:
+    def solver(self, own: Planes, other: Planes, weights: list[Map]) -> SublabelLifting:
         def rows(start: int, stop: int) -> NDArray[np.float32]:
             read, wanted = self.band.with_margin(start, stop)
             return self._sampled_cost(own[read], other[read], wanted)
@@ -159,15 +151,13 @@ class SublabelViews:
         regularizer = TV([weight * width**-0.5 for weight in weights], isotropic=False)
         return SublabelLifting(cost, regularizer, self._labels, self._intervals, **self._job.place)
 
-    def _sampled_cost(
-        self, own: kernels.Planes, other: kernels.Planes, rows: slice
-    ) -> NDArray[np.float32]:
+    def _sampled_cost(self, own: Planes, other: Planes, rows: slice) -> NDArray[np.float32]:
         cost = np.empty((rows.stop - rows.start, own.shape[2], len(self._labels)), np.float32)
         for phase in range(self._phases):
             samples = cost[..., phase :: self._phases]
             if samples.size:
                 moved = shifted(other, phase / self._phases)
-                matching = kernels.MatchingCost(self._job.threads)
+                matching = cpu.MatchingCost(self._job.threads)
                 samples[...] = matching.fill(own, moved, self._search[: samples.shape[2]])[rows]
         return cost
 
@@ -178,24 +168,9 @@ class SublabelViews:
         pass
 
 
-def shifted(planes: kernels.Planes, by: float) -> kernels.Planes:
+def shifted(planes: Planes, by: float) -> Planes:
     """Move to the right by part of a pixel. A Catmull-Rom spline blurs less than a line."""
     padded, width = np.pad(planes, [(0, 0), (0, 0), (2, 1)], "edge"), planes.shape[2]
     a, b, c, d = (padded[..., start : start + width] for start in (3, 2, 1, 0))
     cubic = c - a + by * (2 * a - 5 * b + 4 * c - d + by * (3 * (b - c) + d - a))
     return np.asarray(b + by / 2 * cubic)
-
-
-@dataclass(frozen=True)
-class StereoTrial:
-    """Noisy random dots at two depths: see devices.Trial."""
-
-    def prepare(self, size: int) -> Callable[[str], Result]:
-        from liftcore.tasks.stereo.task import stereo
-
-        rng, highest = np.random.default_rng(0), min(size // 4 + 1, 63)
-        left = rng.random((size, size + size // 4, 3))
-        halves = np.array_split(left, 2)
-        rolled = [np.roll(half, -highest // (2 + i), 1) for i, half in enumerate(halves)]
-        right = np.concatenate(rolled) + rng.normal(0, 0.05, left.shape)
-        return lambda device: stereo(left, right, (0, highest), device=device, max_iter=2000)

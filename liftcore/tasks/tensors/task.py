@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 from liftcore.core import checks, grid_inputs
 from liftcore.core.loop import Callback, SolveOptions
 from liftcore.core.result import Result
+from liftcore.core.row_layout import RowLayout
 from liftcore.runtime import machine
+from liftcore.solvers import manifold_tv
 from liftcore.solvers.manifold_tv.embedding import Array
 from liftcore.solvers.manifold_tv.solver import PRIORS, ManifoldTV
 from liftcore.tasks import fields
@@ -136,10 +138,8 @@ def fit_tensors(
 
 
 def _require_memory(grid: tuple[int, ...], prior: str, chooses: bool) -> None:
-    tensors, voxels = np.broadcast_to(0.0, (*grid, 3, 3)), math.prod(grid)
-    needed = machine.estimated_bytes(
-        lambda: ManifoldTV(tensors, 1, "SPD", prior=prior, device="cpu")
-    )
+    voxels, shape = math.prod(grid), RowLayout(grid, None).shape
+    needed = manifold_tv.memory_need(shape, 6, 9, prior == "hessian", holed=False).peak
     choosing = chooses * BYTES_PER_SAMPLED_VOXEL * min(voxels, tensor_weight.SAMPLE_VOXELS)
     needed = BYTES_PER_VOXEL * voxels + max(needed, choosing)
     machine.require_memory(needed, f"fitting tensors to shape {grid}", "crop the scan")

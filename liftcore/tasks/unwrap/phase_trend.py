@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.solvers.labelling.problem import long_axes
-from liftcore.solvers.nonconvex.conjugate_gradients import Differences
+from liftcore.core.differences import Differences
+from liftcore.core.grid_inputs import long_axes
 from liftcore.tasks import fields
 
 Map = NDArray[np.float64]

@@ -14,6 +14,7 @@ from liftcore.core.loop import Callback, SolveOptions, warn_caller
 from liftcore.core.regularizers import TV
 from liftcore.core.result import Result
 from liftcore.runtime import machine
+from liftcore.solvers import lifting
 from liftcore.solvers.lifting.solver import Lifting
 from liftcore.tasks import fields
 from liftcore.tasks.job import Job, labelling_bytes
@@ -153,7 +154,7 @@ def likely_period(values: NDArray[Any]) -> float | None:
 
 
 def _require_memory(grid: tuple[int, ...], turns: int, device: str) -> None:
-    needed = labelling_bytes(Lifting, grid, turns * LABELS_PER_TURN + 1, device)
+    needed = labelling_bytes(lifting.peak_bytes, grid, turns * LABELS_PER_TURN + 1, device)
     needed += (BYTES_PER_PIXEL + 24 * len(grid)) * math.prod(grid)
     machine.require_memory(needed, f"unwrapping shape {grid}", "crop it")
 

@@ -1,4 +1,4 @@
-"""These tests run on every rank at once: tests/test_mpi.py starts them."""
+"""These tests run on every rank at once: tests/runtime/test_mpi.py starts them."""
 
 import numpy as np
 import pytest

@@ -1,0 +1,18 @@
+"""The two relaxations of csrc/max_flow/flow_math.hpp."""
+
+from __future__ import annotations
+
+from liftcore.solvers.labelling.relaxation import Tuning
+from liftcore.solvers.labelling.relaxed_problem import Model
+
+LAYERED_FLOW = Model("max_flow/layered", fixed_slots=2, slots_per_level=4)
+TWO_LABEL_FLOW = Model("max_flow/two_label", fixed_slots=0, slots_per_level=3)
+
+TUNINGS = {
+    TWO_LABEL_FLOW: Tuning(balance=1.0, slack_ratio=0.5, relaxation=1.8, least_share=1e-3),
+    LAYERED_FLOW: Tuning(balance=1.5, slack_ratio=3.0, relaxation=1.0, least_share=0.5),
+}
+
+
+def flow_model(labels: int) -> Model:
+    return TWO_LABEL_FLOW if labels == 2 else LAYERED_FLOW

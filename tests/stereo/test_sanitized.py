@@ -1,0 +1,7 @@
+from tests.runtime.sanitizers import check_task, on_pictures
+
+
+@on_pictures
+def test_stereo(grid):
+    check_task("stereo", grid, disparities=(-3, 9))
+    check_task("stereo", grid, disparities=(0, 4), method="sublabel")

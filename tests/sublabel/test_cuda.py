@@ -1,0 +1,11 @@
+import pytest
+
+from tests.sublabel import oracles as sublabel_oracles
+
+
+@pytest.mark.parametrize("pieces", [False, True])
+def test_sublabel_encloses_the_cone_programme(pieces):
+    case = sublabel_oracles.sublabel_case(4, (5, 11), 4 if pieces else 13, pieces, isotropic=True)
+    result = case.solver(device="cuda").solve(1e-4)
+    assert result.lower_bound <= sublabel_oracles.relaxation_optimum(case) <= result.relaxed_energy
+    assert result.energy == pytest.approx(case.energy(result.solution), abs=1e-9)
