@@ -15,7 +15,7 @@ from liftcore.runtime.cuda.sources import Variant
 
 VARIANTS = [
     Variant.of("labelling/labelling", AXES=2),
-    Variant.of("lifting/messages", AXES=2, FLOW_BYTES=2, CONVEX=0),
+    Variant.of("lifting/messages", AXES=2, ENTRY_BYTES=2, CONVEX=0),
     Variant.of("lifting/level_sets", AXES=2, REAL_BYTES=4),
     Variant.of("stereo/cost"),
     Variant.of("shape_matching/matching"),
@@ -32,17 +32,17 @@ VARIANTS = [
 BYTES_PER_CELL = {
     "scan_cost": 4,
     "load_messages": 8,
-    "widen_flows": 12,  # to 32 bits, in a launch for each axis
+    "widen_messages": 12,  # to 32 bits, in a launch for each axis
     "forward_source": 28,
     "forward_inner": 20,
     "backward_source": 20,
     "backward_inner": 16,
     "backward_sink": 12,
-    "load_surfaces": 12,
-    "load_flows": 12,
-    "step_surfaces": 28,
+    "load_level_sets": 12,
+    "load_duals": 12,
+    "step_level_sets": 28,
     "copy_windows": 24,
-    "certify_surfaces": 16,
+    "certify_level_sets": 16,
     "fill_stereo_cost": 4,
     # In shape matching a cell is a column, or a row for the last.
     "price_groups": 2,  # many columns share each dual
@@ -52,11 +52,11 @@ BYTES_PER_CELL = {
     "vector_send": 32,
     "vector_choose": 8,
     "vector_certify_messages": 8,
-    "vector_start_flows": 16,
+    "vector_start_duals": 16,
     "vector_start_columns": 16,
     "vector_step_columns": 24,
     "vector_measure_excess": 12,
-    "vector_step_flows": 28,
+    "vector_step_duals": 28,
     "vector_settle": 8,
     "vector_certify": 16,
     # In restoration a cell is a value of the image, under TV.
@@ -84,7 +84,7 @@ BYTES_PER_CELL = {
     "multigrid_combine": 32,
 }
 
-# For step_columns and step_flows together. Sampled sublabels read 8 more for each corner of a hull.
+# For step_columns and step_duals together. Sampled sublabels read 8 more for each corner of a hull.
 RELAXATION_BYTES_PER_CELL = {
     "lifting/convex": 56,
     "max_flow/layered": 56,
@@ -119,7 +119,7 @@ def print_relaxation_resources(gpu: Gpu) -> None:
     for unit, traffic in RELAXATION_BYTES_PER_CELL.items():
         variant = Variant.of(unit, AXES=2, REAL_BYTES=4)
         print_row(unit, traffic, _registers(gpu, variant))
-    convex = Variant.of("lifting/messages", AXES=2, FLOW_BYTES=4, CONVEX=1)
+    convex = Variant.of("lifting/messages", AXES=2, ENTRY_BYTES=4, CONVEX=1)
     print_row("convex messages", CONVEX_MESSAGE_BYTES_PER_CELL, _registers(gpu, convex))
 
 

@@ -18,7 +18,7 @@ from bench.problems import Pair, load_pair, reference_cost
 from liftcore.core import devices
 from liftcore.runtime import cpu
 from liftcore.runtime.cuda.gpu import Gpu
-from liftcore.solvers.lifting.level_set_pdhg import BATCH, SurfaceRelaxation
+from liftcore.solvers.lifting.level_set_pdhg import BATCH, LevelSetPdhg
 from liftcore.solvers.lifting.trws import message_scale
 from liftcore.tasks.images import normalised_planes
 from liftcore.tasks.stereo import cpu as cpu_stereo, cuda as cuda_stereo
@@ -52,13 +52,13 @@ def kernels(
     yield "message iteration with rounding", 36, 1, lambda: messages.run([28], labelling)
 
     solver.solve(tol=1e-2)
-    assert isinstance(solver._method, SurfaceRelaxation)
-    surfaces = solver._method._surfaces
-    assert surfaces is not None
-    yield "isotropic certificate", 16, 1, lambda: surfaces.certify(0.5, 0, labelling)
-    active = surfaces.certify(0.5, 0, labelling).active_cells / cost.size
+    assert isinstance(solver._method, LevelSetPdhg)
+    level_sets = solver._method._level_sets
+    assert level_sets is not None
+    yield "isotropic certificate", 16, 1, lambda: level_sets.certify(0.5, 0, labelling)
+    active = level_sets.certify(0.5, 0, labelling).active_cells / cost.size
     name = f"primal-dual iteration, {active:.0%} of cells active"
-    yield name, 28 * active, BATCH, lambda: surfaces.run(BATCH, 1)
+    yield name, 28 * active, BATCH, lambda: level_sets.run(BATCH, 1)
 
 
 def print_timings(build: str, threads: int, gpu: Gpu | None, limit: float) -> None:

@@ -103,9 +103,9 @@ def compare_volumes(device: str) -> None:
             slack = 1e-6 * optimum  # the two round their costs differently
             assert figures["lower_bound"] - slack <= optimum <= figures["energy"] + slack
             assert figures["gap"] <= 1e-3
-            cells = f"{seconds:.3g}", round(size), figures["iterations"], f"{peer_seconds:.3g}"
+            iterates = f"{seconds:.3g}", round(size), figures["iterations"], f"{peer_seconds:.3g}"
             ratios = f"{peer_seconds / seconds:.1f}", f"{peer_size / size:.1f}"
-            print_row(noise, *cells, round(peer_size), *ratios)
+            print_row(noise, *iterates, round(peer_size), *ratios)
 
 
 def main() -> None:

@@ -4,7 +4,7 @@
 namespace liftcore {
 
 struct PdhgStep {
-  double image, slope, flow, stress;  // step sizes
+  double image, slope, dual, stress;  // step sizes
   double extrapolation, relaxation;
 };
 

@@ -6,12 +6,12 @@
 //   Site::V                         a number: SIMD lanes on the CPU, one pixel on the GPU
 //   get(slot), set(slot, value)
 //   next(axis, slot), previous(axis, slot)
-//   reach(axis), reach_before(axis) the weights of the edges to those neighbours, or 0 for no edge
+//   edge_weight(axis), weight_before(axis)   of the edges to those neighbours, or 0 for no edge
 // No pass reads at a neighbour what it writes, so its pixels may go in any order. The passes are:
-//   step_columns(site, step)   reads the previous pixels' flows
-//   step_flows(site, step)     reads what step_columns left at the next pixels
+//   step_columns(site, step)   reads the previous pixels' duals
+//   step_duals(site, step)     reads what step_columns left at the next pixels
 //   settle(site)               makes the column feasible, in slots that step_columns overwrites
-//   certify(site)              returns the pixel's CellSums, in float64
+//   certify(site)              returns the pixel's RelaxationSums, in float64
 // and, for the record of a single pixel, load() and round().
 #pragma once
 
@@ -23,38 +23,40 @@ namespace liftcore {
 
 // A tile is `lanes` neighbouring pixels of a row. Numbers are in working units, in which the widest
 // step between two levels is 1.
-struct Cells {
+struct Iterates {
   int real_bytes;  // sizeof(Real)
   int isotropic;
-  int shared_rows;  // whether `reach` has one row for all rows that end the grid in the same axes
+  int shared_rows;  // whether `edge_weight` has one row for all rows that end the grid in the same
+                    // axes
   Index slots, levels;
-  void* data;           // Real [row][tile][slot][lane]
-  const void* reach;    // Real [a tile of zeros, then row][tile][axis][lane]
-  const double* steps;  // [level]
-  const double* ends;   // [levels + 1] label values in the user's units
-  const void* tables;   // the Model's own constants, if it has any
-  double unit;          // the energy that 1.0 stands for
-  double ceiling;       // no optimum uses a cost this high
-  double slope_unit;    // of one widest step along the finest axis
+  void* data;               // Real [row][tile][slot][lane]
+  const void* edge_weight;  // Real [a tile of zeros, then row][tile][axis][lane]
+  const double* steps;      // [level]
+  const double* ends;       // [levels + 1] label values in the user's units
+  const void* tables;       // the Model's own constants, if it has any
+  double unit;              // the energy that 1.0 stands for
+  double ceiling;           // no optimum uses a cost this high
+  double slope_unit;        // of one widest step along the finest axis
 };
 
 template <class Real>
 struct Step {
-  Real balance;  // lengthens the dual step and shortens the primal one
+  Real step_ratio;  // lengthens the dual step and shortens the primal one
   Real relaxation;
-  int part, parts;  // of the iteration, if it steps the flows more than once
+  int part, parts;  // of the iteration, if it steps the duals more than once
 };
 
 template <class V>
-struct CellSums {
+struct RelaxationSums {
   V relaxed, bound;
-  V dual_slack;  // the part of their gap that is due to flows that do not follow the gradient
+  V dual_slack;  // the part of their gap that is due to duals that do not follow the gradient
   V size;        // of the numbers whose rounding to Real can have moved either
-  V carried;     // the flows' sizes, which limit the rounding errors of the bound
+  V carried;     // the duals' sizes, which limit the rounding errors of the bound
 };
 
 template <class V>
-LIFTCORE_INLINE CellSums<V> operator+(const CellSums<V>& a, const CellSums<V>& b) {
+LIFTCORE_INLINE RelaxationSums<V> operator+(const RelaxationSums<V>& a,
+                                            const RelaxationSums<V>& b) {
   return {a.relaxed + b.relaxed, a.bound + b.bound, a.dual_slack + b.dual_slack, a.size + b.size,
           a.carried + b.carried};
 }
@@ -74,38 +76,38 @@ LIFTCORE_INLINE Real blended(Real latest, Real mean, Real kept) {
 
 // The addresses of one row's first tile. Off the grid, a neighbour is the row itself.
 template <class Real, int Lanes, int Axes>
-struct CellRow {
-  static constexpr Index kReachTile = Axes * Lanes;
+struct TileRow {
+  static constexpr Index kWeightTile = Axes * Lanes;
 
   Real* own;
   Index ahead[Axes], behind[Axes];  // from `own`; entry 0 is not used
-  const Real *reach, *reach_before[Axes];
-  Index reach_stride[Axes];  // from tile to tile of `reach_before`
+  const Real *edge_weight, *weight_before[Axes];
+  Index weight_stride[Axes];  // from tile to tile of `weight_before`
   Index tiles, tile_size, first_tile;
 
-  LIFTCORE_INLINE CellRow(const Problem& problem, const Cells& cells, Index row)
+  LIFTCORE_INLINE TileRow(const Problem& problem, const Iterates& iterates, Index row)
       : tiles(divide_up(problem.shape[0], Lanes)),
-        tile_size(cells.slots * Lanes),
+        tile_size(iterates.slots * Lanes),
         first_tile(row * tiles) {
     const Index height = problem.shape[1], y = Axes == 2 ? row : row % height;
     const Index z = Axes == 2 ? 0 : row / height;
-    const auto zeros = static_cast<const Real*>(cells.reach);
-    const auto reach_of = [&](Index y, Index z) {
+    const auto zeros = static_cast<const Real*>(iterates.edge_weight);
+    const auto weight_of = [&](Index y, Index z) {
       const Index kind = (y + 1 == height) + 2 * (z + 1 == problem.shape[2]);
-      return zeros + (1 + (cells.shared_rows ? kind : z * height + y) * tiles) * kReachTile;
+      return zeros + (1 + (iterates.shared_rows ? kind : z * height + y) * tiles) * kWeightTile;
     };
-    own = static_cast<Real*>(cells.data) + first_tile * tile_size;
-    reach = reach_of(y, z);
-    reach_before[0] = reach - kReachTile;  // a row's last pixel has no reach along x
-    reach_stride[0] = kReachTile;
+    own = static_cast<Real*>(iterates.data) + first_tile * tile_size;
+    edge_weight = weight_of(y, z);
+    weight_before[0] = edge_weight - kWeightTile;  // a row's last pixel has no edge along x
+    weight_stride[0] = kWeightTile;
     LIFTCORE_UNROLL
     for (int axis = 1; axis < Axes; ++axis) {
       const Index position = axis == 1 ? y : z,
                   stride = (axis == 1 ? 1 : height) * tiles * tile_size;
       ahead[axis] = position + 1 < problem.shape[axis] ? stride : 0;
       behind[axis] = position > 0 ? -stride : 0;
-      reach_before[axis] = position > 0 ? reach_of(y - (axis == 1), z - (axis == 2)) : zeros;
-      reach_stride[axis] = position > 0 ? kReachTile : 0;
+      weight_before[axis] = position > 0 ? weight_of(y - (axis == 1), z - (axis == 2)) : zeros;
+      weight_stride[axis] = position > 0 ? kWeightTile : 0;
     }
   }
 };
@@ -120,8 +122,8 @@ struct Record {
   LIFTCORE_INLINE Real& operator[](Index slot) const { return first[slot * Lanes]; }
 };
 
-// A pixel's edges, with the diagonal preconditioning that they imply. Flows are stored as shares of
-// their edges' reach, in `Axes` neighbouring slots.
+// A pixel's edges, with the diagonal preconditioning that they imply. Duals are stored as shares of
+// their edges' weights, in `Axes` neighbouring slots.
 template <class Site>
 struct Edges {
   using V = typename Site::V;
@@ -133,7 +135,7 @@ struct Edges {
   LIFTCORE_INLINE explicit Edges(const Site& site) : site(site) {
     LIFTCORE_UNROLL
     for (int axis = 0; axis < kAxes; ++axis)
-      ahead[axis] = site.reach(axis), behind[axis] = site.reach_before(axis);
+      ahead[axis] = site.edge_weight(axis), behind[axis] = site.weight_before(axis);
   }
 
   LIFTCORE_INLINE V incident() const {
@@ -143,46 +145,47 @@ struct Edges {
     return sum;
   }
 
-  LIFTCORE_INLINE V divergence(Index flow) const {
-    V sum = ahead[0] * site.get(flow) - behind[0] * site.previous(0, flow);
+  LIFTCORE_INLINE V divergence(Index dual) const {
+    V sum = ahead[0] * site.get(dual) - behind[0] * site.previous(0, dual);
     LIFTCORE_UNROLL
     for (int axis = 1; axis < kAxes; ++axis)
-      sum = sum + ahead[axis] * site.get(flow + axis) -
-            behind[axis] * site.previous(axis, flow + axis);
+      sum = sum + ahead[axis] * site.get(dual + axis) -
+            behind[axis] * site.previous(axis, dual + axis);
     return sum;
   }
 
-  // The length of a column's weighted gradient, its product with a flow, and the flow's size.
+  // The length of a column's weighted gradient, its product with a dual, and the dual's size.
   struct Variation {
     V length, paired, carried;
   };
 
-  LIFTCORE_INLINE Variation variation(Index column, Index flow, bool isotropic) const {
+  LIFTCORE_INLINE Variation variation(Index column, Index dual, bool isotropic) const {
     V sum(0), paired(0), carried(0);
     LIFTCORE_UNROLL
     for (int axis = 0; axis < kAxes; ++axis) {
       const V rise = ahead[axis] * (site.next(axis, column) - site.get(column));
       sum = sum + (isotropic ? rise * rise : absolute(rise));
-      paired = paired + rise * site.get(flow + axis);
-      carried = carried + ahead[axis] * absolute(site.get(flow + axis));
+      paired = paired + rise * site.get(dual + axis);
+      carried = carried + ahead[axis] * absolute(site.get(dual + axis));
     }
     return {isotropic ? root(sum) : sum, paired, carried};
   }
 };
 
-// The dual step of total variation: flows follow a column's gradient, within the unit ball or cube.
+// The dual step of total variation: the duals follow a column's gradient, within the unit ball or
+// cube.
 template <class Site>
-class VariationFlows {
+class VariationDuals {
   using V = typename Site::V;
   static constexpr int kAxes = Site::kAxes;
 
  public:
-  LIFTCORE_INLINE VariationFlows(const Site& site, bool isotropic, V size, V relaxation)
+  LIFTCORE_INLINE VariationDuals(const Site& site, bool isotropic, V size, V relaxation)
       : site_(site), isotropic_(isotropic), overshoot_(relaxation - V(1)) {
     V longest(1e-30f);
     LIFTCORE_UNROLL
     for (int axis = 0; axis < kAxes; ++axis) {
-      gain_[axis] = isotropic ? site.reach(axis) : size;
+      gain_[axis] = isotropic ? site.edge_weight(axis) : size;
       longest = maximum(longest, gain_[axis]);
     }
     if (!isotropic) return;
@@ -191,13 +194,13 @@ class VariationFlows {
     for (int axis = 0; axis < kAxes; ++axis) gain_[axis] = gain_[axis] * scale;
   }
 
-  LIFTCORE_INLINE void step(Index column, Index flow, V factor) const {
+  LIFTCORE_INLINE void step(Index column, Index dual, V factor) const {
     const V here = site_.get(column);
     V moved[kAxes], squared(1);
     LIFTCORE_UNROLL
     for (int axis = 0; axis < kAxes; ++axis) {
       moved[axis] =
-          site_.get(flow + axis) + factor * gain_[axis] * (site_.next(axis, column) - here);
+          site_.get(dual + axis) + factor * gain_[axis] * (site_.next(axis, column) - here);
       squared = axis ? squared + moved[axis] * moved[axis] : moved[0] * moved[0];
     }
     if (isotropic_) {
@@ -210,7 +213,7 @@ class VariationFlows {
     }
     LIFTCORE_UNROLL
     for (int axis = 0; axis < kAxes; ++axis)
-      site_.set(flow + axis, relaxed(site_.get(flow + axis), moved[axis], overshoot_));
+      site_.set(dual + axis, relaxed(site_.get(dual + axis), moved[axis], overshoot_));
   }
 
  private:

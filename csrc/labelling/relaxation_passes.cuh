@@ -14,7 +14,7 @@ namespace liftcore {
 using Real = std::conditional_t<LIFTCORE_REAL_BYTES == 4, float, double>;
 constexpr int kGridAxes = LIFTCORE_AXES, kPatchRows = 4;
 using Model = LIFTCORE_MODEL_TYPE<Real, kGridAxes>;
-using Row = CellRow<Real, kWarp, kGridAxes>;
+using Row = TileRow<Real, kWarp, kGridAxes>;
 
 struct Place {
   Index row, column;
@@ -41,8 +41,8 @@ class PixelSite {
   using V = Scalar;
   static constexpr int kAxes = kGridAxes, kStride = kWarp;
 
-  LIFTCORE_DEVICE PixelSite(const Problem& problem, const Cells& cells, const Place& place)
-      : row_(problem, cells, place.row),
+  LIFTCORE_DEVICE PixelSite(const Problem& problem, const Iterates& iterates, const Place& place)
+      : row_(problem, iterates, place.row),
         place_(place),
         own_(row_.own + place.column * row_.tile_size + place.lane) {
     const Index x = place.column * kWarp + place.lane, hop = row_.tile_size - (kWarp - 1);
@@ -62,14 +62,14 @@ class PixelSite {
     return own_[row_.behind[axis] + slot * kWarp];
   }
 
-  LIFTCORE_DEVICE V reach(int axis) const {
-    return read(row_.reach + place_.column * Row::kReachTile + axis * kWarp);
+  LIFTCORE_DEVICE V edge_weight(int axis) const {
+    return read(row_.edge_weight + place_.column * Row::kWeightTile + axis * kWarp);
   }
-  LIFTCORE_DEVICE V reach_before(int axis) const {
+  LIFTCORE_DEVICE V weight_before(int axis) const {
     const Real* lanes =
-        row_.reach_before[axis] + place_.column * row_.reach_stride[axis] + axis * kWarp;
+        row_.weight_before[axis] + place_.column * row_.weight_stride[axis] + axis * kWarp;
     if (axis > 0) return read(lanes);
-    return read(lanes + (place_.lane > 0 ? Row::kReachTile : kWarp) - 1);
+    return read(lanes + (place_.lane > 0 ? Row::kWeightTile : kWarp) - 1);
   }
 
   LIFTCORE_DEVICE Record<Real, kWarp> record() const { return {own_, tile(), place_.lane}; }
@@ -89,68 +89,70 @@ LIFTCORE_DEVICE Index pixel_at(const Problem& problem, const Place& place) {
 }
 
 LIFTCORE_KERNEL(256)
-widen_cells(const float* narrower, Real* data, Index count) {
+widen_iterates(const float* narrower, Real* data, Index count) {
   if (thread_index() < count) data[thread_index()] = narrower[thread_index()];
 }
 
 LIFTCORE_KERNEL(256)
-blend_cells(Cells cells, const Real* data, Index count, double kept) {
-  Real* const mean = static_cast<Real*>(cells.data);
+blend_iterates(Iterates iterates, const Real* data, Index count, double kept) {
+  Real* const mean = static_cast<Real*>(iterates.data);
   if (const Index i = thread_index(); i < count) mean[i] = blended(data[i], mean[i], Real(kept));
 }
 
 LIFTCORE_KERNEL(128)
-load_cells(Problem problem, Cells cells, const Model::Answer* start) {
+load_iterates(Problem problem, Iterates iterates, const Model::Answer* start) {
   const Place place(problem);
   if (const Index pixel = pixel_at(problem, place); pixel >= 0)
-    Model(problem, cells)
-        .load(problem, pixel, PixelSite<Real>(problem, cells, place).record(), start);
+    Model(problem, iterates)
+        .load(problem, pixel, PixelSite<Real>(problem, iterates, place).record(), start);
 }
 
 LIFTCORE_KERNEL(128)
-step_columns(Problem problem, Cells cells, double balance, double relaxation, int part, int parts) {
+step_columns(Problem problem, Iterates iterates, double step_ratio, double relaxation, int part,
+             int parts) {
   if (const Place place(problem); place.steps(problem, false))
-    Model(problem, cells)
-        .step_columns(PixelSite<Real>(problem, cells, place),
-                      {Real(balance), Real(relaxation), part, parts});
+    Model(problem, iterates)
+        .step_columns(PixelSite<Real>(problem, iterates, place),
+                      {Real(step_ratio), Real(relaxation), part, parts});
 }
 
 LIFTCORE_KERNEL(128)
-step_flows(Problem problem, Cells cells, double balance, double relaxation, int part, int parts) {
+step_duals(Problem problem, Iterates iterates, double step_ratio, double relaxation, int part,
+           int parts) {
   if (const Place place(problem); place.steps(problem, true))
-    Model(problem, cells)
-        .step_flows(PixelSite<Real>(problem, cells, place),
-                    {Real(balance), Real(relaxation), part, parts});
+    Model(problem, iterates)
+        .step_duals(PixelSite<Real>(problem, iterates, place),
+                    {Real(step_ratio), Real(relaxation), part, parts});
 }
 
 LIFTCORE_KERNEL(128)
-settle_cells(Problem problem, Cells cells) {
+settle_iterates(Problem problem, Iterates iterates) {
   if (const Place place(problem); place.on_grid(problem))
-    Model(problem, cells).settle(PixelSite<Real>(problem, cells, place));
+    Model(problem, iterates).settle(PixelSite<Real>(problem, iterates, place));
 }
 
 // Writes each block's sums.
 LIFTCORE_KERNEL(128)
-certify_cells(Problem problem, Cells cells, CellSums<double>* parts) {
-  CellSums<double> sums{};
+certify_iterates(Problem problem, Iterates iterates, RelaxationSums<double>* parts) {
+  RelaxationSums<double> sums{};
   if (const Place place(problem); place.on_grid(problem) && problem.owns(place.row))
-    sums = Model(problem, cells).certify(PixelSite<double>(problem, cells, place));
+    sums = Model(problem, iterates).certify(PixelSite<double>(problem, iterates, place));
   sums = reduce_block(sums, Add());
   if (threadIdx.x == 0) parts[blockIdx.x] = sums;
 }
 
 LIFTCORE_KERNEL(256)
-finish_cells(const CellSums<double>* parts, Index count, CellSums<double>* total) {
-  const CellSums<double> sums = reduce_array(parts, count, Add());
+finish_iterates(const RelaxationSums<double>* parts, Index count, RelaxationSums<double>* total) {
+  const RelaxationSums<double> sums = reduce_array(parts, count, Add());
   if (threadIdx.x == 0) *total = sums;
 }
 
 LIFTCORE_KERNEL(128)
-round_cells(Problem problem, Cells cells, double threshold, Model::Answer* answer) {
+round_iterates(Problem problem, Iterates iterates, double threshold, Model::Answer* answer) {
   const Place place(problem);
   if (const Index pixel = pixel_at(problem, place); pixel >= 0)
-    answer[pixel] =
-        Model(problem, cells).round(PixelSite<Real>(problem, cells, place).record(), threshold);
+    answer[pixel] = Model(problem, iterates)
+                        .round(PixelSite<Real>(problem, iterates, place).record(), threshold);
 }
 
 }  // namespace liftcore

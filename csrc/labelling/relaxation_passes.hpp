@@ -11,7 +11,7 @@ namespace {  // each including file has a Model of its own
 // A tile, stored as Real and computed on as Scalar.
 template <class Real, class Scalar, int Axes>
 class TileSite {
-  using Row = CellRow<Real, kLanes, Axes>;
+  using Row = TileRow<Real, kLanes, Axes>;
 
  public:
   using V = Pack<Scalar, kLanes>;
@@ -44,14 +44,14 @@ class TileSite {
     return read(own_ + row_.behind[axis] + slot * kLanes);
   }
 
-  LIFTCORE_INLINE V reach(int axis) const {
-    return read(row_.reach + column_ * Row::kReachTile + axis * kLanes);
+  LIFTCORE_INLINE V edge_weight(int axis) const {
+    return read(row_.edge_weight + column_ * Row::kWeightTile + axis * kLanes);
   }
 
-  LIFTCORE_INLINE V reach_before(int axis) const {
+  LIFTCORE_INLINE V weight_before(int axis) const {
     const V lanes =
-        read(row_.reach_before[axis] + column_ * row_.reach_stride[axis] + axis * kLanes);
-    return axis == 0 ? shift_up(lanes, reach(0)) : lanes;
+        read(row_.weight_before[axis] + column_ * row_.weight_stride[axis] + axis * kLanes);
+    return axis == 0 ? shift_up(lanes, edge_weight(0)) : lanes;
   }
 
  private:
@@ -62,23 +62,23 @@ class TileSite {
 };
 
 template <template <class, int> class ModelOf, class Real, int Axes>
-class CellPasses {
+class RelaxationPasses {
   using Model = ModelOf<Real, Axes>;
-  using Row = CellRow<Real, kLanes, Axes>;
+  using Row = TileRow<Real, kLanes, Axes>;
 
   // Pairs of passes in one job.
   static constexpr Index kDepth = 2;
 
  public:
-  CellPasses(const Problem& problem, const Cells& cells, const Control& control)
+  RelaxationPasses(const Problem& problem, const Iterates& iterates, const Control& control)
       : problem_(problem),
-        cells_(cells),
+        iterates_(iterates),
         rows_(problem.rows()),
-        team_(control, minimum(rows_, 1 + problem.pixels() * cells.slots / 100000)) {}
+        team_(control, minimum(rows_, 1 + problem.pixels() * iterates.slots / 100000)) {}
 
   bool load(const void* start) {
-    const Row first(problem_, cells_, 0);
-    team_.claim_pages(cells_.data, rows_ * first.tiles * first.tile_size * sizeof(Real));
+    const Row first(problem_, iterates_, 0);
+    team_.claim_pages(iterates_.data, rows_ * first.tiles * first.tile_size * sizeof(Real));
     return for_each_record([&](const Model& model, Index pixel, auto record) LIFTCORE_LAMBDA {
       model.load(problem_, pixel, record, static_cast<const typename Model::Answer*>(start));
     });
@@ -90,10 +90,10 @@ class CellPasses {
     });
   }
 
-  bool step(Index iterations, int parts, Real balance, Real relaxation) {
+  bool step(Index iterations, int parts, Real step_ratio, Real relaxation) {
     const Index pairs = iterations * parts, lag = Axes == 2 ? 1 : problem_.shape[1];
     const auto step_of = [&](Index pair) {
-      return Step<Real>{balance, pair + parts < pairs ? relaxation : 1,
+      return Step<Real>{step_ratio, pair + parts < pairs ? relaxation : 1,
                         static_cast<int>(pair % parts), parts};
     };
     return run_wavefront(
@@ -106,17 +106,17 @@ class CellPasses {
         });
   }
 
-  bool certify(CellSums<double>& total) {
+  bool certify(RelaxationSums<double>& total) {
     using V = Pack<double, kLanes>;
-    std::vector<CellSums<double>> of_row(rows_);
+    std::vector<RelaxationSums<double>> of_row(rows_);
     const auto settle = [&](const Model& model, Index index) {
-      const Row row(problem_, cells_, index);
+      const Row row(problem_, iterates_, index);
       for (Index column = 0; column < row.tiles; ++column)
         model.settle(TileSite<Real, Real, Axes>(row, column));
     };
     const auto add_up = [&](const Model& model, Index index) {
-      const Row row(problem_, cells_, index);
-      CellSums<V> sums{0, 0, 0, 0, 0};
+      const Row row(problem_, iterates_, index);
+      RelaxationSums<V> sums{0, 0, 0, 0, 0};
       if (!problem_.owns(index)) return;
       for (Index column = 0; column < row.tiles; ++column)
         sums = sums + model.certify(TileSite<Real, double, Axes>(row, column));
@@ -126,26 +126,26 @@ class CellPasses {
     };
     if (!for_each_row(settle) || !for_each_row(add_up)) return false;
     total = {};
-    for (const CellSums<double>& sums : of_row) total = total + sums;
+    for (const RelaxationSums<double>& sums : of_row) total = total + sums;
     return true;
   }
 
  private:
   template <bool Columns>
   __attribute__((noinline)) void step_row(Index index, const Step<Real> step) const {
-    const Model model(problem_, cells_);
-    const Row row(problem_, cells_, index);
+    const Model model(problem_, iterates_);
+    const Row row(problem_, iterates_, index);
     for (Index column = 0; column < row.tiles; ++column) {
       const TileSite<Real, Real, Axes> site(row, column);
-      Columns ? model.step_columns(site, step) : model.step_flows(site, step);
+      Columns ? model.step_columns(site, step) : model.step_duals(site, step);
     }
   }
 
   template <class Visitor>
   bool for_each_row(Visitor visit) {
-    const Index per_job = divide_up(1 << 17, problem_.shape[0] * cells_.slots);
+    const Index per_job = divide_up(1 << 17, problem_.shape[0] * iterates_.slots);
     return team_.run(divide_up(rows_, per_job), [&](Index job, int) {
-      const Model model(problem_, cells_);
+      const Model model(problem_, iterates_);
       for (Index row = job * per_job; row < minimum((job + 1) * per_job, rows_); ++row)
         visit(model, row);
     });
@@ -154,7 +154,7 @@ class CellPasses {
   template <class Visitor>
   bool for_each_record(Visitor visit) {
     return for_each_row([&](const Model& model, Index index) {
-      const Row row(problem_, cells_, index);
+      const Row row(problem_, iterates_, index);
       const Index first = problem_.pixel({0, index % problem_.shape[1], index / problem_.shape[1]});
       for (Index x = 0, width = problem_.shape[0], stride = problem_.stride[0]; x < width; ++x) {
         const Index pixel = first + x * stride, column = std::size_t(x) / kLanes;
@@ -168,22 +168,22 @@ class CellPasses {
   }
 
   const Problem problem_;
-  const Cells cells_;
+  const Iterates iterates_;
   const Index rows_;
   Team team_;
 };
 
 // A chain counts as a grid of one row.
 template <class Visitor>
-bool with_passes(const Problem& problem, const Cells& cells, const Control& control,
+bool with_passes(const Problem& problem, const Iterates& iterates, const Control& control,
                  Visitor visit) {
   const auto with_real = [&](auto real) {
     using Real = decltype(real);
     return problem.axes < 3
-               ? visit(CellPasses<LIFTCORE_MODEL_TYPE, Real, 2>(problem, cells, control))
-               : visit(CellPasses<LIFTCORE_MODEL_TYPE, Real, 3>(problem, cells, control));
+               ? visit(RelaxationPasses<LIFTCORE_MODEL_TYPE, Real, 2>(problem, iterates, control))
+               : visit(RelaxationPasses<LIFTCORE_MODEL_TYPE, Real, 3>(problem, iterates, control));
   };
-  return cells.real_bytes == 4 ? with_real(float()) : with_real(double());
+  return iterates.real_bytes == 4 ? with_real(float()) : with_real(double());
 }
 
 template <class Real>
@@ -200,40 +200,42 @@ bool blend_as(const Real* data, Real* mean, Index count, Real kept, const Contro
 
 }  // namespace
 
-// Fills the costs of cells that start as zeros or as narrower cells. With a `start`, also sets the
-// columns to that answer.
+// Fills the costs of iterates that start as zeros or as narrower iterates. With a `start`, also
+// sets the columns to that answer.
 LIFTCORE_CPU_KERNEL
-load_cells(const Problem& problem, const Cells& cells, const void* start, const Control& control) {
-  return with_passes(problem, cells, control, [&](auto&& passes) { return passes.load(start); });
+load_iterates(const Problem& problem, const Iterates& iterates, const void* start,
+              const Control& control) {
+  return with_passes(problem, iterates, control, [&](auto&& passes) { return passes.load(start); });
 }
 
-// The last iteration is not over-relaxed, which leaves the flows feasible.
+// The last iteration is not over-relaxed, which leaves the duals feasible.
 LIFTCORE_CPU_KERNEL
-step_cells(const Problem& problem, const Cells& cells, Index iterations, int parts, double balance,
-           double relaxation, const Control& control) {
-  return with_passes(problem, cells, control, [&](auto&& passes) {
-    return passes.step(iterations, parts, balance, relaxation);
+step_iterates(const Problem& problem, const Iterates& iterates, Index iterations, int parts,
+              double step_ratio, double relaxation, const Control& control) {
+  return with_passes(problem, iterates, control, [&](auto&& passes) {
+    return passes.step(iterations, parts, step_ratio, relaxation);
   });
 }
 
 LIFTCORE_CPU_KERNEL
-certify_cells(const Problem& problem, const Cells& cells, CellSums<double>* total,
-              const Control& control) {
-  return with_passes(problem, cells, control,
+certify_iterates(const Problem& problem, const Iterates& iterates, RelaxationSums<double>* total,
+                 const Control& control) {
+  return with_passes(problem, iterates, control,
                      [&](auto&& passes) { return passes.certify(*total); });
 }
 
 // Turns the certified columns into an answer for each pixel.
 LIFTCORE_CPU_KERNEL
-round_cells(const Problem& problem, const Cells& cells, double threshold, void* answer,
-            const Control& control) {
-  return with_passes(problem, cells, control,
+round_iterates(const Problem& problem, const Iterates& iterates, double threshold, void* answer,
+               const Control& control) {
+  return with_passes(problem, iterates, control,
                      [&](auto&& passes) { return passes.round(threshold, answer); });
 }
 
 // Moves `mean` towards `data`, and leaves the share `kept` of their difference.
 LIFTCORE_CPU_KERNEL
-blend_cells(const Cells& mean, const void* data, Index count, double kept, const Control& control) {
+blend_iterates(const Iterates& mean, const void* data, Index count, double kept,
+               const Control& control) {
   if (mean.real_bytes == 4)
     return blend_as<float>(static_cast<const float*>(data), static_cast<float*>(mean.data), count,
                            kept, control);

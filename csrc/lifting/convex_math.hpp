@@ -1,9 +1,10 @@
 // Isotropic quadratic, Huber and Lipschitz terms by a primal-dual method: a Model of
 // labelling/relaxation_math.hpp.
 //
-// The column v(l), "the label is at least l", lies in [0, 1]. The dual has a spatial flow q(l) and
-// a number t(l) for each label, with t(l) + cost(l) >= conjugate(|q(l)|); label 0 has no flow. The
-// saddle function is the sum of q(l) . grad v(l) - t(l) * mass(l), mass(l) = v(l) - v(l + 1).
+// The column v(l), "the label is at least l", lies in [0, 1]. The dual point has a spatial field
+// q(l) and a number t(l) for each label, with t(l) + cost(l) >= conjugate(|q(l)|); label 0 has no
+// dual. The saddle function is the sum of q(l) . grad v(l) - t(l) * mass(l), mass(l) = v(l) - v(l +
+// 1).
 #pragma once
 
 #include "labelling/relaxation_math.hpp"
@@ -36,19 +37,19 @@ class ConvexColumns {
  public:
   using Answer = std::int32_t;
 
-  LIFTCORE_INLINE ConvexColumns(const Problem& problem, const Cells& cells)
-      : cells_(cells), levels_(cells.levels), penalty_(problem.penalty) {}
+  LIFTCORE_INLINE ConvexColumns(const Problem& problem, const Iterates& iterates)
+      : iterates_(iterates), levels_(iterates.levels), penalty_(problem.penalty) {}
 
   template <class Slots>
   LIFTCORE_INLINE void load(const Problem& problem, Index pixel, Slots record,
                             const Answer* start) const {
     for (Index l = 0; l <= levels_; ++l) {
       const double excess = cost_at(problem, pixel, l) - problem.least[pixel];
-      record[cost(l)] = rounded_cost<Real>(excess, cells_.unit, 1e15);
+      record[cost(l)] = rounded_cost<Real>(excess, iterates_.unit, 1e15);
       if (start && l > 0) record[column(l)] = l <= start[pixel];
     }
-    const double weight = problem.pixel_weight(pixel, 0), slope = cells_.slope_unit;
-    const double radius = weight * slope / cells_.unit, knee = problem.epsilon / slope;
+    const double weight = problem.pixel_weight(pixel, 0), slope = iterates_.slope_unit;
+    const double radius = weight * slope / iterates_.unit, knee = problem.epsilon / slope;
     const double shape = penalty_ == kLipschitz ? weight / slope
                          : penalty_ == kHuber   ? knee / radius
                                                 : 1 / (radius * slope);
@@ -60,9 +61,9 @@ class ConvexColumns {
   LIFTCORE_INLINE void step_columns(const Site& site, Step<Real> step) const {
     using V = typename Site::V;
     const Edges<Site> edges(site);
-    const V tau = V(1 / step.balance) / (edges.incident() + V(2));
+    const V tau = V(1 / step.step_ratio) / (edges.incident() + V(2));
     for (Index l = 1; l <= levels_; ++l) {
-      const V push = edges.divergence(flow(l)) + (site.get(lift(l)) - site.get(lift(l - 1)));
+      const V push = edges.divergence(dual(l)) + (site.get(lift(l)) - site.get(lift(l - 1)));
       const V old = site.get(column(l)), stepped = clamp(old + tau * push, V(0), V(1));
       site.set(column(l), relaxed(old, stepped, V(step.relaxation - 1)));
       site.set(scratch(l), stepped + (stepped - old));
@@ -70,12 +71,12 @@ class ConvexColumns {
   }
 
   template <class Site>
-  LIFTCORE_INLINE void step_flows(const Site& site, Step<Real> step) const {
+  LIFTCORE_INLINE void step_duals(const Site& site, Step<Real> step) const {
     using V = typename Site::V;
-    const V sigma(step.balance / 2), overshoot(step.relaxation - 1);
+    const V sigma(step.step_ratio / 2), overshoot(step.relaxation - 1);
     V gain[Axes], here = site.get(scratch(1));
     LIFTCORE_UNROLL
-    for (int axis = 0; axis < Axes; ++axis) gain[axis] = sigma * site.reach(axis);
+    for (int axis = 0; axis < Axes; ++axis) gain[axis] = sigma * site.edge_weight(axis);
     const V first = maximum(site.get(lift(0)) - sigma * (V(1) - here), V(0) - site.get(cost(0)));
     site.set(lift(0), relaxed(site.get(lift(0)), first, overshoot));
     for (Index l = 1; l <= levels_; ++l) {
@@ -83,7 +84,7 @@ class ConvexColumns {
       V moved[Axes], squared(1e-30f), t = site.get(lift(l)) - sigma * (here - below);
       LIFTCORE_UNROLL
       for (int axis = 0; axis < Axes; ++axis) {
-        moved[axis] = site.get(flow(l) + axis) + gain[axis] * (site.next(axis, scratch(l)) - here);
+        moved[axis] = site.get(dual(l) + axis) + gain[axis] * (site.next(axis, scratch(l)) - here);
         squared = squared + moved[axis] * moved[axis];
       }
       const Conjugate<V> conjugate = conjugate_at<Real>(site, l);
@@ -96,8 +97,8 @@ class ConvexColumns {
       const V shrink = r / length;
       LIFTCORE_UNROLL
       for (int axis = 0; axis < Axes; ++axis)
-        site.set(flow(l) + axis,
-                 relaxed(site.get(flow(l) + axis), moved[axis] * shrink, overshoot));
+        site.set(dual(l) + axis,
+                 relaxed(site.get(dual(l) + axis), moved[axis] * shrink, overshoot));
       site.set(lift(l), relaxed(site.get(lift(l)), t, overshoot));
       here = below;
     }
@@ -112,30 +113,30 @@ class ConvexColumns {
   }
 
   // A column that has a gradient where it has no mass has an infinite quadratic or Lipschitz term,
-  // and iterates nearly always do. So those terms are taken against flows of up to twice the
+  // and iterates nearly always do. So those terms are taken against duals of up to twice the
   // present length plus 1, and costs likewise. The gap is then still 0 at a saddle point alone.
   template <class Site>
   LIFTCORE_INLINE auto certify(const Site& site) const {
     using V = typename Site::V;
     const Edges<Site> edges(site);
     const auto paid = [&](Index l, V conjugate) LIFTCORE_LAMBDA {
-      const V most = V(cells_.ceiling) + V(2) * (absolute(site.get(lift(l))) + conjugate);
+      const V most = V(iterates_.ceiling) + V(2) * (absolute(site.get(lift(l))) + conjugate);
       return minimum(site.get(cost(l)), most);
     };
     V here = site.get(scratch(1)), drained(0);
-    CellSums<V> sums{(V(1) - here) * paid(0, V(0)), site.get(cost(0)), 0, 0, 0};
+    RelaxationSums<V> sums{(V(1) - here) * paid(0, V(0)), site.get(cost(0)), 0, 0, 0};
     for (Index l = 1; l <= levels_; ++l) {
       const V below = l < levels_ ? site.get(scratch(l + 1)) : V(0), mass = here - below;
       const Conjugate<V> conjugate = conjugate_at<double>(site, l);
       V squared(0);
       LIFTCORE_UNROLL
       for (int axis = 0; axis < Axes; ++axis)
-        squared = squared + site.get(flow(l) + axis) * site.get(flow(l) + axis);
+        squared = squared + site.get(dual(l) + axis) * site.get(dual(l) + axis);
       const V length = root(squared), spent = conjugate(length);
-      drained = drained + edges.divergence(flow(l));
+      drained = drained + edges.divergence(dual(l));
       sums.bound = minimum(sums.bound, site.get(cost(l)) - spent - drained);
 
-      const auto variation = edges.variation(scratch(l), flow(l), true);
+      const auto variation = edges.variation(scratch(l), dual(l), true);
       const V longest = penalty_ == kHuber ? conjugate.radius : V(2) * length + V(1);
       const V surplus = maximum(variation.length - mass * conjugate.slope, V(0));
       const V r = minimum(surplus / (mass * conjugate.curvature + V(1e-300)), longest);
@@ -163,17 +164,17 @@ class ConvexColumns {
   static LIFTCORE_INLINE Index lift(Index l) { return cost(l) + 1; }
   static LIFTCORE_INLINE Index column(Index l) { return cost(l) - 2 - Axes; }
   static LIFTCORE_INLINE Index scratch(Index l) { return column(l) + 1; }
-  static LIFTCORE_INLINE Index flow(Index l) { return column(l) + 2; }
+  static LIFTCORE_INLINE Index dual(Index l) { return column(l) + 2; }
 
   template <class Scalar, class Site, class V = typename Site::V>
   LIFTCORE_INLINE Conjugate<V> conjugate_at(const Site& site, Index l) const {
-    const Scalar step = maximum<Scalar>(cells_.steps[l - 1], 1e-6f), inverse = 1 / step;
+    const Scalar step = maximum<Scalar>(iterates_.steps[l - 1], 1e-6f), inverse = 1 / step;
     const V radius = site.get(kRadius) * V(step);
     if (penalty_ == kLipschitz) return {V(0), site.get(kShape) * V(inverse), radius};
     return {site.get(kShape) * V(inverse * inverse), V(0), radius};
   }
 
-  const Cells cells_;
+  const Iterates iterates_;
   const Index levels_;
   const Penalty penalty_;
 };

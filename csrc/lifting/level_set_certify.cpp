@@ -1,4 +1,4 @@
-// The certificate of the isotropic relaxation on the CPU: see surface_bound.hpp.
+// The certificate of the isotropic relaxation on the CPU: see level_set_bound.hpp.
 #include <algorithm>
 #include <limits>
 
@@ -12,19 +12,19 @@ namespace {
 template <class Real, int Lanes, int Axes>
 class Certifier {
   using V = Pack<double, Lanes>;
-  using Sums = SurfaceSums;
+  using Sums = LevelSetSums;
   using Narrow = Pack<Real, Lanes>;
-  using Tiles = SurfaceTiles<Real, Lanes, Axes>;
+  using Tiles = LevelSetTiles<Real, Lanes, Axes>;
   static constexpr Index kRecord = Tiles::kRecord;
   static constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
  public:
-  Certifier(const Problem& problem, const Surfaces& surfaces, double threshold, double margin,
+  Certifier(const Problem& problem, const LevelSets& level_sets, double threshold, double margin,
             std::int32_t* labelling, const Control& control)
       : problem_(problem),
-        tiles_(problem, surfaces),
-        steps_(label_steps(problem, surfaces)),
-        unit_(surfaces.unit),
+        tiles_(problem, level_sets),
+        steps_(label_steps(problem, level_sets)),
+        unit_(level_sets.unit),
         threshold_(threshold),
         margin_(margin),
         labelling_(labelling),
@@ -34,7 +34,7 @@ class Certifier {
         windows_(tiles_.rows() * tiles_.per_row),
         zeros_(tiles_.labels * kRecord) {}
 
-  bool run(SurfaceTotals& totals) {
+  bool run(LevelSetTotals& totals) {
     const bool finished = team_.run(tiles_.rows(), [&](Index row, int worker) {
       Sums sums{};
       for (Index column = 0; column < tiles_.per_row; ++column)
@@ -118,15 +118,15 @@ class Certifier {
       for (Index i = 0; i < kRecord; i += 64 / sizeof(Real))
         __builtin_prefetch(record + 16 * kRecord + i, 0, 2);
       V outflow(0);
-      Narrow flow[Axes];
+      Narrow dual[Axes];
       LIFTCORE_UNROLL
       for (int axis = 0; axis < Axes; ++axis) {
-        const Index offset = l * kRecord + (kFlow + axis) * Lanes;
-        flow[axis] = Narrow::load(records + offset);
+        const Index offset = l * kRecord + (kDual + axis) * Lanes;
+        dual[axis] = Narrow::load(records + offset);
         const V out = V::load(records + offset), in = V::load(behind[axis] + offset);
         outflow = outflow + inverse_spacing[axis] * (out - (axis == 0 ? shift_up(in, out) : in));
       }
-      longest = maximum(longest, squared_norm(flow));
+      longest = maximum(longest, squared_norm(dual));
       drained = drained + V(steps[l]) * outflow;
       reduced[l] = V::load(record + kCost * Lanes) - drained;
       least = minimum(least, reduced[l]);
@@ -136,7 +136,7 @@ class Certifier {
     const Narrow overshoot =
         longest / (Narrow::load(tiles_.constants(tile) + kRadius * Lanes) + Narrow(1e-36f));
     for (int lane = 0; lane < Lanes; ++lane) {
-      sums.longest_flows += longest[lane];
+      sums.longest_duals += longest[lane];
       sums.overshoot = maximum<double>(sums.overshoot, overshoot[lane]);
     }
   }
@@ -179,11 +179,12 @@ class Certifier {
 // to the labels in use and those whose reduced cost undercuts them. A label leaves when it is worse
 // by `margin` times the weights of the pixel's edges.
 LIFTCORE_CPU_KERNEL
-certify_surfaces(const Problem& problem, const Surfaces& surfaces, double threshold, double margin,
-                 std::int32_t* labelling, SurfaceTotals* totals, const Control& control) {
-  return with_surface_types<kLanes>(problem, surfaces, [&](auto real, auto lanes, auto axes) {
-    return Certifier<decltype(real), lanes.value, axes.value>(problem, surfaces, threshold, margin,
-                                                              labelling, control)
+certify_level_sets(const Problem& problem, const LevelSets& level_sets, double threshold,
+                   double margin, std::int32_t* labelling, LevelSetTotals* totals,
+                   const Control& control) {
+  return with_level_set_types<kLanes>(problem, level_sets, [&](auto real, auto lanes, auto axes) {
+    return Certifier<decltype(real), lanes.value, axes.value>(problem, level_sets, threshold,
+                                                              margin, labelling, control)
         .run(*totals);
   });
 }

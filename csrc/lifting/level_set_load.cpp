@@ -7,16 +7,16 @@ namespace liftcore {
 namespace {
 
 template <class Real, int Lanes, int Axes>
-class SurfaceLoader {
-  using Tiles = SurfaceTiles<Real, Lanes, Axes>;
+class LevelSetLoader {
+  using Tiles = LevelSetTiles<Real, Lanes, Axes>;
 
  public:
-  SurfaceLoader(const Problem& problem, const Surfaces& surfaces, const std::int32_t* start,
-                const Messages* messages)
+  LevelSetLoader(const Problem& problem, const LevelSets& level_sets, const std::int32_t* start,
+                 const Messages* messages)
       : problem_(problem),
-        surfaces_(surfaces),
-        tiles_(problem, surfaces),
-        steps_(label_steps(problem, surfaces)),
+        level_sets_(level_sets),
+        tiles_(problem, level_sets),
+        steps_(label_steps(problem, level_sets)),
         start_(start),
         messages_(messages) {}
 
@@ -35,9 +35,9 @@ class SurfaceLoader {
           if (!problem_.contains(at)) continue;
           load_column(cost, problem_.pixel(at), tiles_.records(tile) + lane);
           tiles_.load_constants(problem_, at, tiles_.constants(tile) + lane);
-          if (messages_) load_flows(at, tiles_.records(tile) + lane);
+          if (messages_) load_duals(at, tiles_.records(tile) + lane);
         }
-        if (messages_) project_flows(tile);
+        if (messages_) project_duals(tile);
       }
     });
   }
@@ -54,39 +54,39 @@ class SurfaceLoader {
       records[l * Tiles::kRecord + kColumn * Lanes] = 1;
   }
 
-  // After a backward sweep, the 16-bit message that a pixel has from the next one is minus the flow
+  // After a backward sweep, the 16-bit message that a pixel has from the next one is minus the dual
   // across their edge, times the label step and the inverse spacing.
-  void load_flows(const Index (&at)[3], Real* records) const {
+  void load_duals(const Index (&at)[3], Real* records) const {
     const int lanes = messages_->lanes, lane = at[1] % lanes;
     const Bands bands(problem_, lanes);
     const Index tile = bands.tile(at[2] * bands.per_plane + at[1] / lanes, at[0] + 1 + lane);
     const Index levels = problem_.labels - 1;
     for (int axis = 0; axis < Axes; ++axis) {
-      const std::int16_t* message = static_cast<const std::int16_t*>(messages_->flow[axis]) +
+      const std::int16_t* message = static_cast<const std::int16_t*>(messages_->current[axis]) +
                                     (tile + bands.edge_offset(axis)) * levels * lanes + lane;
-      const double scale = -messages_->scale.unit / surfaces_.unit / tiles_.inverse_spacing[axis];
+      const double scale = -messages_->scale.unit / level_sets_.unit / tiles_.inverse_spacing[axis];
       for (Index l = 1; l <= levels; ++l)
-        records[l * Tiles::kRecord + (kFlow + axis) * Lanes] =
+        records[l * Tiles::kRecord + (kDual + axis) * Lanes] =
             static_cast<Real>(message[(l - 1) * lanes] * scale);
     }
   }
 
-  void project_flows(Index tile) const {
+  void project_duals(Index tile) const {
     using V = Pack<Real, Lanes>;
     const V radius = V::load(tiles_.constants(tile) + kRadius * Lanes);
     for (Index l = 1; l < problem_.labels; ++l) {
-      Real* stored = tiles_.records(tile) + l * Tiles::kRecord + kFlow * Lanes;
+      Real* stored = tiles_.records(tile) + l * Tiles::kRecord + kDual * Lanes;
       const V per_step(static_cast<Real>(1 / maximum(steps_[l], kLeastWarmStep)));
-      V flow[Axes];
+      V dual[Axes];
       for (int axis = 0; axis < Axes; ++axis)
-        flow[axis] = V::load(stored + axis * Lanes) * per_step;
-      const V shrink = shrink_factor(squared_norm(flow), radius);
-      for (int axis = 0; axis < Axes; ++axis) (flow[axis] * shrink).store(stored + axis * Lanes);
+        dual[axis] = V::load(stored + axis * Lanes) * per_step;
+      const V shrink = shrink_factor(squared_norm(dual), radius);
+      for (int axis = 0; axis < Axes; ++axis) (dual[axis] * shrink).store(stored + axis * Lanes);
     }
   }
 
   const Problem problem_;
-  const Surfaces surfaces_;
+  const LevelSets level_sets_;
   const Tiles tiles_;
   const std::vector<double> steps_;
   const std::int32_t* start_;
@@ -96,13 +96,13 @@ class SurfaceLoader {
 }  // namespace
 
 // Fills the costs and constants. With a `start`, also sets the columns to that labelling, and with
-// `messages`, the flows to theirs.
+// `messages`, the duals to theirs.
 LIFTCORE_CPU_KERNEL
-load_surfaces(const Problem& problem, const Surfaces& surfaces, const std::int32_t* start,
-              const Messages* messages, const Control& control) {
-  return with_surface_types<kLanes>(problem, surfaces, [&](auto real, auto lanes, auto axes) {
-    const SurfaceLoader<decltype(real), lanes.value, axes.value> loader(problem, surfaces, start,
-                                                                        messages);
+load_level_sets(const Problem& problem, const LevelSets& level_sets, const std::int32_t* start,
+                const Messages* messages, const Control& control) {
+  return with_level_set_types<kLanes>(problem, level_sets, [&](auto real, auto lanes, auto axes) {
+    const LevelSetLoader<decltype(real), lanes.value, axes.value> loader(problem, level_sets, start,
+                                                                         messages);
     return with_cost(problem, [&](auto cost) { return loader.run(cost, control); });
   });
 }

@@ -1,7 +1,7 @@
 // The primal-dual method for isotropic TV: the work at one pixel.
 //
 // The relaxed labelling is a column v(l) in [0, 1], "the label is at least l", that falls with l.
-// The dual is a flow q(l) for each axis, with |q(l)| at most the pixel's weight.
+// The dual is a field q(l) for each axis, with |q(l)| at most the pixel's weight.
 #pragma once
 
 #include "common/scalar.hpp"

@@ -13,7 +13,7 @@ namespace liftcore {
 
 using Real = std::conditional_t<LIFTCORE_REAL_BYTES == 4, float, double>;
 constexpr int kLanes = 8, kPatchRows = 4;
-using Tiles = SurfaceTiles<Real, kLanes, kAxes>;
+using Tiles = LevelSetTiles<Real, kLanes, kAxes>;
 constexpr int kRecord = Tiles::kRecord;
 
 struct Site {

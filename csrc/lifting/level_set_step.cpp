@@ -17,15 +17,15 @@ constexpr Index kMostPairwiseCorners = 160;
 template <class Real, int Lanes, int Axes>
 class Stepper {
   using V = Pack<Real, Lanes>;
-  using Tiles = SurfaceTiles<Real, Lanes, Axes>;
+  using Tiles = LevelSetTiles<Real, Lanes, Axes>;
   static constexpr Index kRecord = Tiles::kRecord;
 
  public:
-  Stepper(const Problem& problem, const Surfaces& surfaces, Index iterations, double balance,
+  Stepper(const Problem& problem, const LevelSets& level_sets, Index iterations, double step_ratio,
           const Control& control)
-      : tiles_(problem, surfaces),
+      : tiles_(problem, level_sets),
         iterations_(iterations),
-        balance_(static_cast<Real>(balance)),
+        step_ratio_(static_cast<Real>(step_ratio)),
         lag_(Axes == 2 ? 1 : tiles_.height),
         depth_(Axes == 2 ? 2 : 1),
         team_(control, minimum(divide_up(iterations, depth_), useful_threads(problem))),
@@ -39,7 +39,7 @@ class Stepper {
         zeros_(tiles_.labels, V(0)),
         steps_(tiles_.labels),
         values_(tiles_.labels) {
-    place_labels(label_steps(problem, surfaces).data(), tiles_.labels, steps_.data(),
+    place_labels(label_steps(problem, level_sets).data(), tiles_.labels, steps_.data(),
                  values_.data());
   }
 
@@ -51,7 +51,7 @@ class Stepper {
   // What one iteration needs on one thread.
   struct Pass {
     Real relaxation;
-    V* carried;  // the extrapolated flows of the last tile, row and plane
+    V* carried;  // the extrapolated duals of the last tile, row and plane
     int worker;
   };
 
@@ -89,7 +89,7 @@ class Stepper {
     }
     if (cold) prefetch(after[Axes - 1] + 2);
     V* divergence = columns_.of(pass.worker);
-    step_flows(tile, after, behind, carried, pass.relaxation, divergence);
+    step_duals(tile, after, behind, carried, pass.relaxation, divergence);
     step_columns(tile, divergence, divergence + labels, pass);
   }
 
@@ -98,7 +98,7 @@ class Stepper {
     return pass.carried + slot[axis] * tiles_.labels;
   }
 
-  // A tile outside the mask passes no flow on.
+  // A tile outside the mask passes no dual on.
   void forget(Index row, Index column, const Pass& pass) const {
     for (int axis = 0; axis < Axes; ++axis)
       std::copy(zeros_.begin(), zeros_.end(), carried_for(axis, row, column, pass));
@@ -114,8 +114,8 @@ class Stepper {
     for (Index i = 0; i < kRecord; i += kLine) __builtin_prefetch(tiles_.constants(tile) + i, 0, 2);
   }
 
-  // The dual step. Also gives the divergence of the extrapolated flow, twice the new less the old.
-  LIFTCORE_INLINE void step_flows(Index tile, const Index (&after)[Axes], const V* (&behind)[Axes],
+  // The dual step. Also gives the divergence of the extrapolated dual, twice the new less the old.
+  LIFTCORE_INLINE void step_duals(Index tile, const Index (&after)[Axes], const V* (&behind)[Axes],
                                   V* (&carried)[Axes], Real relaxation, V* divergence) const {
     const Window window = tiles_.gradient_window(tile, after);
     const Real* constants = tiles_.constants(tile);
@@ -124,7 +124,7 @@ class Stepper {
     const Real* next[Axes];
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
-      gain[axis] = V::load(constants + (kGain + axis) * Lanes) * V(balance_);
+      gain[axis] = V::load(constants + (kGain + axis) * Lanes) * V(step_ratio_);
       inverse_spacing[axis] = V(static_cast<Real>(tiles_.inverse_spacing[axis]));
       next[axis] = tiles_.records(after[axis]) + kColumn * Lanes;
     }
@@ -134,15 +134,15 @@ class Stepper {
     for (Index l = window.lowest + 1; l <= window.highest; ++l) {
       const Real* record = records + l * kRecord;
       const V here = V::load(record + kColumn * Lanes);
-      V flow[Axes];
+      V dual[Axes];
       LIFTCORE_UNROLL
       for (int axis = 0; axis < Axes; ++axis) {
         const V there = V::load(next[axis] + l * kRecord);
         const V difference = (axis == 0 ? shift_down(here, there) : there) - here;
-        flow[axis] = V::load(record + (kFlow + axis) * Lanes) + gain[axis] * difference;
-        moved[l * Axes + axis] = flow[axis];
+        dual[axis] = V::load(record + (kDual + axis) * Lanes) + gain[axis] * difference;
+        moved[l * Axes + axis] = dual[axis];
       }
-      shrink[l] = squared_norm(flow);
+      shrink[l] = squared_norm(dual);
     }
     for (Index l = window.lowest + 1; l <= window.highest; ++l)
       shrink[l] = shrink_factor(shrink[l], radius);
@@ -150,10 +150,10 @@ class Stepper {
       V outflow(0);
       LIFTCORE_UNROLL
       for (int axis = 0; axis < Axes; ++axis) {
-        Real* stored = records + l * kRecord + (kFlow + axis) * Lanes;
-        const V flow = moved[l * Axes + axis] * shrink[l];
-        const V change = flow - V::load(stored), ahead = flow + change;
-        (flow + V(relaxation - 1) * change).store(stored);
+        Real* stored = records + l * kRecord + (kDual + axis) * Lanes;
+        const V dual = moved[l * Axes + axis] * shrink[l];
+        const V change = dual - V::load(stored), ahead = dual + change;
+        (dual + V(relaxation - 1) * change).store(stored);
         const V inflow = axis == 0 ? shift_up(behind[0][l], ahead) : behind[axis][l];
         outflow = outflow + inverse_spacing[axis] * (ahead - inflow);
         carried[axis][l] = ahead;
@@ -162,14 +162,14 @@ class Stepper {
     }
   }
 
-  // The primal step: see surface_math.hpp.
+  // The primal step: see level_set_math.hpp.
   LIFTCORE_INLINE void step_columns(Index tile, const V* divergence, V* scratch, const Pass& pass) {
     const Index labels = tiles_.labels;
     const Index lowest = tiles_.windows[tile].lowest, highest = tiles_.windows[tile].highest;
     if (lowest == highest) return;
     Real* records = tiles_.records(tile);
     const Real *steps = steps_.data(), *values = values_.data();
-    const V tau = V::load(tiles_.constants(tile) + kTau * Lanes) * V(1 / balance_);
+    const V tau = V::load(tiles_.constants(tile) + kTau * Lanes) * V(1 / step_ratio_);
     V *height = scratch, *lead = scratch + labels;
 
     // A corner with a slope above 0 on its left stands above all points to the left...
@@ -231,7 +231,7 @@ class Stepper {
 
   const Tiles tiles_;
   const Index iterations_;
-  const Real balance_;
+  const Real step_ratio_;
   const Index lag_;    // rows between an iteration and the next
   const Index depth_;  // iterations in one job
   Team team_;
@@ -247,14 +247,14 @@ class Stepper {
 
 }  // namespace
 
-// Over-relaxed iterations and then a plain one, which leaves columns and flows feasible. `balance`
-// lengthens the dual step and shortens the primal one.
+// Over-relaxed iterations and then a plain one, which leaves columns and duals feasible.
+// `step_ratio` lengthens the dual step and shortens the primal one.
 LIFTCORE_CPU_KERNEL
-step_surfaces(const Problem& problem, const Surfaces& surfaces, Index iterations, double balance,
-              const Control& control) {
-  return with_surface_types<kLanes>(problem, surfaces, [&](auto real, auto lanes, auto axes) {
-    return Stepper<decltype(real), lanes.value, axes.value>(problem, surfaces, iterations, balance,
-                                                            control)
+step_level_sets(const Problem& problem, const LevelSets& level_sets, Index iterations,
+                double step_ratio, const Control& control) {
+  return with_level_set_types<kLanes>(problem, level_sets, [&](auto real, auto lanes, auto axes) {
+    return Stepper<decltype(real), lanes.value, axes.value>(problem, level_sets, iterations,
+                                                            step_ratio, control)
         .run();
   });
 }

@@ -20,10 +20,10 @@ struct Window {
 
 // A tile is `lanes` neighbouring pixels of a row. For each label it holds the fields below, and
 // after the last label one more such record, of per-pixel constants.
-enum Field { kCost, kColumn, kFlow };         // kFlow + axis
+enum Field { kCost, kColumn, kDual };         // kDual + axis
 enum PixelConstant { kRadius, kTau, kGain };  // kGain + axis; tau is 0 for pixels outside
 
-struct Surfaces {
+struct LevelSets {
   int lanes;
   int real_bytes;      // sizeof(Real)
   double unit;         // the energy that 1.0 stands for
@@ -41,8 +41,8 @@ constexpr double kLeastWarmStep = 1e-6;
 // Addresses, and the problem in the working units: the widest label step is 1, and so is the
 // largest inverse spacing.
 template <class Real, int Lanes, int Axes>
-struct SurfaceTiles {
-  static constexpr Index kRecord = (kFlow + Axes) * Lanes;
+struct LevelSetTiles {
+  static constexpr Index kRecord = (kDual + Axes) * Lanes;
 
   // Rounding must not raise a cost or a radius, and with it the bound.
   static constexpr double kShrink = 1 - 2.0 * std::numeric_limits<Real>::epsilon();
@@ -53,19 +53,19 @@ struct SurfaceTiles {
   double cost_scale, weight_scale;
   double inverse_spacing[Axes];
 
-  LIFTCORE_INLINE SurfaceTiles(const Problem& problem, const Surfaces& surfaces)
-      : cells(static_cast<Real*>(surfaces.cells)),
-        windows(surfaces.windows),
+  LIFTCORE_INLINE LevelSetTiles(const Problem& problem, const LevelSets& level_sets)
+      : cells(static_cast<Real*>(level_sets.cells)),
+        windows(level_sets.windows),
         labels(problem.labels),
         per_row(divide_up(problem.shape[0], Lanes)),
         height(problem.shape[1]),
         depth(problem.shape[2]),
-        cost_scale(kShrink / surfaces.unit) {
+        cost_scale(kShrink / level_sets.unit) {
     double finest = 0;
     for (int axis = 0; axis < Axes; ++axis) finest = maximum(finest, problem.inverse_spacing[axis]);
     for (int axis = 0; axis < Axes; ++axis)
       inverse_spacing[axis] = problem.inverse_spacing[axis] / finest;
-    weight_scale = surfaces.widest_step * finest / surfaces.unit;
+    weight_scale = level_sets.widest_step * finest / level_sets.unit;
   }
 
   LIFTCORE_INLINE Index rows() const { return height * depth; }

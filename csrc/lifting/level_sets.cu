@@ -13,11 +13,11 @@ load_labels(const double* steps, Index labels, Real* placed) {
 }
 
 // Fills the costs and constants of cells that start as zeros. The columns come from the labelling
-// `start`, or else, with the flows, from the cells of a `narrower` type.
+// `start`, or else, with the duals, from the cells of a `narrower` type.
 LIFTCORE_KERNEL(64)
-load_surfaces(Problem problem, Surfaces surfaces, const std::int32_t* start,
-              const float* narrower) {
-  const Tiles tiles(problem, surfaces);
+load_level_sets(Problem problem, LevelSets level_sets, const std::int32_t* start,
+                const float* narrower) {
+  const Tiles tiles(problem, level_sets);
   const Index width = tiles.per_row * kLanes, row = thread_index() / width;
   const Site site(tiles, thread_index() % width, row);
   const Index pixel = row < tiles.rows() && problem.contains(site.at) ? problem.pixel(site.at) : -1;
@@ -28,7 +28,7 @@ load_surfaces(Problem problem, Surfaces surfaces, const std::int32_t* start,
     const Index record = offset + l * kRecord;
     tiles.cells[record + kCost * kLanes] = tiles.cost(cost - least);
     if (start) tiles.cells[record + kColumn * kLanes] = l <= chosen;
-    for (int field = kColumn; !start && field < kFlow + kAxes; ++field)
+    for (int field = kColumn; !start && field < kDual + kAxes; ++field)
       tiles.cells[record + field * kLanes] = narrower[record + field * kLanes];
   });
   if (pixel >= 0)
@@ -37,31 +37,31 @@ load_surfaces(Problem problem, Surfaces surfaces, const std::int32_t* start,
     tiles.windows[site.tile(tiles)] = {0, static_cast<std::int32_t>(tiles.labels - 1)};
 }
 
-// A 16-bit message is the flow across its edge, times the label step and the inverse spacing. After
-// a backward sweep it runs against the axis, except from the last rank to the first.
+// A 16-bit message is the dual across its edge, times the label step and the inverse spacing. After
+// a backward sweep it runs against the axis, except from the last colour to the first.
 LIFTCORE_KERNEL(128)
-load_flows(Problem problem, Surfaces surfaces, Stripes stripes, const double* steps) {
-  const Tiles tiles(problem, surfaces);
+load_duals(Problem problem, LevelSets level_sets, Stripes stripes, const double* steps) {
+  const Tiles tiles(problem, level_sets);
   for_each_site(problem, tiles, [&](const Site& site, bool inside) {
     if (!inside) return;
     Real* const records = tiles.cells + site.offset(tiles);
     const Real radius = records[tiles.labels * kRecord + kRadius * kLanes];
-    const double sign = stripes.rank_of(site.at) == stripes.period - 1 ? 1 : -1;
+    const double sign = stripes.colour_of(site.at) == stripes.period - 1 ? 1 : -1;
     const Index column = stripes.column_of(problem, site.at);
     for (Index l = 1; l < tiles.labels; ++l) {
       const Real scale =
-          sign * stripes.scale.unit / surfaces.unit / maximum(steps[l], kLeastWarmStep);
-      Real flow[kAxes];
+          sign * stripes.scale.unit / level_sets.unit / maximum(steps[l], kLeastWarmStep);
+      Real dual[kAxes];
       LIFTCORE_UNROLL
       for (int axis = 0; axis < kAxes; ++axis) {
         const auto message = Interleaved<std::int16_t>::in(
-            static_cast<std::int16_t*>(stripes.flow[axis]), column, tiles.labels - 1);
-        flow[axis] = message[l - 1] * scale / tiles.inverse_spacing[axis];
+            static_cast<std::int16_t*>(stripes.current[axis]), column, tiles.labels - 1);
+        dual[axis] = message[l - 1] * scale / tiles.inverse_spacing[axis];
       }
-      const Real shrink = shrink_factor(squared_norm(flow), radius);
+      const Real shrink = shrink_factor(squared_norm(dual), radius);
       LIFTCORE_UNROLL
       for (int axis = 0; axis < kAxes; ++axis)
-        records[l * kRecord + (kFlow + axis) * kLanes] = flow[axis] * shrink;
+        records[l * kRecord + (kDual + axis) * kLanes] = dual[axis] * shrink;
     }
   });
 }
@@ -89,15 +89,15 @@ class Gradient {
     return gain_[axis] * (next_[axis][l * kRecord + kColumn * kLanes] - read(l, kColumn));
   }
 
-  // The dual step: the new flow, and its change.
-  LIFTCORE_DEVICE void step_flow(int l, Real (&flow)[kAxes], Real (&change)[kAxes]) const {
+  // The dual step: the new dual, and its change.
+  LIFTCORE_DEVICE void step_dual(int l, Real (&dual)[kAxes], Real (&change)[kAxes]) const {
     LIFTCORE_UNROLL
-    for (int axis = 0; axis < kAxes; ++axis) flow[axis] = read(l, kFlow + axis) + along(axis, l);
-    const Real shrink = shrink_factor(squared_norm(flow), radius);
+    for (int axis = 0; axis < kAxes; ++axis) dual[axis] = read(l, kDual + axis) + along(axis, l);
+    const Real shrink = shrink_factor(squared_norm(dual), radius);
     LIFTCORE_UNROLL
     for (int axis = 0; axis < kAxes; ++axis) {
-      flow[axis] *= shrink;
-      change[axis] = flow[axis] - read(l, kFlow + axis);
+      dual[axis] *= shrink;
+      change[axis] = dual[axis] - read(l, kDual + axis);
     }
   }
 
@@ -110,13 +110,13 @@ class Gradient {
 };
 
 // One whole iteration, from `cells` to `stepped`. A thread repeats the dual steps of the pixels
-// before its own: their inputs are in the cache, and extrapolated flows never go through memory.
+// before its own: their inputs are in the cache, and extrapolated duals never go through memory.
 LIFTCORE_KERNEL(128)
-step_surfaces(Problem problem, Surfaces surfaces, const Real* __restrict__ cells,
-              Real* __restrict__ stepped, const Real* __restrict__ placed,
-              Corner<Real>* __restrict__ stacks, double balance, int last) {
-  const Tiles tiles(problem, surfaces);
-  const Real overshoot = last ? 0 : Real(kRelaxation) - 1, dual_factor = balance;
+step_level_sets(Problem problem, LevelSets level_sets, const Real* __restrict__ cells,
+                Real* __restrict__ stepped, const Real* __restrict__ placed,
+                Corner<Real>* __restrict__ stacks, double step_ratio, int last) {
+  const Tiles tiles(problem, level_sets);
+  const Real overshoot = last ? 0 : Real(kRelaxation) - 1, dual_factor = step_ratio;
   Real inverse_spacing[kAxes];
   for (int axis = 0; axis < kAxes; ++axis) inverse_spacing[axis] = tiles.inverse_spacing[axis];
   const auto stack = Interleaved<Corner<Real>>::in(stacks, thread_index(), tiles.labels);
@@ -132,30 +132,30 @@ step_surfaces(Problem problem, Surfaces surfaces, const Real* __restrict__ cells
     Real* const records = stepped + site.offset(tiles);
 
     // Returns the extrapolated outflow: twice the new less the old.
-    const auto step_own_flow = [&](int l) {
-      Real flow[kAxes], change[kAxes], outflow = 0;
-      own.step_flow(l, flow, change);
+    const auto step_own_dual = [&](int l) {
+      Real dual[kAxes], change[kAxes], outflow = 0;
+      own.step_dual(l, dual, change);
       LIFTCORE_UNROLL
       for (int axis = 0; axis < kAxes; ++axis) {
-        records[l * kRecord + (kFlow + axis) * kLanes] = flow[axis] + overshoot * change[axis];
-        outflow += inverse_spacing[axis] * (flow[axis] + change[axis]);
+        records[l * kRecord + (kDual + axis) * kLanes] = dual[axis] + overshoot * change[axis];
+        outflow += inverse_spacing[axis] * (dual[axis] + change[axis]);
       }
       return outflow;
     };
-    for (int l = wider.lowest + 1; l <= window.lowest; ++l) step_own_flow(l);
-    for (int l = window.highest + 1; l <= wider.highest; ++l) step_own_flow(l);
+    for (int l = wider.lowest + 1; l <= window.lowest; ++l) step_own_dual(l);
+    for (int l = window.highest + 1; l <= wider.highest; ++l) step_own_dual(l);
 
-    // The primal step: see surface_math.hpp.
+    // The primal step: see level_set_math.hpp.
     const Real tau = own.read(tiles.labels, kTau) * (1 / dual_factor);
     Real sum = 0;
     const auto height_of = [&](int point) {
       const int l = window.lowest + point;
       if (point > 0) {
-        Real divergence = step_own_flow(l), flow[kAxes], change[kAxes];
+        Real divergence = step_own_dual(l), dual[kAxes], change[kAxes];
         LIFTCORE_UNROLL
         for (int axis = 0; axis < kAxes; ++axis) {
-          before[axis].step_flow(l, flow, change);
-          if (site.at[axis] > 0) divergence -= inverse_spacing[axis] * (flow[axis] + change[axis]);
+          before[axis].step_dual(l, dual, change);
+          if (site.at[axis] > 0) divergence -= inverse_spacing[axis] * (dual[axis] + change[axis]);
         }
         sum += placed[l] * (own.read(l, kColumn) + tau * divergence);
       }
@@ -173,22 +173,22 @@ step_surfaces(Problem problem, Surfaces surfaces, const Real* __restrict__ cells
 // Copies all that an iteration writes. The windows may move only while both sets of cells are
 // equal.
 LIFTCORE_KERNEL(128)
-copy_windows(Problem problem, Surfaces surfaces, const Real* __restrict__ cells,
+copy_windows(Problem problem, LevelSets level_sets, const Real* __restrict__ cells,
              Real* __restrict__ copy) {
-  const Tiles tiles(problem, surfaces);
+  const Tiles tiles(problem, level_sets);
   for_each_site(problem, tiles, [&](const Site& site, bool inside) {
     if (!inside) return;
     const Window window = site.gradient_window(tiles);
     const Index offset = site.offset(tiles);
     for (int l = window.lowest + 1; l <= window.highest; ++l) {
       LIFTCORE_UNROLL
-      for (int field = kColumn; field < kFlow + kAxes; ++field)
+      for (int field = kColumn; field < kDual + kAxes; ++field)
         copy[offset + l * kRecord + field * kLanes] = cells[offset + l * kRecord + field * kLanes];
     }
   });
 }
 
-// The certificate at one pixel: see surface_bound.hpp.
+// The certificate at one pixel: see level_set_bound.hpp.
 class Certifier {
  public:
   LIFTCORE_DEVICE Certifier(const Problem& problem, const Tiles& tiles, const Site& site,
@@ -205,7 +205,7 @@ class Certifier {
 
   // Adds the cost of the column, widens `next` to the labels in use, and returns the thresholded
   // one.
-  LIFTCORE_DEVICE int weigh_column(double threshold, SurfaceSums& sums, Window& next) const {
+  LIFTCORE_DEVICE int weigh_column(double threshold, LevelSetSums& sums, Window& next) const {
     int label = window_.lowest;
     double above = 1;
     for_reduced_costs(window_.highest, [&](int l, double reduced) {
@@ -223,22 +223,22 @@ class Certifier {
   }
 
   // Finds the bound. A label joins `next` when it beats those in use, and stays unless it is
-  // clearly worse. Reading the flows again is cheaper than keeping the reduced costs.
-  LIFTCORE_DEVICE void scan_labels(double margin, SurfaceSums& sums, Window& next) const {
+  // clearly worse. Reading the duals again is cheaper than keeping the reduced costs.
+  LIFTCORE_DEVICE void scan_labels(double margin, LevelSetSums& sums, Window& next) const {
     const double joins = sums.mean_reduced, stays = joins + margin / own_.read(tiles_.labels, kTau);
     Real longest = 0;
     for_reduced_costs(tiles_.labels - 1, [&](int l, double reduced) {
       sums.bound = l == 0 ? reduced : minimum(sums.bound, reduced);
-      Real flow[kAxes];
+      Real dual[kAxes];
       LIFTCORE_UNROLL
-      for (int axis = 0; axis < kAxes; ++axis) flow[axis] = own_.read(l, kFlow + axis);
-      longest = maximum(longest, squared_norm(flow));
+      for (int axis = 0; axis < kAxes; ++axis) dual[axis] = own_.read(l, kDual + axis);
+      longest = maximum(longest, squared_norm(dual));
       if (reduced <= joins)
         next.widen(tiles_.labels, l, 1);
       else if (l >= window_.lowest && l <= window_.highest && reduced <= stays)
         next.widen(tiles_.labels, l, 0);
     });
-    sums.longest_flows = root(longest);
+    sums.longest_duals = root(longest);
     sums.overshoot = root(longest) / (own_.radius + Real(1e-36f));
   }
 
@@ -261,8 +261,8 @@ class Certifier {
       double outflow = 0;
       LIFTCORE_UNROLL
       for (int axis = 0; axis < kAxes; ++axis) {
-        const double in = before_[axis] ? before_[axis][l * kRecord + (kFlow + axis) * kLanes] : 0;
-        outflow += tiles_.inverse_spacing[axis] * (own_.read(l, kFlow + axis) - in);
+        const double in = before_[axis] ? before_[axis][l * kRecord + (kDual + axis) * kLanes] : 0;
+        outflow += tiles_.inverse_spacing[axis] * (own_.read(l, kDual + axis) - in);
       }
       drained += steps_[l] * outflow;
       visit(l, own_.read(l, kCost) - drained);
@@ -277,23 +277,23 @@ class Certifier {
 };
 
 struct JoinSums {
-  LIFTCORE_DEVICE SurfaceSums operator()(SurfaceSums a, const SurfaceSums& b) const {
+  LIFTCORE_DEVICE LevelSetSums operator()(LevelSetSums a, const LevelSetSums& b) const {
     a.join(b);
     return a;
   }
 };
 
-// As in surfaces.hpp, but it writes each block's sums, and the new windows to `moved`.
+// As in level_sets.hpp, but it writes each block's sums, and the new windows to `moved`.
 LIFTCORE_KERNEL(128)
-certify_surfaces(Problem problem, Surfaces surfaces, const double* steps, double threshold,
-                 double margin, std::int32_t* labelling, Window* moved, SurfaceSums* parts) {
-  const Tiles tiles(problem, surfaces);
-  SurfaceSums all{};
+certify_level_sets(Problem problem, LevelSets level_sets, const double* steps, double threshold,
+                   double margin, std::int32_t* labelling, Window* moved, LevelSetSums* parts) {
+  const Tiles tiles(problem, level_sets);
+  LevelSetSums all{};
   for_each_site(problem, tiles, [&](const Site& site, bool inside) {
     Window next{static_cast<std::int32_t>(tiles.labels), -1};
     if (inside) {
       const Certifier certifier(problem, tiles, site, steps);
-      SurfaceSums sums{};
+      LevelSetSums sums{};
       labelling[problem.pixel(site.at)] = certifier.weigh_column(threshold, sums, next);
       certifier.scan_labels(margin, sums, next);
       sums.relaxed += certifier.perimeters(site.gradient_window(tiles));
@@ -312,14 +312,14 @@ certify_surfaces(Problem problem, Surfaces surfaces, const double* steps, double
 }
 
 LIFTCORE_KERNEL(256)
-finish_certificate(Problem problem, Surfaces surfaces, const SurfaceSums* parts, Index count,
-                   SurfaceTotals* totals) {
-  const SurfaceSums all = reduce_array(parts, count, JoinSums());
+finish_certificate(Problem problem, LevelSets level_sets, const LevelSetSums* parts, Index count,
+                   LevelSetTotals* totals) {
+  const LevelSetSums all = reduce_array(parts, count, JoinSums());
   // A thread adds up one pixel of each of its patches, and then come two block reductions.
   const Index additions = divide_up(divide_up(problem.shape[0], kWarp) * problem.rows(), count) +
                           count / blockDim.x + 32;
   if (threadIdx.x == 0)
-    *totals = totals_of<Real>(all, kAxes, problem.labels, additions, surfaces.unit);
+    *totals = totals_of<Real>(all, kAxes, problem.labels, additions, level_sets.unit);
 }
 
 }  // namespace liftcore

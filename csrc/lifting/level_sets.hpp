@@ -9,21 +9,22 @@
 namespace liftcore {
 
 // [l]: the step from label l - 1 to l, in the working units.
-inline std::vector<double> label_steps(const Problem& problem, const Surfaces& surfaces) {
+inline std::vector<double> label_steps(const Problem& problem, const LevelSets& level_sets) {
   std::vector<double> steps(problem.labels);
-  for (Index l = 1; l < problem.labels; ++l) steps[l] = problem.step(l - 1) / surfaces.widest_step;
+  for (Index l = 1; l < problem.labels; ++l)
+    steps[l] = problem.step(l - 1) / level_sets.widest_step;
   return steps;
 }
 
-// Calls visit(Real, lanes, axes) with the type and constants that `surfaces` stands for.
+// Calls visit(Real, lanes, axes) with the type and constants that `level_sets` stands for.
 template <int Lanes, class Visitor>
-auto with_surface_types(const Problem& problem, const Surfaces& surfaces, Visitor visit) {
+auto with_level_set_types(const Problem& problem, const LevelSets& level_sets, Visitor visit) {
   const auto with_real = [&](auto lanes, auto axes) {
-    return surfaces.real_bytes == 4 ? visit(float(), lanes, axes) : visit(double(), lanes, axes);
+    return level_sets.real_bytes == 4 ? visit(float(), lanes, axes) : visit(double(), lanes, axes);
   };
   const auto with_lanes = [&](auto axes) {
     if constexpr (kHasSingleLanes)
-      if (surfaces.lanes == 1) return with_real(Constant<1>(), axes);
+      if (level_sets.lanes == 1) return with_real(Constant<1>(), axes);
     return with_real(Constant<Lanes>(), axes);
   };
   return problem.axes == 2 ? with_lanes(Constant<2>()) : with_lanes(Constant<3>());

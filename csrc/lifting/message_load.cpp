@@ -32,9 +32,9 @@ class TileLoader {
     const Index columns = bands_.tiles() * Lanes;
     team.claim_pages(messages_.cost, columns * problem_.labels * sizeof(Value));
     for (int axis = 0; axis < Axes; ++axis)
-      for (void* flows : {messages_.flow[axis], messages_.previous[axis]})
-        team.claim_pages(flows,
-                         columns * message_length<Value>(problem_) * messages_.scale.flow_bytes);
+      for (void* messages : {messages_.current[axis], messages_.previous[axis]})
+        team.claim_pages(messages,
+                         columns * message_length<Value>(problem_) * messages_.scale.entry_bytes);
   }
 
   template <class Cost>

@@ -1,15 +1,15 @@
-// Sequential tree-reweighted message passing for anisotropic TV: the work at one pixel.
+// Sequential tree-reweighted message passing (TRW-S) for anisotropic TV, at one pixel.
 //
 // Everything is an integer, so the bound holds exactly. A message m is stored as its differences
-// m(k + 1) - m(k), with m(0) = 0. These are the flows through the layers of Ishikawa's graph: each
+// m(k + 1) - m(k), with m(0) = 0. Each of these entries
 // lies within its edge's capacity, and so fits a short integer.
 //
 // A Node provides, for level k (between labels k and k + 1):
 //   cost(label)
-//   arrived(axis, k)          the flow from the neighbour that this sweep has passed
-//   returned(axis, k)         the flow from the neighbour still to come, left by the last sweep
+//   arrived(axis, k)          the message from the neighbour that this sweep has passed
+//   returned(axis, k)         the message from the neighbour still to come, left by the last sweep
 //   capacity_ahead(axis, k), capacity_behind(axis, k)
-//   send(axis, k, flow)       overwrites `returned`
+//   send(axis, k, message)       overwrites `returned`
 #pragma once
 
 #include "common/scalar.hpp"
@@ -137,8 +137,8 @@ LIFTCORE_INLINE V choose_label(const Node& node, Index labels, const V (&behind)
     V rise = tilt;
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
-      const V flow = level.returned[axis], capacity = node.capacity_behind(axis, k);
-      rise = rise + if_less(label, behind[axis], flow - capacity, flow + capacity);
+      const V message = level.returned[axis], capacity = node.capacity_behind(axis, k);
+      rise = rise + if_less(label, behind[axis], message - capacity, message + capacity);
     }
     neighbours = neighbours + rise;
     label = label + V(1);
@@ -151,12 +151,12 @@ LIFTCORE_INLINE V choose_label(const Node& node, Index labels, const V (&behind)
 
 constexpr int kMomentumBits = 5;
 
-// Moves a flow on by momentum / 32 times its last change, saturating at -limit - 1 and limit.
+// Moves a message on by momentum / 32 times its last change, saturating at -limit - 1 and limit.
 template <class Value>
-LIFTCORE_INLINE Value extrapolate(Value flow, Value previous, Value momentum, Value limit) {
-  const Value change = minimum(maximum(flow - previous, -limit - 1), limit);
+LIFTCORE_INLINE Value extrapolate(Value message, Value previous, Value momentum, Value limit) {
+  const Value change = minimum(maximum(message - previous, -limit - 1), limit);
   const Value step = (change * momentum + (1 << (kMomentumBits - 1))) >> kMomentumBits;
-  return minimum(maximum(flow + step, -limit - 1), limit);
+  return minimum(maximum(message + step, -limit - 1), limit);
 }
 
 }  // namespace liftcore

@@ -24,14 +24,14 @@ LIFTCORE_INLINE Shorts extrapolate_saturating(Shorts now, Shorts before, Shorts 
 }
 #endif
 
-// The result overwrites the older flows, so the latest ones need no copy to become the previous.
-template <class Value, class Flow>
-void extrapolate_flows(const Flow* __restrict latest, Flow* __restrict older, Index count,
-                       Value momentum, Value limit) {
+// The result overwrites the older messages, so the latest ones need no copy to become the previous.
+template <class Value, class Entry>
+void extrapolate_messages(const Entry* __restrict latest, Entry* __restrict older, Index count,
+                          Value momentum, Value limit) {
   Index i = 0;
 #ifdef __AVX2__
   // At the full 16-bit limit, saturating instructions do extrapolate()'s work without widening.
-  if (sizeof(Flow) == 2 && limit == std::numeric_limits<std::int16_t>::max()) {
+  if (sizeof(Entry) == 2 && limit == std::numeric_limits<std::int16_t>::max()) {
     using Shorts = Pack<std::int16_t, 2 * kLanes>;
     const Shorts factor(static_cast<int>(momentum) << (15 - kMomentumBits));
     for (; i + 2 * kLanes <= count; i += 2 * kLanes) {
@@ -60,33 +60,34 @@ struct TileOutlet {
   int shift;  // of the lanes: along y, 1 in a forward sweep and -1 in a backward one
   const Value* entering;
   Value* leaving;
-  const Value *next_flows, *next_previous;
+  const Value *next_current, *next_previous;
   Index next_stride;
 
-  LIFTCORE_INLINE void operator()(Index k, V flow) const {
-    __builtin_prefetch(next_flows + k * next_stride, 1, 2);
+  LIFTCORE_INLINE void operator()(Index k, V message) const {
+    __builtin_prefetch(next_current + k * next_stride, 1, 2);
     __builtin_prefetch(next_previous + k * next_stride, 0, 2);
-    if (shift > 0) leaving[k] = shift_up(flow, flow)[0], flow = shift_up(V(entering[k]), flow);
-    if (shift < 0) leaving[k] = flow[0], flow = shift_down(flow, V(entering[k]));
-    flow.store(ahead + k * Lanes);
+    if (shift > 0)
+      leaving[k] = shift_up(message, message)[0], message = shift_up(V(entering[k]), message);
+    if (shift < 0) leaving[k] = message[0], message = shift_down(message, V(entering[k]));
+    message.store(ahead + k * Lanes);
   }
 };
 
 // One tile, as message_math.hpp sees it.
-template <class Value, class Flow, int Lanes, int Axes, bool Forward, bool EvenSteps>
+template <class Value, class Entry, int Lanes, int Axes, bool Forward, bool EvenSteps>
 struct TileNode {
   using V = Pack<Value, Lanes>;
   using Real = StepShare<Value>;
 
   const Value* costs;
-  const Flow* behind[Axes];
-  Flow* ahead[Axes];
+  const Entry* behind[Axes];
+  Entry* ahead[Axes];
   V widest_ahead[Axes], widest_behind[Axes];
   const Real* step_share;
   const Value* entering;  // the y message for the lane that the shift leaves empty
   Value* leaving;         // the y message that the shift pushes out
   const Value* next_costs;
-  const Flow *next_flows, *next_previous;  // `Axes` tiles of one axis; the axes take turns
+  const Entry *next_current, *next_previous;  // `Axes` tiles of one axis; the axes take turns
   const PairTable<Value>* pair_tables;
 
   LIFTCORE_INLINE PairTable<Value> pairs(int axis) const { return pair_tables[axis]; }
@@ -102,28 +103,28 @@ struct TileNode {
     return EvenSteps ? widest : scale_down(widest, step_share[k]);
   }
 
-  LIFTCORE_INLINE void send(int axis, Index k, V flow) const {
+  LIFTCORE_INLINE void send(int axis, Index k, V message) const {
     // This loop touches no new memory, so it has time to fetch what comes next.
-    if (axis == 0 || axis * Lanes * sizeof(Flow) >= 64) {
-      __builtin_prefetch(next_flows + (k * Axes + axis) * Lanes, 1, 2);
+    if (axis == 0 || axis * Lanes * sizeof(Entry) >= 64) {
+      __builtin_prefetch(next_current + (k * Axes + axis) * Lanes, 1, 2);
       if (Forward) __builtin_prefetch(next_previous + (k * Axes + axis) * Lanes, 0, 2);
     }
     if (axis == 1) {
-      leaving[k] = Forward ? shift_up(flow, flow)[0] : flow[0];
-      flow = Forward ? shift_up(V(entering[k]), flow) : shift_down(flow, V(entering[k]));
+      leaving[k] = Forward ? shift_up(message, message)[0] : message[0];
+      message = Forward ? shift_up(V(entering[k]), message) : shift_down(message, V(entering[k]));
     }
-    flow.store(ahead[axis] + k * Lanes);
+    message.store(ahead[axis] + k * Lanes);
   }
 
   LIFTCORE_INLINE TileOutlet<Value, Lanes> outlet(int axis) const {
     const int shift = axis != 1 ? 0 : Forward ? 1 : -1;
-    const Flow* soon = Forward ? next_previous : next_flows;
-    return {ahead[axis],         shift,       entering, leaving, next_flows + axis * Lanes,
+    const Entry* soon = Forward ? next_previous : next_current;
+    return {ahead[axis],         shift,       entering, leaving, next_current + axis * Lanes,
             soon + axis * Lanes, Axes * Lanes};
   }
 };
 
-template <class Value, class Flow, int Lanes, int Axes>
+template <class Value, class Entry, int Lanes, int Axes>
 class Sweeper {
   using V = Pack<Value, Lanes>;
   using Real = StepShare<Value>;
@@ -142,7 +143,7 @@ class Sweeper {
         discarded_(team_, levels_),
         progress_(bands_.count),
         band_bounds_(bands_.count),
-        no_flow_(levels_) {
+        no_message_(levels_) {
     for (Index k = 0; k + 1 < problem.labels; ++k)
       step_share_.push_back(step_share<Value>(problem, messages.scale, k));
     for (int axis = 0; kConvex<Value> && axis < Axes; ++axis)
@@ -153,7 +154,7 @@ class Sweeper {
     tilt_ = tilt;
     momentum_ = momentum;
     labelling_ = labelling;
-    std::swap(messages_.flow, messages_.previous);
+    std::swap(messages_.current, messages_.previous);
     if (!sweep<true>() || !sweep<false>()) return false;
     bound = 0;
     for (const Bound part : band_bounds_) bound += part;
@@ -238,8 +239,8 @@ class Sweeper {
            (!place.plane_behind || wait(bands_.per_plane, steps));
   }
 
-  Flow* edges(void* buffer, Index tile) const {
-    return static_cast<Flow*>(buffer) + tile * levels_ * Lanes;
+  Entry* edges(void* buffer, Index tile) const {
+    return static_cast<Entry*>(buffer) + tile * levels_ * Lanes;
   }
 
   // The messages that cross the upper border of `band` at x; null off the grid.
@@ -252,13 +253,13 @@ class Sweeper {
   LIFTCORE_INLINE auto node_at(const Place& place, Index step, int worker) {
     const Index tile = bands_.tile(place.band, step);
     const Value* capacity = static_cast<Value*>(messages_.capacity) + tile * 2 * Axes * Lanes;
-    TileNode<Value, Flow, Lanes, Axes, Forward, EvenSteps> node;
+    TileNode<Value, Entry, Lanes, Axes, Forward, EvenSteps> node;
     node.costs = static_cast<Value*>(messages_.cost) + tile * problem_.labels * Lanes;
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
       const Index after = tile + bands_.edge_offset(axis);
-      node.behind[axis] = edges(messages_.flow[axis], Forward ? tile : after);
-      node.ahead[axis] = edges(messages_.flow[axis], Forward ? after : tile);
+      node.behind[axis] = edges(messages_.current[axis], Forward ? tile : after);
+      node.ahead[axis] = edges(messages_.current[axis], Forward ? after : tile);
       node.widest_behind[axis] = V::load(capacity + (Forward ? axis : Axes + axis) * Lanes);
       node.widest_ahead[axis] = V::load(capacity + (Forward ? Axes + axis : axis) * Lanes);
     }
@@ -270,13 +271,13 @@ class Sweeper {
       node.entering = Forward ? crossing(band, step) : crossing(band + 1, step - 1 - Lanes);
     if (place.band_ahead)
       node.leaving = Forward ? crossing(band + 1, step - Lanes) : crossing(band, step - 1);
-    if (!node.entering) node.entering = no_flow_.data();
+    if (!node.entering) node.entering = no_message_.data();
     if (!node.leaving) node.leaving = discarded_.of(worker);
     const Index soon = tile + (Forward ? look_ahead_ : -look_ahead_);
     const int turn = step % Axes;
     const Index soon_edges = Forward ? soon + bands_.edge_offset(turn) : soon - (Axes - 1);
     node.next_costs = static_cast<Value*>(messages_.cost) + soon * problem_.labels * Lanes;
-    node.next_flows = edges(messages_.flow[turn], soon_edges);
+    node.next_current = edges(messages_.current[turn], soon_edges);
     node.next_previous = edges(messages_.previous[turn], soon_edges);
     return node;
   }
@@ -284,9 +285,9 @@ class Sweeper {
   void apply_momentum(Index tile) const {
     for (int axis = 0; axis < Axes; ++axis) {
       const Index after = tile + bands_.edge_offset(axis);
-      extrapolate_flows<Value>(edges(messages_.previous[axis], after),
-                               edges(messages_.flow[axis], after), levels_ * Lanes, momentum_,
-                               messages_.scale.limit);
+      extrapolate_messages<Value>(edges(messages_.previous[axis], after),
+                                  edges(messages_.current[axis], after), levels_ * Lanes, momentum_,
+                                  messages_.scale.limit);
     }
   }
 
@@ -332,7 +333,7 @@ class Sweeper {
   Scratch<Value> discarded_;
   std::vector<Progress> progress_;
   std::vector<Bound> band_bounds_;
-  const std::vector<Value> no_flow_;
+  const std::vector<Value> no_message_;
   std::vector<Real> step_share_;  // each label step over the widest one
   PairTable<Value> pair_tables_[Axes];
   Value tilt_ = 0;
@@ -344,16 +345,16 @@ class Sweeper {
 
 // One forward and one backward sweep for each entry of `momentum`. Writes each iteration's bound,
 // in units and less the pixels' least costs, as int64 for TV and else as double. The last one also
-// writes `labelling`, if that is not null, with `tilt` units added for each label upwards. `flow`
-// and `previous` change places in each iteration.
+// writes `labelling`, if that is not null, with `tilt` units added for each label upwards.
+// `current` and `previous` change places in each iteration.
 LIFTCORE_CPU_KERNEL
 pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
               Index iterations, void* bounds, std::int32_t* labelling, double tilt,
               const Control& control) {
   return with_message_types<kLanes>(
-      problem, messages, [&](auto value, auto flow, auto lanes, auto axes) {
-        Sweeper<decltype(value), decltype(flow), lanes.value, axes.value> sweeper(problem, messages,
-                                                                                  control);
+      problem, messages, [&](auto value, auto message, auto lanes, auto axes) {
+        Sweeper<decltype(value), decltype(message), lanes.value, axes.value> sweeper(
+            problem, messages, control);
         const auto bound = static_cast<typename decltype(sweeper)::Bound*>(bounds);
         for (Index i = 0; i < iterations; ++i)
           if (!sweeper.iterate(momentum[i], bound[i], i + 1 == iterations ? labelling : nullptr,

@@ -10,7 +10,7 @@
 namespace liftcore {
 
 struct MessageScale {
-  int flow_bytes;      // sizeof(Flow)
+  int entry_bytes;     // sizeof(Entry)
   double unit;         // the energy that the integer 1 stands for
   std::int64_t limit;  // the largest capacity
   double weight_cap;   // larger edge weights are lowered to this

@@ -1,32 +1,33 @@
 // Message passing for anisotropic terms on the GPU: a thread for each pixel, a launch for each
-// rank.
-// Variants: AXES=1,2,3 FLOW_BYTES=2,4,8 CONVEX=0
-// Variants: AXES=1,2,3 FLOW_BYTES=4,8 CONVEX=1
+// colour.
+// Variants: AXES=1,2,3 ENTRY_BYTES=2,4,8 CONVEX=0
+// Variants: AXES=1,2,3 ENTRY_BYTES=4,8 CONVEX=1
 #include "lifting/convex_message_math.hpp"
 #include "lifting/stripes.cuh"
 
 namespace liftcore {
 
-constexpr int kFlowBytes = LIFTCORE_FLOW_BYTES;
+constexpr int kEntryBytes = LIFTCORE_ENTRY_BYTES;
 #if LIFTCORE_CONVEX
-using Value = std::conditional_t<kFlowBytes == 8, double, float>;
-using NarrowerFlow = float;
+using Value = std::conditional_t<kEntryBytes == 8, double, float>;
+using NarrowerEntry = float;
 using Bound = double;
 constexpr double kSlack = 1e-11;  // covers the rounding of the bound's sum, for any GPU's memory
 #else
-using Value = std::conditional_t<kFlowBytes == 8, std::int64_t, std::int32_t>;
-using NarrowerFlow = std::conditional_t<kFlowBytes == 8, std::int32_t, std::int16_t>;
+using Value = std::conditional_t<kEntryBytes == 8, std::int64_t, std::int32_t>;
+using NarrowerEntry = std::conditional_t<kEntryBytes == 8, std::int32_t, std::int16_t>;
 using Bound = std::int64_t;
 #endif
-using Flow = std::conditional_t<kFlowBytes == 2, std::int16_t, Value>;
+using Entry = std::conditional_t<kEntryBytes == 2, std::int16_t, Value>;
 
 // Fills the costs, capacities and step shares, which must start as zeros.
 LIFTCORE_KERNEL(64)
 load_messages(Problem problem, Stripes stripes) {
-  const Index column = thread_index(), rank = column / stripes.per_rank;
+  const Index column = thread_index(), colour = column / stripes.per_colour;
   Index at[3];
-  const Index pixel =
-      rank < stripes.period ? stripes.locate(problem, rank, column % stripes.per_rank, at) : -1;
+  const Index pixel = colour < stripes.period
+                          ? stripes.locate(problem, colour, column % stripes.per_colour, at)
+                          : -1;
   const MessageUnits<Value> units(problem, stripes.scale);
   const auto cost =
       Interleaved<Value>::in(static_cast<Value*>(stripes.cost), column, problem.labels);
@@ -44,8 +45,8 @@ load_messages(Problem problem, Stripes stripes) {
 }
 
 LIFTCORE_KERNEL(256)
-widen_flows(const NarrowerFlow* narrower, Flow* flow, Index count, Index factor) {
-  if (thread_index() < count) flow[thread_index()] = narrower[thread_index()] * factor;
+widen_messages(const NarrowerEntry* narrower, Entry* message, Index count, Index factor) {
+  if (thread_index() < count) message[thread_index()] = narrower[thread_index()] * factor;
 }
 
 // Reads or writes some pixels' columns of `length` numbers, which each take `words` of 16 bits.
@@ -60,8 +61,8 @@ copy_columns(std::int16_t* arrays, std::int16_t* packed, const Index* columns, I
   writes ? kept = copy : copy = kept;
 }
 
-// In a sweep, the pixels of the first rank have all their edges ahead, and those of the last rank
-// have all behind. The others have one of each along each axis.
+// In a sweep, the pixels of the first colour have all their edges ahead, and those of the last
+// colour have all behind. The others have one of each along each axis.
 enum Role { kSource, kInner, kSink };
 
 // One pixel, as message_math.hpp sees it.
@@ -70,25 +71,25 @@ class PixelNode {
  public:
   static constexpr int kEdges = TheRole == kInner ? kAxes : 2 * kAxes;
 
-  LIFTCORE_DEVICE PixelNode(const Problem& problem, const Stripes& stripes, Index rank,
+  LIFTCORE_DEVICE PixelNode(const Problem& problem, const Stripes& stripes, Index colour,
                             const Index (&at)[3], Value momentum)
       : step_share_(static_cast<const StepShare<Value>*>(stripes.step_share)),
         stripes_(stripes),
         labels_(problem.labels),
         momentum_(momentum),
         limit_(stripes.scale.limit) {
-    const Index own = rank * stripes.per_rank + thread_index();
+    const Index own = colour * stripes.per_colour + thread_index();
     cost_ = Interleaved<Value>::in(static_cast<Value*>(stripes.cost), own, problem.labels);
     const auto edge_at = [&](int axis, bool to_next) {
       Index before[3] = {at[0], at[1], at[2]};
       const Index column = to_next              ? own
                            : --before[axis] < 0 ? stripes.zero_column()
                                                 : stripes.column_of(problem, before);
-      const auto in = [&](void* flows) {
-        return Interleaved<Flow>::in(static_cast<Flow*>(flows), column,
-                                     message_length<Value>(problem));
+      const auto in = [&](void* messages) {
+        return Interleaved<Entry>::in(static_cast<Entry*>(messages), column,
+                                      message_length<Value>(problem));
       };
-      return Edge{in(stripes.flow[axis]), in(stripes.previous[axis]),
+      return Edge{in(stripes.current[axis]), in(stripes.previous[axis]),
                   static_cast<const Value*>(stripes.capacity)[axis * stripes.columns() + column]};
     };
     LIFTCORE_UNROLL
@@ -100,15 +101,15 @@ class PixelNode {
 
   LIFTCORE_DEVICE Value cost(Index label) const { return cost_[label]; }
   LIFTCORE_DEVICE Value arrived(int edge, Index k) const {
-    return TheRole == kSource ? 0 : behind_[edge].flow[k];
+    return TheRole == kSource ? 0 : behind_[edge].current[k];
   }
 
-  // The buffers change places before a forward sweep, so `previous` then holds the latest flows,
+  // The buffers change places before a forward sweep, so `previous` then holds the latest messages,
   // and the sweep overwrites the older ones.
   LIFTCORE_DEVICE Value returned(int edge, Index k) const {
     if (TheRole == kSink) return 0;
     const Edge& to = ahead_[edge];
-    return Forward ? moved_on<Value>(to.previous[k], to.flow[k]) : to.flow[k];
+    return Forward ? moved_on<Value>(to.previous[k], to.current[k]) : to.current[k];
   }
 
   LIFTCORE_DEVICE PairTable<Value> pairs(int edge) const {
@@ -122,17 +123,17 @@ class PixelNode {
     return TheRole == kSource ? 0 : capacity(behind_[edge], k);
   }
 
-  LIFTCORE_DEVICE void send(int edge, Index k, Value flow) const {
-    if (ahead_[edge].widest) ahead_[edge].flow[k] = flow;  // the zero columns are shared
+  LIFTCORE_DEVICE void send(int edge, Index k, Value message) const {
+    if (ahead_[edge].widest) ahead_[edge].current[k] = message;  // the zero columns are shared
   }
 
   LIFTCORE_DEVICE auto outlet(int edge) const {
-    return [this, edge](Index k, Value flow) { send(edge, k, flow); };
+    return [this, edge](Index k, Value message) { send(edge, k, message); };
   }
 
  private:
   struct Edge {
-    Interleaved<Flow> flow, previous;
+    Interleaved<Entry> current, previous;
     Value widest;
   };
 
@@ -192,22 +193,22 @@ LIFTCORE_DEVICE void add_to_bound(Bound* parts, Bound part) {
 }
 
 template <Role TheRole>
-LIFTCORE_DEVICE void forward(const Problem& problem, const Stripes& stripes, Index rank,
+LIFTCORE_DEVICE void forward(const Problem& problem, const Stripes& stripes, Index colour,
                              Value momentum, Value* spare) {
   Index at[3];
-  if (stripes.locate(problem, rank, thread_index(), at) < 0) return;
-  send<TheRole>(problem, PixelNode<TheRole, true>(problem, stripes, rank, at, momentum), spare);
+  if (stripes.locate(problem, colour, thread_index(), at) < 0) return;
+  send<TheRole>(problem, PixelNode<TheRole, true>(problem, stripes, colour, at, momentum), spare);
 }
 
 // Returns the pixel's part of the bound, and labels it if there is a `labelling`.
 template <Role TheRole>
-LIFTCORE_DEVICE Bound backward(const Problem& problem, const Stripes& stripes, Index rank,
+LIFTCORE_DEVICE Bound backward(const Problem& problem, const Stripes& stripes, Index colour,
                                std::int32_t* labelling, Value tilt, Value* spare) {
   using Node = PixelNode<TheRole, false>;
   Index at[3];
-  const Index pixel = stripes.locate(problem, rank, thread_index(), at);
+  const Index pixel = stripes.locate(problem, colour, thread_index(), at);
   if (pixel < 0) return 0;
-  const Node node(problem, stripes, rank, at, 0);
+  const Node node(problem, stripes, colour, at, 0);
   if (labelling) {
     Value behind[Node::kEdges];
     LIFTCORE_UNROLL
@@ -228,15 +229,15 @@ LIFTCORE_DEVICE Bound backward(const Problem& problem, const Stripes& stripes, I
 }
 
 // A block is one warp: envelopes take so much shared memory that few threads fit anyway. The last
-// rank of a forward sweep has nothing to send, and needs no kernel.
+// colour of a forward sweep has nothing to send, and needs no kernel.
 LIFTCORE_KERNEL(32)
 forward_source(Problem problem, Stripes stripes, Value* spare, int momentum) {
   forward<kSource>(problem, stripes, 0, momentum, spare);
 }
 
 LIFTCORE_KERNEL(32)
-forward_inner(Problem problem, Stripes stripes, Value* spare, int momentum, Index rank) {
-  forward<kInner>(problem, stripes, rank, momentum, spare);
+forward_inner(Problem problem, Stripes stripes, Value* spare, int momentum, Index colour) {
+  forward<kInner>(problem, stripes, colour, momentum, spare);
 }
 
 LIFTCORE_KERNEL(32)
@@ -248,8 +249,8 @@ backward_source(Problem problem, Stripes stripes, Value* spare, Bound* bound,
 
 LIFTCORE_KERNEL(32)
 backward_inner(Problem problem, Stripes stripes, Value* spare, Bound* bound,
-               std::int32_t* labelling, double tilt, Index rank) {
-  add_to_bound(bound, backward<kInner>(problem, stripes, rank, labelling, tilt, spare));
+               std::int32_t* labelling, double tilt, Index colour) {
+  add_to_bound(bound, backward<kInner>(problem, stripes, colour, labelling, tilt, spare));
 }
 
 LIFTCORE_KERNEL(32)

@@ -27,28 +27,28 @@ struct Bands {
   Index edge_offset(int axis) const { return axis < 2 ? 1 : tile(per_plane, 0); }
 };
 
-// For TV, Value is int32 for 2- and 4-byte flows, and int64 for 8-byte flows. For the other terms,
-// Value and Flow are float or double.
+// For TV, Value is int32 for 2- and 4-byte messages, and int64 for 8-byte messages. For the other
+// terms, Value and Entry are float or double.
 struct Messages {
   int lanes;  // kLanes, or 1 for grids too thin to fill them
   MessageScale scale;
   void* cost;         // Value [tile][label][lane]
   void* capacity;     // Value [tile][before, after][axis][lane]
-  void* flow[3];      // Flow [edge tile][level][lane of the receiving pixel]
-  void* previous[3];  // `flow` as it was one iteration earlier
+  void* current[3];   // Entry [edge tile][level][lane of the receiving pixel]
+  void* previous[3];  // `current` as it was one iteration earlier
   void* handover;     // Value [band][x][level]: messages on their way to the next band
   const void* pairs;  // Value: see pair_table()
 };
 
-// Calls visit(Value, Flow, lanes, axes) with the types and constants that `messages` stands for.
+// Calls visit(Value, Entry, lanes, axes) with the types and constants that `messages` stands for.
 template <int Lanes, class Visitor>
 auto with_message_types(const Problem& problem, const Messages& messages, Visitor visit) {
   const auto with_types = [&](auto lanes, auto axes) {
     if (problem.penalty != kTotalVariation)
-      return messages.scale.flow_bytes == 4 ? visit(float(), float(), lanes, axes)
-                                            : visit(double(), double(), lanes, axes);
-    if (messages.scale.flow_bytes == 2) return visit(std::int32_t(), std::int16_t(), lanes, axes);
-    if (messages.scale.flow_bytes == 4) return visit(std::int32_t(), std::int32_t(), lanes, axes);
+      return messages.scale.entry_bytes == 4 ? visit(float(), float(), lanes, axes)
+                                             : visit(double(), double(), lanes, axes);
+    if (messages.scale.entry_bytes == 2) return visit(std::int32_t(), std::int16_t(), lanes, axes);
+    if (messages.scale.entry_bytes == 4) return visit(std::int32_t(), std::int32_t(), lanes, axes);
     return visit(std::int64_t(), std::int64_t(), lanes, axes);
   };
   const auto with_lanes = [&](auto axes) {

@@ -1,7 +1,7 @@
 // Total variation of a field on a manifold of matrices, by the primal-dual method.
 //
 // The energy is the sum of confidence (u - f)' A (u - f) / 2 + weight |K u|, where K takes first or
-// second differences. For flows |p| <= weight, each pixel's least value of its fit + u . K'p is one
+// second differences. For duals |p| <= weight, each pixel's least value of its fit + u . K'p is one
 // projection, and these add up to a lower bound: also where the manifold is not convex.
 #pragma once
 
@@ -26,7 +26,7 @@ struct Manifold {
   const double* shares;  // two planes: the confidence and the weight
   const double* start;   // a plane for each channel
   double* answer;        // likewise
-  void* state;           // Real, for each channel: u, its extrapolation, and a flow for each term
+  void* state;           // Real, for each channel: u, its extrapolation, and a dual for each term
   const PdhgStep* steps;
 
   LIFTCORE_INLINE int slots() const { return 2 + terms; }
@@ -63,7 +63,7 @@ struct Differences {
 
   // The scale, or 0 where the term would reach a pixel that takes no part.
   template <class T>
-  LIFTCORE_INLINE auto reach(int t, const float* inside) const {
+  LIFTCORE_INLINE auto masked_scale(int t, const float* inside) const {
     using L = Lanes<T>;
     inside += origin[t];
     auto all = typename L::V(T(scale[t])) * L::load(inside) * L::load(inside + first[t]);
@@ -71,14 +71,14 @@ struct Differences {
     return all;
   }
 
-  // -K'p. The flows of terms that do not exist are 0.
+  // -K'p. The duals of terms that do not exist are 0.
   template <class T, class Stored>
-  LIFTCORE_INLINE auto divergence(const Stored* flows, Index pitch) const {
+  LIFTCORE_INLINE auto divergence(const Stored* duals, Index pitch) const {
     using L = Lanes<T>;
     typename L::V sum(0);
     LIFTCORE_UNROLL
     for (int t = 0; t < kTerms; ++t) {
-      const Stored* p = flows + t * pitch - origin[t];
+      const Stored* p = duals + t * pitch - origin[t];
       auto net = L::load(p) - L::load(p - first[t]);
       if (Second) net = (L::load(p - second[t]) - L::load(p - second[t] - first[t])) - net;
       sum = sum + typename L::V(T(scale[t])) * net;
@@ -138,14 +138,14 @@ struct ManifoldRun {
 
   // Without a metric this is the exact proximal step.
   template <class K>
-  LIFTCORE_INLINE void step_primal(const K& flows, const PdhgStep& step) const {
+  LIFTCORE_INLINE void step_primal(const K& duals, const PdhgStep& step) const {
     const V confidence = L::load(shares);
     const V size = V(1) / (V(T(1 / step.image)) + confidence * V(T(problem.stiffness)));
     const V pull = size * confidence, overshoot(step.relaxation - 1), ahead(step.extrapolation);
     for (int c = 0; c < channels; ++c) spare[c] = L::load(slot(c, 0)) - L::load(data + c * pitch);
     for (int c = 0; c < channels; ++c)
       point[c] = L::load(slot(c, 0)) - pull * weighed(c, spare) +
-                 size * flows.template divergence<T>(slot(c, 2), pitch);
+                 size * duals.template divergence<T>(slot(c, 2), pitch);
     project();
     for (int c = 0; c < channels; ++c) {
       const V old = L::load(slot(c, 0)), stepped = point[c];
@@ -158,7 +158,8 @@ struct ManifoldRun {
   LIFTCORE_INLINE void step_dual(const K& field, const K& mask, const PdhgStep& step) const {
     V size[K::kTerms], squared(1e-30f);
     LIFTCORE_UNROLL
-    for (int t = 0; t < K::kTerms; ++t) size[t] = V(step.flow) * mask.template reach<T>(t, inside);
+    for (int t = 0; t < K::kTerms; ++t)
+      size[t] = V(step.dual) * mask.template masked_scale<T>(t, inside);
     for (int c = 0; c < channels; ++c) {
       LIFTCORE_UNROLL
       for (int t = 0; t < K::kTerms; ++t) {
@@ -171,8 +172,8 @@ struct ManifoldRun {
     for (int c = 0; c < channels; ++c) {
       LIFTCORE_UNROLL
       for (int t = 0; t < K::kTerms; ++t) {
-        Real* const flow = slot(c, 2 + t);
-        L::store(flow, relaxed(L::load(flow), point[c * K::kTerms + t] * share, overshoot));
+        Real* const dual = slot(c, 2 + t);
+        L::store(dual, relaxed(L::load(dual), point[c * K::kTerms + t] * share, overshoot));
       }
     }
   }
@@ -189,21 +190,21 @@ struct ManifoldRun {
     }
   }
 
-  // Leaves in `spare` the answer less the data, and then the flows' divergence.
+  // Leaves in `spare` the answer less the data, and then the duals' divergence.
   template <class K>
-  LIFTCORE_INLINE void measure(const K& flows, const K& field, const K& mask, RowSums& sums) const {
-    V reach[K::kTerms], rises(0), lengths(0), paired(0), fit(0);
+  LIFTCORE_INLINE void measure(const K& duals, const K& field, const K& mask, RowSums& sums) const {
+    V scales[K::kTerms], rises(0), lengths(0), paired(0), fit(0);
     LIFTCORE_UNROLL
-    for (int t = 0; t < K::kTerms; ++t) reach[t] = mask.template reach<T>(t, inside);
+    for (int t = 0; t < K::kTerms; ++t) scales[t] = mask.template masked_scale<T>(t, inside);
     for (int c = 0; c < channels; ++c) {
       LIFTCORE_UNROLL
       for (int t = 0; t < K::kTerms; ++t) {
-        const V rise = reach[t] * field.template rise<T>(t, answer + c * pitch);
-        const V flow = L::load(slot(c, 2 + t));
-        rises = rises + rise * rise, lengths = lengths + flow * flow, paired = paired + flow * rise;
+        const V rise = scales[t] * field.template rise<T>(t, answer + c * pitch);
+        const V dual = L::load(slot(c, 2 + t));
+        rises = rises + rise * rise, lengths = lengths + dual * dual, paired = paired + dual * rise;
       }
       spare[c] = L::load(answer + c * pitch) - L::load(data + c * pitch);
-      spare[channels + c] = flows.template divergence<T>(slot(c, 2), pitch);
+      spare[channels + c] = duals.template divergence<T>(slot(c, 2), pitch);
     }
     for (int c = 0; c < channels; ++c) fit = fit + spare[c] * weighed(c, spare);
     const V weight = L::load(shares + pitch), term = weight * root(rises);

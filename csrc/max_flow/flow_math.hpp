@@ -4,7 +4,7 @@
 // The multiplier of a layer's conservation, e(l) = p(l) - p(l - 1) - divergence(l) = 0, is its
 // column value. The method maximises p(0) + sum of column * e - c / 2 * e^2 over the p, then over
 // the spatial flows, then over the p again, and moves the column by -c * e. The penalty c is 1 /
-// (balance * the weight of the pixel's edges).
+// (step_ratio * the weight of the pixel's edges).
 //
 // Any spatial flows prove the bound sum over pixels of min over l of reduced(l), where
 // reduced(l) = cost(l) - sum over k <= l of divergence(k): the most that p(0) can then be.
@@ -20,12 +20,12 @@ template <class Layers>
 struct FlowModel {
   using Answer = std::int32_t;
 
-  LIFTCORE_INLINE FlowModel(const Problem&, const Cells& cells)
-      : steps(cells.steps),
-        levels(cells.levels),
-        isotropic(cells.isotropic),
-        unit(cells.unit),
-        ceiling(cells.ceiling) {}
+  LIFTCORE_INLINE FlowModel(const Problem&, const Iterates& iterates)
+      : steps(iterates.steps),
+        levels(iterates.levels),
+        isotropic(iterates.isotropic),
+        unit(iterates.unit),
+        ceiling(iterates.ceiling) {}
 
   template <class Site>
   LIFTCORE_INLINE void settle(const Site& site) const {
@@ -39,7 +39,7 @@ struct FlowModel {
   LIFTCORE_INLINE auto certify(const Site& site) const {
     using V = typename Site::V;
     const Edges<Site> edges(site);
-    CellSums<V> sums{0, Layers::cost(site, 0), 0, 0, 0};
+    RelaxationSums<V> sums{0, Layers::cost(site, 0), 0, 0, 0};
     V above(1), drained(0);
     for (Index l = 1; l <= layers(); ++l) {
       const V step(steps[l - 1]), column = site.get(Layers::scratch(l));
@@ -106,7 +106,7 @@ struct LayeredFlow : FlowModel<LayeredFlow<Real, Axes>> {
     using V = typename Site::V;
     const Edges<Site> edges(site);
     const Index last = this->levels;
-    const V softness = edges.incident() * V(step.balance), c = V(1) / softness;
+    const V softness = edges.incident() * V(step.step_ratio), c = V(1) / softness;
     for (Index l = 1; l <= last; ++l)
       site.set(scratch(l), V(Real(this->steps[l - 1])) * edges.divergence(flow(l)));
     // What layer l would have its outflow exceed its inflow by.
@@ -149,9 +149,9 @@ struct LayeredFlow : FlowModel<LayeredFlow<Real, Axes>> {
   }
 
   template <class Site>
-  LIFTCORE_INLINE void step_flows(const Site& site, Step<Real> step) const {
+  LIFTCORE_INLINE void step_duals(const Site& site, Step<Real> step) const {
     using V = typename Site::V;
-    const VariationFlows<Site> flows(site, this->isotropic, V(step.balance / 2), V(1));
+    const VariationDuals<Site> flows(site, this->isotropic, V(step.step_ratio / 2), V(1));
     for (Index l = 1; l <= this->levels; ++l)
       flows.step(scratch(l), flow(l), V(1 / maximum(Real(this->steps[l - 1]), Real(1e-9))));
   }
@@ -188,7 +188,7 @@ struct TwoLabelFlow : FlowModel<TwoLabelFlow<Real, Axes>> {
     using V = typename Site::V;
     const Edges<Site> edges(site);
     const V push =
-        (edges.divergence(kFlow) - site.get(kRise)) / (edges.incident() * V(step.balance));
+        (edges.divergence(kFlow) - site.get(kRise)) / (edges.incident() * V(step.step_ratio));
     const V old = site.get(kColumn), stepped = clamp(old + push, V(0), V(1));
     if (step.parts == 1) {
       site.set(kColumn, relaxed(old, stepped, V(step.relaxation - 1)));
@@ -200,10 +200,10 @@ struct TwoLabelFlow : FlowModel<TwoLabelFlow<Real, Axes>> {
   }
 
   template <class Site>
-  LIFTCORE_INLINE void step_flows(const Site& site, Step<Real> step) const {
+  LIFTCORE_INLINE void step_duals(const Site& site, Step<Real> step) const {
     using V = typename Site::V;
     const V relaxation(step.parts == 1 ? step.relaxation : 1);
-    VariationFlows<Site>(site, this->isotropic, V(step.balance / 2), relaxation)
+    VariationDuals<Site>(site, this->isotropic, V(step.step_ratio / 2), relaxation)
         .step(kScratch, kFlow, V(1));
   }
 };

@@ -19,7 +19,7 @@ LIFTCORE_DEVICE void each_channel(const Curvature& problem, Visitor visit) {
 }
 
 LIFTCORE_DEVICE void relax_colour(const Curvature& problem, int colour) {
-  each_channel(problem, [&](const Run& run, Index row, int) {
+  each_channel(problem, [&](const Run& run, Index row, int, Index) {
     // The other colour's neighbours are being written.
     if (colour_lanes(problem.grid, row, colour) > 0) run.keep(run.relaxed(), 1);
   });
@@ -33,7 +33,7 @@ curvature_black(Curvature problem) { relax_colour(problem, 1); }
 
 LIFTCORE_KERNEL(128)
 curvature_update(Curvature problem) {
-  each_channel(problem, [](const Run& run, Index, int) { run.update(); });
+  each_channel(problem, [](const Run& run, Index, int, Index) { run.update(); });
 }
 
 LIFTCORE_KERNEL(128)

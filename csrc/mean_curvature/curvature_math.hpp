@@ -39,7 +39,7 @@ struct CurvatureRun {
   // What is the same for all pixels.
   struct Constants {
     Index pitch, stride[Axes], mask_stride[Axes];
-    float reach[Axes], slope_penalty, ratio, stiffness, threshold, most_trust;
+    float inverse_spacing[Axes], slope_penalty, ratio, stiffness, threshold, most_trust;
 
     LIFTCORE_INLINE explicit Constants(const Curvature& problem)
         : pitch(problem.grid.pitch),
@@ -51,7 +51,8 @@ struct CurvatureRun {
       LIFTCORE_UNROLL
       for (int a = 0; a < Axes; ++a) {
         stride[a] = problem.grid.stride(a, problem.channels * kSlots);
-        mask_stride[a] = problem.grid.stride(a, 1), reach[a] = problem.grid.inverse_spacing[a];
+        mask_stride[a] = problem.grid.stride(a, 1),
+        inverse_spacing[a] = problem.grid.inverse_spacing[a];
       }
     }
   };
@@ -75,7 +76,8 @@ struct CurvatureRun {
     V sum(0);
     LIFTCORE_UNROLL
     for (int a = 0; a < Axes; ++a)
-      sum = sum + V(k.reach[a]) * (get(first_slot + a) - get(first_slot + a, -k.stride[a]));
+      sum =
+          sum + V(k.inverse_spacing[a]) * (get(first_slot + a) - get(first_slot + a, -k.stride[a]));
     return sum;
   }
 
@@ -88,7 +90,7 @@ struct CurvatureRun {
     V degree(0), heights(0), excesses(0);
     LIFTCORE_UNROLL
     for (int a = 0; a < Axes; ++a) {
-      const V link(k.reach[a] * k.reach[a]);
+      const V link(k.inverse_spacing[a] * k.inverse_spacing[a]);
       const Index step = k.stride[a], mask_step = k.mask_stride[a];
       degree = degree + link * (L::load(inside + mask_step) + L::load(inside - mask_step));
       heights = heights + link * (get(kHeight, step) + get(kHeight, -step));
@@ -127,7 +129,7 @@ struct CurvatureRun {
     V p[Axes], wanted[Axes], turn[Axes], force[Axes], squared(1), along(0), radial(0);
     LIFTCORE_UNROLL
     for (int a = 0; a < Axes; ++a) {
-      const V edge = V(k.reach[a]) * here * L::load(inside + k.mask_stride[a]);
+      const V edge = V(k.inverse_spacing[a]) * here * L::load(inside + k.mask_stride[a]);
       p[a] = get(kGradient + a), squared = squared + p[a] * p[a];
       wanted[a] = edge * (get(kHeight, k.stride[a]) - height) - (get(kSlope + a) - p[a]);
       turn[a] = V(k.ratio) * edge * (get(kExcess, k.stride[a]) - excess);
@@ -168,7 +170,8 @@ struct CurvatureRun {
       D squared(1);
       LIFTCORE_UNROLL
       for (int a = 0; a < Axes; ++a) {
-        const D edge = D(k.reach[a]) * Doubles::load(mask) * Doubles::load(mask + k.mask_stride[a]);
+        const D edge =
+            D(k.inverse_spacing[a]) * Doubles::load(mask) * Doubles::load(mask + k.mask_stride[a]);
         to[a] = edge * (load(kHeight, at + k.stride[a]) - load(kHeight, at));
         squared = squared + to[a] * to[a];
       }
@@ -179,7 +182,7 @@ struct CurvatureRun {
     LIFTCORE_UNROLL
     for (int a = 0; a < Axes; ++a) {
       const D flat_before = normal(-k.stride[a], inside - k.mask_stride[a], before);
-      curvature = curvature + D(k.reach[a]) * (own[a] * flat - before[a] * flat_before);
+      curvature = curvature + D(k.inverse_spacing[a]) * (own[a] * flat - before[a] * flat_before);
       violation = violation + absolute(own[a] - load(kGradient + a)) * flat;
     }
     const D here = Doubles::load(inside), height = load(kHeight),

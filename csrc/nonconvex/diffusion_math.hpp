@@ -1,7 +1,8 @@
 // Conjugate gradients on grad' C grad + diag(mass) + a part that the host applies.
 //
-// Arrays are flat, with margins of zeros. `reach` is 0 across the far border, so no pass needs to
-// know where it is on the grid. At a pixel, C = stiffness * I - (left right' + right left').
+// Arrays are flat, with margins of zeros. `inverse_spacing` is 0 across the far border, so no pass
+// needs to know where it is on the grid. At a pixel, C = stiffness * I - (left right' + right
+// left').
 #pragma once
 
 #include "common/blocks.hpp"
@@ -11,11 +12,11 @@ namespace liftcore {
 struct Diffusion {
   int axes, channels;
   Index stride[3];
-  Index length, pitch;         // the pixels, padded to 32; and from one plane to the next
-  const double* reach;         // [axis]
-  const double* stiffness;     // one plane
-  const double *left, *right;  // [channel][axis], or null
-  double* flux;                // [channel][axis]
+  Index length, pitch;            // the pixels, padded to 32; and from one plane to the next
+  const double* inverse_spacing;  // [axis]
+  const double* stiffness;        // one plane
+  const double *left, *right;     // [channel][axis], or null
+  double* flux;                   // [channel][axis]
   // Each [channel].
   const double *mass, *preconditioner;
   const double* applied;  // by the host, to `direction`; or null
@@ -43,8 +44,8 @@ LIFTCORE_INLINE Doubles::V diffusion_pass(const Diffusion& system, Index i, doub
           get(system.preconditioner, c) * get(system.residual, c) + V(factor) * direction);
     } else if constexpr (Pass == kFindFlux) {
       for (int a = 0, e = c * system.axes; a < system.axes; ++a, ++e) {
-        const V rise =
-            get(system.reach, a) * (get(system.direction, c, system.stride[a]) - direction);
+        const V rise = get(system.inverse_spacing, a) *
+                       (get(system.direction, c, system.stride[a]) - direction);
         set(system.flux, e, get(system.stiffness, 0) * rise);
         if (!system.left) continue;
         along_left = along_left + get(system.left, e) * rise;
@@ -53,8 +54,9 @@ LIFTCORE_INLINE Doubles::V diffusion_pass(const Diffusion& system, Index i, doub
     } else if constexpr (Pass == kMultiply) {
       V product = system.applied ? get(system.applied, c) : get(system.mass, c) * direction;
       for (int a = 0, e = c * system.axes; a < system.axes; ++a, ++e)
-        product = product - get(system.reach, a) * get(system.flux, e) +
-                  get(system.reach, a, -system.stride[a]) * get(system.flux, e, -system.stride[a]);
+        product = product - get(system.inverse_spacing, a) * get(system.flux, e) +
+                  get(system.inverse_spacing, a, -system.stride[a]) *
+                      get(system.flux, e, -system.stride[a]);
       set(system.product, c, product);
       sum = sum + direction * product;
     } else {

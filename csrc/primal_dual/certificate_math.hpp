@@ -17,28 +17,28 @@ class Certificate {
     const Slots slots{Axes};
     const int entries = problem.channels * Axes;
     const auto rises = Doubles::own(scratch);
-    const auto flows = rises + entries, angles = flows + entries;
+    const auto duals = rises + entries, angles = duals + entries;
     const V inside = padded_with(0.0, row.left(x), V(1));
     V paired(0), strain_squared(0), stress_squared(0);
     for (int c = 0; c < problem.channels; ++c) {
       const V u = image(row, c, x, 0, 0);
       V divergence(0), carried(0);
       for (int a = 0; a < Axes; ++a) {
-        // Under TGV the only flow that proves anything is the one that the stress implies.
-        const V flow = proving_flow(row, c, a, x);
+        // Under TGV the only dual that proves anything is the one that the stress implies.
+        const V dual = proving_dual(row, c, a, x);
         const V before =
-            a == 0 ? proving_flow(row, c, a, x - 1)
+            a == 0 ? proving_dual(row, c, a, x - 1)
             : row.behind[a] != 0
-                ? proving_flow(ExactRow(problem, row.row - rows_to(problem, a)), c, a, x)
+                ? proving_dual(ExactRow(problem, row.row - rows_to(problem, a)), c, a, x)
                 : V(0);
-        divergence = divergence + row.edge(a, x) * flow - row.edge_before(a, x) * before;
-        carried = carried + absolute(flow);
+        divergence = divergence + row.edge(a, x) * dual - row.edge_before(a, x) * before;
+        carried = carried + absolute(dual);
 
         V rise = row.edge(a, x) *
                  (image(row, c, x + (a == 0), a ? row.ahead[a] : 0, rows_to(problem, a)) - u);
         if (problem.second_order) rise = rise - Doubles::load(row.at(c, slots.slope(a), x));
-        rises[c * Axes + a] = rise, flows[c * Axes + a] = flow;
-        paired = paired + rise * Doubles::load(row.at(c, slots.kFlow + a, x));
+        rises[c * Axes + a] = rise, duals[c * Axes + a] = dual;
+        paired = paired + rise * Doubles::load(row.at(c, slots.kDual + a, x));
         for (int b = a; b < Axes * problem.second_order; ++b) {
           const V strain = row.strain(a, b, row.at(c, slots.slope(0), x), x), times(a == b ? 1 : 2);
           const V stress = Doubles::load(row.at(c, slots.stress(a, b), x));
@@ -54,18 +54,18 @@ class Certificate {
 
     V value(0), conjugate(0);
     for_each_term(problem, [&](const Term& term) LIFTCORE_LAMBDA {
-      Norms<V> of_rises, of_flows;
+      Norms<V> of_rises, of_duals;
       for (int side = 0; side < 2; ++side) {
-        const auto part = side ? flows : rises;
+        const auto part = side ? duals : rises;
         if (term.coupling == kSpectral)
           Orthogonaliser<V, std::decay_t<decltype(part)>>(term, part, angles);
-        (side ? of_flows : of_rises).count(term, part);
+        (side ? of_duals : of_rises).count(term, part);
       }
       const V weight = weight_of(row, term.direction, x), r = of_rises.primal;
-      const V share = note_overshoot(of_flows.dual, weight, inside), epsilon(problem.epsilon);
+      const V share = note_overshoot(of_duals.dual, weight, inside), epsilon(problem.epsilon);
       const V best = problem.epsilon > 0 ? minimum(r / epsilon, V(1)) : V(1);
       value = value + weight * best * (r - epsilon * best * V(0.5));
-      conjugate = conjugate + epsilon * V(0.5) * share * of_flows.dual;
+      conjugate = conjugate + epsilon * V(0.5) * share * of_duals.dual;
     });
     if (problem.second_order) {
       const V weight = row.read(problem.second_weight, 0, x);
@@ -107,9 +107,9 @@ class Certificate {
     return clamp(u, limit(problem.lower), limit(problem.upper));
   }
 
-  static LIFTCORE_INLINE V proving_flow(const ExactRow& row, int c, int a, Index x) {
+  static LIFTCORE_INLINE V proving_dual(const ExactRow& row, int c, int a, Index x) {
     const Slots slots{Axes};
-    if (!row.problem.second_order) return Doubles::load(row.at(c, slots.kFlow + a, x));
+    if (!row.problem.second_order) return Doubles::load(row.at(c, slots.kDual + a, x));
     return V(0) - row.stress_divergence(c, a, x);
   }
 

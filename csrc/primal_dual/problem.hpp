@@ -43,25 +43,25 @@ struct Restoration {
   LIFTCORE_INLINE int scratch_size() const { return 10 * channels + 32; }
 };
 
-// A channel's slots: the image u and its extrapolation, the flow p, and for TGV the slopes w, their
+// A channel's slots: the image u and its extrapolation, the dual p, and for TGV the slopes w, their
 // extrapolation, and the symmetric stress q.
 struct Slots {
   int axes;
 
-  static constexpr int kImage = 0, kImageAhead = 1, kFlow = 2;
-  LIFTCORE_INLINE constexpr int slope(int a) const { return kFlow + axes + a; }
-  LIFTCORE_INLINE constexpr int slope_ahead(int a) const { return kFlow + 2 * axes + a; }
+  static constexpr int kImage = 0, kImageAhead = 1, kDual = 2;
+  LIFTCORE_INLINE constexpr int slope(int a) const { return kDual + axes + a; }
+  LIFTCORE_INLINE constexpr int slope_ahead(int a) const { return kDual + 2 * axes + a; }
   LIFTCORE_INLINE constexpr int stress(int a, int b) const {
-    return kFlow + 3 * axes + (a == b ? a : axes + a + b - 1);
+    return kDual + 3 * axes + (a == b ? a : axes + a + b - 1);
   }
   LIFTCORE_INLINE constexpr int count(bool second_order) const {
-    return kFlow + axes + (second_order ? 2 * axes + axes * (axes + 1) / 2 : 0);
+    return kDual + axes + (second_order ? 2 * axes + axes * (axes + 1) / 2 : 0);
   }
 };
 
 struct RestorationSums {
   double fit, term;
-  double conjugate;  // of the term, at the flows
+  double conjugate;  // of the term, at the duals
   double slack;      // term + conjugate, less the duals' product with what they measure
   double bound;      // without the conjugate
   double size;       // of the numbers that the bound was added up from

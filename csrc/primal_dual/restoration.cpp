@@ -112,7 +112,7 @@ step_restoration(const Restoration& problem, const PdhgStep* steps, Index count,
   return with_passes(problem, control, [&](auto&& passes) { return passes.step(steps, count); });
 }
 
-// Writes to `exchange` the image after a step of this size along the flows' divergence.
+// Writes to `exchange` the image after a step of this size along the duals' divergence.
 LIFTCORE_CPU_KERNEL
 propose_image(const Restoration& problem, double size, const Control& control) {
   return with_passes(problem, control, [&](auto&& passes) { return passes.propose(size); });

@@ -94,7 +94,7 @@ struct Row {
   }
 };
 
-// With the fit on the host, `propose` writes the image that the flows lead to and changes nothing.
+// With the fit on the host, `propose` writes the image that the duals lead to and changes nothing.
 template <class Real, int Axes, bool SecondOrder>
 LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, int c, Index x,
                                  const PdhgStep& step, bool propose) {
@@ -112,7 +112,7 @@ LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, int c, Index 
   V divergence(0);
   LIFTCORE_UNROLL
   for (int a = 0; a < Axes; ++a)
-    divergence = divergence + row.backward(a, row.at(c, slots.kFlow + a, x), x);
+    divergence = divergence + row.backward(a, row.at(c, slots.kDual + a, x), x);
   V stepped = old + tau * divergence;
   if (problem.fit == kOnHost) {
     Real* const exchange = static_cast<Real*>(problem.exchange) + row.unpadded(c, x);
@@ -129,7 +129,7 @@ LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, int c, Index 
 
   LIFTCORE_UNROLL
   for (int a = 0; a < Axes * SecondOrder; ++a) {
-    const V push = L::load(row.at(c, slots.kFlow + a, x)) + row.stress_divergence(c, a, x);
+    const V push = L::load(row.at(c, slots.kDual + a, x)) + row.stress_divergence(c, a, x);
     Real* const w = row.at(c, slots.slope(a), x);
     move(w, row.at(c, slots.slope_ahead(a), x), L::load(w), L::load(w) + V(step.slope) * push);
   }
@@ -137,20 +137,20 @@ LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, int c, Index 
 
 // The proximal step for any regulariser, on entries (channel, axis) in a lane's own array.
 template <class Real, class Entries>
-LIFTCORE_OUTLINED void shrink_flows(const Restoration& problem, Entries flows, Index row, Index x,
+LIFTCORE_OUTLINED void shrink_duals(const Restoration& problem, Entries duals, Index row, Index x,
                                     Real give) {
   using V = typename Lanes<Real>::V;
-  const Entries lengths = flows + problem.channels * problem.axes;
+  const Entries lengths = duals + problem.channels * problem.axes;
   for_each_term(problem, [&](const Term& term) LIFTCORE_LAMBDA {
     const PixelField& field = problem.weight[term.direction];
     const V weight =
         Lanes<Real>::load(static_cast<const Real*>(field.working) + row * field.row_stride + x);
     const auto shrink = [&]() LIFTCORE_LAMBDA {
-      shrink_groups(term, term.groups(), flows, flows, lengths, V(give) / (weight + V(1e-20f)),
+      shrink_groups(term, term.groups(), duals, duals, lengths, V(give) / (weight + V(1e-20f)),
                     false, weight);
     };
     if (term.coupling != kSpectral) return shrink();
-    const Orthogonaliser<V, Entries> turned(term, flows, lengths + 3);
+    const Orthogonaliser<V, Entries> turned(term, duals, lengths + 3);
     shrink();
     turned.undo();
   });
@@ -166,16 +166,16 @@ LIFTCORE_INLINE void step_dual(const Row<Real, Real, Axes>& row, Index x, const 
   constexpr int kStresses = SecondOrder ? Axes * (Axes + 1) / 2 : 0;
   const Restoration& problem = row.problem;
   const int channels = OneChannel ? 1 : problem.channels;
-  const auto flows = L::own(scratch);
-  const auto stresses = flows + channels * Axes;
-  V flow_squared(1e-30f), stress_squared(1e-30f);
+  const auto duals = L::own(scratch);
+  const auto stresses = duals + channels * Axes;
+  V dual_squared(1e-30f), stress_squared(1e-30f);
   for (int c = 0; c < channels; ++c) {
     LIFTCORE_UNROLL
     for (int a = 0; a < Axes; ++a) {
       V rise = row.forward(a, row.at(c, slots.kImageAhead, x), x);
       if (SecondOrder) rise = rise - L::load(row.at(c, slots.slope_ahead(a), x));
-      const V moved = L::load(row.at(c, slots.kFlow + a, x)) + V(step.flow) * rise;
-      flows[c * Axes + a] = moved, flow_squared = flow_squared + moved * moved;
+      const V moved = L::load(row.at(c, slots.kDual + a, x)) + V(step.dual) * rise;
+      duals[c * Axes + a] = moved, dual_squared = dual_squared + moved * moved;
       LIFTCORE_UNROLL
       for (int b = a; b < Axes * SecondOrder; ++b) {
         const V strained = L::load(row.at(c, slots.stress(a, b), x)) +
@@ -186,14 +186,14 @@ LIFTCORE_INLINE void step_dual(const Row<Real, Real, Axes>& row, Index x, const 
     }
   }
 
-  V flow_share(1), stress_share(1);
-  const Real give = step.flow * problem.epsilon;
+  V dual_share(1), stress_share(1);
+  const Real give = step.dual * problem.epsilon;
   if (problem.isotropic && problem.coupling == kEuclidean) {
     const V weight = row.read(problem.weight[0], 0, x);
-    if (give > 0) flow_share = weight / (weight + V(give));
-    flow_share = minimum(flow_share, weight * inverse_root(flow_squared));
+    if (give > 0) dual_share = weight / (weight + V(give));
+    dual_share = minimum(dual_share, weight * inverse_root(dual_squared));
   } else {
-    shrink_flows<Real>(shared, flows, row.row, x, give);
+    shrink_duals<Real>(shared, duals, row.row, x, give);
   }
   if (SecondOrder)
     stress_share =
@@ -205,7 +205,7 @@ LIFTCORE_INLINE void step_dual(const Row<Real, Real, Axes>& row, Index x, const 
   for (int c = 0; c < channels; ++c) {
     LIFTCORE_UNROLL
     for (int a = 0; a < Axes; ++a)
-      move(row.at(c, slots.kFlow + a, x), flows[c * Axes + a] * flow_share);
+      move(row.at(c, slots.kDual + a, x), duals[c * Axes + a] * dual_share);
     LIFTCORE_UNROLL
     for (int e = 0; e < kStresses; ++e)
       move(row.at(c, slots.stress(0, 0) + e, x), stresses[c * kStresses + e] * stress_share);

@@ -15,7 +15,7 @@ struct Programme {
   float *primal, *dual;
   const float *primal_anchor, *dual_anchor;
   // How far a dual may stray from its anchor. Columns that are not in play would call it back.
-  double reach;
+  double trust_radius;
 };
 
 struct HalpernStep {
@@ -29,8 +29,9 @@ struct HalpernStep {
 
 constexpr float kFixedPoint = 1 << 30;
 
-LIFTCORE_INLINE HalpernStep halpern_step(double balance, Index iteration, bool last) {
-  return {float(1 / balance), float(balance), last ? 0 : float(iteration + 1) / (iteration + 2)};
+LIFTCORE_INLINE HalpernStep halpern_step(double step_ratio, Index iteration, bool last) {
+  return {float(1 / step_ratio), float(step_ratio),
+          last ? 0 : float(iteration + 1) / (iteration + 2)};
 }
 
 // Calls add(row, amount) if the column has something for its rows.
@@ -57,8 +58,8 @@ LIFTCORE_INLINE void step_column(const Programme& lp, Index column, HalpernStep 
 LIFTCORE_INLINE void step_row(const Programme& lp, Index row, HalpernStep step, std::int64_t sum) {
   const std::int64_t missing = (row < lp.covered_rows ? std::int64_t(kFixedPoint) : 0) - sum;
   const float move = step.dual * (1 / kFixedPoint) * lp.row_step[row] * float(missing);
-  const float old = lp.dual[row], anchor = lp.dual_anchor[row], reach = lp.reach;
-  const float stepped = clamp(old + move, anchor - reach, anchor + reach);
+  const float old = lp.dual[row], anchor = lp.dual_anchor[row], trust_radius = lp.trust_radius;
+  const float stepped = clamp(old + move, anchor - trust_radius, anchor + trust_radius);
   lp.dual[row] = step.next(stepped, stepped + (stepped - old), anchor);
 }
 

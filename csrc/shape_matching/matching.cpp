@@ -30,7 +30,7 @@ list_columns(const Product& product, const Index* groups, const double* limits, 
     Index key = groups[i] * kGroupSize - 1;
     for_each_column(product, groups[i], [&](const Triangle& a, const Triangle& b) {
       ++key;
-      const double cost = likeness_cost(product, a, b) + product.stiffness * membrane(a, b);
+      const double cost = vertex_cost(product, a, b) + product.stiffness * membrane(a, b);
       Column column{cost, cost - paid(product, a, b), {}, {}, {}, key};
       if (!(column.reduced <= limits[i] && cost < 1e30)) return;
       for (int k = 0; k < 3; ++k) {
@@ -49,14 +49,14 @@ list_columns(const Product& product, const Index* groups, const double* limits, 
 
 // Iterates from the anchor. The last step is plain.
 LIFTCORE_CPU_KERNEL
-step_matching(const Programme& shared, Index count, double balance, const Control& control) {
+step_matching(const Programme& shared, Index count, double step_ratio, const Control& control) {
   // Each share of the columns has sums of its own, which the rows must then gather.
   constexpr Index kMostShares = 8, kLeastColumns = 4000;
   Team team(control, minimum(1 + shared.columns / kLeastColumns, kMostShares));
   const Index shares = team.size();
   Scratch<std::int64_t> sums(team, shared.rows);
   for (Index i = 0; i < count; ++i) {
-    const HalpernStep step = halpern_step(balance, i, i + 1 == count);
+    const HalpernStep step = halpern_step(step_ratio, i, i + 1 == count);
     const auto step_columns = [&](Index share, int) {
       const Programme lp = shared;
       std::int64_t* const own = sums.of(share);

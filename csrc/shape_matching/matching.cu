@@ -18,16 +18,17 @@ price_groups(Product product, double enough, double near, float* least) {
 }
 
 LIFTCORE_KERNEL(256)
-step_matching_columns(Programme lp, double balance, Index iteration, int last, std::int64_t* sums) {
+step_matching_columns(Programme lp, double step_ratio, Index iteration, int last,
+                      std::int64_t* sums) {
   if (thread_index() >= lp.columns) return;
-  step_column(lp, thread_index(), halpern_step(balance, iteration, last),
+  step_column(lp, thread_index(), halpern_step(step_ratio, iteration, last),
               [sums](Index row, std::int64_t amount) { add_atomically(sums + row, amount); });
 }
 
 LIFTCORE_KERNEL(256)
-step_matching_rows(Programme lp, double balance, Index iteration, int last, std::int64_t* sums) {
+step_matching_rows(Programme lp, double step_ratio, Index iteration, int last, std::int64_t* sums) {
   if (const Index row = thread_index(); row < lp.rows) {
-    step_row(lp, row, halpern_step(balance, iteration, last), sums[row]);
+    step_row(lp, row, halpern_step(step_ratio, iteration, last), sums[row]);
     sums[row] = 0;
   }
 }

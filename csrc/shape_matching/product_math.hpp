@@ -31,8 +31,8 @@ struct Mesh {
 // Rows are numbered: the source's faces, the target's, one that is never used, and the edges.
 struct Product {
   Mesh source, target;
-  const double* unlikeness;  // [source vertex][target vertex], not negative
-  const float* duals;        // [row]
+  const double* dissimilarity;  // [source vertex][target vertex], not negative
+  const float* duals;           // [row]
   double stiffness;
 
   LIFTCORE_INLINE Index no_row() const { return source.faces + target.faces; }
@@ -77,11 +77,11 @@ LIFTCORE_INLINE double membrane(const Triangle& a, const Triangle& b) {
   return std::sqrt(size) / 32 * clamp(trace * trace - 2 * heron(change, change) / size, 0.0, 8.0);
 }
 
-LIFTCORE_INLINE double likeness_cost(const Product& product, const Triangle& a, const Triangle& b) {
+LIFTCORE_INLINE double vertex_cost(const Product& product, const Triangle& a, const Triangle& b) {
   double sum = 0;
   LIFTCORE_UNROLL
   for (int k = 0; k < 3; ++k)
-    sum += product.unlikeness[a.vertex[k] * product.target.vertices + b.vertex[k]];
+    sum += product.dissimilarity[a.vertex[k] * product.target.vertices + b.vertex[k]];
   return sum * (a.area + b.area) * (1.0 / 3);
 }
 
@@ -120,7 +120,7 @@ LIFTCORE_INLINE void for_each_column(const Product& product, Index group, Visito
 LIFTCORE_INLINE float least_reduced_cost(const Product& product, Index group, double enough) {
   double least = std::numeric_limits<double>::infinity();
   for_each_column(product, group, [&](const Triangle& a, const Triangle& b) LIFTCORE_LAMBDA {
-    const double linear = likeness_cost(product, a, b) - paid(product, a, b);
+    const double linear = vertex_cost(product, a, b) - paid(product, a, b);
     if (linear < least)
       least = minimum(least, linear + (linear > enough ? 0 : product.stiffness * membrane(a, b)));
   });

@@ -15,9 +15,9 @@ struct DisparityRange {
 };
 
 // How alike two colours are: exp(-mean channel difference / scale), from a table.
-class Likeness {
+class RangeKernel {
  public:
-  explicit Likeness(float scale) {
+  explicit RangeKernel(float scale) {
     for (std::size_t i = 0; i < table_.size(); ++i) table_[i] = std::exp(-(i / 3.0f) / scale);
   }
 
@@ -146,7 +146,7 @@ class Refiner {
                   other = other_y * width_ + other_x;
       if (other_y < 0 || other_y >= height_ || other_x < 0 || other_x >= width_ || !trusted_[other])
         continue;
-      votes[label_of(other)] += sample.nearness * strict_likeness_(left_, pixel, other);
+      votes[label_of(other)] += sample.nearness * strict_range_(left_, pixel, other);
     }
     for (Index k = 0; k < range_.count; ++k) {
       const Index d = range_.lowest + k, seen_at = x - d;
@@ -196,7 +196,7 @@ class Refiner {
   }
 
   LIFTCORE_INLINE float support(Index pixel, Index other) const {
-    return (0.7f + 0.3f * trusted_[other]) * loose_likeness_(left_, pixel, other);
+    return (0.7f + 0.3f * trusted_[other]) * loose_range_(left_, pixel, other);
   }
 
   LIFTCORE_INLINE Index label_of(Index pixel) const {
@@ -225,7 +225,7 @@ class Refiner {
   Scratch<float> votes_;
   std::vector<float> next_;
   std::vector<Sample> fill_samples_;
-  const Likeness strict_likeness_{5.5f}, loose_likeness_{15};
+  const RangeKernel strict_range_{5.5f}, loose_range_{15};
 };
 
 }  // namespace

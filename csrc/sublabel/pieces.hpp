@@ -11,7 +11,7 @@
 namespace liftcore {
 
 // Of the samples of a cost, in one interval, at one tile: Real [corner][position, cost][lane].
-// Cells::tables holds them as [row][tile][level].
+// Iterates::tables holds them as [row][tile][level].
 struct Hull {
   const void* corners;
   Index count;
@@ -29,8 +29,8 @@ struct Strip {
   Index* counts;            // [row][tile][interval] the most corners in any lane
 };
 
-LIFTCORE_INLINE const Hull* hulls_of(const Cells& cells) {
-  return static_cast<const Hull*>(cells.tables);
+LIFTCORE_INLINE const Hull* hulls_of(const Iterates& iterates) {
+  return static_cast<const Hull*>(iterates.tables);
 }
 
 // The lower convex hull of some samples. Lanes with fewer corners repeat x = 1, ever higher.
@@ -41,8 +41,8 @@ class HullPiece {
  public:
   static constexpr int kSlots = 0;
 
-  LIFTCORE_INLINE HullPiece(const Site& site, const Cells& cells, Index interval, Index)
-      : site_(site), hull_(hulls_of(cells)[site.tile() * cells.levels + interval]) {}
+  LIFTCORE_INLINE HullPiece(const Site& site, const Iterates& iterates, Index interval, Index)
+      : site_(site), hull_(hulls_of(iterates)[site.tile() * iterates.levels + interval]) {}
 
   // The lines through one corner form an edge of the feasible set. Going up the tilts, the last
   // edge whose own nearest point is not before its start has the answer, or ends at it.
@@ -102,7 +102,7 @@ class QuadraticPiece {
  public:
   static constexpr int kSlots = 3;
 
-  LIFTCORE_INLINE QuadraticPiece(const Site& site, const Cells&, Index, Index slot)
+  LIFTCORE_INLINE QuadraticPiece(const Site& site, const Iterates&, Index, Index slot)
       : a_(site.get(slot)), b_(site.get(slot + 1)), c_(site.get(slot + 2)) {}
 
   // The nearest line touches the piece where a x^3 + (2 a + offset - c) x = tilt - b, or at an end.

@@ -6,7 +6,7 @@
 // middle. Its convexified cost is the most of offset * mass + tilt * moment over the lines below
 // its piece. That needs fewer variables than the paper's epigraphs, and no multipliers.
 //
-// Any flows prove the bound sum over pixels of the least, over all values, of the cost less the
+// Any duals prove the bound sum over pixels of the least, over all values, of the cost less the
 // integral of the divergence up to the value.
 #pragma once
 
@@ -19,8 +19,8 @@ class SublabelColumns {
  public:
   using Answer = double;
 
-  LIFTCORE_INLINE SublabelColumns(const Problem&, const Cells& cells)
-      : cells_(cells), count_(cells.levels) {}
+  LIFTCORE_INLINE SublabelColumns(const Problem&, const Iterates& iterates)
+      : iterates_(iterates), count_(iterates.levels) {}
 
   // Quadratic pieces come as the problem's cost: (a, b, c) for each interval, the least cost gone.
   template <class Slots>
@@ -28,16 +28,20 @@ class SublabelColumns {
                             const Answer* start) const {
     for (Index i = 0; i < count_; ++i) {
       if (start) {
-        const double into = (start[pixel] - cells_.ends[i]) / (cells_.ends[i + 1] - cells_.ends[i]);
+        const double into =
+            (start[pixel] - iterates_.ends[i]) / (iterates_.ends[i + 1] - iterates_.ends[i]);
         record[at(i, kColumn)] = clamp(into, 0.0, 1.0);
         record[at(i, kReached)] = into >= 0;
       }
       if (!PieceSlots) continue;
       const double* piece = static_cast<const double*>(problem.cost) + 3 * (pixel * count_ + i);
       const double x = clamp(-piece[1] / (2 * piece[0] + 1e-300), -1.0, 1.0);
-      const bool used = (piece[0] * x + piece[1]) * x + piece[2] < cells_.ceiling * cells_.unit;
+      const bool used =
+          (piece[0] * x + piece[1]) * x + piece[2] < iterates_.ceiling * iterates_.unit;
       for (int k = 0; k < PieceSlots; ++k)
-        record[at(i, kPiece + k)] = used ? piece[k] / cells_.unit : k == 2 ? cells_.ceiling : 0;
+        record[at(i, kPiece + k)] = used     ? piece[k] / iterates_.unit
+                                    : k == 2 ? iterates_.ceiling
+                                             : 0;
     }
   }
 
@@ -53,29 +57,29 @@ class SublabelColumns {
     };
     V line_end(0);
     for (Index i = 0; i < count_; ++i) {
-      const V width(Real(cells_.steps[i]));
+      const V width(Real(iterates_.steps[i]));
       const V offset = site.get(at(i, kOffset)), tilt = site.get(at(i, kTilt));
       move(at(i, kColumn), at(i, kColumnScratch),
-           (width * edges.divergence(at(i, kFlow)) - (tilt + tilt)) /
-               (V(step.balance) * (width * incident + V(2))));
+           (width * edges.divergence(at(i, kDual)) - (tilt + tilt)) /
+               (V(step.step_ratio) * (width * incident + V(2))));
       if (i > 0)
         move(at(i, kReached), at(i, kReachedScratch),
-             (line_end - (offset - tilt)) * V(1 / (2 * step.balance)));
+             (line_end - (offset - tilt)) * V(1 / (2 * step.step_ratio)));
       line_end = offset + tilt;
     }
   }
 
   template <class Site>
-  LIFTCORE_INLINE void step_flows(const Site& site, Step<Real> step) const {
+  LIFTCORE_INLINE void step_duals(const Site& site, Step<Real> step) const {
     using V = typename Site::V;
-    const VariationFlows<Site> flows(site, cells_.isotropic, V(step.balance / 2),
+    const VariationDuals<Site> duals(site, iterates_.isotropic, V(step.step_ratio / 2),
                                      V(step.relaxation));
-    const V sigma(step.balance / 4), overshoot(step.relaxation - 1);
+    const V sigma(step.step_ratio / 4), overshoot(step.relaxation - 1);
     for_each_interval(site, [&](Index i, V mass, V moment) LIFTCORE_LAMBDA {
-      flows.step(at(i, kColumnScratch), at(i, kFlow), V(1));
+      duals.step(at(i, kColumnScratch), at(i, kDual), V(1));
       V offset = site.get(at(i, kOffset)) + sigma * mass;
       V tilt = site.get(at(i, kTilt)) + sigma * moment;
-      Piece<Real, Site>(site, cells_, i, at(i, kPiece)).project(offset, tilt);
+      Piece<Real, Site>(site, iterates_, i, at(i, kPiece)).project(offset, tilt);
       site.set(at(i, kOffset), relaxed(site.get(at(i, kOffset)), offset, overshoot));
       site.set(at(i, kTilt), relaxed(site.get(at(i, kTilt)), tilt, overshoot));
     });
@@ -96,14 +100,15 @@ class SublabelColumns {
   LIFTCORE_INLINE auto certify(const Site& site) const {
     using V = typename Site::V;
     const Edges<Site> edges(site);
-    CellSums<V> sums{0, kInfinite, 0, 0, 0};
+    RelaxationSums<V> sums{0, kInfinite, 0, 0, 0};
     V drained(0);
     for_each_interval(site, [&](Index i, V mass, V moment) LIFTCORE_LAMBDA {
-      const Piece<Real, Site> piece(site, cells_, i, at(i, kPiece));
-      const V width(cells_.steps[i]), half = V(0.5) * width * edges.divergence(at(i, kFlow));
+      const Piece<Real, Site> piece(site, iterates_, i, at(i, kPiece));
+      const V width(iterates_.steps[i]), half = V(0.5) * width * edges.divergence(at(i, kDual));
       sums.bound = minimum(sums.bound, piece.least(half) - (drained + half));
       drained = drained + (half + half);
-      const auto variation = edges.variation(at(i, kColumnScratch), at(i, kFlow), cells_.isotropic);
+      const auto variation =
+          edges.variation(at(i, kColumnScratch), at(i, kDual), iterates_.isotropic);
       const V x = clamp(moment / (mass + V(1e-300)), V(-1), V(1));
       sums.relaxed = sums.relaxed + mass * piece.at(x) + width * variation.length;
       sums.dual_slack = sums.dual_slack + width * (variation.length - variation.paired);
@@ -117,22 +122,22 @@ class SublabelColumns {
   // mean over all intervals.
   template <class Slots>
   LIFTCORE_INLINE Answer round(Slots record, double threshold) const {
-    double mean = cells_.ends[0];
+    double mean = iterates_.ends[0];
     for (Index i = 0; i < count_; ++i) {
-      const double width = cells_.ends[i + 1] - cells_.ends[i];
+      const double width = iterates_.ends[i + 1] - iterates_.ends[i];
       const double column = record[at(i, kColumnScratch)], reached = record[at(i, kReachedScratch)];
       const double beyond = i + 1 < count_ ? record[at(i + 1, kReachedScratch)] : 0;
       if (beyond <= threshold)
-        return minimum(cells_.ends[i] + width * (column - beyond) / (reached - beyond),
-                       cells_.ends[i + 1]);
+        return minimum(iterates_.ends[i] + width * (column - beyond) / (reached - beyond),
+                       iterates_.ends[i + 1]);
       mean += width * column;
     }
-    return minimum(mean, cells_.ends[count_]);
+    return minimum(mean, iterates_.ends[count_]);
   }
 
  private:
-  enum { kColumn, kColumnScratch, kReached, kReachedScratch, kOffset, kTilt, kFlow };
-  static constexpr int kPiece = kFlow + Axes;
+  enum { kColumn, kColumnScratch, kReached, kReachedScratch, kOffset, kTilt, kDual };
+  static constexpr int kPiece = kDual + Axes;
   static LIFTCORE_INLINE Index at(Index interval, int field) {
     return interval * (kPiece + PieceSlots) + field;
   }
@@ -150,7 +155,7 @@ class SublabelColumns {
     }
   }
 
-  const Cells cells_;
+  const Iterates iterates_;
   const Index count_;
 };
 

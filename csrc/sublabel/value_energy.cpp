@@ -11,7 +11,7 @@ namespace liftcore {
 // Replaces forbidden values of `candidate`, at worst by those of `known`, and writes its energy
 // less the pixels' least costs.
 LIFTCORE_CPU_KERNEL
-value_energy(const Problem& problem, const Cells& cells, int cost_kind, double* candidate,
+value_energy(const Problem& problem, const Iterates& iterates, int cost_kind, double* candidate,
              const double* known, double* energy, const Control& control) {
   std::vector<double> sums(problem.rows());
   Team team(control.unstoppable(), 1 + problem.pixels() / 20000);
@@ -25,11 +25,11 @@ value_energy(const Problem& problem, const Cells& cells, int cost_kind, double* 
     });
   };
   add_up([&](Index pixel, const Index(&at)[3]) {
-    return allowed_cost<kLanes>(problem, cells, cost_kind, pixel, at, candidate[pixel],
+    return allowed_cost<kLanes>(problem, iterates, cost_kind, pixel, at, candidate[pixel],
                                 known[pixel]);
   });
   add_up([&](Index pixel, const Index(&at)[3]) {
-    return value_variation(problem, cells, candidate, pixel, at);
+    return value_variation(problem, iterates, candidate, pixel, at);
   });
   *energy = std::accumulate(sums.begin(), sums.end(), 0.0);
   return true;

@@ -6,9 +6,9 @@
 
 namespace liftcore {
 
-// Writes, as the exact line, what the flows add to each label's cost. Returns a limit on the
+// Writes, as the exact line, what the duals add to each label's cost. Returns a limit on the
 // numbers that were added up.
-LIFTCORE_OUTLINED double flow_potentials(const RelaxedSite& site) {
+LIFTCORE_OUTLINED double dual_potentials(const RelaxedSite& site) {
   using V = Doubles::V;
   const VectorProblem& problem = site.problem;
   V size(0);
@@ -19,11 +19,11 @@ LIFTCORE_OUTLINED double flow_potentials(const RelaxedSite& site) {
       V inflow(0);
       LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number) {
         const VectorSite::Edge edge = site.edge(number);
-        if (edge.reach == 0) continue;
-        const V flow = Doubles::load(site.flow(edge.axis, i, edge.home) + l, left) +
+        if (edge.weight == 0) continue;
+        const V dual = Doubles::load(site.dual(edge.axis, i, edge.home) + l, left) +
                        V(site.centre(edge.axis, i, edge.home));
-        inflow = inflow + V(number % 2 ? edge.reach : -edge.reach) * flow;
-        size = size + V(edge.reach) * absolute(flow);
+        inflow = inflow + V(number % 2 ? edge.weight : -edge.weight) * dual;
+        size = size + V(edge.weight) * absolute(dual);
       }
       drained = last_lane<double>(drained) +
                 running_sum<double>(inflow * Doubles::load(problem.exact_steps + at + l));
@@ -73,8 +73,8 @@ LIFTCORE_INLINE void enter_labels_of(const RelaxedSite& site, Index pixel) {
   if (Floats::leader()) enter_atom(site, tuple, site.scratch.table[tuple[last]]);
 }
 
-// A message's slope is a flow, if the term limits that.
-LIFTCORE_INLINE void start_flows(const RelaxedSite& site, const VectorStep& step) {
+// A message's slope is a dual, if the term limits that.
+LIFTCORE_INLINE void start_duals(const RelaxedSite& site, const VectorStep& step) {
   using V = Floats::V;
   const VectorProblem& problem = site.problem;
   const V most(problem.capped() ? site.state.radius : 0);
@@ -82,14 +82,14 @@ LIFTCORE_INLINE void start_flows(const RelaxedSite& site, const VectorStep& step
     LIFTCORE_FOR (int axis = 0; axis < problem.axes; ++axis) {
       const VectorSite::Edge edge = site.edge(2 * axis);
       const float* steps = problem.steps + problem.padded_first[i];
-      float* flow = site.flow(axis, i, site.pixel);
+      float* dual = site.dual(axis, i, site.pixel);
       V message(0);
       for_each_block<float>(problem.labels(i), [&](int l, int left) LIFTCORE_LAMBDA {
-        const V before = message, run = V(edge.reach) * Floats::load(steps + l);
-        message = Floats::load(flow + l, left);
+        const V before = message, run = V(edge.weight) * Floats::load(steps + l);
+        message = Floats::load(dual + l, left);
         const V fall = V(edge.later ? 1 : -1) * (one_lower<float>(before, message) - message);
         const V share = clamp(fall / maximum(run, V(1e-20f)), V(0) - most, most);
-        Floats::store(flow + l, left, if_less(V(0), run, share, V(0)));
+        Floats::store(dual + l, left, if_less(V(0), run, share, V(0)));
       });
     }
     Floats::each(problem.directions(), [&](int g) LIFTCORE_LAMBDA {
@@ -98,11 +98,11 @@ LIFTCORE_INLINE void start_flows(const RelaxedSite& site, const VectorStep& step
   }
 }
 
-// Puts the columns at `state.labels`, and sets prices at which the flows do not move them.
+// Puts the columns at `state.labels`, and sets prices at which the duals do not move them.
 LIFTCORE_INLINE void start_columns(const RelaxedSite& site) {
   using V = Floats::V;
   const VectorProblem& problem = site.problem;
-  flow_potentials(site);
+  dual_potentials(site);
   site.round_exact_line();
   float cost = 0;
   const float least = site.table().cheapest(site.scratch.belief, site.spare_tuple(), &cost);
@@ -123,7 +123,7 @@ LIFTCORE_INLINE void start_columns(const RelaxedSite& site) {
   enter_labels_of(site, site.pixel);
   if (Floats::leader()) site.atoms()[0].mass = 1, enter_atom(site, site.spare_tuple(), cost);
   LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number)
-    if (const auto edge = site.edge(number); edge.reach > 0) enter_labels_of(site, edge.neighbour);
+    if (const auto edge = site.edge(number); edge.weight > 0) enter_labels_of(site, edge.neighbour);
 }
 
 // An atom's share of the pixel. Before any has mass, the first has all.
@@ -166,8 +166,8 @@ LIFTCORE_INLINE void settle_columns(const RelaxedSite& site, const VectorStep& s
   }
 }
 
-// Writes, for each entry, the settled columns' variation and signed difference, and the flows' real
-// radius and centre. Returns the product of the flows with the columns' gradient.
+// Writes, for each entry, the settled columns' variation and signed difference, and the duals' real
+// radius and centre. Returns the product of the duals with the columns' gradient.
 LIFTCORE_INLINE double measure_entries(const RelaxedSite& site, double* variations, double* rises,
                                        double* radii, double* centres) {
   using V = Doubles::V;
@@ -183,12 +183,12 @@ LIFTCORE_INLINE double measure_entries(const RelaxedSite& site, double* variatio
       V rise(0), squared(0), carried(0);
       LIFTCORE_FOR (int axis = g; axis < g + axes_each; ++axis) {
         const VectorSite::Edge edge = site.edge(2 * axis);
-        if (edge.reach == 0) continue;
-        const V flow = Doubles::load(site.flow(axis, i, site.pixel) + l, left);
-        rise =
-            width * V(edge.reach) * (Doubles::load(site.ahead(i, edge.neighbour) + l, left) - here);
-        paired = paired + rise * (flow + V(site.centre(axis, i, site.pixel)));
-        squared = squared + rise * rise, carried = carried + flow * flow;
+        if (edge.weight == 0) continue;
+        const V dual = Doubles::load(site.dual(axis, i, site.pixel) + l, left);
+        rise = width * V(edge.weight) *
+               (Doubles::load(site.ahead(i, edge.neighbour) + l, left) - here);
+        paired = paired + rise * (dual + V(site.centre(axis, i, site.pixel)));
+        squared = squared + rise * rise, carried = carried + dual * dual;
       }
       variation = variation + (axes_each > 1 ? root(squared) : absolute(rise));
       signed_sum = signed_sum + rise, longest = maximum(longest, carried);
@@ -260,8 +260,8 @@ LIFTCORE_INLINE float renew_atoms(const RelaxedSite& site, float cost) {
   return crowded;
 }
 
-// The bound needs only the flows: it replaces the prices by their best values, and the radii by
-// those that the flows have. The tuple that sets it becomes an atom. Only the leader's sums count.
+// The bound needs only the duals: it replaces the prices by their best values, and the radii by
+// those that the duals have. The tuple that sets it becomes an atom. Only the leader's sums count.
 LIFTCORE_INLINE void certify_relaxation(const RelaxedSite& site, const VectorStep& step,
                                         VectorSums& sums) {
   const VectorProblem& problem = site.problem;
@@ -270,7 +270,7 @@ LIFTCORE_INLINE void certify_relaxation(const RelaxedSite& site, const VectorSte
          *radii = rises + entries, *centres = radii + entries, *angles = centres + entries;
   sums.dual_slack -= measure_entries(site, variations, rises, radii, centres);
   sums.relaxed += settled_cost(site, step.threshold);
-  sums.size += flow_potentials(site);
+  sums.size += dual_potentials(site);
   float cost = 0;
   const double least = site.proven_least(site.spare_tuple(), &cost, sums);
   sums.bound += least;

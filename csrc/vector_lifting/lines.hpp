@@ -35,15 +35,15 @@ LIFTCORE_INLINE V one_lower(V before, V value) {
   return if_less(Lanes<T>::index(), V(1), last, slid);
 }
 
-// The term of one edge: see VectorProblem::reach.
+// The term of one edge: see VectorProblem::edge_weight.
 template <class T>
 struct EdgeTerm {
   Penalty penalty;
-  T reach, radius, softness;
+  T weight, radius, softness;
 
   template <class V>
   LIFTCORE_INLINE V operator()(V distance) const {
-    const V r = distance * V(reach);
+    const V r = distance * V(weight);
     if (penalty == kTotalVariation) return r * V(radius);
     if (penalty == kLipschitz) return if_less(V(softness), r, V(kFar), V(0));
     const V a = minimum(r * V(1 / softness), V(radius));
@@ -52,7 +52,7 @@ struct EdgeTerm {
 
   // The distance from which the term is linear or infinite.
   LIFTCORE_INLINE T knee() const {
-    return (penalty == kLipschitz ? softness : radius * softness) / reach;
+    return (penalty == kLipschitz ? softness : radius * softness) / weight;
   }
 };
 
@@ -92,8 +92,8 @@ LIFTCORE_OUTLINED const T* lower_envelope(T* work, int part, const Position* pos
   T *in = work, *up = in + part, *down = up + part, *out = down + part;
   const bool tails = term.penalty == kTotalVariation || term.penalty == kHuber;
   if (tails) {
-    scan_cone<1>(in, positions, labels, term.reach * term.radius, up);
-    scan_cone<-1>(in, positions, labels, term.reach * term.radius, down);
+    scan_cone<1>(in, positions, labels, term.weight * term.radius, up);
+    scan_cone<-1>(in, positions, labels, term.weight * term.radius, down);
   }
   if (term.penalty == kTotalVariation) {
     for_each_block<T>(labels, [&](int l, int) LIFTCORE_LAMBDA {

@@ -8,10 +8,11 @@ namespace liftcore {
 constexpr int kMatchFeatures = 16;
 
 // Features are [feature][y][x], followed by 64 bytes that may be read. They are whole numbers, so
-// all devices find the same costs. The labels are the offsets along y and x, from -reach to reach.
+// all devices find the same costs. The labels are the offsets along y and x, from -radius to
+// radius.
 struct Matches {
   const std::uint8_t *first, *second;
-  Index height, width, reach_y, reach_x;
+  Index height, width, radius_y, radius_x;
   int most_each;    // of one feature's difference
   int out_of_view;  // the cost of leaving the picture
 };
@@ -27,8 +28,8 @@ struct MatchRow {
       : own(matches.first + y * matches.width + x),
         plane(matches.height * matches.width),
         most_each(matches.most_each) {
-    const Index count = 2 * matches.reach_x + 1;
-    y += row - matches.reach_y, x -= matches.reach_x;
+    const Index count = 2 * matches.radius_x + 1;
+    y += row - matches.radius_y, x -= matches.radius_x;
     begin = clamp<Index>(-x, 0, count);
     end = y < 0 || y >= matches.height ? begin : clamp<Index>(matches.width - x, begin, count);
     first_match = matches.second + (end > begin ? y * matches.width + x + begin : 0);
@@ -75,7 +76,7 @@ LIFTCORE_INLINE void write_match_row(const Matches& matches, Index y, Index x, I
     const Bytes found = line.costs_from(label, load);
     __builtin_memcpy(costs + label, &found, Width);
   }
-  for (int label = line.end; label <= 2 * matches.reach_x; ++label)
+  for (int label = line.end; label <= 2 * matches.radius_x; ++label)
     costs[label] = matches.out_of_view;
 }
 

@@ -10,7 +10,7 @@ template <class T>
 LIFTCORE_INLINE EdgeTerm<T> term_of(const VectorSite& site, const VectorSite::Edge& edge) {
   const VectorProblem& problem = site.problem;
   const T softness = problem.softness[edge.axis * problem.pixels + edge.home];
-  return {problem.penalty, edge.reach, T(site.state.radius), softness * T(site.state.softening)};
+  return {problem.penalty, edge.weight, T(site.state.radius), softness * T(site.state.softening)};
 }
 
 // Starts the belief of a channel: 0, and kFar in the padding.
@@ -31,7 +31,7 @@ LIFTCORE_INLINE void send_messages(const VectorSite& site, const VectorStep& ste
   LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) blank_belief(site, i);
   LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number) {
     const VectorSite::Edge edge = site.edge(number);
-    if (edge.reach == 0) continue;
+    if (edge.weight == 0) continue;
     ++(edge.later != bool(step.backward) ? ahead : behind);
     LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
       float *message = site.plane(edge.axis, i, edge.home),
@@ -58,7 +58,7 @@ LIFTCORE_INLINE void send_messages(const VectorSite& site, const VectorStep& ste
   float* work = site.scratch.work + 32;
   LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number) {
     const VectorSite::Edge edge = site.edge(number);
-    if (edge.reach == 0 || edge.later == bool(step.backward)) continue;
+    if (edge.weight == 0 || edge.later == bool(step.backward)) continue;
     LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
       const int at = problem.padded_first[i], labels = problem.labels(i);
       float* message = site.plane(edge.axis, i, edge.home);
@@ -93,7 +93,7 @@ LIFTCORE_INLINE void choose_labels(const VectorSite& site, const VectorStep& ste
     float* belief = blank_belief(site, i);
     LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number) {
       const VectorSite::Edge edge = site.edge(number);
-      if (edge.reach == 0) continue;
+      if (edge.weight == 0) continue;
       const float* message = site.plane(edge.axis, i, edge.home);
       const V chosen(edge.later ? 0 : positions[site.labels_at(edge.neighbour)[i]]);
       const EdgeTerm<float> term = term_of<float>(site, edge);
@@ -124,7 +124,7 @@ LIFTCORE_INLINE void certify_messages(const VectorSite& site, VectorSums& sums) 
                            [&](int l, int) LIFTCORE_LAMBDA { Doubles::store(line + l, V(0)); });
     LIFTCORE_FOR (int number = 0; number < 2 * problem.axes; ++number) {
       const VectorSite::Edge edge = site.edge(number);
-      if (edge.reach == 0) continue;
+      if (edge.weight == 0) continue;
       const float* message = site.plane(edge.axis, i, edge.home);
       for_each_block<double>(labels, [&](int l, int left) LIFTCORE_LAMBDA {
         const V value = Doubles::load(message + l, left);

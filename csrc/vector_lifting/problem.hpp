@@ -34,9 +34,9 @@ struct VectorProblem {
   Matches matches;
   const double* least;       // [pixel], or [pixel][channel] unless `joint`
   const std::uint8_t* mask;  // null if every pixel is inside
-  // [axis][pixel]. A term is h(r), for r the norm of the differences times their edges' reach. The
+  // [axis][pixel]. A term is h(r), for r the norm of the differences times their edges' weight. The
   // conjugate of h is softness * a^2 / 2, or for Lipschitz softness * a; TV and Huber end it at 1.
-  const float *reach, *softness;
+  const float *edge_weight, *softness;
   double inverse_unit;
   double ceiling;  // costs are cut off here
   OwnRows own;
@@ -52,12 +52,12 @@ struct VectorProblem {
   // The regulariser is a function of this many variations of each channel.
   LIFTCORE_INLINE int directions() const { return level_sets ? 1 : axes; }
 
-  LIFTCORE_INLINE float reach_ahead(Index pixel, int axis) const {
-    return reach[axis * pixels + pixel];
+  LIFTCORE_INLINE float weight_ahead(Index pixel, int axis) const {
+    return edge_weight[axis * pixels + pixel];
   }
-  // A pixel at the far border has no reach, so only the first row needs a test.
-  LIFTCORE_INLINE float reach_behind(Index pixel, int axis) const {
-    return pixel < stride[axis] ? 0 : reach_ahead(pixel - stride[axis], axis);
+  // A pixel at the far border has no weight, so only the first row needs a test.
+  LIFTCORE_INLINE float weight_behind(Index pixel, int axis) const {
+    return pixel < stride[axis] ? 0 : weight_ahead(pixel - stride[axis], axis);
   }
 };
 
@@ -78,14 +78,14 @@ struct Atom {
 
 struct VectorSums {
   double bound, relaxed;
-  double dual_slack;  // the part of their gap that is due to flows that do not follow the gradient
+  double dual_slack;  // the part of their gap that is due to duals that do not follow the gradient
   double size;        // of the numbers that the bound was added up from
   double overshoot;   // the most by which a dual norm is above 1
   double crowded;     // what the bound loses at pixels that have no room for another atom
 };
 
 // Message passing keeps the messages and their predecessors in the first 2 * axes planes. The
-// relaxation keeps its flows, columns, extrapolated columns and prices in the first axes + 3.
+// relaxation keeps its duals, columns, extrapolated columns and prices in the first axes + 3.
 struct VectorState {
   float* planes;         // [plane][pixel][line]
   std::int32_t* labels;  // [pixel][channel]: a start, or a rounding
@@ -104,14 +104,14 @@ struct VectorState {
   // Messages are passed on a separable term that is nowhere higher: its conjugate ends at `radius`,
   // and its softness is `softening` times the problem's.
   double radius, softening;
-  double inertia;  // of the radii, in labels
-  double haste;    // lengthens the prices' steps, and shortens those that they pull at
+  double radius_damping;    // of the radii, in labels
+  double price_step_ratio;  // lengthens the prices' steps, and shortens those that they pull at
 };
 
 struct VectorStep {
-  double momentum, tilt, balance, relaxation, threshold;
+  double momentum, tilt, step_ratio, relaxation, threshold;
   int backward, decide, signs;
-  Index rank;
+  Index colour;
 };
 
 constexpr float kFar = 1e30f;

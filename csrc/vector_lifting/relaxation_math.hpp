@@ -2,8 +2,8 @@
 //
 // A channel's column v(l), "the label is at least l", lies in [0, 1]. The saddle function has
 //   price(l) * (v(l) - v(l + 1))          where prices stay below the costs, and
-//   step(l) * (flow(l) + centre) . reach * grad v(l), less the conjugate of radii and centres,
-// where each flow stays within its radius. Only the spectral norm has centres. Under a joint cost,
+//   step(l) * (dual(l) + centre) . weight * grad v(l), less the conjugate of radii and centres,
+// where each dual stays within its radius. Only the spectral norm has centres. Under a joint cost,
 // the sums of prices stay below the costs of the pixel's atoms, whose masses are their multipliers.
 #pragma once
 
@@ -12,7 +12,7 @@
 namespace liftcore {
 
 struct RelaxedSite : VectorSite {
-  LIFTCORE_INLINE float* flow(int axis, int i, Index at) const { return plane(axis, i, at); }
+  LIFTCORE_INLINE float* dual(int axis, int i, Index at) const { return plane(axis, i, at); }
   LIFTCORE_INLINE float* column(int i) const { return plane(problem.axes, i, pixel); }
   LIFTCORE_INLINE float* ahead(int i, Index at) const { return plane(problem.axes + 1, i, at); }
   LIFTCORE_INLINE float* price(int i) const { return plane(problem.axes + 2, i, pixel); }
@@ -40,7 +40,7 @@ struct RelaxedSite : VectorSite {
 template <int Axes>
 struct Stencil {
   float ahead[Axes], behind[Axes];
-  float share[Axes];  // of the longest reach ahead
+  float share[Axes];  // of the longest weight ahead
   Index next[Axes], previous[Axes];
 
   LIFTCORE_INLINE explicit Stencil(const VectorSite& site) {
@@ -48,8 +48,8 @@ struct Stencil {
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
       const bool real = axis < site.problem.axes;
-      ahead[axis] = real ? site.problem.reach_ahead(site.pixel, axis) : 0;
-      behind[axis] = real ? site.problem.reach_behind(site.pixel, axis) : 0;
+      ahead[axis] = real ? site.problem.weight_ahead(site.pixel, axis) : 0;
+      behind[axis] = real ? site.problem.weight_behind(site.pixel, axis) : 0;
       next[axis] = site.pixel + (ahead[axis] > 0 ? site.problem.stride[axis] : 0);
       previous[axis] = site.pixel - (behind[axis] > 0 ? site.problem.stride[axis] : 0);
       longest = maximum(longest, ahead[axis]);
@@ -69,11 +69,12 @@ LIFTCORE_INLINE void step_columns(const RelaxedSite& site, const VectorStep& ste
   using V = Floats::V;
   const VectorProblem& problem = site.problem;
   const Stencil<Axes> edges(site);
-  const float balance = step.balance, overshoot = step.relaxation - 1, haste = site.state.haste;
+  const float step_ratio = step.step_ratio, overshoot = step.relaxation - 1,
+              price_step_ratio = site.state.price_step_ratio;
   float incident = 0;
   LIFTCORE_UNROLL
   for (int axis = 0; axis < Axes; ++axis) incident += edges.ahead[axis] + edges.behind[axis];
-  const V stiffness(balance * incident * (site.spectral() ? 2 : 1));
+  const V stiffness(step_ratio * incident * (site.spectral() ? 2 : 1));
   LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
     const float *steps = problem.steps + problem.padded_first[i], *price = site.price(i);
     const float *out[Axes], *in[Axes];
@@ -81,8 +82,8 @@ LIFTCORE_INLINE void step_columns(const RelaxedSite& site, const VectorStep& ste
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
       const int plane = edges.plane(site, axis);
-      out[axis] = site.flow(plane, i, site.pixel),
-      in[axis] = site.flow(plane, i, edges.previous[axis]);
+      out[axis] = site.dual(plane, i, site.pixel),
+      in[axis] = site.dual(plane, i, edges.previous[axis]);
       centres += edges.ahead[axis] * site.centre(plane, i, site.pixel) -
                  edges.behind[axis] * site.centre(plane, i, edges.previous[axis]);
     }
@@ -97,8 +98,8 @@ LIFTCORE_INLINE void step_columns(const RelaxedSite& site, const VectorStep& ste
       prices = Floats::load(price + l, left);
       const V push = width * divergence - (prices - one_lower<float>(before, prices));
       const V old = Floats::load(column + l, left);
-      const V stepped =
-          clamp(old + push / (V(2 * balance * haste) + width * stiffness), least, V(1));
+      const V stepped = clamp(
+          old + push / (V(2 * step_ratio * price_step_ratio) + width * stiffness), least, V(1));
       Floats::store(column + l, left, relaxed(old, stepped, V(overshoot)));
       Floats::store(ahead + l, left, stepped + (stepped - old));
       mean = mean + width * (stepped + (stepped - old));
@@ -113,13 +114,13 @@ LIFTCORE_INLINE void step_columns(const RelaxedSite& site, const VectorStep& ste
     Atom& atom = site.atoms()[index];
     const float old = atom.mass;
     const float stepped =
-        maximum(old - atom.step / (balance * haste) * site.reduced_cost(index), 0.0f);
+        maximum(old - atom.step / (step_ratio * price_step_ratio) * site.reduced_cost(index), 0.0f);
     atom.mass = relaxed(old, stepped, overshoot), atom.ahead = stepped + (stepped - old);
   });
 }
 
-// Projecting flows and radii together would take a search. In its place the radii take one proximal
-// gradient step, pulled outwards by the flows' `excess`, which is then replaced by the radii to
+// Projecting duals and radii together would take a search. In its place the radii take one proximal
+// gradient step, pulled outwards by the duals' `excess`, which is then replaced by the radii to
 // clip to. Here the lanes run across `count` pixels.
 LIFTCORE_INLINE void step_radii(const VectorProblem& problem, const VectorState& state,
                                 const VectorScratch& scratch, Index pixel, int count,
@@ -130,7 +131,7 @@ LIFTCORE_INLINE void step_radii(const VectorProblem& problem, const VectorState&
   const auto centres = radii + entries, lengths = centres + entries;
   const auto at = [&](auto* planes, Index plane)
                       LIFTCORE_LAMBDA { return planes + plane * problem.pixels + pixel; };
-  const V lightness(1 / state.inertia);
+  const V lightness(1 / state.radius_damping);
   LIFTCORE_FOR (int e = 0; e < entries; ++e)
     radii[e] = maximum(Floats::load(at(state.radii, e), count) +
                            lightness * Floats::load(at(state.excess, e), count),
@@ -143,8 +144,8 @@ LIFTCORE_INLINE void step_radii(const VectorProblem& problem, const VectorState&
     V longest(1e-20f);
     LIFTCORE_FOR (int axis = term.direction;
                   axis < (problem.isotropic ? problem.axes : term.direction + 1); ++axis)
-      longest = maximum(longest, Floats::load(at(problem.reach, axis), count));
-    const V sigma = V(step.balance / 2) * lightness / longest;
+      longest = maximum(longest, Floats::load(at(problem.edge_weight, axis), count));
+    const V sigma = V(step.step_ratio / 2) * lightness / longest;
     const V give =
         minimum(sigma * Floats::load(at(problem.softness, term.direction), count), V(1e20f));
     const auto shrink = [&]() LIFTCORE_LAMBDA {
@@ -159,7 +160,7 @@ LIFTCORE_INLINE void step_radii(const VectorProblem& problem, const VectorState&
       const Index room = clamp<Index>(problem.pixels - pixel - problem.stride[axis], 0, count);
       const V rise = Floats::load(mean + problem.stride[axis], room) - Floats::load(mean, count);
       centres[e] = Floats::load(at(state.centres, e), count) +
-                   sigma * Floats::load(at(problem.reach, axis), count) * rise;
+                   sigma * Floats::load(at(problem.edge_weight, axis), count) * rise;
     }
     const Orthogonaliser<V, std::decay_t<decltype(radii)>> turned(term, centres, lengths + 6);
     shrink();
@@ -172,22 +173,22 @@ LIFTCORE_INLINE void step_radii(const VectorProblem& problem, const VectorState&
   }
 }
 
-// One channel's flows, moved along the gradient of the extrapolated columns.
+// One channel's duals, moved along the gradient of the extrapolated columns.
 template <int Axes>
-struct MovedFlows {
+struct MovedDuals {
   using V = Floats::V;
 
-  float* flow[Axes];
+  float* dual[Axes];
   const float *own, *next[Axes], *steps;
   V gain[Axes], radius[Axes];
   V here, old[Axes], moved[Axes], squared;
 
-  LIFTCORE_INLINE MovedFlows(const RelaxedSite& site, const Stencil<Axes>& edges, int i,
+  LIFTCORE_INLINE MovedDuals(const RelaxedSite& site, const Stencil<Axes>& edges, int i,
                              float sigma, const float* radii)
       : own(site.ahead(i, site.pixel)), steps(site.problem.steps + site.problem.padded_first[i]) {
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
-      flow[axis] = site.flow(edges.plane(site, axis), i, site.pixel);
+      dual[axis] = site.dual(edges.plane(site, axis), i, site.pixel);
       next[axis] = site.ahead(i, edges.next[axis]);
       gain[axis] = V(site.problem.isotropic ? sigma * edges.share[axis] : sigma);
       radius[axis] =
@@ -199,7 +200,7 @@ struct MovedFlows {
     here = Floats::load(own + l, left), squared = V(1e-30f);
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
-      old[axis] = Floats::load(flow[axis] + l, left);
+      old[axis] = Floats::load(dual[axis] + l, left);
       moved[axis] = old[axis] + gain[axis] * (Floats::load(next[axis] + l, left) - here);
       squared = squared + moved[axis] * moved[axis];
     }
@@ -212,19 +213,19 @@ LIFTCORE_INLINE void measure_excess(const RelaxedSite& site, const VectorStep& s
   const VectorProblem& problem = site.problem;
   const Stencil<Axes> edges(site);
   LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
-    MovedFlows<Axes> flows(site, edges, i, step.balance / 2, site.state.radii);
+    MovedDuals<Axes> duals(site, edges, i, step.step_ratio / 2, site.state.radii);
     V excess[Axes];
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) excess[axis] = V(0);
     for_each_block<float>(problem.labels(i), [&](int l, int left) LIFTCORE_LAMBDA {
-      flows.load(l, left);
+      duals.load(l, left);
       const auto add = [&](int axis, V length) LIFTCORE_LAMBDA {
         excess[axis] = excess[axis] +
-                       Floats::load(flows.steps + l) * maximum(length - flows.radius[axis], V(0));
+                       Floats::load(duals.steps + l) * maximum(length - duals.radius[axis], V(0));
       };
-      if (problem.level_sets) return add(0, flows.squared * inverse_root(flows.squared));
+      if (problem.level_sets) return add(0, duals.squared * inverse_root(duals.squared));
       LIFTCORE_UNROLL
-      for (int axis = 0; axis < Axes; ++axis) add(axis, absolute(flows.moved[axis]));
+      for (int axis = 0; axis < Axes; ++axis) add(axis, absolute(duals.moved[axis]));
     });
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
@@ -236,32 +237,32 @@ LIFTCORE_INLINE void measure_excess(const RelaxedSite& site, const VectorStep& s
 }
 
 template <int Axes>
-LIFTCORE_INLINE void step_flows(const RelaxedSite& site, const VectorStep& step) {
+LIFTCORE_INLINE void step_duals(const RelaxedSite& site, const VectorStep& step) {
   using V = Floats::V;
   const VectorProblem& problem = site.problem;
   const Stencil<Axes> edges(site);
   const V overshoot(step.relaxation - 1);
-  const float price_step = step.balance * site.state.haste / (problem.joint ? 3 : 2);
+  const float price_step = step.step_ratio * site.state.price_step_ratio / (problem.joint ? 3 : 2);
   const float* radii = problem.fixed_radii() ? site.state.radii : site.state.excess;
   LIFTCORE_FOR (int i = 0; i < problem.channels; ++i) {
     const float* cost = problem.joint ? nullptr : site.table().channel(i);
     float* price = site.price(i);
-    MovedFlows<Axes> flows(site, edges, i, step.balance / 2, radii);
+    MovedDuals<Axes> duals(site, edges, i, step.step_ratio / 2, radii);
     for_each_block<float>(problem.labels(i), [&](int l, int left) LIFTCORE_LAMBDA {
-      flows.load(l, left);
+      duals.load(l, left);
       const V paid = Floats::load(price + l, left);
-      V asked = paid + V(price_step) * (flows.here - Floats::load(flows.own + l + 1, left - 1));
+      V asked = paid + V(price_step) * (duals.here - Floats::load(duals.own + l + 1, left - 1));
       if (cost) asked = minimum(asked, Floats::load(cost + l));
       Floats::store(price + l, left, relaxed(paid, asked, overshoot));
 
       V shrink(1);
-      if (problem.level_sets) shrink = minimum(flows.radius[0] * inverse_root(flows.squared), V(1));
+      if (problem.level_sets) shrink = minimum(duals.radius[0] * inverse_root(duals.squared), V(1));
       LIFTCORE_UNROLL
       for (int axis = 0; axis < Axes; ++axis) {
-        const V radius = flows.radius[axis], moved = flows.moved[axis];
+        const V radius = duals.radius[axis], moved = duals.moved[axis];
         const V kept = problem.level_sets ? moved * shrink : clamp(moved, V(0) - radius, radius);
         if (axis < problem.axes)
-          Floats::store(flows.flow[axis] + l, left, relaxed(flows.old[axis], kept, overshoot));
+          Floats::store(duals.dual[axis] + l, left, relaxed(duals.old[axis], kept, overshoot));
       }
     });
   }

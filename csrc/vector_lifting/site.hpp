@@ -10,7 +10,7 @@ struct VectorSite {
   const VectorState& state;
   const VectorScratch& scratch;
   const Index pixel;
-  const Index rank;  // see VectorState::period
+  const Index colour;  // see VectorState::period
 
   LIFTCORE_INLINE Table table() const { return {problem, scratch, pixel}; }
   LIFTCORE_INLINE std::int32_t* labels_at(Index at) const {
@@ -21,21 +21,23 @@ struct VectorSite {
     return state.planes + (index * problem.pixels + at) * problem.line + problem.first[channel];
   }
 
-  // An edge's messages and flows are kept at its lower pixel.
+  // An edge's messages and duals are kept at its lower pixel.
   struct Edge {
     int axis;
     Index home, neighbour;
-    float reach;
+    float weight;
     bool later;  // whether a forward sweep comes to the neighbour after this pixel
   };
 
-  // Edges are numbered below 2 * axes; those that do not exist have no reach.
+  // Edges are numbered below 2 * axes; those that do not exist have no weight.
   LIFTCORE_INLINE Edge edge(int number) const {
     const int axis = number / 2;
     const Index stride = problem.stride[axis];
     if (number % 2)
-      return {axis, pixel - stride, pixel - stride, problem.reach_behind(pixel, axis), rank == 0};
-    return {axis, pixel, pixel + stride, problem.reach_ahead(pixel, axis), rank + 1 < state.period};
+      return {axis, pixel - stride, pixel - stride, problem.weight_behind(pixel, axis),
+              colour == 0};
+    return {axis, pixel, pixel + stride, problem.weight_ahead(pixel, axis),
+            colour + 1 < state.period};
   }
 
   // Shifts each channel of the exact line to a least value of 0, and rounds it into the belief.

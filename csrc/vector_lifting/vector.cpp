@@ -63,17 +63,17 @@ class Passes {
       const VectorStep step = step_at(iteration);
       along(row, worker, [&](const RelaxedSite& site) { step_columns<Axes>(site, step); });
     };
-    const auto flows = [&](Index iteration, Index row, int worker) {
+    const auto duals = [&](Index iteration, Index row, int worker) {
       if (!problem_.own.steps(row, rows_, iteration, true)) return;
       const VectorStep step = step_at(iteration);
       if (!problem_.fixed_radii()) {
         along(row, worker, [&](const RelaxedSite& site) { measure_excess<Axes>(site, step); });
         step_radii_of(row, worker, step);
       }
-      along(row, worker, [&](const RelaxedSite& site) { step_flows<Axes>(site, step); });
+      along(row, worker, [&](const RelaxedSite& site) { step_duals<Axes>(site, step); });
     };
     const Index lag = problem_.axes < 3 ? 1 : problem_.shape[1];
-    return run_wavefront(team_, iterations, 2, rows_, lag, lag, columns, flows);
+    return run_wavefront(team_, iterations, 2, rows_, lag, lag, columns, duals);
   }
 
  private:
@@ -153,10 +153,10 @@ vector_certify_messages(const VectorProblem& problem, const VectorState& state, 
 }
 
 LIFTCORE_CPU_KERNEL
-vector_start_flows(const VectorProblem& problem, const VectorState& state, const VectorStep& step,
+vector_start_duals(const VectorProblem& problem, const VectorState& state, const VectorStep& step,
                    const Control& control) {
   return Passes(problem, state, control).for_each_pixel([&](Site site, VectorSums&) {
-    start_flows(site, step);
+    start_duals(site, step);
   });
 }
 
@@ -213,7 +213,8 @@ tabulate_matches(const Matches& matches, Index first_pixel, Index count, std::ui
                  const Control& control) {
   // Neighbouring pixels share the features that one row of labels reads.
   constexpr Index kPerJob = 64;
-  const Index rows = 2 * matches.reach_y + 1, width = 2 * matches.reach_x + 1, cells = rows * width;
+  const Index rows = 2 * matches.radius_y + 1, width = 2 * matches.radius_x + 1,
+              cells = rows * width;
   const Index pitch = cells + kRegisterBytes;
   Team team(control, divide_up(count, kPerJob));
   Scratch<std::uint8_t> memory(team, kPerJob * pitch);

@@ -26,8 +26,8 @@ struct Warp {
   template <class Visitor>
   LIFTCORE_DEVICE void visit_at(Index x, Index row, Visitor visit) const {
     const Index pixel = row * problem.shape[0] + x;
-    const Index rank = (x + skew_of(row)) % state.period;
-    if (problem.inside(pixel)) visit(RelaxedSite{{problem, state, scratch, pixel, rank}});
+    const Index colour = (x + skew_of(row)) % state.period;
+    if (problem.inside(pixel)) visit(RelaxedSite{{problem, state, scratch, pixel, colour}});
     __syncwarp();
   }
 
@@ -38,11 +38,11 @@ struct Warp {
   }
 
   template <class Visitor>
-  LIFTCORE_DEVICE void for_each_of_rank(Index rank, Visitor visit) const {
+  LIFTCORE_DEVICE void for_each_of_colour(Index colour, Visitor visit) const {
     const Index period = state.period, per_row = divide_up(problem.shape[0], period);
     for (Index item = number; item < problem.pixels / problem.shape[0] * per_row; item += count) {
       const Index row = item / per_row, skew = skew_of(row);
-      const Index x = (rank + period - skew % period) % period + item % per_row * period;
+      const Index x = (colour + period - skew % period) % period + item % per_row * period;
       if (x < problem.shape[0]) visit_at(x, row, visit);
     }
   }
@@ -61,12 +61,14 @@ using Site = const RelaxedSite&;
 
 LIFTCORE_KERNEL(128)
 vector_send(VectorProblem problem, VectorState state, VectorStep step) {
-  Warp{problem, state}.for_each_of_rank(step.rank, [&](Site site) { send_messages(site, step); });
+  Warp{problem, state}.for_each_of_colour(step.colour,
+                                          [&](Site site) { send_messages(site, step); });
 }
 
 LIFTCORE_KERNEL(128)
 vector_choose(VectorProblem problem, VectorState state, VectorStep step) {
-  Warp{problem, state}.for_each_of_rank(step.rank, [&](Site site) { choose_labels(site, step); });
+  Warp{problem, state}.for_each_of_colour(step.colour,
+                                          [&](Site site) { choose_labels(site, step); });
 }
 
 LIFTCORE_KERNEL(128)
@@ -75,8 +77,8 @@ vector_certify_messages(VectorProblem problem, VectorState state, VectorStep) {
 }
 
 LIFTCORE_KERNEL(128)
-vector_start_flows(VectorProblem problem, VectorState state, VectorStep step) {
-  Warp{problem, state}.for_each_pixel([&](Site site) { start_flows(site, step); });
+vector_start_duals(VectorProblem problem, VectorState state, VectorStep step) {
+  Warp{problem, state}.for_each_pixel([&](Site site) { start_duals(site, step); });
 }
 
 LIFTCORE_KERNEL(128)
@@ -103,8 +105,8 @@ vector_step_radii(VectorProblem problem, VectorState state, VectorStep step) {
 }
 
 LIFTCORE_KERNEL(128)
-vector_step_flows(VectorProblem problem, VectorState state, VectorStep step) {
-  Warp{problem, state}.for_each_pixel([&](Site site) { step_flows<kGridAxes>(site, step); });
+vector_step_duals(VectorProblem problem, VectorState state, VectorStep step) {
+  Warp{problem, state}.for_each_pixel([&](Site site) { step_duals<kGridAxes>(site, step); });
 }
 
 LIFTCORE_KERNEL(128)

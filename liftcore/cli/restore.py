@@ -91,8 +91,8 @@ def _gaussian(deviation: float, grid: tuple[int, ...]) -> NDArray[np.float64]:
         )
     kernel = np.ones(())
     for length in grid:
-        reach = min(math.ceil(3.5 * deviation), length - 1)
-        steps = np.arange(-reach, reach + 1) / max(deviation, 1e-3)
+        extent = min(math.ceil(3.5 * deviation), length - 1)
+        steps = np.arange(-extent, extent + 1) / max(deviation, 1e-3)
         kernel = np.multiply.outer(kernel, np.exp(-(steps**2) / 2))
     return kernel
 

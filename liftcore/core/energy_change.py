@@ -1,9 +1,9 @@
-"""Estimates how far a solve is from its end where no bound tells."""
+"""The estimate that a solver stops on where it has no usable bound."""
 
 from __future__ import annotations
 
 
-class Settling:
+class EnergyChange:
     def __init__(self, least_iterations: int) -> None:
         self._least = least_iterations
         self._course: list[tuple[int, float]] = []
@@ -11,8 +11,8 @@ class Settling:
     def observe(self, iterations: int, energy: float) -> None:
         self._course.append((iterations, energy))
 
-    def unrest(self, slack: float, energy: float) -> float:
-        """Return the energy's movement in the later half of the run, plus `slack`, as a share."""
+    def relative(self, slack: float, energy: float) -> float:
+        """Return the energy's change over the second half of the run, plus `slack`, as a share."""
         done = self._course[-1][0]
         if done < self._least:
             return 1.0

@@ -21,7 +21,7 @@ EPOCH_GROWTH, MOST_SLOPES = 1.3, 2
 class AcceleratedSteps:
     """For a strongly convex fit: Chambolle and Pock's shrinking primal step."""
 
-    dual = 0.0
+    fit_step = 0.0
 
     def __init__(self, norm: float, convexity: float, softness: float = 0) -> None:
         """`norm` is the differences' squared norm, and `softness` a Huber term's epsilon."""
@@ -39,7 +39,7 @@ class AcceleratedSteps:
             step[:] = size, 0, 1 / (self._norm * self._size), 0, self._size / size, 1
         return steps
 
-    def observe(self, iterations: int, slots: Array, dual: Array | None) -> None:
+    def observe(self, iterations: int, slots: Array, fit_dual: Array | None) -> None:
         """Nothing depends on the iterates."""
 
 
@@ -47,30 +47,30 @@ class BalancedSteps:
     """Over-relaxed steps, whose ratios follow how far each kind of variable has moved."""
 
     def __init__(
-        self, edges: float, flows: int, pull: float, gain: float = 0, slopes: bool = False
+        self, edges: float, duals: int, pull: float, gain: float = 0, slopes: bool = False
     ) -> None:
         """`edges` is half the differences' squared norm, or more, and `pull` the fit's along a row.
 
         `gain` is the operator's squared norm if the fit has a dual, and else 0.
         """
         self._gain, self._edges = gain, edges
-        self._parts = {"image": slice(1), "flow": slice(2, 2 + flows)}
-        # The image's scale against the flow's; the slopes' against the image's; and those of the
-        # stress and the fit's dual against the flow's. Under a stiff term, a flow carries no more
+        self._parts = {"image": slice(1), "dual": slice(2, 2 + duals)}
+        # The image's scale against that of the gradient's dual p; the slopes' against the image's;
+        # and those of the stress and the fit's dual against p's. Under a stiff term, p is no longer
         # than the pull.
         self._ratio = FIRST_RATIO / min(max(pull, 1e-12), 1)
         self._slopes, self._stress, self._fit = 0.5 * slopes, 1.0, float(gain > 0)
         if slopes:
             self._parts |= {
-                "slope": slice(2 + flows, 2 + 2 * flows),
-                "stress": slice(2 + 3 * flows, None),
+                "slope": slice(2 + duals, 2 + 2 * duals),
+                "stress": slice(2 + 3 * duals, None),
             }
         self._origins: dict[str, Array] = {}
         self._marks: dict[str, Array] = {}
         self._epoch_end = 0
 
     @property
-    def dual(self) -> float:
+    def fit_step(self) -> float:
         return self._fit * self._edges / (self._ratio * self._gain) if self._gain else 0.0
 
     def next(self, count: int) -> NDArray[np.float64]:
@@ -88,13 +88,13 @@ class BalancedSteps:
         steps[-1, -1] = 1  # leaves the iterates within their limits
         return steps
 
-    def observe(self, iterations: int, slots: Array, dual: Array | None) -> None:
+    def observe(self, iterations: int, slots: Array, fit_dual: Array | None) -> None:
         if iterations < self._epoch_end:
             return
         stride = max(slots[0].size // 2**15, 1) | 1
         marks = {name: slots[part].flat[::stride] for name, part in self._parts.items()}
-        if dual is not None and self._gain:
-            marks["fit"] = dual * math.sqrt(self._gain / stride)
+        if fit_dual is not None and self._gain:
+            marks["fit"] = fit_dual * math.sqrt(self._gain / stride)
         self._origins = self._origins or marks
         # The last epoch alone misleads: short steps move little, which asks for shorter ones.
         moved = {
@@ -104,20 +104,20 @@ class BalancedSteps:
             for name, last in self._marks.items()
         }
         self._marks, self._epoch_end = marks, round(EPOCH_GROWTH * iterations)
-        if moved.get("fit") and moved["image"] and not moved["flow"]:  # the weight is 0
+        if moved.get("fit") and moved["image"] and not moved["dual"]:  # the weight is 0
             self._ratio = _towards(self._ratio, moved["image"] / moved["fit"], 1e-9, 1e12)
         if not moved or not min(moved.values()) > 0:
             return
         if self._slopes:
             # A stiff fit pins the image. The slopes share its scale, and must not freeze with it.
             moved["image"] = max(moved["image"], moved["slope"] / MOST_SLOPES)
-        self._ratio = _towards(self._ratio, BIAS * moved["image"] / moved["flow"], 1e-9, 1e12)
+        self._ratio = _towards(self._ratio, BIAS * moved["image"] / moved["dual"], 1e-9, 1e12)
         if self._gain:
-            self._fit = _towards(self._fit, BIAS * moved["fit"] / moved["flow"], 0.2, 300)
+            self._fit = _towards(self._fit, BIAS * moved["fit"] / moved["dual"], 0.2, 300)
         if self._slopes:
             wanted = moved["slope"] / moved["image"]
             self._slopes = _towards(self._slopes, wanted, 0.05, MOST_SLOPES)
-            self._stress = _towards(self._stress, moved["stress"] / moved["flow"], 0.3, 10)
+            self._stress = _towards(self._stress, moved["stress"] / moved["dual"], 0.3, 10)
 
 
 def _distance(a: Array, b: Array) -> float:

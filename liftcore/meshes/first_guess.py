@@ -61,7 +61,9 @@ class _Search:
     def _consider_functions(self, functions: list[Any], first: int) -> None:
         if time.perf_counter() < self._deadline and self.guesses[0].score > 1e-3:
             narrow = [part.astype(np.float32) for part in functions]
-            self._consider(similarity.unlikeness(*similarity.features(self._pair, narrow)), first)
+            self._consider(
+                similarity.dissimilarity(*similarity.features(self._pair, narrow)), first
+            )
 
     def align_randomly(self, detail: int, starts: int) -> None:
         rng, detail = np.random.default_rng(0), min(detail, self.detail)
@@ -101,5 +103,5 @@ def first_guess(pair: Pair, extra: Any = 0, deadline: float = math.inf) -> Maps:
     maps, last = search.guesses[0].maps, similarity.finest_detail(pair)
     for detail in np.linspace(search.detail, last, 4).astype(int):
         compared = similarity.features(pair, similarity.transfers(pair, maps, detail))
-        maps = similarity.nearest(similarity.unlikeness(*compared) + extra)
+        maps = similarity.nearest(similarity.dissimilarity(*compared) + extra)
     return maps

@@ -83,7 +83,7 @@ def features(pair: Pair, functions: list[Points]) -> list[Features]:
     return list(map(_features, pair, functions))
 
 
-def unlikeness(source: Features, target: Features) -> Points:
+def dissimilarity(source: Features, target: Features) -> Points:
     # The determinant between the two frames: 1 if they agree, and -1 for a mirror image.
     turn = (source.along @ target.along.T) * (source.across @ target.across.T)
     turn -= (source.along @ target.across.T) * (source.across @ target.along.T)
@@ -97,12 +97,12 @@ def nearest(costs: Points) -> Maps:
 def sharpened(pair: Pair, costs: Points, details: list[int], extra: Any = 0) -> Points:
     """Alternate between the nearest partners and the costs that they give, plus `extra`."""
     for detail in details:
-        costs = unlikeness(*features(pair, transfers(pair, nearest(costs), detail))) + extra
+        costs = dissimilarity(*features(pair, transfers(pair, nearest(costs), detail))) + extra
     return costs
 
 
 def carried_over(coarse: Pair, maps: Maps, fine: Pair, extra: Any = 0) -> Points:
     """Return the costs between more samples, from a map between fewer."""
     first, last = finest_detail(coarse), finest_detail(fine)
-    costs = unlikeness(*features(fine, transfers(coarse, maps, first))) + extra
+    costs = dissimilarity(*features(fine, transfers(coarse, maps, first))) + extra
     return sharpened(fine, costs, np.linspace(first, last, 7).astype(int).tolist(), extra)

@@ -86,7 +86,7 @@ def _check(field: Field, value: Buffer | Struct, on_gpu: bool | None) -> None:
         if type(value).__name__ != field.type:
             raise TypeError(f"{field.name} must be a {field.type}, got {type(value).__name__}")
     elif not field.pointer or not isinstance(value, np.ndarray | DeviceArray):
-        raise TypeError(f"{field.name} cannot be a {type(value).__name__}")
+        raise TypeError(f"{field.name} cannot be of type {type(value).__name__}")
     elif field.type in _POINTEES and value.dtype not in _POINTEES[field.type]:
         raise TypeError(f"{field.name} must hold {field.type}, got {value.dtype}")
     if on_gpu is not None and _on_gpu(value, on_gpu) != on_gpu:

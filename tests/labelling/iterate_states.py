@@ -6,7 +6,7 @@ import numpy as np
 
 import liftcore as lc
 from liftcore.runtime.buffers import on_host
-from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.iterates import Iterates
 from liftcore.solvers.lifting import convex_relaxation
 from liftcore.solvers.lifting.convex_relaxation import ConvexRelaxation
 from liftcore.solvers.max_flow import models as flows
@@ -32,23 +32,23 @@ def relaxation_of(case, model, device):
     return solver, solver._method
 
 
-def started_cells(solver, relaxation, real_bytes):
-    cells = CellBuffers(solver._backend, relaxation.source, real_bytes)
-    cells.start(relaxation._start())
-    return cells
+def started_iterates(solver, relaxation, real_bytes):
+    iterates = Iterates(solver._backend, relaxation.source, real_bytes)
+    iterates.start(relaxation._start())
+    return iterates
 
 
-def by_pixel(solver, cells):
+def by_pixel(solver, iterates):
     """A copy of the state, as (pixel, slot)."""
-    layout = cells.layout
-    tiles = on_host(cells.data).reshape(layout.shape)
+    layout = iterates.layout
+    tiles = on_host(iterates.data).reshape(layout.shape)
     rows = np.moveaxis(tiles, 2, 3).reshape(layout.rows, -1, layout.slots)
     return rows[:, : layout.width].reshape(-1, layout.slots).copy()
 
 
-def set_by_pixel(cells, state):
+def set_by_pixel(iterates, state):
     """On the CPU."""
-    rows, tiles, slots, lanes = cells.layout.shape
+    rows, tiles, slots, lanes = iterates.layout.shape
     padded = np.zeros((rows, tiles * lanes, slots))
-    padded[:, : cells.layout.width] = state.reshape(rows, -1, slots)
-    cells.data[:] = np.moveaxis(padded.reshape(rows, tiles, lanes, slots), 3, 2).ravel()
+    padded[:, : iterates.layout.width] = state.reshape(rows, -1, slots)
+    iterates.data[:] = np.moveaxis(padded.reshape(rows, tiles, lanes, slots), 3, 2).ravel()

@@ -39,7 +39,7 @@ def case_for(model, axes, isotropic, kind):
     [(Model.CONVEX, True, kind) for kind in KINDS]
     + [(model, isotropic, None) for model in list(Model)[1:] for isotropic in (False, True)],
 )
-def test_cells_agree(model, isotropic, kind, axes, real_bytes, must_launch, monkeypatch):
+def test_iterates_agree(model, isotropic, kind, axes, real_bytes, must_launch, monkeypatch):
     """Every slot, the certificate and the rounding: to 200 roundings of the numbers in use."""
     must_launch(model.value.unit)
     case, outcomes = case_for(model, axes, isotropic, kind), []
@@ -47,16 +47,16 @@ def test_cells_agree(model, isotropic, kind, axes, real_bytes, must_launch, monk
     has_next = np.arange(1, case.mask.size + 1) % case.grid[-1] > 0
     for device in "cpu", "cuda":
         solver, relaxation = iterate_states.relaxation_of(case, model, device)
-        backend, cells = (
+        backend, iterates = (
             solver._backend,
-            iterate_states.started_cells(solver, relaxation, real_bytes),
+            iterate_states.started_iterates(solver, relaxation, real_bytes),
         )
-        cells.run(3, 1, 1.3, 1.5)
-        cells.resume(SimpleNamespace(data=backend.upload(on_host(cells.data).astype("f4"))))
-        mean = cells.twin()
-        mean.blend(cells, 0)
-        cells.run(2, 2 if "FLOW" in model.name else 1, 0.8, 1.5)
-        mean.blend(cells, 0.3)
+        iterates.run(3, 1, 1.3, 1.5)
+        iterates.resume(SimpleNamespace(data=backend.upload(on_host(iterates.data).astype("f4"))))
+        mean = iterates.twin()
+        mean.blend(iterates, 0)
+        iterates.run(2, 2 if "FLOW" in model.name else 1, 0.8, 1.5)
+        mean.blend(iterates, 0.3)
         sums = list(mean.certify())
         answer = backend.upload(on_host(relaxation._start()).copy())
         mean.round(0.45, answer)

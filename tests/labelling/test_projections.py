@@ -21,13 +21,13 @@ pytestmark = pytest.mark.parametrize("real_bytes", [4, 8])
 def project(case, model, real_bytes, slots):
     """Returns the state with random numbers in `slots`, and what one step makes of those."""
     solver, relaxation = iterate_states.relaxation_of(case, model, "cpu")
-    cells = iterate_states.started_cells(solver, relaxation, real_bytes)
-    before = iterate_states.by_pixel(solver, cells).astype(float)
+    iterates = iterate_states.started_iterates(solver, relaxation, real_bytes)
+    before = iterate_states.by_pixel(solver, iterates).astype(float)
     rng = np.random.default_rng(0)
     before[:, slots] = rng.normal(size=(PIXELS, len(slots))) * rng.choice([0.3, 3], (PIXELS, 1))
-    iterate_states.set_by_pixel(cells, before)
-    cells.run(1, 1, 1e-12, 1)
-    return before, iterate_states.by_pixel(solver, cells)[:, slots], cells.source
+    iterate_states.set_by_pixel(iterates, before)
+    iterates.run(1, 1, 1e-12, 1)
+    return before, iterate_states.by_pixel(solver, iterates)[:, slots], iterates.source
 
 
 def nearest(points, constraints):

@@ -15,7 +15,7 @@ def _step(pixel, axis, by):
 class Messages:
     """Sequential message passing on integers, for labels and pixels one unit apart.
 
-    Pixels go by their rank, (sum of coordinates + 1) mod `period`. The CPU has no period.
+    Pixels go by their colour, (sum of coordinates + 1) mod `period`. The CPU has no period.
     """
 
     def __init__(self, case, scale, period=10**9):
@@ -30,7 +30,7 @@ class Messages:
         self.flow = [np.zeros((*case.grid, labels - 1), np.int64) for _ in case.grid]
         self.previous = [np.zeros_like(flow) for flow in self.flow]
 
-    def _rank(self, pixel):
+    def _colour(self, pixel):
         return (sum(pixel) + 1) % self.period
 
     def iterate(self, momentum):
@@ -39,7 +39,7 @@ class Messages:
             self.previous[axis] = flow.copy()
             flow += (change * momentum + 16) >> 5
             np.clip(flow, -self.limit - 1, self.limit, out=flow)
-        pixels = sorted(np.ndindex(self.cost.shape[:-1]), key=self._rank)
+        pixels = sorted(np.ndindex(self.cost.shape[:-1]), key=self._colour)
         for pixel in pixels:
             self._send(pixel, forward=True)
         return sum(self._send(pixel, forward=False) for pixel in reversed(pixels))
@@ -55,7 +55,7 @@ class Messages:
         ahead = [
             (axis, edge)
             for axis, by, edge in edges
-            if (self._rank(_step(pixel, axis, by)) > self._rank(pixel)) == forward
+            if (self._colour(_step(pixel, axis, by)) > self._colour(pixel)) == forward
         ]
         if not ahead:
             return int(belief.min())
@@ -72,7 +72,7 @@ class Messages:
         return dropped
 
 
-class Surfaces:
+class LevelSets:
     """The preconditioned primal-dual method on all cells, in the user's units."""
 
     def __init__(self, case, start):
@@ -96,11 +96,13 @@ class Surfaces:
     def _divergence(self, flow):
         return -np.einsum("apq,apk->qk", self.gradient, flow)
 
-    def iterate(self, balance, relaxation):
-        flow = self.flow + balance * self.radius * self.finest / 2 * (self.gradient @ self.columns)
+    def iterate(self, step_ratio, relaxation):
+        flow = self.flow + step_ratio * self.radius * self.finest / 2 * (
+            self.gradient @ self.columns
+        )
         flow *= np.minimum(1, self.radius / np.maximum(np.linalg.norm(flow, axis=0), 1e-300))
         force = self._divergence(2 * flow - self.flow) - np.diff(self.cost) / self.steps
-        moved = self.columns + self.tau[:, None] / balance * force
+        moved = self.columns + self.tau[:, None] / step_ratio * force
         columns = [isotonic_regression(v, weights=self.steps, increasing=False).x for v in moved]
         self.flow += relaxation * (flow - self.flow)
         self.columns += relaxation * (np.clip(columns, 0, 1) - self.columns)
@@ -133,15 +135,15 @@ def check_primal_dual(grid, labels, real_bytes, tolerance, device):
     solver = case.solver(device=device)
     backend, problem = solver._backend, solver._problem
     unit = problem.largest_edge_weight * np.diff(case.labels).max()
-    surfaces = backend.surfaces(problem, unit, real_bytes)
-    surfaces.start(placed(solver, start), None)
-    reference = Surfaces(case, start)
+    level_sets = backend.level_sets(problem, unit, real_bytes)
+    level_sets.start(placed(solver, start), None)
+    reference = LevelSets(case, start)
 
-    surfaces.run(5, balance=1.5)
+    level_sets.run(5, step_ratio=1.5)
     for relaxation in 1.85, 1.85, 1.85, 1.85, 1:
         reference.iterate(1.5, relaxation)
     labelling = backend.new_labelling(problem)
-    totals = surfaces.certify(0.5, 0, labelling)
+    totals = level_sets.certify(0.5, 0, labelling)
 
     margin = tolerance * reference.relaxed_energy() * max(1, labels / 16)
     assert totals.relaxed_energy == pytest.approx(reference.relaxed_energy(), abs=margin)

@@ -27,24 +27,24 @@ def seam_view(messages, problem):
     messages.set_costs(places, messages.costs_at(places)[:, ::-1])
     yield messages.costs_at(places).tolist()
     for index in range(len(problem.axes)):
-        yield messages.flows_at(places, index)[0].tolist()
+        yield messages.messages_at(places, index)[0].tolist()
 
 
 @pytest.mark.parametrize("even", [True, False])
-@pytest.mark.parametrize("flow_bytes", [2, 4, 8])
+@pytest.mark.parametrize("entry_bytes", [2, 4, 8])
 @pytest.mark.parametrize("axes", [pytest.param(1, marks=pytest.mark.thorough), 2, 3])
-def test_messages_are_identical(axes, flow_bytes, even, cpu_order, must_launch):
+def test_messages_are_identical(axes, entry_bytes, even, cpu_order, must_launch):
     """Integers: no tolerance. The iterations start from flows that a narrower type left."""
     must_launch("lifting/messages")
     case = rich_case(GRIDS[axes], 11, even=even)
     outcomes = []
     for solver in both(case):
         backend, problem = solver._backend, solver._problem
-        narrower = backend.messages(problem, message_scale(problem, max(flow_bytes // 2, 2)))
+        narrower = backend.messages(problem, message_scale(problem, max(entry_bytes // 2, 2)))
         narrower.run([0], None)
-        scale = message_scale(problem, flow_bytes)
+        scale = message_scale(problem, entry_bytes)
         factor = scale.limit // narrower.scale.limit
-        messages = backend.messages(problem, scale, narrower.flows, factor)
+        messages = backend.messages(problem, scale, narrower.current, factor)
         labelling = backend.new_labelling(problem)
         bounds = messages.run([0, 0, 28], None) + messages.run([31, 9], labelling, tilt=-50)
         outcomes.append((bounds, on_host(labelling)[case.mask.ravel()].tolist()))
@@ -80,13 +80,13 @@ def test_stripes_match_the_numpy_reference(grid, period, must_launch, monkeypatc
 
 @pytest.mark.parametrize("axes", [2, 3])
 @pytest.mark.parametrize("real_bytes", [4, 8])
-def test_surfaces_agree(axes, real_bytes, cpu_order, must_launch, monkeypatch):
+def test_level_sets_agree(axes, real_bytes, cpu_order, must_launch, monkeypatch):
     """Warm start, windows and certificate, to float32 rounding: float64 resumes from float32."""
     if "avx2" not in cpu.supported_levels():
         pytest.skip("only the AVX2 build has the GPU's tiles, and so its windows")
     monkeypatch.setenv("LIFTCORE_SIMD", "avx2")
     monkeypatch.setattr(
-        cuda_layouts, "MOST_SURFACE_BLOCKS", 4
+        cuda_layouts, "MOST_LEVEL_SET_BLOCKS", 4
     )  # so that threads take several pixels
     must_launch("lifting/level_sets")
     case = rich_case(GRIDS[axes], 9, isotropic=True)
@@ -98,15 +98,15 @@ def test_surfaces_agree(axes, real_bytes, cpu_order, must_launch, monkeypatch):
         labelling = backend.new_labelling(problem)
         messages = backend.messages(problem, message_scale(problem, 2))
         messages.run([0, 0], labelling)
-        surfaces = backend.surfaces(problem, 1.7, 4)
-        surfaces.start(labelling, messages)
-        totals = [surfaces.certify(0.5, 0, labelling)]
+        level_sets = backend.level_sets(problem, 1.7, 4)
+        level_sets.start(labelling, messages)
+        totals = [level_sets.certify(0.5, 0, labelling)]
         if real_bytes == 8:
-            surfaces, narrower = backend.surfaces(problem, 1.7, 8), surfaces
-            surfaces.resume(narrower)
+            level_sets, narrower = backend.level_sets(problem, 1.7, 8), level_sets
+            level_sets.resume(narrower)
         for iterations, margin in (3, 0.1), (4, 0):
-            surfaces.run(iterations, 1.5)
-            totals.append(surfaces.certify(0.45, margin, labelling))
+            level_sets.run(iterations, 1.5)
+            totals.append(level_sets.certify(0.45, margin, labelling))
         outcomes.append((np.array(totals), on_host(labelling)[case.mask.ravel()]))
     (on_cpu, cpu_labels), (on_gpu, gpu_labels) = outcomes
     assert on_cpu[-1, -1] < 0.8 * case.cost.size
@@ -116,15 +116,15 @@ def test_surfaces_agree(axes, real_bytes, cpu_order, must_launch, monkeypatch):
 
 @pytest.mark.parametrize(("real_bytes", "tolerance"), [(4, 2e-5), (8, 1e-9)])
 @pytest.mark.parametrize(("grid", "labels"), [((6, 21), 7), ((3, 4, 18), 4), ((2, 3), 400)])
-def test_surfaces_match_the_numpy_reference(grid, labels, real_bytes, tolerance, must_launch):
+def test_level_sets_match_the_numpy_reference(grid, labels, real_bytes, tolerance, must_launch):
     numpy_reference.check_primal_dual(grid, labels, real_bytes, tolerance, "cuda")
 
 
 @pytest.mark.parametrize("even", [True, False])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(("axes", "flow_bytes"), [(2, 4), (2, 8), (3, 4)])
+@pytest.mark.parametrize(("axes", "entry_bytes"), [(2, 4), (2, 8), (3, 4)])
 @pytest.mark.usefixtures("cpu_order")
-def test_convex_messages_agree(axes, flow_bytes, kind, even, must_launch):
+def test_convex_messages_agree(axes, entry_bytes, kind, even, must_launch):
     """To 20 roundings of the narrowest numbers, from which the messages start."""
     must_launch("lifting/messages")
     case = ConvexCase(**vars(rich_case(GRIDS[axes], 11, even=even)), kind=kind)
@@ -134,7 +134,9 @@ def test_convex_messages_agree(axes, flow_bytes, kind, even, must_launch):
         backend, problem, scale = solver._backend, solver._problem, solver._method._scale(4)
         narrower = backend.messages(problem, scale)
         narrower.run([0], None)
-        messages = backend.messages(problem, scale._replace(flow_bytes=flow_bytes), narrower.flows)
+        messages = backend.messages(
+            problem, scale._replace(entry_bytes=entry_bytes), narrower.current
+        )
         labelling = backend.new_labelling(problem)
         bounds.append(messages.run([0, 0, 28], None) + messages.run([31, 9], labelling, tilt=-0.01))
         labels.append(on_host(labelling)[case.mask.ravel()])

@@ -36,7 +36,7 @@ def test_isotropic_matches_the_cone_programme(seed):
 
 
 def test_the_warm_start_survives_the_stripes(monkeypatch):
-    """Flows that cross from the last rank to the first have the other sign."""
+    """Messages that cross from the last colour to the first have the other sign."""
     case = random_case(0, (20, 40), 6, isotropic=True, plain=True)
     monkeypatch.setattr(cuda_layouts, "stripe_period", lambda lengths: 3)
     on_cpu, on_gpu = (case.solver(device=d).solve(0, max_iter=26) for d in ("cpu", "cuda"))

@@ -27,15 +27,15 @@ def reference_bounds(case, scale, schedule):
     return [reference.iterate(momentum) for momentum in schedule]
 
 
-@pytest.mark.parametrize("flow_bytes", [2, 4, 8])
+@pytest.mark.parametrize("entry_bytes", [2, 4, 8])
 @pytest.mark.parametrize(("grid", "labels"), [((29,), 5), ((19, 7), 6), ((3, 18, 4), 4)])
-def test_message_bounds_are_identical(grid, labels, flow_bytes, tiles):
+def test_message_bounds_are_identical(grid, labels, entry_bytes, tiles):
     case = random_case(0, grid, labels, plain=True)
     rng = np.random.default_rng(1)
     case.weights = [weight * rng.random(grid) for weight in case.weights]
     case.mask = rng.random(grid) < 0.9
     backend, problem = kernels_for(case)
-    scale = message_scale(problem, flow_bytes)
+    scale = message_scale(problem, entry_bytes)
 
     schedule = [0, 0, 28, 28, 31, 9]
     messages = backend.messages(problem, scale)
@@ -54,9 +54,9 @@ def test_infeasible_flows_cannot_raise_the_bound():
     case.cost *= 20  # with costs this decided, longer flows would prove more
     solver = case.solver()
     solver.solve(tol=0, max_iter=100)
-    surfaces = solver._method._surfaces
-    surfaces.cells.reshape(-1, 4, 4, surfaces.lanes)[:, :3, 2:] *= 3
-    bound = surfaces.certify(0.5, 0, np.zeros(9, np.int32)).bound
+    level_sets = solver._method._level_sets
+    level_sets.cells.reshape(-1, 4, 4, level_sets.lanes)[:, :3, 2:] *= 3
+    bound = level_sets.certify(0.5, 0, np.zeros(9, np.int32)).bound
     assert 0 < bound <= oracles.brute_force_optimum(case) - case.floor
 
 

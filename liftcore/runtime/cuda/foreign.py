@@ -24,7 +24,7 @@ class ForeignArray:
             self.dtype: np.dtype[Any] = np.dtype(interface["typestr"])
             self._pointer = int(interface["data"][0] or 0)
             self._strides = tuple(map(int, interface.get("strides") or self._packed_strides()))
-            reaches = [s * (n - 1) for s, n in zip(self._strides, self.shape, strict=True)]
+            extents = [s * (n - 1) for s, n in zip(self._strides, self.shape, strict=True)]
         except (KeyError, TypeError, ValueError) as error:
             raise TypeError(f"{name} has a malformed __cuda_array_interface__: {error!r}") from None
         if self.dtype.kind not in "biuf":
@@ -33,8 +33,8 @@ class ForeignArray:
             raise TypeError(f"{name} is a masked array, whose mask would be lost")
         self.ndim, self.size = len(self.shape), math.prod(self.shape)
         self.nbytes = self.size * self.dtype.itemsize
-        self._first = self._pointer + sum(min(reach, 0) for reach in reaches)
-        self._span = sum(map(abs, reaches)) + self.dtype.itemsize
+        self._first = self._pointer + sum(min(extent, 0) for extent in extents)
+        self._span = sum(map(abs, extents)) + self.dtype.itemsize
 
     def _packed_strides(self) -> list[int]:
         axes = range(len(self.shape))

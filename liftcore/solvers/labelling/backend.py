@@ -90,7 +90,7 @@ class LabellingBackend:
         kernels.launch("scan_cost", struct, least, cheapest, fingerprint, threads=problem.pixels)
         return int(on_host(fingerprint))
 
-    def first_look(
+    def scan_costs(
         self, problem: LabelProblem, least: NDArray[np.float64]
     ) -> tuple[Labelling, int]:
         """Fill `least`. Return the cheapest labelling, and the costs' fingerprint."""

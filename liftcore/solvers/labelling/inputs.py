@@ -48,7 +48,7 @@ def labelling_peak(pixels: int, labels: int, solver_bytes: int) -> int:
     return (SOLUTION_BYTES_PER_PIXEL + 4 * labels) * pixels + solver_bytes
 
 
-class FirstLook(NamedTuple):
+class CostScan(NamedTuple):
     cheapest: Answer
     least: NDArray[np.float64]  # 0 outside the mask
     fingerprint: int | None = None  # of costs that are read in place
@@ -86,7 +86,7 @@ class GridInputs(ABC):
         self._weight_bytes = 8 * arrays * self.pixels
 
     @abstractmethod
-    def first_look(self, backend: LabellingBackend, problem: LabelProblem) -> FirstLook:
+    def scan_costs(self, backend: LabellingBackend, problem: LabelProblem) -> CostScan:
         """Fill in the problem's least costs, and refuse bad costs."""
 
     @abstractmethod
@@ -186,10 +186,10 @@ class VolumeInputs(GridInputs):
             return self.slab.widened(on_host(self._volume), self._dtype)
         return backend.place_cost(self._volume, self._dtype, self._borrows(backend))
 
-    def first_look(self, backend: LabellingBackend, problem: LabelProblem) -> FirstLook:
+    def scan_costs(self, backend: LabellingBackend, problem: LabelProblem) -> CostScan:
         least = np.empty(self.pixels) if problem.least is None else problem.least
-        cheapest, fingerprint = backend.first_look(problem, least)
+        cheapest, fingerprint = backend.scan_costs(problem, least)
         grid_inputs.refuse_bad_costs(
             problem.owned(problem.cost), problem.owned(least.reshape(self.grid))
         )
-        return FirstLook(cheapest, least, fingerprint if self._borrows(backend) else None)
+        return CostScan(cheapest, least, fingerprint if self._borrows(backend) else None)

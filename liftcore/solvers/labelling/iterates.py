@@ -18,17 +18,21 @@ from liftcore.runtime.cuda.device import WARP
 from liftcore.runtime.mpi.slabs import renew
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.problem import Answer
-from liftcore.solvers.labelling.relaxed_problem import CellProblem, CellSums, fill_reach
+from liftcore.solvers.labelling.relaxed_problem import (
+    RelaxationSums,
+    RelaxedProblem,
+    tiled_edge_weights,
+)
 from liftcore.solvers.labelling.shared_grid import Zone
 
-Cells = struct_type("labelling/relaxation_math.hpp", "Cells")
+IteratesStruct = struct_type("labelling/relaxation_math.hpp", "Iterates")
 
 # A GPU's block takes a patch of this many rows: see relaxation_passes.cuh.
 PATCH_ROWS = 4
 
 
-class CellBuffers:
-    def __init__(self, backend: LabellingBackend, source: CellProblem, real_bytes: int) -> None:
+class Iterates:
+    def __init__(self, backend: LabellingBackend, source: RelaxedProblem, real_bytes: int) -> None:
         self._backend, self._device = backend, backend.device
         self.source, self.real_bytes, real = source, real_bytes, f"f{real_bytes}"
         device, problem = backend.device, source.problem
@@ -37,14 +41,14 @@ class CellBuffers:
         self._tables = source.tables(device, layout, real_bytes) if source.tables else [None]
         self.data = device.zeros(math.prod(layout.shape), real)
         self._problem = backend.struct(problem)
-        self._struct = Cells(
+        self._struct = IteratesStruct(
             real_bytes=real_bytes,
             isotropic=problem.isotropic,
             shared_rows=problem.uniform,
             slots=layout.slots,
             levels=layout.levels,
             data=self.data,
-            reach=device.upload(fill_reach(source, layout, real)),
+            edge_weight=device.upload(tiled_edge_weights(source, layout, real)),
             steps=device.upload(source.steps),
             ends=device.upload(source.ends),
             tables=self._tables[0],
@@ -53,79 +57,79 @@ class CellBuffers:
             slope_unit=source.slope_unit,
         )
         self._blocks = layout.tiles * math.ceil(layout.rows / PATCH_ROWS)
-        self._total = device.zeros(len(CellSums._fields), np.float64)
+        self._total = device.zeros(len(RelaxationSums._fields), np.float64)
         if device.on_gpu:
-            self.parts = device.zeros((self._blocks, len(CellSums._fields)), np.float64)
+            self.parts = device.zeros((self._blocks, len(RelaxationSums._fields)), np.float64)
 
     def launch(self, kernel: str, *arguments: Argument) -> None:
         """Run a kernel that takes the problem and these buffers first."""
         threads = self._blocks * WARP * PATCH_ROWS
         self.kernels.launch(kernel, self._problem, self._struct, *arguments, threads=threads)
 
-    def summed_parts(self) -> CellSums:
+    def summed_parts(self) -> RelaxationSums:
         """Add up what a GPU's blocks wrote to `parts`."""
-        self.kernels.launch("finish_cells", self.parts, self._blocks, self._total)
-        return CellSums(*on_host(self._total).tolist())
+        self.kernels.launch("finish_iterates", self.parts, self._blocks, self._total)
+        return RelaxationSums(*on_host(self._total).tolist())
 
     def start(self, answer: Answer) -> None:
-        self.launch("load_cells", self._backend.on_device(answer))
+        self.launch("load_iterates", self._backend.on_device(answer))
 
-    def resume(self, narrower: CellBuffers) -> None:
+    def resume(self, narrower: Iterates) -> None:
         """Go on from the state of buffers in float32."""
         data = self.data
         if self._device.on_gpu:
-            self.kernels.launch("widen_cells", narrower.data, data, data.size, threads=data.size)
+            self.kernels.launch("widen_iterates", narrower.data, data, data.size, threads=data.size)
         else:
             data[:] = narrower.data
-        self.launch("load_cells", None)
+        self.launch("load_iterates", None)
 
-    def run(self, iterations: int, parts: int, balance: float, relaxation: float) -> None:
+    def run(self, iterations: int, parts: int, step_ratio: float, relaxation: float) -> None:
         """Each iteration steps the spatial duals `parts` times. The last is not over-relaxed."""
         if (slab := self._backend.slab) is None:
-            return self._step(iterations, parts, balance, relaxation)
+            return self._step(iterations, parts, step_ratio, relaxation)
         for count in slab.spans(iterations):
             with slab.exchange([self.data]):
                 self._problem.own.zone = Zone.INTERIOR
-                self._step(count, parts, balance, relaxation)
+                self._step(count, parts, step_ratio, relaxation)
             self._problem.own.zone = Zone.RIM
-            self._step(count, parts, balance, relaxation)
+            self._step(count, parts, step_ratio, relaxation)
 
-    def _step(self, iterations: int, parts: int, balance: float, relaxation: float) -> None:
+    def _step(self, iterations: int, parts: int, step_ratio: float, relaxation: float) -> None:
         if not self._device.on_gpu:
-            return self.launch("step_cells", iterations, parts, balance, relaxation)
+            return self.launch("step_iterates", iterations, parts, step_ratio, relaxation)
         for iteration in range(iterations):
             self._problem.own.pair, last = iteration, iteration + 1 == iterations
             for part in range(parts):
-                for kernel in "step_columns", "step_flows":
-                    self.launch(kernel, balance, 1.0 if last else relaxation, part, parts)
+                for kernel in "step_columns", "step_duals":
+                    self.launch(kernel, step_ratio, 1.0 if last else relaxation, part, parts)
 
-    def twin(self) -> CellBuffers:
+    def twin(self) -> Iterates:
         """Return buffers for the same problem, whose state is to be set by `blend`."""
         twin = copy.copy(self)
         twin.data = self._device.zeros(self.data.size, self.data.dtype)
         twin._struct = self._struct.replaced(data=twin.data)
         return twin
 
-    def blend(self, latest: CellBuffers, kept: float) -> None:
+    def blend(self, latest: Iterates, kept: float) -> None:
         """Move towards the state of `latest`, and leave the share `kept` of the difference."""
         size = self.data.size
-        self.kernels.launch("blend_cells", self._struct, latest.data, size, kept, threads=size)
+        self.kernels.launch("blend_iterates", self._struct, latest.data, size, kept, threads=size)
 
-    def certify(self) -> CellSums:
+    def certify(self) -> RelaxationSums:
         """Return sums in working units, with no allowance for rounding."""
         if (slab := self._backend.slab) is not None:
             renew(slab.exchange([self.data]))
         if self._device.on_gpu:
-            self.launch("settle_cells")
-            self.launch("certify_cells", self.parts)
+            self.launch("settle_iterates")
+            self.launch("certify_iterates", self.parts)
             sums = self.summed_parts()
         else:
-            self.launch("certify_cells", self._total)
-            sums = CellSums(*on_host(self._total).tolist())
-        return sums if slab is None else CellSums._make(slab.ranks.totals(sums))
+            self.launch("certify_iterates", self._total)
+            sums = RelaxationSums(*on_host(self._total).tolist())
+        return sums if slab is None else RelaxationSums._make(slab.ranks.totals(sums))
 
     def round(self, threshold: float, answer: Answer) -> None:
         """Must follow `certify`."""
-        self._backend.written(answer, partial(self.launch, "round_cells", threshold))
+        self._backend.written(answer, partial(self.launch, "round_iterates", threshold))
         if self._backend.slab is not None:
             self._backend.slab.refreshed(answer)

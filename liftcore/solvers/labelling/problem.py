@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from liftcore.runtime.arguments import Struct, struct_type
 from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.mpi.slabs import Slab
-from liftcore.solvers.labelling.shared_grid import Axis, Shared
+from liftcore.solvers.labelling.shared_grid import Axis, SharedGrid
 
 Problem = struct_type("labelling/problem.hpp", "Problem")
 
@@ -33,7 +33,7 @@ class Penalty(enum.IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class LabelProblem(Shared):
+class LabelProblem(SharedGrid):
     """Checked, C-contiguous arrays. `axes` is in the back end's order: x, y, z."""
 
     cost: Any  # float32, float64 or uint16, in the back end's memory

@@ -13,16 +13,21 @@ from numpy.typing import NDArray
 from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen
 from liftcore.core.schedules import growing_batch
 from liftcore.solvers.labelling.backend import LabellingBackend
-from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.iterates import Iterates
 from liftcore.solvers.labelling.problem import Answer, LabelProblem
-from liftcore.solvers.labelling.relaxed_problem import WEAKEST_REACH, CellProblem, CellSums, Model
+from liftcore.solvers.labelling.relaxed_problem import (
+    LEAST_EDGE_WEIGHT,
+    Model,
+    RelaxationSums,
+    RelaxedProblem,
+)
 from liftcore.solvers.labelling.running_mean import RunningMean
-from liftcore.solvers.labelling.step_ratio import Balance
+from liftcore.solvers.labelling.step_ratio import StepRatio
 
 # An evaluation costs about as much as five to ten iterations.
 SHORTEST_BATCH, LONGEST_BATCH = 20, 100
 
-# Quicker solves never pay for a second copy of the cells.
+# Quicker solves never pay for a second copy of the iterates.
 AVERAGING_START = 200
 
 # The iteration goes on from a mean that has less than this share of its own gap. That makes the
@@ -31,15 +36,15 @@ RESTART_SHARE = 0.4
 
 
 class Tuning(NamedTuple):
-    balance: float  # the first ratio of the steps
-    slack_ratio: float  # see Balance
+    step_ratio: float  # the first ratio of the steps
+    slack_ratio: float  # see StepRatio
     relaxation: float
     # How far the ratio may fall. Where duals also hold a column together, short dual steps raise
     # the primal slack, which asks for shorter ones still.
     least_share: float
 
 
-def variation_cells(
+def relaxed_variation(
     model: Model,
     problem: LabelProblem,
     ends: NDArray[np.float64],
@@ -47,7 +52,7 @@ def variation_cells(
     cap: float = math.inf,
     least_unit: float = 0.0,
     usual: float | None = None,
-) -> CellProblem:
+) -> RelaxedProblem:
     """Put a problem with TV into working units, in which an edge costs about 1 for a step.
 
     That is an edge of the `usual` weight, and by default the dearest one.
@@ -55,41 +60,41 @@ def variation_cells(
     widest = float(np.diff(ends).max())
     dearest = min(problem.largest_edge_weight, cap)
     unit = max((dearest if usual is None else usual) * widest, least_unit, SMALLEST_UNIT)
-    span, longest_reach = float(ends[-1] - ends[0]), max(dearest * widest / unit, 1)
-    return CellProblem(
+    span, heaviest = float(ends[-1] - ends[0]), max(dearest * widest / unit, 1)
+    return RelaxedProblem(
         model,
         problem,
         ends,
-        reach=lambda axis: np.minimum(axis.weight / axis.spacing, cap) * widest / unit,
+        edge_weight=lambda axis: np.minimum(axis.weight / axis.spacing, cap) * widest / unit,
         unit=unit,
         # Twice what a pixel's edges can save.
-        ceiling=4 * len(problem.axes) * span / widest * longest_reach + 1,
+        ceiling=4 * len(problem.axes) * span / widest * heaviest + 1,
     )
 
 
-def flow_share(source: CellProblem, energy: float) -> float:
-    """Estimate how much of their reach the flows need: under a stiff term, very little."""
+def dual_share(source: RelaxedProblem, energy: float) -> float:
+    """Estimate how much of their limits the duals need: under a stiff term, very little."""
     problem = source.problem
-    reach = source.reach(problem.axes[0]).ravel()
-    sample = reach[:: max(reach.size // 10_000, 1)]
+    edge_weight = source.edge_weight(problem.axes[0]).ravel()
+    sample = edge_weight[:: max(edge_weight.size // 10_000, 1)]
     typical = float(np.median(sample[sample > 0])) if sample.any() else 1.0
     typical = problem.over_ranks(max, typical)
     needed = energy / problem.whole_pixels * max(problem.whole_lengths) / (typical * source.unit)
     return min(max(needed, 1e-20), 1)
 
 
-class CellRelaxation(ABC):
+class Relaxation(ABC):
     """Encloses the relaxation's optimum in [bound, relaxed_energy], and rounds it now and then."""
 
     parts = 1
     may_widen = True
     averages = False
 
-    def __init__(self, backend: LabellingBackend, source: CellProblem, tuning: Tuning) -> None:
+    def __init__(self, backend: LabellingBackend, source: RelaxedProblem, tuning: Tuning) -> None:
         self.bound, self.relaxed_energy = 0.0, math.inf
-        self.cells: CellBuffers | None = None
+        self.iterates: Iterates | None = None
         self._backend, self.source, self._relaxation = backend, source, tuning.relaxation
-        self._balance = Balance(tuning.balance, tuning.slack_ratio, tuning.least_share)
+        self._step_ratio = StepRatio(tuning.step_ratio, tuning.slack_ratio, tuning.least_share)
         self._stall = StallWatch(iterations=5 * LONGEST_BATCH)
         self._iterations = self._evaluations = 0
         self._noise = self._latest_gap = 0.0
@@ -100,7 +105,7 @@ class CellRelaxation(ABC):
         """Return the answer to start from."""
 
     @abstractmethod
-    def _round(self, cells: CellBuffers) -> None:
+    def _round(self, iterates: Iterates) -> None:
         """Offer the incumbent what the relaxation now suggests."""
 
     def _gap(self) -> float:
@@ -113,65 +118,65 @@ class CellRelaxation(ABC):
         return growing_batch(self._iterations, SHORTEST_BATCH, LONGEST_BATCH)
 
     def advance(self, iterations: int, tol: float) -> None:
-        if self.cells is None:
-            cells = CellBuffers(self._backend, self.source, real_bytes=4)
-            cells.start(self._start())
-            self.cells = cells
-        elif self._short_of_digits(self.cells):
-            self.cells = self._widened(self.cells)
-        self._run(self.cells, iterations)
-        sums = self._evaluate(self.cells)
+        if self.iterates is None:
+            iterates = Iterates(self._backend, self.source, real_bytes=4)
+            iterates.start(self._start())
+            self.iterates = iterates
+        elif self._short_of_digits(self.iterates):
+            self.iterates = self._widened(self.iterates)
+        self._run(self.iterates, iterations)
+        sums = self._evaluate(self.iterates)
         self._latest_gap = sums.relaxed - sums.bound
         self._iterations += iterations
         self._evaluations += 1
         primal_slack = sums.relaxed - sums.bound - sums.dual_slack
-        self._balance.observe(primal_slack, sums.dual_slack, iterations)
+        self._step_ratio.observe(primal_slack, sums.dual_slack, iterations)
         self._stall.observe(iterations, self._gap())
 
-    def _run(self, cells: CellBuffers, iterations: int) -> None:
+    def _run(self, iterates: Iterates, iterations: int) -> None:
         if self.averages and self._mean is None and self._iterations >= AVERAGING_START:
-            self._mean = RunningMean.if_it_fits(self._backend, cells)
+            self._mean = RunningMean.if_it_fits(self._backend, iterates)
         mean = self._mean
         stride = iterations if mean is None else mean.stride(self._iterations)
         for done in range(0, iterations, stride):
             count = min(stride, iterations - done)
-            cells.run(count, self.parts, self._balance.value, self._relaxation)
-            if mean is not None and (roundings := mean.add(cells)):
-                sums = self._evaluate(mean.cells, roundings)
+            iterates.run(count, self.parts, self._step_ratio.value, self._relaxation)
+            if mean is not None and (roundings := mean.add(iterates)):
+                sums = self._evaluate(mean.iterates, roundings)
                 if sums.relaxed - sums.bound < RESTART_SHARE * self._latest_gap:
-                    cells.blend(mean.cells, 0)
+                    iterates.blend(mean.iterates, 0)
 
-    def _evaluate(self, cells: CellBuffers, roundings: int = 0) -> CellSums:
-        sums = cells.certify()
-        self._enclose(*self._allow_for_rounding(cells, sums, roundings))
-        self._round(cells)
+    def _evaluate(self, iterates: Iterates, roundings: int = 0) -> RelaxationSums:
+        sums = iterates.certify()
+        self._enclose(*self._allow_for_rounding(iterates, sums, roundings))
+        self._round(iterates)
         return sums
 
     def _allow_for_rounding(
-        self, cells: CellBuffers, sums: CellSums, roundings: int
+        self, iterates: Iterates, sums: RelaxationSums, roundings: int
     ) -> tuple[float, float]:
         """Return a bound and a relaxed energy that hold for the user's own numbers."""
-        layout, unit = cells.layout, self.source.unit
-        epsilon = float(np.finfo(f"f{cells.real_bytes}").eps)
+        layout, unit = iterates.layout, self.source.unit
+        epsilon = float(np.finfo(f"f{iterates.real_bytes}").eps)
         self._noise = 8 * epsilon * (sums.size + sums.carried + abs(sums.relaxed)) * unit
         rows = self.source.problem.whole_pixels // layout.width
         additions = 2 * (layout.levels + layout.width + rows + 8)
         summing = additions * sys.float_info.epsilon * (sums.carried + abs(sums.bound))
-        # Projected flows may be a few roundings too long; costs and reaches were rounded down.
+        # Projected duals may be a few roundings too long; costs and weights were rounded down.
         bound = (sums.bound - summing) / (1 + (8 + roundings) * epsilon)
-        dropped = WEAKEST_REACH * layout.axes * layout.levels * self.source.problem.whole_pixels
+        dropped = LEAST_EDGE_WEIGHT * layout.axes * layout.levels * self.source.problem.whole_pixels
         return bound * unit, (sums.relaxed * (1 + 8 * epsilon) + summing + dropped) * unit
 
-    def _short_of_digits(self, cells: CellBuffers) -> bool:
-        if not self.may_widen or cells.real_bytes == 8:
+    def _short_of_digits(self, iterates: Iterates) -> bool:
+        if not self.may_widen or iterates.real_bytes == 8:
             return False
         return self._gap() < self._noise * (1e3 if self._stall.stalled else 1)
 
-    def _widened(self, cells: CellBuffers) -> CellBuffers:
-        if not can_widen(self._backend, cells.layout.bytes(8, self.source.problem.uniform)):
+    def _widened(self, iterates: Iterates) -> Iterates:
+        if not can_widen(self._backend, iterates.layout.bytes(8, self.source.problem.uniform)):
             self.may_widen = False
-            return cells
+            return iterates
         self._mean = None
-        wider = CellBuffers(self._backend, self.source, real_bytes=8)
-        wider.resume(cells)
+        wider = Iterates(self._backend, self.source, real_bytes=8)
+        wider.resume(iterates)
         return wider

@@ -19,7 +19,7 @@ from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.labelling.shared_grid import Axis
 
 # Weaker edges, in working units, are left out: float32 could round them up.
-WEAKEST_REACH = 1e-30
+LEAST_EDGE_WEIGHT = 1e-30
 
 
 class Model(NamedTuple):
@@ -35,7 +35,7 @@ class Model(NamedTuple):
 
 
 @written_by("labelling/relaxation_math.hpp")
-class CellSums(NamedTuple):
+class RelaxationSums(NamedTuple):
     relaxed: float
     bound: float
     dual_slack: float
@@ -44,25 +44,27 @@ class CellSums(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class CellProblem:
+class RelaxedProblem:
     model: Model
     problem: LabelProblem
     ends: NDArray[np.float64]
-    reach: Callable[[Axis], NDArray[np.float64]]  # in working units; shaped like the axis's weight
+    edge_weight: Callable[
+        [Axis], NDArray[np.float64]
+    ]  # in working units; shaped like the axis's weight
     unit: float
     ceiling: float
     slope_unit: float = 1.0
     # Builds the Model's own constants for (device, layout, real_bytes). The kernels get the first
     # buffer, which may point into the others.
-    tables: Callable[[Device, CellLayout, int], list[Buffer]] | None = None
+    tables: Callable[[Device, TileLayout, int], list[Buffer]] | None = None
 
     @property
     def steps(self) -> NDArray[np.float64]:
         widths = np.diff(self.ends)
         return widths / float(widths.max())
 
-    def layout(self, lanes: int) -> CellLayout:
-        return CellLayout.of(self.model, self.problem.lengths, len(self.ends) - 1, lanes)
+    def layout(self, lanes: int) -> TileLayout:
+        return TileLayout.of(self.model, self.problem.lengths, len(self.ends) - 1, lanes)
 
 
 def row_order(shape: Sequence[int], lanes: int) -> tuple[int, ...]:
@@ -84,7 +86,7 @@ def as_rows(problem: LabelProblem, array: NDArray[Any]) -> NDArray[Any]:
     return np.lib.stride_tricks.as_strided(flat, (*shape, flat.shape[1]), (*strides, flat.itemsize))
 
 
-class CellLayout(NamedTuple):
+class TileLayout(NamedTuple):
     lanes: int
     axes: int  # a chain counts as a grid of one row
     width: int
@@ -93,7 +95,7 @@ class CellLayout(NamedTuple):
     slots: int
 
     @classmethod
-    def of(cls, model: Model, lengths: Sequence[int], levels: int, lanes: int) -> CellLayout:
+    def of(cls, model: Model, lengths: Sequence[int], levels: int, lanes: int) -> TileLayout:
         axes = max(len(lengths), 2)
         return cls(
             lanes, axes, lengths[0], math.prod(lengths[1:]), levels, model.slots(levels, axes)
@@ -110,28 +112,32 @@ class CellLayout(NamedTuple):
 
     def bytes(self, real_bytes: int, uniform: bool) -> int:
         """Without the Model's tables. `uniform` is LabelProblem's."""
-        reach = ((4 if uniform else self.rows) * self.tiles + 1) * self.axes * self.lanes
+        edge_weight = ((4 if uniform else self.rows) * self.tiles + 1) * self.axes * self.lanes
         sums = 40 * math.ceil(self.rows / 4) * self.tiles
-        return (math.prod(self.shape) + reach) * real_bytes + sums + 32 * self.levels + 256
+        return (math.prod(self.shape) + edge_weight) * real_bytes + sums + 32 * self.levels + 256
 
 
-def edge_reach(source: CellProblem, index: int, shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
-    """Return one axis's reach on rows of `shape` (z, y, x), rounded down, and 0 for no edge."""
+def edge_weights_along(
+    source: RelaxedProblem, index: int, shape: tuple[int, ...], dtype: Any
+) -> NDArray[Any]:
+    """Return them on rows of `shape` (z, y, x), rounded down, and 0 where there is no edge."""
     problem = source.problem
-    weight = source.reach(problem.axes[index]) * (1 - 2 * float(np.finfo(dtype).eps))
-    reach = np.zeros(shape, dtype)
-    reach[...] = as_rows(problem, weight)[..., 0] if np.ndim(weight) else weight
-    reach[reach < WEAKEST_REACH] = 0
-    along = np.moveaxis(reach, 2 - index, 0)
+    weight = source.edge_weight(problem.axes[index]) * (1 - 2 * float(np.finfo(dtype).eps))
+    edge_weight = np.zeros(shape, dtype)
+    edge_weight[...] = as_rows(problem, weight)[..., 0] if np.ndim(weight) else weight
+    edge_weight[edge_weight < LEAST_EDGE_WEIGHT] = 0
+    along = np.moveaxis(edge_weight, 2 - index, 0)
     along[-1] = 0
     if problem.mask is not None:
         inside = np.moveaxis(as_rows(problem, problem.mask)[..., 0], 2 - index, 0)
         along[:-1] *= inside[:-1] & inside[1:]
-    return reach
+    return edge_weight
 
 
-def fill_reach(source: CellProblem, layout: CellLayout, dtype: DTypeLike) -> NDArray[Any]:
-    """Return Cells.reach."""
+def tiled_edge_weights(
+    source: RelaxedProblem, layout: TileLayout, dtype: DTypeLike
+) -> NDArray[Any]:
+    """Return Iterates.edge_weight."""
     problem = source.problem
     x, y, z = (*problem.lengths, 1, 1)[:3]
     # A grid of 2 by 2 rows has one row of each kind.
@@ -140,8 +146,8 @@ def fill_reach(source: CellProblem, layout: CellLayout, dtype: DTypeLike) -> NDA
     table = aligned_zeros((shape[0] * shape[1] * layout.tiles + 1) * tile, dtype)
     tiled = table[tile:].reshape(*shape[:2], layout.tiles, layout.axes, layout.lanes)
     for index in range(len(problem.axes)):
-        reach = edge_reach(source, index, shape, table.dtype)
-        padded = np.pad(reach, [(0, 0), (0, 0), (0, -x % layout.lanes)])
+        edge_weight = edge_weights_along(source, index, shape, table.dtype)
+        padded = np.pad(edge_weight, [(0, 0), (0, 0), (0, -x % layout.lanes)])
         tiled[..., index, :] = padded.reshape(*shape[:2], layout.tiles, layout.lanes)
     if problem.slab is not None:
         # The halo's last row must step as if its next row were there.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from liftcore.solvers.labelling.backend import LabellingBackend
-from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.iterates import Iterates
 
 SAMPLES, SHORTEST_STRIDE = 20, 10
 
@@ -12,23 +12,23 @@ WINDOW = 0.2
 
 
 class RunningMean:
-    def __init__(self, cells: CellBuffers) -> None:
-        self.cells, self._count = cells.twin(), 0
+    def __init__(self, iterates: Iterates) -> None:
+        self.iterates, self._count = iterates.twin(), 0
 
     @classmethod
-    def if_it_fits(cls, backend: LabellingBackend, cells: CellBuffers) -> RunningMean | None:
+    def if_it_fits(cls, backend: LabellingBackend, iterates: Iterates) -> RunningMean | None:
         try:
-            backend.require_memory(cells.data.nbytes, "a mean of the iterates", "")
+            backend.require_memory(iterates.data.nbytes, "a mean of the iterates", "")
         except MemoryError:
             return None
-        return cls(cells)
+        return cls(iterates)
 
     def stride(self, iterations: int) -> int:
         return max(round(WINDOW * iterations / SAMPLES), SHORTEST_STRIDE)
 
-    def add(self, cells: CellBuffers) -> int:
-        """Once the mean is complete, return how many roundings can have lengthened its flows."""
+    def add(self, iterates: Iterates) -> int:
+        """Once the mean is complete, return how many roundings can have lengthened its duals."""
         count, self._count = self._count + 1, 0  # an interruption starts the mean anew
-        self.cells.blend(cells, 1 - 1 / count)
+        self.iterates.blend(iterates, 1 - 1 / count)
         self._count = count % SAMPLES
         return 0 if self._count else 2 * SAMPLES

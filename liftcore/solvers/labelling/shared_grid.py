@@ -31,7 +31,7 @@ class Zone(enum.IntEnum):
     RIM = 2
 
 
-class Shared:
+class SharedGrid:
     """Whatever steers a solve must be the same on all ranks, and so comes from the whole grid.
 
     With a slab, the last of the axes is the one that is split.

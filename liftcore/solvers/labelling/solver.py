@@ -18,7 +18,7 @@ from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.inputs import GridInputs
 from liftcore.solvers.labelling.problem import Answer, LabelProblem, Penalty
-from liftcore.solvers.labelling.shared_grid import Shared
+from liftcore.solvers.labelling.shared_grid import SharedGrid
 
 Inputs = TypeVar("Inputs", bound=GridInputs)
 
@@ -30,7 +30,7 @@ CHANGED = (
 
 
 def floor_of(
-    problem: Shared, least: NDArray[np.float64], largest_term: float
+    problem: SharedGrid, least: NDArray[np.float64], largest_term: float
 ) -> tuple[float, float]:
     """Return the sum of the least costs, and the most that pairwise summation has added to it."""
     least = problem.owned(least)
@@ -88,7 +88,7 @@ class GridSolver(Solver, Generic[Inputs]):
 
     def _load(self, inputs: Inputs) -> Answer:
         self._problem = problem = inputs.place(self._backend)
-        cheapest, least, self._fingerprint, resolution = inputs.first_look(self._backend, problem)
+        cheapest, least, self._fingerprint, resolution = inputs.scan_costs(self._backend, problem)
         self._resolution = problem.over_ranks(math.fsum, resolution)
         self._floor, rounding = floor_of(problem, least, _largest_term(problem))
         self._floor_error = rounding + self._resolution

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 
-class Balance:
+class StepRatio:
     """The dual step over the primal one, steered towards a given primal slack over the dual one.
 
     It changes only at the end of an epoch, and epochs grow: the iterates oscillate, and a ratio

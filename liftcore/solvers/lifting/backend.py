@@ -11,14 +11,14 @@ from liftcore.runtime.mpi.slabs import Slab
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.lifting import seam
-from liftcore.solvers.lifting.buffers import Footprint, Messages, MessageScale, Surfaces
-from liftcore.solvers.lifting.cpu import CpuMessages, CpuSurfaces
+from liftcore.solvers.lifting.buffers import Footprint, LevelSets, Messages, MessageScale
+from liftcore.solvers.lifting.cpu import CpuLevelSets, CpuMessages
 from liftcore.solvers.lifting.cpu_layouts import CpuFootprint
 from liftcore.solvers.lifting.cuda_layouts import CudaFootprint
-from liftcore.solvers.lifting.cuda_level_sets import CudaSurfaces
+from liftcore.solvers.lifting.cuda_level_sets import CudaLevelSets
 from liftcore.solvers.lifting.cuda_messages import CudaMessages
 from liftcore.solvers.lifting.pair_tables import pair_tables
-from liftcore.solvers.lifting.slabs import LoneMessages, SlabMessages, SlabSurfaces
+from liftcore.solvers.lifting.slabs import LoneMessages, SlabLevelSets, SlabMessages
 
 
 def footprint_of(hardware: Hardware) -> Footprint:
@@ -70,11 +70,11 @@ class LiftingBackend(LabellingBackend):
         """The seams would keep the latest ones alive."""
         self._seams = None
 
-    def surfaces(self, problem: LabelProblem, unit: float, real_bytes: int) -> Surfaces:
-        own: Surfaces
+    def level_sets(self, problem: LabelProblem, unit: float, real_bytes: int) -> LevelSets:
+        own: LevelSets
         if isinstance(self.device, Cpu):
-            own = CpuSurfaces(self.device, problem, unit, real_bytes)
+            own = CpuLevelSets(self.device, problem, unit, real_bytes)
         else:
             assert isinstance(self.device, Cuda)
-            own = CudaSurfaces(self.device, self.struct(problem), problem.values, unit, real_bytes)
-        return own if self.slab is None else SlabSurfaces(self, own)
+            own = CudaLevelSets(self.device, self.struct(problem), problem.values, unit, real_bytes)
+        return own if self.slab is None else SlabLevelSets(self, own)

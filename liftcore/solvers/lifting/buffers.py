@@ -16,7 +16,7 @@ ScaleStruct = struct_type("lifting/message_units.hpp", "MessageScale")
 class MessageScale(NamedTuple):
     """How costs and weights become the messages' numbers: see csrc/lifting/message_units.hpp."""
 
-    flow_bytes: int
+    entry_bytes: int
     unit: float
     limit: int
     weight_cap: float
@@ -29,7 +29,7 @@ class MessageScale(NamedTuple):
 
 
 @written_by("lifting/level_set_bound.hpp")
-class SurfaceTotals(NamedTuple):
+class LevelSetTotals(NamedTuple):
     relaxed_energy: float
     bound: float
     primal_slack: float
@@ -39,8 +39,8 @@ class SurfaceTotals(NamedTuple):
     shrinkage: float
 
     @classmethod
-    def joined(cls, parts: Sequence[SurfaceTotals]) -> SurfaceTotals:
-        """Flows cross between the parts, so all of them must shrink alike."""
+    def joined(cls, parts: Sequence[LevelSetTotals]) -> LevelSetTotals:
+        """Duals cross between the parts, so all of them must shrink alike."""
         most, bounds = max(p.shrinkage for p in parts), [p.bound * p.shrinkage for p in parts]
         bound = (math.fsum(bounds) - 1e-15 * sum(map(abs, bounds))) / most
         totals = cls._make(map(math.fsum, zip(*parts, strict=True)))
@@ -51,7 +51,7 @@ class Messages(Protocol):
     """Costs and messages for TRW-S."""
 
     scale: MessageScale
-    flows: list[Any]
+    current: list[Any]
 
     def run(self, momentum: Sequence[int], labelling: Labelling, tilt: float = 0) -> list[float]:
         """Run one iteration for each `momentum`, in 32nds. Return their bounds, in units.
@@ -59,25 +59,25 @@ class Messages(Protocol):
         The last one rounds into `labelling`, unless that is None.
         """
 
-    def keep_only_flows(self) -> None:
+    def keep_only_current(self) -> None:
         """Free what a successor does not read. No iteration may follow."""
 
 
-class Surfaces(Protocol):
+class LevelSets(Protocol):
     """The relaxed level sets of isotropic TV, and their duals."""
 
     unit: float
     real_bytes: int
 
     def start(self, labelling: Labelling, messages: Any) -> None:
-        """Load the problem, with columns from `labelling` and flows from any 16-bit `messages`."""
+        """Load the problem, with columns from `labelling` and duals from any 16-bit `messages`."""
 
     def resume(self, narrower: Any) -> None:
-        """Load the problem, with the columns and flows of buffers that have the same unit."""
+        """Load the problem, with the columns and duals of buffers that have the same unit."""
 
-    def run(self, iterations: int, balance: float) -> None: ...
+    def run(self, iterations: int, step_ratio: float) -> None: ...
 
-    def certify(self, threshold: float, margin: float, labelling: Labelling) -> SurfaceTotals: ...
+    def certify(self, threshold: float, margin: float, labelling: Labelling) -> LevelSetTotals: ...
 
     def shared(self) -> list[Buffer]:
         """Return the buffers whose halo ranks exchange."""
@@ -90,10 +90,10 @@ class Footprint(Protocol):
         """Return the axes that act as x, y and z. Those of length one are left out."""
 
     def message_bytes(
-        self, lengths: Sequence[int], labels: int, flow_bytes: int, convex: bool = False
+        self, lengths: Sequence[int], labels: int, entry_bytes: int, convex: bool = False
     ) -> int: ...
 
-    def kept_flow_bytes(self, lengths: Sequence[int], labels: int) -> int:
-        """Return what `keep_only_flows` leaves of 16-bit messages."""
+    def kept_message_bytes(self, lengths: Sequence[int], labels: int) -> int:
+        """Return what `keep_only_current` leaves of 16-bit messages."""
 
-    def surface_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int: ...
+    def level_set_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int: ...

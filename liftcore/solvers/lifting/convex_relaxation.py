@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.core.schedules import threshold_at
 from liftcore.solvers.labelling.incumbent import Incumbent
-from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.iterates import Iterates
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem, Penalty
-from liftcore.solvers.labelling.relaxation import CellRelaxation, Tuning
-from liftcore.solvers.labelling.relaxed_problem import CellProblem, Model
+from liftcore.solvers.labelling.relaxation import Relaxation, Tuning
+from liftcore.solvers.labelling.relaxed_problem import Model, RelaxedProblem
 from liftcore.solvers.labelling.shared_grid import Axis
 from liftcore.solvers.lifting.backend import LiftingBackend
-from liftcore.solvers.lifting.convex_trws import ConvexMessagePassing
+from liftcore.solvers.lifting.convex_trws import ConvexTrws
 
 CONVEX = Model("lifting/convex", fixed_slots=4, slots_per_level=4)
-TUNING = Tuning(balance=2.0, slack_ratio=2.0, relaxation=1.8, least_share=0.5)
+TUNING = Tuning(step_ratio=2.0, slack_ratio=2.0, relaxation=1.8, least_share=0.5)
 
 # The kernels divide by the weight, so weights below this share of the largest count as 0.
 NEGLIGIBLE_WEIGHT = 1e-9
@@ -29,7 +29,7 @@ NEGLIGIBLE_WEIGHT = 1e-9
 FORBIDDEN_PRICE = 10.0
 
 
-class ConvexRelaxation(CellRelaxation):
+class ConvexRelaxation(Relaxation):
     """Its `bound` holds for the relaxation alone, whose optimum may be above the energy's."""
 
     def __init__(
@@ -38,16 +38,16 @@ class ConvexRelaxation(CellRelaxation):
         finest = min(axis.spacing for axis in problem.axes)
         largest = problem.over_ranks(max, float(problem.axes[0].weight.max()))
 
-        def reach(axis: Axis) -> NDArray[np.float64]:
+        def edge_weight(axis: Axis) -> NDArray[np.float64]:
             hard = problem.penalty is Penalty.LIPSCHITZ
             counts = hard | (axis.weight > NEGLIGIBLE_WEIGHT * largest)
             return np.where(counts, finest / axis.spacing, 0)
 
-        source = CellProblem(
+        source = RelaxedProblem(
             CONVEX,
             problem,
             problem.values,
-            reach,
+            edge_weight,
             unit=max(incumbent.energy / problem.whole_pixels, SMALLEST_UNIT),
             ceiling=FORBIDDEN_PRICE,
             slope_unit=float(np.diff(problem.values).max()) / finest,
@@ -65,8 +65,8 @@ class ConvexRelaxation(CellRelaxation):
     def _gap(self) -> float:
         return abs(super()._gap())
 
-    def _round(self, cells: CellBuffers) -> None:
-        cells.round(threshold_at(self._evaluations), self._candidate)
+    def _round(self, iterates: Iterates) -> None:
+        iterates.round(threshold_at(self._evaluations), self._candidate)
         self._incumbent.offer(self._candidate)
 
 
@@ -93,7 +93,7 @@ class IsotropicConvex:
     ) -> None:
         self.bound = 0.0
         self._arguments = backend, problem, incumbent
-        self.stage: ConvexMessagePassing | ConvexRelaxation = ConvexMessagePassing(
+        self.stage: ConvexTrws | ConvexRelaxation = ConvexTrws(
             backend, anisotropic_minorant(problem), incumbent
         )
 
@@ -102,7 +102,7 @@ class IsotropicConvex:
 
     def advance(self, iterations: int, tol: float) -> None:
         self.stage.advance(iterations, tol)
-        if isinstance(self.stage, ConvexMessagePassing):
+        if isinstance(self.stage, ConvexTrws):
             self.bound = self.stage.bound
             if self.stage.stalled:
                 self._arguments[0].forget_messages()

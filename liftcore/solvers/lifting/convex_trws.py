@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.solvers.lifting.buffers import MessageScale
 from liftcore.solvers.lifting.pair_tables import table_length
-from liftcore.solvers.lifting.trws import MessagePassing, label_step
+from liftcore.solvers.lifting.trws import Trws, label_step
 
 # More than subnormal numbers, whose rounding is not relative, can add to a pixel's bound.
 UNDERFLOW = 1e-30
@@ -20,8 +20,8 @@ UNDERFLOW = 1e-30
 TILT_SHARE = 0.1
 
 
-class ConvexMessagePassing(MessagePassing):
-    first_flow_bytes = 4
+class ConvexTrws(Trws):
+    first_entry_bytes = 4
 
     @staticmethod
     def table_bytes(axes: int, values: NDArray[np.float64]) -> int:
@@ -29,14 +29,14 @@ class ConvexMessagePassing(MessagePassing):
         even = len(values) < 2 or label_step(values)[1]
         return (4 * axes + 40) * table_length(len(values), even)
 
-    def _scale(self, flow_bytes: int) -> MessageScale:
+    def _scale(self, entry_bytes: int) -> MessageScale:
         if self._buffers is not None:
-            return self._buffers.scale._replace(flow_bytes=flow_bytes)
+            return self._buffers.scale._replace(entry_bytes=entry_bytes)
         unit = max(self._incumbent.energy / self._problem.whole_pixels, SMALLEST_UNIT)
         # No better labelling pays twice the energy. A seam could not pass on an infinite cost.
         ceiling = math.inf if self._problem.slab is None else 2 * self._problem.whole_pixels
         steps = label_step(self._problem.values)
-        return MessageScale(flow_bytes, unit, 1, math.inf, *steps, ceiling)
+        return MessageScale(entry_bytes, unit, 1, math.inf, *steps, ceiling)
 
     def _proven(self, bound: float, scale: MessageScale) -> float:
         # The terms are positive, and are summed along the rows and then across them.

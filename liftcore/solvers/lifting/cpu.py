@@ -13,12 +13,12 @@ from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.device import Kernels
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
-from liftcore.solvers.lifting.buffers import MessageScale, SurfaceTotals
-from liftcore.solvers.lifting.cpu_layouts import MessageLayout, SurfaceLayout
+from liftcore.solvers.lifting.buffers import LevelSetTotals, MessageScale
+from liftcore.solvers.lifting.cpu_layouts import LevelSetLayout, MessageLayout
 from liftcore.solvers.lifting.pair_tables import pair_tables
 
 MessagesStruct = struct_type("lifting/messages.hpp", "Messages")
-SurfacesStruct = struct_type("lifting/level_set_tiles.hpp", "Surfaces")
+LevelSetsStruct = struct_type("lifting/level_set_tiles.hpp", "LevelSets")
 
 
 def _kernels_for(cpu: Cpu, lanes: int) -> Kernels:
@@ -37,17 +37,17 @@ class CpuMessages:
     ) -> None:
         layout = MessageLayout.of(problem.lengths, len(problem.values), cpu.lanes, problem.convex)
         kind = "f" if problem.convex else "i"
-        flow_type, value_type = f"{kind}{scale.flow_bytes}", f"{kind}{max(scale.flow_bytes, 4)}"
+        entry_type, value_type = f"{kind}{scale.entry_bytes}", f"{kind}{max(scale.entry_bytes, 4)}"
         self._bound_type = f"{kind}8"
         self.pairs = pair_tables(problem, scale) if problem.convex else None
         self._kernels = _kernels_for(cpu, layout.lanes)
         self._problem, self._problem_struct = problem, problem.struct(cpu.upload)
         self.scale, self.lanes = scale, layout.lanes
-        self.flows = [cpu.zeros(count, flow_type) for count in layout.flows]
-        for flow in self.flows:
+        self.current = [cpu.zeros(count, entry_type) for count in layout.entries]
+        for message in self.current:
             if inherited:
-                np.multiply(inherited.pop(0), inherited_factor, out=flow, dtype=flow_type)
-        self.previous = [cpu.zeros(count, flow_type) for count in layout.flows]
+                np.multiply(inherited.pop(0), inherited_factor, out=message, dtype=entry_type)
+        self.previous = [cpu.zeros(count, entry_type) for count in layout.entries]
         self.cost = cpu.zeros(layout.cost, value_type)
         self.capacity = cpu.zeros(layout.capacity, value_type)
         self.handover = cpu.zeros(layout.handover, value_type)
@@ -59,7 +59,7 @@ class CpuMessages:
             scale=self.scale.struct(),
             cost=self.cost,
             capacity=self.capacity,
-            flow=self.flows,
+            current=self.current,
             previous=self.previous,
             handover=self.handover,
             pairs=self.pairs,
@@ -75,7 +75,7 @@ class CpuMessages:
             "pass_messages", *structs, schedule, len(schedule), bounds, labelling, tilt
         )
         if len(momentum) % 2:
-            self.flows, self.previous = self.previous, self.flows
+            self.current, self.previous = self.previous, self.current
         return list(bounds.tolist())
 
     def _columns(self, array: NDArray[Any], places: NDArray[np.int64], axis: int | None) -> Any:
@@ -96,16 +96,18 @@ class CpuMessages:
         view, index = self._columns(self.cost, places, None)
         view[index] = columns
 
-    def flows_at(self, places: NDArray[np.int64], axis: int) -> tuple[NDArray[Any], NDArray[Any]]:
-        view, index = self._columns(self.flows[axis], places, axis)
+    def messages_at(
+        self, places: NDArray[np.int64], axis: int
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        view, index = self._columns(self.current[axis], places, axis)
         return view[index], np.ones(places.shape[1], bool)
 
-    def keep_only_flows(self) -> None:
+    def keep_only_current(self) -> None:
         self.previous = []
         self.cost = self.capacity = self.handover = np.empty(0)
 
 
-class CpuSurfaces:
+class CpuLevelSets:
     def __init__(
         self,
         cpu: Cpu,
@@ -113,13 +115,13 @@ class CpuSurfaces:
         unit: float,
         real_bytes: int,
     ) -> None:
-        layout = SurfaceLayout.of(problem.lengths, len(problem.values), cpu.lanes)
+        layout = LevelSetLayout.of(problem.lengths, len(problem.values), cpu.lanes)
         self._kernels = _kernels_for(cpu, layout.lanes)
         self._problem_struct = problem.struct(cpu.upload)
         self.lanes, self.unit, self.real_bytes = layout.lanes, unit, real_bytes
         self.cells = cpu.zeros(layout.cells, f"f{real_bytes}")
         self.windows = np.zeros((layout.tiles, 2), np.int32)
-        self._struct = SurfacesStruct(
+        self._struct = LevelSetsStruct(
             lanes=layout.lanes,
             real_bytes=real_bytes,
             unit=unit,
@@ -132,19 +134,19 @@ class CpuSurfaces:
         self._kernels.launch(kernel, self._problem_struct, self._struct, *arguments)
 
     def start(self, labelling: Labelling, messages: CpuMessages | None) -> None:
-        self._launch("load_surfaces", labelling, None if messages is None else messages.struct())
+        self._launch("load_level_sets", labelling, None if messages is None else messages.struct())
 
-    def resume(self, narrower: CpuSurfaces) -> None:
+    def resume(self, narrower: CpuLevelSets) -> None:
         self.cells[:], self.windows[:] = narrower.cells, narrower.windows
-        self._launch("load_surfaces", None, None)
+        self._launch("load_level_sets", None, None)
 
-    def run(self, iterations: int, balance: float) -> None:
-        self._launch("step_surfaces", iterations, balance)
+    def run(self, iterations: int, step_ratio: float) -> None:
+        self._launch("step_level_sets", iterations, step_ratio)
 
     def shared(self) -> list[Buffer]:
         return [self.cells, self.windows]
 
-    def certify(self, threshold: float, margin: float, labelling: Labelling) -> SurfaceTotals:
-        totals = np.empty(len(SurfaceTotals._fields))
-        self._launch("certify_surfaces", threshold, margin, labelling, totals)
-        return SurfaceTotals(*totals.tolist())
+    def certify(self, threshold: float, margin: float, labelling: Labelling) -> LevelSetTotals:
+        totals = np.empty(len(LevelSetTotals._fields))
+        self._launch("certify_level_sets", threshold, margin, labelling, totals)
+        return LevelSetTotals(*totals.tolist())

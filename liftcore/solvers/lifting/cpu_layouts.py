@@ -44,7 +44,7 @@ class MessageLayout(NamedTuple):
     lanes: int
     cost: int
     capacity: int
-    flows: tuple[int, ...]
+    entries: tuple[int, ...]
     handover: int
 
     @classmethod
@@ -57,30 +57,30 @@ class MessageLayout(NamedTuple):
         x, y, z = _padded(lengths)
         bands = math.ceil(y / lanes)
         plane = bands * (x + lanes + 2) * lanes
-        flows = [z * plane, z * plane, (z + 1) * plane][: len(lengths)]
+        entries = [z * plane, z * plane, (z + 1) * plane][: len(lengths)]
         return cls(
             lanes=lanes,
             cost=z * plane * labels,
             capacity=z * plane * 2 * len(lengths),
-            flows=tuple(count * levels for count in flows),
+            entries=tuple(count * levels for count in entries),
             handover=z * bands * x * levels if bands > 1 else 0,
         )
 
-    def bytes(self, flow_bytes: int) -> int:
+    def bytes(self, entry_bytes: int) -> int:
         values = self.cost + self.capacity + self.handover
-        return values * max(flow_bytes, 4) + 2 * sum(self.flows) * flow_bytes
+        return values * max(entry_bytes, 4) + 2 * sum(self.entries) * entry_bytes
 
 
-class SurfaceLayout(NamedTuple):
-    """Element counts of the buffers in Surfaces."""
+class LevelSetLayout(NamedTuple):
+    """Element counts of the buffers in LevelSets."""
 
     lanes: int
     tiles: int
     cells: int
-    carried: int  # each thread's extrapolated flows
+    carried: int  # each thread's extrapolated duals
 
     @classmethod
-    def of(cls, lengths: Sequence[int], labels: int, lanes: int) -> SurfaceLayout:
+    def of(cls, lengths: Sequence[int], labels: int, lanes: int) -> LevelSetLayout:
         x, y, z = _padded(lengths)
         if lanes > MOST_PADDING * x:
             lanes = 1
@@ -103,12 +103,12 @@ class CpuFootprint:
         return axis_order(shape, self._lanes)
 
     def message_bytes(
-        self, lengths: Sequence[int], labels: int, flow_bytes: int, convex: bool = False
+        self, lengths: Sequence[int], labels: int, entry_bytes: int, convex: bool = False
     ) -> int:
-        return MessageLayout.of(lengths, labels, self._lanes, convex).bytes(flow_bytes)
+        return MessageLayout.of(lengths, labels, self._lanes, convex).bytes(entry_bytes)
 
-    def kept_flow_bytes(self, lengths: Sequence[int], labels: int) -> int:
-        return 2 * sum(MessageLayout.of(lengths, labels, self._lanes).flows)
+    def kept_message_bytes(self, lengths: Sequence[int], labels: int) -> int:
+        return 2 * sum(MessageLayout.of(lengths, labels, self._lanes).entries)
 
-    def surface_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:
-        return SurfaceLayout.of(lengths, labels, self._lanes).bytes(real_bytes, self._threads)
+    def level_set_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:
+        return LevelSetLayout.of(lengths, labels, self._lanes).bytes(real_bytes, self._threads)

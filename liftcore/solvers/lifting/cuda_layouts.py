@@ -16,8 +16,8 @@ SHORTEST_PERIOD, LONGEST_PERIOD = 16, 64
 THREADS_PER_LAUNCH = 12_000
 
 # See level_set_sites.cuh. Each thread has a stack, so their number is kept to what a GPU can hold.
-SURFACE_LANES, PATCH_ROWS = 8, 4
-MOST_SURFACE_BLOCKS = 1024
+LEVEL_SET_LANES, PATCH_ROWS = 8, 4
+MOST_LEVEL_SET_BLOCKS = 1024
 
 
 def _table_bytes(labels: int) -> int:
@@ -39,22 +39,22 @@ class StripeLayout(NamedTuple):
     labels: int
     period: int
     per_row: int
-    per_rank: int
+    per_colour: int
     convex: bool
 
     @classmethod
     def of(cls, lengths: Sequence[int], labels: int, convex: bool = False) -> StripeLayout:
         period = stripe_period(lengths)
         per_row = math.ceil(lengths[0] / period)
-        per_rank = math.ceil(per_row * math.prod(lengths[1:]) / WARP) * WARP
-        return cls(len(lengths), labels, period, per_row, per_rank, convex)
+        per_colour = math.ceil(per_row * math.prod(lengths[1:]) / WARP) * WARP
+        return cls(len(lengths), labels, period, per_row, per_colour, convex)
 
     @property
     def columns(self) -> int:
-        return self.period * self.per_rank + WARP
+        return self.period * self.per_colour + WARP
 
     @property
-    def flows(self) -> int:
+    def entries(self) -> int:
         """Elements in one axis's array."""
         return self.columns * (self.labels if self.convex else self.labels - 1)
 
@@ -73,13 +73,13 @@ class StripeLayout(NamedTuple):
         """Return the room that envelopes need in global memory."""
         edges = 2 * self.axes
         fits = self.shared_bytes(edges, value_bytes)
-        return 0 if fits else self.per_rank * self._scratch(edges)
+        return 0 if fits else self.per_colour * self._scratch(edges)
 
-    def bytes(self, flow_bytes: int) -> int:
-        value_bytes = max(flow_bytes, 4)
+    def bytes(self, entry_bytes: int) -> int:
+        value_bytes = max(entry_bytes, 4)
         values = self.columns * (self.labels + self.axes) + self.spare_values(value_bytes)
-        flows = 2 * self.axes * self.flows * flow_bytes
-        return values * value_bytes + flows + self.per_rank // 4 + _table_bytes(self.labels)
+        entries = 2 * self.axes * self.entries * entry_bytes
+        return values * value_bytes + entries + self.per_colour // 4 + _table_bytes(self.labels)
 
 
 class PatchLayout(NamedTuple):
@@ -94,10 +94,10 @@ class PatchLayout(NamedTuple):
     @classmethod
     def of(cls, lengths: Sequence[int], labels: int) -> PatchLayout:
         rows = math.prod(lengths[1:])
-        tiles = math.ceil(lengths[0] / SURFACE_LANES) * rows
-        cells = tiles * (labels + 1) * (2 + len(lengths)) * SURFACE_LANES
+        tiles = math.ceil(lengths[0] / LEVEL_SET_LANES) * rows
+        cells = tiles * (labels + 1) * (2 + len(lengths)) * LEVEL_SET_LANES
         patches = math.ceil(lengths[0] / WARP) * math.ceil(rows / PATCH_ROWS)
-        blocks = min(patches, MOST_SURFACE_BLOCKS)
+        blocks = min(patches, MOST_LEVEL_SET_BLOCKS)
         return cls(labels, tiles, cells, blocks, 2 * labels * blocks * WARP * PATCH_ROWS)
 
     def bytes(self, real_bytes: int) -> int:
@@ -112,12 +112,12 @@ class CudaFootprint:
         return row_order(shape, WARP)
 
     def message_bytes(
-        self, lengths: Sequence[int], labels: int, flow_bytes: int, convex: bool = False
+        self, lengths: Sequence[int], labels: int, entry_bytes: int, convex: bool = False
     ) -> int:
-        return StripeLayout.of(lengths, labels, convex).bytes(flow_bytes)
+        return StripeLayout.of(lengths, labels, convex).bytes(entry_bytes)
 
-    def kept_flow_bytes(self, lengths: Sequence[int], labels: int) -> int:
-        return 2 * len(lengths) * StripeLayout.of(lengths, labels).flows
+    def kept_message_bytes(self, lengths: Sequence[int], labels: int) -> int:
+        return 2 * len(lengths) * StripeLayout.of(lengths, labels).entries
 
-    def surface_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:
+    def level_set_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:
         return PatchLayout.of(lengths, labels).bytes(real_bytes)

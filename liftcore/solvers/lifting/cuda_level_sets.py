@@ -1,4 +1,4 @@
-"""PDHG for isotropic TV on a GPU: see buffers.Surfaces and csrc/lifting/level_sets.cu."""
+"""PDHG for isotropic TV on a GPU: see buffers.LevelSets and csrc/lifting/level_sets.cu."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 from liftcore.runtime.arguments import Argument, Struct, struct_type
 from liftcore.runtime.buffers import Buffer, DeviceArray
 from liftcore.runtime.cuda.device import Cuda
-from liftcore.solvers.lifting.buffers import SurfaceTotals
-from liftcore.solvers.lifting.cuda_layouts import SURFACE_LANES, PatchLayout
+from liftcore.solvers.lifting.buffers import LevelSetTotals
+from liftcore.solvers.lifting.cuda_layouts import LEVEL_SET_LANES, PatchLayout
 from liftcore.solvers.lifting.cuda_messages import CudaMessages
 
-SurfacesStruct = struct_type("lifting/level_set_tiles.hpp", "Surfaces")
-SUMS = np.dtype(struct_type("lifting/level_set_bound.hpp", "SurfaceSums"))
+LevelSetsStruct = struct_type("lifting/level_set_tiles.hpp", "LevelSets")
+SUMS = np.dtype(struct_type("lifting/level_set_bound.hpp", "LevelSetSums"))
 
 
-class CudaSurfaces:
+class CudaLevelSets:
     def __init__(
         self,
         device: Cuda,
@@ -36,7 +36,7 @@ class CudaSurfaces:
         self._windows = device.empty(2 * layout.tiles, "i4"), device.empty(2 * layout.tiles, "i4")
         self._stacks = device.empty(layout.stacks, real)
         self._parts = device.empty(layout.blocks, SUMS)
-        self._totals = device.empty(len(SurfaceTotals._fields), np.float64)
+        self._totals = device.empty(len(LevelSetTotals._fields), np.float64)
         steps = np.diff(values, prepend=values[0])
         self._widest_step = float(steps.max())
         self._steps = device.upload(steps / self._widest_step)
@@ -44,8 +44,8 @@ class CudaSurfaces:
         self._kernels.launch("load_labels", self._steps, len(values), self._placed)
 
     def _launch(self, kernel: str, *arguments: Argument, threads: int | None = None) -> None:
-        surfaces = SurfacesStruct(
-            lanes=SURFACE_LANES,
+        level_sets = LevelSetsStruct(
+            lanes=LEVEL_SET_LANES,
             real_bytes=self.real_bytes,
             unit=self.unit,
             widest_step=self._widest_step,
@@ -53,35 +53,39 @@ class CudaSurfaces:
             windows=self._windows[0],
         )
         threads = threads or self._layout.blocks * self._kernels.block_size(kernel)
-        self._kernels.launch(kernel, self._problem, surfaces, *arguments, threads=threads)
+        self._kernels.launch(kernel, self._problem, level_sets, *arguments, threads=threads)
 
     def start(self, labelling: DeviceArray, messages: CudaMessages | None) -> None:
-        self._launch("load_surfaces", labelling, None, threads=self._layout.tiles * SURFACE_LANES)
+        self._launch(
+            "load_level_sets", labelling, None, threads=self._layout.tiles * LEVEL_SET_LANES
+        )
         if messages is not None:
-            self._launch("load_flows", messages.stripes(), self._steps)
+            self._launch("load_duals", messages.stripes(), self._steps)
         self._cells[1][:] = self._cells[0]
 
-    def resume(self, narrower: CudaSurfaces) -> None:
-        threads = self._layout.tiles * SURFACE_LANES
-        self._launch("load_surfaces", None, narrower._cells[0], threads=threads)
+    def resume(self, narrower: CudaLevelSets) -> None:
+        threads = self._layout.tiles * LEVEL_SET_LANES
+        self._launch("load_level_sets", None, narrower._cells[0], threads=threads)
         self._windows[0][:] = narrower._windows[0]
         self._cells[1][:] = self._cells[0]
 
-    def run(self, iterations: int, balance: float) -> None:
+    def run(self, iterations: int, step_ratio: float) -> None:
         for left in reversed(range(iterations)):
             last = int(left == 0)
-            self._launch("step_surfaces", *self._cells, self._placed, self._stacks, balance, last)
+            self._launch(
+                "step_level_sets", *self._cells, self._placed, self._stacks, step_ratio, last
+            )
             self._cells = self._cells[::-1]
         self._launch("copy_windows", *self._cells)
 
     def shared(self) -> list[Buffer]:
         return [*self._cells, self._windows[0]]
 
-    def certify(self, threshold: float, margin: float, labelling: DeviceArray) -> SurfaceTotals:
+    def certify(self, threshold: float, margin: float, labelling: DeviceArray) -> LevelSetTotals:
         outputs = labelling, self._windows[1], self._parts
-        self._launch("certify_surfaces", self._steps, threshold, margin, *outputs)
+        self._launch("certify_level_sets", self._steps, threshold, margin, *outputs)
         self._windows = self._windows[::-1]
         self._launch(
             "finish_certificate", self._parts, self._layout.blocks, self._totals, threads=1
         )
-        return SurfaceTotals(*self._totals.download().tolist())
+        return LevelSetTotals(*self._totals.download().tolist())

@@ -34,18 +34,18 @@ class CudaMessages:
         convex, lengths = pairs is not None, problem.shape[: problem.axes]
         self._layout = layout = StripeLayout.of(lengths, problem.labels, convex)
         self._kernels = device.kernels(
-            "lifting/messages", AXES=layout.axes, FLOW_BYTES=scale.flow_bytes, CONVEX=convex
+            "lifting/messages", AXES=layout.axes, ENTRY_BYTES=scale.entry_bytes, CONVEX=convex
         )
-        self._value_bytes, kind = max(scale.flow_bytes, 4), "f" if convex else "i"
-        flow_type, value_type = f"{kind}{scale.flow_bytes}", f"{kind}{self._value_bytes}"
+        self._value_bytes, kind = max(scale.entry_bytes, 4), "f" if convex else "i"
+        entry_type, value_type = f"{kind}{scale.entry_bytes}", f"{kind}{self._value_bytes}"
         self._pairs = None if pairs is None else device.upload(pairs)
 
-        self.flows = [device.zeros(layout.flows, flow_type) for _ in range(layout.axes)]
-        for flow in self.flows:
+        self.current = [device.zeros(layout.entries, entry_type) for _ in range(layout.axes)]
+        for message in self.current:
             if inherited:
-                arguments = (inherited.pop(0), flow, flow.size, inherited_factor)
-                self._kernels.launch("widen_flows", *arguments, threads=flow.size)
-        self._previous = [device.zeros(layout.flows, flow_type) for _ in range(layout.axes)]
+                arguments = (inherited.pop(0), message, message.size, inherited_factor)
+                self._kernels.launch("widen_messages", *arguments, threads=message.size)
+        self._previous = [device.zeros(layout.entries, entry_type) for _ in range(layout.axes)]
         counts = {
             "cost": layout.columns * layout.labels,
             "capacity": layout.columns * layout.axes,
@@ -55,7 +55,7 @@ class CudaMessages:
         self._spare: DeviceArray | None = device.empty(
             layout.spare_values(self._value_bytes), value_type
         )
-        self._parts = device.empty(layout.per_rank // WARP, f"{kind}8")
+        self._parts = device.empty(layout.per_colour // WARP, f"{kind}8")
         self._bounds = device.zeros(BOUNDS_PER_TRANSFER, f"{kind}8")
         self._kernels.launch("load_messages", problem, self.stripes(), threads=layout.columns)
 
@@ -65,8 +65,8 @@ class CudaMessages:
             scale=self.scale.struct(),
             period=layout.period,
             per_row=layout.per_row,
-            per_rank=layout.per_rank,
-            flow=self.flows,
+            per_colour=layout.per_colour,
+            current=self.current,
             previous=self._previous,
             pairs=self._pairs,
             **self._constants,
@@ -87,7 +87,7 @@ class CudaMessages:
     def _iterate(
         self, momentum: int, bound: DeviceArray, labelling: DeviceArray | None, tilt: float
     ) -> None:
-        self.flows, self._previous = self._previous, self.flows
+        self.current, self._previous = self._previous, self.current
         layout, stripes, parts = self._layout, self.stripes(), self._parts
         parts[:] = 0
 
@@ -95,22 +95,28 @@ class CudaMessages:
             shared = layout.shared_bytes(edges, self._value_bytes)
             common = (self._problem, stripes, None if shared else self._spare)
             self._kernels.launch(
-                kernel, *common, *arguments, threads=layout.per_rank, shared_bytes=shared
+                kernel, *common, *arguments, threads=layout.per_colour, shared_bytes=shared
             )
 
-        inner_ranks = range(1, layout.period - 1)
+        inner_colours = range(1, layout.period - 1)
         send("forward_source", 2 * layout.axes, momentum)
-        for rank in inner_ranks:
-            send("forward_inner", layout.axes, momentum, rank)
+        for colour in inner_colours:
+            send("forward_inner", layout.axes, momentum, colour)
         send("backward_source", 2 * layout.axes, parts, labelling, tilt)
-        for rank in reversed(inner_ranks):
-            send("backward_inner", layout.axes, parts, labelling, tilt, rank)
+        for colour in reversed(inner_colours):
+            send("backward_inner", layout.axes, parts, labelling, tilt, colour)
         self._kernels.launch(
-            "backward_sink", self._problem, stripes, parts, labelling, tilt, threads=layout.per_rank
+            "backward_sink",
+            self._problem,
+            stripes,
+            parts,
+            labelling,
+            tilt,
+            threads=layout.per_colour,
         )
         self._kernels.launch("finish_bound", parts, parts.size, bound)
 
-    def _ranks(self, places: NDArray[np.int64]) -> NDArray[np.int64]:
+    def _colours(self, places: NDArray[np.int64]) -> NDArray[np.int64]:
         return np.asarray((places.sum(0) + 1) % self._layout.period)
 
     def _copy(
@@ -119,7 +125,7 @@ class CudaMessages:
         """See Stripes::column_of."""
         (x, y, z), layout = places, self._layout
         slots = (z * self._problem.shape[1] + y) * layout.per_row + x // layout.period
-        columns = self._device.upload(self._ranks(places) * layout.per_rank + slots)
+        columns = self._device.upload(self._colours(places) * layout.per_colour + slots)
         shape, words = (len(x), array.size // layout.columns), array.dtype.itemsize // 2
         packed = self._device.empty(shape, array.dtype)
         if values is not None:
@@ -135,9 +141,11 @@ class CudaMessages:
     def set_costs(self, places: NDArray[np.int64], columns: NDArray[Any]) -> None:
         self._copy(self._constants["cost"], places, columns)
 
-    def flows_at(self, places: NDArray[np.int64], axis: int) -> tuple[NDArray[Any], NDArray[Any]]:
-        flows = self._copy(self.flows[axis], places).download()
-        return flows, self._ranks(places) + 1 < self._layout.period
+    def messages_at(
+        self, places: NDArray[np.int64], axis: int
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        messages = self._copy(self.current[axis], places).download()
+        return messages, self._colours(places) + 1 < self._layout.period
 
-    def keep_only_flows(self) -> None:
+    def keep_only_current(self) -> None:
         self._previous, self._constants, self._spare = [], {}, None

@@ -10,12 +10,12 @@ from liftcore.runtime.device import Hardware
 from liftcore.solvers.labelling.backend import incumbent_bytes
 from liftcore.solvers.labelling.inputs import PENALTIES, VolumeInputs, labelling_peak
 from liftcore.solvers.labelling.problem import Penalty
-from liftcore.solvers.labelling.relaxed_problem import CellLayout
+from liftcore.solvers.labelling.relaxed_problem import TileLayout
 from liftcore.solvers.lifting.backend import footprint_of
 from liftcore.solvers.lifting.convex_relaxation import CONVEX
-from liftcore.solvers.lifting.convex_trws import ConvexMessagePassing
-from liftcore.solvers.lifting.level_set_pdhg import SurfaceRelaxation
-from liftcore.solvers.lifting.trws import MessagePassing
+from liftcore.solvers.lifting.convex_trws import ConvexTrws
+from liftcore.solvers.lifting.level_set_pdhg import LevelSetPdhg
+from liftcore.solvers.lifting.trws import Trws
 
 
 def solver_bytes(hardware: Hardware, grid: Sequence[int], labels: int) -> int:
@@ -32,7 +32,7 @@ def peak_bytes(grid: tuple[int, ...], labels: int) -> int:
 def _variation_bytes(
     hardware: Hardware, lengths: Sequence[int], labels: int, isotropic: bool
 ) -> int:
-    method = SurfaceRelaxation if isotropic else MessagePassing
+    method = LevelSetPdhg if isotropic else Trws
     per_pixel = incumbent_bytes(hardware, keeps_least=True) * math.prod(lengths)
     return method.starting_bytes(footprint_of(hardware), lengths, labels) + per_pixel
 
@@ -50,8 +50,8 @@ class LiftingInputs(VolumeInputs):
         if self.penalty is Penalty.TOTAL_VARIATION:
             return _variation_bytes(hardware, lengths, labels, self.isotropic)
         peak = footprint_of(hardware).message_bytes(lengths, labels, 4, convex=True)
-        peak += ConvexMessagePassing.table_bytes(len(lengths), self.values)
+        peak += ConvexTrws.table_bytes(len(lengths), self.values)
         if self.isotropic:
-            layout = CellLayout.of(CONVEX, lengths, labels - 1, hardware.lanes)
+            layout = TileLayout.of(CONVEX, lengths, labels - 1, hardware.lanes)
             peak = max(peak, layout.bytes(4, self.uniform))
         return peak + incumbent_bytes(hardware, keeps_least=True) * self.pixels

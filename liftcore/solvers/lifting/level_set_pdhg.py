@@ -12,10 +12,10 @@ from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen
 from liftcore.core.schedules import threshold_at
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.labelling.step_ratio import Balance
+from liftcore.solvers.labelling.step_ratio import StepRatio
 from liftcore.solvers.labelling.weights import weight_cap
 from liftcore.solvers.lifting.backend import LiftingBackend
-from liftcore.solvers.lifting.buffers import Footprint, Messages, Surfaces, SurfaceTotals
+from liftcore.solvers.lifting.buffers import Footprint, LevelSets, LevelSetTotals, Messages
 from liftcore.solvers.lifting.trws import SCALING_ERROR, message_scale, momentum
 
 WARM_START_ITERATIONS = 24
@@ -42,7 +42,7 @@ def _most_dropped_variation(problem: LabelProblem) -> float:
 BEST_SLACK_RATIO = 0.8
 
 
-FIRST_BALANCE = 1.3
+FIRST_STEP_RATIO = 1.3
 
 
 FIRST_MARGIN = 0.003
@@ -52,22 +52,22 @@ class StepControl:
     """For isotropic TV: the ratio of the steps, and the margin by which labels leave a window."""
 
     def __init__(self) -> None:
-        self.balance, self.margin = Balance(FIRST_BALANCE, BEST_SLACK_RATIO), 0.0
+        self.step_ratio, self.margin = StepRatio(FIRST_STEP_RATIO, BEST_SLACK_RATIO), 0.0
 
-    def observe(self, totals: SurfaceTotals, iterations: int) -> None:
+    def observe(self, totals: LevelSetTotals, iterations: int) -> None:
         if totals.window_slack > totals.primal_slack + totals.dual_slack:
             # The windows hold the iteration back.
             self.margin = min(3 * self.margin + FIRST_MARGIN, 1e3)
         else:
             self.margin *= 0.8
-        self.balance.observe(totals.primal_slack, totals.dual_slack, iterations)
+        self.step_ratio.observe(totals.primal_slack, totals.dual_slack, iterations)
 
 
-class SurfaceRelaxation:
+class LevelSetPdhg:
     """Improves an incumbent, and encloses the relaxation's optimum in [bound, relaxed_energy].
 
-    The first iterations pass messages on an anisotropic likeness of the problem. They carry flow
-    across a plain area in one sweep, where the primal-dual method moves it one pixel at a time.
+    The first iterations are TRW-S on an anisotropic surrogate of the problem. They carry the duals
+    across a plain area in one sweep, where PDHG moves them one pixel at a time.
     """
 
     def __init__(
@@ -76,7 +76,7 @@ class SurfaceRelaxation:
         self.bound, self.relaxed_energy = 0.0, math.inf
         self._backend, self._problem, self._incumbent = backend, problem, incumbent
         self._messages: Messages | None = None
-        self._surfaces: Surfaces | None = None
+        self._level_sets: LevelSets | None = None
         self._candidate = backend.new_labelling(problem)
         self._warm_iterations = self._evaluations = 0
         self._steps = StepControl()
@@ -88,8 +88,8 @@ class SurfaceRelaxation:
     def starting_bytes(footprint: Footprint, lengths: Sequence[int], labels: int) -> int:
         return max(
             footprint.message_bytes(lengths, labels, 2),
-            footprint.kept_flow_bytes(lengths, labels)
-            + footprint.surface_bytes(lengths, labels, 4),
+            footprint.kept_message_bytes(lengths, labels)
+            + footprint.level_set_bytes(lengths, labels, 4),
         )
 
     def batch_size(self, residual: float, tol: float) -> int:
@@ -100,13 +100,13 @@ class SurfaceRelaxation:
         if self._warm_iterations < WARM_START_ITERATIONS:
             self._pass_messages(iterations)
             return
-        if self._surfaces is None:
-            self._surfaces = self._start_surfaces()
-        elif self._needs_more_digits(self._surfaces):
-            self._surfaces = self._widened(self._surfaces)
-        self._surfaces.run(iterations, self._steps.balance.value)
+        if self._level_sets is None:
+            self._level_sets = self._start_level_sets()
+        elif self._needs_more_digits(self._level_sets):
+            self._level_sets = self._widened(self._level_sets)
+        self._level_sets.run(iterations, self._steps.step_ratio.value)
         threshold = threshold_at(self._evaluations)
-        totals = self._surfaces.certify(threshold, self._steps.margin, self._candidate)
+        totals = self._level_sets.certify(threshold, self._steps.margin, self._candidate)
         self._evaluations += 1
         self.bound = max(self.bound, totals.bound)
         self.relaxed_energy = min(self.relaxed_energy, totals.relaxed_energy + self._dropped)
@@ -115,34 +115,34 @@ class SurfaceRelaxation:
         self._incumbent.offer(self._candidate)
 
     def _pass_messages(self, iterations: int) -> None:
-        # An axis's flow may reach share * weight: midway between the cube inside the dual's ball
+        # An axis's dual may reach share * weight: midway between the cube inside the dual's ball
         # and the cube around it.
         inscribed = len(self._problem.axes) ** -0.5
         share = math.sqrt(inscribed)
         if self._messages is None:
             axes = tuple(axis._replace(spacing=axis.spacing / share) for axis in self._problem.axes)
-            likeness = dataclasses.replace(self._problem, axes=axes, isotropic=False, slab=None)
-            self._messages = self._backend.messages(likeness, message_scale(likeness, 2))
+            surrogate = dataclasses.replace(self._problem, axes=axes, isotropic=False, slab=None)
+            self._messages = self._backend.messages(surrogate, message_scale(surrogate, 2))
         schedule = [momentum(self._warm_iterations + i) for i in range(iterations)]
         bound = max(self._messages.run(schedule, self._candidate)) * self._messages.scale.unit
-        # Isotropic TV is at least inscribed / share of the likeness's, and the costs are above 0.
+        # Isotropic TV is at least inscribed / share of the surrogate's, and the costs are above 0.
         self.bound = max(self.bound, bound * inscribed / share * (1 - SCALING_ERROR))
         self._warm_iterations += iterations
         self._incumbent.offer_whole(self._candidate)
 
-    def _start_surfaces(self) -> Surfaces:
+    def _start_level_sets(self) -> LevelSets:
         self._soften_hard_weights()
         problem = self._problem
         if self._messages is not None:
-            self._messages.keep_only_flows()
+            self._messages.keep_only_current()
         unit = max(
             problem.largest_edge_weight * float(np.diff(problem.values).max()), SMALLEST_UNIT
         )
-        surfaces = self._backend.surfaces(problem, unit, real_bytes=4)
-        surfaces.start(self._incumbent.labelling, self._messages)
-        surfaces.certify(0.5, 0, self._candidate)  # narrows the windows
+        level_sets = self._backend.level_sets(problem, unit, real_bytes=4)
+        level_sets.start(self._incumbent.labelling, self._messages)
+        level_sets.certify(0.5, 0, self._candidate)  # narrows the windows
         self._messages = None
-        return surfaces
+        return level_sets
 
     def _soften_hard_weights(self) -> None:
         """If no edge can be cut, lower the weights until the costs have digits again."""
@@ -153,20 +153,20 @@ class SurfaceRelaxation:
             self._problem, self._messages = dataclasses.replace(problem, axes=axes), None
             self._dropped = math.inf  # its relaxed energies are not the user's
 
-    def _needs_more_digits(self, surfaces: Surfaces) -> bool:
-        if not self._may_widen or surfaces.real_bytes == 8:
+    def _needs_more_digits(self, level_sets: LevelSets) -> bool:
+        if not self._may_widen or level_sets.real_bytes == 8:
             return False
         gap = self.relaxed_energy - self.bound
-        noise = 1e-6 * max(self.relaxed_energy, surfaces.unit * self._problem.whole_pixels)
+        noise = 1e-6 * max(self.relaxed_energy, level_sets.unit * self._problem.whole_pixels)
         return gap < 3e-6 * self.relaxed_energy or (self._stall.stalled and gap < 30 * noise)
 
-    def _widened(self, surfaces: Surfaces) -> Surfaces:
-        needed = self._backend.footprint.surface_bytes(
+    def _widened(self, level_sets: LevelSets) -> LevelSets:
+        needed = self._backend.footprint.level_set_bytes(
             self._problem.lengths, len(self._problem.values), 8
         )
         if not can_widen(self._backend, needed):
             self._may_widen = False
-            return surfaces
-        wider = self._backend.surfaces(self._problem, surfaces.unit, real_bytes=8)
-        wider.resume(surfaces)
+            return level_sets
+        wider = self._backend.level_sets(self._problem, level_sets.unit, real_bytes=8)
+        wider.resume(level_sets)
         return wider

@@ -17,7 +17,7 @@ def table_length(labels: int, even_steps: bool) -> int:
 
 def pair_tables(problem: LabelProblem, scale: MessageScale) -> NDArray[Any]:
     """Return a table for each axis: the term over that for one step, rounded down."""
-    values, dtype = problem.values, np.dtype(f"f{scale.flow_bytes}")
+    values, dtype = problem.values, np.dtype(f"f{scale.entry_bytes}")
     if scale.even_steps:
         steps = np.abs(np.arange(1.0 - len(values), len(values)))
     else:

@@ -33,7 +33,7 @@ class OpenMessages(Messages, Protocol):
 
     def set_costs(self, places: Places, columns: Columns) -> None: ...
 
-    def flows_at(self, places: Places, axis: int) -> tuple[Columns, NDArray[np.bool_]]:
+    def messages_at(self, places: Places, axis: int) -> tuple[Columns, NDArray[np.bool_]]:
         """Return the messages on the edges ahead, and whether each was sent to its first pixel."""
 
 
@@ -112,18 +112,18 @@ class Seams:
         """The kernels' allowance for rounding needs that. All here is rounded down."""
         part = part - 1e-15 * np.abs(part)
         lowest = np.min(part, 1, keepdims=True, initial=0)
-        shrink = 1 - 2 * float(np.finfo(f"f{self._inner.scale.flow_bytes}").eps)
+        shrink = 1 - 2 * float(np.finfo(f"f{self._inner.scale.entry_bytes}").eps)
         return (part - lowest) * shrink, -math.fsum(lowest.ravel().tolist()) * (1 + 1e-15)
 
     def _received(self, places: Places, axis: int) -> tuple[Columns, Columns]:
         """Return what the edges ahead add to the beliefs at their first and their second pixels."""
-        flows, to_first = self._inner.flows_at(places, axis)
+        messages, to_first = self._inner.messages_at(places, axis)
         if self._problem.convex:
-            received = flows.astype(np.float64)
+            received = messages.astype(np.float64)
             given = self._spent(received, places, axis)
         else:
-            received = np.zeros((len(flows), flows.shape[1] + 1), np.int64)
-            np.cumsum(flows, 1, out=received[:, 1:])
+            received = np.zeros((len(messages), messages.shape[1] + 1), np.int64)
+            np.cumsum(messages, 1, out=received[:, 1:])
             given = received
         if to_first.all():
             return received, -given

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from liftcore.runtime.mpi.slabs import renew
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.lifting import seam
-from liftcore.solvers.lifting.buffers import SurfaceTotals
+from liftcore.solvers.lifting.buffers import LevelSetTotals
 
 Host = NDArray[Any]
 
@@ -61,21 +61,21 @@ class SlabMessages(_Wrapper):
         ]
 
 
-class SlabSurfaces(_Wrapper):
+class SlabLevelSets(_Wrapper):
     def start(self, labelling: Host, messages: LoneMessages | None) -> None:
         self.inner.start(self._backend.on_device(labelling), messages and messages.inner)
         self._renew()
 
-    def resume(self, narrower: SlabSurfaces) -> None:
+    def resume(self, narrower: SlabLevelSets) -> None:
         self.inner.resume(narrower.inner)
         self._renew()
 
-    def run(self, iterations: int, balance: float) -> None:
+    def run(self, iterations: int, step_ratio: float) -> None:
         for count in self._slab.spans(iterations):
-            self.inner.run(count, balance)
+            self.inner.run(count, step_ratio)
             self._renew()
 
-    def certify(self, threshold: float, margin: float, labelling: Host) -> SurfaceTotals:
+    def certify(self, threshold: float, margin: float, labelling: Host) -> LevelSetTotals:
         own = self._backend.written(labelling, lambda to: self.inner.certify(threshold, margin, to))
         self._renew()  # the windows have moved
-        return SurfaceTotals.joined(self._slab.ranks.gather(own))
+        return LevelSetTotals.joined(self._slab.ranks.gather(own))

@@ -15,12 +15,12 @@ from liftcore.solvers.labelling.problem import Labelling, Penalty
 from liftcore.solvers.labelling.solver import LabelSolver
 from liftcore.solvers.lifting.backend import LiftingBackend
 from liftcore.solvers.lifting.convex_relaxation import ConvexRelaxation, IsotropicConvex
-from liftcore.solvers.lifting.convex_trws import ConvexMessagePassing
+from liftcore.solvers.lifting.convex_trws import ConvexTrws
 from liftcore.solvers.lifting.inputs import LiftingInputs
-from liftcore.solvers.lifting.level_set_pdhg import SurfaceRelaxation
+from liftcore.solvers.lifting.level_set_pdhg import LevelSetPdhg
 from liftcore.solvers.lifting.lipschitz import LipschitzIncumbent
 from liftcore.solvers.lifting.self_test import LiftingTrial
-from liftcore.solvers.lifting.trws import MessagePassing
+from liftcore.solvers.lifting.trws import Trws
 
 
 class Lifting(LabelSolver[LiftingInputs]):
@@ -87,7 +87,7 @@ class Lifting(LabelSolver[LiftingInputs]):
         backend, problem = self._backend, self._problem
         self._incumbent = backend.incumbent(problem, cheapest)
         if not problem.convex:
-            variation = SurfaceRelaxation if problem.isotropic else MessagePassing
+            variation = LevelSetPdhg if problem.isotropic else Trws
             self._method = variation(backend, problem, self._incumbent)
             return
         # The working units come from the first energy, and a stiff term makes the cheapest dear.
@@ -95,7 +95,7 @@ class Lifting(LabelSolver[LiftingInputs]):
         if problem.penalty is Penalty.LIPSCHITZ:
             self._incumbent = LipschitzIncumbent(backend, problem, self._incumbent)
         if self._incumbent.energy > 0:
-            convex = IsotropicConvex if problem.isotropic else ConvexMessagePassing
+            convex = IsotropicConvex if problem.isotropic else ConvexTrws
             self._method = convex(backend, problem, self._incumbent)
 
     def _tight(self) -> bool:

@@ -33,21 +33,21 @@ def label_step(values: NDArray[np.float64]) -> tuple[float, bool]:
     return float(steps.min() if even else steps.max()), even
 
 
-def message_scale(problem: LabelProblem, flow_bytes: int, cap: float = math.inf) -> MessageScale:
+def message_scale(problem: LabelProblem, entry_bytes: int, cap: float = math.inf) -> MessageScale:
     """Choose the finest unit with which no sum in the kernels can overflow."""
     step, even = label_step(problem.values)
     axes, labels = len(problem.axes), len(problem.values)
     # Within a pixel, values stay below this many times the largest capacity.
     growth = (6 * axes + 4) * labels
     room = min(2**63 // (growth * axes * problem.whole_pixels), 2**48)
-    # Each limit is a multiple of the narrower ones, so that widening keeps the flows exactly.
+    # Each limit is a multiple of the narrower ones, so that widening keeps the messages exactly.
     limit = max(min(2**15 - 1, 2**31 // growth, room), 1)
     for width, most in ((4, min(2**24, 2**31 // growth, room)), (8, room)):
-        if flow_bytes >= width:
+        if entry_bytes >= width:
             limit *= max(most // limit, 1)
     # The unit is a shade fine, so that whole multiples of the weight do not round down by one.
     unit = min(problem.largest_edge_weight, cap) * step / limit * (1 - 2.0**-44)
-    return MessageScale(flow_bytes, max(unit, SMALLEST_UNIT), limit, cap, step, even)
+    return MessageScale(entry_bytes, max(unit, SMALLEST_UNIT), limit, cap, step, even)
 
 
 def momentum(iteration: int) -> int:
@@ -55,11 +55,11 @@ def momentum(iteration: int) -> int:
     return 28 if iteration >= 2 else 0
 
 
-class MessagePassing:
+class Trws:
     """Improves an incumbent, and proves `bound` on its energy."""
 
     relaxed_energy = math.inf  # the relaxation is tight, so the incumbent stands for it
-    first_flow_bytes = 2
+    first_entry_bytes = 2
 
     def __init__(
         self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent
@@ -67,7 +67,7 @@ class MessagePassing:
         self.bound = 0.0
         self._backend, self._problem, self._incumbent = backend, problem, incumbent
         self._buffers: Messages | None = None
-        self._flow_bytes = self.first_flow_bytes
+        self._entry_bytes = self.first_entry_bytes
         self._may_widen = True
         self._candidate = backend.new_labelling(problem)
         self._roundings = 0
@@ -87,10 +87,10 @@ class MessagePassing:
 
     def advance(self, iterations: int, tol: float) -> None:
         if self._buffers is None:
-            self._load(self._scale(self._flow_bytes), [], 1)
+            self._load(self._scale(self._entry_bytes), [], 1)
         elif (
             self._may_widen
-            and self._flow_bytes < 8
+            and self._entry_bytes < 8
             and self._short_of_digits(self._buffers.scale, tol)
         ):
             self._widen()
@@ -117,9 +117,9 @@ class MessagePassing:
     def _gap(self) -> float:
         return self._incumbent.energy - self.bound
 
-    def _scale(self, flow_bytes: int) -> MessageScale:
+    def _scale(self, entry_bytes: int) -> MessageScale:
         cap = weight_cap(self._problem, self._incumbent.energy)
-        return message_scale(self._problem, flow_bytes, cap)
+        return message_scale(self._problem, entry_bytes, cap)
 
     def _proven(self, bound: float, scale: MessageScale) -> float:
         return bound * scale.unit * (1 - SCALING_ERROR)
@@ -148,18 +148,18 @@ class MessagePassing:
             self._backend.footprint.message_bytes(
                 problem.lengths, len(problem.values), width, problem.convex
             )
-            for width in (old.flow_bytes, 2 * old.flow_bytes)
+            for width in (old.entry_bytes, 2 * old.entry_bytes)
         )
         if not can_widen(self._backend, then - now):
             self._may_widen = False
             return
-        scale = self._scale(2 * old.flow_bytes)
-        # A cap that lowers weights makes another problem, to which the old flows do not belong.
-        flows = self._buffers.flows if scale.weight_cap >= problem.largest_edge_weight else []
-        self._flow_bytes, self._buffers = scale.flow_bytes, None
-        self._load(scale, flows, scale.limit // old.limit)
+        scale = self._scale(2 * old.entry_bytes)
+        # A cap that lowers weights makes another problem, to which the old messages do not belong.
+        messages = self._buffers.current if scale.weight_cap >= problem.largest_edge_weight else []
+        self._entry_bytes, self._buffers = scale.entry_bytes, None
+        self._load(scale, messages, scale.limit // old.limit)
 
-    def _load(self, scale: MessageScale, flows: list[Any], factor: int) -> None:
+    def _load(self, scale: MessageScale, messages: list[Any], factor: int) -> None:
         self._since_restart, self._last_bound = 0, 0.0
         self._stall.reset()
-        self._buffers = self._backend.messages(self._problem, scale, flows, factor)
+        self._buffers = self._backend.messages(self._problem, scale, messages, factor)

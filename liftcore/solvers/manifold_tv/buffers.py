@@ -31,10 +31,10 @@ class Kind(enum.IntEnum):
 class ManifoldSums(NamedTuple):
     fit: float
     term: float
-    slack: float  # the term, less the flows' product with the differences
+    slack: float  # the term, less the duals' product with the differences
     bound: float
     size: float  # of the numbers that the bound was added up from
-    overshoot: float  # the most by which a flow is beyond its weight, as a share of that
+    overshoot: float  # the most by which a dual is beyond its weight, as a share of that
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,7 @@ class ManifoldModel:
         self.known = self._known_pixels(self._inside & (trust > 0))
         embedding.check_layout(self._field)
         trust = trust * self.known
-        self.reach = self._choose_units()
+        self.radius = self._choose_units()
         gain = 1.0 if metric is None else float(np.linalg.eigvalsh(metric)[0])
         trust, weights = trust * (gain * self.unit**2), weights * self.unit
         self.energy_unit = _usual(weights) or _usual(trust) or 1.0
@@ -63,7 +63,7 @@ class ManifoldModel:
             layout.inverse_spacing,
             trust,
             weights,
-            1e100 if self._second_order else self.reach,
+            1e100 if self._second_order else self.radius,
             None if metric is None else metric / gain,
         )
 

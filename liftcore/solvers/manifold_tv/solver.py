@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from liftcore.core import checks, devices, grid_inputs
 from liftcore.core.dual_bounds import feasible_bound, relative_gap, summing_error
-from liftcore.core.energy_change import Settling
+from liftcore.core.energy_change import EnergyChange
 from liftcore.core.loop import Figures, Solver
 from liftcore.core.pdhg_steps import AcceleratedSteps, BalancedSteps
 from liftcore.core.precision import can_widen
@@ -43,7 +43,7 @@ SHORTEST_BATCH, LONGEST_BATCH = 20, 200
 
 
 def _steps_for(problem: ManifoldProblem) -> AcceleratedSteps | BalancedSteps:
-    norm = (4 * sum(reach**2 for reach in problem.inverse_spacing)) ** (1 + problem.second_order)
+    norm = (4 * sum(scale**2 for scale in problem.inverse_spacing)) ** (1 + problem.second_order)
     trust = np.broadcast_to(problem.confidence, problem.inside.shape)[problem.inside]
     least, most = float(trust.min(initial=1e30)), float(trust.max(initial=0))
     if least > 0.01 * most:
@@ -111,7 +111,10 @@ class ManifoldTV(Solver):
         self._place(array, embedding, layout, second_order, device, threads)
         self._model = ManifoldModel(array, embedding, layout, second_order)
         self._problem = self._model.weigh(weight, confidence, mask, self._metric)
-        self._steps, self._settling = _steps_for(self._problem), Settling(2 * SHORTEST_BATCH)
+        self._steps, self._energy_change = (
+            _steps_for(self._problem),
+            EnergyChange(2 * SHORTEST_BATCH),
+        )
         self._energy, self._bound, self._residual = math.inf, 0.0, 1.0
         self._done, self._may_widen = 0, True
         self._negligible = self._rounding(16 * sys.float_info.epsilon)
@@ -167,7 +170,7 @@ class ManifoldTV(Solver):
     def _rounding(self, epsilon: float) -> float:
         """Return the energy that rounding the field can cause."""
         problem = self._problem
-        error = epsilon * (math.sqrt(problem.channels) + self._model.reach)
+        error = epsilon * (math.sqrt(problem.channels) + self._model.radius)
         trust = float(np.max(problem.confidence))
         # However stiff the term, a field that misses the data by more than rounding is no answer.
         each = error * (min(float(np.median(problem.weight)), 1e3 * trust) + error * trust)
@@ -193,12 +196,14 @@ class ManifoldTV(Solver):
             self._energy = energy
         rounding = summing_error(problem.inside.shape[2] + 64 * problem.channels, sums.size)
         self._bound = max(self._bound, feasible_bound(sums.bound - rounding, sums.overshoot))
-        self._settling.observe(self._done, energy)
+        self._energy_change.observe(self._done, energy)
         self._residual = self._gap()
         # Under a faint term, the bound's allowance for rounding keeps even a convex gap open.
         convex = problem.kind is Kind.TENSORS and self._model.complete
         if self._residual and not (convex and self._energy - self._bound > 2 * rounding):
-            self._residual = min(self._residual, self._settling.unrest(sums.slack, self._energy))
+            self._residual = min(
+                self._residual, self._energy_change.relative(sums.slack, self._energy)
+            )
 
     def _gap(self) -> float:
         bound = self._bound if self._model.bounded else 0.0

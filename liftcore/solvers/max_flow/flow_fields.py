@@ -1,4 +1,4 @@
-"""Reads the flows of csrc/max_flow/flow_math.hpp out of their cells, in the user's units."""
+"""Reads the flows of csrc/max_flow/flow_math.hpp out of their iterates, in the user's units."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from liftcore.runtime import machine
 from liftcore.runtime.buffers import on_host
-from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.iterates import Iterates
 from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.labelling.relaxed_problem import as_rows, edge_reach
+from liftcore.solvers.labelling.relaxed_problem import as_rows, edge_weights_along
 from liftcore.solvers.max_flow.models import TWO_LABEL_FLOW
 
 
@@ -21,13 +21,13 @@ class Flows(NamedTuple):
     spatial: NDArray[np.float64]
 
 
-def read_flows(problem: LabelProblem, cells: CellBuffers | None) -> Flows:
+def read_flows(problem: LabelProblem, iterates: Iterates | None) -> Flows:
     *grid, labels = problem.cost.shape
     needed = 8 * problem.pixels * labels * (3 * len(grid) + 3)
     machine.require_memory(needed, "a copy of the flows", "use fewer labels or a smaller grid")
     spatial = np.zeros((*grid, labels - 1, len(grid)))
-    if cells is not None:
-        _fill_spatial(cells, spatial)
+    if iterates is not None:
+        _fill_spatial(iterates, spatial)
     # What a layer sends sideways is missing from the flow past all later labels.
     leaving = np.zeros((*grid, labels))
     for axis in range(len(grid)):
@@ -39,14 +39,14 @@ def read_flows(problem: LabelProblem, cells: CellBuffers | None) -> Flows:
     return Flows(through, spatial)
 
 
-def _fill_spatial(cells: CellBuffers, spatial: NDArray[np.float64]) -> None:
-    source, layout = cells.source, cells.layout
+def _fill_spatial(iterates: Iterates, spatial: NDArray[np.float64]) -> None:
+    source, layout = iterates.source, iterates.layout
     problem, grid = source.problem, spatial.shape[:-2]
     x, y, z = (*problem.lengths, 1, 1)[:3]
     layers = np.arange(1, layout.levels + 1)
     two_labels = source.model is TWO_LABEL_FLOW
     first = 3 * layers if two_labels else layers * (4 + layout.axes) - layout.axes
-    tiles = on_host(cells.data).reshape(layout.shape)
+    tiles = on_host(iterates.data).reshape(layout.shape)
     picked = tiles[:, :, first[:, None] + np.arange(len(problem.axes))]
     shares = (
         np.moveaxis(picked, -1, 2).reshape(z, y, -1, *picked.shape[2:4])[:, :, :x].astype(float)
@@ -59,6 +59,6 @@ def _fill_spatial(cells: CellBuffers, spatial: NDArray[np.float64]) -> None:
         if axis.length == 1:
             continue
         strides = [math.prod(grid[a + 1 :]) * (grid[a] == axis.length) for a in range(len(grid))]
-        reach = edge_reach(source, index, (z, y, x), tiles.dtype)[..., None]
-        flow = shares[..., index] * reach * source.steps * -source.unit
+        edge_weight = edge_weights_along(source, index, (z, y, x), tiles.dtype)[..., None]
+        flow = shares[..., index] * edge_weight * source.steps * -source.unit
         target[..., strides.index(axis.stride) :: len(grid)] = flow

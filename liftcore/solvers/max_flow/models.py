@@ -9,8 +9,8 @@ LAYERED_FLOW = Model("max_flow/layered", fixed_slots=2, slots_per_level=4)
 TWO_LABEL_FLOW = Model("max_flow/two_label", fixed_slots=0, slots_per_level=3)
 
 TUNINGS = {
-    TWO_LABEL_FLOW: Tuning(balance=1.0, slack_ratio=0.5, relaxation=1.8, least_share=1e-3),
-    LAYERED_FLOW: Tuning(balance=1.5, slack_ratio=3.0, relaxation=1.0, least_share=0.5),
+    TWO_LABEL_FLOW: Tuning(step_ratio=1.0, slack_ratio=0.5, relaxation=1.8, least_share=1e-3),
+    LAYERED_FLOW: Tuning(step_ratio=1.5, slack_ratio=3.0, relaxation=1.0, least_share=0.5),
 }
 
 

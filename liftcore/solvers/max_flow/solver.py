@@ -21,14 +21,14 @@ from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.solvers.labelling.backend import LabellingBackend, incumbent_bytes
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.inputs import VolumeInputs, labelling_peak
-from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.iterates import Iterates
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.labelling.relaxation import (
-    CellRelaxation,
-    flow_share,
-    variation_cells,
+    Relaxation,
+    dual_share,
+    relaxed_variation,
 )
-from liftcore.solvers.labelling.relaxed_problem import CellLayout, row_order
+from liftcore.solvers.labelling.relaxed_problem import TileLayout, row_order
 from liftcore.solvers.labelling.solver import LabelSolver
 from liftcore.solvers.labelling.weights import weight_cap
 from liftcore.solvers.max_flow.flow_fields import Flows, read_flows
@@ -39,7 +39,7 @@ MOST_INNER_ITERATIONS = 1000
 
 
 def _solver_bytes(hardware: Hardware, lengths: Sequence[int], labels: int, uniform: bool) -> int:
-    layout = CellLayout.of(flow_model(labels), lengths, labels - 1, hardware.lanes)
+    layout = TileLayout.of(flow_model(labels), lengths, labels - 1, hardware.lanes)
     per_pixel = incumbent_bytes(hardware, keeps_least=False)
     return per_pixel * math.prod(lengths) + layout.bytes(4, uniform)
 
@@ -51,7 +51,7 @@ def peak_bytes(grid: tuple[int, ...], labels: int) -> int:
     return labelling_peak(math.prod(grid), labels, _solver_bytes(cpu, lengths, labels, True))
 
 
-class FlowInputs(VolumeInputs):
+class MaxFlowInputs(VolumeInputs):
     keeps_least = False  # they would take a fifth of the memory for two labels
     _seeds: NDArray[Any] | None = None
 
@@ -83,7 +83,7 @@ class FlowInputs(VolumeInputs):
         return _solver_bytes(hardware, lengths, len(self.values), self.uniform)
 
 
-class AugmentedFlow(CellRelaxation):
+class AugmentedFlow(Relaxation):
     def __init__(
         self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent, parts: int
     ) -> None:
@@ -95,10 +95,12 @@ class AugmentedFlow(CellRelaxation):
         some_below = any(axis.weight.min() < cap * axis.spacing for axis in problem.axes)
         if problem.isotropic and problem.over_ranks(any, some_below):
             cap = math.inf
-        source = variation_cells(flow_model(len(problem.values)), problem, problem.values, cap=cap)
+        source = relaxed_variation(
+            flow_model(len(problem.values)), problem, problem.values, cap=cap
+        )
         tuning = TUNINGS[source.model]
-        balance = tuning.balance * flow_share(source, incumbent.energy)
-        super().__init__(backend, source, tuning._replace(balance=balance))
+        step_ratio = tuning.step_ratio * dual_share(source, incumbent.energy)
+        super().__init__(backend, source, tuning._replace(step_ratio=step_ratio))
 
     def _start(self) -> Labelling:
         return self._incumbent.labelling
@@ -106,13 +108,13 @@ class AugmentedFlow(CellRelaxation):
     def _gap(self) -> float:
         return min(self.relaxed_energy, self._incumbent.energy) - self.bound
 
-    def _round(self, cells: CellBuffers) -> None:
-        cells.round(threshold_at(self._evaluations), self._candidate)
+    def _round(self, iterates: Iterates) -> None:
+        iterates.round(threshold_at(self._evaluations), self._candidate)
         offer = self._incumbent.offer if self._evaluations else self._incumbent.offer_whole
         offer(self._candidate)
 
 
-class ContinuousMaxFlow(LabelSolver[FlowInputs]):
+class ContinuousMaxFlow(LabelSolver[MaxFlowInputs]):
     """Minimise the energy of `Lifting` with `TV`, by an augmented-Lagrangian flow algorithm.
 
     For two labels it is the fastest solver here, and the smallest. It also gives the flows that
@@ -156,12 +158,12 @@ class ContinuousMaxFlow(LabelSolver[FlowInputs]):
             if self._parts > (most := MOST_INNER_ITERATIONS if ranks is None else 1):
                 rule = f"{most} or less" if ranks is None else "1 on several ranks"
                 raise ValueError(f"inner_iterations must be {rule}, got {inner_iterations}")
-            inputs = FlowInputs(cost, regularizer, labels, spacing, mask, ranks)
+            inputs = MaxFlowInputs(cost, regularizer, labels, spacing, mask, ranks)
             inputs.plant(seeds)
             trial = MaxFlowTrial(ContinuousMaxFlow, max(inputs.axes, 2), len(inputs.values) == 2)
             super().__init__(inputs, trial, device, threads, started)
 
-    def _start(self, inputs: FlowInputs, cheapest: Labelling) -> None:
+    def _start(self, inputs: MaxFlowInputs, cheapest: Labelling) -> None:
         self._incumbent = self._backend.incumbent(self._problem, cheapest)
         if self._incumbent.energy > 0:
             self._method = AugmentedFlow(self._backend, self._problem, self._incumbent, self._parts)
@@ -181,5 +183,5 @@ class ContinuousMaxFlow(LabelSolver[FlowInputs]):
         with self._exclusive():
             self._require_open()
             self._check_unchanged()
-            cells = self._method.cells if isinstance(self._method, AugmentedFlow) else None
-            return Flows._make(map(self._problem.owned, read_flows(self._problem, cells)))
+            iterates = self._method.iterates if isinstance(self._method, AugmentedFlow) else None
+            return Flows._make(map(self._problem.owned, read_flows(self._problem, iterates)))

@@ -147,9 +147,11 @@ class MeanCurvature(Solver):
             )
         self._contrast = min(float(np.std(data, where=trust > 0) if weight else 1) / unit, 1)
         self._unit, self._weight = unit, weight / unit**2
-        reach = source.layout.inverse_spacing
+        inverse_spacing = source.layout.inverse_spacing
         data, start = ((image - self._offset) / unit for image in (data, start))
-        self._buffers = CurvatureBuffers(self._device, data * (trust > 0), trust, start, reach)
+        self._buffers = CurvatureBuffers(
+            self._device, data * (trust > 0), trust, start, inverse_spacing
+        )
         struct = self._buffers.struct
         struct.weight = self._weight
         size = max(self._weight, 0.1)
@@ -183,9 +185,9 @@ class MeanCurvature(Solver):
             self._image, self._energy = self._buffers.measured_image(), self._latest
         self._residual = 1.0 if self._energy else 0.0
         if iterations and self._energy:
-            unrest = max(sums.violation, sums.movement / iterations) / self._values
+            movement = max(sums.violation, sums.movement / iterations) / self._values
             drift = abs(before - self._latest) / self._energy / iterations
-            self._residual = min(max(unrest / max(self._contrast, 1e-9), DRIFT_SPAN * drift), 1)
+            self._residual = min(max(movement / max(self._contrast, 1e-9), DRIFT_SPAN * drift), 1)
 
     def _figures(self) -> Figures:
         energy = self._trust_unit * self._unit**2 * self._energy

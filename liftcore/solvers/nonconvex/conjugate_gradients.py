@@ -52,8 +52,8 @@ class ConjugateGradients:
         for name in "solution", "residual", "direction", "product":
             self._allocate(name, channels)
         self._allocate("flux", channels * axes)
-        reach = differences.gradient(np.indices(shape[1:], np.float64).sum(0)[None])
-        self._set("reach", reach)
+        inverse_spacing = differences.gradient(np.indices(shape[1:], np.float64).sum(0)[None])
+        self._set("inverse_spacing", inverse_spacing)
         self._warps = striding_warps(length // WARP, 1) if device.on_gpu else 1
         self._struct.sums = self._sums = device.zeros(self._warps, "f8")
 

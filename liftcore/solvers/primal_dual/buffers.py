@@ -179,5 +179,5 @@ class RestorationBuffers:
         return RestorationSums(*map(math.fsum, parts))._replace(overshoot=float(parts[-1].max()))
 
     def divergence(self) -> NDArray[np.float64]:
-        """Of the flows that the last certificate is about."""
+        """Of the duals that the last certificate is about."""
         return on_host(self._divergence)

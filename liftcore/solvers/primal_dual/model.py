@@ -52,8 +52,8 @@ class DataFit(NamedTuple):
         slope = length / np.maximum(self.confidence, 1e-300 + 1e-200 * length)
         paired = float(np.vdot(dual, self.data).real)
         if self.squares:
-            reach = np.minimum(np.minimum(slope, 1e100), margin)
-            return paired + float(np.sum((length - self.confidence * reach / 2) * reach)), 0.0
+            distance = np.minimum(np.minimum(slope, 1e100), margin)
+            return paired + float(np.sum((length - self.confidence * distance / 2) * distance)), 0.0
         gained = np.maximum(length - self.confidence, 0) * np.where(margin < np.inf, margin, 0)
         return paired + float(gained.sum()), float(
             np.max((slope - 1) * (margin == np.inf), initial=0)

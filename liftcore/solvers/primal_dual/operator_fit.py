@@ -108,10 +108,11 @@ class OperatorFit:
         return np.asarray((fit.confidence > 0) | (fit.margin is not None and fit.margin < np.inf))
 
     def bound(self, image: Array, divergence: Array, sums: RestorationSums) -> float:
-        """For TV and Huber, after `assess`. A dual point needs K' dual = div flow exactly.
+        """For TV and Huber, after `assess`. A dual point needs K' dual = div p exactly, for the
+        regulariser's dual p.
 
-        So the dual is shifted until both sides have one mean, the flow gets the gradient that makes
-        up the rest, and both are then scaled back into their limits.
+        So the fit's dual is shifted until both sides have one mean, p gets the gradient that
+        makes up the rest, and both are then scaled back into their limits.
         """
         source, problem = self._source, self._model.problem
         lightest = min(float(weight.min()) for weight in problem.weights)

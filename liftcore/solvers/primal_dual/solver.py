@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from liftcore.core import checks, devices
 from liftcore.core.differences import Differences
 from liftcore.core.dual_bounds import feasible_bound, relative_gap, summing_error
-from liftcore.core.energy_change import Settling
+from liftcore.core.energy_change import EnergyChange
 from liftcore.core.grid_inputs import ChannelAxis
 from liftcore.core.loop import Figures, Solver
 from liftcore.core.precision import StallWatch, can_widen
@@ -36,7 +36,7 @@ class PrimalDual(Solver):
     """Minimise ``fit(K u - data) + regularizer(u)``, by default with the fit ``|.|**2 / 2``.
 
     `lower_bound` is proven wherever it is not None. docs/primal-dual.md has the energies, and says
-    where `tol` is held against the gap and where against the energy's settling.
+    where `tol` is held against the gap and where against the energy's relative change.
 
     Parameters
     ----------
@@ -108,7 +108,7 @@ class PrimalDual(Solver):
         self._host = None if model.pointwise else OperatorFit(source, model)
         self._steps = steps_for(model.problem, self._host.gain if self._host else 0)
         self._energy, self._bound, self._residual = math.inf, 0.0, 1.0
-        self._settling = Settling(2 * SHORTEST_BATCH)
+        self._energy_change = EnergyChange(2 * SHORTEST_BATCH)
         self._done, self._may_widen, self._stall = 0, True, StallWatch(iterations=500)
         with devices.freed_on_error(self._device):
             self._start()
@@ -186,7 +186,7 @@ class PrimalDual(Solver):
                 for step in steps:
                     sizes = {"size": step.item(0), "relaxation": step.item(-1)}
                     self._buffers.step_through(
-                        step, partial(self._host.step, **sizes, dual_size=self._steps.dual)
+                        step, partial(self._host.step, **sizes, dual_size=self._steps.fit_step)
                     )
         self._done += iterations
         self._evaluate()
@@ -205,7 +205,7 @@ class PrimalDual(Solver):
             if not self._second_order and self._done:
                 bound = host.bound(image, self._buffers.divergence(), sums)
         self._steps.observe(self._done, slots, None if host is None else host.dual)
-        self._settling.observe(self._done, energy)
+        self._energy_change.observe(self._done, energy)
         self._bound = max(self._bound, bound)
         self._constrained = (
             host is not None and host.has_dual and self._model.fit.margin is not None
@@ -216,7 +216,7 @@ class PrimalDual(Solver):
         if host is not None or self._second_order or self._model.problem.coupling == "spectral":
             rests = self._negligible()
             residual = min(
-                residual, 0 if rests else self._settling.unrest(sums.slack, self._energy)
+                residual, 0 if rests else self._energy_change.relative(sums.slack, self._energy)
             )
         self._residual = max(residual, 10 * broken)
 

@@ -9,7 +9,7 @@ from liftcore.solvers.primal_dual.buffers import Fit, RestorationProblem
 def _stencil(problem: RestorationProblem, power: int) -> float:
     lengths = problem.shape[:0:-1]
     pairs = zip(problem.inverse_spacing, lengths, strict=False)
-    return max(sum(reach**power for reach, length in pairs if length > 1), 1.0)
+    return max(sum(scale**power for scale, length in pairs if length > 1), 1.0)
 
 
 def steps_for(problem: RestorationProblem, gain: float) -> AcceleratedSteps | BalancedSteps:

@@ -58,7 +58,7 @@ class ProductDuals:
                 return columns[: int(found)]
 
     def iterated(
-        self, arrays: ProgrammeArrays, count: int, balance: float
+        self, arrays: ProgrammeArrays, count: int, step_ratio: float
     ) -> tuple[Floats, Floats]:
         """Take Halpern steps from the arrays' point, and return the primal and the dual one."""
         device, upload = self.device, self.device.upload
@@ -74,14 +74,14 @@ class ProductDuals:
             dual=dual,
             primal_anchor=upload(arrays.primal),
             dual_anchor=upload(arrays.dual),
-            reach=arrays.reach,
+            trust_radius=arrays.trust_radius,
         )
         if device.on_gpu:
             sums = device.zeros(dual.size, np.int64)
             for iteration in range(count):
-                step = lp, balance, iteration, iteration + 1 == count, sums
+                step = lp, step_ratio, iteration, iteration + 1 == count, sums
                 self._kernels.launch("step_matching_columns", *step, threads=primal.size)
                 self._kernels.launch("step_matching_rows", *step, threads=dual.size)
         else:
-            self._kernels.launch("step_matching", lp, count, balance)
+            self._kernels.launch("step_matching", lp, count, step_ratio)
         return on_host(primal), on_host(dual)

@@ -32,21 +32,22 @@ NEIGHBOURS = 8
 # second, a group is in the neighbourhood below the third, and rounding starts with the fourth.
 ENTERING, LEAVING, NEAR, ROUNDING = 0.15, 0.3, 3.0, 0.1
 
-# How far a dual may move in a round, in typical costs times the balance.
-REACH = 0.4
+# The trust region: how far a dual may move in a round, in typical costs times the step ratio.
+# Without it, columns that allow no matching would drive the duals towards infinity.
+TRUST_RADIUS = 0.4
 
 # How much more than an edge's row a face's row counts in the steps.
 FACE_WEIGHT = 2.0
 COLUMN_WEIGHT = 3 + 2 * FACE_WEIGHT
 
 # The dual step over the primal one, in typical costs.
-LEAST_BALANCE, MOST_BALANCE = 0.7, 30.0
+LEAST_STEP_RATIO, MOST_STEP_RATIO = 0.7, 30.0
 
 # What pricing gives a group whose columns are all forbidden is above this.
 FORBIDDEN = 1e29
 
 
-class MatchingProgramme:
+class ColumnGeneration:
     """`value` is the cost of the primal point, and `violation` the rms error of its rows."""
 
     def __init__(self, problem: ProductProblem, host: ProductDuals, backend: ProductDuals) -> None:
@@ -63,7 +64,7 @@ class MatchingProgramme:
             )
         typical = np.r_[fourth, cheapest]
         self.unit = float(np.median(typical[(typical > 0) & (typical < FORBIDDEN)].tolist() or [1]))
-        self._balance, self._largest_dual = 1.0, 0.0
+        self._step_ratio, self._largest_dual = 1.0, 0.0
         self._renew(first=True)
 
     def _by_face(self, least: Floats) -> list[Floats]:
@@ -120,9 +121,9 @@ class MatchingProgramme:
         steps[:covered] *= FACE_WEIGHT
         steps[covered] = 0
         cost, duals = self.columns["cost"].astype(np.float32), self._host.duals[rows]
-        reach = REACH * self.unit * self._balance
+        trust_radius = TRUST_RADIUS * self.unit * self._step_ratio
         return rows, ProgrammeArrays(
-            covered, entries, cost, steps.astype("f4"), self.primal, duals, reach
+            covered, entries, cost, steps.astype("f4"), self.primal, duals, trust_radius
         )
 
     def advance(self, iterations: int) -> None:
@@ -131,8 +132,8 @@ class MatchingProgramme:
 
     def _round(self, iterations: int, last: bool) -> None:
         rows, arrays = self._compact()
-        balance = self._balance * self.unit * COLUMN_WEIGHT
-        self.primal, dual = self._backend.iterated(arrays, iterations, balance)
+        step_ratio = self._step_ratio * self.unit * COLUMN_WEIGHT
+        self.primal, dual = self._backend.iterated(arrays, iterations, step_ratio)
         self._largest_dual = max(self._largest_dual, float(np.abs(dual).max()))
         self._host.set_duals(rows, dual)
         if self._backend is not self._host:
@@ -151,7 +152,7 @@ class MatchingProgramme:
         """Longer dual steps make the primal point feasible sooner, and unsettle the bound."""
         gap, allowance = self.value - bound, self.violation * self.value
         factor = 1.3 if gap < 0.3 * allowance else 1 / 1.3 if gap > 3 * allowance else 1
-        self._balance = min(max(self._balance * factor, LEAST_BALANCE), MOST_BALANCE)
+        self._step_ratio = min(max(self._step_ratio * factor, LEAST_STEP_RATIO), MOST_STEP_RATIO)
 
     def _measure_primal(self) -> None:
         covered, support = self.size.covered_rows, self.primal > 0

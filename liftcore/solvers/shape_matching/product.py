@@ -77,14 +77,14 @@ class ProductProblem(NamedTuple):
 
     source: Surface
     target: Surface
-    unlikeness: NDArray[np.float64]
+    dissimilarity: NDArray[np.float64]
     stiffness: float
 
     def struct(self, device: Device, duals: Buffer) -> Struct:
         return Product(
             source=mesh_struct(self.source, device),
             target=mesh_struct(self.target, device),
-            unlikeness=device.upload(self.unlikeness),
+            dissimilarity=device.upload(self.dissimilarity),
             duals=duals,
             stiffness=self.stiffness,
         )
@@ -112,4 +112,4 @@ class ProgrammeArrays(NamedTuple):
     row_step: Floats
     primal: Floats
     dual: Floats
-    reach: float
+    trust_radius: float

@@ -21,7 +21,7 @@ from liftcore.meshes.surface import Indices, Points, Surface
 from liftcore.runtime import machine
 from liftcore.runtime.cpu import Cpu
 from liftcore.solvers.shape_matching.buffers import ProductDuals
-from liftcore.solvers.shape_matching.column_generation import ROUND_ITERATIONS, MatchingProgramme
+from liftcore.solvers.shape_matching.column_generation import ROUND_ITERATIONS, ColumnGeneration
 from liftcore.solvers.shape_matching.product import Columns, ProductProblem, ProductSize, row_errors
 from liftcore.solvers.shape_matching.rounding import rounded
 
@@ -115,7 +115,7 @@ class ProductSolver(Solver[MatchResult]):
         self._device, host = devices.as_device(gpu, count), ProductDuals(Cpu(count), problem)
         with devices.freed_on_error(self._device):
             pricing = host if gpu is None else ProductDuals(self._device, problem)
-            self._programme = MatchingProgramme(problem, host, pricing)
+            self._programme = ColumnGeneration(problem, host, pricing)
         self._matching: Columns | None = None
         self._rounding_is_due, self._deadline = False, math.inf
         super().__init__(self._device.name, started)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.solvers.shape_matching.column_generation import MatchingProgramme
+from liftcore.solvers.shape_matching.column_generation import ColumnGeneration
 from liftcore.solvers.shape_matching.product import Columns, row_errors
 
 DECIDED = 0.9
@@ -95,7 +95,7 @@ def _fill(
     return fillings
 
 
-def rounded(programme: MatchingProgramme, deadline: float) -> Columns | None:
+def rounded(programme: ColumnGeneration, deadline: float) -> Columns | None:
     """Return columns that satisfy every row exactly, or None."""
     columns, shares, covered = programme.columns, programme.primal, programme.size.covered_rows
     kept = columns[shares > DECIDED]

@@ -12,7 +12,7 @@ from liftcore.runtime.arguments import struct_type
 from liftcore.runtime.buffers import Buffer, address_of
 from liftcore.runtime.cpu import Cpu, aligned_zeros
 from liftcore.runtime.device import Device
-from liftcore.solvers.labelling.relaxed_problem import CellLayout, CellProblem
+from liftcore.solvers.labelling.relaxed_problem import RelaxedProblem, TileLayout
 
 Strip = struct_type("sublabel/pieces.hpp", "Strip")
 HULL = np.dtype(struct_type("sublabel/pieces.hpp", "Hull"))
@@ -28,7 +28,7 @@ class Samples(NamedTuple):
     ends: NDArray[np.int64]  # the samples that bound the intervals
 
 
-def hull_bytes(layout: CellLayout, corners: float) -> int:
+def hull_bytes(layout: TileLayout, corners: float) -> int:
     """In float32, for this many corners in the mean hull."""
     return round(layout.rows * layout.tiles * layout.levels * (16 + 8 * layout.lanes * corners))
 
@@ -43,7 +43,7 @@ def corner_counts(costs: NDArray[np.float64], places: NDArray[np.float64]) -> ND
 
 
 def _corners(
-    source: CellProblem,
+    source: RelaxedProblem,
     samples: Samples,
     excess: NDArray[np.float64],
     lanes: int,
@@ -77,7 +77,7 @@ def _corners(
 
 
 def build_hulls(
-    source: CellProblem, samples: Samples, device: Device, layout: CellLayout, real_bytes: int
+    source: RelaxedProblem, samples: Samples, device: Device, layout: TileLayout, real_bytes: int
 ) -> list[Buffer]:
     """Return the table of the hulls, and then the corners of each strip."""
     table, strips = np.empty((layout.rows, layout.tiles, layout.levels), HULL), []

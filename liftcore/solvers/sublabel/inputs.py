@@ -20,10 +20,10 @@ from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import Ranks
 from liftcore.solvers.labelling.backend import LabellingBackend
-from liftcore.solvers.labelling.inputs import FirstLook, GridInputs, VolumeInputs, labelling_peak
+from liftcore.solvers.labelling.inputs import CostScan, GridInputs, VolumeInputs, labelling_peak
 from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.labelling.relaxation import variation_cells
-from liftcore.solvers.labelling.relaxed_problem import CellLayout, CellProblem, as_rows
+from liftcore.solvers.labelling.relaxation import relaxed_variation
+from liftcore.solvers.labelling.relaxed_problem import RelaxedProblem, TileLayout, as_rows
 from liftcore.solvers.labelling.weights import usual_weight
 from liftcore.solvers.sublabel.hulls import Samples, build_hulls, corner_counts, hull_bytes
 from liftcore.solvers.sublabel.models import QUADRATIC_SUBLABELS, SAMPLED_SUBLABELS, CostKind
@@ -83,7 +83,7 @@ def _solver_bytes(
 ) -> int:
     """Quadratic pieces have no `corners`."""
     model = QUADRATIC_SUBLABELS if corners is None else SAMPLED_SUBLABELS
-    layout = CellLayout.of(model, lengths, intervals, hardware.lanes)
+    layout = TileLayout.of(model, lengths, intervals, hardware.lanes)
     hulls = 0 if corners is None else hull_bytes(layout, corners)
     return BYTES_PER_PIXEL * math.prod(lengths) + layout.bytes(4, uniform) + hulls
 
@@ -97,11 +97,11 @@ def streamed_peak_bytes(grid: tuple[int, ...], samples: int, intervals: int) -> 
 
 def _relaxed(
     problem: LabelProblem, ends: NDArray[np.float64], samples: Samples | None, least_unit: float = 0
-) -> CellProblem:
+) -> RelaxedProblem:
     model = QUADRATIC_SUBLABELS if samples is None else SAMPLED_SUBLABELS
     # The costs' own duals take steps of a unit, which a few stiff edges must not set.
     usual = problem.over_ranks(max, usual_weight(problem.axes))
-    source = variation_cells(model, problem, ends, least_unit=least_unit, usual=usual)
+    source = relaxed_variation(model, problem, ends, least_unit=least_unit, usual=usual)
     return (
         source if samples is None else replace(source, tables=partial(build_hulls, source, samples))
     )
@@ -113,7 +113,7 @@ class SublabelInputs(GridInputs):
     advice = "use fewer intervals or a smaller grid"
 
     @abstractmethod
-    def cells(self, problem: LabelProblem) -> CellProblem: ...
+    def relaxed(self, problem: LabelProblem) -> RelaxedProblem: ...
 
     def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
         corners = None if self.kind is CostKind.PIECES else self._corners(hardware.lanes)
@@ -144,11 +144,11 @@ class SampleInputs(VolumeInputs, SublabelInputs):
             counts.append(np.where(smooth, step * found, found).reshape(2, -1).max(1))
         return float(np.mean(counts))
 
-    def first_look(self, backend: LabellingBackend, problem: LabelProblem) -> FirstLook:
-        look = super().first_look(backend, problem)
-        return look._replace(cheapest=self.values[on_host(look.cheapest)])
+    def scan_costs(self, backend: LabellingBackend, problem: LabelProblem) -> CostScan:
+        scan = super().scan_costs(backend, problem)
+        return scan._replace(cheapest=self.values[on_host(scan.cheapest)])
 
-    def cells(self, problem: LabelProblem) -> CellProblem:
+    def relaxed(self, problem: LabelProblem) -> RelaxedProblem:
         def strips() -> Iterator[NDArray[np.float64]]:
             assert problem.least is not None
             cost, least = as_rows(problem, on_host(problem.cost)), as_rows(problem, problem.least)
@@ -196,7 +196,7 @@ class StreamInputs(SublabelInputs):
         for y in range(0, height, step):
             yield slice(y, y + step), self._cost.rows(y, min(y + step, height))
 
-    def first_look(self, backend: LabellingBackend, problem: LabelProblem) -> FirstLook:
+    def scan_costs(self, backend: LabellingBackend, problem: LabelProblem) -> CostScan:
         assert problem.least is not None
         least, cheapest = problem.least.reshape(self.grid), np.empty(self.grid)
         for rows, cost in self._strips():
@@ -205,9 +205,9 @@ class StreamInputs(SublabelInputs):
             cheapest[rows] = self.values[index]
         # A corner's place is a float32, and the cost may fall by all it has within one sample.
         rounding = 2.0**-24 * self._cost.largest * int(np.diff(self.ends).max(initial=0))
-        return FirstLook(cheapest.ravel(), problem.least, None, rounding * self.pixels)
+        return CostScan(cheapest.ravel(), problem.least, None, rounding * self.pixels)
 
-    def cells(self, problem: LabelProblem) -> CellProblem:
+    def relaxed(self, problem: LabelProblem) -> RelaxedProblem:
         assert problem.least is not None
         least = problem.least.reshape(*self.grid, 1)
         samples = Samples(lambda: (cost - least[rows] for rows, cost in self._strips()), self.ends)
@@ -278,16 +278,16 @@ class PieceInputs(SublabelInputs):
         cheapest = middle[best] + half[best] * np.take_along_axis(x, best, -1)
         rounding = 8 * float(np.finfo(float).eps * sizes.max(-1).sum())
         cheapest = cheapest.clip(low[best], high[best]).ravel()
-        self._look = FirstLook(cheapest, least.ravel(), None, rounding)
+        self._scan = CostScan(cheapest, least.ravel(), None, rounding)
         self._steepest = float(np.abs(pieces[..., :2]).max())
         return backend.upload(pieces)
 
-    def first_look(self, backend: LabellingBackend, problem: LabelProblem) -> FirstLook:
+    def scan_costs(self, backend: LabellingBackend, problem: LabelProblem) -> CostScan:
         assert problem.least is not None
-        problem.least[:] = self._look.least
-        return self._look
+        problem.least[:] = self._scan.least
+        return self._scan
 
-    def cells(self, problem: LabelProblem) -> CellProblem:
+    def relaxed(self, problem: LabelProblem) -> RelaxedProblem:
         # The projection cubes the coefficients, in float32.
         least_unit = 1e-12 * problem.over_ranks(max, self._steepest)
         return _relaxed(problem, self.values, None, least_unit)

@@ -8,7 +8,7 @@ import numpy as np
 
 from liftcore.runtime.buffers import Buffer
 from liftcore.solvers.labelling.backend import LabellingBackend
-from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.iterates import Iterates
 from liftcore.solvers.labelling.problem import Answer
 from liftcore.solvers.labelling.relaxed_problem import Model
 
@@ -25,18 +25,18 @@ class CostKind(enum.IntEnum):
 
 
 def value_energy(
-    backend: LabellingBackend, cells: CellBuffers, kind: CostKind, candidate: Answer, known: Answer
+    backend: LabellingBackend, iterates: Iterates, kind: CostKind, candidate: Answer, known: Answer
 ) -> float:
     """Replace forbidden values, at worst by `known` ones. The least costs are left out."""
     allowed = backend.on_device(known)
 
     def own_energy(values: Buffer) -> float:
         if not backend.device.on_gpu:
-            cells.launch("value_energy", kind, values, allowed, energy := np.zeros(()))
+            iterates.launch("value_energy", kind, values, allowed, energy := np.zeros(()))
             return float(energy)
         for variation in 0, 1:
-            cells.launch("sum_values", kind, values, allowed, variation, cells.parts)
-        return cells.summed_parts().relaxed
+            iterates.launch("sum_values", kind, values, allowed, variation, iterates.parts)
+        return iterates.summed_parts().relaxed
 
     own = backend.written(candidate, own_energy)
     return own if backend.slab is None else backend.slab.ranks.totals([own])[0]

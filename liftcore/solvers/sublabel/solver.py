@@ -14,10 +14,10 @@ from liftcore.core.regularizers import TV
 from liftcore.runtime.buffers import on_host
 from liftcore.runtime.mpi.ranks import Ranks, ranks_of
 from liftcore.solvers.labelling.backend import LabellingBackend
-from liftcore.solvers.labelling.iterates import CellBuffers
+from liftcore.solvers.labelling.iterates import Iterates
 from liftcore.solvers.labelling.problem import Answer
-from liftcore.solvers.labelling.relaxation import CellRelaxation, Tuning, flow_share
-from liftcore.solvers.labelling.relaxed_problem import CellProblem
+from liftcore.solvers.labelling.relaxation import Relaxation, Tuning, dual_share
+from liftcore.solvers.labelling.relaxed_problem import RelaxedProblem
 from liftcore.solvers.labelling.solver import GridSolver
 from liftcore.solvers.sublabel.inputs import (
     PieceInputs,
@@ -31,36 +31,36 @@ from liftcore.solvers.sublabel.models import CostKind, value_energy
 from liftcore.solvers.sublabel.pieces import QuadraticPieces
 from liftcore.solvers.sublabel.self_test import SublabelTrial
 
-TUNING = Tuning(balance=3.0, slack_ratio=3.0, relaxation=1.8, least_share=0.7)
+TUNING = Tuning(step_ratio=3.0, slack_ratio=3.0, relaxation=1.8, least_share=0.7)
 
 # A negative threshold asks for the mean, which is best where the cost is convex.
 THRESHOLDS = (0.5, -1)
 
 
-class SublabelRelaxation(CellRelaxation):
-    """Also keeps the best values so far, since only the cells can price them."""
+class SublabelRelaxation(Relaxation):
+    """Also keeps the best values so far, since only the iterates can price them."""
 
     averages = True
 
     def __init__(
         self,
         backend: LabellingBackend,
-        source: CellProblem,
+        source: RelaxedProblem,
         kind: CostKind,
         cheapest: NDArray[np.float64],
     ) -> None:
         self._backend, self._kind = backend, kind
         self.may_widen = kind is not CostKind.ENVELOPES
-        cells = CellBuffers(backend, source, real_bytes=4)
+        iterates = Iterates(backend, source, real_bytes=4)
         usual = source.problem.over_ranks(statistics.median_low, float(np.median(cheapest)))
         self._candidate = backend.upload(np.full_like(cheapest, usual))
         values = backend.upload(cheapest)
-        self.best = value_energy(self._backend, cells, kind, values, values), values
-        self._offer(cells)  # under a stiff term, any constant is a good start
-        balance = TUNING.balance * flow_share(source, self.best[0])
-        super().__init__(backend, source, TUNING._replace(balance=balance))
-        cells.start(self._start())
-        self.cells = cells
+        self.best = value_energy(self._backend, iterates, kind, values, values), values
+        self._offer(iterates)  # under a stiff term, any constant is a good start
+        step_ratio = TUNING.step_ratio * dual_share(source, self.best[0])
+        super().__init__(backend, source, TUNING._replace(step_ratio=step_ratio))
+        iterates.start(self._start())
+        self.iterates = iterates
 
     def _start(self) -> Answer:
         return self.best[1]
@@ -68,16 +68,16 @@ class SublabelRelaxation(CellRelaxation):
     def _gap(self) -> float:
         return min(self.relaxed_energy, self.best[0]) - self.bound
 
-    def _offer(self, cells: CellBuffers) -> None:
+    def _offer(self, iterates: Iterates) -> None:
         energy, values = self.best
-        offered = value_energy(self._backend, cells, self._kind, self._candidate, values)
+        offered = value_energy(self._backend, iterates, self._kind, self._candidate, values)
         if offered < energy:
             self._candidate, self.best = values, (offered, self._candidate)
 
-    def _round(self, cells: CellBuffers) -> None:
+    def _round(self, iterates: Iterates) -> None:
         for threshold in THRESHOLDS:
-            cells.round(threshold, self._candidate)
-            self._offer(cells)
+            iterates.round(threshold, self._candidate)
+            self._offer(iterates)
 
 
 def _inputs(
@@ -158,7 +158,7 @@ class SublabelLifting(GridSolver[SublabelInputs]):
 
     def _start(self, inputs: SublabelInputs, cheapest: NDArray[np.float64]) -> None:
         if len(inputs.values) > 1:
-            source = inputs.cells(self._problem)
+            source = inputs.relaxed(self._problem)
             self._method = SublabelRelaxation(self._backend, source, inputs.kind, cheapest)
 
     def _tight(self) -> bool:

@@ -129,7 +129,7 @@ class VectorBuffers:
             overshoot = max(self._slab.ranks.gather(overshoot))
             totals = VectorSums._make(self._slab.ranks.totals(totals._replace(bound=bound)))
             bound = totals.bound
-        # The bound is concave in the flows, and 0 without them.
+        # The bound is concave in the duals, and 0 without them.
         return totals._replace(bound=bound / (1 + overshoot), overshoot=overshoot)
 
     def pass_messages(self, momenta: Sequence[float]) -> Labels:
@@ -148,14 +148,16 @@ class VectorBuffers:
         self._run("vector_choose", tilt=tilt, signs=signs)
         return host_copy(self._buffers["labels"])
 
-    def start_relaxation(self, labels: Labels, radius: float, inertia: float, haste: float) -> None:
-        """The messages become flows. Whatever an interruption leaves of them is a fair start."""
-        self._state.inertia, self._state.haste = inertia, haste
+    def start_relaxation(
+        self, labels: Labels, radius: float, radius_damping: float, price_step_ratio: float
+    ) -> None:
+        """The messages become duals. Whatever an interruption leaves of them is a fair start."""
+        self._state.radius_damping, self._state.price_step_ratio = radius_damping, price_step_ratio
         self._buffers["labels"][:] = labels
         if self._joint and not self.most_atoms:
             self._allocate("atom_counts", (self._pixels,), "i4")
             self.make_room(FIRST_ATOMS)
-        self._run("vector_start_flows", threshold=radius)
+        self._run("vector_start_duals", threshold=radius)
         self._run("vector_start_columns")
 
     def make_room(self, atoms: int) -> None:
@@ -169,8 +171,8 @@ class VectorBuffers:
         state.most_atoms = atoms
         self._state, self._buffers = state, buffers
 
-    def step(self, iterations: int, balance: float, relaxation: float) -> None:
-        run = partial(self._run, "vector_step", balance=balance, relaxation=relaxation)
+    def step(self, iterations: int, step_ratio: float, relaxation: float) -> None:
+        run = partial(self._run, "vector_step", step_ratio=step_ratio, relaxation=relaxation)
         if self._slab is None:
             return run(iterations)
         # The halo's last row lacks its edges ahead, and is wrong from the first step on.

@@ -11,7 +11,7 @@ from liftcore.runtime.device import Device
 from liftcore.solvers.labelling.shared_grid import Zone
 from liftcore.solvers.vector_lifting.problem import VectorProblem
 
-# The pixels of one rank go in parallel: see VectorState::period.
+# The pixels of one colour go in parallel: see VectorState::period.
 PERIOD = 32
 
 
@@ -42,11 +42,11 @@ class CudaPasses:
                 if problem.penalty or problem.coupling:  # else the radii are fixed
                     start("vector_measure_excess")
                     start("vector_step_radii", -(-problem.pixels // WARP))
-                start("vector_step_flows")
+                start("vector_step_duals")
         elif name in ("vector_send", "vector_choose"):
-            ranks = range(min(state.period, sum(problem.shape) - 2 + problem.own.origin))
-            for rank in reversed(ranks) if step.backward else ranks:
-                step.rank = rank
+            colours = range(min(state.period, sum(problem.shape) - 2 + problem.own.origin))
+            for colour in reversed(colours) if step.backward else colours:
+                step.colour = colour
                 start(name, problem.pixels // problem.shape[0] * -(-problem.shape[0] // PERIOD))
         else:
             start(name)

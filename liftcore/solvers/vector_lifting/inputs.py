@@ -184,7 +184,7 @@ class VectorInputs:
         needed = self.host_bytes() + on_host * self.solver_bytes()
         require_node_memory(self._ranks, needed, self.what, ADVICE)
         mask, cost = grid_inputs.grid_mask(self._terms.mask, self.grid), self._table()
-        cheapest, least = self._first_look(cost, mask, threads)
+        cheapest, least = self._scan_costs(cost, mask, threads)
         axes = self._terms.axes(self._order)
         term = self._isotropic, self._penalty, self._coupling, self._epsilon
         problem = ChannelProblem(
@@ -206,7 +206,7 @@ class VectorInputs:
             self.slab.refreshed(table)
         return table.reshape(self._pixels, -1)
 
-    def _first_look(
+    def _scan_costs(
         self, cost: NDArray[Any] | MatchCost, mask: NDArray[np.bool_] | None, threads: int
     ) -> tuple[Labels, NDArray[np.float64]]:
         ends = [0, self._cells] if self.costs.joint else np.cumsum([0, *self._counts])

@@ -15,7 +15,7 @@ from liftcore.runtime.arguments import Struct, struct_type
 from liftcore.runtime.device import Device
 from liftcore.runtime.mpi.slabs import Slab
 from liftcore.solvers.labelling.problem import Penalty
-from liftcore.solvers.labelling.shared_grid import Axis, Shared
+from liftcore.solvers.labelling.shared_grid import Axis, SharedGrid
 
 Labels = NDArray[np.int32]  # (pixel, channel)
 
@@ -35,13 +35,13 @@ class MatchCost(NamedTuple):
 
     first: NDArray[np.uint8]  # (feature, y, x)
     second: NDArray[np.uint8]
-    reach: tuple[int, int]  # along y and x
+    search_radius: tuple[int, int]  # along y and x
     most_each: int
     out_of_view: int
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self.first.shape[1:], *(2 * reach + 1 for reach in self.reach))
+        return (*self.first.shape[1:], *(2 * radius + 1 for radius in self.search_radius))
 
     @property
     def nbytes(self) -> int:
@@ -53,8 +53,8 @@ class MatchCost(NamedTuple):
             second=device.upload(np.pad(self.second.ravel(), (0, 64))),
             height=self.first.shape[1],
             width=self.first.shape[2],
-            reach_y=self.reach[0],
-            reach_x=self.reach[1],
+            radius_y=self.search_radius[0],
+            radius_x=self.search_radius[1],
             most_each=self.most_each,
             out_of_view=self.out_of_view,
         )
@@ -64,17 +64,17 @@ class WorkingUnits(NamedTuple):
     """See VectorProblem and VectorState in csrc/vector_lifting/problem.hpp."""
 
     unit: float
-    flow_share: float  # an estimate of how much of their reach the flows need
+    dual_share: float  # an estimate of how much of their limits the duals need
     ceiling: float
     step: float  # the widest one between two labels
-    reach: NDArray[np.float32]  # (axis, pixel)
+    edge_weight: NDArray[np.float32]  # (axis, pixel)
     softness: NDArray[np.float32]
     radius: float
     softening: float
 
 
 @dataclass(frozen=True, eq=False)
-class ChannelProblem(Shared):
+class ChannelProblem(SharedGrid):
     """Checked, C-contiguous arrays. `axes` is in memory order, without those of length one."""
 
     cost: NDArray[Any] | MatchCost  # (pixel, cell)
@@ -174,7 +174,10 @@ class ChannelProblem(Shared):
             for prefix, dtype in ("exact_", np.dtype("f8")), ("", np.dtype("f4")):
                 table = np.pad(np.concatenate(parts), PADDING).astype(dtype)
                 setattr(struct, prefix + name, device.upload(table)[PADDING:])
-        struct.reach, struct.softness = device.upload(units.reach), device.upload(units.softness)
+        struct.edge_weight, struct.softness = (
+            device.upload(units.edge_weight),
+            device.upload(units.softness),
+        )
         struct.inverse_unit, struct.ceiling = 1 / units.unit, units.ceiling
 
     def energy_struct(self, cpu: Device) -> Struct:

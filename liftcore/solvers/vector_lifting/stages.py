@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from liftcore.core.precision import StallWatch, can_widen
 from liftcore.core.schedules import growing_batch, threshold_at
-from liftcore.solvers.labelling.step_ratio import Balance
+from liftcore.solvers.labelling.step_ratio import StepRatio
 from liftcore.solvers.vector_lifting.buffers import VectorBuffers, atom_bytes
 from liftcore.solvers.vector_lifting.incumbent import VectorIncumbent
 from liftcore.solvers.vector_lifting.problem import ChannelProblem, WorkingUnits
@@ -21,8 +21,8 @@ TILTS = (0, 1, 0.3, 0.05)
 PATIENCE, WARM_START_PATIENCE = 24, 4
 
 # These were measured on colour denoising, optical flow and random costs.
-BALANCE, SLACK_RATIO, LEAST_BALANCE_SHARE = 2.0, 3.0, 0.5
-HASTE, RELAXATION, MOST_TRIM = 4.0, 1.7, 0.02
+STEP_RATIO, SLACK_RATIO, LEAST_STEP_RATIO_SHARE = 2.0, 3.0, 0.5
+PRICE_STEP_RATIO, RELAXATION, MOST_TRIM = 4.0, 1.7, 0.02
 SHORTEST_BATCH, LONGEST_BATCH = 20, 50
 
 # Atoms get more room once its lack causes this share of the gap.
@@ -92,14 +92,19 @@ class RelaxationStage:
         self._iterations = self._evaluations = 0
         mean = incumbent.energy / problem.whole_pixels / units.unit
         self._dearest = units.ceiling if problem.capped else 10 * mean
-        self._balance = Balance(BALANCE * units.flow_share, SLACK_RATIO, LEAST_BALANCE_SHARE)
+        self._step_ratio = StepRatio(
+            STEP_RATIO * units.dual_share, SLACK_RATIO, LEAST_STEP_RATIO_SHARE
+        )
         # Trimming steepens the columns, which only a term of linear growth forgives.
         self._trim = self._most_trim = MOST_TRIM * problem.capped
         radius = units.radius * math.sqrt(len(problem.axes) / problem.directions)
         span = max(float(values[-1] - values[0]) for values in problem.values) / units.step
-        inertia = span if problem.coupling == "spectral" else max(span / 2, 1)
+        radius_damping = span if problem.coupling == "spectral" else max(span / 2, 1)
         buffers.start_relaxation(
-            incumbent.labels, radius if problem.capped else 0, inertia, HASTE / units.flow_share
+            incumbent.labels,
+            radius if problem.capped else 0,
+            radius_damping,
+            PRICE_STEP_RATIO / units.dual_share,
         )
 
     def batch_size(self) -> int:
@@ -107,7 +112,7 @@ class RelaxationStage:
 
     def advance(self, iterations: int) -> None:
         buffers, unit = self._buffers, self._units.unit
-        buffers.step(iterations, self._balance.value, RELAXATION)
+        buffers.step(iterations, self._step_ratio.value, RELAXATION)
         sums = buffers.certify(self._dearest, self._trim)
         self._iterations += iterations
         self._evaluations += 1
@@ -121,7 +126,7 @@ class RelaxationStage:
         self._incumbent.offer(buffers.round(threshold).labels, polish=self._evaluations % 4 == 0)
         gap = sums.relaxed - sums.bound
         self._trim = min(abs(gap) / (abs(sums.relaxed) + abs(sums.bound) + 1e-30), self._most_trim)
-        self._balance.observe(gap - sums.dual_slack, sums.dual_slack, iterations)
+        self._step_ratio.observe(gap - sums.dual_slack, sums.dual_slack, iterations)
         if sums.crowded > CROWDED_SHARE * abs(gap):
             self._make_room()
 

@@ -16,7 +16,7 @@ from liftcore.solvers.vector_lifting.problem import ChannelProblem, WorkingUnits
 # Rounding must not raise a term, and with it the bound. This also covers the Lipschitz slack.
 MARGIN = 1e-6
 
-# Lower reaches and higher softnesses count as no edge.
+# Lower weights and higher softnesses count as no edge.
 WEAKEST, STIFFEST, SOFTEST = 1e-15, 1e9, 1e15
 HIGHEST_CEILING = 1e14
 
@@ -48,11 +48,11 @@ def working_units(problem: ChannelProblem, energy: float) -> WorkingUnits:
     """`energy` is that of some labelling, without the least costs. It is above 0."""
     step = max(float(np.diff(values).max(initial=0)) for values in problem.values)
     finest = min(axis.spacing for axis in problem.axes)
-    unit, flow_share = energy / problem.whole_pixels, 1.0
+    unit, dual_share = energy / problem.whole_pixels, 1.0
     if problem.capped and (usual := problem.over_ranks(max, usual_weight(problem.axes)) * step):
-        # Under a stiff term, a flow carries no more than the costs along a row.
+        # Under a stiff term, a dual carries no more than the costs along a row.
         needed = unit * max(problem.whole_lengths) / usual
-        flow_share = min(max(needed, 1 / STIFFEST), 1)
+        dual_share = min(max(needed, 1 / STIFFEST), 1)
         unit = usual * min(needed, 1)
     unit = max(unit, SMALLEST_UNIT)
 
@@ -64,8 +64,8 @@ def working_units(problem: ChannelProblem, energy: float) -> WorkingUnits:
             return finest / axis.spacing, weight * finest / step
         return finest / axis.spacing, unit / weight * (finest / step) ** 2
 
-    reach = np.empty((len(problem.axes), problem.pixels), np.float32)
-    softness = np.empty_like(reach)
+    edge_weight = np.empty((len(problem.axes), problem.pixels), np.float32)
+    softness = np.empty_like(edge_weight)
     with np.errstate(all="ignore"):
         for index, axis in enumerate(problem.axes):
             length, give = np.broadcast_arrays(*term(axis))
@@ -73,7 +73,7 @@ def working_units(problem: ChannelProblem, energy: float) -> WorkingUnits:
                 share = np.minimum(STIFFEST * finest / axis.spacing / length, 1)
                 length, give = length * share, give * share
             counts = _has_edge(problem, index) & (length > WEAKEST) & (give < SOFTEST)
-            reach[index] = np.where(counts, length * (1 - MARGIN), 0)
+            edge_weight[index] = np.where(counts, length * (1 - MARGIN), 0)
             least = 0 if problem.penalty is Penalty.TOTAL_VARIATION else 1 / SOFTEST
             softness[index] = np.fmin(np.maximum(give * (1 + MARGIN), least), SOFTEST)
 
@@ -82,6 +82,7 @@ def working_units(problem: ChannelProblem, energy: float) -> WorkingUnits:
     if problem.capped:
         span = sum(float(values[-1] - values[0]) for values in problem.values) / step
         ceiling = min(
-            ceiling, 4 * len(problem.axes) * span * problem.over_ranks(max, float(reach.max())) + 1
+            ceiling,
+            4 * len(problem.axes) * span * problem.over_ranks(max, float(edge_weight.max())) + 1,
         )
-    return WorkingUnits(unit, flow_share, ceiling, step, reach, softness, *minorant(problem))
+    return WorkingUnits(unit, dual_share, ceiling, step, edge_weight, softness, *minorant(problem))

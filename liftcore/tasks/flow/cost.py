@@ -47,8 +47,8 @@ def _features(planes: Planes) -> NDArray[np.uint8]:
     return np.asarray(np.rint([*smooth, *slopes, peak]).clip(0, 255), np.uint8)
 
 
-def match_cost(first: Planes, second: Planes, reach: tuple[int, int]) -> MatchCost:
-    return MatchCost(_features(first), _features(second), reach, MOST_EACH, OUT_OF_VIEW)
+def match_cost(first: Planes, second: Planes, search_radius: tuple[int, int]) -> MatchCost:
+    return MatchCost(_features(first), _features(second), search_radius, MOST_EACH, OUT_OF_VIEW)
 
 
 def edge_weights(planes: Planes, weight: float) -> list[NDArray[np.float64]]:

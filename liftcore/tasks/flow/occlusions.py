@@ -43,8 +43,8 @@ def weighted_median(
 ) -> Planes:
     """At `where`, take the median of the trusted flows nearby that have a similar colour."""
     height, width = where.shape
-    reach = np.arange(-radius, radius + 1, stride)
-    dy, dx = (offsets.ravel() for offsets in np.meshgrid(reach, reach, indexing="ij"))
+    steps = np.arange(-radius, radius + 1, stride)
+    dy, dx = (offsets.ravel() for offsets in np.meshgrid(steps, steps, indexing="ij"))
     nearness = np.exp((dy * dy + dx * dx) / (-2 * radius**2), dtype=np.float32)
     filtered, (rows, columns) = flow.copy(), np.nonzero(where)
     for start in range(0, len(rows), MEDIAN_PIXELS):

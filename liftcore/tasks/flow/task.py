@@ -92,8 +92,8 @@ def optical_flow(
         raise ValueError(f"weight must be 1e100 or less, got {weight:g}")
     pictures = images.image_pair({"first": first, "second": second})
     grid = pictures[0].shape[:2]
-    reach = _reach(max_motion, grid)
-    counts = [2 * along + 1 for along in reach]
+    search_radius = _search_radius(max_motion, grid)
+    counts = [2 * along + 1 for along in search_radius]
     what = f"flow on {grid[1]}x{grid[0]} pixels with max_motion {max_motion}"
     pixels = math.prod(grid)
     lines = pixels * bytes_per_pixel(counts, 2, joint=True, relaxes=True)
@@ -109,11 +109,11 @@ def optical_flow(
 
     images.refuse_unless_finite(("first", "second"), pictures)
     own, other = images.normalised_planes(*pictures)
-    matches = cost.match_cost(own, other, reach)
+    matches = cost.match_cost(own, other, search_radius)
     solver = _FlowSolver(
         _tabulated(matches, job.threads) if stored else matches,
         TV(cost.edge_weights(own, weight), isotropic=False, coupling="l1"),
-        [np.arange(-along, along + 1) for along in reach],
+        [np.arange(-along, along + 1) for along in search_radius],
         device="cpu" if gpu is None else gpu.name,
         threads=job.threads,
     )
@@ -123,7 +123,7 @@ def optical_flow(
     hidden = occlusions.occluded(matches, whole.astype(np.intp))
     flow = occlusions.filled(whole.astype(np.float32, order="C"), own, hidden)
     flow = refinement.refined(own, other, flow, hidden, weight)
-    farthest = np.reshape(reach, (2, 1, 1)) + 1
+    farthest = np.reshape(search_radius, (2, 1, 1)) + 1
     flow = flow.clip(-farthest, farthest)
     solution = np.stack(flow[::-1], -1, dtype=np.float64)  # type: ignore[call-overload]
     return job.finish(
@@ -131,7 +131,7 @@ def optical_flow(
     )
 
 
-def _reach(max_motion: object, grid: tuple[int, ...]) -> tuple[int, int]:
+def _search_radius(max_motion: object, grid: tuple[int, ...]) -> tuple[int, int]:
     """Return it along y and x. What leaves the picture from every pixel is left out."""
     max_motion = checks.listed(max_motion)
     pair = max_motion if isinstance(max_motion, list | tuple) else (max_motion, max_motion)

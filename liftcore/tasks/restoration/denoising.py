@@ -65,7 +65,7 @@ class DenoiseResult(Result):
     threshold: float | None
 
 
-class Wishes(NamedTuple):
+class Options(NamedTuple):
     fit: str
     model: str
     coupling: str
@@ -145,18 +145,18 @@ def denoise(
         raise ValueError("model='curvature' does not join channels, or take fit='linear'")
     picture = Picture(image, channel_axis)
     steps = grid_inputs.relative_spacing(spacing, picture.grid)
-    wishes = Wishes(fit, model, coupling, weight, threshold)
-    _require_memory(picture, wishes, _truncates(wishes, outliers.seems_faulty(picture.view)))
+    options = Options(fit, model, coupling, weight, threshold)
+    _require_memory(picture, options, _truncates(options, outliers.seems_faulty(picture.view)))
     picture.load()
 
     surveys = [outliers.survey(plane) for plane in picture.planes]
-    plan = _plan(surveys, picture.grid, wishes)
+    plan = _plan(surveys, picture.grid, options)
     if plan.threshold is None:
         result = _convex(job, picture, plan, steps)
         solution = certified = result.solution
         rejected = np.zeros(solution.shape, bool)
     else:
-        _require_memory(picture, wishes, truncates=True)
+        _require_memory(picture, options, truncates=True)
         result, labelled, kept = _labelled(job, picture, surveys, plan, steps)
         guess, trust = np.where(kept, picture.values, labelled), np.where(kept, 1, LABEL_TRUST)
         solver = plan.prior.solver(
@@ -171,27 +171,27 @@ def denoise(
     )
 
 
-def _truncates(wishes: Wishes, faulty: bool) -> bool:
-    if wishes.fit == "auto":
-        return (faulty and wishes.weight is None) or wishes.threshold is not None
-    return wishes.fit not in priors.FITS
+def _truncates(options: Options, faulty: bool) -> bool:
+    if options.fit == "auto":
+        return (faulty and options.weight is None) or options.threshold is not None
+    return options.fit not in priors.FITS
 
 
-def _convex_coupling(wishes: Wishes) -> str:
-    if wishes.coupling != "auto":
-        return wishes.coupling
-    return "l1" if wishes.model in ("tv", "curvature") else "l2"
+def _convex_coupling(options: Options) -> str:
+    if options.coupling != "auto":
+        return options.coupling
+    return "l1" if options.model in ("tv", "curvature") else "l2"
 
 
-def _require_memory(picture: Picture, wishes: Wishes, truncates: bool) -> None:
+def _require_memory(picture: Picture, options: Options, truncates: bool) -> None:
     view, pixels = picture.view, math.prod(picture.grid)
-    apart = _convex_coupling(wishes) == "l1" and not truncates
+    apart = _convex_coupling(options) == "l1" and not truncates
     data = view[..., :1] if apart else view
     sizes = Sizes.of(data.shape[-1], picture.grid, None, truncates or grid_inputs.seems_holed(data))
-    needed = priors.solver_bytes(wishes.model, sizes)
+    needed = priors.solver_bytes(options.model, sizes)
     needed += (24 if truncates else 8) * (view.size - apart * pixels)
     if truncates:
-        joins = wishes.coupling not in ("auto", "l1") and picture.channels > 1
+        joins = options.coupling not in ("auto", "l1") and picture.channels > 1
         if joins:
             labelling = vector_lifting.peak_bytes(picture.grid, [JOINED_LABELS] * picture.channels)
         else:
@@ -201,15 +201,15 @@ def _require_memory(picture: Picture, wishes: Wishes, truncates: bool) -> None:
     picture.require_memory(doing, max(needed, SURVEY_BYTES_PER_PIXEL * pixels))
 
 
-def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], wishes: Wishes) -> Plan:
-    fit, model, coupling, weight, threshold = wishes
+def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], options: Options) -> Plan:
+    fit, model, coupling, weight, threshold = options
     axes, channels = len(long_axes(grid)), len(surveys)
     noise = float(np.mean([survey.noise for survey in surveys]))
     span = max(survey.high - survey.low for survey in surveys) or noise or 1.0
     faulty = any(survey.faulty for survey in surveys)
     if fit == "auto":
-        fit = "truncated-linear" if _truncates(wishes, faulty) else "quadratic"
-    joins = _convex_coupling(wishes)
+        fit = "truncated-linear" if _truncates(options, faulty) else "quadratic"
+    joins = _convex_coupling(options)
 
     def usual(for_one: float, model: str, coupling: str) -> float:
         shared = {"l1": 1, "l2": channels}.get(coupling, channels**1.5)
@@ -240,10 +240,10 @@ def _convex(job: Job, picture: Picture, plan: Plan, spacing: list[float]) -> Res
     start = picture.filled() if np.isnan(picture.values).any() else None
 
     def solver(part: Any) -> Solver:
-        options = {"initial": None if start is None else start[..., part], "spacing": spacing}
+        given = {"initial": None if start is None else start[..., part], "spacing": spacing}
         axis, fit = -1 if isinstance(part, slice) else None, priors.FITS[plan.fit]
         values = picture.values[..., part]
-        return plan.prior.solver(values, fit=fit, channel_axis=axis, **options, **job.place)
+        return plan.prior.solver(values, fit=fit, channel_axis=axis, **given, **job.place)
 
     if plan.coupling != "l1":
         return job.solve(solver(slice(None)), shown=picture.shown)

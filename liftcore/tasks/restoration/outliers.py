@@ -135,5 +135,5 @@ def truncated_cost(
 def inliers(plane: Map, labelled: Map, labels: Map, survey: Survey) -> NDArray[np.bool_]:
     """True where a value is within the noise of the labels that are next to its pixel's."""
     steps = np.gradient(labels) if len(labels) > 1 else np.zeros(1)
-    reach = 3.5 * survey.noise + 1.5 * np.interp(labelled, labels, steps)
-    return np.asarray(np.abs(plane - labelled) <= reach)
+    limit = 3.5 * survey.noise + 1.5 * np.interp(labelled, labels, steps)
+    return np.asarray(np.abs(plane - labelled) <= limit)

@@ -74,16 +74,16 @@ class Sample:
 
     def points(self, radius: int) -> tuple[Points, Points]:
         """Return the mean of each patch, and how steeply the image slopes across it."""
-        reaches = [min(radius, length - 1) for length in self._grid]
+        extents = [min(radius, length - 1) for length in self._grid]
         total, count = np.zeros((len(self._places[0]), self._image.shape[-1])), np.zeros(1)
-        moments = np.zeros((len(reaches), *total.shape))
-        for offset in np.ndindex(*(2 * reach + 1 for reach in reaches)):
-            moves = zip(self._places, offset, reaches, self._grid, strict=True)
-            at = tuple((place + by - reach).clip(0, n - 1) for place, by, reach, n in moves)
+        moments = np.zeros((len(extents), *total.shape))
+        for offset in np.ndindex(*(2 * extent + 1 for extent in extents)):
+            moves = zip(self._places, offset, extents, self._grid, strict=True)
+            at = tuple((place + by - extent).clip(0, n - 1) for place, by, extent, n in moves)
             inside = np.ones(1, bool) if self._mask is None else self._mask[at]
             values = np.where(inside[:, None], self.scaled(self._image[at]), 0)
             total, count = total + values, count + inside
-            moments += np.multiply.outer(np.subtract(offset, reaches), values)
+            moments += np.multiply.outer(np.subtract(offset, extents), values)
         return total / count[:, None], np.square(moments).sum((0, 2))
 
     def estimate(self, centres: Points) -> Points:

@@ -40,7 +40,7 @@ FEWEST_FACES = 20
 GROWTH = 2.5
 
 # How far a landmark reaches on a surface of area 1, and what it costs to miss one altogether.
-LANDMARK_REACH, LANDMARK_WEIGHT = 0.2, 4.0
+LANDMARK_RADIUS, LANDMARK_WEIGHT = 0.2, 4.0
 
 
 class _LevelSolver(ProductSolver):
@@ -173,7 +173,7 @@ def _with_hints(level: Level, landmarks: Indices, features: list[Points]) -> Pai
         if len(marks):
             # So many say all that can be said on this scale.
             some = marks[:: math.ceil(len(marks) / 100)]
-            closeness = np.exp(-geodesics(mesh.surface, mesh.places[some]).T / LANDMARK_REACH)
+            closeness = np.exp(-geodesics(mesh.surface, mesh.places[some]).T / LANDMARK_RADIUS)
             columns.append(closeness * math.sqrt(LANDMARK_WEIGHT / 2 * min(10 / len(some), 1)))
         hinted.append(samples._replace(descriptors=np.hstack(columns)))
     return hinted[0], hinted[1]

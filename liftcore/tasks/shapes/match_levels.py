@@ -36,7 +36,7 @@ def _nearest(blocks: list[tuple[Indices, Indices]], own: Features, other: Featur
     for vertices, candidates in blocks:
         offered = other.rows(candidates)
         for some in np.array_split(vertices, 1 + len(vertices) * len(candidates) // 2**20):
-            partners[some] = candidates[similarity.unlikeness(own.rows(some), offered).argmin(1)]
+            partners[some] = candidates[similarity.dissimilarity(own.rows(some), offered).argmin(1)]
     return partners
 
 
