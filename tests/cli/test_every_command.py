@@ -1,5 +1,6 @@
 """What holds for every subcommand. Each runs the example of its --help."""
 
+import json
 import os
 import re
 import signal
@@ -16,6 +17,7 @@ from bench.animals import ball
 from bench.catalogue import CASES, TASKS, scene
 from liftcore.cli import main
 from liftcore.core.loop import Solver
+from tests.package import interface
 
 RENAMED = {"optical_flow": "flow", "match_shapes": "match"}
 COMMANDS = [RENAMED.get(name, name.replace("_", "-")) for name in TASKS]
@@ -102,3 +104,10 @@ def test_bad_files_are_named_before_the_solve(example, monkeypatch, capsys):
         path.write_bytes(whole[: len(whole) // 3])
         refused(words, path)
         path.write_bytes(whole)
+
+
+def test_the_released_json_keys_stay(example, capsys):
+    words, _ = example
+    assert main([*words, "--json", "--max-iter", "3"]) == 0
+    released = interface.released()["json"][words[0]].split()
+    assert json.loads(capsys.readouterr().out).keys() >= set(released)
