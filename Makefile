@@ -4,12 +4,15 @@ BIN := .venv/bin
 
 # "native" compiles this processor's SIMD level and the portable one, and "all" every level.
 export LIFTCORE_BUILD ?= native
-KERNELS := setup.py $(shell find csrc liftcore -name '*.[ch]pp' -o -name '*.pyx' -o -name '*.pxi')
+BUILT := .venv/built-$(LIFTCORE_BUILD)
+KERNELS := setup.py liftcore/runtime/declarations.py
+KERNELS += $(shell find csrc liftcore -name '*.[ch]pp' -o -name '*.pyx' -o -name '*.pxi')
 FORMATTED := $(shell find csrc -type f) $(wildcard tests/cuda_emulation/*.[ch]pp)
 NVCC := $(shell PATH="$$PATH:$${CUDA_HOME:-/usr/local/cuda}/bin" command -v nvcc)
 
-.PHONY: demo test test-cpu test-cuda test-launches test-devices test-compilation test-variants
-.PHONY: test-sanitized test-thorough lint format bench build
+.PHONY: demo test test-cpu test-cuda test-launches test-devices test-compilation
+.PHONY: test-variants test-variants-in-turn test-slow-launches test-sanitized
+.PHONY: test-thorough lint format bench build
 
 demo: build .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -46,6 +49,13 @@ test-compilation: build .venv/has-test .venv/pycuda
 test-variants: build .venv/has-test .venv/pycuda
 	LIFTCORE_TEST_ALL_VARIANTS=1 $(CUDA_PYTEST) $(CUDA_TESTS)
 
+# What CI has time for of that: every variant, for the architectures in turn; and the slow tests.
+test-variants-in-turn: build .venv/has-test .venv/pycuda
+	LIFTCORE_TEST_ALL_VARIANTS="in turn" $(CUDA_PYTEST) $(COMPILATION)
+
+test-slow-launches: build .venv/has-test .venv/pycuda
+	LIFTCORE_TEST_ALL_VARIANTS=1 $(CUDA_PYTEST) -m thorough $(CUDA_TESTS)
+
 # Installations from scratch, every estimate of memory, and a problem of over 2^31 cells.
 test-thorough: build .venv/has-test
 	LIFTCORE_TEST_ALL_VARIANTS=1 $(CPU_PYTEST) -m thorough
@@ -79,7 +89,7 @@ bench: build .venv/has-bench
 	$(if $(DATA),$(BIN)/python -m bench.shapes --device $(DEVICE) --data "$(DATA)")
 	$(if $(DATA),$(BIN)/python -m bench.flow --device $(DEVICE) --data "$(DATA)")
 
-build: .venv/built
+build: $(BUILT)
 
 .venv/ready:
 	$(PYTHON) -m venv .venv
@@ -97,13 +107,14 @@ build: .venv/built
 .venv/installed: .venv/has-build
 	@echo "Compiling the kernels: this takes a minute or two, once."
 	PYTHONWARNINGS=ignore $(BIN)/python -m pip install --quiet --no-build-isolation --editable .
-	@touch $@ .venv/built
+	@touch $@ $(BUILT)
 
-.venv/built: $(KERNELS) | .venv/installed
-	@[ -z "$$(find $(KERNELS) -newer $@)" ] || $(BIN)/python setup.py --quiet build_ext --inplace
+$(BUILT): $(KERNELS) | .venv/installed
+	@[ -e $@ ] && [ -z "$$(find $(KERNELS) -newer $@)" ] || \
+	$(BIN)/python setup.py --quiet build_ext --inplace
 	@touch $@
 
-.venv/sanitized: $(KERNELS) | .venv/built
+.venv/sanitized: $(KERNELS) | $(BUILT)
 	LIFTCORE_SANITIZED=1 $(BIN)/python setup.py --quiet build_ext \
 	--build-lib build/sanitized --build-temp build/sanitized/objects
 	@touch $@

@@ -11,20 +11,27 @@ import pytest
 from liftcore.runtime import declarations, machine
 from liftcore.runtime.arguments import Signature
 from liftcore.runtime.cuda import discovery, sources
+from liftcore.runtime.declarations import CSRC
 from tests.cuda_emulation import compiler_output
 
 ARCHITECTURES = ["sm_75", "sm_80", "sm_90", "sm_120"]
-FILES = sorted(
-    path.relative_to(declarations.CSRC).as_posix() for path in declarations.CSRC.rglob("*.cu")
-)
+FILES = sorted(path.relative_to(CSRC).as_posix() for path in CSRC.rglob("*.cu"))
 VARIANTS = [variant for file in FILES for variant in sources.variants_of(file)]
 # All of them take twenty minutes. The last of each kind has the most axes and the widest numbers.
-THOROUGH = "LIFTCORE_TEST_ALL_VARIANTS" in os.environ
+THOROUGH = os.environ.get("LIFTCORE_TEST_ALL_VARIANTS")
 if not THOROUGH:
-    SIZES = "AXES", "REAL_BYTES", "FLOW_BYTES", "ORDER"
+    SIZES = "AXES", "REAL_BYTES", "ENTRY_BYTES", "ORDER"
     KINDS = {(v.file, *(m for m in v.macros if m[0] not in SIZES)): v for v in VARIANTS}
     VARIANTS = list(KINDS.values())
 PTX_KINDS = {"P": "u64", "q": "u64", "i": "u32", "d": "f64", "s": "b8"}
+
+
+def architectures_for(variant):
+    turn = VARIANTS.index(variant)
+    if not THOROUGH:
+        return [ARCHITECTURES[-(turn % 2)]]
+    # The shift keeps a width of number from always meeting the same architectures.
+    return [ARCHITECTURES[(turn + turn // 4) % 4]] if THOROUGH == "in turn" else ARCHITECTURES
 
 
 def compile_in(folder, source, architecture):
@@ -37,9 +44,7 @@ def compile_in(folder, source, architecture):
 
 
 def test_no_file_is_left_out():
-    on_disk = {
-        path.relative_to(declarations.CSRC).as_posix() for path in declarations.CSRC.rglob("*.cu")
-    }
+    on_disk = {path.relative_to(CSRC).as_posix() for path in CSRC.rglob("*.cu")}
     assert {variant.file for variant in VARIANTS} == on_disk
 
 
@@ -49,7 +54,7 @@ def test_no_file_is_left_out():
 def test_no_warning_no_spill_and_the_declared_signatures(variant, tmp_path):
     source = sources.source_of(variant)
     signatures = declarations.kernels_in(source)
-    chosen = ARCHITECTURES if THOROUGH else [ARCHITECTURES[-(VARIANTS.index(variant) % 2)]]
+    chosen = architectures_for(variant)
     with ThreadPoolExecutor(machine.usable_cores()) as pool:
         runs = pool.map(lambda name: compile_in(tmp_path / name, source, name), chosen)
     for architecture, done in zip(chosen, runs, strict=True):
