@@ -5,34 +5,19 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import liftcore as lc
 
-# The page that explains each name.
+# The page that explains each name. By default, it is the first that its folder names.
 PAGES = {
-    "lifting": "Lifting TV Result",
+    "lifting": "TV Result",
     "convex-terms": "Quadratic Huber Lipschitz",
-    "max-flow": "ContinuousMaxFlow",
-    "sublabel": "SublabelLifting QuadraticPieces",
-    "vector": "VectorLifting VectorResult",
-    "shapes": "ShapeMatching match_shapes interpolate_shapes MatchResult",
-    "primal-dual": "PrimalDual TGV",
-    "nonconvex": "HalfQuadratic SmoothingNewton SmoothedResult",
-    "curvature": "MeanCurvature",
-    "manifolds": "ManifoldTV",
-    "multigrid": "Multigrid",
-    "stereo": "stereo StereoResult",
-    "flow": "optical_flow FlowResult",
-    "segment": "segment SegmentResult",
-    "unwrap": "unwrap_phase PhaseResult",
-    "focus": "depth_from_focus FocusResult",
-    "denoise": "denoise DenoiseResult",
+    "primal-dual": "TGV",
     "restore": "inpaint deblur zoom dequantize reconstruct RestoreResult",
-    "tensors": "fit_tensors TensorResult",
-    "tonemap": "tonemap ToneResult",
     "operators": " ".join(lc.operators.__all__),
 }
 PAGE_OF = {name: page for page, names in PAGES.items() for name in names.split()}
@@ -50,7 +35,7 @@ All else is private. `python -m examples.reference` writes this page.
 [Input, memory and threads](inputs.md) has the rules that all share.
 
 The command line has a subcommand for each task: see [tasks](tasks.md#command-line). `LIFTCORE_SIMD`
-[picks a build](architecture.md#the-cpu-back-end) of the kernels.
+[picks a build](installation.md#simd-levels) of the kernels.
 """
 
 
@@ -77,11 +62,16 @@ def _own_fields(kind: Any) -> str:
     return ", ".join([f"those of `{kind.__base__.__name__}`"] * bool(inherited) + names)
 
 
+def _page_of(name: str, entry: Any) -> str:
+    folder = sys.modules[entry.__module__.rpartition(".")[0]]
+    return PAGE_OF.get(name) or str(re.findall(r"docs/([\w-]+)\.md", folder.__doc__ or "")[0])
+
+
 def _row(name: str, entry: Any) -> tuple[str, str]:
     """Return the heading that it goes under, and its row."""
     if isinstance(entry, type) and issubclass(entry, Warning):
         return "Warnings", f"| `{name}` | {_summary(entry)} |"
-    link = f"[`{name}`]({PAGE_OF[name]}.md)"
+    link = f"[`{name}`]({_page_of(name, entry)}.md)"
     if isinstance(entry, type) and issubclass(entry, lc.Result):
         return "Results", f"| {link} | {_own_fields(entry)} |"
     heading = "Solvers" if hasattr(entry, "solve") else "Terms and costs"
