@@ -11,13 +11,13 @@ import os
 import runpy
 import shutil
 import subprocess
+import sys
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 
-from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
@@ -49,6 +49,8 @@ if os.environ.get("LIFTCORE_SANITIZED"):
     FLAGS += ["--param=asan-instrumentation-with-call-threshold=0"]
     FLAGS += ["-fno-sanitize-address-use-after-scope"]
     LEVELS = {"portable": []}
+
+WRAPPERS = Path("liftcore/runtime/cpu")
 
 # A file with this line is compiled for any processor, and linked into every build.
 ONCE = "#define LIFTCORE_BUILT_ONCE"
@@ -97,29 +99,44 @@ def with_registration(file: str) -> str:
 
 
 class Job(NamedTuple):
-    """One run of the compiler."""
+    """One run of a compiler."""
 
-    source: Path
+    command: list[str | Path]  # without its output
     target: Path
-    flags: list[str]
     inputs: list[Path]
+    optional: bool = False
 
-    def is_stale(self) -> bool:
+    def run_if_stale(self) -> None:
         newest = max(path.stat().st_mtime for path in (*self.inputs, Path("setup.py")))
-        return not self.target.exists() or self.target.stat().st_mtime < newest
+        if self.target.exists() and self.target.stat().st_mtime >= newest:
+            return
+        done = subprocess.run([*self.command, "-o", self.target], check=False)
+        if done.returncode and not self.optional:
+            raise SystemExit(f"could not build {self.target}")
+
+
+def run_all(jobs: list[Job]) -> None:
+    """The jobs with the most text go first, so that no core is left waiting for a long one."""
+    distinct = {job.target: job for job in jobs}.values()
+    ordered = sorted(distinct, key=lambda job: -sum(path.stat().st_size for path in job.inputs))
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        list(pool.map(Job.run_if_stale, ordered))
 
 
 class BuildLevels(build_ext):
     """Compiles the stale files of all levels in parallel, and links each level's module."""
 
     def build_extensions(self) -> None:
+        if self.force:
+            shutil.rmtree(self.build_temp, ignore_errors=True)
+        self._compiler = [*vars(self.compiler)["compiler_so_cxx"], *FLAGS, "-Icsrc", "-c"]
         builds = {extension.name.rpartition("._")[2]: extension for extension in self.extensions}
+        run_all([job for level in builds for job in (self._header(level), self._cython(level))])
         jobs = {
-            level: [self._wrapper(extension, level), *(self._job(f, level) for f in files("*.cpp"))]
-            for level, extension in builds.items()
+            level: [self._wrapper(level), *(self._kernels(file, level) for file in files("*.cpp"))]
+            for level in builds
         }
-        self._run([self._header(level) for level in builds], optional=True)
-        self._run([job for each in jobs.values() for job in each])
+        run_all([job for each in jobs.values() for job in each])
         for level, extension in builds.items():
             self.compiler.link_shared_object(
                 [str(job.target) for job in jobs[level]],
@@ -137,38 +154,30 @@ class BuildLevels(build_ext):
         """A compiler that cannot make or use the precompiled header reads the header itself."""
         original, copy = Path("csrc/common/standard.hpp"), self._path(level, "standard.hpp")
         shutil.copy2(original, copy)
-        flags = [*LEVELS[level], "-x", "c++-header"]
-        return Job(copy, copy.with_suffix(".hpp.gch"), flags, [original])
+        command = [*self._compiler, *LEVELS[level], "-x", "c++-header", copy]
+        return Job(command, copy.with_suffix(".hpp.gch"), [original], optional=True)
 
-    def _wrapper(self, extension: Extension, level: str) -> Job:
-        (source,), includes = map(Path, extension.sources), [f"-I{d}" for d in self.include_dirs]
-        flags = [*LEVELS[level], *includes, "-O0"]  # it has no loops to optimise
+    def _cython(self, level: str) -> Job:
+        source = WRAPPERS / f"_{level}.pyx"
+        command: list[str | Path] = [sys.executable, "-m", "cython", "-3", "--cplus", source]
+        return Job(command, self._path(level, "calls.cpp"), [source, WRAPPERS / "calls.pxi"])
+
+    def _wrapper(self, level: str) -> Job:
+        source, includes = self._path(level, "calls.cpp"), [f"-I{d}" for d in self.include_dirs]
+        command = [*self._compiler, *LEVELS[level], *includes, "-O0", source]  # it has no loops
         inputs = [source, *(Path("csrc", file) for file in files("common/*.hpp"))]
-        return Job(source, self._path(level, "calls.o"), flags, inputs)
+        return Job(command, source.with_suffix(".o"), inputs)
 
-    def _job(self, file: str, level: str) -> Job:
-        headers: set[str] = set()
+    def _kernels(self, file: str, level: str) -> Job:
+        headers = {"common/registry.hpp", "common/standard.hpp"}
+        flags: list[str | Path] = [*LEVELS[level], "-include", self._path(level, "standard.hpp")]
         if ONCE in declarations.inlined(file, headers):
             level, flags = "once", []
-        else:
-            flags = [*LEVELS[level], "-include", str(self._path(level, "standard.hpp"))]
         source, text = self._path(level, file), with_registration(file)
         if not source.exists() or source.read_text() != text:
             source.write_text(text)
-        inputs = [source, *(Path("csrc", name) for name in (*headers, "common/registry.hpp"))]
-        return Job(source, source.with_suffix(".o"), flags, inputs)
-
-    def _run(self, jobs: list[Job], optional: bool = False) -> None:
-        compiler = [*vars(self.compiler)["compiler_so_cxx"], *FLAGS, "-Icsrc"]
-
-        def run(job: Job) -> None:
-            command = [*compiler, *job.flags, "-c", str(job.source), "-o", str(job.target)]
-            if subprocess.run(command, check=False).returncode and not optional:
-                raise SystemExit(f"could not compile {job.source}")
-
-        stale = {job.target: job for job in jobs if self.force or job.is_stale()}
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-            list(pool.map(run, stale.values()))
+        inputs = [source, *(Path("csrc", name) for name in headers)]
+        return Job([*self._compiler, *flags, source], source.with_suffix(".o"), inputs)
 
 
 class ShipSources(build_py):
@@ -182,17 +191,10 @@ class ShipSources(build_py):
             self.copy_file(f"csrc/{file}", str(target))
 
 
-extensions = [
-    Extension(
-        f"liftcore.runtime.cpu._{level}", [f"liftcore/runtime/cpu/_{level}.pyx"], language="c++"
-    )
-    for level in chosen_levels()
-]
 setup(
-    ext_modules=cythonize(
-        extensions,
-        build_dir="build/cython",
-        compiler_directives={"language_level": 3, "show_performance_hints": False},
-    ),
+    ext_modules=[
+        Extension(f"liftcore.runtime.cpu._{level}", [f"{WRAPPERS}/_{level}.pyx"], language="c++")
+        for level in chosen_levels()
+    ],
     cmdclass={"build_ext": BuildLevels, "build_py": ShipSources},
 )

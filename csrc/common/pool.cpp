@@ -1,3 +1,5 @@
+#define LIFTCORE_BUILT_ONCE  // SIMD would not speed this up
+
 #include "common/pool.hpp"
 
 #include <sched.h>

@@ -1,4 +1,9 @@
+#define LIFTCORE_BUILT_ONCE  // SIMD would not speed this up
+
 #include "common/team.hpp"
+
+#include <cstring>
+#include <new>
 
 #include "common/pool.hpp"
 
@@ -6,8 +11,12 @@ namespace liftcore {
 namespace {
 
 constexpr std::chrono::milliseconds kQuestionInterval{20};
+constexpr std::align_val_t kCacheLine{64};
 
 }  // namespace
+
+ZeroBytes::ZeroBytes(Index count) : data_(std::memset(operator new(count, kCacheLine), 0, count)) {}
+ZeroBytes::~ZeroBytes() { operator delete(data_, kCacheLine); }
 
 Team::Team(const Control& control, Index most_jobs)
     : control_(control), next_question_(std::chrono::steady_clock::now() + kQuestionInterval) {
@@ -21,7 +30,7 @@ Team::~Team() {
   if (pool_) Pool::release(std::move(pool_));
 }
 
-bool Team::run(Index jobs, const std::function<void(Index, int)>& job) {
+bool Team::run(Index jobs, JobRef job) {
   std::atomic<Index> next_job{0};
   const std::function<void(int)> take_jobs = [&](int worker) {
     for (Index index; !stopping(worker) && (index = next_job++) < jobs;) job(index, worker);

@@ -3,9 +3,7 @@
 
 #include <atomic>
 #include <chrono>
-#include <functional>
 #include <memory>
-#include <vector>
 
 #include "common/scalar.hpp"
 
@@ -27,6 +25,22 @@ struct Control {
 
 class Pool;
 
+// Refers to a function of (index, worker). A std::function would take far longer to compile.
+class JobRef {
+ public:
+  template <class Job>
+  JobRef(const Job& job)
+      : job_(&job), call_([](const void* job, Index index, int worker) {
+          (*static_cast<const Job*>(job))(index, worker);
+        }) {}
+
+  void operator()(Index index, int worker) const { call_(job_, index, worker); }
+
+ private:
+  const void* job_;
+  void (*call_)(const void*, Index, int);
+};
+
 // The threads of one call. They come from a pool that is kept between calls, as waking a core can
 // take longer than an iteration. A call that finds the pool in use, or finds itself in a forked
 // child or under another CPU affinity, starts a new one.
@@ -40,7 +54,7 @@ class Team {
 
   // Calls job(index, worker) for each index below `jobs`. Jobs start in order, so one may wait for
   // an earlier one. Jobs must not throw. Returns false if the call was stopped.
-  bool run(Index jobs, const std::function<void(Index, int)>& job);
+  bool run(Index jobs, JobRef job);
 
   // Long jobs call this now and then, and return when it is true.
   bool stopping(int worker);
@@ -65,22 +79,51 @@ struct alignas(64) Progress {
   std::atomic<Index> done{0};
 };
 
+// Zeros that start on a cache line. Its code is in team.cpp, so no template holds a copy of it.
+class ZeroBytes {
+ public:
+  explicit ZeroBytes(Index count);
+  ZeroBytes(const ZeroBytes&) = delete;
+  ~ZeroBytes();
+
+  void* data() const { return data_; }
+
+ private:
+  void* data_;
+};
+
+// An array of a type whose bytes may start as zeros.
+template <class T>
+class Zeros {
+ public:
+  explicit Zeros(Index count) : bytes_(count * sizeof(T)), count_(count) {}
+
+  Index size() const { return count_; }
+  T* data() const { return static_cast<T*>(bytes_.data()); }
+  T* begin() const { return data(); }
+  T* end() const { return data() + count_; }
+  T& operator[](Index i) const { return data()[i]; }
+
+ private:
+  ZeroBytes bytes_;
+  Index count_;
+};
+
 // `count` elements for each worker, aligned for SIMD, and with no cache line shared.
 template <class T>
 class Scratch {
  public:
   Scratch(const Team& team, Index count)
-      : lines_each_(divide_up(count * sizeof(T), sizeof(Line)) + 1),
-        lines_(lines_each_ * team.size()) {}
+      : bytes_each_(64 * (divide_up(count * sizeof(T), 64) + 1)),
+        bytes_(bytes_each_ * team.size()) {}
 
-  T* of(int worker) { return reinterpret_cast<T*>(&lines_[worker * lines_each_]); }
+  T* of(int worker) {
+    return reinterpret_cast<T*>(static_cast<char*>(bytes_.data()) + worker * bytes_each_);
+  }
 
  private:
-  struct alignas(64) Line {
-    unsigned char bytes[64];
-  };
-  Index lines_each_;
-  std::vector<Line> lines_;
+  Index bytes_each_;
+  ZeroBytes bytes_;
 };
 
 }  // namespace liftcore

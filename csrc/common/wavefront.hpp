@@ -28,7 +28,7 @@ class FlushSubnormals {
 template <class First, class Second>
 bool run_wavefront(Team& team, Index iterations, Index depth, Index rows, Index lag, Index skew,
                    First first, Second second) {
-  std::vector<Progress> progress(divide_up(iterations, depth));
+  Zeros<Progress> progress(divide_up(iterations, depth));
   return team.run(progress.size(), [&](Index job, int worker) {
     [[maybe_unused]] const FlushSubnormals flushing;
     const Index count = minimum(depth, iterations - job * depth);

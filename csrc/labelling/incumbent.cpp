@@ -1,5 +1,6 @@
 // The best labelling so far, judged by the user's own costs and weights in float64.
 #include <numeric>
+#include <vector>
 
 #include "common/team.hpp"
 #include "labelling/energy_math.hpp"
@@ -42,13 +43,11 @@ double row_energy(const Problem problem, const Cost* cost, const Incumbent incum
   return sum;
 }
 
-template <int Axes, class Cost>
+template <int Axes>
 class Fusion {
  public:
-  Fusion(const Problem& problem, const Cost* cost, const Incumbent& incumbent,
-         std::int32_t* candidate)
+  Fusion(const Problem& problem, const Incumbent& incumbent, std::int32_t* candidate)
       : problem_(problem),
-        cost_(cost),
         incumbent_(incumbent),
         labelling_(incumbent.labelling),
         candidate_(candidate),
@@ -98,7 +97,9 @@ class Fusion {
       const std::int32_t label = candidate_[site.pixel], current = labelling_[site.pixel];
       if (upwards ? label <= current : label >= current) return;
       region_.push_back({site, label, 0});
-      __builtin_prefetch(cost_ + site.pixel * problem_.labels + label);
+      with_cost(problem_, [&](auto cost) LIFTCORE_LAMBDA {
+        __builtin_prefetch(cost + site.pixel * problem_.labels + label);
+      });
       candidate_[site.pixel] = current;
     };
     region_.clear();
@@ -139,8 +140,10 @@ class Fusion {
     double before = variation(), after = 0;
     for (Change& change : region_) {
       const Index pixel = change.site.pixel;
-      change.paid = excess_at(problem_, cost_, pixel, change.label);
-      before += paid_at(problem_, cost_, incumbent_, pixel);
+      with_cost(problem_, [&](auto cost) LIFTCORE_LAMBDA {
+        change.paid = excess_at(problem_, cost, pixel, change.label);
+        before += paid_at(problem_, cost, incumbent_, pixel);
+      });
       after += change.paid;
       labelling_[pixel] = change.label;
     }
@@ -156,7 +159,6 @@ class Fusion {
   }
 
   const Problem problem_;
-  const Cost* const cost_;
   const Incumbent incumbent_;
   std::int32_t *const labelling_, *const candidate_;
   std::vector<std::uint8_t> listed_;
@@ -195,10 +197,7 @@ LIFTCORE_CPU_KERNEL
 fuse_candidate(const Problem& problem, const Incumbent& incumbent, std::int32_t* candidate,
                double* saved, const Control& control) {
   *saved = with_axes(problem, [&](auto axes) {
-    return with_cost(problem, [&](auto cost) {
-      using Cost = std::remove_const_t<std::remove_pointer_t<decltype(cost)>>;
-      return Fusion<decltype(axes)::value, Cost>(problem, cost, incumbent, candidate).run(control);
-    });
+    return Fusion<decltype(axes)::value>(problem, incumbent, candidate).run(control);
   });
   return true;
 }

@@ -1,5 +1,6 @@
 // The rounds of lipschitz_math.hpp on the CPU. Each looks only near the pixels that last moved.
 #include <numeric>
+#include <vector>
 
 #include "common/team.hpp"
 #include "labelling/lipschitz_math.hpp"

@@ -108,7 +108,7 @@ class RelaxationPasses {
 
   bool certify(RelaxationSums<double>& total) {
     using V = Pack<double, kLanes>;
-    std::vector<RelaxationSums<double>> of_row(rows_);
+    Zeros<RelaxationSums<double>> of_row(rows_);
     const auto settle = [&](const Model& model, Index index) {
       const Row row(problem_, iterates_, index);
       for (Index column = 0; column < row.tiles; ++column)

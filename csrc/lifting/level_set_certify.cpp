@@ -23,7 +23,7 @@ class Certifier {
             std::int32_t* labelling, const Control& control)
       : problem_(problem),
         tiles_(problem, level_sets),
-        steps_(label_steps(problem, level_sets)),
+        steps_(problem, level_sets),
         unit_(level_sets.unit),
         threshold_(threshold),
         margin_(margin),
@@ -163,14 +163,14 @@ class Certifier {
 
   const Problem problem_;
   const Tiles tiles_;
-  const std::vector<double> steps_;
+  const LabelSteps steps_;
   const double unit_, threshold_, margin_;
   std::int32_t* labelling_;
   Team team_;
   Scratch<V> reduced_;
-  std::vector<Sums> row_sums_;
-  std::vector<Window> windows_;  // the next ones: other threads still read the current ones
-  const std::vector<Real> zeros_;
+  Zeros<Sums> row_sums_;
+  Zeros<Window> windows_;  // the next ones: other threads still read the current ones
+  const Zeros<Real> zeros_;
 };
 
 }  // namespace

@@ -16,12 +16,11 @@ class LevelSetLoader {
       : problem_(problem),
         level_sets_(level_sets),
         tiles_(problem, level_sets),
-        steps_(label_steps(problem, level_sets)),
+        steps_(problem, level_sets),
         start_(start),
         messages_(messages) {}
 
-  template <class Cost>
-  bool run(const Cost* cost, const Control& control) const {
+  bool run(const Control& control) const {
     Team team(control, useful_threads(problem_));
     const Index tiles = tiles_.rows() * tiles_.per_row;
     team.claim_pages(tiles_.cells, (tiles_.records(tiles) - tiles_.cells) * sizeof(Real));
@@ -33,7 +32,9 @@ class LevelSetLoader {
         for (int lane = 0; lane < Lanes; ++lane) {
           const Index at[3] = {column * Lanes + lane, row % tiles_.height, row / tiles_.height};
           if (!problem_.contains(at)) continue;
-          load_column(cost, problem_.pixel(at), tiles_.records(tile) + lane);
+          with_cost(problem_, [&](auto cost) LIFTCORE_LAMBDA {
+            load_column(cost, problem_.pixel(at), tiles_.records(tile) + lane);
+          });
           tiles_.load_constants(problem_, at, tiles_.constants(tile) + lane);
           if (messages_) load_duals(at, tiles_.records(tile) + lane);
         }
@@ -88,7 +89,7 @@ class LevelSetLoader {
   const Problem problem_;
   const LevelSets level_sets_;
   const Tiles tiles_;
-  const std::vector<double> steps_;
+  const LabelSteps steps_;
   const std::int32_t* start_;
   const Messages* messages_;
 };
@@ -103,7 +104,7 @@ load_level_sets(const Problem& problem, const LevelSets& level_sets, const std::
   return with_level_set_types<kLanes>(problem, level_sets, [&](auto real, auto lanes, auto axes) {
     const LevelSetLoader<decltype(real), lanes.value, axes.value> loader(problem, level_sets, start,
                                                                          messages);
-    return with_cost(problem, [&](auto cost) { return loader.run(cost, control); });
+    return loader.run(control);
   });
 }
 

@@ -36,10 +36,10 @@ class Stepper {
         corners_(team_, 2 * tiles_.labels),
         progress_(divide_up(iterations, depth_)),
         stacks_(team_, tiles_.labels),
-        zeros_(tiles_.labels, V(0)),
+        zeros_(tiles_.labels),
         steps_(tiles_.labels),
         values_(tiles_.labels) {
-    place_labels(label_steps(problem, level_sets).data(), tiles_.labels, steps_.data(),
+    place_labels(LabelSteps(problem, level_sets).data(), tiles_.labels, steps_.data(),
                  values_.data());
   }
 
@@ -239,10 +239,10 @@ class Stepper {
   Scratch<V> carried_, columns_;
   Scratch<Real> corner_values_;
   Scratch<Index> corners_;
-  std::vector<Progress> progress_;
+  Zeros<Progress> progress_;
   Scratch<Corner<Real>> stacks_;
-  const std::vector<V> zeros_;
-  std::vector<Real> steps_, values_;
+  const Zeros<V> zeros_;
+  Zeros<Real> steps_, values_;
 };
 
 }  // namespace

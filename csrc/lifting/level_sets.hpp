@@ -9,12 +9,12 @@
 namespace liftcore {
 
 // [l]: the step from label l - 1 to l, in the working units.
-inline std::vector<double> label_steps(const Problem& problem, const LevelSets& level_sets) {
-  std::vector<double> steps(problem.labels);
-  for (Index l = 1; l < problem.labels; ++l)
-    steps[l] = problem.step(l - 1) / level_sets.widest_step;
-  return steps;
-}
+struct LabelSteps : Zeros<double> {
+  LabelSteps(const Problem& problem, const LevelSets& level_sets) : Zeros(problem.labels) {
+    for (Index l = 1; l < problem.labels; ++l)
+      (*this)[l] = problem.step(l - 1) / level_sets.widest_step;
+  }
+};
 
 // Calls visit(Real, lanes, axes) with the type and constants that `level_sets` stands for.
 template <int Lanes, class Visitor>

@@ -1,15 +1,13 @@
-// The forward and backward sweeps of message passing. Threads take one band each, and follow each
-// other as a wavefront, so the result is that of one sequential sweep.
+// The forward and backward sweeps of TRW-S on the CPU.
 #include <limits>
 
 #include "common/pack.hpp"
+#include "lifting/band_order.hpp"
 #include "lifting/convex_message_math.hpp"
 #include "lifting/messages.hpp"
 
 namespace liftcore {
 namespace {
-
-constexpr Index kStepsPerReport = 8;
 
 #ifdef __AVX2__
 template <class Shorts>
@@ -74,7 +72,7 @@ struct TileOutlet {
 };
 
 // One tile, as message_math.hpp sees it.
-template <class Value, class Entry, int Lanes, int Axes, bool Forward, bool EvenSteps>
+template <class Value, class Entry, int Lanes, int Axes, bool Forward>
 struct TileNode {
   using V = Pack<Value, Lanes>;
   using Real = StepShare<Value>;
@@ -83,7 +81,6 @@ struct TileNode {
   const Entry* behind[Axes];
   Entry* ahead[Axes];
   V widest_ahead[Axes], widest_behind[Axes];
-  const Real* step_share;
   const Value* entering;  // the y message for the lane that the shift leaves empty
   Value* leaving;         // the y message that the shift pushes out
   const Value* next_costs;
@@ -97,11 +94,8 @@ struct TileNode {
   }
   LIFTCORE_INLINE V arrived(int axis, Index k) const { return V::load(behind[axis] + k * Lanes); }
   LIFTCORE_INLINE V returned(int axis, Index k) const { return V::load(ahead[axis] + k * Lanes); }
-  LIFTCORE_INLINE V capacity_ahead(int axis, Index k) const { return at(widest_ahead[axis], k); }
-  LIFTCORE_INLINE V capacity_behind(int axis, Index k) const { return at(widest_behind[axis], k); }
-  LIFTCORE_INLINE V at(V widest, Index k) const {
-    return EvenSteps ? widest : scale_down(widest, step_share[k]);
-  }
+  LIFTCORE_INLINE V capacity_ahead(int axis, Index) const { return widest_ahead[axis]; }
+  LIFTCORE_INLINE V capacity_behind(int axis, Index) const { return widest_behind[axis]; }
 
   LIFTCORE_INLINE void send(int axis, Index k, V message) const {
     // This loop touches no new memory, so it has time to fetch what comes next.
@@ -124,28 +118,42 @@ struct TileNode {
   }
 };
 
+// Likewise, where the steps between the labels differ.
+template <class Node>
+struct UnevenNode : Node {
+  const typename Node::Real* step_share;
+
+  LIFTCORE_INLINE auto capacity_ahead(int axis, Index k) const {
+    return scale_down(this->widest_ahead[axis], step_share[k]);
+  }
+  LIFTCORE_INLINE auto capacity_behind(int axis, Index k) const {
+    return scale_down(this->widest_behind[axis], step_share[k]);
+  }
+};
+
 template <class Value, class Entry, int Lanes, int Axes>
 class Sweeper {
   using V = Pack<Value, Lanes>;
   using Real = StepShare<Value>;
+  using Place = BandOrder::Place;
 
  public:
   using Bound = std::conditional_t<kConvex<Value>, double, std::int64_t>;
 
-  Sweeper(const Problem& problem, const Messages& messages, const Control& control)
+  Sweeper(const Problem& problem, const Messages& messages, BandOrder& order)
       : problem_(problem),
         messages_(messages),
         bands_(problem, Lanes),
         levels_(message_length<Value>(problem)),
         look_ahead_(divide_up(48, problem.labels)),
-        team_(control, minimum(bands_.count, useful_threads(problem))),
-        envelopes_(team_, kConvex<Value> ? convex_scratch(levels_) : levels_ * Axes),
-        discarded_(team_, levels_),
-        progress_(bands_.count),
+        order_(order),
+        envelopes_(order.team(), kConvex<Value> ? convex_scratch(levels_) : levels_ * Axes),
+        discarded_(order.team(), levels_),
         band_bounds_(bands_.count),
-        no_message_(levels_) {
+        no_message_(levels_),
+        step_share_(problem.labels) {
     for (Index k = 0; k + 1 < problem.labels; ++k)
-      step_share_.push_back(step_share<Value>(problem, messages.scale, k));
+      step_share_[k] = step_share<Value>(problem, messages.scale, k);
     for (int axis = 0; kConvex<Value> && axis < Axes; ++axis)
       pair_tables_[axis] = pair_table<Value>(messages.pairs, messages.scale, levels_, axis);
   }
@@ -154,8 +162,12 @@ class Sweeper {
     tilt_ = tilt;
     momentum_ = momentum;
     labelling_ = labelling;
-    std::swap(messages_.current, messages_.previous);
-    if (!sweep<true>() || !sweep<false>()) return false;
+    for (int axis = 0; axis < Axes; ++axis)
+      std::swap(messages_.current[axis], messages_.previous[axis]);
+    const auto sweep = [&](Index band, int worker) {
+      order_.forward() ? sweep_band<true>(band, worker) : sweep_band<false>(band, worker);
+    };
+    if (!order_.sweep(true, sweep) || !order_.sweep(false, sweep)) return false;
     bound = 0;
     for (const Bound part : band_bounds_) bound += part;
     return true;
@@ -163,49 +175,29 @@ class Sweeper {
 
  private:
   template <bool Forward>
-  bool sweep() {
-    for (Progress& band : progress_) band.done = 0;
-    return team_.run(bands_.count, [&](Index job, int worker) {
-      const Index band = Forward ? job : bands_.count - 1 - job;
-      if constexpr (!kConvex<Value>)
-        if (!messages_.scale.even_steps) return sweep_band<Forward, false>(band, worker);
-      sweep_band<Forward, true>(band, worker);
-    });
-  }
-
-  // A band's place in the grid, and the bands around it in the direction of the sweep.
-  struct Place {
-    Index band, top, z;
-    bool band_behind, band_ahead, plane_behind;
-  };
-
-  template <bool Forward>
-  Place place_of(Index band) const {
-    const Index in_plane = band % bands_.per_plane, z = band / bands_.per_plane;
-    const bool above = in_plane > 0, below = in_plane + 1 < bands_.per_plane;
-    if (Forward) return {band, in_plane * Lanes, z, above, below, z > 0};
-    return {band, in_plane * Lanes, z, below, above, z + 1 < problem_.shape[2]};
-  }
-
-  template <bool Forward, bool EvenSteps>
-  void sweep_band(Index band, int worker) {
-    const Place place = place_of<Forward>(band);
+  __attribute__((noinline)) void sweep_band(Index band, int worker) {
+    const Place place = order_.place_of(band);
     Pack<Bound, Lanes> bound(0);
     V chosen(0);
-    for (Index begin = 0; begin < bands_.steps; begin += kStepsPerReport) {
-      const Index end = minimum(begin + kStepsPerReport, bands_.steps);
-      if (!wait_for_neighbours<Forward>(place, end, worker)) return;
-      for (Index done = begin; done < end; ++done) {
-        const Index step = Forward ? done : bands_.steps - 1 - done;
-        const auto node = node_at<Forward, EvenSteps>(place, step, worker);
-        if (Forward) apply_momentum(bands_.tile(band, step));
+    for (Index done = 0; done < bands_.steps; ++done) {
+      if (done % BandOrder::kStepsPerReport == 0 && !order_.report_and_wait(place, done, worker))
+        return;
+      const Index step = Forward ? done : bands_.steps - 1 - done;
+      const auto visit = [&](const auto& node) LIFTCORE_LAMBDA {
         if (!Forward && labelling_) chosen = label_tile(node, place, step, chosen);
         send(node, worker, [&](Pack<Bound, Lanes> dropped) LIFTCORE_LAMBDA {
           if (!Forward) bound = bound + dropped;
         });
-      }
-      progress_[band].done.store(end, std::memory_order_release);
+      };
+      auto node = node_at<Forward>(place, step, worker);
+      if (Forward) apply_momentum(bands_.tile(band, step));
+      if constexpr (kConvex<Value>)
+        visit(node);
+      else
+        messages_.scale.even_steps ? visit(node)
+                                   : visit(UnevenNode<decltype(node)>{node, step_share_.data()});
     }
+    order_.finish(band);
     band_bounds_[band] = sum_of_lanes(bound);
   }
 
@@ -228,17 +220,6 @@ class Sweeper {
     }
   }
 
-  template <bool Forward>
-  bool wait_for_neighbours(const Place& place, Index steps, int worker) {
-    const auto wait = [&](Index bands_back, Index target) {
-      const Index band = Forward ? place.band - bands_back : place.band + bands_back;
-      return team_.wait_for(progress_[band].done, minimum(target, bands_.steps), worker);
-    };
-    if (steps % (8 * kStepsPerReport) == 0 && team_.stopping(worker)) return false;
-    return (!place.band_behind || wait(1, steps + Lanes)) &&
-           (!place.plane_behind || wait(bands_.per_plane, steps));
-  }
-
   Entry* edges(void* buffer, Index tile) const {
     return static_cast<Entry*>(buffer) + tile * levels_ * Lanes;
   }
@@ -249,11 +230,11 @@ class Sweeper {
     return static_cast<Value*>(messages_.handover) + (band * problem_.shape[0] + x) * levels_;
   }
 
-  template <bool Forward, bool EvenSteps>
+  template <bool Forward>
   LIFTCORE_INLINE auto node_at(const Place& place, Index step, int worker) {
     const Index tile = bands_.tile(place.band, step);
     const Value* capacity = static_cast<Value*>(messages_.capacity) + tile * 2 * Axes * Lanes;
-    TileNode<Value, Entry, Lanes, Axes, Forward, EvenSteps> node;
+    TileNode<Value, Entry, Lanes, Axes, Forward> node;
     node.costs = static_cast<Value*>(messages_.cost) + tile * problem_.labels * Lanes;
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
@@ -263,7 +244,6 @@ class Sweeper {
       node.widest_behind[axis] = V::load(capacity + (Forward ? axis : Axes + axis) * Lanes);
       node.widest_ahead[axis] = V::load(capacity + (Forward ? Axes + axis : axis) * Lanes);
     }
-    node.step_share = step_share_.data();
     node.pair_tables = pair_tables_;
     const Index band = place.band;
     node.entering = node.leaving = nullptr;
@@ -282,7 +262,7 @@ class Sweeper {
     return node;
   }
 
-  void apply_momentum(Index tile) const {
+  __attribute__((noinline)) void apply_momentum(Index tile) const {
     for (int axis = 0; axis < Axes; ++axis) {
       const Index after = tile + bands_.edge_offset(axis);
       extrapolate_messages<Value>(edges(messages_.previous[axis], after),
@@ -294,21 +274,13 @@ class Sweeper {
   // Labels a tile in the backward sweep; `right` holds the labels of the tile before it.
   template <class Node>
   LIFTCORE_INLINE V label_tile(const Node& node, const Place& place, Index step, V right) const {
-    const auto label_at = [&](int lane, Index rows_down, Index planes_down) -> std::int32_t* {
-      const Index at[3] = {step - 1 - lane, place.top + lane + rows_down, place.z + planes_down};
-      const bool on_grid = at[0] >= 0 && at[0] < problem_.shape[0] && at[1] < problem_.shape[1];
-      return on_grid ? labelling_ + problem_.pixel(at) : nullptr;
-    };
     V behind[Axes] = {right};
-    Value lanes[Lanes] = {};
-    if constexpr (Axes > 1) {
-      const std::int32_t* below = label_at(Lanes - 1, 1, 0);
-      behind[1] = shift_down(right, V(below ? *below : 0));
-    }
+    std::int32_t labels[Lanes];
+    if constexpr (Axes > 1)
+      behind[1] = shift_down(right, V(order_.label_below(labelling_, place, step)));
     if constexpr (Axes > 2) {
-      for (int lane = 0; place.plane_behind && lane < Lanes; ++lane)
-        if (const std::int32_t* label = label_at(lane, 0, 1)) lanes[lane] = *label;
-      behind[2] = V::load(lanes);
+      order_.read_labels_behind(labelling_, place, step, labels);
+      behind[2] = V::load(labels);
     }
     V chosen;
     if constexpr (kConvex<Value>)
@@ -316,10 +288,8 @@ class Sweeper {
                                                 behind, V(tilt_));
     else
       chosen = choose_label<Axes>(node, problem_.labels, behind, V(tilt_));
-    chosen.store(lanes);
-    for (int lane = 0; lane < Lanes; ++lane)
-      if (std::int32_t* label = label_at(lane, 0, 0))
-        *label = static_cast<std::int32_t>(lanes[lane]);
+    chosen.store(labels);
+    order_.write_labels(labelling_, place, step, labels);
     return chosen;
   }
 
@@ -328,13 +298,12 @@ class Sweeper {
   const Bands bands_;
   const Index levels_;
   const Index look_ahead_;  // in tiles, for prefetching
-  Team team_;
+  BandOrder& order_;
   Scratch<V> envelopes_;
   Scratch<Value> discarded_;
-  std::vector<Progress> progress_;
-  std::vector<Bound> band_bounds_;
-  const std::vector<Value> no_message_;
-  std::vector<Real> step_share_;  // each label step over the widest one
+  Zeros<Bound> band_bounds_;
+  const Zeros<Value> no_message_;
+  Zeros<Real> step_share_;  // each label step over the widest one
   PairTable<Value> pair_tables_[Axes];
   Value tilt_ = 0;
   int momentum_ = 0;
@@ -351,10 +320,11 @@ LIFTCORE_CPU_KERNEL
 pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
               Index iterations, void* bounds, std::int32_t* labelling, double tilt,
               const Control& control) {
+  BandOrder order(problem, messages.lanes, control);
   return with_message_types<kLanes>(
       problem, messages, [&](auto value, auto message, auto lanes, auto axes) {
         Sweeper<decltype(value), decltype(message), lanes.value, axes.value> sweeper(
-            problem, messages, control);
+            problem, messages, order);
         const auto bound = static_cast<typename decltype(sweeper)::Bound*>(bounds);
         for (Index i = 0; i < iterations; ++i)
           if (!sweeper.iterate(momentum[i], bound[i], i + 1 == iterations ? labelling : nullptr,

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <array>
 #include <queue>
+#include <vector>
 
 #include "common/team.hpp"
 

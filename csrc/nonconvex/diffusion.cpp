@@ -21,7 +21,7 @@ double diffuse_part(const Diffusion system, Index first, Index end, double facto
 
 template <int Pass>
 bool diffuse(const Diffusion& system, double factor, const Control& control) {
-  std::vector<double> sums(divide_up(system.length, kValuesPerJob));
+  Zeros<double> sums(divide_up(system.length, kValuesPerJob));
   const bool done = Team(control, sums.size()).run(sums.size(), [&](Index job, int) {
     const Index first = job * kValuesPerJob, end = minimum(first + kValuesPerJob, system.length);
     sums[job] = diffuse_part<Pass>(system, first, end, factor);

@@ -2,6 +2,7 @@
 // edges onto colour edges, and average within surfaces.
 #include <algorithm>
 #include <array>
+#include <vector>
 
 #include "common/team.hpp"
 #include "stereo/cost_math.hpp"

@@ -13,7 +13,7 @@ namespace liftcore {
 LIFTCORE_CPU_KERNEL
 value_energy(const Problem& problem, const Iterates& iterates, int cost_kind, double* candidate,
              const double* known, double* energy, const Control& control) {
-  std::vector<double> sums(problem.rows());
+  Zeros<double> sums(problem.rows());
   Team team(control.unstoppable(), 1 + problem.pixels() / 20000);
   const auto add_up = [&](auto term) {
     team.run(problem.rows(), [&](Index row, int) {

@@ -5,6 +5,7 @@
 #include <deque>
 #include <numeric>
 #include <utility>
+#include <vector>
 
 #include "common/team.hpp"
 #include "vector_lifting/problem.hpp"

@@ -22,7 +22,7 @@ class Passes {
   template <class Visitor>
   bool sweep(bool backward, Visitor visit) {
     constexpr Index kRun = 32;
-    std::vector<Progress> progress(rows_);
+    Zeros<Progress> progress(rows_);
     return team_.run(rows_, [&](Index job, int worker) {
       [[maybe_unused]] const FlushSubnormals flushing;
       const VectorScratch scratch(problem_, memory_.of(worker));
