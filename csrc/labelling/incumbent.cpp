@@ -43,11 +43,13 @@ double row_energy(const Problem problem, const Cost* cost, const Incumbent incum
   return sum;
 }
 
-template <int Axes>
+template <int Axes, class Cost>
 class Fusion {
  public:
-  Fusion(const Problem& problem, const Incumbent& incumbent, std::int32_t* candidate)
+  Fusion(const Problem& problem, const Cost* cost, const Incumbent& incumbent,
+         std::int32_t* candidate)
       : problem_(problem),
+        cost_(cost),
         incumbent_(incumbent),
         labelling_(incumbent.labelling),
         candidate_(candidate),
@@ -97,9 +99,7 @@ class Fusion {
       const std::int32_t label = candidate_[site.pixel], current = labelling_[site.pixel];
       if (upwards ? label <= current : label >= current) return;
       region_.push_back({site, label, 0});
-      with_cost(problem_, [&](auto cost) LIFTCORE_LAMBDA {
-        __builtin_prefetch(cost + site.pixel * problem_.labels + label);
-      });
+      __builtin_prefetch(cost_ + site.pixel * problem_.labels + label);
       candidate_[site.pixel] = current;
     };
     region_.clear();
@@ -140,10 +140,8 @@ class Fusion {
     double before = variation(), after = 0;
     for (Change& change : region_) {
       const Index pixel = change.site.pixel;
-      with_cost(problem_, [&](auto cost) LIFTCORE_LAMBDA {
-        change.paid = excess_at(problem_, cost, pixel, change.label);
-        before += paid_at(problem_, cost, incumbent_, pixel);
-      });
+      change.paid = excess_at(problem_, cost_, pixel, change.label);
+      before += paid_at(problem_, cost_, incumbent_, pixel);
       after += change.paid;
       labelling_[pixel] = change.label;
     }
@@ -159,6 +157,7 @@ class Fusion {
   }
 
   const Problem problem_;
+  const Cost* const cost_;
   const Incumbent incumbent_;
   std::int32_t *const labelling_, *const candidate_;
   std::vector<std::uint8_t> listed_;
@@ -197,7 +196,10 @@ LIFTCORE_CPU_KERNEL
 fuse_candidate(const Problem& problem, const Incumbent& incumbent, std::int32_t* candidate,
                double* saved, const Control& control) {
   *saved = with_axes(problem, [&](auto axes) {
-    return Fusion<decltype(axes)::value>(problem, incumbent, candidate).run(control);
+    return with_cost(problem, [&](auto cost) {
+      using Cost = std::remove_const_t<std::remove_pointer_t<decltype(cost)>>;
+      return Fusion<decltype(axes)::value, Cost>(problem, cost, incumbent, candidate).run(control);
+    });
   });
   return true;
 }

@@ -4,7 +4,7 @@
 // for each label, the least of them 0. All that is added up is then positive, so rounding errors
 // are relative, and shrinking each result by a few of them keeps the bound true.
 //
-// node.outlet(edge) returns what sends along that edge, as a function of (label, message).
+// node.outlet(edge, labels) returns what sends along that edge, as a function of (label, message).
 // `capacity` multiplies an entry of node.pairs(edge), the table of the term for two labels. For a
 // Lipschitz term that is their distance, and a product above 1 forbids the pair.
 #pragma once
@@ -117,9 +117,11 @@ LIFTCORE_INLINE void send_convex_messages(const Node& node, Index labels, bool h
     dropped(least);
     const V capacity = node.capacity_ahead(edge, 0);
     if (hard)
-      send_envelope<true>(node.outlet(edge), capacity, node.pairs(edge), labels, height, lowest);
+      send_envelope<true>(node.outlet(edge, labels), capacity, node.pairs(edge), labels, height,
+                          lowest);
     else
-      send_envelope<false>(node.outlet(edge), capacity, node.pairs(edge), labels, height, lowest);
+      send_envelope<false>(node.outlet(edge, labels), capacity, node.pairs(edge), labels, height,
+                           lowest);
   }
 }
 

@@ -59,11 +59,10 @@ struct TileOutlet {
   const Value* entering;
   Value* leaving;
   const Value *next_current, *next_previous;
-  Index next_stride;
 
   LIFTCORE_INLINE void operator()(Index k, V message) const {
-    __builtin_prefetch(next_current + k * next_stride, 1, 2);
-    __builtin_prefetch(next_previous + k * next_stride, 0, 2);
+    __builtin_prefetch(next_current + k * Lanes, 1, 2);
+    __builtin_prefetch(next_previous + k * Lanes, 0, 2);
     if (shift > 0)
       leaving[k] = shift_up(message, message)[0], message = shift_up(V(entering[k]), message);
     if (shift < 0) leaving[k] = message[0], message = shift_down(message, V(entering[k]));
@@ -110,11 +109,11 @@ struct TileNode {
     message.store(ahead[axis] + k * Lanes);
   }
 
-  LIFTCORE_INLINE TileOutlet<Value, Lanes> outlet(int axis) const {
+  LIFTCORE_INLINE TileOutlet<Value, Lanes> outlet(int axis, Index labels) const {
     const int shift = axis != 1 ? 0 : Forward ? 1 : -1;
-    const Entry* soon = Forward ? next_previous : next_current;
-    return {ahead[axis],         shift,       entering, leaving, next_current + axis * Lanes,
-            soon + axis * Lanes, Axes * Lanes};
+    const Entry *soon = next_current + axis * labels * Lanes,
+                *before = Forward ? next_previous + axis * labels * Lanes : soon;
+    return {ahead[axis], shift, entering, leaving, soon, before};
   }
 };
 
@@ -262,7 +261,7 @@ class Sweeper {
     return node;
   }
 
-  __attribute__((noinline)) void apply_momentum(Index tile) const {
+  LIFTCORE_INLINE void apply_momentum(Index tile) const {
     for (int axis = 0; axis < Axes; ++axis) {
       const Index after = tile + bands_.edge_offset(axis);
       extrapolate_messages<Value>(edges(messages_.previous[axis], after),

@@ -127,7 +127,7 @@ class PixelNode {
     if (ahead_[edge].widest) ahead_[edge].current[k] = message;  // the zero columns are shared
   }
 
-  LIFTCORE_DEVICE auto outlet(int edge) const {
+  LIFTCORE_DEVICE auto outlet(int edge, Index) const {
     return [this, edge](Index k, Value message) { send(edge, k, message); };
   }
 

@@ -18,11 +18,15 @@ Sums = TypeVar("Sums", bound=type[tuple[float, ...]])
 _DTYPES = {name: (np.dtype(kind),) for name, kind in declarations.NUMBERS.items()}
 _POINTEES = {**_DTYPES, "uint8_t": (np.dtype(np.uint8), np.dtype(np.bool_))}
 
+_BUFFERS = np.ndarray, DeviceArray
+_set_field = ctypes.Structure.__setattr__
+
 
 class Struct(ctypes.Structure):
     """A struct of csrc. Its pointers are set to buffers, which it then keeps alive."""
 
     members: ClassVar[dict[str, Field]]
+    _on_gpu: bool | None = None  # where its buffers are, once it has any
 
     def __init__(self, **values: Any) -> None:
         for name, value in values.items():
@@ -31,17 +35,22 @@ class Struct(ctypes.Structure):
     def __setattr__(self, name: str, value: Any) -> None:
         if (field := self.members.get(name)) is None:
             raise AttributeError(f"{type(self).__name__} has no field {name!r}")
-        items = value if field.length else (value,)
+        if field.length:
+            value = tuple(value)
         if field.pointer or field.members:
-            state = vars(self)
-            state[f"_{name}"] = items
-            for item in items:
-                if item is not None:
-                    _check(field, item, state.get("_on_gpu"))
-                    state["_on_gpu"] = _on_gpu(item, state.get("_on_gpu"))
-        if field.pointer:
-            items = [None if item is None else address_of(item) for item in items]
-        super().__setattr__(name, tuple(items) if field.length else items[0])
+            vars(self)[name] = value  # only to keep it alive: the field hides this entry
+            value = (
+                tuple(self._taken(field, v) for v in value)
+                if field.length
+                else self._taken(field, value)
+            )
+        _set_field(self, name, value)
+
+    def _taken(self, field: Field, value: Any) -> object:
+        if value is None:
+            return None
+        vars(self)["_on_gpu"] = _checked_place(field, value, self._on_gpu)
+        return address_of(value) if field.pointer else value
 
     def replaced(self, **changes: Any) -> Struct:
         copy = type(self).from_buffer_copy(self)
@@ -74,23 +83,22 @@ def written_by(file: str) -> Callable[[Sums], Sums]:
     return checked
 
 
-def _on_gpu(value: Buffer | Struct, otherwise: bool | None) -> bool | None:
-    if not isinstance(value, Struct):
-        return isinstance(value, DeviceArray)
-    held: bool | None = vars(value).get("_on_gpu")  # None for a struct without buffers
-    return otherwise if held is None else held
-
-
-def _check(field: Field, value: Buffer | Struct, on_gpu: bool | None) -> None:
-    if isinstance(value, Struct):
-        if type(value).__name__ != field.type:
-            raise TypeError(f"{field.name} must be a {field.type}, got {type(value).__name__}")
-    elif not field.pointer or not isinstance(value, np.ndarray | DeviceArray):
-        raise TypeError(f"{field.name} cannot be of type {type(value).__name__}")
-    elif field.type in _POINTEES and value.dtype not in _POINTEES[field.type]:
-        raise TypeError(f"{field.name} must hold {field.type}, got {value.dtype}")
-    if on_gpu is not None and _on_gpu(value, on_gpu) != on_gpu:
+def _checked_place(field: Field, value: object, on_gpu: bool | None) -> bool | None:
+    """Check a buffer or a struct, and return whether it is on a GPU. None stands for either."""
+    if isinstance(value, Struct) and type(value).__name__ == field.type:
+        found = value._on_gpu
+    elif field.pointer and isinstance(value, _BUFFERS):
+        found = isinstance(value, DeviceArray)
+        if value.dtype not in _POINTEES.get(field.type, (value.dtype,)):
+            raise TypeError(f"{field.name} must hold {field.type}, got {value.dtype}")
+    else:
+        wanted = f"buffer of {field.type}" if field.pointer else field.type
+        raise TypeError(f"{field.name} must be a {wanted}, got {type(value).__name__}")
+    if found is None:
+        return on_gpu
+    if on_gpu is not None and found != on_gpu:
         raise TypeError(f"{field.name} must be in the memory of the {'GPU' if on_gpu else 'CPU'}")
+    return found
 
 
 class Signature:
@@ -128,7 +136,7 @@ class Signature:
             return argument
         if argument is None and field.pointer:
             return 0
-        _check(field, argument, self._on_gpu)
+        _checked_place(field, argument, self._on_gpu)
         if not isinstance(argument, Struct):
             return address_of(argument)
         if type(argument) is not layout:

@@ -37,7 +37,7 @@ def test_right_arguments_reach_the_kernel():
         (lambda: Picture(hieght=2), AttributeError, "Picture has no field 'hieght'"),
         (lambda: Picture(planes=PLANES.astype(float)), TypeError, "planes must hold float"),
         (lambda: Picture(planes=PLANES.T), ValueError, "C-contiguous"),
-        (lambda: Picture(planes=PLANES.ctypes.data), TypeError, "planes cannot be of type int"),
+        (lambda: Picture(planes=PLANES.ctypes.data), TypeError, "planes must be a buffer of float"),
         (lambda: fill(cost=np.ones(8, np.int32)), TypeError, "cost must hold float"),
         (lambda: fill(cost=ON_GPU), TypeError, "cost must be in the memory of the CPU"),
         (lambda: fill(Picture(planes=ON_GPU)), TypeError, "left must be in the memory of the CPU"),

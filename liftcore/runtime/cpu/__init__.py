@@ -24,6 +24,7 @@ CACHE_LINE = 64
 HUGE_PAGE = 2**21
 
 
+@functools.cache
 def _build(level: str) -> ModuleType:
     return importlib.import_module(f"{__name__}._{level}")
 
@@ -33,6 +34,7 @@ def runnable_levels() -> list[str]:
     return list(_build("portable").runnable_levels())
 
 
+@functools.cache
 def supported_levels() -> list[str]:
     """Return those of them that are built."""
     return [name for name in runnable_levels() if importlib.util.find_spec(f"{__name__}._{name}")]

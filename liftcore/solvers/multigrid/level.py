@@ -56,10 +56,8 @@ class GridLevel:
         self._first = 2 * rows.pitch + (len(shape) == 3) * self._layer
         self.u, self.f, self.spare = (self.zeros() for _ in range(3))
         table, kinds = self._tables(coefficients)
-        self._summing = MultigridLevel(
-            grid=rows.grid, coefficients=table, kinds=kinds, plain=coefficients.plain
-        )
-        self._struct = self._summing.replaced(grid=rows.grid.replaced(sums=None))
+        self._struct = MultigridLevel(coefficients=table, kinds=kinds, plain=coefficients.plain)
+        self._structs: dict[object, Struct] = {}
 
     def _tables(self, coefficients: Coefficients) -> tuple[Buffer, Buffer]:
         axes, pitch, width = len(self.shape), self._rows.pitch, self.shape[-1]
@@ -92,8 +90,14 @@ class GridLevel:
 
     def _with(self, *layers: int, sums: bool = False, **members: Any) -> Struct:
         """Return the struct for a pass over these layers: see MultigridLevel::layers."""
-        layers = (layers or (0, self.shape[0])) + (0, 0) * (len(layers) < 4)
-        return (self._summing if sums else self._struct).replaced(layers=layers, **members)
+        # Every cycle asks for the same ones, and on a small level they take longer than the pass.
+        # A struct keeps its buffers alive, and so their ids unique.
+        ids = (value if isinstance(value, int) else id(value) for value in members.values())
+        if (key := (layers, sums, *members, *ids)) not in self._structs:
+            layers = (layers or (0, self.shape[0])) + (0, 0) * (len(layers) < 4)
+            grid = self._rows.grid if sums else self._rows.grid.replaced(sums=None)
+            self._structs[key] = self._struct.replaced(grid=grid, layers=layers, **members)
+        return self._structs[key]
 
     def _run(self, kernel: str, *layers: int, **members: Any) -> None:
         self._rows.launch(self._kernels, kernel, self._with(*layers, **members))
@@ -147,7 +151,9 @@ class GridLevel:
 
     def combine(self, keep: float, u: Buffer, take: float, other: Buffer, against: Buffer) -> float:
         """Make u `keep * u + take * other`, and return its product with `against`."""
-        self._run("multigrid_combine", sums=True, u=u, f=other, out=against, keep=keep, take=take)
+        level = self._with(sums=True, u=u, f=other, out=against)
+        level.keep, level.take = keep, take
+        self._rows.launch(self._kernels, "multigrid_combine", level)
         renew(self.exchange(u))
         return self._sums()[1]
 

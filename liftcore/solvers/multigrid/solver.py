@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from liftcore.core import devices
 from liftcore.core.loop import Figures, Solver, in_step
 from liftcore.core.rows import ADVICE, plane_size
+from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.runtime.mpi.slabs import renew
 from liftcore.solvers.multigrid.coarsening import Array
@@ -98,6 +99,7 @@ class Multigrid(Solver):
         top.write(top.f, values, 1 / self._unit)
         # Conjugate gradients make up for what linear interpolation misses at jumps and masks.
         self._search = [top.zeros() for _ in range(4 * isinstance(operator, Varying))]
+        self._operands: list[Buffer] = []  # of the SciPy operators
         self._last_size = math.inf
         self._measure()
         self._norm = math.sqrt(self._sums.squares)
@@ -173,7 +175,7 @@ class Multigrid(Solver):
         if self._ranks is not None:
             raise ValueError("comm must be None for a SciPy operator, as SciPy knows no ranks")
         inputs, top = self._inputs, self._top
-        self._operands = top.zeros(), top.zeros()
+        self._operands = self._operands or [top.zeros(), top.zeros()]
 
         def product(vector: Array) -> Array:
             if np.iscomplexobj(vector):
