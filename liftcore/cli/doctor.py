@@ -10,7 +10,6 @@ import re
 import subprocess
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import liftcore
@@ -116,7 +115,7 @@ def _timed(solve: Callable[[str], Result], device: str) -> tuple[Result, str]:
 
 def _compare(gpu: Gpu, trial: Trial, size: int) -> str:
     self_test.self_check(gpu, trial)  # also compiles, which is not to be timed
-    solve = partial(trial.solve, trial.arguments(size))
+    solve = trial.prepare(size)
     (on_cpu, cpu_time), (on_gpu, gpu_time) = _timed(solve, "cpu"), _timed(solve, gpu.name)
     if verdict := self_test.disagreement(on_cpu, on_gpu):
         raise RuntimeError(verdict)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,24 +12,25 @@ from liftcore.core.result import Result
 from liftcore.runtime.cuda.gpu import Gpu
 
 
-@dataclass(frozen=True)
-class Trial(ABC):
+class Trial(NamedTuple):
     """Exercises the kernels of `entry`, which hands itself down. Equal trials are run only once."""
 
-    entry: Callable[..., Any]  # a solver class
+    entry: Callable[..., Any]  # a solver class or a task
+    # From about how many pixels across, and the options, to `tol` and the arguments of `entry`.
+    problem: Callable[..., tuple[float, dict[str, Any]]]
+    options: tuple[object, ...] = ()
 
-    @property
-    def tol(self) -> float:
-        return 1e-3
+    def prepare(self, size: int) -> Callable[[str], Result]:
+        """Make the problem, and return what solves it on a device."""
+        tol, arguments = self.problem(size, *self.options)
 
-    @abstractmethod
-    def arguments(self, size: int) -> dict[str, Any]:
-        """Return those of `entry`, for a problem about `size` pixels across."""
+        def solve(device: str) -> Any:
+            if not isinstance(self.entry, type):
+                return self.entry(**arguments, tol=tol, max_iter=2000, device=device)
+            with self.entry(**arguments, device=device) as solver:
+                return solver.solve(tol, max_iter=5000)
 
-    def solve(self, arguments: dict[str, Any], device: str) -> Result:
-        with self.entry(**arguments, device=device) as solver:
-            result: Result = solver.solve(self.tol, max_iter=5000)
-        return result
+        return solve
 
 
 def terraces(size: int, axes: int) -> NDArray[np.float32]:
@@ -74,8 +73,7 @@ def disagreement(cpu: Result, gpu: Result) -> str | None:
 
 def self_check(gpu: Gpu, trial: Trial) -> None:
     if (gpu, trial) not in _verdicts:
-        arguments = trial.arguments(SELF_CHECK_SIZE)
-        on_cpu, on_gpu = (trial.solve(arguments, device) for device in ("cpu", gpu.name))
-        _verdicts[gpu, trial] = disagreement(on_cpu, on_gpu)
+        solve = trial.prepare(SELF_CHECK_SIZE)
+        _verdicts[gpu, trial] = disagreement(solve("cpu"), solve(gpu.name))
     if verdict := _verdicts[gpu, trial]:
         raise RuntimeError(f"{gpu.name} failed its self-check: {verdict}")

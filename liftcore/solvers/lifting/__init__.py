@@ -6,10 +6,11 @@ docs/lifting.md, and Pock, Cremers, Bischof and Chambolle, "Global Solutions of 
 with Convex Regularization" (2010).
 """
 
+from liftcore.core.self_test import Trial
 from liftcore.solvers.lifting.inputs import peak_bytes
-from liftcore.solvers.lifting.self_test import trials_of
+from liftcore.solvers.lifting.self_test import DOCTOR, problem
 from liftcore.solvers.lifting.solver import Lifting
 
 __all__ = ["Lifting", "peak_bytes"]
 
-TRIALS = trials_of(Lifting)
+TRIALS = {name: Trial(Lifting, problem, options) for name, options in DOCTOR.items()}

@@ -11,7 +11,7 @@ from liftcore.runtime.mpi.slabs import Slab
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.lifting import seam
-from liftcore.solvers.lifting.buffers import Footprint, LevelSets, Messages, MessageScale
+from liftcore.solvers.lifting.buffers import LevelSets, Messages, MessageScale
 from liftcore.solvers.lifting.cpu import CpuLevelSets, CpuMessages
 from liftcore.solvers.lifting.cpu_layouts import CpuFootprint
 from liftcore.solvers.lifting.cuda_layouts import CudaFootprint
@@ -21,7 +21,7 @@ from liftcore.solvers.lifting.pair_tables import pair_tables
 from liftcore.solvers.lifting.slabs import LoneMessages, SlabLevelSets, SlabMessages
 
 
-def footprint_of(hardware: Hardware) -> Footprint:
+def footprint_of(hardware: Hardware) -> CpuFootprint | CudaFootprint:
     return CudaFootprint() if hardware.on_gpu else CpuFootprint(hardware)
 
 

@@ -81,19 +81,3 @@ class LevelSets(Protocol):
 
     def shared(self) -> list[Buffer]:
         """Return the buffers whose halo ranks exchange."""
-
-
-class Footprint(Protocol):
-    """How a device would lay out a problem, known before anything is allocated."""
-
-    def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
-        """Return the axes that act as x, y and z. Those of length one are left out."""
-
-    def message_bytes(
-        self, lengths: Sequence[int], labels: int, entry_bytes: int, convex: bool = False
-    ) -> int: ...
-
-    def kept_message_bytes(self, lengths: Sequence[int], labels: int) -> int:
-        """Return what `keep_only_current` leaves of 16-bit messages."""
-
-    def level_set_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int: ...

@@ -24,20 +24,6 @@ def _band_padding(lengths: Sequence[int], lanes: int) -> float:
     return math.ceil(y / lanes) * lanes / y * (x + lanes + 2) / x
 
 
-def axis_order(shape: Sequence[int], lanes: int) -> tuple[int, ...]:
-    """Return the axes that act as x, y and z: memory order, unless that pads much more.
-
-    Axes of length one have no differences, and are left out.
-    """
-    natural = tuple(long_axes(shape))
-
-    def padding(order: tuple[int, ...]) -> float:
-        return _band_padding([shape[axis] for axis in order], lanes)
-
-    best = min(itertools.permutations(natural), key=padding)
-    return natural if padding(natural) < 1.25 * padding(best) else best
-
-
 class MessageLayout(NamedTuple):
     """Element counts of the buffers in Messages."""
 
@@ -94,13 +80,23 @@ class LevelSetLayout(NamedTuple):
 
 
 class CpuFootprint:
-    """See buffers.Footprint."""
+    """How the CPU would lay out a problem, known before anything is allocated."""
 
     def __init__(self, hardware: Hardware) -> None:
         self._lanes, self._threads = hardware.lanes, hardware.threads
 
     def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
-        return axis_order(shape, self._lanes)
+        """Return the axes that act as x, y and z: memory order, unless that pads much more.
+
+        Axes of length one have no differences, and are left out.
+        """
+        natural = tuple(long_axes(shape))
+
+        def padding(order: tuple[int, ...]) -> float:
+            return _band_padding([shape[axis] for axis in order], self._lanes)
+
+        best = min(itertools.permutations(natural), key=padding)
+        return natural if padding(natural) < 1.25 * padding(best) else best
 
     def message_bytes(
         self, lengths: Sequence[int], labels: int, entry_bytes: int, convex: bool = False
@@ -108,6 +104,7 @@ class CpuFootprint:
         return MessageLayout.of(lengths, labels, self._lanes, convex).bytes(entry_bytes)
 
     def kept_message_bytes(self, lengths: Sequence[int], labels: int) -> int:
+        """Return what `keep_only_current` leaves of 16-bit messages."""
         return 2 * sum(MessageLayout.of(lengths, labels, self._lanes).entries)
 
     def level_set_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:

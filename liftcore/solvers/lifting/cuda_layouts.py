@@ -106,7 +106,7 @@ class PatchLayout(NamedTuple):
 
 
 class CudaFootprint:
-    """See buffers.Footprint."""
+    """Like CpuFootprint, for a GPU."""
 
     def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
         return row_order(shape, WARP)

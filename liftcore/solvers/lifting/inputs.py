@@ -14,8 +14,6 @@ from liftcore.solvers.labelling.relaxed_problem import TileLayout
 from liftcore.solvers.lifting.backend import footprint_of
 from liftcore.solvers.lifting.convex_relaxation import CONVEX
 from liftcore.solvers.lifting.convex_trws import ConvexTrws
-from liftcore.solvers.lifting.level_set_pdhg import LevelSetPdhg
-from liftcore.solvers.lifting.trws import Trws
 
 
 def solver_bytes(hardware: Hardware, grid: Sequence[int], labels: int) -> int:
@@ -32,9 +30,12 @@ def peak_bytes(grid: tuple[int, ...], labels: int) -> int:
 def _variation_bytes(
     hardware: Hardware, lengths: Sequence[int], labels: int, isotropic: bool
 ) -> int:
-    method = LevelSetPdhg if isotropic else Trws
-    per_pixel = incumbent_bytes(hardware, keeps_least=True) * math.prod(lengths)
-    return method.starting_bytes(footprint_of(hardware), lengths, labels) + per_pixel
+    footprint = footprint_of(hardware)
+    peak = footprint.message_bytes(lengths, labels, 2)
+    if isotropic:  # the level sets start from the messages
+        kept = footprint.kept_message_bytes(lengths, labels)
+        peak = max(peak, kept + footprint.level_set_bytes(lengths, labels, 4))
+    return peak + incumbent_bytes(hardware, keeps_least=True) * math.prod(lengths)
 
 
 class LiftingInputs(VolumeInputs):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.labelling.step_ratio import StepRatio
 from liftcore.solvers.labelling.weights import weight_cap
 from liftcore.solvers.lifting.backend import LiftingBackend
-from liftcore.solvers.lifting.buffers import Footprint, LevelSets, LevelSetTotals, Messages
+from liftcore.solvers.lifting.buffers import LevelSets, LevelSetTotals, Messages
 from liftcore.solvers.lifting.trws import SCALING_ERROR, message_scale, momentum
 
 WARM_START_ITERATIONS = 24
@@ -83,14 +82,6 @@ class LevelSetPdhg:
         self._may_widen = True
         self._dropped = _most_dropped_variation(problem)
         self._stall = StallWatch(iterations=20 * BATCH)
-
-    @staticmethod
-    def starting_bytes(footprint: Footprint, lengths: Sequence[int], labels: int) -> int:
-        return max(
-            footprint.message_bytes(lengths, labels, 2),
-            footprint.kept_message_bytes(lengths, labels)
-            + footprint.level_set_bytes(lengths, labels, 4),
-        )
 
     def batch_size(self, residual: float, tol: float) -> int:
         warm_left = WARM_START_ITERATIONS - self._warm_iterations

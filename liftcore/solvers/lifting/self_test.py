@@ -2,44 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from liftcore.core.regularizers import TV, Huber, Lipschitz, Quadratic
-from liftcore.core.self_test import Trial, robust_cost
+from liftcore.core.self_test import robust_cost
 from liftcore.solvers.labelling.problem import Penalty
 
-
-@dataclass(frozen=True)
-class LiftingTrial(Trial):
-    axes: int
-    isotropic: bool
-    penalty: Penalty = Penalty.TOTAL_VARIATION
-
-    @property
-    def tol(self) -> float:
-        return 1e-2 if self.isotropic and self.penalty is not Penalty.TOTAL_VARIATION else 1e-3
-
-    def arguments(self, size: int) -> dict[str, Any]:
-        labels = min(size // 4 + 2, 64 if self.penalty is Penalty.TOTAL_VARIATION else 16)
-        weight = 0.4 / labels
-        terms = (
-            TV(weight, self.isotropic),
-            Quadratic(weight / 2, self.isotropic),
-            Huber(weight, 2, self.isotropic),
-            Lipschitz(labels / 2, self.isotropic),
-        )
-        return {"cost": robust_cost(size, self.axes, labels), "regularizer": terms[self.penalty]}
+# The options of each trial that `liftcore doctor` runs.
+DOCTOR = {
+    "Lifting, anisotropic, 2-D": (2, False, Penalty.TOTAL_VARIATION),
+    "Lifting, isotropic, 2-D": (2, True, Penalty.TOTAL_VARIATION),
+    "Lifting, anisotropic, 3-D": (3, False, Penalty.TOTAL_VARIATION),
+    "Lifting, isotropic, 3-D": (3, True, Penalty.TOTAL_VARIATION),
+    "Lifting, quadratic": (2, False, Penalty.QUADRATIC),
+    "Lifting, isotropic Huber": (2, True, Penalty.HUBER),
+}
 
 
-def trials_of(entry: Callable[..., Any]) -> dict[str, Trial]:
-    """Return those that `liftcore doctor` runs."""
-    return {
-        "Lifting, anisotropic, 2-D": LiftingTrial(entry, 2, isotropic=False),
-        "Lifting, isotropic, 2-D": LiftingTrial(entry, 2, isotropic=True),
-        "Lifting, anisotropic, 3-D": LiftingTrial(entry, 3, isotropic=False),
-        "Lifting, isotropic, 3-D": LiftingTrial(entry, 3, isotropic=True),
-        "Lifting, quadratic": LiftingTrial(entry, 2, False, Penalty.QUADRATIC),
-        "Lifting, isotropic Huber": LiftingTrial(entry, 2, True, Penalty.HUBER),
-    }
+def problem(
+    size: int, axes: int, isotropic: bool, penalty: Penalty
+) -> tuple[float, dict[str, Any]]:
+    labels = min(size // 4 + 2, 64 if penalty is Penalty.TOTAL_VARIATION else 16)
+    weight = 0.4 / labels
+    terms = (
+        TV(weight, isotropic),
+        Quadratic(weight / 2, isotropic),
+        Huber(weight, 2, isotropic),
+        Lipschitz(labels / 2, isotropic),
+    )
+    tol = 1e-2 if isotropic and penalty is not Penalty.TOTAL_VARIATION else 1e-3
+    return tol, {"cost": robust_cost(size, axes, labels), "regularizer": terms[penalty]}

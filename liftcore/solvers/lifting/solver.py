@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 
 from liftcore.core.loop import Figures, in_step
 from liftcore.core.regularizers import Regularizer
+from liftcore.core.self_test import Trial
 from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.solvers.labelling.problem import Labelling, Penalty
 from liftcore.solvers.labelling.solver import LabelSolver
+from liftcore.solvers.lifting import self_test
 from liftcore.solvers.lifting.backend import LiftingBackend
 from liftcore.solvers.lifting.convex_relaxation import ConvexRelaxation, IsotropicConvex
 from liftcore.solvers.lifting.convex_trws import ConvexTrws
 from liftcore.solvers.lifting.inputs import LiftingInputs
 from liftcore.solvers.lifting.level_set_pdhg import LevelSetPdhg
 from liftcore.solvers.lifting.lipschitz import LipschitzIncumbent
-from liftcore.solvers.lifting.self_test import LiftingTrial
 from liftcore.solvers.lifting.trws import Trws
 
 
@@ -80,7 +81,9 @@ class Lifting(LabelSolver[LiftingInputs]):
         started, ranks = time.perf_counter(), ranks_of(comm)
         with in_step(ranks):
             inputs = LiftingInputs(cost, regularizer, labels, spacing, mask, ranks)
-            trial = LiftingTrial(Lifting, inputs.axes, inputs.isotropic, inputs.penalty)
+            trial = Trial(
+                Lifting, self_test.problem, (inputs.axes, inputs.isotropic, inputs.penalty)
+            )
             super().__init__(inputs, trial, device, threads, started)
 
     def _start(self, inputs: LiftingInputs, cheapest: Labelling) -> None:

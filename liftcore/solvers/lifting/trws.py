@@ -6,7 +6,6 @@ This sets its momentum, its rounding, and when to widen the integers.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.labelling.weights import weight_cap
 from liftcore.solvers.lifting.backend import LiftingBackend
-from liftcore.solvers.lifting.buffers import Footprint, Messages, MessageScale
+from liftcore.solvers.lifting.buffers import Messages, MessageScale
 
 # Each rounding leans another way, so that every undecided region soon meets its right label.
 TILTS = (1, -1, 0.3, -0.3, 0, 0.03, -0.03)
@@ -74,10 +73,6 @@ class Trws:
         self._since_restart = 0
         self._last_bound = 0.0
         self._stall = StallWatch(iterations=40)
-
-    @staticmethod
-    def starting_bytes(footprint: Footprint, lengths: Sequence[int], labels: int) -> int:
-        return footprint.message_bytes(lengths, labels, 2)
 
     def batch_size(self, residual: float, tol: float) -> int:
         """Rounding costs a third of an iteration, so it waits while the tolerance is far off."""

@@ -5,10 +5,11 @@ the bound. See docs/manifolds.md, and Rosman, Wang, Tai, Kimmel and Bruckstein, 
 of Matrix-Valued Images" (2014).
 """
 
+from liftcore.core.self_test import Trial
 from liftcore.solvers.manifold_tv.buffers import memory_need
-from liftcore.solvers.manifold_tv.self_test import trials_of
+from liftcore.solvers.manifold_tv.self_test import DOCTOR, problem
 from liftcore.solvers.manifold_tv.solver import ManifoldTV
 
 __all__ = ["ManifoldTV", "memory_need"]
 
-TRIALS = trials_of(ManifoldTV)
+TRIALS = {name: Trial(ManifoldTV, problem, options) for name, options in DOCTOR.items()}

@@ -2,31 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from liftcore.core.self_test import Trial, terraces
+from liftcore.core.self_test import terraces
+
+# The options of each trial that `liftcore doctor` runs.
+DOCTOR = {"rigid motions": (2, False)}
 
 
-@dataclass(frozen=True)
-class ManifoldTrial(Trial):
-    axes: int
-    second_order: bool
-
-    @property
-    def tol(self) -> float:
-        return 1e-2
-
-    def arguments(self, size: int) -> dict[str, Any]:
-        twist = np.array([[0, 1, 0, 1], [-1, 0, 1, 0], [0, -1, 0, 1]], np.float32)
-        field = np.eye(3, 4) + terraces(size // 2, self.axes)[..., None] * twist
-        prior = "hessian" if self.second_order else "gradient"
-        return {"field": field, "weight": 0.1, "manifold": "SE", "prior": prior}
-
-
-def trials_of(entry: Callable[..., Any]) -> dict[str, Trial]:
-    """Return those that `liftcore doctor` runs."""
-    return {"rigid motions": ManifoldTrial(entry, 2, second_order=False)}
+def problem(size: int, axes: int, second_order: bool) -> tuple[float, dict[str, Any]]:
+    twist = np.array([[0, 1, 0, 1], [-1, 0, 1, 0], [0, -1, 0, 1]], np.float32)
+    field = np.eye(3, 4) + terraces(size // 2, axes)[..., None] * twist
+    prior = "hessian" if second_order else "gradient"
+    return 1e-2, {"field": field, "weight": 0.1, "manifold": "SE", "prior": prior}

@@ -18,6 +18,8 @@ from liftcore.core.precision import can_widen
 from liftcore.core.row_layout import RowLayout
 from liftcore.core.rows import ADVICE
 from liftcore.core.schedules import growing_batch
+from liftcore.core.self_test import Trial
+from liftcore.solvers.manifold_tv import self_test
 from liftcore.solvers.manifold_tv.buffers import (
     Kind,
     ManifoldBuffers,
@@ -35,7 +37,6 @@ from liftcore.solvers.manifold_tv.embedding import (
     smoothly_filled,
 )
 from liftcore.solvers.manifold_tv.model import ManifoldModel
-from liftcore.solvers.manifold_tv.self_test import ManifoldTrial
 
 PRIORS = ("gradient", "hessian")
 
@@ -136,7 +137,7 @@ class ManifoldTV(Solver):
         self._state_bytes = state_bytes(shape, channels, second_order)
         entries, holed = math.prod(embedding.item), grid_inputs.seems_holed(field)
         need = memory_need(shape, channels, entries, second_order, holed)
-        trial = ManifoldTrial(ManifoldTV, 2 + (shape[0] > 1), second_order)
+        trial = Trial(ManifoldTV, self_test.problem, (2 + (shape[0] > 1), second_order))
         what, cells = f"a field of shape {field.shape}", channels * math.prod(shape)
         demand = devices.Demand(what, cells, need.on_device, trial)
         self._device = devices.open_device(

@@ -5,9 +5,10 @@ multipliers are the relaxed labelling. See docs/max-flow.md, and Bae, Yuan, Tai 
 Continuous Max-Flow Approach to Non-Convex Multi-Labeling Problems" (2014).
 """
 
-from liftcore.solvers.max_flow.self_test import trials_of
+from liftcore.core.self_test import Trial
+from liftcore.solvers.max_flow.self_test import DOCTOR, problem
 from liftcore.solvers.max_flow.solver import ContinuousMaxFlow, peak_bytes
 
 __all__ = ["ContinuousMaxFlow", "peak_bytes"]
 
-TRIALS = trials_of(ContinuousMaxFlow)
+TRIALS = {name: Trial(ContinuousMaxFlow, problem, options) for name, options in DOCTOR.items()}

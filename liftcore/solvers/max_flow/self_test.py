@@ -2,27 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from liftcore.core.regularizers import TV
-from liftcore.core.self_test import Trial, robust_cost
+from liftcore.core.self_test import robust_cost
+
+# The options of each trial that `liftcore doctor` runs.
+DOCTOR = {"max-flow, 2 labels, 3-D": (3, True), "max-flow, 4 labels": (2, False)}
 
 
-@dataclass(frozen=True)
-class MaxFlowTrial(Trial):
-    axes: int
-    two_labels: bool
-
-    def arguments(self, size: int) -> dict[str, Any]:
-        cost = robust_cost(size, self.axes, 2 if self.two_labels else 4)
-        return {"cost": cost, "regularizer": TV(0.1)}
-
-
-def trials_of(entry: Callable[..., Any]) -> dict[str, Trial]:
-    """Return those that `liftcore doctor` runs."""
-    return {
-        "max-flow, 2 labels, 3-D": MaxFlowTrial(entry, 3, two_labels=True),
-        "max-flow, 4 labels": MaxFlowTrial(entry, 2, two_labels=False),
-    }
+def problem(size: int, axes: int, two_labels: bool) -> tuple[float, dict[str, Any]]:
+    cost = robust_cost(size, axes, 2 if two_labels else 4)
+    return 1e-3, {"cost": cost, "regularizer": TV(0.1)}

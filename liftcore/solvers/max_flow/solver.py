@@ -14,6 +14,7 @@ from liftcore.core import checks, grid_inputs
 from liftcore.core.loop import in_step
 from liftcore.core.regularizers import TV
 from liftcore.core.schedules import threshold_at
+from liftcore.core.self_test import Trial
 from liftcore.runtime.buffers import on_host
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.device import Hardware
@@ -31,9 +32,9 @@ from liftcore.solvers.labelling.relaxation import (
 from liftcore.solvers.labelling.relaxed_problem import TileLayout, row_order
 from liftcore.solvers.labelling.solver import LabelSolver
 from liftcore.solvers.labelling.weights import weight_cap
+from liftcore.solvers.max_flow import self_test
 from liftcore.solvers.max_flow.flow_fields import Flows, read_flows
 from liftcore.solvers.max_flow.models import TUNINGS, flow_model
-from liftcore.solvers.max_flow.self_test import MaxFlowTrial
 
 MOST_INNER_ITERATIONS = 1000
 
@@ -160,7 +161,9 @@ class ContinuousMaxFlow(LabelSolver[MaxFlowInputs]):
                 raise ValueError(f"inner_iterations must be {rule}, got {inner_iterations}")
             inputs = MaxFlowInputs(cost, regularizer, labels, spacing, mask, ranks)
             inputs.plant(seeds)
-            trial = MaxFlowTrial(ContinuousMaxFlow, max(inputs.axes, 2), len(inputs.values) == 2)
+            trial = Trial(
+                ContinuousMaxFlow, self_test.problem, (max(inputs.axes, 2), len(inputs.values) == 2)
+            )
             super().__init__(inputs, trial, device, threads, started)
 
     def _start(self, inputs: MaxFlowInputs, cheapest: Labelling) -> None:

@@ -5,9 +5,10 @@ equations. See docs/curvature.md, and Zhu, Tai and Chan, "A Fast Algorithm for a
 Based Image Denoising Model Using Augmented Lagrangian Method" (2014).
 """
 
-from liftcore.solvers.mean_curvature.self_test import trials_of
+from liftcore.core.self_test import Trial
+from liftcore.solvers.mean_curvature.self_test import DOCTOR, problem
 from liftcore.solvers.mean_curvature.solver import MeanCurvature, memory_need
 
 __all__ = ["MeanCurvature", "memory_need"]
 
-TRIALS = trials_of(MeanCurvature)
+TRIALS = {name: Trial(MeanCurvature, problem, options) for name, options in DOCTOR.items()}

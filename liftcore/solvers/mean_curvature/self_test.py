@@ -2,25 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-from liftcore.core.self_test import Trial, terraces
+from liftcore.core.self_test import terraces
+
+# The options of each trial that `liftcore doctor` runs.
+DOCTOR = {"mean curvature": (2,)}
 
 
-@dataclass(frozen=True)
-class CurvatureTrial(Trial):
-    axes: int
-
-    @property
-    def tol(self) -> float:
-        return 1e-2
-
-    def arguments(self, size: int) -> dict[str, Any]:
-        return {"data": terraces(size, self.axes), "weight": 0.025, "channel_axis": -1}
-
-
-def trials_of(entry: Callable[..., Any]) -> dict[str, Trial]:
-    """Return those that `liftcore doctor` runs."""
-    return {"mean curvature": CurvatureTrial(entry, 2)}
+def problem(size: int, axes: int) -> tuple[float, dict[str, Any]]:
+    return 1e-2, {"data": terraces(size, axes), "weight": 0.025, "channel_axis": -1}

@@ -14,10 +14,11 @@ from liftcore.core.loop import Figures, Solver
 from liftcore.core.memory import MemoryNeed
 from liftcore.core.regularizers import TV
 from liftcore.core.rows import ADVICE
+from liftcore.core.self_test import Trial
 from liftcore.operators.measurement import Measurement
 from liftcore.runtime import machine
+from liftcore.solvers.mean_curvature import self_test
 from liftcore.solvers.mean_curvature.buffers import CurvatureBuffers, curvature_bytes
-from liftcore.solvers.mean_curvature.self_test import CurvatureTrial
 from liftcore.solvers.primal_dual.solver import PrimalDual
 
 METHODS = ("gauss-seidel", "fft")
@@ -96,7 +97,7 @@ class MeanCurvature(Solver):
         self._method, self._threads = method, devices.select_threads(threads)
         self._source = source = Measurement(data, None, None, channel_axis, spacing)
         self._values, need = math.prod(source.shape), memory_need(source.shape, method)
-        trial = CurvatureTrial(MeanCurvature, 2 + (source.shape[1] > 1))
+        trial = Trial(MeanCurvature, self_test.problem, (2 + (source.shape[1] > 1),))
         # The transforms run on the host, and a GPU would only wait for them.
         cells = self._values * (method != "fft")
         demand = devices.Demand(source.what, cells, need.on_device, trial)

@@ -5,9 +5,10 @@ docs/multigrid.md, and Köstler, Feichtinger, Rüde and Aoki, "A Geometric Multi
 2.0" (2014).
 """
 
-from liftcore.solvers.multigrid.self_test import trials_of
+from liftcore.core.self_test import Trial
+from liftcore.solvers.multigrid.self_test import DOCTOR, problem
 from liftcore.solvers.multigrid.solver import Multigrid
 
 __all__ = ["Multigrid"]
 
-TRIALS = trials_of(Multigrid)
+TRIALS = {name: Trial(Multigrid, problem, options) for name, options in DOCTOR.items()}

@@ -2,26 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-from liftcore.core.self_test import Trial, terraces
+from liftcore.core.self_test import terraces
+
+# The options of each trial that `liftcore doctor` runs.
+DOCTOR = {"multigrid": (2,)}
 
 
-@dataclass(frozen=True)
-class MultigridTrial(Trial):
-    axes: int
-
-    @property
-    def tol(self) -> float:
-        return 1e-6
-
-    def arguments(self, size: int) -> dict[str, Any]:
-        image = terraces(size, self.axes)[..., 0]
-        return {"rhs": image, "coefficient": 2 + image}
-
-
-def trials_of(entry: Callable[..., Any]) -> dict[str, Trial]:
-    """Return those that `liftcore doctor` runs."""
-    return {"multigrid": MultigridTrial(entry, 2)}
+def problem(size: int, axes: int) -> tuple[float, dict[str, Any]]:
+    image = terraces(size, axes)[..., 0]
+    return 1e-6, {"rhs": image, "coefficient": 2 + image}

@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 from liftcore.core import devices
 from liftcore.core.loop import Figures, Solver, in_step
 from liftcore.core.rows import ADVICE, plane_size
+from liftcore.core.self_test import Trial
 from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.runtime.mpi.slabs import renew
+from liftcore.solvers.multigrid import self_test
 from liftcore.solvers.multigrid.coarsening import Array
 from liftcore.solvers.multigrid.conductances import Varying
 from liftcore.solvers.multigrid.inputs import PoissonInputs
-from liftcore.solvers.multigrid.self_test import MultigridTrial
 from liftcore.solvers.multigrid.v_cycle import VCycle
 
 # Of a stored point, with the coarser levels: on the device, and in addition on the host.
@@ -76,7 +77,7 @@ class Multigrid(Solver):
             on_host += stored * MEAN_BYTES * inputs.closed
             what, trial = (
                 f"rhs of shape {inputs.grid}",
-                MultigridTrial(Multigrid, len(inputs.shape)),
+                Trial(Multigrid, self_test.problem, (len(inputs.shape),)),
             )
             points = math.prod(inputs.grid)
             points = points if ranks is None else max(ranks.gather(points))

@@ -6,11 +6,12 @@ Problems with Applications to TV-l1 Image Restoration and Compressive Sensing" (
 Hintermüller and Wu, "A Smoothing Descent Method for Nonconvex TV^q-Models" (2014).
 """
 
+from liftcore.core.self_test import Trial
 from liftcore.solvers.nonconvex.half_quadratic import HalfQuadratic
 from liftcore.solvers.nonconvex.reweighted import SmoothedResult
-from liftcore.solvers.nonconvex.self_test import trials_of
+from liftcore.solvers.nonconvex.self_test import DOCTOR, problem
 from liftcore.solvers.nonconvex.smoothing_newton import SmoothingNewton
 
 __all__ = ["HalfQuadratic", "SmoothedResult", "SmoothingNewton"]
 
-TRIALS = trials_of(SmoothingNewton)
+TRIALS = {name: Trial(SmoothingNewton, problem, options) for name, options in DOCTOR.items()}

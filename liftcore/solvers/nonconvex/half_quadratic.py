@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from liftcore.core.grid_inputs import ChannelAxis
+from liftcore.core.self_test import Trial
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
+from liftcore.solvers.nonconvex import self_test
 from liftcore.solvers.nonconvex.reweighted import LINEAR_REDUCTION, Point, Reweighted, exponent
-from liftcore.solvers.nonconvex.self_test import NonconvexTrial
 
 # Many short solves with momentum get farther than a few exact ones.
 LINEAR_ITERATIONS, MOMENTUM = 20, 0.9
@@ -71,7 +72,7 @@ class HalfQuadratic(Reweighted):
         self._p, self._q = exponent("p", p), exponent("q", q)
         source = Measurement(data, operator, shape, channel_axis, spacing)
         terms = weight, (wavelet_weight, wavelet), confidence
-        trial = NonconvexTrial(HalfQuadratic, "p")
+        trial = Trial(HalfQuadratic, self_test.problem, ("p",))
         super().__init__(source, *terms, smoothing, initial, (device, threads), trial, started)
         self._before, self._streak = self._point, 0
 

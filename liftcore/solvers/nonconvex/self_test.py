@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-from liftcore.core.self_test import Trial, terraces
+from liftcore.core.self_test import terraces
+
+# The options of each trial that `liftcore doctor` runs.
+DOCTOR = {"conjugate gradients": ("q",)}
 
 
-@dataclass(frozen=True)
-class NonconvexTrial(Trial):
-    exponent: str  # the argument that is the regulariser's: at 1 the optimum is unique
-
-    def arguments(self, size: int) -> dict[str, Any]:
-        return {
-            "data": terraces(size, 2)[..., 0],
-            "weight": 0.05,
-            "smoothing": 0.05,
-            self.exponent: 1,
-        }
-
-
-def trials_of(entry: Callable[..., Any]) -> dict[str, Trial]:
-    """Return those that `liftcore doctor` runs."""
-    return {"conjugate gradients": NonconvexTrial(entry, "q")}
+def problem(size: int, exponent: str) -> tuple[float, dict[str, Any]]:
+    """`exponent` is the argument for the regulariser's. At 1, the optimum is unique."""
+    return 1e-3, {
+        "data": terraces(size, 2)[..., 0],
+        "weight": 0.05,
+        "smoothing": 0.05,
+        exponent: 1,
+    }

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from liftcore.core import checks
 from liftcore.core.grid_inputs import ChannelAxis
+from liftcore.core.self_test import Trial
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
+from liftcore.solvers.nonconvex import self_test
 from liftcore.solvers.nonconvex.reweighted import LINEAR_REDUCTION, Point, Reweighted, exponent
-from liftcore.solvers.nonconvex.self_test import NonconvexTrial
 
 LINEAR_ITERATIONS = 100
 
@@ -108,7 +109,7 @@ class SmoothingNewton(Reweighted):
         )
         source = Measurement(data, operator, shape, channel_axis, spacing)
         terms = weight, (wavelet_weight, wavelet), confidence
-        trial = NonconvexTrial(SmoothingNewton, "q")
+        trial = Trial(SmoothingNewton, self_test.problem, ("q",))
         super().__init__(source, *terms, smoothing, initial, (device, threads), trial, started)
         self._duals = np.zeros_like(self._point.rises), np.zeros_like(self._point.details)
 

@@ -5,10 +5,11 @@ docs/primal-dual.md, and Bredies, "Recovering Piecewise Smooth Multichannel Imag
 of Convex Functionals with Total Generalized Variation Penalty" (2014).
 """
 
+from liftcore.core.self_test import Trial
 from liftcore.solvers.primal_dual.memory import memory_need
-from liftcore.solvers.primal_dual.self_test import trials_of
+from liftcore.solvers.primal_dual.self_test import DOCTOR, problem
 from liftcore.solvers.primal_dual.solver import PrimalDual
 
 __all__ = ["PrimalDual", "memory_need"]
 
-TRIALS = trials_of(PrimalDual)
+TRIALS = {name: Trial(PrimalDual, problem, options) for name, options in DOCTOR.items()}

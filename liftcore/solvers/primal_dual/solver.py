@@ -20,13 +20,14 @@ from liftcore.core.loop import Figures, Solver
 from liftcore.core.precision import StallWatch, can_widen
 from liftcore.core.regularizers import TGV, TV, Huber
 from liftcore.core.schedules import growing_batch
+from liftcore.core.self_test import Trial
 from liftcore.operators.measurement import Measurement
 from liftcore.runtime import machine
+from liftcore.solvers.primal_dual import self_test
 from liftcore.solvers.primal_dual.buffers import RestorationBuffers, RestorationSums
 from liftcore.solvers.primal_dual.memory import memory_need, state_bytes
 from liftcore.solvers.primal_dual.model import FITS, ConvexModel
 from liftcore.solvers.primal_dual.operator_fit import OperatorFit
-from liftcore.solvers.primal_dual.self_test import RestorationTrial
 from liftcore.solvers.primal_dual.steps import steps_for
 
 SHORTEST_BATCH, LONGEST_BATCH = 20, 200
@@ -101,7 +102,7 @@ class PrimalDual(Solver):
         sizes = source.sizes(confidence)
         self._state_bytes = state_bytes(sizes, self._second_order)
         need = memory_need(sizes, self._second_order, margin is not None or fit == "equality")
-        trial = RestorationTrial(PrimalDual, max(sizes.axes, 2), self._second_order)
+        trial = Trial(PrimalDual, self_test.problem, (max(sizes.axes, 2), self._second_order))
         self._device = source.open_device(device, self._threads, need, trial)
         source.load(confidence)
         self._model = model = ConvexModel(source, regularizer, fit, margin, bounds, initial)

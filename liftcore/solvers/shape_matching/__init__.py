@@ -5,10 +5,11 @@ It is an integer programme on the product of the meshes. Column generation with 
 and Schmidt, Windheuser, Schlickewei and Cremers, "Dense Elastic 3D Shape Matching" (2014).
 """
 
+from liftcore.core.self_test import Trial
 from liftcore.solvers.shape_matching.product_solver import MatchResult
-from liftcore.solvers.shape_matching.self_test import trials_of
+from liftcore.solvers.shape_matching.self_test import DOCTOR, problem
 from liftcore.solvers.shape_matching.solver import MeshRepairWarning, ShapeMatching
 
 __all__ = ["MatchResult", "MeshRepairWarning", "ShapeMatching"]
 
-TRIALS = trials_of(ShapeMatching)
+TRIALS = {name: Trial(ShapeMatching, problem, options) for name, options in DOCTOR.items()}

@@ -10,18 +10,19 @@ from numpy.typing import ArrayLike
 
 from liftcore.core import checks, devices
 from liftcore.core.loop import SolveOptions, warn_caller
+from liftcore.core.self_test import Trial
 from liftcore.meshes import first_guess, similarity
 from liftcore.meshes.decimation import Level
 from liftcore.meshes.intrinsic import curvatures
 from liftcore.meshes.repair import Mended, mended_pair
 from liftcore.meshes.surface import Points
+from liftcore.solvers.shape_matching import self_test
 from liftcore.solvers.shape_matching.product_solver import (
     MatchResult,
     ProductSolver,
     require_matching_memory,
     warn_if_unmatched,
 )
-from liftcore.solvers.shape_matching.self_test import MatchingTrial
 
 MEMBRANE_WEIGHT = 0.05
 LARGEST_COST = 1e100
@@ -94,7 +95,12 @@ class ShapeMatching(ProductSolver):
         given = np.zeros((1, 1)) if cost is None else _checked_cost(cost, *meshes)
         costs = _vertex_costs(meshes, given, descriptors, bending)
         super().__init__(
-            meshes, costs, membrane, **place, trial=MatchingTrial(ShapeMatching), started=started
+            meshes,
+            costs,
+            membrane,
+            **place,
+            trial=Trial(ShapeMatching, self_test.problem),
+            started=started,
         )
 
     @property

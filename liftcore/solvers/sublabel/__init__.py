@@ -5,10 +5,11 @@ that relaxation. See docs/sublabel.md, and Möllenhoff, Laude, Moeller, Lellmann
 "Sublabel-Accurate Relaxation of Nonconvex Energies" (2016).
 """
 
+from liftcore.core.self_test import Trial
 from liftcore.solvers.sublabel.pieces import QuadraticPieces
-from liftcore.solvers.sublabel.self_test import trials_of
+from liftcore.solvers.sublabel.self_test import DOCTOR, problem
 from liftcore.solvers.sublabel.solver import SublabelLifting
 
 __all__ = ["QuadraticPieces", "SublabelLifting"]
 
-TRIALS = trials_of(SublabelLifting)
+TRIALS = {name: Trial(SublabelLifting, problem, options) for name, options in DOCTOR.items()}

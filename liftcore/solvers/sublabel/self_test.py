@@ -2,33 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from liftcore.core.regularizers import TV
-from liftcore.core.self_test import Trial, robust_cost, terraces
+from liftcore.core.self_test import robust_cost, terraces
 from liftcore.solvers.sublabel.pieces import QuadraticPieces
 
-
-@dataclass(frozen=True)
-class SublabelTrial(Trial):
-    axes: int
-    pieces: bool
-
-    def arguments(self, size: int) -> dict[str, Any]:
-        image = 12 * terraces(size, self.axes)
-        pieces = QuadraticPieces(0.05, -0.1 * image, 0.05 * image**2)
-        cost = pieces if self.pieces else robust_cost(size, self.axes, 13)
-        labels = np.linspace(0, 12, 4 if self.pieces else 13)
-        return {"cost": cost, "regularizer": TV(0.03), "labels": labels, "intervals": 3}
+# The options of each trial that `liftcore doctor` runs.
+DOCTOR = {"sublabel, samples": (2, False), "sublabel, pieces": (2, True)}
 
 
-def trials_of(entry: Callable[..., Any]) -> dict[str, Trial]:
-    """Return those that `liftcore doctor` runs."""
-    return {
-        "sublabel, samples": SublabelTrial(entry, 2, pieces=False),
-        "sublabel, pieces": SublabelTrial(entry, 2, pieces=True),
-    }
+def problem(size: int, axes: int, pieces: bool) -> tuple[float, dict[str, Any]]:
+    image = 12 * terraces(size, axes)
+    parabolas = QuadraticPieces(0.05, -0.1 * image, 0.05 * image**2)
+    cost = parabolas if pieces else robust_cost(size, axes, 13)
+    labels = np.linspace(0, 12, 4 if pieces else 13)
+    return 1e-3, {"cost": cost, "regularizer": TV(0.03), "labels": labels, "intervals": 3}

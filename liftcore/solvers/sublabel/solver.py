@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core.loop import in_step
 from liftcore.core.regularizers import TV
+from liftcore.core.self_test import Trial
 from liftcore.runtime.buffers import on_host
 from liftcore.runtime.mpi.ranks import Ranks, ranks_of
 from liftcore.solvers.labelling.backend import LabellingBackend
@@ -19,6 +20,7 @@ from liftcore.solvers.labelling.problem import Answer
 from liftcore.solvers.labelling.relaxation import Relaxation, Tuning, dual_share
 from liftcore.solvers.labelling.relaxed_problem import RelaxedProblem
 from liftcore.solvers.labelling.solver import GridSolver
+from liftcore.solvers.sublabel import self_test
 from liftcore.solvers.sublabel.inputs import (
     PieceInputs,
     SampleInputs,
@@ -29,7 +31,6 @@ from liftcore.solvers.sublabel.inputs import (
 )
 from liftcore.solvers.sublabel.models import CostKind, value_energy
 from liftcore.solvers.sublabel.pieces import QuadraticPieces
-from liftcore.solvers.sublabel.self_test import SublabelTrial
 
 TUNING = Tuning(step_ratio=3.0, slack_ratio=3.0, relaxation=1.8, least_share=0.7)
 
@@ -153,7 +154,7 @@ class SublabelLifting(GridSolver[SublabelInputs]):
             if ranks is not None:
                 ranks.require_same(cost=inputs.kind.name.lower(), intervals=inputs.ends.tolist())
             pieces = inputs.kind is CostKind.PIECES
-            trial = SublabelTrial(SublabelLifting, max(inputs.axes, 2), pieces)
+            trial = Trial(SublabelLifting, self_test.problem, (max(inputs.axes, 2), pieces))
             super().__init__(inputs, trial, device, threads, started)
 
     def _start(self, inputs: SublabelInputs, cheapest: NDArray[np.float64]) -> None:

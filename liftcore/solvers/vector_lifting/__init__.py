@@ -7,10 +7,11 @@ Bresson and Osher, "Global Minimization of Markov Random Fields with Application
 Coupled Regularization" (2014).
 """
 
+from liftcore.core.self_test import Trial
 from liftcore.solvers.vector_lifting.inputs import peak_bytes
-from liftcore.solvers.vector_lifting.self_test import trials_of
+from liftcore.solvers.vector_lifting.self_test import DOCTOR, problem
 from liftcore.solvers.vector_lifting.solver import VectorLifting, VectorResult
 
 __all__ = ["VectorLifting", "VectorResult", "peak_bytes"]
 
-TRIALS = trials_of(VectorLifting)
+TRIALS = {name: Trial(VectorLifting, problem, options) for name, options in DOCTOR.items()}

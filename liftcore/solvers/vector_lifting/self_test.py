@@ -2,33 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from liftcore.core.regularizers import TV
-from liftcore.core.self_test import Trial, robust_cost
+from liftcore.core.self_test import robust_cost
+
+# The options of each trial that `liftcore doctor` runs.
+DOCTOR = {"vectors, joint cost": (2, True), "vectors, separate costs": (2, False)}
 
 
-@dataclass(frozen=True)
-class VectorTrial(Trial):
-    axes: int
-    joint: bool
-
-    @property
-    def tol(self) -> float:
-        return 1e-2
-
-    def arguments(self, size: int) -> dict[str, Any]:
-        first = robust_cost(size // 3, self.axes, min(size // 8 + 2, 32))
-        second = first[..., ::-1]
-        cost = first[..., None] + second[..., None, :] if self.joint else [first, second]
-        return {"cost": cost, "regularizer": TV(0.3 / first.shape[-1])}
-
-
-def trials_of(entry: Callable[..., Any]) -> dict[str, Trial]:
-    """Return those that `liftcore doctor` runs."""
-    return {
-        "vectors, joint cost": VectorTrial(entry, 2, joint=True),
-        "vectors, separate costs": VectorTrial(entry, 2, joint=False),
-    }
+def problem(size: int, axes: int, joint: bool) -> tuple[float, dict[str, Any]]:
+    first = robust_cost(size // 3, axes, min(size // 8 + 2, 32))
+    second = first[..., ::-1]
+    cost = first[..., None] + second[..., None, :] if joint else [first, second]
+    return 1e-2, {"cost": cost, "regularizer": TV(0.3 / first.shape[-1])}

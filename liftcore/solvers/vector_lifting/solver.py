@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike, NDArray
 from liftcore.core.loop import Figures, Solver, in_step
 from liftcore.core.regularizers import Regularizer
 from liftcore.core.result import Result, Status
+from liftcore.core.self_test import Trial
 from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.solvers.lifting.solver import Lifting
+from liftcore.solvers.vector_lifting import self_test
 from liftcore.solvers.vector_lifting.coupled_channels import CoupledChannels
 from liftcore.solvers.vector_lifting.inputs import VectorInputs, read_costs
-from liftcore.solvers.vector_lifting.self_test import VectorTrial
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,26 +39,8 @@ class VectorResult(Result):
     box_share: float
 
 
-class Engine(Protocol):
-    device: str
-
-    def release(self) -> None: ...
-
-    def check_unchanged(self) -> None: ...
-
-    def batch_size(self, tol: float) -> int: ...
-
-    def advance(self, iterations: int, tol: float) -> None: ...
-
-    def figures(self) -> Figures: ...
-
-    def solution(self) -> NDArray[np.float64]: ...
-
-    def relaxed_answer(self) -> tuple[NDArray[np.float64], float]: ...
-
-
 class OneChannel:
-    """Lifting has quicker methods for it."""
+    """Stands in for CoupledChannels, since Lifting has quicker methods for a single one."""
 
     def __init__(self, scalar: Lifting) -> None:
         self._scalar, self.device = scalar, scalar._device_name
@@ -125,7 +108,7 @@ class VectorLifting(Solver[VectorResult]):
         comm: Any = None,
     ) -> None:
         started, ranks = time.perf_counter(), ranks_of(comm)
-        self._engine: Engine
+        self._engine: OneChannel | CoupledChannels
         with in_step(ranks):
             costs = read_costs(cost, labels)
             if ranks is not None:
@@ -138,7 +121,7 @@ class VectorLifting(Solver[VectorResult]):
                 self._engine = OneChannel(scalar)
             else:
                 inputs = VectorInputs(costs, regularizer, spacing, mask, ranks)
-                trial = VectorTrial(VectorLifting, inputs.axes, costs.joint)
+                trial = Trial(VectorLifting, self_test.problem, (inputs.axes, costs.joint))
                 self._engine = CoupledChannels(inputs, trial, device, threads)
         super().__init__(self._engine.device, started, ranks)
 

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 from liftcore.core import checks, devices
 from liftcore.core.loop import Callback, SolveOptions
 from liftcore.core.regularizers import TV
+from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
+from liftcore.solvers.vector_lifting import self_test
 from liftcore.solvers.vector_lifting.buffers import bytes_per_pixel
 from liftcore.solvers.vector_lifting.cpu import tabulate
 from liftcore.solvers.vector_lifting.problem import MatchCost
-from liftcore.solvers.vector_lifting.self_test import VectorTrial
 from liftcore.solvers.vector_lifting.solver import VectorLifting, VectorResult
 from liftcore.tasks import images
 from liftcore.tasks.flow import cost, occlusions, refinement
@@ -97,7 +98,7 @@ def optical_flow(
     what = f"flow on {grid[1]}x{grid[0]} pixels with max_motion {max_motion}"
     pixels = math.prod(grid)
     lines = pixels * bytes_per_pixel(counts, 2, joint=True, relaxes=True)
-    trial = VectorTrial(VectorLifting, 2, joint=True)
+    trial = Trial(VectorLifting, self_test.problem, (2, True))
     demand = devices.Demand(what, pixels * math.prod(counts), lines, trial)
     gpu = devices.select_gpu(job.device, demand)
     solving = pixels * SOLVING_BYTES_PER_PIXEL + (lines if gpu is None else 0)

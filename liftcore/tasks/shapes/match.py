@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 
 from liftcore.core import checks
 from liftcore.core.loop import Callback, SolveOptions
+from liftcore.core.self_test import Trial
 from liftcore.meshes import first_guess, similarity
 from liftcore.meshes.decimation import Level
 from liftcore.meshes.intrinsic import geodesics
 from liftcore.meshes.repair import Mended
 from liftcore.meshes.similarity import Maps, Pair
 from liftcore.meshes.surface import Indices, Points
+from liftcore.solvers.shape_matching import self_test
 from liftcore.solvers.shape_matching.product_solver import (
     DESCRIBED_FACES,
     MatchResult,
@@ -25,7 +27,6 @@ from liftcore.solvers.shape_matching.product_solver import (
     require_matching_memory,
     warn_if_unmatched,
 )
-from liftcore.solvers.shape_matching.self_test import MatchingTrial
 from liftcore.solvers.shape_matching.solver import (
     MEMBRANE_WEIGHT,
     ShapeMatching,
@@ -112,7 +113,7 @@ def match_shapes(
             costs,
             MEMBRANE_WEIGHT,
             **job.place,
-            trial=MatchingTrial(ShapeMatching),
+            trial=Trial(ShapeMatching, self_test.problem),
             reduced=reduced,
         )
         result = job.solve(solver, 0.4 + 0.5 * (number / len(levels)) ** 2)

@@ -4,9 +4,10 @@ A census, colour and gradient cost with edge-aware total variation is solved by 
 each view. Pixels on which the views disagree are then filled in. See docs/stereo.md.
 """
 
-from liftcore.tasks.stereo.self_test import trials_of
+from liftcore.core.self_test import Trial
+from liftcore.tasks.stereo.self_test import DOCTOR, problem
 from liftcore.tasks.stereo.task import StereoResult, stereo
 
 __all__ = ["StereoResult", "stereo"]
 
-TRIALS = trials_of(stereo)
+TRIALS = {name: Trial(stereo, problem, options) for name, options in DOCTOR.items()}

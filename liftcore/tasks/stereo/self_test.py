@@ -2,32 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from liftcore.core.result import Result
-from liftcore.core.self_test import Trial
+# The options of each trial that `liftcore doctor` runs.
+DOCTOR: dict[str, tuple[()]] = {"stereo": ()}
 
 
-@dataclass(frozen=True)
-class StereoTrial(Trial):
-    def arguments(self, size: int) -> dict[str, Any]:
-        """Noisy random dots at two depths."""
-        rng, highest = np.random.default_rng(0), min(size // 4 + 1, 63)
-        left = rng.random((size, size + size // 4, 3))
-        halves = np.array_split(left, 2)
-        rolled = [np.roll(half, -highest // (2 + i), 1) for i, half in enumerate(halves)]
-        right = np.concatenate(rolled) + rng.normal(0, 0.05, left.shape)
-        return {"left": left, "right": right, "disparities": (0, highest)}
-
-    def solve(self, arguments: dict[str, Any], device: str) -> Result:
-        result: Result = self.entry(**arguments, device=device, max_iter=2000)
-        return result
-
-
-def trials_of(entry: Callable[..., Any]) -> dict[str, Trial]:
-    """Return those that `liftcore doctor` runs."""
-    return {"stereo": StereoTrial(entry)}
+def problem(size: int) -> tuple[float, dict[str, Any]]:
+    """Noisy random dots at two depths."""
+    rng, highest = np.random.default_rng(0), min(size // 4 + 1, 63)
+    left = rng.random((size, size + size // 4, 3))
+    halves = np.array_split(left, 2)
+    rolled = [np.roll(half, -highest // (2 + i), 1) for i, half in enumerate(halves)]
+    right = np.concatenate(rolled) + rng.normal(0, 0.05, left.shape)
+    return 1e-3, {"left": left, "right": right, "disparities": (0, highest)}

@@ -14,12 +14,12 @@ from liftcore.core import checks
 from liftcore.core.grid_inputs import MOST_LABELS
 from liftcore.core.loop import Callback, SolveOptions, in_step
 from liftcore.core.result import Result
+from liftcore.core.self_test import Trial
 from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.tasks import images
 from liftcore.tasks.images import Planes
 from liftcore.tasks.job import Job
-from liftcore.tasks.stereo import occlusions
-from liftcore.tasks.stereo.self_test import StereoTrial
+from liftcore.tasks.stereo import occlusions, self_test
 from liftcore.tasks.stereo.views import SublabelViews, WholePixelViews
 
 METHODS = ("lifting", "sublabel")
@@ -109,7 +109,7 @@ def stereo(
         views = (
             SublabelViews(job, grid, search, intervals, subpixel)
             if method == "sublabel"
-            else WholePixelViews(job, grid, search, StereoTrial(stereo))
+            else WholePixelViews(job, grid, search, Trial(stereo, self_test.problem))
         )
         images.refuse_unless_finite(("left", "right"), pair)
         first, second = images.normalised_planes(*pair)
