@@ -38,7 +38,7 @@ class Device(Hardware, ABC):
     def zeros(self, shape: Shape, dtype: DTypeLike) -> Buffer: ...
 
     @abstractmethod
-    def upload(self, host: NDArray[Any]) -> Buffer:
+    def upload(self, host: NDArray[Any], dtype: DTypeLike | None = None) -> Buffer:
         """Return a buffer with these contents. On the CPU that may be `host` itself."""
 
     @abstractmethod

@@ -87,8 +87,8 @@ class Cpu(Device):
         count = math.prod(shape) if isinstance(shape, tuple) else shape
         return aligned_zeros(count, dtype).reshape(shape)
 
-    def upload(self, host: NDArray[Any]) -> NDArray[Any]:
-        return np.require(host, requirements=["C", "A"])
+    def upload(self, host: NDArray[Any], dtype: DTypeLike | None = None) -> NDArray[Any]:
+        return np.require(host, dtype, ["C", "A"])
 
     def kernels(self, unit: str, **macros: int) -> CpuKernels:
         return CpuKernels(self._build, unit, self.threads)
