@@ -3,8 +3,8 @@
 
 #include "common/pack.hpp"
 #include "lifting/band_order.hpp"
-#include "lifting/convex_message_math.hpp"
 #include "lifting/messages.hpp"
+#include "lifting/table_message_math.hpp"
 
 namespace liftcore {
 namespace {
@@ -41,14 +41,14 @@ void extrapolate_messages(const Entry* __restrict latest, Entry* __restrict olde
   }
 #endif
   for (; i < count; ++i) {
-    if constexpr (kConvex<Value>)
-      older[i] = extrapolate_convex(latest[i], older[i], momentum);
+    if constexpr (kTabulated<Value>)
+      older[i] = extrapolate_floats(latest[i], older[i], momentum);
     else
       older[i] = extrapolate<Value>(latest[i], older[i], momentum, limit);
   }
 }
 
-// Stores the convex messages of one edge. Its type is the same for all axes and both sweeps, so
+// Stores the tabulated messages of one edge. Its type is the same for all axes and both sweeps, so
 // that one copy of send_envelope() serves them.
 template <class Value, int Lanes>
 struct TileOutlet {
@@ -137,7 +137,7 @@ class Sweeper {
   using Place = BandOrder::Place;
 
  public:
-  using Bound = std::conditional_t<kConvex<Value>, double, std::int64_t>;
+  using Bound = std::conditional_t<kTabulated<Value>, double, std::int64_t>;
 
   Sweeper(const Problem& problem, const Messages& messages, BandOrder& order)
       : problem_(problem),
@@ -146,14 +146,14 @@ class Sweeper {
         levels_(message_length<Value>(problem)),
         look_ahead_(divide_up(48, problem.labels)),
         order_(order),
-        envelopes_(order.team(), kConvex<Value> ? convex_scratch(levels_) : levels_ * Axes),
+        envelopes_(order.team(), kTabulated<Value> ? table_scratch(levels_) : levels_ * Axes),
         discarded_(order.team(), levels_),
         band_bounds_(bands_.count),
         no_message_(levels_),
         step_share_(problem.labels) {
     for (Index k = 0; k + 1 < problem.labels; ++k)
       step_share_[k] = step_share<Value>(problem, messages.scale, k);
-    for (int axis = 0; kConvex<Value> && axis < Axes; ++axis)
+    for (int axis = 0; kTabulated<Value> && axis < Axes; ++axis)
       pair_tables_[axis] = pair_table<Value>(messages.pairs, messages.scale, levels_, axis);
   }
 
@@ -190,7 +190,7 @@ class Sweeper {
       };
       auto node = node_at<Forward>(place, step, worker);
       if (Forward) apply_momentum(bands_.tile(band, step));
-      if constexpr (kConvex<Value>)
+      if constexpr (kTabulated<Value>)
         visit(node);
       else
         messages_.scale.even_steps ? visit(node)
@@ -208,12 +208,12 @@ class Sweeper {
       dropped.store(lanes);
       return Bounds::load(lanes);
     };
-    if constexpr (kConvex<Value>) {
+    if constexpr (kTabulated<Value>) {
       const Bounds slack(0x1p-52 * (Axes * bands_.steps + bands_.count + Lanes));  // of the sum
-      send_convex_messages<Axes, Value>(
-          node, levels_, problem_.penalty == kLipschitz, envelopes_.of(worker),
-          [&](V dropped)
-              LIFTCORE_LAMBDA { add(widened(dropped) - slack * widened(absolute(dropped))); });
+      send_table_messages<Axes, Value>(node, levels_, problem_.penalty == kLipschitz,
+                                       envelopes_.of(worker), [&](V dropped) LIFTCORE_LAMBDA {
+                                         add(widened(dropped) - slack * widened(absolute(dropped)));
+                                       });
     } else {
       add(widened(send_messages<Axes>(node, problem_.labels, envelopes_.of(worker))));
     }
@@ -282,9 +282,9 @@ class Sweeper {
       behind[2] = V::load(labels);
     }
     V chosen;
-    if constexpr (kConvex<Value>)
-      chosen = choose_convex_label<Axes, Value>(node, levels_, problem_.penalty == kLipschitz,
-                                                behind, V(tilt_));
+    if constexpr (kTabulated<Value>)
+      chosen = choose_table_label<Axes, Value>(node, levels_, problem_.penalty == kLipschitz,
+                                               behind, V(tilt_));
     else
       chosen = choose_label<Axes>(node, problem_.labels, behind, V(tilt_));
     chosen.store(labels);

@@ -16,7 +16,7 @@ struct MessageScale {
   double weight_cap;   // larger edge weights are lowered to this
   double step;         // the label step that a stored capacity stands for
   bool even_steps;     // whether it serves for every level; if not, it is the widest
-  double ceiling;      // in units, for convex terms: if finite, no cost is higher, or forbids
+  double ceiling;      // in units, for floats: if finite, no cost is higher, or forbids
 };
 
 // Finite costs and weights are cut off at the first, so that no sum of them passes for the second.
@@ -42,9 +42,9 @@ LIFTCORE_INLINE PairTable<Real> pair_table(const void* tables, const MessageScal
 }
 
 template <class Real>
-class ConvexUnits {
+class FloatUnits {
  public:
-  LIFTCORE_INLINE ConvexUnits(const Problem&, const MessageScale& scale)
+  LIFTCORE_INLINE FloatUnits(const Problem&, const MessageScale& scale)
       : step_(scale.step), per_unit_(kShrink / scale.unit), ceiling_(scale.ceiling) {}
 
   LIFTCORE_INLINE Real cost(double excess) const {
@@ -94,15 +94,15 @@ class IntegerUnits {
 };
 
 template <class Value>
-constexpr bool kConvex = std::is_floating_point_v<Value>;
+constexpr bool kTabulated = std::is_floating_point_v<Value>;
 
 template <class Value>
-using MessageUnits = std::conditional_t<kConvex<Value>, ConvexUnits<Value>, IntegerUnits<Value>>;
+using MessageUnits = std::conditional_t<kTabulated<Value>, FloatUnits<Value>, IntegerUnits<Value>>;
 
 // The numbers in one message.
 template <class Value>
 LIFTCORE_INLINE Index message_length(const Problem& problem) {
-  return problem.labels - !kConvex<Value>;
+  return problem.labels - !kTabulated<Value>;
 }
 
 template <class Value>

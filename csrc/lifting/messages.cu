@@ -1,14 +1,14 @@
 // Message passing for anisotropic terms on the GPU: a thread for each pixel, a launch for each
 // colour.
-// Variants: AXES=1,2,3 ENTRY_BYTES=2,4,8 CONVEX=0
-// Variants: AXES=1,2,3 ENTRY_BYTES=4,8 CONVEX=1
-#include "lifting/convex_message_math.hpp"
+// Variants: AXES=1,2,3 ENTRY_BYTES=2,4,8 TABULATED=0
+// Variants: AXES=1,2,3 ENTRY_BYTES=4,8 TABULATED=1
 #include "lifting/stripes.cuh"
+#include "lifting/table_message_math.hpp"
 
 namespace liftcore {
 
 constexpr int kEntryBytes = LIFTCORE_ENTRY_BYTES;
-#if LIFTCORE_CONVEX
+#if LIFTCORE_TABULATED
 using Value = std::conditional_t<kEntryBytes == 8, double, float>;
 using NarrowerEntry = float;
 using Bound = double;
@@ -139,15 +139,15 @@ class PixelNode {
 
   template <class V>
   LIFTCORE_DEVICE V moved_on(V latest, V older) const {
-    if constexpr (kConvex<V>)
-      return extrapolate_convex(latest, older, momentum_);
+    if constexpr (kTabulated<V>)
+      return extrapolate_floats(latest, older, momentum_);
     else
       return extrapolate(latest, older, momentum_, limit_);
   }
 
   // Even steps have a share of exactly 1: multiplying by it is cheaper than a branch.
   LIFTCORE_DEVICE Value capacity(const Edge& edge, Index k) const {
-    return kConvex<Value> ? edge.widest : scale_down(edge.widest, __ldg(step_share_ + k));
+    return kTabulated<Value> ? edge.widest : scale_down(edge.widest, __ldg(step_share_ + k));
   }
 
   Interleaved<Value> cost_;
@@ -169,12 +169,11 @@ LIFTCORE_DEVICE Interleaved<Value> scratch_of(Value* spare, Index length) {
 template <Role TheRole, class Node>
 LIFTCORE_DEVICE Bound send(const Problem& problem, const Node& node, Value* spare) {
   const Index labels = problem.labels;
-#if LIFTCORE_CONVEX
-  if (TheRole == kSink)
-    return least_convex_belief<Node::kEdges, Value>(node, labels) * (1 - kSlack);
+#if LIFTCORE_TABULATED
+  if (TheRole == kSink) return least_table_belief<Node::kEdges, Value>(node, labels) * (1 - kSlack);
   Bound sum = 0;
-  send_convex_messages<Node::kEdges, Value>(
-      node, labels, problem.penalty == kLipschitz, scratch_of(spare, convex_scratch(labels)),
+  send_table_messages<Node::kEdges, Value>(
+      node, labels, problem.penalty == kLipschitz, scratch_of(spare, table_scratch(labels)),
       [&](Bound dropped) { sum += dropped - kSlack * absolute(dropped); });
   return sum;
 #else
@@ -218,8 +217,8 @@ LIFTCORE_DEVICE Bound backward(const Problem& problem, const Stripes& stripes, I
           TheRole != kSource && at[axis] + by >= 0 && at[axis] + by < problem.shape[axis];
       behind[edge] = known ? labelling[pixel + by * problem.stride[axis]] : 0;
     }
-#if LIFTCORE_CONVEX
-    labelling[pixel] = choose_convex_label<Node::kEdges, Value>(
+#if LIFTCORE_TABULATED
+    labelling[pixel] = choose_table_label<Node::kEdges, Value>(
         node, problem.labels, problem.penalty == kLipschitz, behind, tilt);
 #else
     labelling[pixel] = choose_label(node, problem.labels, behind, tilt);

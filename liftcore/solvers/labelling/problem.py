@@ -47,8 +47,8 @@ class LabelProblem(SharedGrid):
     slab: Slab | None = None
 
     @property
-    def convex(self) -> bool:
-        """Whether the term is another than TV."""
+    def tabulated(self) -> bool:
+        """Whether messages read the term from a table, in floating point. TV needs none."""
         return self.penalty is not Penalty.TOTAL_VARIATION
 
     @property

@@ -161,7 +161,7 @@ class LabelSolver(GridSolver[Inputs]):
 def _largest_term(problem: LabelProblem) -> float:
     """Return a limit on one edge's term, and on the squares that go into it."""
     span = float(problem.values[-1]) - float(problem.values[0])
-    if not problem.convex:
+    if not problem.tabulated:
         return problem.largest_edge_weight * span
     slope = span / min(axis.spacing for axis in problem.axes)
     if problem.penalty is Penalty.LIPSCHITZ:

@@ -62,7 +62,7 @@ class LiftingBackend(LabellingBackend):
         assert isinstance(self.device, Cuda)
         struct, pairs = (
             self.struct(problem, first_row),
-            pair_tables(problem, scale) if problem.convex else None,
+            pair_tables(problem, scale) if problem.tabulated else None,
         )
         return CudaMessages(self.device, struct, scale, pairs, inherited, factor)
 

@@ -17,7 +17,7 @@ from liftcore.solvers.labelling.relaxation import Relaxation, Tuning
 from liftcore.solvers.labelling.relaxed_problem import Model, RelaxedProblem
 from liftcore.solvers.labelling.shared_grid import Axis
 from liftcore.solvers.lifting.backend import LiftingBackend
-from liftcore.solvers.lifting.convex_trws import ConvexTrws
+from liftcore.solvers.lifting.table_trws import TableTrws
 
 CONVEX = Model("lifting/convex", fixed_slots=4, slots_per_level=4)
 TUNING = Tuning(step_ratio=2.0, slack_ratio=2.0, relaxation=1.8, least_share=0.5)
@@ -93,7 +93,7 @@ class IsotropicConvex:
     ) -> None:
         self.bound = 0.0
         self._arguments = backend, problem, incumbent
-        self.stage: ConvexTrws | ConvexRelaxation = ConvexTrws(
+        self.stage: TableTrws | ConvexRelaxation = TableTrws(
             backend, anisotropic_minorant(problem), incumbent
         )
 
@@ -102,7 +102,7 @@ class IsotropicConvex:
 
     def advance(self, iterations: int, tol: float) -> None:
         self.stage.advance(iterations, tol)
-        if isinstance(self.stage, ConvexTrws):
+        if isinstance(self.stage, TableTrws):
             self.bound = self.stage.bound
             if self.stage.stalled:
                 self._arguments[0].forget_messages()

@@ -35,11 +35,13 @@ class CpuMessages:
         inherited: list[NDArray[Any]] | None,
         inherited_factor: int,
     ) -> None:
-        layout = MessageLayout.of(problem.lengths, len(problem.values), cpu.lanes, problem.convex)
-        kind = "f" if problem.convex else "i"
+        layout = MessageLayout.of(
+            problem.lengths, len(problem.values), cpu.lanes, problem.tabulated
+        )
+        kind = "f" if problem.tabulated else "i"
         entry_type, value_type = f"{kind}{scale.entry_bytes}", f"{kind}{max(scale.entry_bytes, 4)}"
         self._bound_type = f"{kind}8"
-        self.pairs = pair_tables(problem, scale) if problem.convex else None
+        self.pairs = pair_tables(problem, scale) if problem.tabulated else None
         self._kernels = _kernels_for(cpu, layout.lanes)
         self._problem, self._problem_struct = problem, problem.struct(cpu.upload)
         self.scale, self.lanes = scale, layout.lanes
@@ -85,7 +87,7 @@ class CpuMessages:
         per_band, bands = width + lanes + 2, -(-height // lanes)
         ahead = 0 if axis is None else 1 if axis < 2 else bands * per_band
         tiles = (z * bands + y // lanes) * per_band + x + 1 + y % lanes + ahead
-        length = len(self._problem.values) - (axis is not None and not self._problem.convex)
+        length = len(self._problem.values) - (axis is not None and not self._problem.tabulated)
         return array.reshape(-1, length, lanes), (tiles, slice(None), y % lanes)
 
     def costs_at(self, places: NDArray[np.int64]) -> NDArray[Any]:

@@ -35,9 +35,9 @@ class MessageLayout(NamedTuple):
 
     @classmethod
     def of(
-        cls, lengths: Sequence[int], labels: int, lanes: int, convex: bool = False
+        cls, lengths: Sequence[int], labels: int, lanes: int, tabulated: bool = False
     ) -> MessageLayout:
-        levels = labels if convex else labels - 1
+        levels = labels if tabulated else labels - 1
         if len(lengths) == 1 or _band_padding(lengths, lanes) > MOST_PADDING:
             lanes = 1
         x, y, z = _padded(lengths)
@@ -99,9 +99,9 @@ class CpuFootprint:
         return natural if padding(natural) < 1.25 * padding(best) else best
 
     def message_bytes(
-        self, lengths: Sequence[int], labels: int, entry_bytes: int, convex: bool = False
+        self, lengths: Sequence[int], labels: int, entry_bytes: int, tabulated: bool = False
     ) -> int:
-        return MessageLayout.of(lengths, labels, self._lanes, convex).bytes(entry_bytes)
+        return MessageLayout.of(lengths, labels, self._lanes, tabulated).bytes(entry_bytes)
 
     def kept_message_bytes(self, lengths: Sequence[int], labels: int) -> int:
         """Return what `keep_only_current` leaves of 16-bit messages."""

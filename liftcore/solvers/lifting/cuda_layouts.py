@@ -40,14 +40,14 @@ class StripeLayout(NamedTuple):
     period: int
     per_row: int
     per_colour: int
-    convex: bool
+    tabulated: bool
 
     @classmethod
-    def of(cls, lengths: Sequence[int], labels: int, convex: bool = False) -> StripeLayout:
+    def of(cls, lengths: Sequence[int], labels: int, tabulated: bool = False) -> StripeLayout:
         period = stripe_period(lengths)
         per_row = math.ceil(lengths[0] / period)
         per_colour = math.ceil(per_row * math.prod(lengths[1:]) / WARP) * WARP
-        return cls(len(lengths), labels, period, per_row, per_colour, convex)
+        return cls(len(lengths), labels, period, per_row, per_colour, tabulated)
 
     @property
     def columns(self) -> int:
@@ -56,11 +56,11 @@ class StripeLayout(NamedTuple):
     @property
     def entries(self) -> int:
         """Elements in one axis's array."""
-        return self.columns * (self.labels if self.convex else self.labels - 1)
+        return self.columns * (self.labels if self.tabulated else self.labels - 1)
 
     def _scratch(self, edges: int) -> int:
-        """Elements for one pixel's envelopes: see also convex_scratch()."""
-        if self.convex:
+        """Elements for one pixel's envelopes: see also table_scratch()."""
+        if self.tabulated:
             return self.labels + 9 * math.ceil(self.labels / 8)
         return edges * (self.labels - 1)
 
@@ -112,9 +112,9 @@ class CudaFootprint:
         return row_order(shape, WARP)
 
     def message_bytes(
-        self, lengths: Sequence[int], labels: int, entry_bytes: int, convex: bool = False
+        self, lengths: Sequence[int], labels: int, entry_bytes: int, tabulated: bool = False
     ) -> int:
-        return StripeLayout.of(lengths, labels, convex).bytes(entry_bytes)
+        return StripeLayout.of(lengths, labels, tabulated).bytes(entry_bytes)
 
     def kept_message_bytes(self, lengths: Sequence[int], labels: int) -> int:
         return 2 * len(lengths) * StripeLayout.of(lengths, labels).entries

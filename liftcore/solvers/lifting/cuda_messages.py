@@ -31,12 +31,12 @@ class CudaMessages:
         inherited_factor: int,
     ) -> None:
         self.scale, self._problem, self._device = scale, problem, device
-        convex, lengths = pairs is not None, problem.shape[: problem.axes]
-        self._layout = layout = StripeLayout.of(lengths, problem.labels, convex)
+        tabulated, lengths = pairs is not None, problem.shape[: problem.axes]
+        self._layout = layout = StripeLayout.of(lengths, problem.labels, tabulated)
         self._kernels = device.kernels(
-            "lifting/messages", AXES=layout.axes, ENTRY_BYTES=scale.entry_bytes, CONVEX=convex
+            "lifting/messages", AXES=layout.axes, ENTRY_BYTES=scale.entry_bytes, TABULATED=tabulated
         )
-        self._value_bytes, kind = max(scale.entry_bytes, 4), "f" if convex else "i"
+        self._value_bytes, kind = max(scale.entry_bytes, 4), "f" if tabulated else "i"
         entry_type, value_type = f"{kind}{scale.entry_bytes}", f"{kind}{self._value_bytes}"
         self._pairs = None if pairs is None else device.upload(pairs)
 

@@ -13,7 +13,7 @@ from liftcore.solvers.labelling.problem import Penalty
 from liftcore.solvers.labelling.relaxed_problem import TileLayout
 from liftcore.solvers.lifting.backend import footprint_of
 from liftcore.solvers.lifting.convex_relaxation import CONVEX
-from liftcore.solvers.lifting.convex_trws import ConvexTrws
+from liftcore.solvers.lifting.table_trws import TableTrws
 
 
 def solver_bytes(hardware: Hardware, grid: Sequence[int], labels: int) -> int:
@@ -50,8 +50,8 @@ class LiftingInputs(VolumeInputs):
         labels = len(self.values)
         if self.penalty is Penalty.TOTAL_VARIATION:
             return _variation_bytes(hardware, lengths, labels, self.isotropic)
-        peak = footprint_of(hardware).message_bytes(lengths, labels, 4, convex=True)
-        peak += ConvexTrws.table_bytes(len(lengths), self.values)
+        peak = footprint_of(hardware).message_bytes(lengths, labels, 4, tabulated=True)
+        peak += TableTrws.table_bytes(len(lengths), self.values)
         if self.isotropic:
             layout = TileLayout.of(CONVEX, lengths, labels - 1, hardware.lanes)
             peak = max(peak, layout.bytes(4, self.uniform))

@@ -76,7 +76,7 @@ class Seams:
             np.vstack([row, np.full((1, row.shape[1]), layer), 0 * row[:1]])[:3]
             for layer in (0, lean.lengths[-1] - 1, max(lean.lengths[-1] - 2, 0))
         )
-        self._real = np.float64 if lean.convex else np.int64
+        self._real = np.float64 if lean.tabulated else np.int64
         # For the seam before and for the one after: the row's costs, and the stand-in's part.
         self._costs = [
             inner.costs_at(at).astype(self._real) for at in (self._first, self._stand_in)
@@ -97,7 +97,7 @@ class Seams:
             costs, lent = self._costs[side], self._lent[side]
             lent = self._limited(lent + (lent - self._lent_before[side]) * (momentum / 32))
             part = lent if side else costs - lent
-            if self._problem.convex:
+            if self._problem.tabulated:
                 part, shift = self._not_negative(part)
                 added += shift
             self._inner.set_costs(self._stand_in if side else self._first, part)
@@ -105,7 +105,7 @@ class Seams:
 
     def _limited(self, lent: Columns) -> Columns:
         labels, scale = len(self._problem.values), self._inner.scale
-        most = LARGEST_FINITE if self._problem.convex else (labels - 1) * scale.limit
+        most = LARGEST_FINITE if self._problem.tabulated else (labels - 1) * scale.limit
         return np.asarray(np.minimum(lent - lent.min(1, keepdims=True), most), self._real)
 
     def _not_negative(self, part: Columns) -> tuple[Columns, float]:
@@ -118,7 +118,7 @@ class Seams:
     def _received(self, places: Places, axis: int) -> tuple[Columns, Columns]:
         """Return what the edges ahead add to the beliefs at their first and their second pixels."""
         messages, to_first = self._inner.messages_at(places, axis)
-        if self._problem.convex:
+        if self._problem.tabulated:
             received = messages.astype(np.float64)
             given = self._spent(received, places, axis)
         else:

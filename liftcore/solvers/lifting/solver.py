@@ -17,7 +17,7 @@ from liftcore.solvers.labelling.solver import LabelSolver
 from liftcore.solvers.lifting import self_test
 from liftcore.solvers.lifting.backend import LiftingBackend
 from liftcore.solvers.lifting.convex_relaxation import ConvexRelaxation, IsotropicConvex
-from liftcore.solvers.lifting.convex_trws import ConvexTrws
+from liftcore.solvers.lifting.table_trws import TableTrws
 from liftcore.solvers.lifting.inputs import LiftingInputs
 from liftcore.solvers.lifting.level_set_pdhg import LevelSetPdhg
 from liftcore.solvers.lifting.lipschitz import LipschitzIncumbent
@@ -89,7 +89,7 @@ class Lifting(LabelSolver[LiftingInputs]):
     def _start(self, inputs: LiftingInputs, cheapest: Labelling) -> None:
         backend, problem = self._backend, self._problem
         self._incumbent = backend.incumbent(problem, cheapest)
-        if not problem.convex:
+        if not problem.tabulated:
             variation = LevelSetPdhg if problem.isotropic else Trws
             self._method = variation(backend, problem, self._incumbent)
             return
@@ -98,11 +98,11 @@ class Lifting(LabelSolver[LiftingInputs]):
         if problem.penalty is Penalty.LIPSCHITZ:
             self._incumbent = LipschitzIncumbent(backend, problem, self._incumbent)
         if self._incumbent.energy > 0:
-            convex = IsotropicConvex if problem.isotropic else ConvexTrws
+            convex = IsotropicConvex if problem.isotropic else TableTrws
             self._method = convex(backend, problem, self._incumbent)
 
     def _tight(self) -> bool:
-        return self._problem.convex or super()._tight()
+        return self._problem.tabulated or super()._tight()
 
     def _figures(self) -> Figures:
         figures = super()._figures()

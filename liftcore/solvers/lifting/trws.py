@@ -141,7 +141,7 @@ class Trws:
         old, problem = self._buffers.scale, self._problem
         now, then = (
             self._backend.footprint.message_bytes(
-                problem.lengths, len(problem.values), width, problem.convex
+                problem.lengths, len(problem.values), width, problem.tabulated
             )
             for width in (old.entry_bytes, 2 * old.entry_bytes)
         )

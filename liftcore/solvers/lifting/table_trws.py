@@ -20,7 +20,7 @@ UNDERFLOW = 1e-30
 TILT_SHARE = 0.1
 
 
-class ConvexTrws(Trws):
+class TableTrws(Trws):
     first_entry_bytes = 4
 
     @staticmethod

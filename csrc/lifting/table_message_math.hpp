@@ -19,7 +19,7 @@ namespace liftcore {
 // Labels are taken in blocks, of sources and of targets.
 constexpr int kPairBlock = 8;
 
-LIFTCORE_INLINE Index convex_scratch(Index labels) {
+LIFTCORE_INLINE Index table_scratch(Index labels) {
   return labels + divide_up(labels, kPairBlock) * (kPairBlock + 1);
 }
 
@@ -91,8 +91,8 @@ LIFTCORE_INLINE Real belief_share(int parts) {
 
 // As send_messages(). The constants that were dropped go to `dropped`, one for each edge.
 template <int Edges, class Real, class Node, class Scratch, class Drop>
-LIFTCORE_INLINE void send_convex_messages(const Node& node, Index labels, bool hard,
-                                          Scratch scratch, Drop dropped) {
+LIFTCORE_INLINE void send_table_messages(const Node& node, Index labels, bool hard, Scratch scratch,
+                                         Drop dropped) {
   using V = decltype(node.cost(0));
   const Index blocks = divide_up(labels, kPairBlock);
   const Scratch share = scratch, height = share + labels, lowest = height + blocks * kPairBlock;
@@ -126,7 +126,7 @@ LIFTCORE_INLINE void send_convex_messages(const Node& node, Index labels, bool h
 }
 
 template <int Edges, class Real, class Node>
-LIFTCORE_INLINE Real least_convex_belief(const Node& node, Index labels) {
+LIFTCORE_INLINE Real least_table_belief(const Node& node, Index labels) {
   Real least = kForbidden;
   LIFTCORE_FOR (Index l = 0; l < labels; ++l) least = minimum(least, belief_at<Edges>(node, l));
   return least * belief_share<Real>(1);
@@ -134,8 +134,8 @@ LIFTCORE_INLINE Real least_convex_belief(const Node& node, Index labels) {
 
 // As choose_label(). A label out of a neighbour's reach is dear, but better than a forbidden one.
 template <int Edges, class Real, class V, class Node>
-LIFTCORE_INLINE V choose_convex_label(const Node& node, Index labels, bool hard,
-                                      const V (&behind)[Edges], V tilt) {
+LIFTCORE_INLINE V choose_table_label(const Node& node, Index labels, bool hard,
+                                     const V (&behind)[Edges], V tilt) {
   V best_score(16 * kForbidden), best(0);
   LIFTCORE_FOR (Index l = 0; l < labels; ++l) {
     V score = node.cost(l) + tilt * V(l);
@@ -153,7 +153,7 @@ LIFTCORE_INLINE V choose_convex_label(const Node& node, Index labels, bool hard,
 
 // As extrapolate(). Only a forbidden label stays forbidden, and no other becomes so.
 template <class Real>
-LIFTCORE_INLINE Real extrapolate_convex(Real message, Real previous, Real momentum) {
+LIFTCORE_INLINE Real extrapolate_floats(Real message, Real previous, Real momentum) {
   const Real moved = message + (message - previous) * (momentum / (1 << kMomentumBits));
   return message < Real(kForbidden / 2) ? minimum(maximum(moved, Real(0)), Real(kForbidden / 32))
                                         : message;
