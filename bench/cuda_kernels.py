@@ -15,7 +15,7 @@ from liftcore.runtime.cuda.sources import Variant
 
 VARIANTS = [
     Variant.of("labelling/labelling", AXES=2),
-    Variant.of("lifting/messages", AXES=2, ENTRY_BYTES=2, TABULATED=0),
+    Variant.of("lifting/messages", AXES=2, ENTRY_BYTES=2, TABULATED=0, TRUNCATED=0),
     Variant.of("lifting/level_sets", AXES=2, REAL_BYTES=4),
     Variant.of("stereo/cost"),
     Variant.of("shape_matching/matching"),
@@ -119,7 +119,7 @@ def print_relaxation_resources(gpu: Gpu) -> None:
     for unit, traffic in RELAXATION_BYTES_PER_CELL.items():
         variant = Variant.of(unit, AXES=2, REAL_BYTES=4)
         print_row(unit, traffic, _registers(gpu, variant))
-    convex = Variant.of("lifting/messages", AXES=2, ENTRY_BYTES=4, TABULATED=1)
+    convex = Variant.of("lifting/messages", AXES=2, ENTRY_BYTES=4, TABULATED=1, TRUNCATED=0)
     print_row("convex messages", CONVEX_MESSAGE_BYTES_PER_CELL, _registers(gpu, convex))
 
 

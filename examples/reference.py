@@ -14,7 +14,8 @@ import liftcore as lc
 
 # The page that explains each name. By default, it is the first that its folder names.
 PAGES = {
-    "lifting": "TV Result",
+    "lifting": "TV Result Marginals",
+    "potts": "Potts TruncatedLinear TruncatedQuadratic Pairwise",
     "convex-terms": "Quadratic Huber Lipschitz",
     "primal-dual": "TGV",
     "restore": "inpaint deblur zoom dequantize reconstruct RestoreResult",
@@ -31,7 +32,8 @@ All else is private. `python -m examples.reference` writes this page.
 
 `...` stands for `device="auto", threads=None`, and in a task also for
 `max_iter=None, time_limit=None, callback=None, progress=False`. Every solver has
-[`solve`](lifting.md#solving), `result` and `close`, and is a context manager.
+[`solve`](lifting.md#solving), `result` and `close`, and is a context manager. The four
+labelling solvers also have [`marginals`](lifting.md#marginals).
 [Input, memory and threads](inputs.md) has the rules that all share.
 
 The command line has a subcommand for each task: see [tasks](tasks.md#command-line). `LIFTCORE_SIMD`
@@ -74,6 +76,11 @@ def _row(name: str, entry: Any) -> tuple[str, str]:
     link = f"[`{name}`]({_page_of(name, entry)}.md)"
     if isinstance(entry, type) and issubclass(entry, lc.Result):
         return "Results", f"| {link} | {_own_fields(entry)} |"
+    if isinstance(entry, type) and issubclass(entry, tuple):
+        return (
+            "Results",
+            f"| {link} | {', '.join(f'`{part}`' for part in vars(entry)['_fields'])} |",
+        )
     heading = "Solvers" if hasattr(entry, "solve") else "Terms and costs"
     heading = "Tasks" if inspect.isfunction(entry) else heading
     heading = "liftcore.operators" if name in lc.operators.__all__ else heading

@@ -9,9 +9,14 @@ from liftcore.core.regularizers import (
     TV as TV,
     Huber as Huber,
     Lipschitz as Lipschitz,
+    Pairwise as Pairwise,
+    Potts as Potts,
     Quadratic as Quadratic,
+    TruncatedLinear as TruncatedLinear,
+    TruncatedQuadratic as TruncatedQuadratic,
 )
 from liftcore.core.result import ConvergenceWarning as ConvergenceWarning, Result as Result
+from liftcore.solvers.labelling.marginals import Marginals as Marginals
 from liftcore.solvers.lifting import Lifting as Lifting
 from liftcore.solvers.manifold_tv import ManifoldTV as ManifoldTV
 from liftcore.solvers.max_flow import ContinuousMaxFlow as ContinuousMaxFlow

@@ -82,4 +82,25 @@ scan_cost(const Problem& problem, double* least, std::int32_t* cheapest, std::in
   return finished;
 }
 
+// Sets `found` to 1 if some cost inside the mask is neither a whole number nor infinite.
+LIFTCORE_CPU_KERNEL
+find_fractions(const Problem& problem, std::int64_t* found, const Control& control) {
+  const Index labels = problem.labels, pixels_per_job = divide_up(kCellsPerJob, labels);
+  std::atomic<bool> any{false};
+  Team team(control, useful_threads(problem));
+  const bool finished = team.run(divide_up(problem.pixels(), pixels_per_job), [&](Index job, int) {
+    const Index end = minimum((job + 1) * pixels_per_job, problem.pixels());
+    with_cost(problem, [&](auto cost) {
+      for (Index pixel = job * pixels_per_job; pixel < end && !any; ++pixel) {
+        bool fraction = false;
+        for (Index l = pixel * labels; l < (pixel + 1) * labels; ++l)
+          fraction |= std::floor(cost[l]) != cost[l];
+        if (fraction && problem.inside(pixel)) any = true;
+      }
+    });
+  });
+  *found = any;
+  return finished;
+}
+
 }  // namespace liftcore

@@ -18,6 +18,7 @@ constexpr double kLipschitzSlack = 1 + 1e-9;
 
 // `slope` is not negative.
 LIFTCORE_INLINE double penalty_of(const Problem& problem, double weight, double slope) {
+  slope = minimum(slope, problem.limit);
   if (problem.penalty == kTotalVariation) return weight * slope;
   if (problem.penalty == kLipschitz) return slope > weight * kLipschitzSlack ? kInfinite : 0;
   if (problem.penalty == kQuadratic) return weight * slope * slope / 2;
@@ -29,6 +30,14 @@ LIFTCORE_INLINE double penalty_of(const Problem& problem, double weight, double 
 LIFTCORE_INLINE double edge_term(const Problem& problem, Index pixel, int axis, double rise) {
   return penalty_of(problem, problem.pixel_weight(pixel, axis),
                     std::fabs(rise) * problem.inverse_spacing[axis]);
+}
+
+// Likewise, for their two labels.
+LIFTCORE_INLINE double pair_term(const Problem& problem, Index pixel, int axis, Index label,
+                                 Index next_label) {
+  if (problem.penalty == kTable)
+    return problem.pixel_weight(pixel, axis) * problem.table[label * problem.labels + next_label];
+  return edge_term(problem, pixel, axis, problem.values[next_label] - problem.values[label]);
 }
 
 // The integral over t > 0 of the length of the vector whose entry for an axis is its inverse
@@ -63,12 +72,15 @@ LIFTCORE_INLINE double variation_at(const Problem& problem, bool isotropic, Labe
   bool level = true;
   LIFTCORE_UNROLL
   for (int axis = 0; axis < Axes; ++axis) {
-    const Index next =
-        problem.has_next(pixel, at[axis], axis) ? pixel + problem.stride[axis] : pixel;
+    const bool has_next = problem.has_next(pixel, at[axis], axis);
+    const Index next = has_next ? pixel + problem.stride[axis] : pixel;
     rise[axis] = problem.values[labelling[next]] - here;
     fall[axis] = -rise[axis];
     const double slope = rise[axis] * problem.inverse_spacing[axis];
-    sum += isotropic ? slope * slope : edge_term(problem, pixel, axis, rise[axis]);
+    if (isotropic)
+      sum += slope * slope;
+    else if (has_next)
+      sum += pair_term(problem, pixel, axis, labelling[pixel], labelling[next]);
     level &= rise[axis] == 0;
   }
   if (!isotropic || level) return sum;

@@ -40,6 +40,15 @@ scan_cost(Problem problem, double* least, std::int32_t* cheapest, std::int64_t* 
   add_warp(fingerprint, hash ^ hash >> 29);
 }
 
+// Counts the pixels with a cost that is neither a whole number nor infinite.
+LIFTCORE_KERNEL(64)
+find_fractions(Problem problem, std::int64_t* found) {
+  bool fraction = false;
+  read_column(problem, own_pixel(problem),
+              [&](Index, double cost) { fraction |= std::floor(cost) != cost; });
+  add_warp(found, fraction);
+}
+
 // Writes each block's part of the energy, less the pixels' least costs.
 LIFTCORE_KERNEL(256)
 sum_energy(Problem problem, const std::int32_t* labelling, double* parts, int isotropic) {
@@ -157,9 +166,8 @@ weigh_regions(Problem problem, Fusion fusion) {
     if (member >= 0) fusion.charge(member, variation_change());
   } else {
     for_moving_next(problem, fusion, site, [&](int axis, Index next) {
-      const double here = problem.values[labelling[pixel]];
       const auto term = [&](Index label) {
-        return edge_term(problem, pixel, axis, problem.values[label] - here);
+        return pair_term(problem, pixel, axis, labelling[pixel], label);
       };
       fusion.charge(next, term(fusion[next]) - term(labelling[next]));
     });

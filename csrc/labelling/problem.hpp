@@ -8,7 +8,7 @@
 namespace liftcore {
 
 enum CostType { kFloat32, kFloat64, kUint16 };
-enum Penalty { kTotalVariation, kQuadratic, kHuber, kLipschitz };
+enum Penalty { kTotalVariation, kQuadratic, kHuber, kLipschitz, kTable };
 
 [[maybe_unused]] constexpr double kInfinite = std::numeric_limits<double>::infinity();
 
@@ -28,7 +28,9 @@ struct Problem {
   Index weight_stride[3];    // 0 for one number, 1 for a value per pixel
   double inverse_spacing[3];
   Penalty penalty;
-  double epsilon;  // of a Huber term
+  double epsilon;       // of a Huber term
+  double limit;         // steeper slopes cost no more under TV or a quadratic term; may be infinite
+  const double* table;  // [label][label of the next pixel], not negative
   OwnRows own;
 
   LIFTCORE_INLINE Index pixels() const { return shape[0] * shape[1] * shape[2]; }

@@ -1,4 +1,5 @@
-// Sequential tree-reweighted message passing (TRW-S) for anisotropic TV, at one pixel.
+// Sequential tree-reweighted message passing (TRW-S) for anisotropic TV, which may be truncated, at
+// one pixel. The Potts term is TV truncated at one step.
 //
 // Everything is an integer, so the bound holds exactly. A message m is stored as its differences
 // m(k + 1) - m(k), with m(0) = 0. Each of these entries
@@ -9,6 +10,7 @@
 //   arrived(axis, k)          the message from the neighbour that this sweep has passed
 //   returned(axis, k)         the message from the neighbour still to come, left by the last sweep
 //   capacity_ahead(axis, k), capacity_behind(axis, k)
+//   kTruncated; and if so truncation_ahead(axis), truncation_behind(axis): the most an edge costs
 //   send(axis, k, message)       overwrites `returned`
 #pragma once
 
@@ -64,14 +66,14 @@ LIFTCORE_INLINE void share_out(V belief, V (&share)[Axes]) {
 //
 // The sum of these over one whole sweep is a lower bound, whatever the messages were before it: a
 // pixel's cost is the sum of its h less the messages that arrived, and along each edge
-// h(a) + capacity * |a - b| >= m(b) + constant, so the messages cancel.
+// h(a) + term(a, b) >= m(b) + constant, so the messages cancel.
 template <int Axes, class Node, class Scratch>
 LIFTCORE_INLINE auto send_messages(const Node& node, Index labels, Scratch envelope) {
   using V = decltype(node.cost(0));
-  V arrived(0), returned[Axes], lowest[Axes];
+  V arrived(0), returned[Axes], lowest[Axes], ceiling[Axes];
   share_out(node.cost(0), lowest);
   LIFTCORE_UNROLL
-  for (int axis = 0; axis < Axes; ++axis) returned[axis] = V(0);
+  for (int axis = 0; axis < Axes; ++axis) returned[axis] = V(0), ceiling[axis] = lowest[axis];
 
   for_each_level<Axes>(node, labels, [&](Index k, const Level<Axes, V>& level) LIFTCORE_LAMBDA {
     V belief = level.cost, share[Axes];
@@ -87,8 +89,18 @@ LIFTCORE_INLINE auto send_messages(const Node& node, Index labels, Scratch envel
       envelope[k * Axes + axis] = lowest[axis];
       lowest[axis] =
           minimum(share[axis] - returned[axis], lowest[axis] + node.capacity_ahead(axis, k));
+      if constexpr (Node::kTruncated) ceiling[axis] = minimum(ceiling[axis], lowest[axis]);
     }
   });
+
+  // A jump from the least h costs no more than the truncation.
+  if constexpr (Node::kTruncated) {
+    LIFTCORE_UNROLL
+    for (int axis = 0; axis < Axes; ++axis) {
+      ceiling[axis] = ceiling[axis] + node.truncation_ahead(axis);
+      lowest[axis] = minimum(lowest[axis], ceiling[axis]);
+    }
+  }
 
   struct Envelopes {
     V of[Axes];
@@ -104,7 +116,8 @@ LIFTCORE_INLINE auto send_messages(const Node& node, Index labels, Scratch envel
     const Index k = labels - 2 - down;
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
-      const V below = minimum(kept.of[axis], lowest[axis] + node.capacity_ahead(axis, k));
+      const V own = Node::kTruncated ? minimum(kept.of[axis], ceiling[axis]) : kept.of[axis];
+      const V below = minimum(own, lowest[axis] + node.capacity_ahead(axis, k));
       node.send(axis, k, lowest[axis] - below);
       lowest[axis] = below;
     }
@@ -132,17 +145,35 @@ LIFTCORE_INLINE auto least_belief(const Node& node, Index labels) {
 // leave a region undecided, a small `tilt` for each label upwards pushes all of it the same way.
 template <int Axes, class V, class Node>
 LIFTCORE_INLINE V choose_label(const Node& node, Index labels, const V (&behind)[Axes], V tilt) {
-  V neighbours(0), best_score = node.cost(0), best(0), label(0);
+  V ahead(0), best(0), label(0);
+  V distance[Axes];  // the untruncated term, which without truncation may be off by a constant
+  LIFTCORE_UNROLL
+  for (int axis = 0; axis < Axes; ++axis) {
+    distance[axis] = V(0);
+    LIFTCORE_FOR (Index k = 0; Node::kTruncated && k + 1 < labels; ++k)
+      distance[axis] =
+          distance[axis] + if_less(V(k), behind[axis], node.capacity_behind(axis, k), V(0));
+  }
+  const auto score_of = [&](V score) LIFTCORE_LAMBDA {
+    LIFTCORE_UNROLL
+    for (int axis = 0; axis < Axes; ++axis)
+      if constexpr (Node::kTruncated)
+        score = score + minimum(distance[axis], node.truncation_behind(axis));
+      else
+        score = score + distance[axis];
+    return score;
+  };
+  V best_score = score_of(node.cost(0));
   for_each_level<Axes>(node, labels, [&](Index k, const Level<Axes, V>& level) LIFTCORE_LAMBDA {
-    V rise = tilt;
+    ahead = ahead + tilt;
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
-      const V message = level.returned[axis], capacity = node.capacity_behind(axis, k);
-      rise = rise + if_less(label, behind[axis], message - capacity, message + capacity);
+      const V capacity = node.capacity_behind(axis, k);
+      ahead = ahead + level.returned[axis];
+      distance[axis] = distance[axis] + if_less(label, behind[axis], V(0) - capacity, capacity);
     }
-    neighbours = neighbours + rise;
     label = label + V(1);
-    const V score = level.cost + neighbours;
+    const V score = score_of(level.cost + ahead);
     best = if_less(score, best_score, label, best);
     best_score = minimum(score, best_score);
   });

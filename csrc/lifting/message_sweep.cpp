@@ -75,6 +75,7 @@ template <class Value, class Entry, int Lanes, int Axes, bool Forward>
 struct TileNode {
   using V = Pack<Value, Lanes>;
   using Real = StepShare<Value>;
+  static constexpr bool kTruncated = false;
 
   const Value* costs;
   const Entry* behind[Axes];
@@ -83,10 +84,15 @@ struct TileNode {
   const Value* entering;  // the y message for the lane that the shift leaves empty
   Value* leaving;         // the y message that the shift pushes out
   const Value* next_costs;
-  const Entry *next_current, *next_previous;  // `Axes` tiles of one axis; the axes take turns
-  const PairTable<Value>* pair_tables;
+  const Entry *next_current, *next_previous;    // `Axes` tiles of one axis; the axes take turns
+  const PairTable<Value> (*pair_tables)[Axes];  // from an edge's second pixel, and from its first
 
-  LIFTCORE_INLINE PairTable<Value> pairs(int axis) const { return pair_tables[axis]; }
+  LIFTCORE_INLINE PairTable<Value> pairs_ahead(int axis) const {
+    return pair_tables[Forward][axis];
+  }
+  LIFTCORE_INLINE PairTable<Value> pairs_behind(int axis) const {
+    return pair_tables[!Forward][axis];
+  }
   LIFTCORE_INLINE V cost(Index label) const {
     __builtin_prefetch(next_costs + label * Lanes, 0, 2);
     return V::load(costs + label * Lanes);
@@ -114,6 +120,20 @@ struct TileNode {
     const Entry *soon = next_current + axis * labels * Lanes,
                 *before = Forward ? next_previous + axis * labels * Lanes : soon;
     return {ahead[axis], shift, entering, leaving, soon, before};
+  }
+};
+
+// Likewise, under a truncated term.
+template <class Node>
+struct TruncatedNode : Node {
+  static constexpr bool kTruncated = true;
+  const typename Node::Real* truncation_share;
+
+  LIFTCORE_INLINE auto truncation_ahead(int axis) const {
+    return scale_down(this->widest_ahead[axis], truncation_share[axis]);
+  }
+  LIFTCORE_INLINE auto truncation_behind(int axis) const {
+    return scale_down(this->widest_behind[axis], truncation_share[axis]);
   }
 };
 
@@ -153,11 +173,16 @@ class Sweeper {
         step_share_(problem.labels) {
     for (Index k = 0; k + 1 < problem.labels; ++k)
       step_share_[k] = step_share<Value>(problem, messages.scale, k);
-    for (int axis = 0; kTabulated<Value> && axis < Axes; ++axis)
-      pair_tables_[axis] = pair_table<Value>(messages.pairs, messages.scale, levels_, axis);
+    for (int axis = 0; axis < Axes; ++axis) {
+      truncation_share_[axis] = truncation_share<Value>(problem, messages.scale, axis);
+      for (int from_first = 0; kTabulated<Value> && from_first < 2; ++from_first)
+        pair_tables_[from_first][axis] =
+            pair_table<Value>(problem, messages.pairs, messages.scale, axis, from_first);
+    }
   }
 
-  bool iterate(int momentum, Bound& bound, std::int32_t* labelling, Value tilt) {
+  // Without a `bound` to write, it stops after the forward sweep.
+  bool iterate(int momentum, Bound* bound, std::int32_t* labelling, Value tilt) {
     tilt_ = tilt;
     momentum_ = momentum;
     labelling_ = labelling;
@@ -166,9 +191,11 @@ class Sweeper {
     const auto sweep = [&](Index band, int worker) {
       order_.forward() ? sweep_band<true>(band, worker) : sweep_band<false>(band, worker);
     };
-    if (!order_.sweep(true, sweep) || !order_.sweep(false, sweep)) return false;
-    bound = 0;
-    for (const Bound part : band_bounds_) bound += part;
+    if (!order_.sweep(true, sweep)) return false;
+    if (!bound) return true;
+    if (!order_.sweep(false, sweep)) return false;
+    *bound = 0;
+    for (const Bound part : band_bounds_) *bound += part;
     return true;
   }
 
@@ -190,11 +217,19 @@ class Sweeper {
       };
       auto node = node_at<Forward>(place, step, worker);
       if (Forward) apply_momentum(bands_.tile(band, step));
-      if constexpr (kTabulated<Value>)
+      if constexpr (kTabulated<Value>) {
         visit(node);
-      else
-        messages_.scale.even_steps ? visit(node)
-                                   : visit(UnevenNode<decltype(node)>{node, step_share_.data()});
+      } else {
+        // The last kind of node serves any term. Rare cases take it, to save compile time.
+        const TruncatedNode<decltype(node)> truncated{node, truncation_share_};
+        const bool even = messages_.scale.even_steps;
+        if (even && problem_.limit == kInfinite)
+          visit(node);
+        else if (sizeof(Value) == 4 && even)
+          visit(truncated);
+        else
+          visit(UnevenNode<TruncatedNode<decltype(node)>>{truncated, step_share_.data()});
+      }
     }
     order_.finish(band);
     band_bounds_[band] = sum_of_lanes(bound);
@@ -303,7 +338,8 @@ class Sweeper {
   Zeros<Bound> band_bounds_;
   const Zeros<Value> no_message_;
   Zeros<Real> step_share_;  // each label step over the widest one
-  PairTable<Value> pair_tables_[Axes];
+  Real truncation_share_[Axes];
+  PairTable<Value> pair_tables_[2][Axes];
   Value tilt_ = 0;
   int momentum_ = 0;
   std::int32_t* labelling_ = nullptr;
@@ -314,7 +350,8 @@ class Sweeper {
 // One forward and one backward sweep for each entry of `momentum`. Writes each iteration's bound,
 // in units and less the pixels' least costs, as int64 for TV and else as double. The last one also
 // writes `labelling`, if that is not null, with `tilt` units added for each label upwards.
-// `current` and `previous` change places in each iteration.
+// `current` and `previous` change places in each iteration. If `bounds` is null, only the
+// forward sweep runs.
 LIFTCORE_CPU_KERNEL
 pass_messages(const Problem& problem, const Messages& messages, const int* momentum,
               Index iterations, void* bounds, std::int32_t* labelling, double tilt,
@@ -326,8 +363,8 @@ pass_messages(const Problem& problem, const Messages& messages, const int* momen
             problem, messages, order);
         const auto bound = static_cast<typename decltype(sweeper)::Bound*>(bounds);
         for (Index i = 0; i < iterations; ++i)
-          if (!sweeper.iterate(momentum[i], bound[i], i + 1 == iterations ? labelling : nullptr,
-                               tilt))
+          if (!sweeper.iterate(momentum[i], bound ? bound + i : nullptr,
+                               i + 1 == iterations ? labelling : nullptr, tilt))
             return false;
         return true;
       });

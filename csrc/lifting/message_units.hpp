@@ -14,7 +14,7 @@ struct MessageScale {
   double unit;         // the energy that the integer 1 stands for
   std::int64_t limit;  // the largest capacity
   double weight_cap;   // larger edge weights are lowered to this
-  double step;         // the label step that a stored capacity stands for
+  double step;         // the label step, or the table's entry, that a capacity stands for
   bool even_steps;     // whether it serves for every level; if not, it is the widest
   double ceiling;      // in units, for floats: if finite, no cost is higher, or forbids
 };
@@ -22,23 +22,30 @@ struct MessageScale {
 // Finite costs and weights are cut off at the first, so that no sum of them passes for the second.
 [[maybe_unused]] constexpr double kLargestFinite = 1e15, kForbidden = 1e30;
 
-// The term between two labels over that for one `step`. Rows may be read up to 7 entries beyond
+// The term between two labels, over an edge's capacity. Rows may be read up to 7 entries beyond
 // their end. With even steps they overlap, and `stride` is -1.
 template <class Real>
 struct PairTable {
   const Real* first;
   Index stride;
+  Real most;
+  bool rising;    // whether the term never falls with the distance between the labels
+  bool parabola;  // whether it is the square of that distance, in even steps, up to `most`
 
   LIFTCORE_INLINE const Real* row(Index label) const { return first + label * stride; }
 };
 
-// `tables` holds one for each axis.
+// `tables` holds one for each axis, or the user's table and its transpose. A row belongs to a label
+// of the edge's first pixel if `from_first`, and else of its second.
 template <class Real>
-LIFTCORE_INLINE PairTable<Real> pair_table(const void* tables, const MessageScale& scale,
-                                           Index labels, int axis) {
-  const Real* all = static_cast<const Real*>(tables);
-  if (scale.even_steps) return {all + axis * (2 * labels + 6) + labels - 1, -1};
-  return {all + axis * (labels * labels + 7), labels};
+LIFTCORE_INLINE PairTable<Real> pair_table(const Problem& problem, const void* tables,
+                                           const MessageScale& scale, int axis, bool from_first) {
+  const Index labels = problem.labels;
+  const Index size = scale.even_steps ? 2 * labels + 6 : labels * labels + 7;
+  const bool rising = problem.penalty != kTable;
+  const Real* own = static_cast<const Real*>(tables) + (rising ? axis : !from_first) * size;
+  if (!scale.even_steps) return {own, labels, own[size - 1], rising, false};
+  return {own + labels - 1, -1, own[size - 1], rising, problem.penalty == kQuadratic};
 }
 
 template <class Real>
@@ -55,6 +62,8 @@ class FloatUnits {
   LIFTCORE_INLINE Real capacity(const Problem& problem, Index pixel, Index position,
                                 int axis) const {
     if (!problem.has_next(pixel, position, axis)) return 0;
+    if (problem.penalty == kTable)
+      return minimum(problem.pixel_weight(pixel, axis) * step_ * per_unit_, kLargestFinite);
     if (problem.penalty != kLipschitz)
       return minimum(edge_term(problem, pixel, axis, step_) * per_unit_, kLargestFinite);
     const double bound = problem.pixel_weight(pixel, axis) * kLipschitzSlack;
@@ -108,13 +117,24 @@ LIFTCORE_INLINE Index message_length(const Problem& problem) {
 template <class Value>
 using StepShare = std::conditional_t<sizeof(Value) == 4, float, double>;
 
+template <class Value>
+constexpr double kShareShrink = 1 - 4.0 * std::numeric_limits<StepShare<Value>>::epsilon();
+
 // A level's label step over the widest one, shrunk by more than scale_down() can add by rounding.
 template <class Value>
 LIFTCORE_INLINE StepShare<Value> step_share(const Problem& problem, const MessageScale& scale,
                                             Index level) {
-  constexpr double kShrink = 1 - 4.0 * std::numeric_limits<StepShare<Value>>::epsilon();
   if (scale.even_steps) return 1;
-  return static_cast<StepShare<Value>>(problem.step(level) / scale.step * kShrink);
+  return static_cast<StepShare<Value>>(problem.step(level) / scale.step * kShareShrink<Value>);
+}
+
+// The most that an edge costs, over its capacity for the widest step; shrunk likewise.
+template <class Value>
+LIFTCORE_INLINE StepShare<Value> truncation_share(const Problem& problem, const MessageScale& scale,
+                                                  int axis) {
+  const double steps = problem.limit / (scale.step * problem.inverse_spacing[axis]);
+  return static_cast<StepShare<Value>>(minimum<double>(steps, problem.labels) *
+                                       kShareShrink<Value>);
 }
 
 }  // namespace liftcore

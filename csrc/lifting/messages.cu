@@ -1,7 +1,7 @@
 // Message passing for anisotropic terms on the GPU: a thread for each pixel, a launch for each
 // colour.
-// Variants: AXES=1,2,3 ENTRY_BYTES=2,4,8 TABULATED=0
-// Variants: AXES=1,2,3 ENTRY_BYTES=4,8 TABULATED=1
+// Variants: AXES=1,2,3 ENTRY_BYTES=2,4,8 TABULATED=0 TRUNCATED=0,1
+// Variants: AXES=1,2,3 ENTRY_BYTES=4,8 TABULATED=1 TRUNCATED=0
 #include "lifting/stripes.cuh"
 #include "lifting/table_message_math.hpp"
 
@@ -42,6 +42,11 @@ load_messages(Problem problem, Stripes stripes) {
   for (Index level = column; level + 1 < problem.labels; level += thread_count())
     static_cast<StepShare<Value>*>(stripes.step_share)[level] =
         step_share<Value>(problem, stripes.scale, level);
+  LIFTCORE_UNROLL
+  for (int axis = 0; axis < kAxes; ++axis)
+    if (column == axis)
+      static_cast<StepShare<Value>*>(stripes.step_share)[problem.labels + axis] =
+          truncation_share<Value>(problem, stripes.scale, axis);
 }
 
 LIFTCORE_KERNEL(256)
@@ -70,12 +75,13 @@ template <Role TheRole, bool Forward>
 class PixelNode {
  public:
   static constexpr int kEdges = TheRole == kInner ? kAxes : 2 * kAxes;
+  static constexpr bool kTruncated = LIFTCORE_TRUNCATED;
 
   LIFTCORE_DEVICE PixelNode(const Problem& problem, const Stripes& stripes, Index colour,
                             const Index (&at)[3], Value momentum)
       : step_share_(static_cast<const StepShare<Value>*>(stripes.step_share)),
+        problem_(problem),
         stripes_(stripes),
-        labels_(problem.labels),
         momentum_(momentum),
         limit_(stripes.scale.limit) {
     const Index own = colour * stripes.per_colour + thread_index();
@@ -112,8 +118,16 @@ class PixelNode {
     return Forward ? moved_on<Value>(to.previous[k], to.current[k]) : to.current[k];
   }
 
-  LIFTCORE_DEVICE PairTable<Value> pairs(int edge) const {
-    return pair_table<Value>(stripes_.pairs, stripes_.scale, labels_, edge % kAxes);
+  LIFTCORE_DEVICE PairTable<Value> pairs_ahead(int edge) const {
+    return pairs(edge, (edge < kAxes) == Forward);
+  }
+  LIFTCORE_DEVICE PairTable<Value> pairs_behind(int edge) const {
+    return pairs(edge, (edge < kAxes) != Forward);
+  }
+
+  LIFTCORE_DEVICE Value truncation_ahead(int edge) const { return truncation(ahead_[edge], edge); }
+  LIFTCORE_DEVICE Value truncation_behind(int edge) const {
+    return TheRole == kSource ? 0 : truncation(behind_[edge], edge);
   }
 
   LIFTCORE_DEVICE Value capacity_ahead(int edge, Index k) const {
@@ -145,6 +159,14 @@ class PixelNode {
       return extrapolate(latest, older, momentum_, limit_);
   }
 
+  LIFTCORE_DEVICE PairTable<Value> pairs(int edge, bool to_next) const {
+    return pair_table<Value>(problem_, stripes_.pairs, stripes_.scale, edge % kAxes, to_next);
+  }
+
+  LIFTCORE_DEVICE Value truncation(const Edge& to, int edge) const {
+    return scale_down(to.widest, __ldg(step_share_ + problem_.labels + edge % kAxes));
+  }
+
   // Even steps have a share of exactly 1: multiplying by it is cheaper than a branch.
   LIFTCORE_DEVICE Value capacity(const Edge& edge, Index k) const {
     return kTabulated<Value> ? edge.widest : scale_down(edge.widest, __ldg(step_share_ + k));
@@ -153,8 +175,8 @@ class PixelNode {
   Interleaved<Value> cost_;
   Edge behind_[kEdges], ahead_[kEdges];
   const StepShare<Value>* step_share_;
+  const Problem& problem_;
   const Stripes& stripes_;
-  Index labels_;
   Value momentum_, limit_;
 };
 

@@ -21,7 +21,7 @@ struct Stripes {
   Index per_colour;   // a multiple of kWarp
   void* cost;         // Value, interleaved [column][label]
   void* capacity;     // Value [axis][column], of the edge to the next pixel
-  void* step_share;   // StepShare [level]
+  void* step_share;   // StepShare [label], and then the truncation's share for each axis
   void* current[3];   // Entry, interleaved [column of the edge's first pixel][level]
   void* previous[3];  // `current` as it was one iteration earlier
   const void* pairs;  // Value: see pair_table()

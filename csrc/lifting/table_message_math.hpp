@@ -1,12 +1,13 @@
-// Message passing for anisotropic quadratic, Huber and Lipschitz terms: the work at one pixel.
+// Message passing for the terms that are read from a table: the work at one pixel.
 //
 // The scheme and the Node are those of message_math.hpp, but a message has a floating-point value
 // for each label, the least of them 0. All that is added up is then positive, so rounding errors
 // are relative, and shrinking each result by a few of them keeps the bound true.
 //
 // node.outlet(edge, labels) returns what sends along that edge, as a function of (label, message).
-// `capacity` multiplies an entry of node.pairs(edge), the table of the term for two labels. For a
-// Lipschitz term that is their distance, and a product above 1 forbids the pair.
+// `capacity` multiplies an entry of node.pairs_ahead(edge) or pairs_behind(edge), whose rows belong
+// to this pixel's labels. For a Lipschitz term that is their distance, and a product above 1
+// forbids the pair.
 #pragma once
 
 #include <limits>
@@ -19,27 +20,33 @@ namespace liftcore {
 // Labels are taken in blocks, of sources and of targets.
 constexpr int kPairBlock = 8;
 
+// Where a parabola's best source may lie more labels away, a hull is quicker than the search.
+constexpr int kWidestSearch = 256;
+
 LIFTCORE_INLINE Index table_scratch(Index labels) {
-  return labels + divide_up(labels, kPairBlock) * (kPairBlock + 1);
+  return labels * (1 + (labels > kWidestSearch)) + divide_up(labels, kPairBlock) * (kPairBlock + 1);
 }
 
 template <bool Hard, class V>
-LIFTCORE_INLINE V pair_term(V capacity, V entry) {
+LIFTCORE_INLINE V priced(V capacity, V entry) {
   return Hard ? if_less(V(1), capacity * entry, V(kForbidden), V(0)) : capacity * entry;
 }
 
 // Sends, for each label b, the least of height(a) + term(a, b). The search goes outwards from b's
-// own block, and skips the blocks whose `lowest` height cannot win in any lane.
+// own block, and skips the blocks whose `lowest` height cannot win in any lane. Some height is 0,
+// so no message is above the table's dearest entry, and a truncated term ends the search at its
+// limit.
 template <bool Hard, class Outlet, class V, class Real, class Scratch>
 LIFTCORE_INLINE_ON_GPU void send_envelope(const Outlet send, const V capacity,
                                           const PairTable<Real> pairs, Index labels, Scratch height,
                                           Scratch lowest) {
   const Index blocks = divide_up(labels, kPairBlock);
+  const V ceiling = Hard ? V(kForbidden) : minimum(capacity * V(pairs.most), V(kForbidden));
   LIFTCORE_FOR (Index block = 0; block < blocks; ++block) {
     const Index first = block * kPairBlock;
-    V best[kPairBlock], worst;
+    V best[kPairBlock], worst = ceiling;
     LIFTCORE_UNROLL
-    for (int i = 0; i < kPairBlock; ++i) best[i] = first + i < labels ? V(kForbidden) : V(0);
+    for (int i = 0; i < kPairBlock; ++i) best[i] = first + i < labels ? ceiling : V(0);
     const auto try_block = [&](Index from) LIFTCORE_LAMBDA {
       LIFTCORE_FOR (Index a = from * kPairBlock; a < minimum((from + 1) * kPairBlock, labels);
                     ++a) {
@@ -47,7 +54,7 @@ LIFTCORE_INLINE_ON_GPU void send_envelope(const Outlet send, const V capacity,
         const Real* entries = pairs.row(a) + first;
         LIFTCORE_UNROLL
         for (int i = 0; i < kPairBlock; ++i)
-          best[i] = minimum(best[i], source + pair_term<Hard>(capacity, V(entries[i])));
+          best[i] = minimum(best[i], source + priced<Hard>(capacity, V(entries[i])));
       }
       worst = best[0];
       LIFTCORE_UNROLL
@@ -55,12 +62,12 @@ LIFTCORE_INLINE_ON_GPU void send_envelope(const Outlet send, const V capacity,
     };
     // Returns whether a block beyond this one may still win.
     const auto consider = [&](Index from, Index nearest, Index target) LIFTCORE_LAMBDA {
-      const V fare = pair_term<Hard>(capacity, V(pairs.row(nearest)[target]));
+      const V fare = priced<Hard>(capacity, V(pairs.rising ? pairs.row(nearest)[target] : 0));
       if (!any_above(worst, fare)) return false;
       if (any_above(worst, fare + lowest[from])) try_block(from);
       return true;
     };
-    try_block(block);
+    if (any_above(worst, lowest[block])) try_block(block);
     bool down = true, up = true;
     LIFTCORE_FOR (Index away = 1; down || up; ++away) {
       const Index below = block - away, above = block + away;
@@ -72,6 +79,58 @@ LIFTCORE_INLINE_ON_GPU void send_envelope(const Outlet send, const V capacity,
       if (first + i < labels)
         send(first + i, best[i] * V(1 - 4 * std::numeric_limits<Real>::epsilon()));
   }
+}
+
+// Writes the same envelope for one pixel under a parabola, in time linear in the labels: see
+// Felzenszwalb and Huttenlocher, "Distance Transforms of Sampled Functions" (2012). `result` holds
+// the stack of the sources that win somewhere, until it is overwritten from above.
+template <class Real, class Heights, class Results>
+LIFTCORE_INLINE void parabola_envelope(Heights height, Results result, Real capacity,
+                                       const PairTable<Real>& pairs, Index labels) {
+  const Real ceiling = capacity * pairs.most;
+  const double curvature = double(capacity) * pairs.row(0)[1];
+  // From where source b is at least as good as the lower source a.
+  const auto crossing = [&](Index a, Index b) LIFTCORE_LAMBDA {
+    return ((double(height(b)) - height(a)) / (curvature * (b - a)) + (a + b)) / 2;
+  };
+  Index top = -1;
+  const auto start_of_top = [&]() LIFTCORE_LAMBDA {
+    return top > 0 ? std::ceil(crossing(result(top - 1), result(top))) : 0;
+  };
+  LIFTCORE_FOR (Index b = 0; b < labels; ++b) {
+    if (!(height(b) < ceiling)) continue;
+    double start = 0;
+    while (top >= 0 && (start = std::ceil(crossing(result(top), b))) <= start_of_top()) --top;
+    if (top < 0 || start < labels) result(++top) = b;
+  }
+  // A crossing is off by a few roundings of `labels`. A source that this picks wrongly is at least
+  // half the way to the right one from the target, so the error is relative to the message.
+  const Real shrink = 1 - 4 * std::numeric_limits<Real>::epsilon() - 0x1p-46 * labels;
+  LIFTCORE_FOR (Index b = labels - 1; b >= 0; --top) {
+    const Index source = top < 0 ? 0 : result(top), start = start_of_top();
+    LIFTCORE_FOR (; b >= start; --b)
+      result(b) = minimum(height(source) + capacity * pairs.row(source)[b], ceiling) * shrink;
+  }
+}
+
+// Sends by parabola_envelope(), if the search would be long in some lane. Returns whether it did.
+template <class Outlet, class V, class Real, class Scratch>
+LIFTCORE_INLINE_ON_GPU bool send_wide_parabola(const Outlet send, const V capacity,
+                                               const PairTable<Real> pairs, Index labels,
+                                               Scratch height, Scratch result) {
+  V highest(0);
+  LIFTCORE_FOR (Index l = 0; l < labels; ++l) highest = maximum(highest, V(height[l]));
+  const V fare = capacity * V(pairs.row(0)[kWidestSearch]);
+  if (!any_above(minimum(highest, capacity * V(pairs.most)), fare)) return false;
+  V capacities = capacity;
+  LIFTCORE_FOR (unsigned lane = 0; lane < sizeof(V) / sizeof(Real); ++lane) {
+    const auto in = [&](V& lanes) -> Real& { return reinterpret_cast<Real*>(&lanes)[lane]; };
+    parabola_envelope([&](Index l) { return in(height[l]); },
+                      [&](Index l) -> Real& { return in(result[l]); }, in(capacities), pairs,
+                      labels);
+  }
+  LIFTCORE_FOR (Index l = 0; l < labels; ++l) send(l, result[l]);
+  return true;
 }
 
 template <int Edges, class Node>
@@ -116,12 +175,13 @@ LIFTCORE_INLINE void send_table_messages(const Node& node, Index labels, bool ha
     LIFTCORE_FOR (Index block = 0; block < blocks; ++block) lowest[block] = lowest[block] - least;
     dropped(least);
     const V capacity = node.capacity_ahead(edge, 0);
+    const auto outlet = node.outlet(edge, labels);
+    const PairTable<Real> pairs = node.pairs_ahead(edge);
     if (hard)
-      send_envelope<true>(node.outlet(edge, labels), capacity, node.pairs(edge), labels, height,
-                          lowest);
-    else
-      send_envelope<false>(node.outlet(edge, labels), capacity, node.pairs(edge), labels, height,
-                           lowest);
+      send_envelope<true>(outlet, capacity, pairs, labels, height, lowest);
+    else if (!pairs.parabola || labels <= kWidestSearch ||
+             !send_wide_parabola(outlet, capacity, pairs, labels, height, lowest + blocks))
+      send_envelope<false>(outlet, capacity, pairs, labels, height, lowest);
   }
 }
 
@@ -141,7 +201,8 @@ LIFTCORE_INLINE V choose_table_label(const Node& node, Index labels, bool hard,
     V score = node.cost(l) + tilt * V(l);
     LIFTCORE_UNROLL
     for (int edge = 0; edge < Edges; ++edge) {
-      V term = node.capacity_behind(edge, 0) * look_up(node.pairs(edge).row(l), behind[edge]);
+      V term =
+          node.capacity_behind(edge, 0) * look_up(node.pairs_behind(edge).row(l), behind[edge]);
       if (hard) term = if_less(V(1), term, V(kLargestFinite) * minimum(term, V(1e9)), V(0));
       score = score + node.returned(edge, l) + term;
     }

@@ -124,6 +124,7 @@ class Energies {
 
   double value(double r, double weight) const {
     const double epsilon = energy_.epsilon;
+    r = minimum(r, energy_.limit);
     if (problem_.penalty == kTotalVariation) return weight * r;
     if (problem_.penalty == kQuadratic) return weight * r * r / 2;
     if (problem_.penalty == kLipschitz) return r > weight * (1 + kLipschitzSlack) ? kInfinite : 0;

@@ -39,20 +39,20 @@ LIFTCORE_INLINE V one_lower(V before, V value) {
 template <class T>
 struct EdgeTerm {
   Penalty penalty;
-  T weight, radius, softness;
+  T weight, radius, softness, farthest;
 
   template <class V>
   LIFTCORE_INLINE V operator()(V distance) const {
-    const V r = distance * V(weight);
+    const V r = minimum(distance, V(farthest)) * V(weight);
     if (penalty == kTotalVariation) return r * V(radius);
     if (penalty == kLipschitz) return if_less(V(softness), r, V(kFar), V(0));
     const V a = minimum(r * V(1 / softness), V(radius));
     return a * (r - V(softness / 2) * a);
   }
 
-  // The distance from which the term is linear or infinite.
+  // The distance from which the term is linear, constant or infinite.
   LIFTCORE_INLINE T knee() const {
-    return (penalty == kLipschitz ? softness : radius * softness) / weight;
+    return minimum((penalty == kLipschitz ? softness : radius * softness) / weight, farthest);
   }
 };
 
@@ -91,13 +91,19 @@ LIFTCORE_OUTLINED const T* lower_envelope(T* work, int part, const Position* pos
   using V = typename L::V;
   T *in = work, *up = in + part, *down = up + part, *out = down + part;
   const bool tails = term.penalty == kTotalVariation || term.penalty == kHuber;
+  V ceiling(kFar * 4);  // under a truncated term, what the jump from the least entry comes to
+  if (term.farthest < T(kFar / 2)) {
+    for_each_block<T>(
+        labels, [&](int l, int) LIFTCORE_LAMBDA { ceiling = minimum(ceiling, L::load(in + l)); });
+    ceiling = V(least_lane<T>(ceiling)) + term(V(term.farthest));
+  }
   if (tails) {
     scan_cone<1>(in, positions, labels, term.weight * term.radius, up);
     scan_cone<-1>(in, positions, labels, term.weight * term.radius, down);
   }
   if (term.penalty == kTotalVariation) {
     for_each_block<T>(labels, [&](int l, int) LIFTCORE_LAMBDA {
-      L::store(out + l, minimum(L::load(up + l), L::load(down + l)));
+      L::store(out + l, minimum(minimum(L::load(up + l), L::load(down + l)), ceiling));
     });
     return out;
   }
@@ -105,7 +111,7 @@ LIFTCORE_OUTLINED const T* lower_envelope(T* work, int part, const Position* pos
   const V knee(term.knee());
   for_each_block<T>(labels, [&](int l, int left) LIFTCORE_LAMBDA {
     const V at = L::load(positions + l), label = padded_with(T(-kFar), left, L::index() + V(T(l)));
-    V lowest = L::load(in + l);
+    V lowest = minimum(L::load(in + l), ceiling);
     LIFTCORE_FOR (int side = -1; side <= 1; side += 2) {
       LIFTCORE_FOR (int j = l + side; j > -L::kWidth && j < labels; j += side) {
         const V from_middle = absolute(label + V(T(j - l) - T(labels - 1) / 2));

@@ -10,7 +10,8 @@ template <class T>
 LIFTCORE_INLINE EdgeTerm<T> term_of(const VectorSite& site, const VectorSite::Edge& edge) {
   const VectorProblem& problem = site.problem;
   const T softness = problem.softness[edge.axis * problem.pixels + edge.home];
-  return {problem.penalty, edge.weight, T(site.state.radius), softness * T(site.state.softening)};
+  return {problem.penalty, edge.weight, T(site.state.radius), softness * T(site.state.softening),
+          T(problem.farthest[edge.axis])};
 }
 
 // Starts the belief of a channel: 0, and kFar in the padding.

@@ -37,6 +37,7 @@ struct VectorProblem {
   // [axis][pixel]. A term is h(r), for r the norm of the differences times their edges' weight. The
   // conjugate of h is softness * a^2 / 2, or for Lipschitz softness * a; TV and Huber end it at 1.
   const float *edge_weight, *softness;
+  double farthest[3];  // for each axis, the distance between labels at which the term is truncated
   double inverse_unit;
   double ceiling;  // costs are cut off here
   OwnRows own;
@@ -68,7 +69,7 @@ struct VectorEnergy {
   const double* weight[3];
   Index weight_stride[3];
   double inverse_spacing[3];
-  double epsilon;
+  double epsilon, limit;
 };
 
 // A tuple of labels that may carry some of a pixel's mass, under a joint cost.

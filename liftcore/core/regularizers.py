@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from numpy.typing import ArrayLike
 
@@ -104,6 +105,75 @@ class Lipschitz:
 
 
 @dataclass(frozen=True, eq=False)
+class _EdgeTerm:
+    """A sum over the edges between neighbours, and over the channels."""
+
+    weight: Field
+
+    isotropic: ClassVar[bool] = False
+    coupling: ClassVar[str] = "l1"
+
+
+@dataclass(frozen=True, eq=False)
+class Potts(_EdgeTerm):
+    """`weight` for each edge whose two pixels have different labels.
+
+    `weight` takes the forms of anisotropic `TV`'s: a number, a value per pixel, or a sequence with
+    one number or array per axis. The labels' values and the spacing play no part.
+    """
+
+    def __post_init__(self) -> None:
+        _check(self)
+
+
+@dataclass(frozen=True, eq=False)
+class TruncatedLinear(_EdgeTerm):
+    """``weight * min(s, limit)`` for each edge, where s is the size of the slope along it.
+
+    `weight` takes the forms of `Potts`'s.
+    """
+
+    limit: float
+
+    def __post_init__(self) -> None:
+        _check(self)
+        checks.number("limit", self.limit)
+
+
+@dataclass(frozen=True, eq=False)
+class TruncatedQuadratic(_EdgeTerm):
+    """``weight * min(s, limit)**2 / 2`` for each edge, where s is the size of the slope along it.
+
+    `weight` takes the forms of `Potts`'s.
+    """
+
+    limit: float
+
+    def __post_init__(self) -> None:
+        _check(self)
+        checks.number("limit", self.limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairwise(_EdgeTerm):
+    """``weight * table[a, b]`` for each edge from a pixel with label index a to the next with b.
+
+    The table is square and finite. It need not be symmetric, positive, or zero on its diagonal.
+    `weight` takes the forms of `Potts`'s. The labels' values and the spacing play no part.
+    """
+
+    table: ArrayLike
+
+    def __post_init__(self) -> None:
+        _check(self)
+        shape = checks.finite_array("table", self.table).shape
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise ValueError(
+                f"table must have a row and a column for each label, got shape {shape}"
+            )
+
+
+@dataclass(frozen=True, eq=False)
 class TGV:
     """Total generalised variation of second order, which favours slopes where TV makes terraces.
 
@@ -120,4 +190,6 @@ class TGV:
         checks.weights("second", self.second)
 
 
-Regularizer = TV | Quadratic | Huber | Lipschitz
+Regularizer = (
+    TV | Quadratic | Huber | Lipschitz | Potts | TruncatedLinear | TruncatedQuadratic | Pairwise
+)

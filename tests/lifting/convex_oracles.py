@@ -63,7 +63,7 @@ def brute_force_optimum(case):
     return case.energies(np.array(list(everything))).min()
 
 
-def _data_term(case):
+def data_term(case):
     cost = np.where(case.mask[..., None], case.cost, 0).reshape(-1, len(case.labels)).astype(float)
     mass = cvxpy.Variable(cost.shape, nonneg=True)
     paid = cvxpy.sum(cvxpy.multiply(np.where(np.isinf(cost), 0, cost), mass))
@@ -73,7 +73,7 @@ def _data_term(case):
 @remembered
 def pairwise_optimum(case):
     """The linear programme over pairs of labels, which is tight for convex terms."""
-    mass, objective, constraints = _data_term(case)
+    mass, objective, constraints = data_term(case)
     count = len(case.labels)
     rises = np.abs(case.labels[:, None] - case.labels).ravel()
     for after, weight, spacing in case.differences():
@@ -92,7 +92,7 @@ def pairwise_optimum(case):
 @remembered
 def relaxation_optimum(case):
     """The isotropic relaxation: the perspective of the term, label by label."""
-    mass, objective, constraints = _data_term(case)
+    mass, objective, constraints = data_term(case)
     weight = case.weights[0].ravel()
     for label, step in enumerate(np.diff(case.labels), 1):
         above, here = cvxpy.sum(mass[:, label:], axis=1), mass[:, label]

@@ -1,5 +1,6 @@
 import itertools
 
+import numpy as np
 import pytest
 
 import liftcore as lc
@@ -19,3 +20,22 @@ def test_labels(grid, isotropic, layout):
     for term, labels in zip(terms(weight, isotropic), itertools.cycle([None, [0, 1, 3, 4, 6]])):
         check(lc.Lifting(cost, term, labels, mask=mask), 50 if isotropic else 6)
     check(lc.Lifting(noise(cost.shape), lc.TV(9, isotropic), [0, 1, 3, 4, 6]), 6)
+
+
+@on_grids
+def test_terms_that_are_not_convex(grid, layout):
+    cost, mask, weight = labelled(grid, 5)
+    for term in (
+        lc.Potts(weight),
+        lc.TruncatedLinear(weight, 2),
+        lc.TruncatedQuadratic(weight, 2),
+        lc.Pairwise(weight, noise((5, 5))),
+    ):
+        solver = lc.Lifting(cost, term, [0, 1, 3, 4, 6], mask=mask)
+        check(solver, 20)
+        assert solver.marginals().values.shape == cost.shape
+
+
+def test_wide_parabolas(layout):
+    cost = (np.arange(300) - 299 * (noise((3, 4, 1)) > 0.5)) ** 2
+    check(lc.Lifting(cost, lc.TruncatedQuadratic(0.01, 290)), 3)

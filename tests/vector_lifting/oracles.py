@@ -7,13 +7,15 @@ from dataclasses import dataclass
 
 import cvxpy
 import numpy as np
+import pytest
 
 import liftcore as lc
 from tests.labelling.oracles import remembered
 
 COUPLINGS = ["l1", "l2", "max", "spectral"]
 TERMS = ["TV", "Huber", "Quadratic", "Lipschitz"]
-EPSILON = 0.8
+TRUNCATED = ["Potts", "TruncatedLinear", "TruncatedQuadratic"]
+EPSILON, LIMIT = 0.8, 1.4
 
 
 @dataclass
@@ -52,7 +54,11 @@ class VectorCase:
     def solver(self, **options):
         weight = self.weights[0] if self.isotropic else self.weights
         arguments = [EPSILON] if self.term == "Huber" else []
-        term = getattr(lc, self.term)(weight, *arguments, self.isotropic, self.coupling)
+        if self.term in TRUNCATED:
+            arguments = [] if self.term == "Potts" else [LIMIT]
+        else:
+            arguments += [self.isotropic, self.coupling]
+        term = getattr(lc, self.term)(weight, *arguments)
         return lc.VectorLifting(self.cost, term, self.labels, self.spacing, self.mask, **options)
 
     def next_pixels(self):
@@ -95,6 +101,9 @@ def random_case(seed, grid, counts, joint, term="TV", coupling="l2", isotropic=T
 def _penalised(case, size, weight):
     if case.term == "Lipschitz":
         return np.where(size > weight * (1 + 1e-9), np.inf, 0)
+    if case.term in TRUNCATED:
+        cut = np.minimum(size, LIMIT)
+        return weight * [size > 0, cut, cut**2 / 2][TRUNCATED.index(case.term)]
     huber = np.where(size < EPSILON, size**2 / (2 * EPSILON), size - EPSILON / 2)
     return weight * {"TV": size, "Huber": huber, "Quadratic": size**2 / 2}[case.term]
 
@@ -190,3 +199,14 @@ def relaxed_optimum(case):
             objective += _term_of(case, *arguments, constraints)
     problem = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
     return problem.solve(solver=cvxpy.CLARABEL, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7)
+
+
+def check_truncated(seed, term, joint, device):
+    grid = [(2, 2), (5,), (1, 2, 2)][seed % 3]
+    case = random_case(seed, grid, (3, 3), joint, term, "l1", isotropic=False)
+    optimum = energies(case, np.array(list(np.ndindex(*[9] * case.mask.size)))).min()
+    result = case.solver(device=device).solve(0)
+    assert all(record.lower_bound <= optimum + 1e-11 for record in result.history)
+    assert result.energy == pytest.approx(case.energy(result.solution), abs=1e-10)
+    assert result.energy == pytest.approx(optimum) and (joint or result.gap < 1e-5)
+    assert result.status == "converged" and result.iterations < 1000

@@ -83,12 +83,16 @@ class LabellingBackend:
             problem = dataclasses.replace(problem, cost=whole[first_row * cost[0].size :])
         return problem.struct(self._uploaded)
 
-    def _scan(self, problem: LabelProblem, least: Buffer | None, cheapest: Buffer | None) -> int:
-        home, fingerprint = self.home, self.home.zeros((), np.int64)
+    def _over_costs(self, kernel: str, problem: LabelProblem, *outputs: Buffer | None) -> int:
+        """Run a pass over the cost volume, which ends in one number."""
+        home, number = self.home, self.home.zeros((), np.int64)
         struct = problem.struct(self._uploaded if home.on_gpu else home.upload)
         kernels = home.kernels("labelling/labelling", AXES=len(problem.axes))
-        kernels.launch("scan_cost", struct, least, cheapest, fingerprint, threads=problem.pixels)
-        return int(on_host(fingerprint))
+        kernels.launch(kernel, struct, *outputs, number, threads=problem.pixels)
+        return int(on_host(number))
+
+    def costs_are_whole(self, problem: LabelProblem) -> bool:
+        return problem.cost.dtype.kind == "u" or not self._over_costs("find_fractions", problem)
 
     def scan_costs(
         self, problem: LabelProblem, least: NDArray[np.float64]
@@ -96,18 +100,18 @@ class LabellingBackend:
         """Fill `least`. Return the cheapest labelling, and the costs' fingerprint."""
         cheapest = self.new_labelling(problem)
         if not self.home.on_gpu:
-            return cheapest, self._scan(problem, least, cheapest)
+            return cheapest, self._over_costs("scan_cost", problem, least, cheapest)
         found = self.home.zeros(problem.pixels, np.float64)
         if problem.least is least:
             self._uploads[id(least)] = least, found
-        fingerprint = self._scan(problem, found, cheapest)
+        fingerprint = self._over_costs("scan_cost", problem, found, cheapest)
         least[:] = on_host(found)
         return cheapest, fingerprint
 
     def fingerprint(self, problem: LabelProblem) -> int:
         if isinstance(self.home, Cuda):  # the costs' owner may be writing on a stream of its own
             self.home.gpu.synchronize()
-        return self._scan(problem, None, None)
+        return self._over_costs("scan_cost", problem, None, None)
 
     def incumbent(self, problem: LabelProblem, cheapest: Labelling) -> Incumbent:
         if isinstance(self.home, Cuda):

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import checks, devices, grid_inputs
+from liftcore.core import devices, grid_inputs
 from liftcore.core.grid_inputs import long_axes
 from liftcore.core.memory import require_node_memory
-from liftcore.core.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer
+from liftcore.core.regularizers import TV, Regularizer
 from liftcore.core.self_test import Trial
 from liftcore.runtime.buffers import on_host
 from liftcore.runtime.cuda.device import ANY_GPU
@@ -21,7 +21,8 @@ from liftcore.runtime.cuda.foreign import ForeignArray
 from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import Ranks
 from liftcore.solvers.labelling.backend import LabellingBackend
-from liftcore.solvers.labelling.problem import Answer, LabelProblem, Penalty
+from liftcore.solvers.labelling.pair_term import on_indices, pair_term
+from liftcore.solvers.labelling.problem import Answer, LabelProblem
 from liftcore.solvers.labelling.relaxed_problem import row_order
 from liftcore.solvers.labelling.terms import GridTerms, common_type
 
@@ -30,17 +31,6 @@ MOST_COPIED_BYTES = 2**24
 
 # On the host, whatever the device: two solutions.
 SOLUTION_BYTES_PER_PIXEL = 16
-
-PENALTIES: dict[type, Penalty] = {
-    TV: Penalty.TOTAL_VARIATION,
-    Quadratic: Penalty.QUADRATIC,
-    Huber: Penalty.HUBER,
-    Lipschitz: Penalty.LIPSCHITZ,
-}
-
-
-def penalty_of(regularizer: object, takes: Sequence[type]) -> Penalty:
-    return PENALTIES[checks.one_of_kinds("regularizer", regularizer, takes)]
 
 
 def labelling_peak(pixels: int, labels: int, solver_bytes: int) -> int:
@@ -71,11 +61,13 @@ class GridInputs(ABC):
         mask: object,
         ranks: Ranks | None,
     ) -> None:
-        self.own_grid, self.values, self._what = shape[:-1], values, f"cost of shape {shape}"
-        self.penalty = penalty_of(regularizer, self.takes)
-        self._ranks = ranks
-        self._epsilon = float(regularizer.epsilon) if isinstance(regularizer, Huber) else 0.0
-        self._terms = terms = GridTerms.of(shape[:-1], regularizer, spacing, mask, ranks, [values])
+        self.own_grid, self._what = shape[:-1], f"cost of shape {shape}"
+        self.term, self._ranks = pair_term(regularizer, self.takes, len(values)), ranks
+        self.label_values = values
+        self.values = np.arange(len(values), dtype=float) if on_indices(regularizer) else values
+        self._terms = terms = GridTerms.of(
+            shape[:-1], regularizer, self.term, spacing, mask, ranks, [values]
+        )
         self.grid, self.slab = terms.grid, terms.slab
         self.pixels = math.prod(self.grid)
         self.axes = len(long_axes(self.grid))
@@ -113,6 +105,10 @@ class GridInputs(ABC):
         """Return the host's peak while it prepares the costs."""
         return 0
 
+    def _host_bytes(self, backend: LabellingBackend) -> int:
+        """Return what the method keeps on the host, whatever the device."""
+        return 0
+
     def _device_bytes(self, backend: LabellingBackend | None) -> int:
         hardware = ANY_GPU if backend is None else backend.device
         lengths = self._terms.lengths(self._order(hardware))
@@ -134,6 +130,7 @@ class GridInputs(ABC):
             backend.require_memory(on_device, what, f"{advice}, or device='cpu'")
             on_host += 0 if self.slab is None else self._cost_bytes(backend)
             on_host = 2 * on_host + self._weight_bytes
+        on_host += self._host_bytes(backend)
         require_node_memory(self._ranks, max(on_host, self._loading_bytes()), what, advice)
 
         self.mask = grid_inputs.grid_mask(self._terms.mask, grid)
@@ -144,8 +141,7 @@ class GridInputs(ABC):
             values=self.values,
             axes=self._terms.axes(self._order(backend.device)),
             isotropic=self.isotropic,
-            penalty=self.penalty,
-            epsilon=self._epsilon,
+            term=self.term,
             slab=self.slab,
         )
 

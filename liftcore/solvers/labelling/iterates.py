@@ -11,17 +11,20 @@ import math
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from liftcore.runtime.arguments import Argument, struct_type
 from liftcore.runtime.buffers import on_host
 from liftcore.runtime.cuda.device import WARP
 from liftcore.runtime.mpi.slabs import renew
 from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.marginals import shares_of_level_sets
 from liftcore.solvers.labelling.problem import Answer
 from liftcore.solvers.labelling.relaxed_problem import (
     RelaxationSums,
     RelaxedProblem,
     tiled_edge_weights,
+    untiled,
 )
 from liftcore.solvers.labelling.shared_grid import Zone
 
@@ -133,3 +136,12 @@ class Iterates:
         self._backend.written(answer, partial(self.launch, "round_iterates", threshold))
         if self._backend.slab is not None:
             self._backend.slab.refreshed(answer)
+
+    def shares(self) -> NDArray[np.float64]:
+        """Return (pixel, label), or for sublabels (pixel, interval) after a first column of 0."""
+        model, layout = self.source.model, self.layout
+        slots = model.first_settled + np.arange(layout.levels) * (
+            model.slots_per_level + layout.axes
+        )
+        tiles = on_host(self.data).reshape(layout.shape)[:, :, slots]
+        return shares_of_level_sets(untiled(self.source.problem, tiles))

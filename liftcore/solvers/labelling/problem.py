@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import enum
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from liftcore.runtime.arguments import Struct, struct_type
 from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.mpi.slabs import Slab
+from liftcore.solvers.labelling.pair_term import PairTerm, Penalty
 from liftcore.solvers.labelling.shared_grid import Axis, SharedGrid
 
 Problem = struct_type("labelling/problem.hpp", "Problem")
@@ -25,13 +26,6 @@ Labelling = Any
 Answer = Any
 
 
-class Penalty(enum.IntEnum):
-    TOTAL_VARIATION = 0
-    QUADRATIC = 1
-    HUBER = 2
-    LIPSCHITZ = 3
-
-
 @dataclass(frozen=True, eq=False)
 class LabelProblem(SharedGrid):
     """Checked, C-contiguous arrays. `axes` is in the back end's order: x, y, z."""
@@ -42,9 +36,12 @@ class LabelProblem(SharedGrid):
     mask: NDArray[np.bool_] | None
     axes: tuple[Axis, ...]
     isotropic: bool
-    penalty: Penalty = Penalty.TOTAL_VARIATION
-    epsilon: float = 0.0
+    term: PairTerm
     slab: Slab | None = None
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.term.penalty
 
     @property
     def tabulated(self) -> bool:
@@ -60,6 +57,14 @@ class LabelProblem(SharedGrid):
     @property
     def largest_edge_weight(self) -> float:
         return self.over_ranks(max, max(float(a.weight.max()) / a.spacing for a in self.axes))
+
+    def total_edge_weight(self) -> float:
+        """Return the sum of the weights of all edges, over all ranks."""
+        total = 0.0
+        for axis in self.axes:
+            edges = self.edges_along(axis)
+            total += float(np.sum(self.owned(edges * axis.weight.ravel())))
+        return self.over_ranks(math.fsum, total)
 
     def struct(self, placed: Callable[[NDArray[Any]], Buffer]) -> Struct:
         """`placed` puts an array into the memory that holds the cost."""
@@ -77,6 +82,8 @@ class LabelProblem(SharedGrid):
             weight_stride=[int(axis.weight.ndim > 0) for axis in self.axes],
             inverse_spacing=[1 / axis.spacing for axis in self.axes],
             penalty=self.penalty,
-            epsilon=self.epsilon,
+            epsilon=self.term.epsilon,
+            limit=self.term.limit,
+            table=None if self.term.table is None else placed(self.term.table),
             own=self.own_rows(),
         )

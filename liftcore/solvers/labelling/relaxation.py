@@ -108,6 +108,9 @@ class Relaxation(ABC):
     def _round(self, iterates: Iterates) -> None:
         """Offer the incumbent what the relaxation now suggests."""
 
+    def shares(self) -> NDArray[np.float64] | None:
+        return self.iterates.shares() if self.iterates and self._evaluations else None
+
     def _gap(self) -> float:
         return self.relaxed_energy - self.bound
 

@@ -28,6 +28,7 @@ class Model(NamedTuple):
     unit: str  # of its kernels
     fixed_slots: int
     slots_per_level: int  # beside the spatial duals
+    first_settled: int  # the slot in which the first level's feasible column is left
 
     def slots(self, levels: int, axes: int) -> int:
         """Return the numbers that a pixel keeps."""
@@ -84,6 +85,16 @@ def as_rows(problem: LabelProblem, array: NDArray[Any]) -> NDArray[Any]:
     axes = [(axis.length, axis.stride * flat.strides[0]) for axis in problem.axes]
     shape, strides = zip(*[*axes, (1, 0), (1, 0)][2::-1], strict=True)
     return np.lib.stride_tricks.as_strided(flat, (*shape, flat.shape[1]), (*strides, flat.itemsize))
+
+
+def untiled(problem: LabelProblem, tiles: NDArray[Any]) -> NDArray[Any]:
+    """Turn an array (row, tile, number, lane) into one of (pixel, number)."""
+    x, y, z = (*problem.lengths, 1, 1)[:3]
+    flat = np.empty((problem.pixels, tiles.shape[2]), tiles.dtype)
+    rows = np.moveaxis(tiles, -1, 2).reshape(z, y, tiles.shape[1] * tiles.shape[3], flat.shape[1])
+    if flat.size:
+        as_rows(problem, flat)[...] = rows[:, :, :x]
+    return flat
 
 
 class TileLayout(NamedTuple):

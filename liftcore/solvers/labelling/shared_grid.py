@@ -38,6 +38,7 @@ class SharedGrid:
     """
 
     axes: tuple[Axis, ...]
+    mask: NDArray[np.bool_] | None
     slab: Slab | None
 
     @property
@@ -65,6 +66,20 @@ class SharedGrid:
             return array
         size = len(array) // self.slab.wide_rows
         return array[self.slab.own.start * size : self.slab.own.stop * size]
+
+    def on_own_grid(self, own: NDArray[Any], grid: Sequence[int]) -> NDArray[Any]:
+        """Shape an array (own pixel, number) like the grid, and put NaN outside the mask."""
+        shaped = own.reshape(-1, *grid[1:], own.shape[-1])
+        if self.mask is not None:
+            shaped[~self.owned(self.mask)] = np.nan
+        return shaped
+
+    def edges_along(self, axis: Axis) -> NDArray[np.bool_]:
+        """Tell for each pixel whether it has an edge to the next one along `axis`."""
+        edges = np.zeros(self.pixels, bool).reshape(-1, axis.length, axis.stride)
+        inside = np.ones_like(edges) if self.mask is None else self.mask.reshape(edges.shape)
+        edges[:, :-1] = inside[:, :-1] & inside[:, 1:]
+        return edges.ravel()
 
     def own_rows(self) -> Struct:
         if (slab := self.slab) is None:

@@ -5,20 +5,24 @@ from __future__ import annotations
 import math
 import sys
 from abc import abstractmethod
+from functools import partial
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import devices
-from liftcore.core.loop import Figures, Solver
+from liftcore.core.loop import Figures, Solver, in_step
 from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.core.self_test import Trial
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.inputs import GridInputs
-from liftcore.solvers.labelling.problem import Answer, LabelProblem, Penalty
+from liftcore.solvers.labelling.marginals import Marginals, require_room, shares_of_labels
+from liftcore.solvers.labelling.pair_term import Penalty
+from liftcore.solvers.labelling.problem import Answer, LabelProblem
 from liftcore.solvers.labelling.shared_grid import SharedGrid
+from liftcore.solvers.labelling.whole_numbers import WholeNumberProof
 
 Inputs = TypeVar("Inputs", bound=GridInputs)
 
@@ -82,6 +86,22 @@ class GridSolver(Solver, Generic[Inputs]):
     def _values(self) -> NDArray[np.float64]:
         """Return a new, flat array with the answer."""
 
+    @abstractmethod
+    def _marginals(self) -> Marginals:
+        """Return them for this rank's own pixels, in a flat array (pixel, label)."""
+
+    def marginals(self) -> Marginals:
+        """Return what the relaxation now knows of each label at each pixel: see `Marginals`.
+
+        Later solves are not affected. With several ranks, all must call it.
+        """
+        with self._exclusive(), in_step(self._ranks):
+            self._require_open()
+            self._check_unchanged()
+            require_room(self._problem.pixels * len(self._problem.values))
+            kind, values = self._marginals()
+            return Marginals(kind, self._problem.on_own_grid(values, self._grid))
+
     def _tight(self) -> bool:
         """Tell whether the method has no relaxed energy to hold against its bound."""
         return not self._problem.isotropic
@@ -91,6 +111,10 @@ class GridSolver(Solver, Generic[Inputs]):
         cheapest, least, self._fingerprint, resolution = inputs.scan_costs(self._backend, problem)
         self._resolution = problem.over_ranks(math.fsum, resolution)
         self._floor, rounding = floor_of(problem, least, _largest_term(problem))
+        if problem.term.offset:
+            edges = problem.term.offset * problem.total_edge_weight()
+            self._floor += edges
+            rounding += 128 * sys.float_info.epsilon * abs(edges)
         self._floor_error = rounding + self._resolution
         return cheapest
 
@@ -147,19 +171,43 @@ class LabelSolver(GridSolver[Inputs]):
 
     _incumbent: Incumbent
 
+    def _load(self, inputs: Inputs) -> Answer:
+        cheapest = super()._load(inputs)
+        self._label_values = inputs.label_values
+        self._proof = WholeNumberProof(self._problem, inputs.term, [inputs.values])
+        return cheapest
+
+    def _advance(self, iterations: int, tol: float) -> None:
+        super()._advance(iterations, tol)
+        assert self._method is not None
+        if not self._problem.isotropic:
+            whole = partial(self._backend.costs_are_whole, self._problem)
+            self._proof.observe(self._energy(), self._method.bound, whole)
+
+    def _figures(self) -> Figures:
+        return self._proof.applied(super()._figures(), self._floor_error)
+
     def _energy(self) -> float:
         return self._incumbent.energy
 
     def _values(self) -> NDArray[np.float64]:
-        return self._problem.values[self._incumbent.indices()]
+        return self._label_values[self._incumbent.indices()]
+
+    def _shares(self, relaxed: NDArray[np.float64] | None) -> Marginals:
+        """Until a relaxation has run, the answer has all of each pixel."""
+        if relaxed is None:
+            relaxed = shares_of_labels(self._incumbent.indices(), len(self._problem.values))
+        return Marginals("shares", self._problem.owned(relaxed))
 
     def _release(self) -> None:
         super()._release()
-        del self._incumbent
+        del self._incumbent, self._proof
 
 
 def _largest_term(problem: LabelProblem) -> float:
     """Return a limit on one edge's term, and on the squares that go into it."""
+    if problem.term.table is not None:
+        return problem.largest_edge_weight * (float(problem.term.table.max()) - problem.term.offset)
     span = float(problem.values[-1]) - float(problem.values[0])
     if not problem.tabulated:
         return problem.largest_edge_weight * span

@@ -10,13 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import grid_inputs
-from liftcore.core.regularizers import Huber, Regularizer
+from liftcore.core.regularizers import Regularizer
 from liftcore.runtime.mpi.ranks import Ranks
 from liftcore.runtime.mpi.slabs import Slab
+from liftcore.solvers.labelling.pair_term import PairTerm, on_indices
 from liftcore.solvers.labelling.shared_grid import Axis
 
 # A halo this deep lasts as many iterations. Between these depths, it follows the usual slab.
 DEEPEST_HALO, SHALLOWEST_HALO, ROWS_PER_HALO_ROW = 6, 3, 16
+
+
+def _checksum(array: NDArray[Any]) -> int:
+    return zlib.crc32(array.tobytes())
 
 
 class GridTerms(NamedTuple):
@@ -33,25 +38,28 @@ class GridTerms(NamedTuple):
         cls,
         grid: tuple[int, ...],
         regularizer: Regularizer,
+        term: PairTerm,
         spacing: object,
         mask: object,
         ranks: Ranks | None,
         values: Sequence[NDArray[np.float64]],
     ) -> GridTerms:
         spacings = grid_inputs.grid_spacing(spacing, len(grid))
+        if on_indices(regularizer):
+            spacings = [1.0] * len(grid)
         weights = grid_inputs.weights_by_axis(regularizer, grid)
         if ranks is None:
             return cls(grid, spacings, weights, mask, None)
-        epsilon = regularizer.epsilon if isinstance(regularizer, Huber) else None
-        kind = type(regularizer).__name__, regularizer.isotropic, regularizer.coupling, epsilon
+        table = None if term.table is None else f"a table with checksum {_checksum(term.table)}"
+        kind = type(regularizer).__name__, regularizer.isotropic, regularizer.coupling
         if len(grid) == 1 and any(ranks.gather(weights[0].ndim)):
             # One pixel's weight passes for one axis's.
             weights = [weights[0] if weights[0].ndim else np.full(grid, weights[0])]
         forms = ["an array" if w.ndim else float(w) for w in weights]
         ranks.require_same(
             **{"the grid's other axes": grid[1:]},
-            labels=[f"{len(v)} with checksum {zlib.crc32(v.tobytes())}" for v in values],
-            regularizer=kind,
+            labels=[f"{len(v)} with checksum {_checksum(v)}" for v in values],
+            regularizer=(*kind, term.epsilon, term.limit, table, term.offset),
             weight=(forms, "shared" if weights[0] is weights[-1] else "by axis"),
             spacing=spacings,
             mask="none" if mask is None else "one",

@@ -1,9 +1,10 @@
-"""Labelling with any cost and a convex regulariser, solved to its global optimum.
+"""Labelling with any cost: to the global optimum under a convex regulariser, and else with a bound.
 
-Anisotropic terms are solved by sequential tree-reweighted message passing (TRW-S). Isotropic ones
-are relaxed over the level sets of the labelling, and solved by a primal-dual method (PDHG). See
-docs/lifting.md, and Pock, Cremers, Bischof and Chambolle, "Global Solutions of Variational Models
-with Convex Regularization" (2010).
+Anisotropic terms are solved by sequential tree-reweighted message passing (TRW-S), and where they
+are not convex, graph cuts improve its labelling. Isotropic ones are relaxed over the level sets of
+the labelling, and solved by a primal-dual method (PDHG). See docs/lifting.md, docs/potts.md, and
+Pock, Cremers, Bischof and Chambolle, "Global Solutions of Variational Models with Convex
+Regularization" (2010).
 """
 
 from liftcore.core.self_test import Trial

@@ -6,9 +6,12 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+from numpy.typing import NDArray
+
 from liftcore.runtime.arguments import Struct, struct_type, written_by
 from liftcore.runtime.buffers import Buffer
-from liftcore.solvers.labelling.problem import Labelling
+from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 
 ScaleStruct = struct_type("lifting/message_units.hpp", "MessageScale")
 
@@ -59,6 +62,9 @@ class Messages(Protocol):
         The last one rounds into `labelling`, unless that is None.
         """
 
+    def received(self, problem: LabelProblem) -> NDArray[np.float64]:
+        """Return the sum of the messages to each own pixel, for each label and in units."""
+
     def keep_only_current(self) -> None:
         """Free what a successor does not read. No iteration may follow."""
 
@@ -66,6 +72,7 @@ class Messages(Protocol):
 class LevelSets(Protocol):
     """The relaxed level sets of isotropic TV, and their duals."""
 
+    lanes: int
     unit: float
     real_bytes: int
 
@@ -80,4 +87,4 @@ class LevelSets(Protocol):
     def certify(self, threshold: float, margin: float, labelling: Labelling) -> LevelSetTotals: ...
 
     def shared(self) -> list[Buffer]:
-        """Return the buffers whose halo ranks exchange."""
+        """Return the buffers whose halo ranks exchange: first the cells."""

@@ -12,14 +12,15 @@ from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.core.schedules import threshold_at
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.iterates import Iterates
-from liftcore.solvers.labelling.problem import Labelling, LabelProblem, Penalty
+from liftcore.solvers.labelling.pair_term import Penalty
+from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.labelling.relaxation import Relaxation, Tuning
 from liftcore.solvers.labelling.relaxed_problem import Model, RelaxedProblem
 from liftcore.solvers.labelling.shared_grid import Axis
 from liftcore.solvers.lifting.backend import LiftingBackend
 from liftcore.solvers.lifting.table_trws import TableTrws
 
-CONVEX = Model("lifting/convex", fixed_slots=4, slots_per_level=4)
+CONVEX = Model("lifting/convex", fixed_slots=4, slots_per_level=4, first_settled=5)
 TUNING = Tuning(step_ratio=2.0, slack_ratio=2.0, relaxation=1.8, least_share=0.5)
 
 # The kernels divide by the weight, so weights below this share of the largest count as 0.
@@ -78,9 +79,8 @@ def anisotropic_minorant(problem: LabelProblem) -> LabelProblem:
     # epsilon * side, which is h(side * g) with epsilon * side^2.
     side = len(problem.axes) ** -0.5 * (1 - 1e-14)
     axes = tuple(axis._replace(spacing=axis.spacing / side) for axis in problem.axes)
-    return dataclasses.replace(
-        problem, axes=axes, epsilon=problem.epsilon * side**2, isotropic=False
-    )
+    term = problem.term._replace(epsilon=problem.term.epsilon * side**2)
+    return dataclasses.replace(problem, axes=axes, term=term, isotropic=False)
 
 
 class IsotropicConvex:

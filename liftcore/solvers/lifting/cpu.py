@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.device import Kernels
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
+from liftcore.solvers.lifting.beliefs import Places, ReadableMessages
 from liftcore.solvers.lifting.buffers import LevelSetTotals, MessageScale
 from liftcore.solvers.lifting.cpu_layouts import LevelSetLayout, MessageLayout
 from liftcore.solvers.lifting.pair_tables import pair_tables
@@ -26,7 +28,7 @@ def _kernels_for(cpu: Cpu, lanes: int) -> Kernels:
     return (Cpu(cpu.threads, "portable") if lanes == 1 else cpu).kernels("lifting/messages")
 
 
-class CpuMessages:
+class CpuMessages(ReadableMessages):
     def __init__(
         self,
         cpu: Cpu,
@@ -43,7 +45,7 @@ class CpuMessages:
         self._bound_type = f"{kind}8"
         self.pairs = pair_tables(problem, scale) if problem.tabulated else None
         self._kernels = _kernels_for(cpu, layout.lanes)
-        self._problem, self._problem_struct = problem, problem.struct(cpu.upload)
+        self._cpu, self._problem, self._problem_struct = cpu, problem, problem.struct(cpu.upload)
         self.scale, self.lanes = scale, layout.lanes
         self.current = [cpu.zeros(count, entry_type) for count in layout.entries]
         for message in self.current:
@@ -80,29 +82,45 @@ class CpuMessages:
             self.current, self.previous = self.previous, self.current
         return list(bounds.tolist())
 
-    def _columns(self, array: NDArray[Any], places: NDArray[np.int64], axis: int | None) -> Any:
-        """Return a view and an index: see Bands in messages.hpp."""
+    @contextmanager
+    def _swept_forward(self) -> Iterator[None]:
+        kept = self.current, self.previous
+        try:
+            self.previous = [self._cpu.zeros(each.size, each.dtype) for each in self.current]
+            structs = self._problem_struct, self.struct()
+            self._kernels.launch("pass_messages", *structs, np.zeros(1, np.intc), 1, None, None, 0)
+            self.current = self.previous
+            yield
+        finally:
+            self.current, self.previous = kept
+
+    def _messages_to(self, places: Places, axis: int, forward: bool) -> NDArray[Any]:
+        length = len(self._problem.values) - (not self._problem.tabulated)
+        view, index = self._columns(self.current[axis], length, places, None if forward else axis)
+        return np.asarray(view[index])
+
+    def _columns(self, array: NDArray[Any], length: int, places: Places, after: int | None) -> Any:
+        """Return a view and an index, for the pixels or for the edges `after` them along an axis.
+
+        See Bands in messages.hpp.
+        """
         (x, y, z), lanes = places, self.lanes
         width, height = (*self._problem.lengths, 1)[:2]
         per_band, bands = width + lanes + 2, -(-height // lanes)
-        ahead = 0 if axis is None else 1 if axis < 2 else bands * per_band
+        ahead = 0 if after is None else 1 if after < 2 else bands * per_band
         tiles = (z * bands + y // lanes) * per_band + x + 1 + y % lanes + ahead
-        length = len(self._problem.values) - (axis is not None and not self._problem.tabulated)
         return array.reshape(-1, length, lanes), (tiles, slice(None), y % lanes)
 
-    def costs_at(self, places: NDArray[np.int64]) -> NDArray[Any]:
-        view, index = self._columns(self.cost, places, None)
+    def costs_at(self, places: Places) -> NDArray[Any]:
+        view, index = self._columns(self.cost, len(self._problem.values), places, None)
         return np.asarray(view[index])
 
-    def set_costs(self, places: NDArray[np.int64], columns: NDArray[Any]) -> None:
-        view, index = self._columns(self.cost, places, None)
+    def set_costs(self, places: Places, columns: NDArray[Any]) -> None:
+        view, index = self._columns(self.cost, len(self._problem.values), places, None)
         view[index] = columns
 
-    def messages_at(
-        self, places: NDArray[np.int64], axis: int
-    ) -> tuple[NDArray[Any], NDArray[Any]]:
-        view, index = self._columns(self.current[axis], places, axis)
-        return view[index], np.ones(places.shape[1], bool)
+    def messages_at(self, places: Places, axis: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        return self._messages_to(places, axis, forward=False), np.ones(places.shape[1], bool)
 
     def keep_only_current(self) -> None:
         self.previous = []

@@ -11,6 +11,8 @@ from liftcore.solvers.labelling.relaxed_problem import row_order
 
 MOST_SHARED_BYTES = 48 * 1024
 
+WIDEST_SEARCH = 256  # as in table_message_math.hpp
+
 # A longer period needs fewer iterations, but leaves fewer threads to each launch.
 SHORTEST_PERIOD, LONGEST_PERIOD = 16, 64
 THREADS_PER_LAUNCH = 12_000
@@ -61,7 +63,9 @@ class StripeLayout(NamedTuple):
     def _scratch(self, edges: int) -> int:
         """Elements for one pixel's envelopes: see also table_scratch()."""
         if self.tabulated:
-            return self.labels + 9 * math.ceil(self.labels / 8)
+            return self.labels * (1 + (self.labels > WIDEST_SEARCH)) + 9 * math.ceil(
+                self.labels / 8
+            )
         return edges * (self.labels - 1)
 
     def shared_bytes(self, edges: int, value_bytes: int) -> int:

@@ -17,6 +17,8 @@ SUMS = np.dtype(struct_type("lifting/level_set_bound.hpp", "LevelSetSums"))
 
 
 class CudaLevelSets:
+    lanes = LEVEL_SET_LANES
+
     def __init__(
         self,
         device: Cuda,

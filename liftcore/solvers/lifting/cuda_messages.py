@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from liftcore.runtime.arguments import Argument, Struct, struct_type
 from liftcore.runtime.buffers import DeviceArray
 from liftcore.runtime.cuda.device import WARP, Cuda
+from liftcore.solvers.lifting.beliefs import Places, ReadableMessages
 from liftcore.solvers.lifting.buffers import MessageScale
 from liftcore.solvers.lifting.cuda_layouts import StripeLayout
 
@@ -20,7 +22,7 @@ Stripes = struct_type("lifting/stripes.cuh", "Stripes")
 BOUNDS_PER_TRANSFER = 12
 
 
-class CudaMessages:
+class CudaMessages(ReadableMessages):
     def __init__(
         self,
         device: Cuda,
@@ -34,7 +36,11 @@ class CudaMessages:
         tabulated, lengths = pairs is not None, problem.shape[: problem.axes]
         self._layout = layout = StripeLayout.of(lengths, problem.labels, tabulated)
         self._kernels = device.kernels(
-            "lifting/messages", AXES=layout.axes, ENTRY_BYTES=scale.entry_bytes, TABULATED=tabulated
+            "lifting/messages",
+            AXES=layout.axes,
+            ENTRY_BYTES=scale.entry_bytes,
+            TABULATED=tabulated,
+            TRUNCATED=not tabulated and problem.limit < np.inf,
         )
         self._value_bytes, kind = max(scale.entry_bytes, 4), "f" if tabulated else "i"
         entry_type, value_type = f"{kind}{scale.entry_bytes}", f"{kind}{self._value_bytes}"
@@ -49,7 +55,7 @@ class CudaMessages:
         counts = {
             "cost": layout.columns * layout.labels,
             "capacity": layout.columns * layout.axes,
-            "step_share": layout.labels,
+            "step_share": layout.labels + layout.axes,
         }
         self._constants = {name: device.zeros(count, value_type) for name, count in counts.items()}
         self._spare: DeviceArray | None = device.empty(
@@ -85,8 +91,9 @@ class CudaMessages:
         return bounds
 
     def _iterate(
-        self, momentum: int, bound: DeviceArray, labelling: DeviceArray | None, tilt: float
+        self, momentum: int, bound: DeviceArray | None, labelling: DeviceArray | None, tilt: float
     ) -> None:
+        """Without a `bound` to write, it stops after the forward sweep."""
         self.current, self._previous = self._previous, self.current
         layout, stripes, parts = self._layout, self.stripes(), self._parts
         parts[:] = 0
@@ -102,6 +109,8 @@ class CudaMessages:
         send("forward_source", 2 * layout.axes, momentum)
         for colour in inner_colours:
             send("forward_inner", layout.axes, momentum, colour)
+        if bound is None:
+            return
         send("backward_source", 2 * layout.axes, parts, labelling, tilt)
         for colour in reversed(inner_colours):
             send("backward_inner", layout.axes, parts, labelling, tilt, colour)
@@ -116,11 +125,30 @@ class CudaMessages:
         )
         self._kernels.launch("finish_bound", parts, parts.size, bound)
 
-    def _colours(self, places: NDArray[np.int64]) -> NDArray[np.int64]:
+    @contextmanager
+    def _swept_forward(self) -> Iterator[None]:
+        kept = self.current, self._previous
+        try:
+            self._previous = [self._device.zeros(each.size, each.dtype) for each in self.current]
+            self._iterate(0, None, None, 0)
+            yield
+        finally:
+            self.current, self._previous = kept
+
+    def _messages_to(self, places: Places, axis: int, forward: bool) -> NDArray[Any]:
+        before = places.copy()
+        before[axis] = np.maximum(places[axis] - 1, 0)
+        (own, to_first), (behind, away) = (self.messages_at(at, axis) for at in (places, before))
+        arrived = (away == forward) & (places[axis] > 0)
+        return np.where((to_first != forward)[:, None], own, 0.0) + np.where(
+            arrived[:, None], behind, 0.0
+        )
+
+    def _colours(self, places: Places) -> NDArray[np.int64]:
         return np.asarray((places.sum(0) + 1) % self._layout.period)
 
     def _copy(
-        self, array: DeviceArray, places: NDArray[np.int64], values: NDArray[Any] | None = None
+        self, array: DeviceArray, places: Places, values: NDArray[Any] | None = None
     ) -> DeviceArray:
         """See Stripes::column_of."""
         (x, y, z), layout = places, self._layout
@@ -135,15 +163,13 @@ class CudaMessages:
         self._kernels.launch("copy_columns", *arguments, threads=packed.size * words)
         return packed
 
-    def costs_at(self, places: NDArray[np.int64]) -> NDArray[Any]:
+    def costs_at(self, places: Places) -> NDArray[Any]:
         return self._copy(self._constants["cost"], places).download()
 
-    def set_costs(self, places: NDArray[np.int64], columns: NDArray[Any]) -> None:
+    def set_costs(self, places: Places, columns: NDArray[Any]) -> None:
         self._copy(self._constants["cost"], places, columns)
 
-    def messages_at(
-        self, places: NDArray[np.int64], axis: int
-    ) -> tuple[NDArray[Any], NDArray[Any]]:
+    def messages_at(self, places: Places, axis: int) -> tuple[NDArray[Any], NDArray[Any]]:
         messages = self._copy(self.current[axis], places).download()
         return messages, self._colours(places) + 1 < self._layout.period
 

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.device import Hardware
-from liftcore.solvers.labelling.backend import incumbent_bytes
-from liftcore.solvers.labelling.inputs import PENALTIES, VolumeInputs, labelling_peak
-from liftcore.solvers.labelling.problem import Penalty
+from liftcore.solvers.labelling.backend import LabellingBackend, incumbent_bytes
+from liftcore.solvers.labelling.inputs import VolumeInputs, labelling_peak
+from liftcore.solvers.labelling.pair_term import PENALTIES, Penalty
 from liftcore.solvers.labelling.relaxed_problem import TileLayout
 from liftcore.solvers.lifting.backend import footprint_of
 from liftcore.solvers.lifting.convex_relaxation import CONVEX
+from liftcore.solvers.lifting.moves import move_bytes
 from liftcore.solvers.lifting.table_trws import TableTrws
 
 
@@ -42,16 +43,23 @@ class LiftingInputs(VolumeInputs):
     takes = tuple(PENALTIES)
 
     def _axis_order(self, hardware: Hardware) -> tuple[int, ...]:
-        if self.isotropic and self.penalty is not Penalty.TOTAL_VARIATION:
+        if self.isotropic and self.term.penalty is not Penalty.TOTAL_VARIATION:
             return super()._axis_order(hardware)
         return footprint_of(hardware).axis_order(self.grid)
 
+    def _host_bytes(self, backend: LabellingBackend) -> int:
+        if self.term.convex:
+            return 0
+        return (
+            move_bytes(self.pixels) + backend.home.on_gpu * self._volume.size * self._dtype.itemsize
+        )
+
     def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
         labels = len(self.values)
-        if self.penalty is Penalty.TOTAL_VARIATION:
+        if self.term.penalty is Penalty.TOTAL_VARIATION:
             return _variation_bytes(hardware, lengths, labels, self.isotropic)
         peak = footprint_of(hardware).message_bytes(lengths, labels, 4, tabulated=True)
-        peak += TableTrws.table_bytes(len(lengths), self.values)
+        peak += TableTrws.table_bytes(len(lengths), self.values, self.term)
         if self.isotropic:
             layout = TileLayout.of(CONVEX, lengths, labels - 1, hardware.lanes)
             peak = max(peak, layout.bytes(4, self.uniform))

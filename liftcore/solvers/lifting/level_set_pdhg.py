@@ -6,16 +6,22 @@ import dataclasses
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen
 from liftcore.core.schedules import threshold_at
+from liftcore.runtime.buffers import on_host
 from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.solvers.labelling.marginals import shares_of_level_sets
 from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.relaxed_problem import untiled
 from liftcore.solvers.labelling.step_ratio import StepRatio
 from liftcore.solvers.labelling.weights import weight_cap
 from liftcore.solvers.lifting.backend import LiftingBackend
 from liftcore.solvers.lifting.buffers import LevelSets, LevelSetTotals, Messages
 from liftcore.solvers.lifting.trws import SCALING_ERROR, message_scale, momentum
+
+COLUMN_FIELD = 1  # as in level_set_tiles.hpp
 
 WARM_START_ITERATIONS = 24
 
@@ -104,6 +110,14 @@ class LevelSetPdhg:
         self._stall.observe(iterations, self.relaxed_energy - self.bound)
         self._steps.observe(totals, iterations)
         self._incumbent.offer(self._candidate)
+
+    def shares(self) -> NDArray[np.float64] | None:
+        if self._level_sets is None:
+            return None
+        problem, sets = self._problem, self._level_sets
+        fields = len(problem.values) + 1, 2 + len(problem.axes), sets.lanes
+        cells = on_host(sets.shared()[0]).reshape(math.prod(problem.lengths[1:]), -1, *fields)
+        return shares_of_level_sets(untiled(problem, cells[:, :, 1:-1, COLUMN_FIELD]))
 
     def _pass_messages(self, iterations: int) -> None:
         # An axis's dual may reach share * weight: midway between the cube inside the dual's ball

@@ -1,38 +1,53 @@
-"""A convex term for each pair of labels: see pair_table() in csrc/lifting/message_units.hpp."""
+"""The term for each pair of labels: see pair_table() in csrc/lifting/message_units.hpp."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.solvers.labelling.problem import LabelProblem, Penalty
+from liftcore.solvers.labelling.pair_term import Penalty
+from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.lifting.buffers import MessageScale
+
+# Times the largest capacity, it stays below a forbidden cost.
+LARGEST_ENTRY = 1e12
 
 
 def table_length(labels: int, even_steps: bool) -> int:
     return 2 * labels + 6 if even_steps else labels * labels + 7
 
 
-def pair_tables(problem: LabelProblem, scale: MessageScale) -> NDArray[Any]:
-    """Return a table for each axis: the term over that for one step, rounded down."""
-    values, dtype = problem.values, np.dtype(f"f{scale.entry_bytes}")
+def _relative_terms(problem: LabelProblem, scale: MessageScale) -> Iterator[NDArray[np.float64]]:
+    values, term = problem.values, problem.term
+    if term.table is not None:
+        for table in term.table, term.table.T:
+            yield np.minimum(table.ravel(), LARGEST_ENTRY * scale.step) / scale.step
+        return
     if scale.even_steps:
         steps = np.abs(np.arange(1.0 - len(values), len(values)))
     else:
         steps = np.abs(values[:, None] - values).ravel() / scale.step
-    tables = np.empty((len(problem.axes), table_length(len(values), scale.even_steps)), dtype)
-    for table, axis in zip(tables, problem.axes, strict=True):
-        term = steps
-        if problem.penalty is Penalty.QUADRATIC:
-            term = steps * steps
-        elif problem.penalty is Penalty.HUBER:
-            knee = max(problem.epsilon * axis.spacing / scale.step, 1e-100)
+    for axis in problem.axes:
+        if term.penalty is Penalty.QUADRATIC:
+            limit = max(term.limit * axis.spacing / scale.step, 1e-100)
+            yield (np.minimum(steps, limit) / min(limit, 1)) ** 2
+        elif term.penalty is Penalty.HUBER:
+            knee = max(term.epsilon * axis.spacing / scale.step, 1e-100)
             below, one = np.minimum(steps, knee), min(knee, 1)
-            term = below * (steps - below / 2) / (one * (1 - one / 2))
-        table[: len(steps)] = np.where(term < 1e-30, 0, term) * (
-            1 - 1e-14 - 2 * np.finfo(dtype).eps
-        )
-        table[len(steps) :] = table[: len(steps)].max()
+            yield below * (steps - below / 2) / (one * (1 - one / 2))
+        else:
+            yield steps
+
+
+def pair_tables(problem: LabelProblem, scale: MessageScale) -> NDArray[Any]:
+    """Return the terms over that for `scale.step`, rounded down and padded with their largest."""
+    dtype = np.dtype(f"f{scale.entry_bytes}")
+    count = 2 if problem.penalty is Penalty.TABLE else len(problem.axes)
+    tables = np.empty((count, table_length(len(problem.values), scale.even_steps)), dtype)
+    for table, term in zip(tables, _relative_terms(problem, scale), strict=True):
+        table[: len(term)] = np.where(term < 1e-30, 0, term) * (1 - 1e-14 - 2 * np.finfo(dtype).eps)
+        table[len(term) :] = table[: len(term)].max()
     return tables

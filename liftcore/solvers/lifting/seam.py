@@ -16,11 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.runtime.mpi.slabs import Slab
-from liftcore.solvers.labelling.problem import LabelProblem, Penalty
+from liftcore.solvers.labelling.pair_term import Penalty
+from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.lifting.beliefs import Places
 from liftcore.solvers.lifting.buffers import Messages
 
 Columns = NDArray[Any]  # (pixel of a row, label or level)
-Places = NDArray[np.int64]  # (x, y or z, pixel)
 
 LARGEST_FINITE = 1e15  # as in message_units.hpp
 
@@ -120,7 +121,7 @@ class Seams:
         messages, to_first = self._inner.messages_at(places, axis)
         if self._problem.tabulated:
             received = messages.astype(np.float64)
-            given = self._spent(received, places, axis)
+            given = self._spent(received, to_first, places, axis)
         else:
             received = np.zeros((len(messages), messages.shape[1] + 1), np.int64)
             np.cumsum(messages, 1, out=received[:, 1:])
@@ -130,14 +131,19 @@ class Seams:
         way = to_first[:, None]
         return np.where(way, received, -given), np.where(way, -given, received)
 
-    def _spent(self, messages: Columns, places: Places, index: int) -> Columns:
+    def _spent(
+        self, messages: Columns, to_first: NDArray[np.bool_], places: Places, index: int
+    ) -> Columns:
         """Return the least that a sender must have put in for each of its labels."""
         problem, axis = self._problem, self._problem.axes[index]
         pixels = sum(at * other.stride for at, other in zip(places, problem.axes, strict=False))
         weight = axis.weight.ravel()[pixels, None] if axis.weight.ndim else axis.weight
-        spent = messages.copy()
+        spent, table = np.full_like(messages, -np.inf), problem.term.table
         for label, value in enumerate(problem.values):
-            term = _term(problem, weight, np.abs(problem.values - value) / axis.spacing)
+            if table is None:
+                term = problem.term.of_slopes(weight, np.abs(problem.values - value) / axis.spacing)
+            else:
+                term = weight * np.where(to_first[:, None], table[label], table[:, label])
             np.maximum(spent, messages[:, label, None] - term / self._inner.scale.unit, out=spent)
         return spent
 
@@ -151,6 +157,15 @@ class Seams:
             along[0][1:] += along[2][:-1]
         return total
 
+    def received(self) -> Columns:
+        """As Messages.received. What a stand-in gets belongs to the next rank's first row."""
+        total, row = self._inner.received(self._problem), self._problem.axes[-1].stride
+        with self._ranks.swapping(total[:row], total[-row:]) as theirs:
+            pass
+        if self._ranks.has_before:
+            total[:row] += theirs[0]
+        return total[:-row] if self._ranks.has_after else total
+
     def balance(self) -> None:
         """Both ranks at a seam work out the same new split."""
         mine = [
@@ -163,15 +178,6 @@ class Seams:
             crossing, others = (mine[1], theirs[1]) if side else (theirs[0], mine[0])
             belief = self._costs[side] + others + crossing
             self._lent[side] = self._limited(SHARE * belief - crossing)
-
-
-def _term(problem: LabelProblem, weight: Any, slopes: NDArray[np.float64]) -> Any:
-    if problem.penalty is Penalty.LIPSCHITZ:
-        return np.where(slopes > weight * (1 + 1e-9), np.inf, 0)
-    if problem.penalty is Penalty.QUADRATIC:
-        return weight * (slopes**2 / 2)
-    knee = np.minimum(slopes, problem.epsilon)
-    return weight * (knee / problem.epsilon * (slopes - knee / 2))
 
 
 def total_bound(parts: Sequence[tuple[float, float]]) -> float:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from liftcore.runtime.mpi.slabs import renew
 from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.lifting import seam
 from liftcore.solvers.lifting.buffers import LevelSetTotals
 
@@ -59,6 +60,9 @@ class SlabMessages(_Wrapper):
         return [
             seam.total_bound(each) for each in zip(*self._slab.ranks.gather(parts), strict=True)
         ]
+
+    def received(self, problem: LabelProblem) -> Host:
+        return self._seams.received()
 
 
 class SlabLevelSets(_Wrapper):

@@ -1,4 +1,4 @@
-"""Globally optimal labelling with a convex regulariser, by lifting to the label dimension."""
+"""Labelling with a certificate, by lifting to the label dimension."""
 
 from __future__ import annotations
 
@@ -11,27 +11,31 @@ from numpy.typing import ArrayLike
 from liftcore.core.loop import Figures, in_step
 from liftcore.core.regularizers import Regularizer
 from liftcore.core.self_test import Trial
+from liftcore.runtime.buffers import on_host
 from liftcore.runtime.mpi.ranks import ranks_of
-from liftcore.solvers.labelling.problem import Labelling, Penalty
+from liftcore.solvers.labelling.marginals import Marginals, above_least
+from liftcore.solvers.labelling.pair_term import Penalty
+from liftcore.solvers.labelling.problem import Labelling
 from liftcore.solvers.labelling.solver import LabelSolver
 from liftcore.solvers.lifting import self_test
 from liftcore.solvers.lifting.backend import LiftingBackend
 from liftcore.solvers.lifting.convex_relaxation import ConvexRelaxation, IsotropicConvex
-from liftcore.solvers.lifting.table_trws import TableTrws
 from liftcore.solvers.lifting.inputs import LiftingInputs
 from liftcore.solvers.lifting.level_set_pdhg import LevelSetPdhg
 from liftcore.solvers.lifting.lipschitz import LipschitzIncumbent
+from liftcore.solvers.lifting.table_trws import TableTrws
 from liftcore.solvers.lifting.trws import Trws
 
 
 class Lifting(LabelSolver[LiftingInputs]):
     """Minimise ``sum over pixels x of cost[x, u(x)] + regularizer(u)``, for any costs.
 
-    Anisotropic terms are solved to their global optimum. Isotropic TV counts the perimeters of the
-    level sets of u; `tol` then applies to the convex relaxation, and its rounding keeps a true gap,
-    typically of 1-3 %. Isotropic Huber and Lipschitz terms are relaxed too, with wider gaps. The
-    bound holds at every iteration for all. docs/lifting.md and docs/convex-terms.md have the
-    formulas.
+    Anisotropic convex terms are solved to their global optimum. Isotropic TV counts the perimeters
+    of the level sets of u; `tol` then applies to the convex relaxation, and its rounding keeps a
+    true gap, typically of 1-3 %. Isotropic Huber and Lipschitz terms are relaxed too, with wider
+    gaps. Under Potts, truncated and tabulated terms the gap is typically 0.1 %, and the solve also
+    ends once it has stopped shrinking. The bound holds at every iteration for all. docs/lifting.md,
+    docs/convex-terms.md and docs/potts.md have the formulas.
 
     Parameters
     ----------
@@ -40,7 +44,8 @@ class Lifting(LabelSolver[LiftingInputs]):
         more than 16 MiB may be read in place, and must not change while the solver is in use.
         This and the other arrays may be in GPU memory, if they have ``__cuda_array_interface__``.
     regularizer
-        A `TV`, `Quadratic`, `Huber` or `Lipschitz`.
+        A `TV`, `Quadratic`, `Huber`, `Lipschitz`, `Potts`, `TruncatedLinear`, `TruncatedQuadratic`
+        or `Pairwise`.
     labels
         The labels' increasing values; by default 0, 1, 2, ...
     spacing
@@ -60,7 +65,8 @@ class Lifting(LabelSolver[LiftingInputs]):
     References
     ----------
     Pock, Cremers, Bischof and Chambolle, "Global Solutions of Variational Models with Convex
-    Regularization".
+    Regularization". Kolmogorov, "Convergent Tree-Reweighted Message Passing for Energy
+    Minimization".
     """
 
     _backend_type = LiftingBackend
@@ -82,7 +88,9 @@ class Lifting(LabelSolver[LiftingInputs]):
         with in_step(ranks):
             inputs = LiftingInputs(cost, regularizer, labels, spacing, mask, ranks)
             trial = Trial(
-                Lifting, self_test.problem, (inputs.axes, inputs.isotropic, inputs.penalty)
+                Lifting,
+                self_test.problem,
+                (inputs.axes, inputs.isotropic, inputs.term.penalty, inputs.term.limit < math.inf),
             )
             super().__init__(inputs, trial, device, threads, started)
 
@@ -98,14 +106,28 @@ class Lifting(LabelSolver[LiftingInputs]):
         if problem.penalty is Penalty.LIPSCHITZ:
             self._incumbent = LipschitzIncumbent(backend, problem, self._incumbent)
         if self._incumbent.energy > 0:
-            convex = IsotropicConvex if problem.isotropic else TableTrws
-            self._method = convex(backend, problem, self._incumbent)
+            tabulated = IsotropicConvex if problem.isotropic else TableTrws
+            self._method = tabulated(backend, problem, self._incumbent)
+
+    def _marginals(self) -> Marginals:
+        problem, method = self._problem, self._method
+        stage = method.stage if isinstance(method, IsotropicConvex) else method
+        if isinstance(stage, LevelSetPdhg | ConvexRelaxation):
+            return self._shares(stage.shares())
+        assert problem.least is not None
+        cost = on_host(problem.cost).reshape(problem.pixels, -1)
+        beliefs = problem.owned(cost) - problem.owned(problem.least)[:, None]
+        if isinstance(stage, Trws) and (received := stage.received()) is not None:
+            beliefs += received
+        return Marginals("min_marginals", above_least(beliefs))
 
     def _tight(self) -> bool:
         return self._problem.tabulated or super()._tight()
 
     def _figures(self) -> Figures:
         figures = super()._figures()
+        if isinstance(self._method, Trws):
+            return figures._replace(residual=figures.residual * self._method.open_share())
         stage = self._method.stage if isinstance(self._method, IsotropicConvex) else None
         if not isinstance(stage, ConvexRelaxation) or stage.relaxed_energy == math.inf:
             return figures

@@ -1,4 +1,4 @@
-"""Anisotropic quadratic, Huber and Lipschitz terms by TRW-S, in floating point."""
+"""Terms that are read from a table, by TRW-S in floating point: all anisotropic ones but TV."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core.precision import SMALLEST_UNIT
+from liftcore.solvers.labelling.pair_term import PairTerm
 from liftcore.solvers.lifting.buffers import MessageScale
 from liftcore.solvers.lifting.pair_tables import table_length
 from liftcore.solvers.lifting.trws import Trws, label_step
@@ -20,13 +21,18 @@ UNDERFLOW = 1e-30
 TILT_SHARE = 0.1
 
 
+def _usual_entry(table: NDArray[np.float64]) -> float:
+    """A low one, since huge entries that stand for forbidden pairs may be the majority."""
+    return float(np.quantile(table[table > 0], 0.05, method="lower")) if table.any() else 1.0
+
+
 class TableTrws(Trws):
     first_entry_bytes = 4
 
     @staticmethod
-    def table_bytes(axes: int, values: NDArray[np.float64]) -> int:
+    def table_bytes(axes: int, values: NDArray[np.float64], term: PairTerm) -> int:
         """Return the pair tables' bytes, with the temporaries that they are made from."""
-        even = len(values) < 2 or label_step(values)[1]
+        even = term.table is None and (len(values) < 2 or label_step(values)[1])
         return (4 * axes + 40) * table_length(len(values), even)
 
     def _scale(self, entry_bytes: int) -> MessageScale:
@@ -35,7 +41,8 @@ class TableTrws(Trws):
         unit = max(self._incumbent.energy / self._problem.whole_pixels, SMALLEST_UNIT)
         # No better labelling pays twice the energy. A seam could not pass on an infinite cost.
         ceiling = math.inf if self._problem.slab is None else 2 * self._problem.whole_pixels
-        steps = label_step(self._problem.values)
+        table = self._problem.term.table
+        steps = label_step(self._problem.values) if table is None else (_usual_entry(table), False)
         return MessageScale(entry_bytes, unit, 1, math.inf, *steps, ceiling)
 
     def _proven(self, bound: float, scale: MessageScale) -> float:
@@ -49,4 +56,5 @@ class TableTrws(Trws):
 
     def _short_of_digits(self, scale: MessageScale, tol: float) -> bool:
         # Huge costs pass through the messages, and take the digits of the small ones.
-        return self.stalled or self._gap() < 2e-5 * self._incumbent.energy
+        hopeful = self._problem.term.convex
+        return (self.stalled and hopeful) or self._gap() < 2e-5 * self._incumbent.energy

@@ -1,10 +1,11 @@
-"""Anisotropic TV by sequential tree-reweighted message passing (TRW-S).
+"""Anisotropic TV, which may be truncated, by sequential tree-reweighted message passing (TRW-S).
 
 This sets its momentum, its rounding, and when to widen the integers.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -14,12 +15,17 @@ from numpy.typing import NDArray
 from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.settling import Settling
 from liftcore.solvers.labelling.weights import weight_cap
 from liftcore.solvers.lifting.backend import LiftingBackend
 from liftcore.solvers.lifting.buffers import Messages, MessageScale
+from liftcore.solvers.lifting.moves import CutMoves
 
 # Each rounding leans another way, so that every undecided region soon meets its right label.
 TILTS = (1, -1, 0.3, -0.3, 0, 0.03, -0.03)
+
+# A jump across many labels is cheap under such a term, and a full tilt would cause many.
+NONCONVEX_TILT_SHARE = 0.03
 
 # Scaling to units rounds a few times, each by at most 2^-53.
 SCALING_ERROR = 2.0**-48
@@ -49,6 +55,18 @@ def message_scale(problem: LabelProblem, entry_bytes: int, cap: float = math.inf
     return MessageScale(entry_bytes, max(unit, SMALLEST_UNIT), limit, cap, step, even)
 
 
+def _steps_within_limit(problem: LabelProblem) -> LabelProblem:
+    """Return the same problem, with spacings at which the least step does not exceed the limit.
+
+    Such a step costs the limit either way, and the integers are scaled to the cost of a step.
+    """
+    if problem.tabulated or problem.term.convex or len(problem.values) < 2:
+        return problem
+    least = float(np.diff(problem.values).min()) / max(problem.term.limit, 1e-200)
+    axes = tuple(axis._replace(spacing=max(axis.spacing, least)) for axis in problem.axes)
+    return dataclasses.replace(problem, axes=axes)
+
+
 def momentum(iteration: int) -> int:
     """Return the momentum in 32nds, for an iteration counted from the last restart."""
     return 28 if iteration >= 2 else 0
@@ -57,22 +75,24 @@ def momentum(iteration: int) -> int:
 class Trws:
     """Improves an incumbent, and proves `bound` on its energy."""
 
-    relaxed_energy = math.inf  # the relaxation is tight, so the incumbent stands for it
+    relaxed_energy = math.inf  # messages give no relaxed point
     first_entry_bytes = 2
 
     def __init__(
         self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent
     ) -> None:
         self.bound = 0.0
-        self._backend, self._problem, self._incumbent = backend, problem, incumbent
+        self._backend, self._incumbent = backend, incumbent
+        self._problem = _steps_within_limit(problem)
         self._buffers: Messages | None = None
         self._entry_bytes = self.first_entry_bytes
         self._may_widen = True
         self._candidate = backend.new_labelling(problem)
+        self._moves = None if problem.term.convex else CutMoves(backend, problem, incumbent)
         self._roundings = 0
         self._since_restart = 0
         self._last_bound = 0.0
-        self._stall = StallWatch(iterations=40)
+        self._stall, self._settling = StallWatch(iterations=40), Settling()
 
     def batch_size(self, residual: float, tol: float) -> int:
         """Rounding costs a third of an iteration, so it waits while the tolerance is far off."""
@@ -101,9 +121,23 @@ class Trws:
         if self._roundings == 0:
             self._incumbent.offer_whole(self._candidate)
         else:
+            if self._moves is not None:
+                self._moves.observe(iterations, self.bound, self._candidate)
             self._incumbent.offer(self._candidate)
         self._roundings += 1
         self._stall.observe(iterations, self._gap())
+        self._settling.observe(iterations, self._incumbent.energy, self.bound)
+
+    def open_share(self) -> float:
+        """Estimate the share of the gap that more iterations can close."""
+        return 1.0 if self._problem.term.convex else self._settling.open_share()
+
+    def received(self) -> NDArray[np.float64] | None:
+        """Return the sum of the messages to each own pixel, for each label."""
+        if self._buffers is None:
+            return None
+        total = self._buffers.received(self._problem)
+        return np.multiply(total, self._buffers.scale.unit, out=total)
 
     @property
     def stalled(self) -> bool:
@@ -124,6 +158,7 @@ class Trws:
         if self._roundings == 0:
             return 0
         size = min(30 * self._gap(), 0.04 * self._incumbent.energy) / self._problem.whole_pixels
+        size *= 1 if self._problem.term.convex else NONCONVEX_TILT_SHARE
         return self._tilt_in_units(size, TILTS[self._roundings % len(TILTS)], scale)
 
     def _tilt_in_units(self, size: float, lean: float, scale: MessageScale) -> float:
@@ -134,7 +169,9 @@ class Trws:
         noise = scale.unit * self._problem.whole_pixels
         out_of_reach = tol * self._incumbent.energy < 1.5 * noise
         near_noise = self._gap() < 4 * noise
-        return (out_of_reach and near_noise) or (self.stalled and self._gap() < 1e3 * noise)
+        # Where the term is not convex, most stalls have another cause.
+        suspect = (1e3 if self._problem.term.convex else 20) * noise
+        return (out_of_reach and near_noise) or (self.stalled and self._gap() < suspect)
 
     def _widen(self) -> None:
         assert self._buffers is not None

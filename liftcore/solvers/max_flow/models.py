@@ -5,8 +5,8 @@ from __future__ import annotations
 from liftcore.solvers.labelling.relaxation import Tuning
 from liftcore.solvers.labelling.relaxed_problem import Model
 
-LAYERED_FLOW = Model("max_flow/layered", fixed_slots=2, slots_per_level=4)
-TWO_LABEL_FLOW = Model("max_flow/two_label", fixed_slots=0, slots_per_level=3)
+LAYERED_FLOW = Model("max_flow/layered", fixed_slots=2, slots_per_level=4, first_settled=3)
+TWO_LABEL_FLOW = Model("max_flow/two_label", fixed_slots=0, slots_per_level=3, first_settled=2)
 
 TUNINGS = {
     TWO_LABEL_FLOW: Tuning(step_ratio=1.0, slack_ratio=0.5, relaxation=1.8, least_share=1e-3),

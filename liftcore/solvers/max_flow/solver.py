@@ -23,6 +23,7 @@ from liftcore.solvers.labelling.backend import LabellingBackend, incumbent_bytes
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.inputs import VolumeInputs, labelling_peak
 from liftcore.solvers.labelling.iterates import Iterates
+from liftcore.solvers.labelling.marginals import Marginals
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.labelling.relaxation import (
     Relaxation,
@@ -170,6 +171,10 @@ class ContinuousMaxFlow(LabelSolver[MaxFlowInputs]):
         self._incumbent = self._backend.incumbent(self._problem, cheapest)
         if self._incumbent.energy > 0:
             self._method = AugmentedFlow(self._backend, self._problem, self._incumbent, self._parts)
+
+    def _marginals(self) -> Marginals:
+        method = self._method
+        return self._shares(method.shares() if isinstance(method, AugmentedFlow) else None)
 
     def flows(self) -> Flows:
         """Return the present flows, which obey all capacities and are conserved.

@@ -12,8 +12,8 @@ from liftcore.solvers.labelling.iterates import Iterates
 from liftcore.solvers.labelling.problem import Answer
 from liftcore.solvers.labelling.relaxed_problem import Model
 
-SAMPLED_SUBLABELS = Model("sublabel/sampled", fixed_slots=0, slots_per_level=6)
-QUADRATIC_SUBLABELS = Model("sublabel/quadratic", fixed_slots=0, slots_per_level=9)
+SAMPLED_SUBLABELS = Model("sublabel/sampled", fixed_slots=0, slots_per_level=6, first_settled=3)
+QUADRATIC_SUBLABELS = Model("sublabel/quadratic", fixed_slots=0, slots_per_level=9, first_settled=3)
 
 
 class CostKind(enum.IntEnum):

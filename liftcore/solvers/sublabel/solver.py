@@ -16,6 +16,7 @@ from liftcore.runtime.buffers import on_host
 from liftcore.runtime.mpi.ranks import Ranks, ranks_of
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.iterates import Iterates
+from liftcore.solvers.labelling.marginals import Marginals, shares_of_labels
 from liftcore.solvers.labelling.problem import Answer
 from liftcore.solvers.labelling.relaxation import Relaxation, Tuning, dual_share
 from liftcore.solvers.labelling.relaxed_problem import RelaxedProblem
@@ -161,6 +162,16 @@ class SublabelLifting(GridSolver[SublabelInputs]):
         if len(inputs.values) > 1:
             source = inputs.relaxed(self._problem)
             self._method = SublabelRelaxation(self._backend, source, inputs.kind, cheapest)
+
+    def _marginals(self) -> Marginals:
+        """The shares are those of the intervals."""
+        method = self._method if isinstance(self._method, SublabelRelaxation) else None
+        relaxed = None if method is None else method.shares()
+        if relaxed is not None:
+            return Marginals("shares", self._problem.owned(relaxed[:, 1:]))
+        inner = np.empty(0) if method is None else method.source.ends[1:-1]
+        shares = shares_of_labels(np.searchsorted(inner, self._values()), len(inner) + 1)
+        return Marginals("shares", self._problem.owned(shares))
 
     def _tight(self) -> bool:
         return False

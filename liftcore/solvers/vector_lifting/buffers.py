@@ -193,3 +193,29 @@ class VectorBuffers:
     def round(self, threshold: float) -> Rounding:
         self._run("vector_round", threshold=threshold)
         return Rounding(*(host_copy(self._buffers[name]) for name in Rounding._fields))
+
+    def settled_columns(self) -> NDArray[np.float32]:
+        """Return (pixel, line): the share of each channel's labels from each one upwards."""
+        plane = self._problem.axes + 1
+        return host_copy(self._buffers["planes"][plane : plane + 1]).reshape(self._pixels, -1)
+
+    def received(self, problem: ChannelProblem) -> NDArray[np.float64]:
+        """Return (pixel, line): the sum of the messages to each pixel.
+
+        An edge keeps only its latest message, so the forward ones come from a sweep that is undone.
+        """
+        planes, period = self._buffers["planes"], self._state.period
+        backward = host_copy(planes)
+        try:
+            self._run("vector_send")
+            forward = host_copy(planes[: len(problem.axes)])
+        finally:
+            planes[:] = backward
+        # See VectorSite::edge. On a GPU, a sweep takes the edges from the last colour backwards.
+        colours = np.indices(problem.lengths[::-1]).sum(0).ravel() + self._problem.own.origin
+        turned = (self._device.on_gpu & (colours % period == period - 1))[:, None]
+        total = np.zeros(backward.shape[1:])
+        for axis, back, forth in zip(problem.axes, backward, forward, strict=False):
+            total += np.where(turned, forth, back)
+            total[axis.stride :] += np.where(turned, back, forth)[: len(total) - axis.stride]
+        return total

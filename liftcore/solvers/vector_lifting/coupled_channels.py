@@ -14,11 +14,20 @@ from liftcore.core.loop import Figures
 from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
-from liftcore.solvers.labelling.problem import Penalty
+from liftcore.solvers.labelling.marginals import (
+    Kind,
+    Marginals,
+    require_room,
+    shares_of_labels,
+    shares_of_level_sets,
+)
+from liftcore.solvers.labelling.pair_term import Penalty
 from liftcore.solvers.labelling.solver import CHANGED, floor_of
+from liftcore.solvers.labelling.whole_numbers import WholeNumberProof
 from liftcore.solvers.vector_lifting.buffers import VectorBuffers
 from liftcore.solvers.vector_lifting.incumbent import SlabVectorIncumbent, VectorIncumbent
-from liftcore.solvers.vector_lifting.inputs import ADVICE, VectorInputs, fingerprint
+from liftcore.solvers.vector_lifting.inputs import ADVICE, STRIP_BYTES, VectorInputs, fingerprint
+from liftcore.solvers.vector_lifting.min_marginals import by_channel, min_marginals
 from liftcore.solvers.vector_lifting.problem import ChannelProblem, MatchCost
 from liftcore.solvers.vector_lifting.stages import MessageStage, RelaxationStage
 from liftcore.solvers.vector_lifting.units import working_units
@@ -39,9 +48,12 @@ class CoupledChannels:
             ranks.require_same(
                 device="cpu" if gpu is None else "cuda", cost=len(inputs.costs.volumes)
             )
-        self._grid = inputs.grid
+        self._grid, self._label_values = inputs.grid, inputs.costs.values
         problem, cheapest = inputs.load(gpu is None, threads)
-        self._problem = problem
+        self._problem, self._proof = (
+            problem,
+            WholeNumberProof(problem, problem.term, problem.values),
+        )
         self._floor, self._floor_error = floor_of(problem, problem.least, _largest_term(problem))
         self._fingerprint = self._fingerprint_now() if inputs.borrows else None
         kind = VectorIncumbent if ranks is None else SlabVectorIncumbent
@@ -86,13 +98,30 @@ class CoupledChannels:
         if self._relaxation is None and self._messages.finished:
             self._relaxation = RelaxationStage(*self._parts)
         (self._relaxation or self._messages).advance(iterations)
+        if self._problem.separable:
+            self._proof.observe(self._incumbent.energy, self._bound(), self._costs_are_whole)
+
+    def _costs_are_whole(self) -> bool:
+        cost, mask = self._problem.cost, self._problem.mask
+        if isinstance(cost, MatchCost) or cost.dtype.kind == "u":
+            return True
+        rows = max(STRIP_BYTES // cost[0].nbytes, 1)
+        strips = (cost[start : start + rows] for start in range(0, len(cost), rows))
+        whole = np.concatenate([np.all(strip == np.floor(strip), 1) for strip in strips])
+        return bool(np.all(whole, where=True if mask is None else mask.ravel()))
+
+    def _bound(self) -> float:
+        return max((s.bound for s in (self._messages, self._relaxation) if s), default=0.0)
 
     def figures(self) -> Figures:
-        energy, relaxation = self._incumbent.energy, self._relaxation
-        bound = max((stage.bound for stage in (self._messages, relaxation) if stage), default=0.0)
+        return self._proof.applied(self._measured(), self._floor_error)
+
+    def _measured(self) -> Figures:
+        energy, bound, relaxation = self._incumbent.energy, self._bound(), self._relaxation
         gap = 0.0 if self._messages is None or energy == 0 else (energy - bound) / energy
         low = self._floor - self._floor_error
-        figures = Figures(self._floor + energy, low + bound, gap, None, None, gap)
+        residual = gap if self._messages is None else gap * self._messages.open_share()
+        figures = Figures(self._floor + energy, low + bound, gap, None, None, residual)
         if relaxation is None or relaxation.relaxed_energy == math.inf:
             return figures
         pair = min(relaxation.relaxed_energy, energy), relaxation.bound
@@ -103,7 +132,7 @@ class CoupledChannels:
         )
 
     def _as_values(self, labels: NDArray[np.generic]) -> NDArray[np.float64]:
-        lines = zip(labels.T, self._problem.values, strict=True)
+        lines = zip(labels.T, self._label_values, strict=True)
         values = [np.interp(where, np.arange(len(line)), line) for where, line in lines]
         field = np.stack(values, -1).reshape(*self._grid, -1)
         if self._problem.mask is not None:
@@ -112,6 +141,24 @@ class CoupledChannels:
 
     def solution(self) -> NDArray[np.float64]:
         return self._as_values(self._incumbent.labels)
+
+    def marginals(self) -> Marginals:
+        problem, relaxation = self._problem, self._relaxation
+        require_room(problem.pixels * sum(problem.counts) * len(problem.axes))
+        kind: Kind = "min_marginals" if relaxation is None else "shares"
+        if relaxation is None:
+            received = np.zeros((problem.pixels, sum(problem.counts)))
+            if self._messages is not None:
+                received = self._messages.received()
+            channels = min_marginals(problem, received, self._threads)
+        elif relaxation.crossings is None:
+            labels = zip(self._incumbent.labels.T, problem.counts, strict=True)
+            channels = [shares_of_labels(*pair) for pair in labels]
+        else:
+            columns = by_channel(problem, self._parts[2].settled_columns())
+            channels = [shares_of_level_sets(column[:, 1:]) for column in columns]
+        own = [problem.on_own_grid(problem.owned(each), self._grid) for each in channels]
+        return Marginals(kind, own)
 
     def relaxed_answer(self) -> tuple[NDArray[np.float64], float]:
         """Return the interpolated thresholding, and the share of boxes."""

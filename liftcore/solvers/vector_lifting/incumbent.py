@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.solvers.labelling.problem import Penalty
+from liftcore.solvers.labelling.pair_term import Penalty
 from liftcore.solvers.labelling.slab_incumbent import SharedLabelling, mend_together
 from liftcore.solvers.vector_lifting.cpu import Energies
 from liftcore.solvers.vector_lifting.problem import ChannelProblem, Labels

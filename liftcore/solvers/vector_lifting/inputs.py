@@ -14,15 +14,17 @@ from numpy.typing import NDArray
 from liftcore.core import checks, devices, grid_inputs
 from liftcore.core.grid_inputs import long_axes
 from liftcore.core.memory import require_node_memory
-from liftcore.core.regularizers import Huber, Regularizer
+from liftcore.core.regularizers import Pairwise, Regularizer
 from liftcore.core.self_test import Trial
 from liftcore.runtime.mpi.ranks import Ranks
-from liftcore.solvers.labelling.inputs import MOST_COPIED_BYTES, PENALTIES, penalty_of
-from liftcore.solvers.labelling.problem import Penalty
+from liftcore.solvers.labelling.inputs import MOST_COPIED_BYTES
+from liftcore.solvers.labelling.pair_term import PENALTIES, Penalty, on_indices, pair_term
 from liftcore.solvers.labelling.terms import GridTerms, common_type
 from liftcore.solvers.vector_lifting import buffers
 from liftcore.solvers.vector_lifting.cpu import tabulate
 from liftcore.solvers.vector_lifting.problem import TABLE_TYPES, ChannelProblem, Labels, MatchCost
+
+TAKES = tuple(kind for kind in PENALTIES if kind is not Pairwise)
 
 MOST_CELLS = 2**24  # of one pixel; float32 counts them exactly
 
@@ -123,11 +125,12 @@ class VectorInputs:
         mask: object,
         ranks: Ranks | None = None,
     ) -> None:
-        self._penalty = penalty_of(regularizer, tuple(PENALTIES))
-        self._ranks = ranks
-        self._epsilon = float(regularizer.epsilon) if isinstance(regularizer, Huber) else 0.0
+        self._term, self._ranks = pair_term(regularizer, TAKES, 0), ranks
+        self._values = costs.values
+        if on_indices(regularizer):
+            self._values = [np.arange(len(values), dtype=float) for values in costs.values]
         self._terms = terms = GridTerms.of(
-            costs.grid, regularizer, spacing, mask, ranks, costs.values
+            costs.grid, regularizer, self._term, spacing, mask, ranks, costs.values
         )
         self.costs, self.grid, self.slab = costs, terms.grid, terms.slab
         if self.slab is not None and self.slab.depth < 2:
@@ -139,7 +142,7 @@ class VectorInputs:
         self._order = order if self.slab is None else terms.slab_order()
         self.axes = len(self._order)
         self._isotropic, self._coupling = _simplest_form(
-            self._penalty, bool(regularizer.isotropic), regularizer.coupling, len(order)
+            self._term.penalty, bool(regularizer.isotropic), regularizer.coupling, len(order)
         )
         self._counts = counts = [len(values) for values in costs.values]
         self.what = f"a grid of shape {self.grid} with {' x '.join(map(str, counts))} labels"
@@ -166,7 +169,7 @@ class VectorInputs:
     def solver_bytes(self) -> int:
         """Without the costs."""
         joint, separable = self.costs.joint, self._coupling == "l1" and not self._isotropic
-        relaxes = joint or not separable or self.slab is not None
+        relaxes = self._term.convex and (joint or not separable or self.slab is not None)
         return self._pixels * buffers.bytes_per_pixel(self._counts, self.axes, joint, relaxes)
 
     def host_bytes(self) -> int:
@@ -186,9 +189,9 @@ class VectorInputs:
         mask, cost = grid_inputs.grid_mask(self._terms.mask, self.grid), self._table()
         cheapest, least = self._scan_costs(cost, mask, threads)
         axes = self._terms.axes(self._order)
-        term = self._isotropic, self._penalty, self._coupling, self._epsilon
+        term = self._isotropic, self._term, self._coupling
         problem = ChannelProblem(
-            cost, self.costs.joint, least, self.costs.values, mask, axes, *term, self.slab
+            cost, self.costs.joint, least, self._values, mask, axes, *term, self.slab
         )
         return problem, cheapest
 

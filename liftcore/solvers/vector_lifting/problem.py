@@ -14,7 +14,7 @@ from liftcore.core.regularizers import COUPLINGS
 from liftcore.runtime.arguments import Struct, struct_type
 from liftcore.runtime.device import Device
 from liftcore.runtime.mpi.slabs import Slab
-from liftcore.solvers.labelling.problem import Penalty
+from liftcore.solvers.labelling.pair_term import PairTerm, Penalty
 from liftcore.solvers.labelling.shared_grid import Axis, SharedGrid
 
 Labels = NDArray[np.int32]  # (pixel, channel)
@@ -71,6 +71,7 @@ class WorkingUnits(NamedTuple):
     softness: NDArray[np.float32]
     radius: float
     softening: float
+    farthest: tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +85,13 @@ class ChannelProblem(SharedGrid):
     mask: NDArray[np.bool_] | None
     axes: tuple[Axis, ...]
     isotropic: bool
-    penalty: Penalty
+    term: PairTerm
     coupling: str
-    epsilon: float
     slab: Slab | None = None
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.term.penalty
 
     @property
     def counts(self) -> list[int]:
@@ -109,8 +113,9 @@ class ChannelProblem(SharedGrid):
 
     @property
     def relaxes(self) -> bool:
-        """Messages solve separate channels, but not across the seams between ranks."""
-        return self.joint or not self.separable or self.slab is not None
+        """Messages solve separate channels, but not across the seams between ranks. The
+        relaxation is for convex terms alone."""
+        return self.term.convex and (self.joint or not self.separable or self.slab is not None)
 
     @property
     def capped(self) -> bool:
@@ -178,6 +183,7 @@ class ChannelProblem(SharedGrid):
             device.upload(units.edge_weight),
             device.upload(units.softness),
         )
+        struct.farthest = units.farthest
         struct.inverse_unit, struct.ceiling = 1 / units.unit, units.ceiling
 
     def energy_struct(self, cpu: Device) -> Struct:
@@ -187,5 +193,6 @@ class ChannelProblem(SharedGrid):
             weight=[axis.weight for axis in self.axes],
             weight_stride=[axis.weight.ndim > 0 for axis in self.axes],
             inverse_spacing=[1 / axis.spacing for axis in self.axes],
-            epsilon=self.epsilon,
+            epsilon=self.term.epsilon,
+            limit=self.term.limit,
         )

@@ -15,6 +15,7 @@ from liftcore.core.regularizers import Regularizer
 from liftcore.core.result import Result, Status
 from liftcore.core.self_test import Trial
 from liftcore.runtime.mpi.ranks import ranks_of
+from liftcore.solvers.labelling.marginals import Marginals
 from liftcore.solvers.lifting.solver import Lifting
 from liftcore.solvers.vector_lifting import self_test
 from liftcore.solvers.vector_lifting.coupled_channels import CoupledChannels
@@ -66,6 +67,10 @@ class OneChannel:
     def relaxed_answer(self) -> tuple[NDArray[np.float64], float]:
         return self.solution(), 1.0
 
+    def marginals(self) -> Marginals:
+        kind, values = self._scalar.marginals()
+        return Marginals(kind, [values])
+
 
 class VectorLifting(Solver[VectorResult]):
     """Minimise ``sum over pixels x of cost[x, u(x)] + regularizer(u)``, for a vector-valued u.
@@ -81,7 +86,8 @@ class VectorLifting(Solver[VectorResult]):
         labels. A joint uint8, uint16 or float array of more than 16 MiB may be read in place, and
         must not change while the solver is in use.
     regularizer
-        A `TV`, `Huber`, `Quadratic` or `Lipschitz`. Its `coupling` joins the channels.
+        A `TV`, `Huber`, `Quadratic` or `Lipschitz`. Its `coupling` joins the channels. Or a
+        `Potts`, `TruncatedLinear` or `TruncatedQuadratic`, which is summed over the channels.
     labels
         A list with each channel's increasing values; by default 0, 1, 2, ... Without it, a joint
         cost has two channels.
@@ -124,6 +130,16 @@ class VectorLifting(Solver[VectorResult]):
                 trial = Trial(VectorLifting, self_test.problem, (inputs.axes, costs.joint))
                 self._engine = CoupledChannels(inputs, trial, device, threads)
         super().__init__(self._engine.device, started, ranks)
+
+    def marginals(self) -> Marginals:
+        """Return what the method now knows of each channel's labels at each pixel: see `Marginals`.
+
+        Later solves are not affected. With several ranks, all must call it.
+        """
+        with self._exclusive(), in_step(self._ranks):
+            self._require_open()
+            self._check_unchanged()
+            return self._engine.marginals()
 
     def _release(self) -> None:
         self._engine.release()

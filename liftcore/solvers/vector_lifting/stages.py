@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from liftcore.core.precision import StallWatch, can_widen
 from liftcore.core.schedules import growing_batch, threshold_at
+from liftcore.solvers.labelling.settling import Settling
 from liftcore.solvers.labelling.step_ratio import StepRatio
 from liftcore.solvers.vector_lifting.buffers import VectorBuffers, atom_bytes
 from liftcore.solvers.vector_lifting.incumbent import VectorIncumbent
@@ -44,6 +45,7 @@ class MessageStage:
         self._buffers, self._incumbent = buffers, incumbent
         self._since_restart = self._roundings = 0
         self._stall = StallWatch(iterations=PATIENCE if problem.separable else WARM_START_PATIENCE)
+        self._settling = Settling()
 
     @property
     def finished(self) -> bool:
@@ -72,6 +74,14 @@ class MessageStage:
         self._incumbent.offer(self._buffers.choose(tilt, signs), polish=self._problem.separable)
         self._roundings += 1
         self._stall.observe(iterations, self._incumbent.energy - self.bound)
+        self._settling.observe(iterations, self._incumbent.energy, self.bound)
+
+    def received(self) -> NDArray[np.float64]:
+        return self._buffers.received(self._problem) * self._units.unit
+
+    def open_share(self) -> float:
+        """Estimate the share of the gap that more iterations can close."""
+        return 1.0 if self._problem.term.convex else self._settling.open_share()
 
 
 class RelaxationStage:

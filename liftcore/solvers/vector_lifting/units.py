@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core.precision import SMALLEST_UNIT
-from liftcore.solvers.labelling.problem import Penalty
+from liftcore.solvers.labelling.pair_term import Penalty
 from liftcore.solvers.labelling.shared_grid import Axis
 from liftcore.solvers.labelling.weights import usual_weight
 from liftcore.solvers.vector_lifting.problem import ChannelProblem, WorkingUnits
@@ -19,6 +19,7 @@ MARGIN = 1e-6
 # Lower weights and higher softnesses count as no edge.
 WEAKEST, STIFFEST, SOFTEST = 1e-15, 1e9, 1e15
 HIGHEST_CEILING = 1e14
+FAR = 1e30  # as in problem.hpp
 
 
 def minorant(problem: ChannelProblem) -> tuple[float, float]:
@@ -33,15 +34,6 @@ def minorant(problem: ChannelProblem) -> tuple[float, float]:
     }[problem.coupling]
     radius = 1 / (groups * math.sqrt(members)) if problem.capped else math.inf
     return radius, 1 if problem.penalty is Penalty.LIPSCHITZ else groups
-
-
-def _has_edge(problem: ChannelProblem, index: int) -> NDArray[np.bool_]:
-    shape = [axis.length for axis in reversed(problem.axes)]
-    inside = np.ones(shape, bool) if problem.mask is None else problem.mask.reshape(shape)
-    edges = np.zeros(shape, bool)
-    along = np.moveaxis(inside, -1 - index, 0)
-    np.moveaxis(edges, -1 - index, 0)[:-1] = along[:-1] & along[1:]
-    return edges.ravel()
 
 
 def working_units(problem: ChannelProblem, energy: float) -> WorkingUnits:
@@ -59,7 +51,7 @@ def working_units(problem: ChannelProblem, energy: float) -> WorkingUnits:
     def term(axis: Axis) -> tuple[NDArray[np.float64] | float, NDArray[np.float64] | float]:
         weight = axis.weight.ravel()
         if problem.capped:
-            return weight * step / axis.spacing / unit, weight * problem.epsilon / unit
+            return weight * step / axis.spacing / unit, weight * problem.term.epsilon / unit
         if problem.penalty is Penalty.LIPSCHITZ:
             return finest / axis.spacing, weight * finest / step
         return finest / axis.spacing, unit / weight * (finest / step) ** 2
@@ -72,7 +64,7 @@ def working_units(problem: ChannelProblem, energy: float) -> WorkingUnits:
             if problem.capped:  # both have the weight as a factor, which may be lowered
                 share = np.minimum(STIFFEST * finest / axis.spacing / length, 1)
                 length, give = length * share, give * share
-            counts = _has_edge(problem, index) & (length > WEAKEST) & (give < SOFTEST)
+            counts = problem.edges_along(axis) & (length > WEAKEST) & (give < SOFTEST)
             edge_weight[index] = np.where(counts, length * (1 - MARGIN), 0)
             least = 0 if problem.penalty is Penalty.TOTAL_VARIATION else 1 / SOFTEST
             softness[index] = np.fmin(np.maximum(give * (1 + MARGIN), least), SOFTEST)
@@ -85,4 +77,6 @@ def working_units(problem: ChannelProblem, energy: float) -> WorkingUnits:
             ceiling,
             4 * len(problem.axes) * span * problem.over_ranks(max, float(edge_weight.max())) + 1,
         )
-    return WorkingUnits(unit, dual_share, ceiling, step, edge_weight, softness, *minorant(problem))
+    farthest = tuple(min(problem.term.limit * a.spacing / step, FAR) for a in problem.axes)
+    terms = edge_weight, softness, *minorant(problem), farthest
+    return WorkingUnits(unit, dual_share, ceiling, step, *terms)

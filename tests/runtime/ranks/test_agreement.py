@@ -18,6 +18,7 @@ FORBIDDEN = np.where((IMAGE > 0.33) & (np.arange(7) != 3), np.inf, IMAGE)
 SEEDS = np.where(IMAGE[..., 0] > 0.345, 2, -1)
 JOINT = IMAGE[..., :4, None] + IMAGE[..., None, 3:] + 0.1 * np.eye(4)
 CENTRES, UNEVEN = 3 * IMAGE[..., :1], np.arange(7) ** 1.3
+TABLE = np.sqrt(np.abs(np.arange(7) - np.arange(7)[:, None])) * (1 + np.tri(7)) - 0.5
 
 
 def lifting(cost, term, **more):
@@ -41,6 +42,16 @@ CASES = {
     "quadratic": (lifting(FORBIDDEN, lc.Quadratic(0.02)), 22, 1e-5),
     "huber": (lifting(VOLUME, lc.Huber(0.08, 1.5, False)), 9, 1e-5),
     "lipschitz": (lifting(FORBIDDEN, lc.Lipschitz(2, False)), 22, 1e-4),
+    "potts": (
+        lambda r, **o: lc.Lifting(IMAGE[r], lc.Potts(WEIGHT[r]), mask=MASK[r], **o),
+        22,
+        1e-3,
+    ),
+    "truncated linear": (lifting(VOLUME, lc.TruncatedLinear(0.05, 1.5)), 9, 1e-3),
+    "truncated quadratic": (lifting(FORBIDDEN, lc.TruncatedQuadratic(0.03, 2)), 22, 1e-3),
+    "table": (lifting(IMAGE, lc.Pairwise(0.03, TABLE)), 22, 1e-3),
+    "whole numbers": (lifting(np.round(100 * IMAGE), lc.TV(5, False)), 22, 1e-9),
+    "vector potts": (lambda r, **o: lc.VectorLifting(JOINT[r], lc.Potts(0.04), **o), 22, 3e-3),
     "isotropic huber": (lifting(IMAGE[:12], lc.Huber(0.05, 2)), 12, 1e-2),
     "flow": (
         lambda r, **o: lc.ContinuousMaxFlow(IMAGE[r], lc.TV(0.05), seeds=SEEDS[r], **o),
@@ -162,3 +173,16 @@ def test_stereo_agrees_with_one_process(method, world):
     )
     assert shared.lower_bound == pytest.approx(alone.lower_bound, rel=3e-3)
     assert np.mean(np.abs(shared.solution - alone.solution) < 0.5) > 0.97
+
+
+@pytest.mark.parametrize("name", ["potts", "table", "isotropic", "flow", "vector potts"])
+def test_marginals_agree_with_one_process(name, world):
+    build, count, tol = CASES[name]
+    rows = world.rows(count, 2 * world.size)
+    found = []
+    for solver in build(rows, comm=world.comm), build(slice(None)):
+        solver.solve(tol)
+        kind, values = solver.marginals()
+        values = np.nan_to_num(values[0] if isinstance(values, list) else values)
+        found.append(values.argmax(-1) if kind == "shares" else values.argmin(-1))
+    assert np.mean(found[0] == found[1][rows]) > 0.85

@@ -1,0 +1,91 @@
+"""What a regulariser charges for the labels of two neighbours, apart from its weight."""
+
+from __future__ import annotations
+
+import enum
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core import checks
+from liftcore.core.regularizers import (
+    TV,
+    Huber,
+    Lipschitz,
+    Pairwise,
+    Potts,
+    Quadratic,
+    Regularizer,
+    TruncatedLinear,
+    TruncatedQuadratic,
+)
+
+
+class Penalty(enum.IntEnum):
+    TOTAL_VARIATION = 0
+    QUADRATIC = 1
+    HUBER = 2
+    LIPSCHITZ = 3
+    TABLE = 4
+
+
+PENALTIES: dict[type, Penalty] = {
+    TV: Penalty.TOTAL_VARIATION,
+    Quadratic: Penalty.QUADRATIC,
+    Huber: Penalty.HUBER,
+    Lipschitz: Penalty.LIPSCHITZ,
+    Potts: Penalty.TOTAL_VARIATION,  # of the label indices, truncated at 1
+    TruncatedLinear: Penalty.TOTAL_VARIATION,
+    TruncatedQuadratic: Penalty.QUADRATIC,
+    Pairwise: Penalty.TABLE,
+}
+
+
+class PairTerm(NamedTuple):
+    """See penalty_of() and pair_term() in csrc/labelling/energy_math.hpp."""
+
+    penalty: Penalty = Penalty.TOTAL_VARIATION
+    epsilon: float = 0.0
+    limit: float = math.inf  # steeper slopes cost no more
+    table: NDArray[np.float64] | None = None  # not negative
+    offset: float = 0.0  # what the user's table has above that one
+
+    @property
+    def convex(self) -> bool:
+        return self.limit == math.inf and self.table is None
+
+    def of_slopes(self, weight: Any, slopes: NDArray[np.float64]) -> Any:
+        if self.penalty is Penalty.LIPSCHITZ:
+            return np.where(slopes > weight * (1 + 1e-9), np.inf, 0)
+        if self.penalty is Penalty.HUBER:
+            knee = np.minimum(slopes, self.epsilon)
+            return weight * (knee / self.epsilon * (slopes - knee / 2))
+        slopes = np.minimum(slopes, self.limit)
+        return weight * (slopes**2 / 2 if self.penalty is Penalty.QUADRATIC else slopes)
+
+
+def on_indices(regularizer: Regularizer) -> bool:
+    """Tell whether the labels' values and the spacing play no part in it."""
+    return isinstance(regularizer, Potts | Pairwise)
+
+
+def pair_term(regularizer: Regularizer, takes: Sequence[type], labels: int) -> PairTerm:
+    penalty = PENALTIES[checks.one_of_kinds("regularizer", regularizer, takes)]
+    if isinstance(regularizer, Huber):
+        return PairTerm(penalty, epsilon=float(regularizer.epsilon))
+    if isinstance(regularizer, TruncatedLinear | TruncatedQuadratic):
+        return PairTerm(penalty, limit=checks.number("limit", regularizer.limit))
+    if not isinstance(regularizer, Pairwise):
+        return PairTerm(penalty, limit=1.0 if isinstance(regularizer, Potts) else math.inf)
+    table = np.array(checks.finite_array("table", regularizer.table), np.float64, order="C")
+    if table.shape != (labels, labels):
+        raise ValueError(
+            f"table must have a row and a column for each of the {labels} labels, got shape "
+            f"{table.shape}"
+        )
+    checks.refuse("table", table, np.abs(table) > 1e100, "at most 1e100 in size")
+    offset = float(table.min()) if labels == 1 else min(float(table.min()), 0.0)
+    return PairTerm(penalty, table=table - offset, offset=offset)

@@ -1,0 +1,84 @@
+"""Where all energies are whole numbers, a gap below one proves the optimum.
+
+A term such as ``s**2 / 2`` makes them multiples of a smaller power of two, their *quantum*.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core.loop import Figures
+from liftcore.solvers.labelling.pair_term import PairTerm, Penalty
+from liftcore.solvers.labelling.shared_grid import SharedGrid
+
+# A finer quantum is an accident of rounding.
+FINEST_QUANTUM = 2.0**-12
+
+# Of uneven labels, whose pairs are all looked at.
+MOST_LABELS = 1024
+
+
+def quantum_of(numbers: Any) -> float:
+    """Return the largest power of two that divides them all."""
+    fractions, exponents = np.frexp(numbers[numbers != 0])
+    digits = np.ldexp(np.abs(fractions), 53).astype(np.int64)
+    return float(np.ldexp(digits & -digits, exponents - 53).min(initial=math.inf))
+
+
+def _distances(values: NDArray[np.float64]) -> NDArray[np.float64] | None:
+    if np.ptp(np.diff(values, prepend=2 * values[0] - values[:2][-1])) == 0:
+        return np.asarray(values - values[0])
+    return np.abs(values[:, None] - values) if len(values) <= MOST_LABELS else None
+
+
+def _term_quantum(grid: SharedGrid, term: PairTerm, values: NDArray[np.float64]) -> float:
+    if term.penalty is Penalty.LIPSCHITZ:
+        return math.inf
+    if (distances := _distances(values)) is None:
+        return 0.0
+    quanta = []
+    for axis in grid.axes:
+        prices = term.of_slopes(1, distances / axis.spacing) if term.table is None else term.table
+        prices = np.append(prices, term.offset)
+        if axis.weight.ndim:
+            factors = quantum_of(axis.weight), quantum_of(prices)
+            quanta.append(math.inf if math.inf in factors else math.prod(factors))
+        else:
+            quanta.append(quantum_of(axis.weight * prices))
+    return min(quanta)
+
+
+class WholeNumberProof:
+    """For terms that are sums over the edges. `values` has each channel's labels."""
+
+    def __init__(
+        self, grid: SharedGrid, term: PairTerm, values: Sequence[NDArray[np.float64]]
+    ) -> None:
+        self._grid, self._term, self._values = grid, term, values
+        self._quantum: float | None = None
+        self._holds = False
+
+    def observe(self, energy: float, bound: float, costs_are_whole: Callable[[], bool]) -> None:
+        """Both leave out the least costs. All ranks must call this together."""
+        gap = energy - bound + 64 * sys.float_info.epsilon * energy
+        if not gap < 1:
+            return
+        if self._quantum is None:  # few solves come this far, so it has waited
+            own = min(1.0, *(_term_quantum(self._grid, self._term, v) for v in self._values))
+            quantum = self._grid.over_ranks(min, own)
+            whole = quantum >= FINEST_QUANTUM and self._grid.over_ranks(all, costs_are_whole())
+            self._quantum = quantum if whole else -math.inf
+        self._holds = gap < self._quantum
+
+    def applied(self, figures: Figures, floor_error: float) -> Figures:
+        """Close the gap if the proof holds. A floor that is off by less than 1/2 is exact."""
+        if not self._holds:
+            return figures
+        bound = figures.energy - (floor_error if floor_error >= 0.5 else 0.0)
+        return figures._replace(lower_bound=bound, gap=0.0, residual=0.0)

@@ -1,0 +1,60 @@
+"""Graph-cut moves on the host, for terms that are not convex: see csrc/lifting/moves.cpp.
+
+Where the relaxation is not tight, the bound settles long before a rounding comes near it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+from liftcore.runtime.buffers import host_copy, on_host
+from liftcore.runtime.cpu import Cpu
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.solvers.labelling.problem import Labelling, LabelProblem
+
+# Moves get a pixel for this many cells that the iterations have passed: a tenth of their time.
+CELLS_PER_NODE = 1500
+
+# Of the pixels in all moves of a round: a millisecond's worth.
+LEAST_BUDGET = 10_000
+
+# Each round waits until the iterations have grown by this factor.
+SPACING = 1.25
+
+# Moves start once an iteration raises the bound by less than this share of the gap.
+SLOW_RISE = 0.03
+
+
+def move_bytes(pixels: int) -> int:
+    """Two labellings, the seeds, the nodes' numbers, and the graph of the largest move."""
+    return 37 * pixels + 120 * min(pixels, 2**16)
+
+
+class CutMoves:
+    def __init__(
+        self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
+    ) -> None:
+        self._backend, self._incumbent = backend, incumbent
+        self._problem = dataclasses.replace(problem, cost=on_host(problem.cost))
+        self._iterations = self._latest_round = 0
+        self._bound = 0.0
+
+    def observe(self, iterations: int, bound: float, rounding: Labelling) -> None:
+        """Make a round of moves if one is due. `rounding` is left as it is."""
+        rise, self._bound = (bound - self._bound) / iterations, bound
+        self._iterations += iterations
+        slow = rise < SLOW_RISE * (self._incumbent.energy - bound)
+        if slow and self._iterations >= SPACING * self._latest_round:
+            waited, self._latest_round = self._iterations - self._latest_round, self._iterations
+            self._move(rounding, waited * self._problem.cost.size // CELLS_PER_NODE)
+
+    def _move(self, rounding: Labelling, budget: int) -> None:
+        cpu, labels = Cpu(1), host_copy(self._incumbent.labelling)
+        arguments = labels, on_host(rounding), max(budget, LEAST_BUDGET)
+        cpu.kernels("lifting/moves").launch(
+            "improve_by_cuts", self._problem.struct(cpu.upload), *arguments
+        )
+        self._incumbent.offer_whole(self._backend.upload(labels))
+        if self._problem.slab is not None:  # the ranks' moves may clash at a seam
+            self._incumbent.offer(labels)
