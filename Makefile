@@ -86,8 +86,7 @@ bench: build .venv/has-bench
 	for name in convex max_flow sublabel unwrap vector restoration geometry multigrid; do $(BIN)/python -m bench.$$name --device $(DEVICE) || exit; done
 	$(BIN)/python -m bench.memory
 	$(BIN)/python -m bench.ranks
-	$(if $(DATA),$(BIN)/python -m bench.shapes --device $(DEVICE) --data "$(DATA)")
-	$(if $(DATA),$(BIN)/python -m bench.flow --device $(DEVICE) --data "$(DATA)")
+	$(if $(DATA),for name in shapes flow mrf segmentation; do $(BIN)/python -m bench.$$name --device $(DEVICE) --data "$(DATA)" || exit; done)
 
 build: $(BUILT)
 

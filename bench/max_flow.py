@@ -18,7 +18,7 @@ from bench import primal_dual
 from bench.measure import announce, apart, device_flags, peak_megabytes, print_header, print_row
 from bench.problems import Pair, load_pair, reference_cost
 from liftcore.solvers.max_flow.solver import AugmentedFlow
-from liftcore.tasks.segment.task import EDGE_WEIGHTS
+from liftcore.tasks.segment.means import EDGE_WEIGHTS
 
 PRECISION, EVERY, MOST_ITERATIONS = 1e-3, 5, 6000
 

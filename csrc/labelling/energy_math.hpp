@@ -63,6 +63,24 @@ LIFTCORE_INLINE double level_set_perimeter(const double (&rise)[Axes],
   return perimeter;
 }
 
+// Half the summed lengths of the gradients of all labels' indicators. Equal rises mean equal
+// labels.
+template <int Axes>
+LIFTCORE_INLINE double boundary_length(const double (&rise)[Axes], const double* inverse_spacing) {
+  double own = 0, others = 0;
+  LIFTCORE_UNROLL
+  for (int axis = 0; axis < Axes; ++axis) {
+    if (rise[axis] == 0) continue;
+    double shared = 0;
+    LIFTCORE_UNROLL
+    for (int other = 0; other < Axes; ++other)
+      if (rise[other] == rise[axis]) shared += inverse_spacing[other] * inverse_spacing[other];
+    const double squared = inverse_spacing[axis] * inverse_spacing[axis];
+    own += squared, others += squared / root(shared);  // this axis's part of root(shared)
+  }
+  return (root(own) + others) / 2;
+}
+
 // The term of the forward differences at a pixel that is inside.
 template <int Axes, class Labelling>
 LIFTCORE_INLINE double variation_at(const Problem& problem, bool isotropic, Labelling labelling,
@@ -86,6 +104,8 @@ LIFTCORE_INLINE double variation_at(const Problem& problem, bool isotropic, Labe
   if (!isotropic || level) return sum;
   if (problem.penalty != kTotalVariation)
     return penalty_of(problem, problem.pixel_weight(pixel, 0), root(sum));
+  if (problem.limit < kInfinite)
+    return problem.pixel_weight(pixel, 0) * boundary_length(rise, problem.inverse_spacing);
   return problem.pixel_weight(pixel, 0) * (level_set_perimeter(rise, problem.inverse_spacing) +
                                            level_set_perimeter(fall, problem.inverse_spacing));
 }

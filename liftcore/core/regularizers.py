@@ -56,6 +56,10 @@ class TV:
         _check(self)
 
 
+class BoundaryLength(TV):
+    """Isotropic Potts: half the summed TV of each label's indicator. It serves `segment` alone."""
+
+
 @dataclass(frozen=True, eq=False)
 class Quadratic:
     """``weight * |grad u|**2 / 2``. The arguments are those of `TV`."""

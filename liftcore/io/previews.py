@@ -42,3 +42,20 @@ def write_preview(path: Path, values: NDArray[Any]) -> None:
     known = values[np.isfinite(values)]
     lowest, highest = (float(known.min()), float(known.max())) if known.size else (0, 1)
     write_picture(path, colourise(values, lowest, highest))
+
+
+def write_overlay(path: Path, image: NDArray[Any], classes: NDArray[Any]) -> None:
+    """Tint an image (grid, channel) by class, and outline the classes. Class -1 is black."""
+    image, classes = _middle_slice(image, 1).astype(float), _middle_slice(classes)
+    image = image[..., :3] if image.shape[-1] in (3, 4) else image[..., :1]
+    known = image[(classes >= 0) & np.isfinite(image).all(-1)]
+    lowest, highest = np.quantile(known, [0.001, 0.999]) if known.size else (0, 1)
+    shown = 255 * ((np.nan_to_num(image).clip(lowest, highest) - lowest) / (highest - lowest or 1))
+    # Steps by the golden ratio keep any number of hues apart.
+    turns = (0.6 + 0.618 * classes[..., None] + np.arange(3) / 3) % 1
+    tints = 255 * (np.abs(6 * turns - 3) - 1).clip(0, 1)
+    outline = np.zeros(classes.shape, bool)
+    outline[1:] |= classes[1:] != classes[:-1]
+    outline[:, 1:] |= classes[:, 1:] != classes[:, :-1]
+    picture = np.where(outline[..., None], 255, 0.65 * shown + 0.35 * tints)
+    write_picture(path, (picture * (classes >= 0)[..., None]).round().astype(np.uint8))

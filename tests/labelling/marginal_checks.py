@@ -70,7 +70,7 @@ def check_chains_are_exact(seed, kind, device):
 
 
 def check_every_axis_counts(device):
-    """Most pixels have hardly any cost, so only the messages along one axis can tell their label."""
+    """Most pixels have hardly any cost, so only the messages along one axis tell their label."""
     for axis in range(3):
         rng = np.random.default_rng(axis)
         cost = 1e-3 * rng.random((5, 19, 6, 4))

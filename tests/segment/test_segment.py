@@ -27,7 +27,7 @@ def test_estimates_the_classes_under_heavy_noise(shape, cuts):
 @pytest.mark.parametrize("classes", [[1, 0], [0, 1, 2]])
 def test_the_energy_is_the_documented_one(classes):
     image = blobs((20, 25), [-0.5, 0.5], 0.4)[0]
-    result = lc.segment(image, classes, weight=0.7, spacing=(4, 2), tol=1e-7)
+    result = lc.segment(image, classes, model="ordered", weight=0.7, spacing=(4, 2), tol=1e-7)
     case = oracles.random_case(0, image.shape, len(classes), plain=True)
     case.cost = (image[..., None] - classes) ** 2 / (2 * result.spread)
     case.weights, case.spacing = [np.full(image.shape, 0.7)] * 2, np.array([2, 1])
@@ -98,3 +98,37 @@ def test_bad_arguments_are_named(image, options, message):
 def test_classes_that_are_only_noise_get_a_warning():
     with pytest.warns(UserWarning, match="no classes that stand out of the noise"):
         lc.segment(np.random.default_rng(0).normal(0, 5, (100, 100)), max_iter=0)
+
+
+def three_sectors(noise):
+    y, x = np.indices((90, 90)) - 44.5
+    truth = (np.arctan2(y, x) % (2 * np.pi) // (2 * np.pi / 3)).astype(int)
+    return truth + np.random.default_rng(0).normal(0, noise, truth.shape), truth
+
+
+@pytest.mark.parametrize(
+    "options", [{"classes": 3}, {"classes": [0, 1, 2]}, {"classes": 3, "isotropic": True}]
+)
+def test_three_touching_classes_have_no_rim(options):
+    image, truth = three_sectors(0.5)
+    between = np.s_[43:47, 55:]  # classes 0 and 2 meet there
+    assert np.any(lc.segment(image, model="ordered", **options).solution[between] == 1)
+    result = lc.segment(image, **options)
+    assert not np.any(result.solution[between] == 1) and np.mean(result.solution != truth) < 0.01
+
+
+def test_the_potts_energy_is_the_documented_one():
+    image = three_sectors(0.5)[0]
+    result = lc.segment(image, [0, 1, 2], weight=0.7, spacing=(4, 2))
+    fit = np.square(image - result.solution).sum() / (2 * result.spread)
+    down, across = (np.count_nonzero(np.diff(result.solution, axis=axis)) for axis in (0, 1))
+    assert result.energy == pytest.approx(fit + 0.7 * (down / 2 + across), rel=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"classes": [100, 200]}, {"box": (20, 20, 108, 108)}])
+def test_hot_pixels_change_nothing_else(options):
+    rng, disc = np.random.default_rng(0), np.hypot(*(np.indices((128, 128)) - 64)) < 32
+    image = (100 + 100 * disc + rng.normal(0, 15, disc.shape)).astype(np.uint16)
+    image.flat[rng.choice(image.size, 20)] = 65535
+    result = lc.segment(image, **options)
+    assert np.mean(result.solution != disc) < 0.003 and result.spread < 25

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from liftcore.core import checks
 from liftcore.core.regularizers import (
     TV,
+    BoundaryLength,
     Huber,
     Lipschitz,
     Pairwise,
@@ -79,7 +80,8 @@ def pair_term(regularizer: Regularizer, takes: Sequence[type], labels: int) -> P
     if isinstance(regularizer, TruncatedLinear | TruncatedQuadratic):
         return PairTerm(penalty, limit=checks.number("limit", regularizer.limit))
     if not isinstance(regularizer, Pairwise):
-        return PairTerm(penalty, limit=1.0 if isinstance(regularizer, Potts) else math.inf)
+        unordered = isinstance(regularizer, Potts | BoundaryLength)
+        return PairTerm(penalty, limit=1.0 if unordered else math.inf)
     table = np.array(checks.finite_array("table", regularizer.table), np.float64, order="C")
     if table.shape != (labels, labels):
         raise ValueError(

@@ -40,8 +40,10 @@ from liftcore.solvers.max_flow.models import TUNINGS, flow_model
 MOST_INNER_ITERATIONS = 1000
 
 
-def _solver_bytes(hardware: Hardware, lengths: Sequence[int], labels: int, uniform: bool) -> int:
-    layout = TileLayout.of(flow_model(labels), lengths, labels - 1, hardware.lanes)
+def _solver_bytes(
+    hardware: Hardware, lengths: Sequence[int], labels: int, uniform: bool, ordered: bool
+) -> int:
+    layout = TileLayout.of(flow_model(labels, ordered), lengths, labels - 1, hardware.lanes)
     per_pixel = incumbent_bytes(hardware, keeps_least=False)
     return per_pixel * math.prod(lengths) + layout.bytes(4, uniform)
 
@@ -50,7 +52,7 @@ def peak_bytes(grid: tuple[int, ...], labels: int) -> int:
     """Return the peak of a solve on the CPU, with float32 costs and one weight."""
     cpu = Cpu(1)
     lengths = [grid[axis] for axis in row_order(grid, cpu.lanes)]
-    return labelling_peak(math.prod(grid), labels, _solver_bytes(cpu, lengths, labels, True))
+    return labelling_peak(math.prod(grid), labels, _solver_bytes(cpu, lengths, labels, True, True))
 
 
 class MaxFlowInputs(VolumeInputs):
@@ -82,7 +84,7 @@ class MaxFlowInputs(VolumeInputs):
         return backend.upload(cost if self.slab is None else self.slab.widened(cost))
 
     def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
-        return _solver_bytes(hardware, lengths, len(self.values), self.uniform)
+        return _solver_bytes(hardware, lengths, len(self.values), self.uniform, self.term.convex)
 
 
 class AugmentedFlow(Relaxation):
@@ -98,7 +100,7 @@ class AugmentedFlow(Relaxation):
         if problem.isotropic and problem.over_ranks(any, some_below):
             cap = math.inf
         source = relaxed_variation(
-            flow_model(len(problem.values)), problem, problem.values, cap=cap
+            flow_model(len(problem.values), problem.term.convex), problem, problem.values, cap=cap
         )
         tuning = TUNINGS[source.model]
         step_ratio = tuning.step_ratio * dual_share(source, incumbent.energy)
@@ -162,9 +164,8 @@ class ContinuousMaxFlow(LabelSolver[MaxFlowInputs]):
                 raise ValueError(f"inner_iterations must be {rule}, got {inner_iterations}")
             inputs = MaxFlowInputs(cost, regularizer, labels, spacing, mask, ranks)
             inputs.plant(seeds)
-            trial = Trial(
-                ContinuousMaxFlow, self_test.problem, (max(inputs.axes, 2), len(inputs.values) == 2)
-            )
+            kind = max(inputs.axes, 2), len(inputs.values) == 2, inputs.term.convex
+            trial = Trial(ContinuousMaxFlow, self_test.problem, kind)
             super().__init__(inputs, trial, device, threads, started)
 
     def _start(self, inputs: MaxFlowInputs, cheapest: Labelling) -> None:

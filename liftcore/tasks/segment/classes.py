@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,9 @@ STARTS = 4
 # Noise is averaged down to this share of the distance between two classes. More would push the
 # means apart.
 TOLERATED_NOISE = 0.15
+
+# Of that distance: classes that vary less, beyond their noise, count as flat.
+FLAT = 0.1
 
 
 def _distances(points: Points, centres: Points) -> Points:
@@ -60,13 +65,35 @@ class Sample:
         chosen = np.sort(rng.choice(population, min(population, MOST_POINTS), replace=False))
         chosen = chosen if mask is None else np.flatnonzero(mask)[chosen]
         self._places = np.unravel_index(chosen, self._grid)
-        own = image[self._places].astype(np.float64)
+        self.range = self._usual_range()
+        own = image[self._places].astype(np.float64).clip(*self.range)
         self.origin, self.scale = own[0], float(np.abs(own - own[0]).max()) or 1.0
         block = fields.central_block(self._grid, mask)
-        near = self.scaled(image[block])
+        near = self.clipped(image[block])
         if mask is not None:
             near[~mask[block]] = np.nan
         self.noise = math.hypot(*map(fields.noise_level, np.moveaxis(near, -1, 0)))
+
+    def _patch(self, radius: int) -> Iterator[tuple[Any, tuple[NDArray[Any], ...], NDArray[Any]]]:
+        """Yield each offset in a patch, where it leads from all places, and if that is inside."""
+        extents = [min(radius, length - 1) for length in self._grid]
+        for offset in itertools.product(*(range(-extent, extent + 1) for extent in extents)):
+            moves = zip(self._places, offset, self._grid, strict=True)
+            at = tuple((place + by).clip(0, n - 1) for place, by, n in moves)
+            yield offset, at, np.ones(1, bool) if self._mask is None else self._mask[at]
+
+    def _usual_range(self) -> tuple[Points, Points]:
+        """Return each channel's limits, which only isolated outliers such as hot pixels exceed."""
+        own = self._image[self._places]
+        near = [np.where(inside[:, None], self._image[at], own) for _, at, inside in self._patch(1)]
+        medians = np.sort(near, axis=0)[len(near) // 2].astype(np.float64)
+        low, high = medians.min(0), medians.max(0)
+        margin = np.where(high > low, high - low, np.inf)
+        return low - margin, high + margin
+
+    def clipped(self, values: NDArray[Any]) -> Points:
+        """As `scaled`, for estimates that outliers must not move."""
+        return self.scaled(np.clip(values, *self.range))
 
     def scaled(self, values: NDArray[Any]) -> Points:
         with np.errstate(invalid="ignore"):
@@ -74,16 +101,12 @@ class Sample:
 
     def points(self, radius: int) -> tuple[Points, Points]:
         """Return the mean of each patch, and how steeply the image slopes across it."""
-        extents = [min(radius, length - 1) for length in self._grid]
         total, count = np.zeros((len(self._places[0]), self._image.shape[-1])), np.zeros(1)
-        moments = np.zeros((len(extents), *total.shape))
-        for offset in np.ndindex(*(2 * extent + 1 for extent in extents)):
-            moves = zip(self._places, offset, extents, self._grid, strict=True)
-            at = tuple((place + by - extent).clip(0, n - 1) for place, by, extent, n in moves)
-            inside = np.ones(1, bool) if self._mask is None else self._mask[at]
-            values = np.where(inside[:, None], self.scaled(self._image[at]), 0)
+        moments = np.zeros((len(self._grid), *total.shape))
+        for offset, at, inside in self._patch(radius):
+            values = np.where(inside[:, None], self.clipped(self._image[at]), 0)
             total, count = total + values, count + inside
-            moments += np.multiply.outer(np.subtract(offset, extents), values)
+            moments += np.multiply.outer(offset, values)
         return total / count[:, None], np.square(moments).sum((0, 2))
 
     def estimate(self, centres: Points) -> Points:
@@ -116,3 +139,8 @@ class Sample:
         """Return the typical distance of a channel from its class: noise, and texture too."""
         texture = np.sqrt(_distances(self.points(0)[0], centres).min(1).mean())
         return max(self.noise, float(texture)) / math.sqrt(centres.shape[1])
+
+    def explained_by(self, centres: Points) -> bool:
+        """Tell whether the image is these flat classes and noise, with no texture or shading."""
+        squared = _distances(self.points(0)[0], centres).min(1).mean()
+        return bool(squared <= (1.2 * self.noise) ** 2 + (FLAT * least_distance(centres)) ** 2)

@@ -3,35 +3,32 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core import checks, grid_inputs
-from liftcore.core.grid_inputs import long_axes
 from liftcore.core.loop import Callback, SolveOptions
-from liftcore.core.regularizers import TV
 from liftcore.core.result import Result
 from liftcore.runtime import machine
-from liftcore.solvers import lifting, max_flow
-from liftcore.solvers.labelling.solver import LabelSolver
-from liftcore.solvers.lifting.solver import Lifting
-from liftcore.solvers.max_flow.solver import ContinuousMaxFlow
 from liftcore.tasks import fields
-from liftcore.tasks.job import Job, labelling_bytes
-from liftcore.tasks.segment.classes import Points, Sample, least_distance
+from liftcore.tasks.job import Job
+from liftcore.tasks.segment import inputs
+from liftcore.tasks.segment.boundaries import Boundaries, impose, solved
+from liftcore.tasks.segment.classes import Points, Sample
+from liftcore.tasks.segment.features import colour_features, contrast_weights, squared_contrast
+from liftcore.tasks.segment.learning import learned_problem
+from liftcore.tasks.segment.means import EDGE_WEIGHTS, class_means, distance_cost, spread_of
+from liftcore.tasks.segment.probabilities import GUIDED_WEIGHT, probability_cost
 
-MOST_CLASSES = 255
+FITS, MODELS = ("auto", "means", "mixtures"), ("potts", "ordered")
 
-# The best weights on noisy blobs, for one to three axes.
-EDGE_WEIGHTS = (2.5, 1.0, 0.6)
+SAMPLE_BYTES = 6_000_000
 
-SLAB_PIXELS = 2**16
-
-# What the classes' sample takes, and what answers in int16 spare.
-SAMPLE_BYTES, SAVED_BYTES_PER_PIXEL = 6_000_000, 10
+# For each pixel and axis and for each pixel, where the weights vary; and for each of its channels.
+WEIGHT_BYTES, FEATURE_BYTES = (4, 20), 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,41 +38,33 @@ class SegmentResult(Result):
     Attributes
     ----------
     classes
-        Each class's intensity, or its colour as a row.
+        Each class's intensity, or its colour as a row. Unless `fit` is "means", it is the mean of
+        the class's pixels in the solution, and NaN if there are none or there is no image.
     spread
-        The measured deviation of the pixels from their classes, which scales the cost.
+        The measured deviation of the pixels from their classes, which scales the cost of means.
+    fit
+        Where the cost came from: "means", "mixtures" or "probabilities".
+    certified
+        The classes that `energy` and `gap` are about. With isotropic boundaries, `solution` is the
+        rounded relaxation, which has no bias towards the axes; otherwise the two are the same.
     """
 
     classes: NDArray[np.float64]
     spread: float
-
-
-class _ClassIndices(LabelSolver[Any]):
-    """Answers in int16, since a float64 solution would be a sixth of all memory."""
-
-    def _check_unchanged(self) -> None:
-        """No one else has the cost, so the pass over it can be spared."""
-
-    def _solution(self) -> NDArray[Any]:
-        indices = self._incumbent.indices().astype(np.int16).reshape(self._grid)
-        if self._problem.mask is not None:
-            indices[~self._problem.mask] = -1
-        return indices
-
-
-class _TwoClasses(_ClassIndices, ContinuousMaxFlow):
-    pass
-
-
-class _ManyClasses(_ClassIndices, Lifting):
-    pass
+    fit: str
+    certified: NDArray[np.int16] = field(repr=False)
 
 
 def segment(
-    image: ArrayLike,
+    image: ArrayLike | None = None,
     classes: ArrayLike | None = None,
     *,
     scribbles: ArrayLike | None = None,
+    box: ArrayLike | None = None,
+    probabilities: ArrayLike | None = None,
+    fit: str = "auto",
+    model: str = "potts",
+    isotropic: bool | None = None,
     weight: float = 1.0,
     spacing: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -90,120 +79,155 @@ def segment(
 ) -> SegmentResult:
     """Give each pixel the class that it is like, while keeping the boundaries short.
 
-    Minimises the squared distances to the classes plus the anisotropic TV of the class indices, so
-    classes that touch should be neighbours in their order. docs/segment.md has the energy.
+    The classes are given, estimated, learned from strokes or a box, or come as probabilities. The
+    bound is about the energy with the costs that result. docs/segment.md has the energies.
 
     Parameters
     ----------
     image
-        One to three grid axes, with or without channels.
+        One to three grid axes, with or without channels. `probabilities` need none.
     classes
         Their intensities or colours; or how many to estimate, which are then ordered from dark to
         light. By default two, or as many as the scribbles name.
     scribbles
-        For each pixel, the index of the class that it must take, or -1. An estimated class with
-        scribbles gets their mean.
+        For each pixel, the index of the class that it must take, or -1.
+    box
+        ``(x0, y0, x1, y1)``: the object, class 1, lies in these columns and rows, without the upper
+        ends. A volume takes ``(x0, y0, z0, x1, y1, z1)``, where x is its last axis.
+    probabilities
+        Each class's probability at each pixel, or that of class 1 alone. They replace the classes'
+        colours, and an image then only tells where the edges are.
+    fit
+        "means" gives each class one colour. "mixtures" learns many from the scribbles or the box,
+        and keeps only the parts of an object that its scribbles reach. "auto" takes mixtures for a
+        box, and for scribbles of all classes unless the image is flat classes and noise.
+    model
+        "potts" charges all boundaries alike. "ordered" charges the difference of the class indices.
+    isotropic
+        Whether a boundary costs its true length, or the sum of its lengths along the axes. That is
+        quicker and its gap closes. By default False for means, and else True.
     weight
-        Multiplies the regulariser, which already follows the noise: more is smoother.
+        Multiplies the regulariser, which already follows the noise and the size: more is smoother.
     spacing, mask
         As for `Lifting`. Only the ratios of the spacings count.
     channel_axis
-        None for no channels. "auto" takes a third or fourth, last axis of length 3 or 4.
+        None for no channels. "auto" takes a third or fourth, last axis of length 3 or 4. Without an
+        image it is the axis of the probabilities' classes, and "auto" takes the last or the first
+        if they add up to 1 along it.
     tol, max_iter, time_limit, callback, progress, device, threads
         As for `Lifting` and its `solve`.
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     weight = checks.weight("weight", weight)
-    pixels, axis = fields.channels_last("image", image, channel_axis)
-    grid = pixels.shape[:-1]
+    checks.choice("fit", fit, FITS)
+    checks.choice("model", model, MODELS)
+    if image is None and probabilities is None:
+        raise TypeError("image is needed, unless there are probabilities")
+    pixels, axis = (
+        (None, None) if image is None else fields.channels_last("image", image, channel_axis)
+    )
+    maps = None
+    if probabilities is not None:
+        if classes is not None or fit != "auto":
+            raise ValueError("probabilities say what the classes are: leave out classes and fit")
+        maps = inputs.probability_maps(
+            probabilities, None if pixels is None else pixels.shape[:-1], channel_axis
+        )
+    grid = next(array for array in (pixels, maps) if array is not None).shape[:-1]
     steps, inside = grid_inputs.relative_spacing(spacing, grid), grid_inputs.grid_mask(mask, grid)
-    marks = None
-    if scribbles is not None:
-        marks = grid_inputs.seed_indices("scribbles", scribbles, grid, MOST_CLASSES)
-        marks = marks if inside is None else np.where(inside, marks.astype(np.int16), -1)
-    given = _given_classes(classes, pixels.shape[-1], marks)
-    count = len(given)
-    what = f"segmenting shape {grid} into {count} classes"
-    kind = _TwoClasses if count == 2 else _ManyClasses
-    peak_bytes = max_flow.peak_bytes if count == 2 else lifting.peak_bytes
-    needed = labelling_bytes(peak_bytes, grid, count, job.device) + SAMPLE_BYTES
-    needed -= SAVED_BYTES_PER_PIXEL * math.prod(grid) * (not job.device.startswith("cuda"))
-    machine.require_memory(needed, what, "use fewer classes, or crop")
-    fields.refuse_unless_finite("image", pixels[..., 0] if axis is None else pixels, inside)
-    # Under an empty mask the image may hold anything, and the classes have nothing to go by.
-    empty = inside is not None and not inside.any()
-    sample = Sample(np.zeros((1, pixels.shape[-1])), None) if empty else Sample(pixels, inside)
-    centres = _centres(sample, given, pixels, marks)
-    spread = max(sample.spread(centres), 1e-3 * least_distance(centres)) or 1.0
-    unit = 2 * spread * (least_distance(centres) or 1.0)
-    cost = _cost(sample, pixels, centres, unit, marks, job)
-    regularizer = TV(weight * EDGE_WEIGHTS[len(long_axes(grid)) - 1], isotropic=False)
-    solver = kind(cost, regularizer, None, steps, inside, **job.place)
-    del cost
-    result = job.solve(solver)
-    found = np.where(np.isnan(given), sample.origin + centres * sample.scale, given)
+    marks = inputs.read_marks(scribbles, box, grid, inside)
+    channels = 1 if pixels is None else pixels.shape[-1]
+    given = inputs.given_classes(
+        classes, 0 if maps is None else max(maps.shape[-1], 2), channels, marks
+    )
+    fit = "probabilities" if maps is not None else _possible_fit(fit, given, marks, box is not None)
+
+    def boundaries_for(fit: str) -> Boundaries:
+        true_length = fit != "means" if isotropic is None else checks.flag("isotropic", isotropic)
+        return Boundaries(len(given), model == "ordered", true_length, weight)
+
+    _require_memory(grid, channels, boundaries_for(fit), fit != "means" and pixels is not None, job)
+    sample = _sample_of(pixels, axis, inside)
+    if fit in ("auto", "means"):
+        assert pixels is not None
+        centres = class_means(sample, given, pixels, marks)
+        fit = "means" if fit == "means" or sample.explained_by(centres) else "mixtures"
+
+    boundaries = boundaries_for(fit)
+    weights: Any = EDGE_WEIGHTS[len(grid_inputs.long_axes(grid)) - 1]
+    if maps is not None:
+        cost = probability_cost(maps, inside)
+        if pixels is not None and (inside is None or inside.any()):
+            contrast = squared_contrast(colour_features(pixels, sample.range, inside), steps)
+            weights = GUIDED_WEIGHT * weights * contrast_weights(contrast)
+    elif fit == "means":
+        assert pixels is not None
+        cost = distance_cost(sample, pixels, centres, job)
+    else:
+        assert pixels is not None and marks is not None
+        cost, weights = learned_problem(pixels, sample.range, marks, steps, inside, boundaries, job)
+    solver = boundaries.solver(impose(cost, marks), weights, steps, inside, job)
+    del cost, weights
+    result, solution = solved(solver, job)
+    if marks is not None:  # a relaxation that was stopped early may not yet obey them
+        np.copyto(solution, marks, where=marks >= 0)
+
+    if fit == "means":
+        found = np.where(np.isnan(given), sample.origin + centres * sample.scale, given)
+    else:
+        found = given if pixels is None else _mean_colours(pixels, sample, solution, len(given))
+        centres = sample.scaled(found[~np.isnan(found[:, 0])])
     return job.finish(
         SegmentResult,
         result,
+        solution=solution,
+        certified=result.solution,
         classes=found[:, 0] if axis is None else found,
-        spread=spread * sample.scale,
+        spread=spread_of(sample, centres) * sample.scale if len(centres) else math.nan,
+        fit=fit,
     )
 
 
-def _given_classes(classes: object, channels: int, marks: NDArray[Any] | None) -> Points:
-    """Return a row for each class, which is NaN if it is to be estimated."""
-    named = 0 if marks is None else int(marks.max()) + 1
-    given = checks.real_array("classes", max(named, 2) if classes is None else classes)
-    count = len(given) if given.ndim else checks.integer("classes", given[()], least=1)
-    if not 1 <= count <= MOST_CLASSES:
-        raise ValueError(f"classes must be from 1 to {MOST_CLASSES} in number, got {count}")
-    if marks is not None and named > count:
-        checks.refuse("scribbles", marks, marks >= count, f"a class from 0 to {count - 1}, or -1")
-    if not given.ndim:
-        return np.full((count, channels), np.nan)
-    if given.shape[1:] not in ((channels,), () if channels == 1 else None):
-        raise ValueError(
-            f"classes must have a value for each of the image's {channels} channels, got shape "
-            f"{given.shape}"
-        )
-    checks.finite_array("classes", given)
-    return given.reshape(count, channels).astype(np.float64)
+def _possible_fit(fit: str, given: Points, marks: NDArray[Any] | None, boxed: bool) -> str:
+    """Return "auto" only if the image must decide."""
+    if not np.isnan(given).all():
+        if fit == "mixtures":
+            raise ValueError("fit='mixtures' learns the classes: give at most their number")
+        return "means"
+    fit = "mixtures" if fit == "auto" and boxed else fit
+    missing = None if fit == "means" else inputs.missing_marks(marks, len(given), boxed)
+    if missing and fit == "mixtures":
+        raise ValueError(f"learning the classes needs {missing}")
+    return "means" if missing else fit
 
 
-def _centres(
-    sample: Sample, given: Points, pixels: NDArray[Any], marks: NDArray[Any] | None
+def _require_memory(
+    grid: tuple[int, ...], channels: int, boundaries: Boundaries, varying: bool, job: Job
+) -> None:
+    per_pixel = WEIGHT_BYTES[0] * len(grid) + WEIGHT_BYTES[1] + FEATURE_BYTES * channels
+    needed = boundaries.peak_bytes(grid, job.device) + varying * per_pixel * math.prod(grid)
+    what = f"segmenting shape {grid} into {boundaries.classes} classes"
+    machine.require_memory(needed + SAMPLE_BYTES, what, "use fewer classes, or crop")
+
+
+def _sample_of(
+    pixels: NDArray[Any] | None, axis: int | None, mask: NDArray[np.bool_] | None
+) -> Sample:
+    if pixels is None:
+        return Sample(np.zeros((1, 1)), None)
+    fields.refuse_unless_finite("image", pixels[..., 0] if axis is None else pixels, mask)
+    # Under an empty mask the image may hold anything, and the classes have nothing to go by.
+    empty = mask is not None and not mask.any()
+    return Sample(np.zeros((1, pixels.shape[-1])), None) if empty else Sample(pixels, mask)
+
+
+def _mean_colours(
+    pixels: NDArray[Any], sample: Sample, solution: NDArray[Any], classes: int
 ) -> Points:
-    centres = sample.scaled(given)
-    if marks is not None and np.isnan(given).all():
-        for index in np.unique(marks[marks >= 0]).astype(int):
-            centres[index] = sample.scaled(pixels[marks == index]).mean(0)
-    free = np.isnan(centres).any(1)
-    centres = sample.estimate(centres)
-    centres[free] = centres[free][np.argsort(centres[free].sum(1))]
-    return centres
-
-
-def _cost(
-    sample: Sample,
-    pixels: NDArray[Any],
-    centres: Points,
-    unit: float,
-    marks: NDArray[Any] | None,
-    job: Job,
-) -> NDArray[np.float32]:
-    cost = np.empty((*pixels.shape[:-1], len(centres)), np.float32)
-    height = max(SLAB_PIXELS // math.prod(pixels.shape[1:]), 1)
-
-    def fill(number: int) -> None:
-        slab = slice(number * height, (number + 1) * height)
-        values = sample.scaled(pixels[slab])
-        for index, centre in enumerate(centres):
-            with np.errstate(over="ignore", invalid="ignore"):
-                offset = values - centre
-                squared = np.einsum("...c,...c->...", offset, offset)
-                np.minimum(squared / unit, 1e30, out=cost[slab, ..., index])
-            if marks is not None:
-                cost[slab, ..., index][(marks[slab] >= 0) & (marks[slab] != index)] = np.inf
-
-    job.in_parallel(fill, math.ceil(len(pixels) / height))
-    return cost
+    bins = solution.ravel().astype(np.intp) + 1  # the first is for the masked pixels
+    channels = zip(np.moveaxis(pixels, -1, 0), *sample.range, strict=True)
+    sums = [
+        np.bincount(bins, np.clip(*each, dtype=float).ravel(), classes + 1) for each in channels
+    ]
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.divide(sums, np.bincount(bins, minlength=classes + 1)).T[1:])

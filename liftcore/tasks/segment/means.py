@@ -1,0 +1,55 @@
+"""The cost of classes that each have one intensity or colour."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.tasks.job import Job
+from liftcore.tasks.segment.classes import Points, Sample, least_distance
+
+# The best weights on noisy blobs, for one to three axes.
+EDGE_WEIGHTS = (2.5, 1.0, 0.6)
+
+SLAB_PIXELS = 2**16
+
+
+def class_means(
+    sample: Sample, given: Points, pixels: NDArray[Any], marks: NDArray[Any] | None
+) -> Points:
+    """Fill in the rows of `given` that are NaN, on the sample's scale."""
+    centres = sample.scaled(given)
+    if marks is not None and np.isnan(given).all():
+        for index in np.unique(marks[marks >= 0]).astype(int):
+            centres[index] = sample.clipped(pixels[marks == index]).mean(0)
+    free = np.isnan(centres).any(1)
+    centres = sample.estimate(centres)
+    centres[free] = centres[free][np.argsort(centres[free].sum(1))]
+    return centres
+
+
+def spread_of(sample: Sample, centres: Points) -> float:
+    return max(sample.spread(centres), 1e-3 * least_distance(centres)) or 1.0
+
+
+def distance_cost(
+    sample: Sample, pixels: NDArray[Any], centres: Points, job: Job
+) -> NDArray[np.float32]:
+    unit = 2 * spread_of(sample, centres) * (least_distance(centres) or 1.0)
+    cost = np.empty((*pixels.shape[:-1], len(centres)), np.float32)
+    height = max(SLAB_PIXELS // math.prod(pixels.shape[1:]), 1)
+
+    def fill(number: int) -> None:
+        slab = slice(number * height, (number + 1) * height)
+        values = sample.scaled(pixels[slab])
+        for index, centre in enumerate(centres):
+            with np.errstate(over="ignore", invalid="ignore"):
+                offset = values - centre
+                squared = np.einsum("...c,...c->...", offset, offset)
+                np.minimum(squared / unit, 1e30, out=cost[slab, ..., index])
+
+    job.in_parallel(fill, math.ceil(len(pixels) / height))
+    return cost
