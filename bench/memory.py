@@ -50,6 +50,8 @@ SQUARE, TGV = (800, 800), lc.TGV(5, 10)
 VARIANTS = {
     "Lifting, isotropic": _variant("Lifting", regularizer=lc.TV(30)),
     "Lifting, Huber": _variant("Lifting", regularizer=lc.Huber(30, 2)),
+    "Lifting, Potts": _variant("Lifting", regularizer=lc.Potts(30)),
+    "Lifting, truncated quadratic": _variant("Lifting", regularizer=lc.TruncatedQuadratic(9, 3)),
     "Lifting, 3-D": _variant("Lifting", VOLUME),
     "ContinuousMaxFlow, 2 labels": _variant(
         "ContinuousMaxFlow", (128, 128, 128), cost=lambda grid: scene(grid, 2)
@@ -78,6 +80,12 @@ VARIANTS = {
     "stereo, sublabel": _variant("stereo", method="sublabel"),
     "optical_flow, far": _variant("optical_flow", (240, 320), max_motion=20),
     "segment, 5 classes": _variant("segment", SQUARE, image=_colour, classes=5),
+    "segment, box": _variant(
+        "segment", (2000, 2000), image=_colour, classes=2, box=lambda g: (2, 2, g[1] - 2, g[0] - 2)
+    ),
+    "segment, probabilities": _variant(
+        "segment", (96, 96, 96), classes=None, probabilities=lambda grid: scene(grid, 4) / 255
+    ),
     "unwrap_phase, 3-D": _variant("unwrap_phase", VOLUME),
     "depth_from_focus, 20 frames": _variant(
         "depth_from_focus", stack=lambda grid: np.moveaxis(scene(grid, 20, 3), 2, 0), align=False

@@ -98,10 +98,10 @@ def sublabel() -> None:
 
 def tasks() -> None:
     image = data.camera()[::2, ::2] / 255 + rng.normal(0, 0.15, (256, 256))
-    draw(
-        "segment",
-        {"input": grey(image), "3 classes": colourise(lc.segment(image, 3).solution, 0, 2)},
-    )
+    classes, photo = lc.segment(image, 3).solution, data.coffee()
+    cut_out = np.where(lc.segment(photo, box=(70, 10, 490, 395)).solution[..., None], photo, 255)
+    panels = {"input": grey(image), "3 classes": colourise(classes, 0, 2)}
+    draw("segment", panels | {"photograph": photo[:, 80:480], "from a box": cut_out[:, 80:480]})
 
     depth = data.stereo_motorcycle()[2][::2, 120:620:2].astype(float)
     depth = np.where(np.isfinite(depth), depth, np.nan) + rng.normal(0, 0.5, depth.shape)

@@ -17,7 +17,7 @@ from liftcore.tasks.segment.inputs import MOST_CLASSES
 MOST_PAINTS = 16
 
 # Colours within this cosine have one hue, and strokes within this ratio have one strength.
-SAME_HUE, SAME_STRENGTH = 0.97, 1.25
+SAME_HUE, SAME_STRENGTH = 0.99, 1.25
 
 # Of the strongest colour: fainter ones have no clear hue.
 FAINT = 0.15
@@ -93,10 +93,21 @@ def read_scribbles(
         np.nan_to_num(inputs.read_beside(path, main_path, grid), posinf=0, neginf=0),
         MOST_CLASSES,
     )
+    if values.min() == -1 and not np.any(values % 1):  # as `segment` takes them
+        return np.asarray(values, np.intp)
+    if not values.any():
+        inputs.say("warning", f"{path}: has no strokes")
+    elif np.mean(values >= 250) > 0.5 and values.max() < 256:
+        inputs.say(
+            "warning", f"{path}: is mostly white, which is a class: unmarked pixels must be 0"
+        )
     if values.min() >= 0 and _has_soft_edges(values.astype(np.float64)):
         colours = arrays.read_array(path).values.reshape(*grid, -1) * (values > 0)[..., None]
         values, most = _stroke_cores(np.nan_to_num(colours.astype(np.float64)), values), MOST_PAINTS
     found = np.unique(values[values != 0])
     if len(found) > most or classes not in (None, len(found)):
-        raise FileError(path, f"has {len(found)} values besides 0, and needs one for each class")
+        raise FileError(
+            path,
+            f"has {len(found)} values besides 0, and needs one for each class, on black",
+        )
     return np.where(values != 0, np.searchsorted(found, values), -1)

@@ -60,6 +60,10 @@ def add_command(commands: Any) -> None:
 def _read_probabilities(path: Path) -> arrays.Stored:
     """The result has channels if its last axis is that of the classes."""
     stored = arrays.read_array(path)
+    if stored.has_channels and np.all(
+        stored.values == stored.values[..., :1]
+    ):  # grey, saved as RGB
+        stored = stored._replace(values=stored.values[..., 0], has_channels=False)
     values = stored.values
     if values.dtype.kind == "u" and values.max() > 1:
         values = values / np.float32(np.iinfo(values.dtype).max)

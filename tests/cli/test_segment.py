@@ -67,11 +67,12 @@ def test_probabilities_without_an_image(capsys):
     nibabel.Nifti1Image(volume, np.diag([1, 1, 4, 1])).to_filename("p.nii")
     assert run("--probabilities p.nii -o o.nii --weight 2 --preview look.png") == 0
     assert np.mean(nibabel.load("o.nii").get_fdata() != TRUTH[..., None]) < 0.03
-    assert json.loads(capsys.readouterr().out)["classes"] == [[None]] * 3
+    assert json.loads(capsys.readouterr().out)["classes"] == [None] * 3
 
 
-def test_a_grey_picture_of_probabilities():
-    Image.fromarray(np.uint8(ndimage.gaussian_filter(255.0 * BALL, 4))).save("p.png")
+@pytest.mark.parametrize("mode", ["L", "RGB"])
+def test_a_grey_picture_of_probabilities(mode):
+    Image.fromarray(np.uint8(ndimage.gaussian_filter(255.0 * BALL, 4))).convert(mode).save("p.png")
     assert run("photo.png --probabilities p.png -o o.png --no-isotropic --model ordered") == 0
     assert np.mean(np.not_equal(Image.open("o.png"), BALL)) < 0.005
 
@@ -88,3 +89,12 @@ def test_a_grey_picture_of_probabilities():
 def test_bad_input_is_named(words, message, capsys):
     np.save("p.npy", MAPS), np.save("one.npy", STROKES == 1)
     assert run(f"{words} -o o.png") != 0 and message in capsys.readouterr().err
+
+
+def test_other_conventions_are_taken_or_pointed_out(tmp_path, capsys):
+    np.save(path := tmp_path / "marks.npy", STROKES)
+    assert np.array_equal(read_scribbles(path, "photo.png", BALL.shape, None), STROKES)
+    for marks, message in (0 * STROKES, "has no strokes"), (STROKES.astype("u1"), "mostly white"):
+        np.save(path, marks)
+        read_scribbles(path, "photo.png", BALL.shape, None)
+        assert message in capsys.readouterr().err

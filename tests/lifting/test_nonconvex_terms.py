@@ -10,6 +10,7 @@ from tests.lifting import nonconvex_oracles as oracles
 from tests.lifting.nonconvex_oracles import KINDS, nonconvex_case
 
 COST = np.random.default_rng(0).random((14, 15, 5))
+FRUSTRATED = np.random.default_rng(0).random((5, 5)) + np.eye(5)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -36,7 +37,7 @@ def test_a_wide_parabola_on_many_labels(limit, tiles):
 @pytest.mark.parametrize(
     ("cost", "term"),
     [
-        (0.1 * COST, lc.Pairwise(1, np.random.default_rng(0).random((5, 5)) + np.eye(5))),
+        (0.1 * COST, lc.Pairwise(1, FRUSTRATED - FRUSTRATED.min())),
         (np.random.default_rng(0).random((60, 60, 20)), lc.Potts(0.25)),
     ],
 )
@@ -67,6 +68,33 @@ def test_a_huge_entry_forbids_a_pair():
     result = lc.Lifting(COST, lc.Pairwise(1, table)).solve()
     assert all(np.diff(result.solution, axis=axis).min() >= 0 for axis in (0, 1))
     assert result.gap < 0.01
+
+
+def test_a_constant_in_the_table_changes_nothing():
+    plain, raised = (lc.Lifting(COST, lc.Pairwise(0.25, c - np.eye(5))).solve() for c in (1, 1000))
+    assert np.array_equal(plain.solution, raised.solution) and plain.gap == raised.gap
+
+
+def test_a_table_that_is_whole_only_after_rounding_proves_nothing():
+    table = [[1, 1 - 1e-10], [1, -(2.0**22)]]
+    result = lc.Lifting([[0, np.inf], [0, 0]], lc.Pairwise(1, table)).solve(0)
+    assert result.lower_bound <= table[0][1]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lc.TruncatedQuadratic(1e12, 2),
+        lc.Pairwise(1e12, 1 - np.eye(5)),
+        lc.Pairwise(1, np.diag([1e30, 0, 0, 0, 0]) + 1e30 * (1 - np.eye(5))),
+        lc.TruncatedLinear(0.3, np.inf),
+    ],
+)
+def test_a_chain_closes_its_gap_from_a_dear_start(term):
+    cost = COST[0].copy()
+    cost[0, 0] = np.inf
+    result = lc.Lifting(cost, term).solve(0)
+    assert result.status == "converged" and result.gap < 1e-3
 
 
 def test_one_label_pays_the_table_on_every_edge():
@@ -114,6 +142,7 @@ def test_the_threads_change_nothing(kind):
         (lambda: lc.Pairwise(1, np.diag([0, 0, np.nan, 0, 0])), ValueError, r"table .* \(2, 2\)"),
         (lambda: lc.Pairwise(1, np.full((5, 5), np.inf)), ValueError, "table must be finite"),
         (lambda: lc.Pairwise(1, np.full((5, 5), -1e200)), ValueError, "table must be at most"),
+        (lambda: lc.Pairwise(1, np.diag([5, 5, 5, 5, -1e17])), ValueError, "loses the others"),
         (lambda: lc.Pairwise(1, "potts"), TypeError, "table"),
         (lambda: lc.TruncatedLinear(1, -1), ValueError, "limit"),
         (lambda: lc.TruncatedQuadratic(1, np.nan), ValueError, "limit"),

@@ -1,6 +1,7 @@
 import pytest
 
 import liftcore as lc
+from liftcore.core.regularizers import BoundaryLength
 from tests.runtime.sanitizers import check, labelled, on_grids
 
 
@@ -11,3 +12,9 @@ def test_max_flow(grid, isotropic, layout):
     term = lc.TV(weight, isotropic)
     for count in 2, 5:
         check(lc.ContinuousMaxFlow(cost[..., :count], term, mask=mask), 25)
+
+
+@on_grids
+def test_boundary_length(grid, layout):
+    cost, mask, weight = labelled(grid, 5)
+    check(lc.ContinuousMaxFlow(cost, BoundaryLength(weight), mask=mask), 25)

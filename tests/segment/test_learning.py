@@ -68,6 +68,26 @@ def test_only_mixtures_leave_out_an_unmarked_twin():
     assert found.fit == "means" and np.mean(found.solution != np.hstack([BALL, BALL])) < 0.003
 
 
+def test_a_click_spoils_no_box():
+    click = np.full(BALL.shape, -1)
+    click[55, 70] = 1
+    assert np.mean(lc.segment(IMAGE, box=BOX, scribbles=click).solution != BALL) < 0.003
+
+
+@pytest.mark.parametrize("shading", [0, 0.4])
+def test_a_stroke_on_one_cell_finds_all(shading):
+    y, x = np.indices((256, 256))
+    cells, strokes = np.hypot(x % 64 - 32, y % 64 - 32) < 15, np.full(x.shape, -1)
+    strokes[32, 24:40], strokes[2, 10:250] = 1, 0
+    image = ndimage.gaussian_filter(cells * (1 + shading * x / 256), 2)
+    assert np.mean(lc.segment(image, scribbles=strokes).solution != cells) < 0.03
+
+
+def test_an_empty_box_gets_a_warning():
+    with pytest.warns(UserWarning, match="found no object in the box"):
+        lc.segment(np.zeros((40, 40)), [0, 1], box=(10, 10, 30, 30))
+
+
 def test_a_box_in_a_volume_with_spacing():
     image, ball = scene((48, 60, 72))
     result = lc.segment(image[::3], box=(19, 13, 2, 53, 47, 14), spacing=(3, 1, 1))
@@ -96,6 +116,7 @@ def test_the_range_changes_nothing(scale):
 
 @pytest.mark.parametrize("shape", [(2,), (40,), (1, 9), (2, 2), (30, 1, 7), (3, 200)])
 @pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.filterwarnings("ignore:found no object")
 def test_degenerate_images(shape, noise):
     image, marks = noise * np.random.default_rng(0).random(shape), np.full(shape, -1)
     marks.flat[[0, -1]] = 0, 1
@@ -111,6 +132,7 @@ def test_degenerate_images(shape, noise):
         ({"box": (50, 2, 30, 40)}, "box must have its lower corner first"),
         ({"box": (200, 2, 300, 40)}, "whose size is 160 x 120"),
         ({"box": (0, 0, np.nan, 9)}, "box must be finite"),
+        ({"box": (0.2, 0.2, 0.8, 0.8)}, "box must be in pixels"),
         ({"box": (0, 0, 160, 120)}, "needs some background"),
         ({"box": (0, 0, 50, 50), "scribbles": STROKES}, "0 or -1 outside the box"),
         ({"box": BOX, "classes": 3}, "class 1 has none"),

@@ -30,3 +30,10 @@ def test_separate_channels_agree_with_lifting(term, simd):
 def test_a_table_is_refused():
     with pytest.raises(TypeError, match="regularizer"):
         lc.VectorLifting(np.zeros((4, 4, 2, 2)), lc.Pairwise(1, np.eye(2)))
+
+
+def test_a_limit_far_below_a_step_is_potts():
+    cost = np.random.default_rng(1).random((2, 20, 3))
+    terms = lc.Potts(0.3), lc.TruncatedLinear(3e11, 1e-12), lc.TruncatedQuadratic(6e17, 1e-9)
+    results = [lc.VectorLifting(list(cost), term).solve(1e-5) for term in terms]
+    assert [r.lower_bound for r in results] == pytest.approx([results[0].energy] * 3, rel=1e-4)

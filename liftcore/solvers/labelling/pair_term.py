@@ -23,6 +23,10 @@ from liftcore.core.regularizers import (
     TruncatedLinear,
     TruncatedQuadratic,
 )
+from liftcore.solvers.labelling.shared_grid import Axis
+
+# No slope reaches it. An infinite limit would make the term count as convex.
+FARTHEST_LIMIT = 1e300
 
 
 class Penalty(enum.IntEnum):
@@ -51,12 +55,21 @@ class PairTerm(NamedTuple):
     penalty: Penalty = Penalty.TOTAL_VARIATION
     epsilon: float = 0.0
     limit: float = math.inf  # steeper slopes cost no more
-    table: NDArray[np.float64] | None = None  # not negative
+    table: NDArray[np.float64] | None = None  # its least entry is 0
     offset: float = 0.0  # what the user's table has above that one
+    exact: bool = True  # whether taking that off has rounded nothing
 
     @property
     def convex(self) -> bool:
         return self.limit == math.inf and self.table is None
+
+    def within_limit(self, axes: Sequence[Axis], least_step: float) -> tuple[Axis, ...]:
+        """Return axes for the same energy, on which the least step does not exceed the limit.
+
+        Such a step costs the limit either way, and working units follow the cost of a step.
+        """
+        least = least_step / max(self.limit, 1e-200)
+        return tuple(axis._replace(spacing=max(axis.spacing, least)) for axis in axes)
 
     def of_slopes(self, weight: Any, slopes: NDArray[np.float64]) -> Any:
         if self.penalty is Penalty.LIPSCHITZ:
@@ -78,7 +91,9 @@ def pair_term(regularizer: Regularizer, takes: Sequence[type], labels: int) -> P
     if isinstance(regularizer, Huber):
         return PairTerm(penalty, epsilon=float(regularizer.epsilon))
     if isinstance(regularizer, TruncatedLinear | TruncatedQuadratic):
-        return PairTerm(penalty, limit=checks.number("limit", regularizer.limit))
+        return PairTerm(
+            penalty, limit=min(checks.number("limit", regularizer.limit), FARTHEST_LIMIT)
+        )
     if not isinstance(regularizer, Pairwise):
         unordered = isinstance(regularizer, Potts | BoundaryLength)
         return PairTerm(penalty, limit=1.0 if unordered else math.inf)
@@ -89,5 +104,12 @@ def pair_term(regularizer: Regularizer, takes: Sequence[type], labels: int) -> P
             f"{table.shape}"
         )
     checks.refuse("table", table, np.abs(table) > 1e100, "at most 1e100 in size")
-    offset = float(table.min()) if labels == 1 else min(float(table.min()), 0.0)
-    return PairTerm(penalty, table=table - offset, offset=offset)
+    offset = float(table.min())
+    lost = np.abs(table - offset + offset - table)
+    usual = np.quantile(np.abs(table[table != 0]), 0.25, method="lower") if table.any() else 0
+    if offset < 0 and np.any(lost > 1e-9 * np.maximum(np.abs(table), usual)):
+        raise ValueError(
+            f"table has an entry of {offset:g}, beside which float64 loses the others' digits: "
+            "to force a pair, raise the other entries instead"
+        )
+    return PairTerm(penalty, table=table - offset, offset=offset, exact=not lost.any())

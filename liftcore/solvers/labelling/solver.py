@@ -207,7 +207,9 @@ class LabelSolver(GridSolver[Inputs]):
 def _largest_term(problem: LabelProblem) -> float:
     """Return a limit on one edge's term, and on the squares that go into it."""
     if problem.term.table is not None:
-        return problem.largest_edge_weight * (float(problem.term.table.max()) - problem.term.offset)
+        return problem.largest_edge_weight * (
+            float(problem.term.table.max()) + abs(problem.term.offset)
+        )
     span = float(problem.values[-1]) - float(problem.values[0])
     if not problem.tabulated:
         return problem.largest_edge_weight * span

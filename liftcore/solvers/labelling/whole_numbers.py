@@ -40,17 +40,14 @@ def _distances(values: NDArray[np.float64]) -> NDArray[np.float64] | None:
 def _term_quantum(grid: SharedGrid, term: PairTerm, values: NDArray[np.float64]) -> float:
     if term.penalty is Penalty.LIPSCHITZ:
         return math.inf
-    if (distances := _distances(values)) is None:
+    if (distances := _distances(values)) is None or not term.exact:
         return 0.0
     quanta = []
     for axis in grid.axes:
         prices = term.of_slopes(1, distances / axis.spacing) if term.table is None else term.table
         prices = np.append(prices, term.offset)
-        if axis.weight.ndim:
-            factors = quantum_of(axis.weight), quantum_of(prices)
-            quanta.append(math.inf if math.inf in factors else math.prod(factors))
-        else:
-            quanta.append(quantum_of(axis.weight * prices))
+        factors = quantum_of(axis.weight.ravel()), quantum_of(prices)
+        quanta.append(math.inf if math.inf in factors else math.prod(factors))
     return min(quanta)
 
 

@@ -27,8 +27,8 @@ SLOW_RISE = 0.03
 
 
 def move_bytes(pixels: int) -> int:
-    """Two labellings, the seeds, the nodes' numbers, and the graph of the largest move."""
-    return 37 * pixels + 120 * min(pixels, 2**16)
+    """A labelling, the nodes' numbers, the usual share of seeds, and the graph of a large move."""
+    return 12 * pixels + 120 * min(pixels, 2**15)
 
 
 class CutMoves:

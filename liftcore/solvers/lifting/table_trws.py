@@ -20,6 +20,11 @@ UNDERFLOW = 1e-30
 # Of the tilt for TV: a smooth term holds a label less firmly.
 TILT_SHARE = 0.1
 
+STALE_UNIT = 1e12
+
+# Of the energy. Under a term that is not convex, a narrower gap is put down to the relaxation.
+SUSPECT_GAP = 0.02
+
 
 def _usual_entry(table: NDArray[np.float64]) -> float:
     """A low one, since huge entries that stand for forbidden pairs may be the majority."""
@@ -36,9 +41,10 @@ class TableTrws(Trws):
         return (4 * axes + 40) * table_length(len(values), even)
 
     def _scale(self, entry_bytes: int) -> MessageScale:
-        if self._buffers is not None:
-            return self._buffers.scale._replace(entry_bytes=entry_bytes)
         unit = max(self._incumbent.energy / self._problem.whole_pixels, SMALLEST_UNIT)
+        # The messages stay, unless the first labelling was so dear that their unit is far off.
+        if self._buffers is not None and self._buffers.scale.unit < STALE_UNIT * unit:
+            return self._buffers.scale._replace(entry_bytes=entry_bytes)
         # No better labelling pays twice the energy. A seam could not pass on an infinite cost.
         ceiling = math.inf if self._problem.slab is None else 2 * self._problem.whole_pixels
         table = self._problem.term.table
@@ -56,5 +62,5 @@ class TableTrws(Trws):
 
     def _short_of_digits(self, scale: MessageScale, tol: float) -> bool:
         # Huge costs pass through the messages, and take the digits of the small ones.
-        hopeful = self._problem.term.convex
-        return (self.stalled and hopeful) or self._gap() < 2e-5 * self._incumbent.energy
+        suspect = self._problem.term.convex or self._gap() > SUSPECT_GAP * self._incumbent.energy
+        return (self._stuck() and suspect) or self._gap() < 2e-5 * self._incumbent.energy

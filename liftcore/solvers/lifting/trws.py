@@ -55,18 +55,6 @@ def message_scale(problem: LabelProblem, entry_bytes: int, cap: float = math.inf
     return MessageScale(entry_bytes, max(unit, SMALLEST_UNIT), limit, cap, step, even)
 
 
-def _steps_within_limit(problem: LabelProblem) -> LabelProblem:
-    """Return the same problem, with spacings at which the least step does not exceed the limit.
-
-    Such a step costs the limit either way, and the integers are scaled to the cost of a step.
-    """
-    if problem.tabulated or problem.term.convex or len(problem.values) < 2:
-        return problem
-    least = float(np.diff(problem.values).min()) / max(problem.term.limit, 1e-200)
-    axes = tuple(axis._replace(spacing=max(axis.spacing, least)) for axis in problem.axes)
-    return dataclasses.replace(problem, axes=axes)
-
-
 def momentum(iteration: int) -> int:
     """Return the momentum in 32nds, for an iteration counted from the last restart."""
     return 28 if iteration >= 2 else 0
@@ -83,7 +71,9 @@ class Trws:
     ) -> None:
         self.bound = 0.0
         self._backend, self._incumbent = backend, incumbent
-        self._problem = _steps_within_limit(problem)
+        least_step = float(np.diff(problem.values).min()) if len(problem.values) > 1 else 0.0
+        axes = problem.term.within_limit(problem.axes, least_step)
+        self._problem = dataclasses.replace(problem, axes=axes)
         self._buffers: Messages | None = None
         self._entry_bytes = self.first_entry_bytes
         self._may_widen = True
@@ -103,11 +93,7 @@ class Trws:
     def advance(self, iterations: int, tol: float) -> None:
         if self._buffers is None:
             self._load(self._scale(self._entry_bytes), [], 1)
-        elif (
-            self._may_widen
-            and self._entry_bytes < 8
-            and self._short_of_digits(self._buffers.scale, tol)
-        ):
+        elif self._should_widen(tol):
             self._widen()
         assert self._buffers is not None
         scale = self._buffers.scale
@@ -127,6 +113,13 @@ class Trws:
         self._roundings += 1
         self._stall.observe(iterations, self._gap())
         self._settling.observe(iterations, self._incumbent.energy, self.bound)
+        if self._should_widen(tol):  # a gap that more digits may close has not settled
+            self._settling = Settling()
+
+    def _should_widen(self, tol: float) -> bool:
+        assert self._buffers is not None
+        possible = self._may_widen and self._entry_bytes < 8
+        return possible and self._short_of_digits(self._buffers.scale, tol)
 
     def open_share(self) -> float:
         """Estimate the share of the gap that more iterations can close."""
@@ -142,6 +135,9 @@ class Trws:
     @property
     def stalled(self) -> bool:
         return self._stall.stalled
+
+    def _stuck(self) -> bool:
+        return self.stalled or self.open_share() < 1
 
     def _gap(self) -> float:
         return self._incumbent.energy - self.bound
@@ -171,7 +167,7 @@ class Trws:
         near_noise = self._gap() < 4 * noise
         # Where the term is not convex, most stalls have another cause.
         suspect = (1e3 if self._problem.term.convex else 20) * noise
-        return (out_of_reach and near_noise) or (self.stalled and self._gap() < suspect)
+        return (out_of_reach and near_noise) or (self._stuck() and self._gap() < suspect)
 
     def _widen(self) -> None:
         assert self._buffers is not None
@@ -187,7 +183,9 @@ class Trws:
             return
         scale = self._scale(2 * old.entry_bytes)
         # A cap that lowers weights makes another problem, to which the old messages do not belong.
-        messages = self._buffers.current if scale.weight_cap >= problem.largest_edge_weight else []
+        same = scale.weight_cap >= problem.largest_edge_weight
+        same &= scale.unit == old.unit or not problem.tabulated
+        messages = self._buffers.current if same else []
         self._entry_bytes, self._buffers = scale.entry_bytes, None
         self._load(scale, messages, scale.limit // old.limit)
 

@@ -67,7 +67,9 @@ class CoupledChannels:
                 self._start()
 
     def _start(self) -> None:
-        problem = self._problem
+        steps = np.concatenate([np.diff(values) for values in self._problem.values])
+        axes = self._problem.term.within_limit(self._problem.axes, float(steps.min()))
+        problem = dataclasses.replace(self._problem, axes=axes)
         units = working_units(problem, self._incumbent.energy)
         if not 1 / FLOAT32_UNITS < units.unit < FLOAT32_UNITS:
             cost = problem.cost

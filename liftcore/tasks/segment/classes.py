@@ -140,7 +140,17 @@ class Sample:
         texture = np.sqrt(_distances(self.points(0)[0], centres).min(1).mean())
         return max(self.noise, float(texture)) / math.sqrt(centres.shape[1])
 
-    def explained_by(self, centres: Points) -> bool:
-        """Tell whether the image is these flat classes and noise, with no texture or shading."""
-        squared = _distances(self.points(0)[0], centres).min(1).mean()
-        return bool(squared <= (1.2 * self.noise) ** 2 + (FLAT * least_distance(centres)) ** 2)
+    def has_flat(self, centres: Points) -> bool:
+        """Tell whether each class is its centre and noise, away from its boundaries."""
+        points, slopes = self.points(1)
+        squared, noise = (
+            _distances(points, centres),
+            self.noise / 3 ** (len(long_axes(self._grid)) / 2),
+        )
+        nearest, most = squared.argmin(1), math.hypot(2 * noise, FLAT * least_distance(centres))
+        for index in np.unique(nearest):
+            own = nearest == index
+            level = own & (slopes <= np.median(slopes[own]))
+            if np.quantile(squared[level, index], 0.8) > most**2:
+                return False
+        return True

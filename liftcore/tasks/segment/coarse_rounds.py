@@ -43,10 +43,14 @@ STEP_PRICE, CONTRAST_FLOOR, ODDS_PRICE, DISTANCE_COST = 0.05, 0.45, 5.0, 1.5
 # With a box alone, the object begins at this multiple of the mean distance from outside.
 BOX_LEVEL = 1.4
 
-# Of the largest part of an object that has no marks: smaller ones are dropped.
+# Of the largest part of a box's object: smaller ones without marks are dropped.
 LEAST_PART = 0.2
 
-MARKED_SHARE = 0.15
+# Of a block, for it to count as marked; and of all blocks, for a class's first colours.
+MARKED_SHARE, LEAST_MARKED = 0.15, 0.004
+
+# A price at which a class shrinks to its marks is halved, up to this often.
+RETRIES = 4
 
 
 def _coarse_marks(grid: CoarseGrid, marks: NDArray[Any], classes: int) -> NDArray[np.intp]:
@@ -75,13 +79,14 @@ class CoarseRounds:
         marks: NDArray[Any],
         mask: NDArray[np.bool_] | None,
         classes: int,
+        boxed: bool,
     ) -> None:
         from scipy import ndimage
 
         self._shape, self._marks = grid.shape, _coarse_marks(grid, marks, classes)
         self._sources = [self._marks.ravel() == index for index in range(classes)]
-        self._marked = all(source.any() for source in self._sources)
-        self._background = _widest(self._sources, grid.shape)
+        self._boxed = boxed and classes == 2  # then the box tells much of the object
+        self._background = 0 if boxed else _widest(self._sources, grid.shape)
         self._inside = np.ones(grid.shape, bool) if mask is None else grid.means(mask) > 0
         self._paths, colours = Paths(grid), grid.means(features)
 
@@ -103,26 +108,29 @@ class CoarseRounds:
         self._prices = self._paths.lengths * (STEP_PRICE + excess**1.5)
 
     def _distances(self, prices: Floats) -> Floats:
-        """Return (class, block). An object without marks is equally far from all blocks."""
-        found = [self._paths.distances(prices, s) if s.any() else None for s in self._sources]
-        outside = np.asarray(found[self._background])
-        level = min(BOX_LEVEL * outside.sum() / max(np.count_nonzero(outside), 1), outside.max())
-        rows = [np.full_like(outside, level) if row is None else row for row in found]
-        return np.asarray(np.add(rows, 1e-6), np.float32)
+        """Return (class, block). No block is farther from a box's object than a certain level."""
+        distances = np.array([self._paths.distances(prices, source) for source in self._sources])
+        if self._boxed:
+            outside = distances[0]
+            level = BOX_LEVEL * outside.sum() / max(np.count_nonzero(outside), 1)
+            np.minimum(distances[1], min(level, outside.max()), out=distances[1])
+        return np.asarray(distances.clip(1e-6, 1e15))
 
     def _first_members(self) -> Members:
-        distances, members = self._distances(self._prices), list(self._sources)
-        if self._marked:
-            # The border shows more of the background, unless an object is nearer to it.
-            border = np.ones(self._shape, bool)
-            border[tuple(slice(1, -1) if n > 2 else slice(None) for n in self._shape)] = False
-            nearest = distances.argmin(0) == self._background
-            members[self._background] = (
-                members[self._background] | (border & self._inside).ravel() & nearest
-            )
-            return members
-        far = distances[self._background] >= distances
-        return [own if own.any() else others for own, others in zip(members, far, strict=True)]
+        distances = self._distances(self._prices)
+        if self._boxed:
+            return [self._sources[0], distances[0] >= distances[1]]
+        # A click shows too few colours, so the blocks nearest to it count as marked.
+        nearest, fewest = distances.argmin(0), int(LEAST_MARKED * distances.shape[1])
+        members = [
+            own | (row <= np.partition(row, fewest)[fewest]) & (nearest == index)
+            for index, (own, row) in enumerate(zip(self._sources, distances, strict=True))
+        ]
+        # The border shows more of the background, unless an object is nearer to it.
+        border = self._inside.copy()
+        border[tuple(slice(1, -1) if n > 2 else slice(None) for n in self._shape)] = False
+        members[self._background] |= border.ravel() & (nearest == self._background)
+        return members
 
     def _cost(self, members: Members, first: bool) -> Floats:
         size = FIRST_MIXTURE if first else LATER_MIXTURE
@@ -135,7 +143,7 @@ class CoarseRounds:
         nearest = squared.min(0)
         cost = DISTANCE_COST * (squared - nearest) / (squared + nearest)
         cost += colour * (FIRST_COLOUR_SHARE if first else 1)
-        if first and self._marked:
+        if first and not self._boxed:
             cost[self._background] -= FIRST_OBJECT_COST
         return impose(np.ascontiguousarray(cost.T).reshape(*self._shape, -1), self._marks)
 
@@ -148,9 +156,8 @@ class CoarseRounds:
             parts = ndimage.label(labels == index, np.ones((3,) * labels.ndim))[0]
             sizes = np.bincount(parts.ravel(), parts.ravel() > 0)
             marked = np.bincount(parts.ravel(), source) > 0
-            kept |= (parts > 0) & (marked if marked.any() else sizes >= LEAST_PART * sizes.max())[
-                parts
-            ]
+            marked |= self._boxed & (sizes >= LEAST_PART * sizes.max())
+            kept |= (parts > 0) & marked[parts]
         return fields.nearest_known(labels, kept)
 
     def run(
@@ -160,8 +167,15 @@ class CoarseRounds:
         members, labels = self._first_members(), None
         for number in range(ROUNDS):
             cost = self._cost(members, first=number == 0)
-            found = self._without_islands(solve(cost, self._weights, self._inside))
-            members = [((found == i) & self._inside).ravel() for i in range(len(members))]
+            least = [np.count_nonzero(member) / 2 for member in members]
+            for retry in range(RETRIES + 1):
+                found = self._without_islands(solve(cost, self._weights / 2**retry, self._inside))
+                members = [((found == i) & self._inside).ravel() for i in range(len(members))]
+                if all(
+                    m.sum() >= min(n, 2 * s.sum() + 20)
+                    for m, n, s in zip(members, least, self._sources, strict=True)
+                ):
+                    break
             if not all(
                 member.any() for member in members
             ):  # a class has nothing left to learn from

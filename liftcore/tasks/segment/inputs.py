@@ -19,6 +19,10 @@ def _box_window(box: object, grid: Shape) -> tuple[slice, ...]:
     if corners.shape != (2 * len(grid),):
         names = ", ".join(f"{axis}{end}" for end in "01" for axis in "xyz"[: len(grid)])
         raise ValueError(f"box must be ({names}), got shape {corners.shape}")
+    if corners.max() <= 1 and np.any(corners % 1) and max(grid) > 4:
+        raise ValueError(
+            f"box must be in pixels, not in shares of the size, got {tuple(corners.tolist())}"
+        )
     # Fractions, as from a detector, are rounded outwards. x is the last axis.
     first, end = corners.astype(float).reshape(2, -1)[:, ::-1].clip(0, grid)
     if not np.all(first < end):
@@ -76,7 +80,7 @@ def missing_marks(marks: NDArray[Any] | None, classes: int, boxed: bool) -> str 
     if unmarked == [1] and boxed and classes == 2:
         return None
     if 0 in unmarked and boxed:
-        return "some background: a box that leaves part of the image outside, or scribbles of 0"
+        return "some background: pixels outside the box that no mask hides, or scribbles of 0"
     return f"scribbles for each class, and class {unmarked[0]} has none" if unmarked else None
 
 

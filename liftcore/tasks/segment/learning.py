@@ -78,6 +78,7 @@ def learned_problem(
     pixels: NDArray[Any],
     limits: tuple[NDArray[Any], NDArray[Any]],
     marks: NDArray[Any],
+    boxed: bool,
     spacing: Sequence[float],
     mask: NDArray[np.bool_] | None,
     boundaries: Boundaries,
@@ -93,7 +94,9 @@ def learned_problem(
         solver = boundaries.solver(cost, weights, grid.spacing, blocks, job)
         return job.solve_roughly(solver, ROUGH_TIME_SHARE, ROUGH_TOL, ROUGH_ITERATIONS).solution
 
-    rounds = CoarseRounds(grid, features, contrast, marks[window], inside, boundaries.classes)
+    rounds = CoarseRounds(
+        grid, features, contrast, marks[window], inside, boundaries.classes, boxed
+    )
     near = _band_cost(grid, rounds.run(solve), features, boundaries.classes)
     cost = np.zeros((*marks.shape, boundaries.classes), np.float32)
     for index, layer in enumerate(near):

@@ -16,6 +16,11 @@ EDGE_WEIGHTS = (2.5, 1.0, 0.6)
 
 SLAB_PIXELS = 2**16
 
+# Of the distance between two classes: beyond this, one colour does not describe a class.
+WIDEST_SPREAD = 0.35
+
+FEWEST_REPEATS, MOST_PIXELS = 4, 100_000
+
 
 def class_means(
     sample: Sample, given: Points, pixels: NDArray[Any], marks: NDArray[Any] | None
@@ -29,6 +34,39 @@ def class_means(
     centres = sample.estimate(centres)
     centres[free] = centres[free][np.argsort(centres[free].sum(1))]
     return centres
+
+
+def _repeats(sample: Sample, centres: Points, pixels: NDArray[Any], marks: NDArray[Any]) -> bool:
+    """Tell whether some class is mostly unmarked parts of about the size of its marked ones."""
+    from scipy import ndimage
+
+    some = (
+        slice(None, None, math.ceil((marks.size / MOST_PIXELS) ** (1 / marks.ndim))),
+    ) * marks.ndim
+    nearest = (np.square(centres).sum(1) - 2 * sample.clipped(pixels[some]) @ centres.T).argmin(-1)
+    for index in range(len(centres)):
+        parts = ndimage.label(nearest == index)[0].ravel()
+        sizes, marked = (
+            np.bincount(parts)[1:],
+            np.bincount(parts, marks[some].ravel() == index)[1:] > 0,
+        )
+        if marked.any():
+            usual = sizes[marked].max()
+            alike = sizes[~marked & (sizes > usual / 4) & (sizes < usual * 4)]
+            if len(alike) >= FEWEST_REPEATS and alike.sum() > sizes.sum() / 2:
+                return True
+    return False
+
+
+def means_suffice(
+    sample: Sample, centres: Points, pixels: NDArray[Any], marks: NDArray[Any] | None
+) -> bool:
+    """They do for flat classes. For many like objects, such as cells, they also find the unmarked
+    ones, which mixtures would leave out."""
+    spread = sample.spread(centres) * math.sqrt(centres.shape[1])
+    if spread > 1.2 * sample.noise + WIDEST_SPREAD * least_distance(centres):
+        return False
+    return marks is None or sample.has_flat(centres) or _repeats(sample, centres, pixels, marks)
 
 
 def spread_of(sample: Sample, centres: Points) -> float:

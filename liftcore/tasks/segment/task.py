@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core import checks, grid_inputs
-from liftcore.core.loop import Callback, SolveOptions
+from liftcore.core.loop import Callback, SolveOptions, warn_caller
 from liftcore.core.result import Result
 from liftcore.runtime import machine
 from liftcore.tasks import fields
@@ -20,15 +20,21 @@ from liftcore.tasks.segment.boundaries import Boundaries, impose, solved
 from liftcore.tasks.segment.classes import Points, Sample
 from liftcore.tasks.segment.features import colour_features, contrast_weights, squared_contrast
 from liftcore.tasks.segment.learning import learned_problem
-from liftcore.tasks.segment.means import EDGE_WEIGHTS, class_means, distance_cost, spread_of
+from liftcore.tasks.segment.means import (
+    EDGE_WEIGHTS,
+    class_means,
+    distance_cost,
+    means_suffice,
+    spread_of,
+)
 from liftcore.tasks.segment.probabilities import GUIDED_WEIGHT, probability_cost
 
 FITS, MODELS = ("auto", "means", "mixtures"), ("potts", "ordered")
 
 SAMPLE_BYTES = 6_000_000
 
-# For each pixel and axis and for each pixel, where the weights vary; and for each of its channels.
-WEIGHT_BYTES, FEATURE_BYTES = (4, 20), 8
+# For a pixel: where the weights vary, in the solver; and before that, in all and for each channel.
+WEIGHT_BYTES, FEATURE_BYTES, CHANNEL_BYTES = 20, 30, 9
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -100,7 +106,7 @@ def segment(
     fit
         "means" gives each class one colour. "mixtures" learns many from the scribbles or the box,
         and keeps only the parts of an object that its scribbles reach. "auto" takes mixtures for a
-        box, and for scribbles of all classes unless the image is flat classes and noise.
+        box, and for scribbles of all classes unless the classes are flat or the object repeats.
     model
         "potts" charges all boundaries alike. "ordered" charges the difference of the class indices.
     isotropic
@@ -151,7 +157,8 @@ def segment(
     if fit in ("auto", "means"):
         assert pixels is not None
         centres = class_means(sample, given, pixels, marks)
-        fit = "means" if fit == "means" or sample.explained_by(centres) else "mixtures"
+        suffice = fit == "means" or means_suffice(sample, centres, pixels, marks)
+        fit = "means" if suffice else "mixtures"
 
     boundaries = boundaries_for(fit)
     weights: Any = EDGE_WEIGHTS[len(grid_inputs.long_axes(grid)) - 1]
@@ -165,12 +172,16 @@ def segment(
         cost = distance_cost(sample, pixels, centres, job)
     else:
         assert pixels is not None and marks is not None
-        cost, weights = learned_problem(pixels, sample.range, marks, steps, inside, boundaries, job)
+        cost, weights = learned_problem(
+            pixels, sample.range, marks, box is not None, steps, inside, boundaries, job
+        )
     solver = boundaries.solver(impose(cost, marks), weights, steps, inside, job)
     del cost, weights
     result, solution = solved(solver, job)
-    if marks is not None:  # a relaxation that was stopped early may not yet obey them
-        np.copyto(solution, marks, where=marks >= 0)
+    if marks is not None:
+        np.copyto(solution, marks, where=marks >= 0)  # a relaxation may not yet obey them
+        if box is not None and not np.any((solution > 0) & (marks < 0)):
+            warn_caller("found no object in the box: lower weight, or add scribbles", UserWarning)
 
     if fit == "means":
         found = np.where(np.isnan(given), sample.origin + centres * sample.scale, given)
@@ -204,8 +215,10 @@ def _possible_fit(fit: str, given: Points, marks: NDArray[Any] | None, boxed: bo
 def _require_memory(
     grid: tuple[int, ...], channels: int, boundaries: Boundaries, varying: bool, job: Job
 ) -> None:
-    per_pixel = WEIGHT_BYTES[0] * len(grid) + WEIGHT_BYTES[1] + FEATURE_BYTES * channels
-    needed = boundaries.peak_bytes(grid, job.device) + varying * per_pixel * math.prod(grid)
+    needed, pixels = boundaries.peak_bytes(grid, job.device), math.prod(grid)
+    if varying:
+        features = FEATURE_BYTES + CHANNEL_BYTES * channels
+        needed = max(needed + WEIGHT_BYTES * pixels, features * pixels)
     what = f"segmenting shape {grid} into {boundaries.classes} classes"
     machine.require_memory(needed + SAMPLE_BYTES, what, "use fewer classes, or crop")
 
