@@ -23,7 +23,7 @@ LEAST_BUDGET = 10_000
 SPACING = 1.25
 
 # Moves start once an iteration raises the bound by less than this share of the gap.
-SLOW_RISE = 0.03
+SLOW_RISE = 0.01
 
 
 def move_bytes(pixels: int) -> int:

@@ -55,9 +55,12 @@ def message_scale(problem: LabelProblem, entry_bytes: int, cap: float = math.inf
     return MessageScale(entry_bytes, max(unit, SMALLEST_UNIT), limit, cap, step, even)
 
 
-def momentum(iteration: int) -> int:
-    """Return the momentum in 32nds, for an iteration counted from the last restart."""
-    return 28 if iteration >= 2 else 0
+def momentum(iteration: int, convex: bool = True) -> int:
+    """Return the momentum in 32nds, for an iteration counted from the last restart.
+
+    Other terms than convex ones round better with less, and their bound settles soon anyway.
+    """
+    return 0 if iteration < 2 else 28 if convex else 25
 
 
 class Trws:
@@ -97,7 +100,8 @@ class Trws:
             self._widen()
         assert self._buffers is not None
         scale = self._buffers.scale
-        schedule = [momentum(self._since_restart + i) for i in range(iterations)]
+        convex = self._problem.term.convex
+        schedule = [momentum(self._since_restart + i, convex) for i in range(iterations)]
         bounds = self._buffers.run(schedule, self._candidate, self._tilt(scale))
         self.bound = max(self.bound, self._proven(max(bounds), scale))
         self._since_restart += iterations
