@@ -88,11 +88,11 @@ def compare(name: str, problem: Problem, device: str) -> None:
     results: list[lc.Result] = []
 
     def solve() -> None:
-        results.append(
-            lc.Lifting(problem.cost, problem.regularizer, device=device).solve(TOLERANCE)
-        )
+        results[:] = [lc.Lifting(problem.cost, problem.regularizer, device=device).solve(TOLERANCE)]
 
-    seconds, result = median_seconds(solve, 5), results[-1]
+    # A virtual machine that has used one core for a while is slow on two, for half a second.
+    repeats = max(round(3 / median_seconds(solve, 1)), 5)
+    seconds, result = median_seconds(solve, repeats), results[-1]
     assert result.lower_bound is not None and result.lower_bound <= peer_energy
     print_row(
         name,
