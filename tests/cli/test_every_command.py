@@ -53,6 +53,7 @@ def example(request, tmp_path, monkeypatch, capsys):
     """Return its words and its input files, which are made. Outputs come from -o on."""
     monkeypatch.chdir(tmp_path)
     line = re.search(r"example:\n  liftcore (.*)", help_of(capsys, request.param))[1]
+    line = line.replace("40 30 400 360", "4 3 20 12")  # a box that fits the small image
     words = line.replace("stack/*.jpg", "near.jpg far.jpg").split()
     assert words[0] == request.param
     inputs = [Path(word) for word in words[: words.index("-o")] if re.search(r"\.[a-z]", word)]

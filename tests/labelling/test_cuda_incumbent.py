@@ -22,6 +22,8 @@ def test_scan_energy_fusion_and_mending(axes, isotropic, dtype, must_launch, mon
     on_cpu, on_gpu = both(case)
     assert np.array_equal(on_gpu._problem.least, on_cpu._problem.least)
     assert np.array_equal(on_gpu._incumbent.indices(), on_cpu._incumbent.indices())
+    for solver in both(oracles.Case(**vars(case) | {"cost": case.cost.astype("f8")})):
+        assert solver._backend.costs_are_whole(solver._problem) == (dtype == "u2")
 
     # Regions that all move one way are the same on both devices.
     rng = np.random.default_rng(0)

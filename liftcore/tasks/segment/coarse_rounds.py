@@ -2,7 +2,7 @@
 
 Rounds of a segmentation alternate with new colour mixtures. The distance from a class's marks is
 evidence too: see Price, Morse and Cohen, "Geodesic Graph Cut for Interactive Image Segmentation"
-(2010). The constants were set on photographs, and confirmed on collages of others.
+(2010). The constants were set on photographs and on collages of others.
 """
 
 from __future__ import annotations
