@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 
@@ -17,11 +18,14 @@ from bench.measure import announce, device_flags, median_seconds, print_header, 
 from bench.problems import Pair, load_pair, reference_cost
 from liftcore.core import devices
 from liftcore.runtime import cpu
+from liftcore.runtime.cpu import Cpu
+from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import Gpu
 from liftcore.solvers.lifting.level_set_pdhg import BATCH, LevelSetPdhg
 from liftcore.solvers.lifting.trws import message_scale
 from liftcore.tasks.images import normalised_planes
-from liftcore.tasks.stereo import cpu as cpu_stereo, cuda as cuda_stereo
+from liftcore.tasks.stereo.cost import LEFT, View
+from liftcore.tasks.stereo.pictures import Picture
 
 
 def bandwidth(threads: int) -> float:
@@ -36,10 +40,13 @@ def kernels(
     pair: Pair, threads: int, gpu: Gpu | None
 ) -> Iterator[tuple[str, float, int, Callable[[], object]]]:
     """Yield name, bytes per cell, repetitions in one call, and the call."""
-    left, right = normalised_planes(pair.left, pair.right)
-    matching = cuda_stereo.MatchingCost(gpu) if gpu else cpu_stereo.MatchingCost(threads)
-    yield "stereo cost", 4, 1, lambda: matching.fill(left, right, range(64))
-    matching.close()
+    left, right = map(Picture.of, normalised_planes(pair.left, pair.right))
+    view = View(left, right, LEFT, range(64))
+    if gpu:
+        with closing(Cuda(gpu)) as device:
+            yield "stereo cost", 4, 1, lambda: view.volume_on(device)
+    else:
+        yield "stereo cost", 4, 1, lambda: view.rows(Cpu(threads), 0, view.shape[0])
 
     cost = reference_cost(pair)
     solver = lc.Lifting(cost, lc.TV(1), device=gpu.name if gpu else "cpu", threads=threads)

@@ -22,6 +22,8 @@ MIDDLEBURY = {
     "motorcycle": (1, 79),
 }
 
+# The field's current sets, by the start of their pairs' names: the error in pixels that is bad.
+STEREO_SETS = {"midd3": 2, "eth3d": 1, "kitti": 3, "half": 4}
 
 PHASE_SURFACES = ("hill", "cone", "ramp and steps", "cliff", "volume")
 
@@ -44,15 +46,27 @@ def load_pair(name: str, data: Path | None = None) -> Pair:
     if data is None:
         raise SystemExit(f"the pair {name!r} needs --data")
     folder = data / "stereo" / name
-    scale, highest = MIDDLEBURY[name]
+    scale, highest = MIDDLEBURY.get(name, (256, 127 if name.startswith("kitti") else None))
     left, right = (
         np.array(Image.open(folder / f"{s}.png").convert("RGB")) for s in ("left", "right")
     )
-    if (folder / "disp.pfm").exists():
+    if name.startswith("half"):  # its truth is that of the quarter size
+        quarter = 2 * load_pair(name.replace("half", "midd3"), data).truth
+        lengths = zip(left.shape, quarter.shape, strict=False)
+        truth = quarter[np.ix_(*(np.arange(n) * m // n for n, m in lengths))]
+    elif (folder / "disp.pfm").exists():
         truth = np.array(Image.open(folder / "disp.pfm"), dtype=np.float64)
     else:
-        truth = np.array(Image.open(folder / "disp.png").convert("L")) / scale
-    return Pair(left, right, np.where(np.isfinite(truth) & (truth > 0), truth, np.nan), highest)
+        stored = Image.open(folder / "disp.png")
+        truth = np.array(stored.convert("L") if name in MIDDLEBURY else stored) / scale
+    truth = np.where(np.isfinite(truth) & (truth > 0), truth, np.nan)
+    return Pair(left, right, truth, highest or int(np.nanmax(truth)) // 16 * 16 + 15)
+
+
+def pairs_by_set(data: Path) -> dict[str, list[str]]:
+    names = sorted(folder.name for folder in (data / "stereo").iterdir())
+    newer = {start: [name for name in names if name.startswith(start)] for start in STEREO_SETS}
+    return {"old": list(MIDDLEBURY), **{start: found for start, found in newer.items() if found}}
 
 
 def reference_cost(pair: Pair) -> NDArray[np.float32]:

@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+import time
 from functools import partial
+from pathlib import Path
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 import liftcore as lc
-from bench.measure import announce, median_seconds, pair_flags, print_header, print_row
-from bench.problems import MIDDLEBURY, Pair, load_pair
-from liftcore.io.disparity import score
+from bench.measure import (
+    announce,
+    apart,
+    median_seconds,
+    pair_flags,
+    peak_megabytes,
+    print_header,
+    print_row,
+)
+from bench.problems import STEREO_SETS, Pair, load_pair, pairs_by_set
 
 
 def sgbm(pair: Pair) -> NDArray[np.float64]:
@@ -45,34 +54,69 @@ def filled(disparity: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.nan_to_num(np.fmin(*ends))
 
 
-def ours(pair: Pair, device: str) -> NDArray[np.float64]:
-    return lc.stereo(pair.left, pair.right, (0, pair.highest), device=device).solution
+def bad_share(disparity: NDArray[np.float64], pair: Pair, limit: float) -> float:
+    return 100 * float(np.mean(np.abs(disparity - pair.truth)[np.isfinite(pair.truth)] > limit))
+
+
+def rows_off(pair: Pair) -> Pair:
+    """Move the right image down by 0.5 pixels at its top left, and by 2.5 at its bottom right."""
+    y, x = np.indices(pair.truth.shape, np.float32)
+    source = y - (0.5 + y / y.max() + x / x.max())
+    moved = cv2.remap(pair.right, x, source, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+    return Pair(pair.left, moved, pair.truth, pair.highest)
+
+
+def compared(pair: Pair, limit: float, device: str) -> list[float]:
+    def ours(pair: Pair, given: bool = True) -> NDArray[np.float64]:
+        search = (0, pair.highest) if given else None
+        return lc.stereo(pair.left, pair.right, search, device=device).solution
+
+    answers = filled(sgbm(pair)), ours(pair, False), ours(rows_off(pair)), ours(pair)
+    theirs, no_range, off, usual = (bad_share(answer, pair, limit) for answer in answers)
+    repeats = 3 if pair.truth.size < 1e6 else 1
+    times = (median_seconds(partial(method, pair), repeats) for method in (ours, sgbm))
+    return [usual, theirs, no_range, off, *times]
+
+
+def enlarged(data: Path, device: str) -> list[str]:
+    pair = load_pair("half_pipes", data)
+    left, right = (
+        cv2.resize(x, None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC)
+        for x in (pair.left, pair.right)
+    )
+    pair = Pair(left, right, 2 * pair.truth.repeat(2, 0).repeat(2, 1), 2 * pair.highest + 1)
+    result = lc.stereo(left, right, (0, pair.highest), device=device)
+    peak, started = peak_megabytes(), time.perf_counter()
+    peer = sgbm(pair)
+    seconds = result.seconds, time.perf_counter() - started
+    errors = (bad_share(answer, pair, 8) for answer in (result.solution, filled(peer)))
+    return [f"{value:.3g}" for value in (*errors, *seconds, result.gap)] + [f"{peak:.0f}"]
 
 
 def main() -> None:
     arguments = pair_flags(__doc__).parse_args()
-    data = arguments.data
-    announce(arguments.device)
+    data, device = arguments.data, arguments.device
+    announce(device)
     print_header(
         "pair",
-        "bad-1 %",
-        "bad-2 %",
+        "bad %",
+        "SGBM",
+        "no range",
+        "rows off",
         "seconds",
-        "SGBM bad-1",
-        "SGBM bad-2",
-        "SGBM seconds",
+        "SGBM",
+        "error ratio",
         "time ratio",
     )
-    rows: dict[str, list[float]] = {}
-    for name in MIDDLEBURY if data else ["reference"]:
-        pair = load_pair(name, data)
-        rows[name] = []
-        for method in partial(ours, pair, arguments.device), partial(sgbm, pair):
-            errors = score(filled(method()), pair.truth)
-            rows[name] += [errors["bad_1"], errors["bad_2"], median_seconds(method, 5)]
-    rows["mean"] = np.mean(list(rows.values()), axis=0).tolist()
-    for name, row in rows.items():
-        print_row(name, *(f"{value:.3g}" for value in (*row, row[2] / row[5])))
+    sets = pairs_by_set(data) if data else {"all": ["reference"]}
+    for start, names in sets.items():
+        rows = {n: compared(load_pair(n, data), STEREO_SETS.get(start, 2), device) for n in names}
+        rows[f"**{start}**"] = np.mean(list(rows.values()), axis=0).tolist()
+        for name, row in rows.items():
+            print_row(name, *(f"{value:.3g}" for value in (*row, row[0] / row[1], row[4] / row[5])))
+    if "half" in sets:
+        print_header("pair", "bad-8 %", "SGBM", "seconds", "SGBM", "gap", "peak MB")
+        print_row("half_pipes, enlarged", *apart(enlarged, data, device))
 
 
 if __name__ == "__main__":

@@ -15,6 +15,8 @@ import liftcore as lc
 # The page that explains each name. By default, it is the first that its folder names.
 PAGES = {
     "lifting": "TV Result Marginals",
+    "large-problems": "CostStrips",
+    "depth": "Calibration",
     "potts": "Potts TruncatedLinear TruncatedQuadratic Pairwise",
     "convex-terms": "Quadratic Huber Lipschitz",
     "primal-dual": "TGV",

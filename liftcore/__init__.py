@@ -16,8 +16,9 @@ from liftcore.core.regularizers import (
     TruncatedQuadratic as TruncatedQuadratic,
 )
 from liftcore.core.result import ConvergenceWarning as ConvergenceWarning, Result as Result
+from liftcore.io.calibration import Calibration as Calibration
 from liftcore.solvers.labelling.marginals import Marginals as Marginals
-from liftcore.solvers.lifting import Lifting as Lifting
+from liftcore.solvers.lifting import CostStrips as CostStrips, Lifting as Lifting
 from liftcore.solvers.manifold_tv import ManifoldTV as ManifoldTV
 from liftcore.solvers.max_flow import ContinuousMaxFlow as ContinuousMaxFlow
 from liftcore.solvers.mean_curvature import MeanCurvature as MeanCurvature

@@ -31,6 +31,14 @@ def box_pair(ground=3, box=11):
     return left.astype(np.uint8), right.astype(np.uint8), np.where(inside, box, ground) * 1.0
 
 
+def floor_pair(contrast=30, noise=0.0):
+    """A floor that comes nearer by 0.6 pixels with each row: left, right and the true disparity."""
+    truth = np.broadcast_to(4 + 0.6 * np.arange(HEIGHT)[:, None], (HEIGHT, WIDTH))
+    surface, rng = 128 + contrast * texture(4), np.random.default_rng(0)
+    left, right = (view(surface, s) + rng.normal(0, noise, (*truth.shape, 3)) for s in (0, truth))
+    return left, right, truth
+
+
 def focal_stack(size, frames, motion=0.0):
     """A slope with a raised disc. Returns the frames, the depth and the sharp image.
 

@@ -1,7 +1,6 @@
 // From the solver's labelling to a dense disparity map: fill what the views disagree on, move depth
 // edges onto colour edges, and average within surfaces.
 #include <algorithm>
-#include <array>
 #include <vector>
 
 #include "common/team.hpp"
@@ -15,29 +14,21 @@ struct DisparityRange {
   Index lowest, count;
 };
 
-// How alike two colours are: exp(-mean channel difference / scale), from a table.
-class RangeKernel {
- public:
-  explicit RangeKernel(float scale) {
-    for (std::size_t i = 0; i < table_.size(); ++i) table_[i] = std::exp(-(i / 3.0f) / scale);
-  }
+// How alike two colours are: about exp(-mean channel difference / scale).
+LIFTCORE_INLINE float likeness(const float* a, const float* b, Index plane, float scale) {
+  const float distance = std::fabs(a[0] - b[0]) + std::fabs(a[plane] - b[plane]) +
+                         std::fabs(a[2 * plane] - b[2 * plane]);
+  float power = 1 / (1 + minimum(distance, 767.0f) * (1 / (24 * scale)));
+  power *= power, power *= power;
+  return power * power;
+}
 
-  LIFTCORE_INLINE float operator()(const Picture& picture, Index a, Index b) const {
-    const Index plane = picture.height * picture.width;
-    const float *p = picture.planes + a, *q = picture.planes + b;
-    const float distance = std::fabs(p[0] - q[0]) + std::fabs(p[plane] - q[plane]) +
-                           std::fabs(p[2 * plane] - q[2 * plane]);
-    return table_[static_cast<int>(minimum(distance + 0.5f, 767.0f))];
-  }
-
- private:
-  std::array<float, 768> table_;
-};
+constexpr float kStrictScale = 4, kLooseScale = 14;
 
 class Refiner {
  public:
   Refiner(const Picture& left, DisparityRange range, const std::uint8_t* trusted,
-          const std::int32_t* right_disparity, float* disparity, const Control& control)
+          const float* right_disparity, float* disparity, const Control& control)
       : left_(left),
         height_(left.height),
         width_(left.width),
@@ -46,24 +37,28 @@ class Refiner {
         right_(right_disparity),
         disparity_(disparity),
         team_(control, left.height),
-        votes_(team_, range.count),
+        spare_(team_, range.count * kRun + 2 * width_),
         next_(height_ * width_) {
     for (int dy = -kFillRadius; dy <= kFillRadius; dy += kFillStep)
-      for (int dx = -kFillRadius + (dy & 1); dx <= kFillRadius; dx += kFillStep)
+      for (int dx = -kFillRadius + (dy & kFillStep) / 2; dx <= kFillRadius; dx += kFillStep)
         fill_samples_.push_back({dy, dx, std::exp(-std::hypot(float(dy), float(dx)) / 15)});
+    for (int dy = -kSnapRadius; dy <= kSnapRadius; ++dy)
+      for (int dx = -kSnapRadius; dx <= kSnapRadius; ++dx) snap_samples_.push_back({dy, dx, 1});
   }
 
   bool run() {
     if (!team_.run(height_, [&](Index y, int) { fill_row_from_behind(y); })) return false;
     continue_slopes(1);
     continue_slopes(-1);
-    return update([&](Index y, Index x, float* votes) { return fill_by_colour(y, x, votes); }) &&
-           update([&](Index y, Index x, float* votes) { return snap_to_edges(y, x, votes); }) &&
-           update([&](Index y, Index x, float*) { return average_on_surface(y, x); });
+    return update([&](Index y, float* out, float* spare) { fill_row_by_colour(y, out, spare); }) &&
+           update([&](Index y, float* out, float* spare) { snap_row_to_edges(y, out, spare); }) &&
+           update([&](Index y, float* out, float* spare) { average_row(y, out, spare); });
   }
 
  private:
-  static constexpr int kFillRadius = 21, kFillStep = 3;
+  static constexpr int kFillRadius = 20, kFillStep = 4, kSnapRadius = 3, kRun = 16;
+
+  static constexpr float kDoubt = 0.7f;
 
   struct Sample {
     int dy, dx;
@@ -73,7 +68,9 @@ class Refiner {
   template <class Rule>
   bool update(Rule rule) {
     const bool finished = team_.run(height_, [&](Index y, int worker) {
-      for (Index x = 0; x < width_; ++x) next_[y * width_ + x] = rule(y, x, votes_.of(worker));
+      float* out = next_.data() + y * width_;
+      std::copy_n(disparity_ + y * width_, width_, out);
+      rule(y, out, spare_.of(worker));
     });
     if (finished) std::copy(next_.begin(), next_.end(), disparity_);
     return finished;
@@ -135,74 +132,111 @@ class Refiner {
     return static_cast<float>((count * sum_xd - sum_x * sum_d) / (count * sum_xx - sum_x * sum_x));
   }
 
+  // Collects votes[pixel of the run][label] from the `samples` around a run of pixels. A voter's
+  // weight is its nearness and its likeness, times `doubt` if it is not trusted.
+  void vote(Index y, Index first, const std::vector<Sample>& samples, float scale, float doubt,
+            const int* chosen, int count, float* votes) const {
+    const Index plane = height_ * width_;
+    std::fill_n(votes, range_.count * kRun, 0.0f);
+    for (const Sample& sample : samples) {
+      if (y + sample.dy < 0 || y + sample.dy >= height_) continue;
+      const Index own = y * width_ + first, other = own + sample.dy * width_ + sample.dx;
+      const int begin = std::clamp<Index>(-first - sample.dx, 0, kRun);
+      const int end = std::clamp<Index>(width_ - first - maximum(sample.dx, 0), begin, kRun);
+      float weights[kRun] = {};
+      int labels[kRun] = {};
+      const auto weigh = [&](int i) LIFTCORE_LAMBDA {
+        weights[i] = sample.nearness * (doubt + (1 - doubt) * trusted_[other + i]) *
+                     likeness(left_.planes + own + i, left_.planes + other + i, plane, scale);
+        labels[i] = label_of(other + i);
+      };
+      if (end - begin == kRun)
+        for (int i = 0; i < kRun; ++i) weigh(i);
+      else
+        LIFTCORE_FOR (int i = begin; i < end; ++i) weigh(i);
+      LIFTCORE_FOR (int n = 0; n < count; ++n)
+        votes[chosen[n] * range_.count + labels[chosen[n]]] += weights[chosen[n]];
+    }
+  }
+
+  // Calls decide(x, votes) for the pixels of a row that are `wanted`.
+  template <class Wanted, class Decide>
+  void elect(Index y, const std::vector<Sample>& samples, float scale, float doubt, float* votes,
+             Wanted wanted, Decide decide) const {
+    for (Index first = 0; first < width_; ++first) {
+      if (!wanted(first)) continue;
+      int chosen[kRun], count = 0;
+      for (int i = 0; i < kRun && first + i < width_; ++i)
+        if (wanted(first + i)) chosen[count++] = i;
+      vote(y, first, samples, scale, doubt, chosen, count, votes);
+      for (int n = 0; n < count; ++n) decide(first + chosen[n], votes + chosen[n] * range_.count);
+      first += kRun - 1;
+    }
+  }
+
   // Trusted pixels of a like colour vote. A disparity at which the other camera would have seen
   // this pixel, but saw something farther away, loses nearly all of its votes.
-  float fill_by_colour(Index y, Index x, float* votes) const {
-    const Index pixel = y * width_ + x;
-    if (trusted_[pixel]) return disparity_[pixel];
-    std::fill_n(votes, range_.count, 0.0f);
-    votes[label_of(pixel)] = 0.1f;
-    for (const Sample& sample : fill_samples_) {
-      const Index other_y = y + sample.dy, other_x = x + sample.dx,
-                  other = other_y * width_ + other_x;
-      if (other_y < 0 || other_y >= height_ || other_x < 0 || other_x >= width_ || !trusted_[other])
-        continue;
-      votes[label_of(other)] += sample.nearness * strict_range_(left_, pixel, other);
-    }
-    for (Index k = 0; k < range_.count; ++k) {
-      const Index d = range_.lowest + k, seen_at = x - d;
-      if (seen_at >= 0 && seen_at < width_ && right_[y * width_ + seen_at] < d - 1)
-        votes[k] *= 0.02f;
-    }
-    return outvoted(disparity_[pixel], votes, 1.5f);
+  void fill_row_by_colour(Index y, float* out, float* spare) const {
+    const auto decide = [&](Index x, float* __restrict votes) {
+      votes[label_of(y * width_ + x)] += 0.1f;
+      const Index first = x - range_.lowest;  // where the lowest disparity is seen
+      const float *seen = right_ + y * width_ + first, behind = range_.lowest - 1.0f;
+      const int end = std::clamp<Index>(first + 1, 0, range_.count);
+      for (int k = std::clamp<Index>(first - width_ + 1, 0, end); k < end; ++k)
+        votes[k] *= seen[-k] < behind + k ? 0.02f : 1;
+      out[x] = outvoted(out[x], votes, 1.5f);
+    };
+    const auto doubtful = [&](Index x) { return !trusted_[y * width_ + x]; };
+    elect(y, fill_samples_, kStrictScale, 0, spare, doubtful, decide);
   }
 
   // A weighted median, near depth edges only.
-  float snap_to_edges(Index y, Index x, float* votes) const {
-    const Index pixel = y * width_ + x;
-    float lowest = disparity_[pixel], highest = lowest;
-    for_window(y, x, 2, 1, [&](Index other) {
-      lowest = minimum(lowest, disparity_[other]);
-      highest = maximum(highest, disparity_[other]);
+  void snap_row_to_edges(Index y, float* out, float* spare) const {
+    float* __restrict lowest = spare + range_.count * kRun, * __restrict highest = lowest + width_;
+    std::copy_n(out, width_, lowest);
+    std::copy_n(out, width_, highest);
+    for_window(y, 2, 1, [&](Index x, Index other) LIFTCORE_LAMBDA {
+      lowest[x] = minimum(lowest[x], disparity_[other]);
+      highest[x] = maximum(highest[x], disparity_[other]);
     });
-    if (highest - lowest <= 1.5f) return disparity_[pixel];
-    std::fill_n(votes, range_.count, 0.0f);
-    for_window(y, x, 4, 1, [&](Index other) { votes[label_of(other)] += support(pixel, other); });
-    return outvoted(disparity_[pixel], votes, 1.0f);
+    elect(
+        y, snap_samples_, kLooseScale, kDoubt, spare,
+        [&](Index x) { return highest[x] - lowest[x] > 1.5f; },
+        [&](Index x, float* votes) { out[x] = outvoted(out[x], votes, 1.0f); });
   }
 
   // Each pixel's sub-pixel estimate is noisy; their mean over a surface is not.
-  float average_on_surface(Index y, Index x) const {
-    const Index pixel = y * width_ + x;
-    const float own = disparity_[pixel];
-    float total = 0, moment = 0;
-    for_window(y, x, 8, 2, [&](Index other) {
-      const float offset = disparity_[other] - own;
-      const float weight = std::fabs(offset) <= 2 ? support(pixel, other) : 0;
-      total += weight;
-      moment += weight * offset;
+  void average_row(Index y, float* out, float* spare) const {
+    float* __restrict total = spare, * __restrict moment = spare + width_;
+    const float *colours = left_.planes, *disparity = disparity_;
+    const std::uint8_t* trusted = trusted_;
+    const Index plane = height_ * width_, row = y * width_;
+    std::fill_n(spare, 2 * width_, 0.0f);
+    for_window(y, 8, 2, [=](Index x, Index other) LIFTCORE_LAMBDA {
+      const float offset = disparity[other] - disparity[row + x];
+      const float support = (kDoubt + (1 - kDoubt) * trusted[other]) *
+                            likeness(colours + row + x, colours + other, plane, kLooseScale);
+      const float weight = std::fabs(offset) <= 2 ? support : 0;
+      total[x] += weight;
+      moment[x] += weight * offset;
     });
-    return own + moment / total;
+    for (Index x = 0; x < width_; ++x) out[x] += moment[x] / total[x];
   }
 
-  // Visits every `step`-th pixel around (y, x), and that pixel itself.
+  // Calls visit(x, other pixel) for each pixel of a row, and every `step`-th pixel around it.
   template <class Visitor>
-  LIFTCORE_INLINE void for_window(Index y, Index x, Index radius, Index step, Visitor visit) const {
-    const Index first_x = x - minimum(radius, x / step * step),
-                last_x = minimum(x + radius, width_ - 1);
-    const Index first_y = y - minimum(radius, y / step * step),
-                last_y = minimum(y + radius, height_ - 1);
-    for (Index row = first_y; row <= last_y; row += step)
-      for (Index column = first_x; column <= last_x; column += step) visit(row * width_ + column);
+  LIFTCORE_INLINE void for_window(Index y, Index radius, Index step, Visitor visit) const {
+    LIFTCORE_FOR (Index row = y - radius; row <= y + radius; row += step)
+      LIFTCORE_FOR (Index dx = -radius; dx <= radius && row >= 0 && row < height_; dx += step) {
+        const Index first = row * width_ + dx, end = width_ - maximum<Index>(dx, 0);
+#pragma GCC ivdep
+        for (Index x = maximum<Index>(-dx, 0); x < end; ++x) visit(x, first + x);
+      }
   }
 
-  LIFTCORE_INLINE float support(Index pixel, Index other) const {
-    return (0.7f + 0.3f * trusted_[other]) * loose_range_(left_, pixel, other);
-  }
-
-  LIFTCORE_INLINE Index label_of(Index pixel) const {
-    return std::clamp<Index>(static_cast<Index>(disparity_[pixel] - range_.lowest + 0.5f), 0,
-                             range_.count - 1);
+  LIFTCORE_INLINE int label_of(Index pixel) const {
+    const float label = disparity_[pixel] - (range_.lowest - 0.5f);
+    return static_cast<int>(minimum(maximum(label, 0.0f), range_.count - 1.0f));
   }
 
   // The votes' median, unless `value` is within `margin` of it and can keep its fraction.
@@ -220,22 +254,33 @@ class Refiner {
   const Index height_, width_;
   const DisparityRange range_;
   const std::uint8_t* const trusted_;
-  const std::int32_t* const right_;
+  const float* const right_;
   float* const disparity_;
   Team team_;
-  Scratch<float> votes_;
+  Scratch<float> spare_;
   std::vector<float> next_;
-  std::vector<Sample> fill_samples_;
-  const RangeKernel strict_range_{5.5f}, loose_range_{15};
+  std::vector<Sample> fill_samples_, snap_samples_;
 };
 
 }  // namespace
+
+// Tells for each pixel whether the other view has its disparity too, to within one. NaN is masked.
+LIFTCORE_CPU_KERNEL
+compare_views(const float* own, const float* other, Index height, Index width, Index direction,
+              std::uint8_t* agreed, const Control&) {
+  for (Index y = 0; y < height; ++y, own += width, other += width, agreed += width)
+    for (Index x = 0; x < width; ++x) {
+      const Index match = own[x] == own[x] ? x + direction * static_cast<Index>(own[x]) : -1;
+      agreed[x] = match >= 0 && match < width && std::fabs(other[match] - own[x]) <= 1;
+    }
+  return true;
+}
 
 // Makes `disparity` dense and smooth within surfaces. Pixels that are not `trusted` get new values;
 // `right_disparity`, the other view's answer, tells which values they cannot have.
 LIFTCORE_CPU_KERNEL
 refine_disparity(const Picture& left, Index lowest, Index count, const std::uint8_t* trusted,
-                 const std::int32_t* right_disparity, float* disparity, const Control& control) {
+                 const float* right_disparity, float* disparity, const Control& control) {
   return Refiner(left, {lowest, count}, trusted, right_disparity, disparity, control).run();
 }
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from liftcore.io import arrays
 from liftcore.io.files import FileError, check_writable, suffix_of
-from liftcore.io.images import PICTURE_SUFFIXES, read_image
+from liftcore.io.images import PICTURE_SUFFIXES, no_data_value, read_image
 from liftcore.tasks.images import image_channels, refuse_unless_finite
 
 ARRAY_FILE = "an image, a TIFF of several pages, .nii, .nii.gz, .pfm or .npy"
@@ -110,6 +110,30 @@ def read_pair(first: Path, second: Path) -> list[NDArray[Any]]:
     refuse_unless_finite(map(str, (first, second)), pair)
     check_size(second, pair[1], first, pair[0])
     return pair
+
+
+def read_masked(
+    path: Path, mask_path: Path | None, missing: float | None
+) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+    """Return an image, and where it is neither masked nor has a no-data value in all channels."""
+    image = image_channels(str(path), read_image(path))
+    known = np.ones(image.shape[:2], bool)
+    for value in missing, no_data_value(path):
+        if value is not None:
+            with np.errstate(over="ignore"):  # it is rounded to a float image's own type
+                known &= (image != value).any(2)
+    if mask_path:
+        known &= read_beside(mask_path, path, known.shape) != 0
+    return image, known
+
+
+def byte_count(text: str) -> float:
+    """The type of a flag for a size such as 500M or 2G."""
+    unit: int = 1000 ** ("KMGT".find(text.upper().removesuffix("B")[-1:] or "?") + 1)
+    try:
+        return unit * float(text.upper().removesuffix("B")[: -1 if unit > 1 else None])
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a size such as 2G, got {text!r}") from None
 
 
 def read_beside(path: Path, main_path: Path, *grids: tuple[int, ...]) -> NDArray[Any]:

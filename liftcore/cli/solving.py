@@ -19,9 +19,12 @@ from liftcore.io.files import FileError
 INTERRUPTED = 130
 
 
-def add_solver_flags(parser: argparse.ArgumentParser, tol: float = 1e-3) -> None:
+def add_solver_flags(parser: argparse.ArgumentParser, tol: float | None = 1e-3) -> None:
     group = parser.add_argument_group("solver")
-    group.add_argument("--tol", type=float, default=tol, help=f"the gap to reach (default: {tol})")
+    usual = "by the model" if tol is None else tol
+    group.add_argument(
+        "--tol", type=float, default=tol, help=f"the gap to reach (default: {usual})"
+    )
     group.add_argument("--max-iter", type=int, metavar="N", help="stop after N iterations")
     group.add_argument("--time-limit", type=float, metavar="S", help="stop after S seconds")
     group.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N (default: auto)")
@@ -102,6 +105,8 @@ FORMATS = {
     "gap": "{:.2e}",
     "residual": "{:.2e}",
     "seconds": "{:.2f}",
+    "disparities": "{0[0]} to {0[1]}",
+    "vertical_offset": "{:.2f} px at most",
     "valid": "{:.1f} % of pixels",
     "occluded": "{:.1f} % of pixels",
     "outliers": "{:.2f} % of pixels",
@@ -116,7 +121,7 @@ FORMATS = {
 
 def as_table(figures: dict[str, Any]) -> str:
     return "\n".join(
-        f"{name.replace('_', ' '):13}{FORMATS.get(name, '{}').format(value)}"
+        f"{name.replace('_', ' '):12} {FORMATS.get(name, '{}').format(value)}"
         for name, value in figures.items()
         if value is not None
     )

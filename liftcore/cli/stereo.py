@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from liftcore.cli import inputs, launcher
+from liftcore.cli import depth, inputs, launcher
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.core.loop import in_step
 from liftcore.io import disparity
-from liftcore.io.files import check_writable
+from liftcore.io.files import check_writable, suffix_of
 from liftcore.io.images import write_picture
 from liftcore.io.previews import colourise
 from liftcore.runtime.mpi.ranks import Ranks, ranks_of
-from liftcore.tasks.stereo.task import METHODS, stereo
+from liftcore.tasks.stereo.models import MODELS
+from liftcore.tasks.stereo.task import METHODS, StereoResult, stereo
 
 
 def add_command(commands: Any) -> None:
     summary = "find the disparity d with left(x, y) = right(x - d, y)"
-    example = "left.png right.png --disparities 0 63 -o disparity.pfm --preview look.png"
+    example = "left.png right.png -o disparity.pfm --preview look.png"
     parser = inputs.task_parser(commands, "stereo", summary, example, run)
     add = parser.add_argument
     add("left", type=Path, help="an image, .pfm or .npy")
@@ -31,12 +32,16 @@ def add_command(commands: Any) -> None:
         "--disparities",
         type=int,
         nargs=2,
-        default=(0, 63),
         metavar=("LO", "HI"),
-        help="the range to search, both ends included (default: 0 63)",
+        help="the range to search, both ends included (default: found from the images)",
     )
     inputs.add_output(parser, ".pfm, .npy, .png (KITTI, 16 bit) or .jpg (coloured)")
     add("--valid", type=Path, metavar="FILE", help="also write a .png, white where the views agree")
+    add("--confidence", type=Path, metavar="FILE", help="also write it, as .pfm, .npy or .png")
+    for side in "left", "right":
+        add(f"--{side}-mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
+    inputs.add_missing(parser)
+    add("--model", choices=MODELS, help="the regulariser (default: truncated)")
     inputs.add_weight(parser)
     add("--method", choices=METHODS, default="lifting", help="sublabel needs less memory")
     add(
@@ -53,7 +58,10 @@ def add_command(commands: Any) -> None:
         metavar="S",
         help="stored value per pixel of true disparity (default: 256 for 16 bit, 1 for floats)",
     )
-    add_solver_flags(parser)
+    text = "the most to allocate, such as 2G (default: what is free)"
+    add("--memory", type=inputs.byte_count, metavar="SIZE", help=text)
+    depth.add_flags(parser)
+    add_solver_flags(parser, tol=None)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -62,10 +70,15 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace, ranks: Ranks | None) -> int:
-    search, writes = tuple(arguments.disparities), ranks is None or ranks.rank == 0
+    writes, rig = ranks is None or ranks.rank == 0, depth.calibration_of(arguments)
     if writes:
         _check_outputs(arguments)
-    left, right = inputs.read_pair(arguments.left, arguments.right)
+    (left, left_mask), (right, right_mask) = (
+        inputs.read_masked(arguments.left, arguments.left_mask, arguments.missing),
+        inputs.read_masked(arguments.right, arguments.right_mask, arguments.missing),
+    )
+    inputs.check_size(arguments.right, right, arguments.left, left)
+    depth.check_size(arguments, rig, left.shape)
     truth = None
     if arguments.truth_scale is not None and not 0 < arguments.truth_scale < math.inf:
         raise ValueError(f"--truth-scale must be above 0, got {arguments.truth_scale:g}")
@@ -73,26 +86,49 @@ def _run(arguments: argparse.Namespace, ranks: Ranks | None) -> int:
         truth = disparity.read_truth(arguments.truth, arguments.truth_scale)
         inputs.check_size(arguments.truth, truth, arguments.left, left)
 
-    with Run(arguments) as solving:
-        model = {
-            name: getattr(arguments, name) for name in ("weight", "method", "intervals", "subpixel")
-        }
-        result = stereo(left, right, search, **model, **solving.options(), comm=ranks)
+    with Run(arguments, left=arguments.left, right=arguments.right) as solving:
+        names = "disparities", "model", "weight", "method", "intervals", "subpixel", "memory"
+        options = {name: getattr(arguments, name) for name in names} | solving.options()
+        result = stereo(
+            left, right, left_mask=left_mask, right_mask=right_mask, **options, comm=ranks
+        )
         if not writes:
             return 0
-        disparity.write_disparity(arguments.output, result.solution, *search)
-        if arguments.preview:
-            write_picture(arguments.preview, colourise(result.solution, *search))
-        if arguments.valid:
-            write_picture(arguments.valid, result.valid * np.uint8(255))
+        _write_maps(arguments, result)
+        depth.write(arguments, rig, result, left)
+        figures = {
+            "bound_for": result.bound_for,
+            "disparities": result.disparities,
+            "vertical_offset": float(np.abs(result.vertical_offset).max()),
+            "valid": 100 * float(result.valid.mean()),
+        }
         scores = {} if truth is None else disparity.score(result.solution, truth)
-        return solving.report(result, {"valid": 100 * float(result.valid.mean())} | scores)
+        return solving.report(result, figures | scores)
+
+
+def _write_maps(arguments: argparse.Namespace, result: StereoResult) -> None:
+    disparity.write_disparity(arguments.output, result.solution, *result.disparities)
+    if arguments.preview:
+        write_picture(arguments.preview, colourise(result.solution, *result.disparities))
+    if arguments.valid:
+        write_picture(arguments.valid, result.valid * np.uint8(255))
+    if arguments.confidence and suffix_of(arguments.confidence) == ".png":
+        write_picture(arguments.confidence, np.rint(255 * result.confidence).astype(np.uint8))
+    elif arguments.confidence:
+        disparity.write_floats(arguments.confidence, result.confidence)
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
-    disparity.check_output(arguments.output, *sorted(arguments.disparities))
-    if arguments.valid:
-        check_writable(arguments.valid, (".png",))
-    inputs.check_targets(
-        arguments, [arguments.left, arguments.right, arguments.truth], arguments.valid
-    )
+    disparity.check_output(arguments.output, *sorted(arguments.disparities or (0, 0)))
+    formats = {
+        "valid": (".png",),
+        "confidence": (".pfm", ".npy", ".png"),
+        "depth": (".pfm", ".npy"),
+        "cloud": (".ply",),
+    }
+    for name, suffixes in formats.items():
+        if path := getattr(arguments, name):
+            check_writable(path, suffixes)
+    read = "left", "right", "truth", "left_mask", "right_mask", "calibration"
+    given = vars(arguments).get
+    inputs.check_targets(arguments, map(given, read), *map(given, formats))

@@ -48,13 +48,15 @@ def kernel_dtype(cost: NDArray[Any] | ForeignArray) -> np.dtype[Any]:
     return np.dtype(np.float64)
 
 
-def refuse_bad_costs(cost: Any, least: NDArray[np.float64], name: str = "cost") -> None:
+def refuse_bad_costs(
+    cost: Any, least: NDArray[np.float64], name: str = "cost", first_row: int = 0
+) -> None:
     """Explain the first pixel whose least cost is not finite. `least` has the grid's shape."""
     wrong = ~np.isfinite(least)
     if not wrong.any():
         return
     pixel = checks.first_position(wrong)
-    column = on_host(cost)[pixel]
+    column, pixel = on_host(cost)[pixel], (pixel[0] + first_row, *pixel[1:])
     if np.all(column == np.inf):
         raise ValueError(
             f"{name} forbids every label at pixel {pixel}: allow one, or leave the pixel out by "

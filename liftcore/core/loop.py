@@ -128,6 +128,10 @@ class Solver(ABC, Generic[Kind]):
     def _check_unchanged(self) -> None:
         """Raise if an input that is read in place has changed. Most solvers copy all theirs."""
 
+    def _obstacle(self) -> str | None:
+        """Say what keeps further iterations from getting any closer, if anything does."""
+        return None
+
     @abstractmethod
     def _batch_size(self, tol: float) -> int:
         """Return how many iterations are worth running before the next evaluation."""
@@ -234,6 +238,9 @@ class Solver(ABC, Generic[Kind]):
             show(self._iterations, residual)
             if residual <= options.tol:
                 return "converged"
+            if obstacle := self._obstacle():
+                warn_caller(f"stopped with residual {residual:.3g}, above tol: {obstacle}")
+                return "stopped"
             seconds_left, pace = deadline - time.perf_counter(), self._seconds_per_iteration
             if self._ranks is not None:
                 wishes = zip(*self._ranks.gather((asked_to_stop, -seconds_left, pace)), strict=True)

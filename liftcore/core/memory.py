@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
+from liftcore.core import checks
 from liftcore.runtime import machine
 from liftcore.runtime.mpi.ranks import Ranks
 
@@ -25,3 +27,23 @@ def require_node_memory(ranks: Ranks | None, needed: int, what: str, advice: str
     if ranks is not None:
         needed, what = ranks.node_total(needed), f"{what}, with the other ranks here,"
     machine.require_memory(needed, what, advice)
+
+
+def budget_bytes(memory: object) -> float:
+    """Check the argument `memory`. Without one, only the machine sets a limit."""
+    return math.inf if memory is None else checks.number("memory", memory)
+
+
+class Budget:
+    """What is left of the bytes that the user allows."""
+
+    def __init__(self, allowed: float) -> None:
+        self._allowed, self._spent = allowed, 0
+
+    def spend(self, needed: int, what: str, advice: str) -> None:
+        if (total := self._spent + needed) > self._allowed:
+            raise MemoryError(
+                f"{what} needs {total:,} bytes ({total / 1e9:.3g} GB) of memory, but memory= "
+                f"allows {self._allowed:,.0f}: {advice}"
+            )
+        self._spent = total

@@ -30,19 +30,25 @@ def check_output(path: Path, lowest: float, highest: float) -> None:
 
 def write_disparity(path: Path, disparity: Map, lowest: float, highest: float) -> None:
     """Write the format that the suffix names. The range is that of a picture's colours."""
-    check_output(path, float(disparity.min()), float(disparity.max()))
+    check_output(path, float(np.nanmin(disparity)), float(np.nanmax(disparity)))
     suffix = suffix_of(path)
     if suffix == ".png":
         # KITTI keeps 0 for "unknown".
-        write_picture(path, np.rint(disparity * KITTI_SCALE).clip(1, None).astype(np.uint16))
+        write_picture(
+            path, np.nan_to_num(np.rint(disparity * KITTI_SCALE).clip(1)).astype(np.uint16)
+        )
     elif suffix in (".jpg", ".jpeg"):
         write_picture(path, colourise(disparity, lowest, highest))
     else:
-        with replacing(path) as file:
-            if suffix == ".pfm":
-                pfm.write(file, disparity)
-            else:
-                np.save(file, disparity.astype(np.float32))
+        write_floats(path, disparity)
+
+
+def write_floats(path: Path, values: NDArray[np.floating]) -> None:
+    with replacing(path) as file:
+        if suffix_of(path) == ".pfm":
+            pfm.write(file, values)
+        else:
+            np.save(file, values.astype(np.float32))
 
 
 def read_truth(path: Path, scale: float | None) -> Map:
@@ -64,8 +70,10 @@ def read_truth(path: Path, scale: float | None) -> Map:
 
 
 def score(disparity: Map, truth: Map) -> dict[str, float]:
-    """Over all pixels with a known truth: percentages off by over 1 and 2, and the mean error."""
-    error = np.abs(disparity - truth)[np.isfinite(truth)]
+    """Over the pixels that both know: percentages off by over 1 and 2, and the mean error."""
+    error = np.abs(disparity - truth)[np.isfinite(truth) & np.isfinite(disparity)]
+    if not error.size:
+        return {}
     return {
         "bad_1": 100 * float(np.mean(error > 1)),
         "bad_2": 100 * float(np.mean(error > 2)),

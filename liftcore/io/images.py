@@ -46,6 +46,12 @@ def read_image(path: Path) -> NDArray[Any]:
             raise ValueError("it is not an image in a known format, or is cut short") from None
 
 
+def no_data_value(path: Path) -> float | None:
+    """Return the value that an image's file declares as missing. Only a TIFF can."""
+    with reading(path):
+        return tiff.no_data_value(path) if suffix_of(path) in tiff.SUFFIXES else None
+
+
 def write_picture(path: Path, pixels: NDArray[np.uint8] | NDArray[np.uint16]) -> None:
     with replacing(path) as file:
         if suffix_of(path) == ".png":

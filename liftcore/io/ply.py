@@ -114,19 +114,27 @@ def parse(data: bytes) -> tuple[Points, list[list[int]]]:
     return np.array([tables["vertex"][axis] for axis in "xyz"], np.float64).T, polygons
 
 
-def encode(points: Points, faces: Indices, colours: NDArray[np.uint8]) -> bytes:
-    vertex_rows = np.empty(len(points), [("point", "<f8", 3), ("colour", "u1", 3)])
-    face_rows = np.empty(len(faces), [("size", "u1"), ("corners", "<i4", 3)])
-    vertex_rows["point"], vertex_rows["colour"] = points, colours
-    face_rows["size"], face_rows["corners"] = 3, faces
+def _encoded(points: Points, colours: NDArray[np.uint8], kind: str, *more_header: str) -> bytes:
+    rows = np.empty(len(points), [("point", f"<{CODES[kind]}", 3), ("colour", "u1", 3)])
+    rows["point"], rows["colour"] = points, colours
     header = [
         "ply",
         "format binary_little_endian 1.0",
         f"element vertex {len(points)}",
-        *(f"property double {axis}" for axis in "xyz"),
+        *(f"property {kind} {axis}" for axis in "xyz"),
         *(f"property uchar {channel}" for channel in ("red", "green", "blue")),
-        f"element face {len(faces)}",
-        "property list uchar int vertex_indices",
+        *more_header,
         "end_header\n",
     ]
-    return "\n".join(header).encode() + vertex_rows.tobytes() + face_rows.tobytes()
+    return "\n".join(header).encode() + rows.tobytes()
+
+
+def encode(points: Points, faces: Indices, colours: NDArray[np.uint8]) -> bytes:
+    rows = np.empty(len(faces), [("size", "u1"), ("corners", "<i4", 3)])
+    rows["size"], rows["corners"] = 3, faces
+    header = f"element face {len(faces)}", "property list uchar int vertex_indices"
+    return _encoded(points, colours, "double", *header) + rows.tobytes()
+
+
+def encode_cloud(points: Points, colours: NDArray[np.uint8]) -> bytes:
+    return _encoded(points, colours, "float")

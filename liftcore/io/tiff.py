@@ -18,6 +18,7 @@ SUFFIXES = ".tif", ".tiff"
 
 SUBFILE_TYPE, THUMBNAIL = 254, 1
 UNSIGNED = 1
+GDAL_NODATA = 42113
 RGB, PALETTE, CMYK = 2, 3, 5
 
 # Deflate, and LZW too, shrink data by less than this.
@@ -38,6 +39,17 @@ def read_pages(path: Path, first_only: bool = False) -> list[NDArray[Any]]:
         if getattr(error, "errno", None):
             raise
         raise ValueError(f"it is damaged or cut short ({said[0] if said else error})") from None
+
+
+def no_data_value(path: Path) -> float | None:
+    """Return the value that GDAL's tag declares as missing, in a file whose pages can be read."""
+    try:
+        with unlogged("PIL.TiffImagePlugin"), pillow_pages.opened(path) as image:
+            text = getattr(image, "tag_v2", {}).get(GDAL_NODATA)
+    except UnidentifiedImageError:
+        with optional_module(path, "tifffile").TiffFile(path) as file:
+            text = file.pages.first.tags.valueof(GDAL_NODATA)
+    return None if text is None else float(str(text).strip("\0").replace(",", "."))
 
 
 def _pillow_is_true(image: Any) -> bool:

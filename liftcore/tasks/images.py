@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import checks
+from liftcore.core import checks, grid_inputs
+from liftcore.tasks.fields import nearest_known
 
 Planes = NDArray[np.float32]  # (3, height, width)
+Mask = NDArray[np.bool_]  # true for the pixels that take part
 
 
 def image_channels(name: str, image: object) -> NDArray[Any]:
@@ -38,6 +40,39 @@ def image_pair(named: dict[str, object]) -> list[NDArray[Any]]:
     return [first, second]
 
 
+def known_pixels(name: str, image: NDArray[Any], mask: object) -> Mask | None:
+    """Return where an image has values and lies within its mask, or None if that is everywhere."""
+    try:
+        known = grid_inputs.grid_mask(mask, image.shape[:2])
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name}_{error}") from None
+    if image.dtype.kind == "f" and not np.isfinite(image).all():
+        inside = np.True_ if known is None else known[..., None]
+        channels = 0 if image.shape[2] == 1 else slice(None)
+        wrong = (np.isinf(image) & inside)[..., channels]
+        checks.refuse(name, image[..., channels], wrong, "finite or NaN")
+        known = (np.isfinite(image) & inside).all(2)
+    if known is not None and not known.any():
+        raise ValueError(f"{name} has no pixel left: all are NaN or outside its mask")
+    return None if known is None or known.all() else known
+
+
+def filled_in(image: NDArray[Any], known: Mask | None) -> NDArray[Any]:
+    """Give each unknown pixel the nearest known one's value, so that windows may reach it."""
+    return image if known is None else nearest_known(image, known)
+
+
+def reduced(planes: NDArray[Any], factor: int) -> NDArray[Any]:
+    """Return the means of square blocks along the last two axes, without the incomplete ones."""
+    if factor == 1:
+        return planes
+    height, width = (length // factor * factor for length in planes.shape[-2:])
+    rows = planes[..., 0:height:factor, :width].astype(np.float32)
+    for first in range(1, factor):
+        rows += planes[..., first:height:factor, :width]
+    return np.asarray(sum(rows[..., first::factor] for first in range(factor)) / factor**2)
+
+
 def normalised_planes(*arrays: NDArray[Any]) -> list[NDArray[np.float32]]:
     """Return planes (3, height, width) whose joint range, outliers aside, is 0 to 255.
 
@@ -53,10 +88,13 @@ def normalised_planes(*arrays: NDArray[Any]) -> list[NDArray[np.float32]]:
         low, high = min(float(a.min()) for a in arrays), max(float(a.max()) for a in arrays)
     planes = []
     for array in arrays:
-        with np.errstate(over="ignore"):
-            scaled = (array.transpose(2, 0, 1).astype(np.float64) - low) / ((high - low) / 255 or 1)
         planes.append(np.empty((3, *array.shape[:2]), np.float32))
-        np.clip(scaled, -1e6, 1e6, out=planes[-1])
+        for start in range(0, len(array), rows := 2**14 // array.shape[1] + 1):  # in the cache
+            part = array[start : start + rows].transpose(2, 0, 1).astype(np.float64, order="C")
+            with np.errstate(over="ignore"):
+                part -= low
+                part /= (high - low) / 255 or 1
+            np.clip(part, -1e6, 1e6, out=planes[-1][:, start : start + rows])
     return planes
 
 

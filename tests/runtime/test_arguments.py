@@ -16,14 +16,15 @@ from liftcore.runtime.cuda import sources
 
 HEADER = "stereo/cost_math.hpp"
 Picture = struct_type(HEADER, "Picture")
-PLANES = np.zeros((3, 2, 4), np.float32)
+PLANES = np.zeros((5, 2, 4), np.float32)
+SEARCH = struct_type(HEADER, "Search")(direction=-1, count=1, labels=1)
 ON_GPU = DeviceArray(None, 256, PLANES.shape, np.float32, None)
 
 
 def fill(picture=None, cost=None):
     picture = Picture(planes=PLANES, height=2, width=4) if picture is None else picture
     cost = np.ones((2, 4, 1), np.float32) if cost is None else cost
-    Cpu(1).kernels("stereo/cost").launch("fill_stereo_cost", picture, picture, 0, 1, cost)
+    Cpu(1).kernels("stereo/cost").launch("fill_stereo_cost", picture, picture, SEARCH, 0, 2, cost)
     return cost
 
 
@@ -40,9 +41,9 @@ def test_right_arguments_reach_the_kernel():
         (lambda: Picture(planes=PLANES.ctypes.data), TypeError, "planes must be a buffer of float"),
         (lambda: fill(cost=np.ones(8, np.int32)), TypeError, "cost must hold float"),
         (lambda: fill(cost=ON_GPU), TypeError, "cost must be in the memory of the CPU"),
-        (lambda: fill(Picture(planes=ON_GPU)), TypeError, "left must be in the memory of the CPU"),
-        (lambda: fill(struct_type(HEADER, "Features")()), TypeError, "left must be a Picture"),
-        (lambda: Cpu(1).kernels("stereo/cost").launch("fill_stereo_cost"), TypeError, "takes 5"),
+        (lambda: fill(Picture(planes=ON_GPU)), TypeError, "own must be in the memory of the CPU"),
+        (lambda: fill(struct_type(HEADER, "Features")()), TypeError, "own must be a Picture"),
+        (lambda: Cpu(1).kernels("stereo/cost").launch("fill_stereo_cost"), TypeError, "takes 6"),
         (lambda: Cpu(1).kernels("stereo/cost").launch("none"), LookupError, "0 CPU kernels"),
         (lambda: struct_type(HEADER, "None"), TypeError, "declares no struct None"),
         (lambda: sources.source_of(sources.Variant.of("stereo/cost", AXES=2)), LookupError, "AXES"),

@@ -6,54 +6,56 @@ from skimage.data import stereo_motorcycle
 import liftcore as lc
 from bench.problems import MIDDLEBURY, load_pair
 from liftcore.io.disparity import score
+from liftcore.runtime.cpu import Cpu
 from liftcore.solvers.sublabel import inputs as sublabel_inputs
 from liftcore.tasks.images import normalised_planes
-from liftcore.tasks.stereo.cpu import MatchingCost
+from liftcore.tasks.stereo import levels, models
+from liftcore.tasks.stereo.cost import View
 from tests import scenes
 from tests.labelling import oracles
+from tests.stereo.oracles import documented_cost, documented_weights, random_view
 
 
-def documented_cost(left, right, search):
-    def features(planes):
-        height, width = planes.shape[1:]
-        padded = np.pad(planes.mean(0, dtype=float), 2, mode="edge")
-        window = np.array(
-            [padded[y : y + height, x : x + width] for y in range(5) for x in range(5)]
-        )
-        return window < window[12] - 1e-3, planes, (window[13:14] - window[11:12]) / 2
-
-    width = left.shape[2]
-    cost = []
-    for disparity in search:
-        x = np.arange(width) - disparity
-        census, colour, gradient = (
-            np.abs(1.0 * own - other[..., x.clip(0, width - 1)]).sum(0)
-            for own, other in zip(features(left), features(right), strict=True)
-        )
-        total = (
-            np.minimum(census / 10, 1)
-            + 0.5 * np.minimum(colour / 45, 1)
-            + 0.7 * np.minimum(gradient / 4, 1)
-        )
-        cost.append(np.where((x >= 0) & (x < width), total, 2.2))
-    return np.stack(cost, -1)
+@pytest.mark.parametrize("search", [range(21), range(-9, 4), range(140, 170), range(-160, 160)])
+@pytest.mark.parametrize(("side", "guided"), [(-1, False), (1, False), (-1, True), (1, True)])
+def test_cost_kernel(search, side, guided, simd):
+    view = random_view(search, side, guided)
+    expected = documented_cost(
+        view.own.planes[:3], view.other.planes[:3], search, side, view.other.known
+    )
+    if guided:
+        away = np.abs(np.array(search) - view.guide.hint[..., None])
+        expected += np.nan_to_num(0.1 * np.minimum(away / 3, 1))
+        ring = np.pad(expected, [(0, 0), (0, 0), (0, 3)], constant_values=np.inf)
+        labels = np.arange(ring.shape[2])
+        expected = np.take_along_axis(ring, (labels + view.guide.shift[..., None]) % len(labels), 2)
+    np.testing.assert_allclose(view.rows(Cpu(2), 2, 7), expected[2:], atol=1e-5)
 
 
-@pytest.mark.parametrize("search", [range(21), range(-9, 4), range(30, 50), range(-50, 50)])
-def test_cost_kernel(search, simd):
-    left, right = np.random.default_rng(0).integers(100, 125, (2, 3, 7, 37)).astype(np.float32)
-    cost = MatchingCost(threads=2).fill(left, right, search)
-    np.testing.assert_allclose(cost, documented_cost(left, right, search), atol=1e-5)
+def test_the_default_certificate_is_about_the_documented_energy(monkeypatch):
+    left, right, _ = scenes.floor_pair()
+    made, match = [], levels.match
+    monkeypatch.setattr(levels, "match", lambda *a: made.append(match(*a)) or made[-1])
+    monkeypatch.setattr(models, "step_weight", lambda span: 2.0)
+    result, view = lc.stereo(left, right, (0, 47)), made[0].view
+    planes, guide, disparity = view.own.planes[:3], view.guide, result.certified
+    cost = documented_cost(planes, view.other.planes[:3], range(48))
+    energy = np.take_along_axis(cost, disparity.astype(int)[..., None], 2).sum()
+    energy += 0.03 * np.nansum(np.minimum(np.abs(disparity - guide.hint) / 3, 1))
+    above = (disparity - guide.shift) % (48 + 5)
+    for axis, weights in enumerate(documented_weights(planes)):
+        steps = np.abs(np.diff(above, axis=axis, append=above.take([-1], axis)))
+        energy += np.sum(weights * np.minimum(2 * steps, 10))
+    assert result.energy == pytest.approx(energy, rel=1e-4) and result.gap <= 2e-2
 
 
 def test_the_certificate_is_about_the_documented_energy():
     left, right, _ = scenes.box_pair()
-    result = lc.stereo(left, right, (2, 12), weight=2, tol=1e-6)
+    result = lc.stereo(left, right, (2, 12), model="tv", weight=2, tol=1e-6)
     planes = normalised_planes(left, right)
-    contrast = [abs(np.diff(planes[0], axis=axis, append=0)).max(0) for axis in (1, 2)]
     case = oracles.Case(
         cost=documented_cost(*planes, range(2, 13)),
-        weights=[2 * (0.03 + 0.3 * np.exp(-c / 10)) for c in contrast],
+        weights=[2 * each for each in documented_weights(planes[0])],
         isotropic=False,
         labels=np.arange(2.0, 13),
         spacing=np.ones(2),
@@ -150,10 +152,14 @@ def test_options_reach_the_solver():
         ({"left": np.zeros((3, 4, 5))}, ValueError, "left must be an image"),
         ({"left": "left.png"}, TypeError, "left must hold real numbers, got str"),
         (
-            {"right": np.full((4, 5), np.nan)},
+            {"right": np.full((4, 5), np.inf)},
             ValueError,
-            r"right must be finite, got NaN at \(0, 0",
+            r"right must be finite or NaN, got inf at \(0, 0",
         ),
+        ({"right": np.full((4, 5), np.nan)}, ValueError, "right has no pixel left"),
+        ({"left_mask": np.ones((5, 4))}, ValueError, "left_mask must have the grid's shape"),
+        ({"model": "potts"}, ValueError, "model must be one of"),
+        ({"memory": 100}, MemoryError, "stereo on 5x4 pixels needs"),
         ({"disparities": 64}, TypeError, "disparities must be a pair"),
         ({"disparities": (3, 1)}, ValueError, r"disparities must be \(lowest, highest\)"),
         ({"disparities": (0, 2.5)}, ValueError, "disparities must be a whole number"),
@@ -177,16 +183,16 @@ def test_too_large_a_pair_is_refused():
 
 def test_a_real_pair():
     left, right, truth = stereo_motorcycle()
-    result = lc.stereo(left, right, (0, 63))
-    assert result.gap <= 1e-3
-    assert score(result.solution, truth)["bad_2"] < 7.5
+    result = lc.stereo(left, right, (0, 63), tol=1e-2)
+    assert result.gap <= 1e-2
+    assert score(result.solution, truth)["bad_2"] < 6
     assert score(result.solution, np.where(result.valid, truth, np.nan))["bad_2"] < 4.5
 
 
 def test_middlebury_accuracy(data):
     pairs = [load_pair(name, data) for name in MIDDLEBURY]
     scores = [score(lc.stereo(p.left, p.right, (0, p.highest)).solution, p.truth) for p in pairs]
-    assert np.mean([s["bad_2"] for s in scores]) <= 5.5
+    assert np.mean([s["bad_2"] for s in scores]) <= 5
     assert np.mean([s["bad_1"] for s in scores]) <= 8
 
 
@@ -203,11 +209,11 @@ def test_the_sublabel_method(options):
 def test_strips_make_the_whole_cost_but_never_hold_it(monkeypatch):
     left, right, _ = scenes.box_pair()
     whole = lc.stereo(left, right, (0, 14), method="sublabel", max_iter=30)
-    heights, fill = [], MatchingCost.fill
+    heights, rows = [], View.rows
     monkeypatch.setattr(sublabel_inputs, "STRIP_CELLS", 1)
-    monkeypatch.setattr(MatchingCost, "fill", lambda *a: heights.append(a[1].shape[1]) or fill(*a))
+    monkeypatch.setattr(View, "rows", lambda *a: heights.append(a[3] - a[2]) or rows(*a))
     in_strips = lc.stereo(left, right, (0, 14), method="sublabel", max_iter=30)
-    assert max(heights) == 12
+    assert max(heights) == 8
     assert np.array_equal(in_strips.certified, whole.certified)
 
 

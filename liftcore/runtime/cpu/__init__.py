@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import importlib.util
 import json
 import math
-import mmap
 import os
 import struct
 from types import ModuleType
@@ -18,10 +16,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from liftcore.runtime import declarations, machine
 from liftcore.runtime.arguments import Argument, Signature
+from liftcore.runtime.cpu.pages import aligned_zeros as aligned_zeros
 from liftcore.runtime.device import Device, Shape
-
-CACHE_LINE = 64
-HUGE_PAGE = 2**21
 
 
 @functools.cache
@@ -95,23 +91,3 @@ class Cpu(Device):
 
     def require_memory(self, needed: int, what: str, advice: str) -> None:
         machine.require_memory(needed, what, advice)
-
-
-def aligned_zeros(count: int, dtype: DTypeLike) -> NDArray[Any]:
-    """Return zeros that start on a cache line, and on huge pages if there are enough of them.
-
-    Faulting in small pages takes as long as several iterations.
-    """
-    size = count * np.dtype(dtype).itemsize
-    if size >= HUGE_PAGE // 2 and hasattr(mmap, "MADV_HUGEPAGE"):
-        try:
-            pages = mmap.mmap(-1, size + 2 * HUGE_PAGE, flags=mmap.MAP_PRIVATE)
-        except OSError as error:
-            raise MemoryError(f"could not allocate {size:,} bytes: {error.strerror}") from None
-        with contextlib.suppress(OSError):  # a kernel built without them
-            pages.madvise(mmap.MADV_HUGEPAGE)
-        raw, alignment = np.frombuffer(pages, np.uint8), HUGE_PAGE
-    else:
-        raw, alignment = np.zeros(size + CACHE_LINE, np.uint8), CACHE_LINE
-    start = -raw.ctypes.data % alignment
-    return raw[start : start + size].view(dtype)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.core.memory import Budget
 from liftcore.runtime.arguments import Struct
 from liftcore.runtime.buffers import Buffer, on_host
 from liftcore.runtime.cpu import Cpu
@@ -37,8 +38,8 @@ class LabellingBackend:
     """Methods iterate on `device`. The costs and the answers are at `home`, which is that device
     too, or the CPU if there is a slab."""
 
-    def __init__(self, device: Device, slab: Slab | None) -> None:
-        self.device, self.slab = device, slab
+    def __init__(self, device: Device, slab: Slab | None, memory: float = math.inf) -> None:
+        self.device, self.slab, self.budget = device, slab, Budget(memory)
         self.home = device if slab is None else Cpu(device.threads)
         # By id; holding the host array keeps that unique. Variants of a problem share most arrays.
         self._uploads: dict[int, tuple[NDArray[Any], Buffer]] = {}
@@ -47,7 +48,12 @@ class LabellingBackend:
             slab.ranks.require_same(device=(kind, f"{device.lanes} lanes"))
 
     def require_memory(self, needed: int, what: str, advice: str) -> None:
-        require = partial(self.device.require_memory, needed, what, advice)
+        """For what a solve takes after its start."""
+
+        def require() -> None:
+            self.device.require_memory(needed, what, advice)
+            self.budget.spend(needed, what, advice)
+
         require() if self.slab is None else self.slab.ranks.agree_on_memory(require)
 
     def reads_in_place(self, volume: Volume, dtype: np.dtype[Any]) -> bool:

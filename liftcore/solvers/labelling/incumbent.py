@@ -75,7 +75,7 @@ class LabelEnergies:
 
 class CpuIncumbent:
     def __init__(self, cpu: Cpu, problem: LabelProblem, cheapest: Labelling) -> None:
-        self._energies = LabelEnergies(cpu, problem)
+        self._cpu, self._energies = cpu, LabelEnergies(cpu, problem)
         self._best: Priced = cheapest, None if problem.least is None else np.zeros(problem.pixels)
         self._energy: float | None = None
         self._summed = 0.0  # the energy when it was last summed in full
@@ -109,6 +109,22 @@ class CpuIncumbent:
             else:  # both at once, in case of an interrupt
                 self._best = candidate.copy(), paid
             self._energy = self._summed = energy
+
+    def offer_window(
+        self, window: LabelProblem, pixels: slice, candidate: Labelling, fuse: bool
+    ) -> None:
+        """Offer labels for some rows. Those that border on other rows must not change."""
+        labels, paid = self._best
+        assert paid is not None
+        part = CpuIncumbent(self._cpu, window, candidate)
+        part._best = labels[pixels].copy(), paid[pixels].copy()
+        part.offer(candidate) if fuse else part.offer_whole(candidate)
+        self._energy = None
+        try:
+            labels[pixels], paid[pixels] = part._best
+        except KeyboardInterrupt:  # it may have come between the two
+            labels[pixels], paid[pixels] = part._best
+            raise
 
     def mend(self, candidate: Labelling, by: int) -> bool:
         return self._energies.mend(candidate, by)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from liftcore.core import devices, grid_inputs
 from liftcore.core.grid_inputs import long_axes
-from liftcore.core.memory import require_node_memory
+from liftcore.core.memory import MemoryNeed, require_node_memory
 from liftcore.core.regularizers import TV, Regularizer
 from liftcore.core.self_test import Trial
 from liftcore.runtime.buffers import on_host
@@ -50,6 +50,7 @@ class GridInputs(ABC):
 
     takes: tuple[type, ...] = (TV,)
     keeps_least = True
+    memory: float = math.inf  # the user's budget, in bytes
     advice = "use fewer labels or a smaller grid"
 
     def __init__(
@@ -121,17 +122,20 @@ class GridInputs(ABC):
         cells = cells if self.slab is None else max(self.slab.ranks.gather(cells))
         return devices.Demand(self._what, cells, self._device_bytes(None), trial, self._home())
 
-    def place(self, backend: LabellingBackend) -> LabelProblem:
-        grid, what, advice = self.grid, self._what, self.advice
-        on_device, on_host = self._device_bytes(backend), SOLUTION_BYTES_PER_PIXEL * self.pixels
-        if not backend.device.on_gpu:
-            on_host += on_device
-        else:
-            backend.require_memory(on_device, what, f"{advice}, or device='cpu'")
+    def memory_need(self, backend: LabellingBackend) -> MemoryNeed:
+        on_host = SOLUTION_BYTES_PER_PIXEL * self.pixels
+        if backend.device.on_gpu:
             on_host += 0 if self.slab is None else self._cost_bytes(backend)
             on_host = 2 * on_host + self._weight_bytes
-        on_host += self._host_bytes(backend)
+        return MemoryNeed(self._device_bytes(backend), on_host + self._host_bytes(backend))
+
+    def place(self, backend: LabellingBackend) -> LabelProblem:
+        grid, what, advice, need = self.grid, self._what, self.advice, self.memory_need(backend)
+        on_gpu = backend.device.on_gpu
+        backend.require_memory(need.on_device * on_gpu, what, f"{advice}, or device='cpu'")
+        on_host = need.on_host if on_gpu else need.peak
         require_node_memory(self._ranks, max(on_host, self._loading_bytes()), what, advice)
+        backend.budget.spend(on_host, what, advice)
 
         self.mask = grid_inputs.grid_mask(self._terms.mask, grid)
         return LabelProblem(

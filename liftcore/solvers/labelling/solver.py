@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import sys
 from abc import abstractmethod
-from functools import partial
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -67,7 +66,7 @@ class GridSolver(Solver, Generic[Inputs]):
         ranks = None if inputs.slab is None else inputs.slab.ranks
         device, threads = devices.share(ranks, device, threads)
         opened = devices.as_device(devices.select_gpu(device, inputs.demand(trial)), threads)
-        self._backend = self._backend_type(opened, inputs.slab)
+        self._backend = self._backend_type(opened, inputs.slab, inputs.memory)
         self._grid = inputs.grid
         self._method: Method | None = None  # None if the start is the optimum
         with devices.freed_on_error(opened):
@@ -181,8 +180,10 @@ class LabelSolver(GridSolver[Inputs]):
         super()._advance(iterations, tol)
         assert self._method is not None
         if not self._problem.isotropic:
-            whole = partial(self._backend.costs_are_whole, self._problem)
-            self._proof.observe(self._energy(), self._method.bound, whole)
+            self._proof.observe(self._energy(), self._method.bound, self._costs_are_whole)
+
+    def _costs_are_whole(self) -> bool:
+        return self._backend.costs_are_whole(self._problem)
 
     def _figures(self) -> Figures:
         return self._proof.applied(super()._figures(), self._floor_error)

@@ -8,10 +8,11 @@ Regularization" (2010).
 """
 
 from liftcore.core.self_test import Trial
+from liftcore.solvers.lifting.cost_strips import CostStrips
 from liftcore.solvers.lifting.inputs import peak_bytes
 from liftcore.solvers.lifting.self_test import DOCTOR, problem
 from liftcore.solvers.lifting.solver import Lifting
 
-__all__ = ["Lifting", "peak_bytes"]
+__all__ = ["CostStrips", "Lifting", "peak_bytes"]
 
 TRIALS = {name: Trial(Lifting, problem, options) for name, options in DOCTOR.items()}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from liftcore.runtime.cpu import Cpu
@@ -26,8 +27,8 @@ def footprint_of(hardware: Hardware) -> CpuFootprint | CudaFootprint:
 
 
 class LiftingBackend(LabellingBackend):
-    def __init__(self, device: Device, slab: Slab | None) -> None:
-        super().__init__(device, slab)
+    def __init__(self, device: Device, slab: Slab | None, memory: float = math.inf) -> None:
+        super().__init__(device, slab, memory)
         self.footprint = footprint_of(device)
         self._seams: seam.Seams | None = None  # of the latest messages
 

@@ -65,6 +65,9 @@ class Messages(Protocol):
     def received(self, problem: LabelProblem) -> NDArray[np.float64]:
         """Return the sum of the messages to each own pixel, for each label and in units."""
 
+    def from_next(self, problem: LabelProblem, pixels: range, axis: int) -> NDArray[np.float64]:
+        """Return what some pixels receive from their next neighbours along an axis, in units."""
+
     def keep_only_current(self) -> None:
         """Free what a successor does not read. No iteration may follow."""
 

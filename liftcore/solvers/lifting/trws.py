@@ -27,6 +27,9 @@ TILTS = (1, -1, 0.3, -0.3, 0, 0.03, -0.03)
 # A jump across many labels is cheap under such a term, and a full tilt would cause many.
 NONCONVEX_TILT_SHARE = 0.03
 
+# About half a second's work, after which a callback may want to stop.
+BATCH_CELLS = 2**29
+
 # Scaling to units rounds a few times, each by at most 2^-53.
 SCALING_ERROR = 2.0**-48
 
@@ -91,7 +94,8 @@ class Trws:
         """Rounding costs a third of an iteration, so it waits while the tolerance is far off."""
         if self._since_restart == 0 or len(self._problem.axes) == 1:
             return 1
-        return int(min(1 + 2 * math.log(residual / max(tol, residual / 100)), 6))
+        most = BATCH_CELLS // (self._problem.whole_pixels * len(self._problem.values))
+        return int(min(1 + 2 * math.log(residual / max(tol, residual / 100)), 6, max(most, 2)))
 
     def advance(self, iterations: int, tol: float) -> None:
         if self._buffers is None:
@@ -135,6 +139,14 @@ class Trws:
             return None
         total = self._buffers.received(self._problem)
         return np.multiply(total, self._buffers.scale.unit, out=total)
+
+    def from_below(self, row: int, row_pixels: int) -> NDArray[np.float64] | None:
+        """Return the messages to a row of the user's first axis from the next row."""
+        if self._buffers is None:
+            return None
+        axis = [axis.stride for axis in self._problem.axes].index(row_pixels)
+        pixels = range(row * row_pixels, (row + 1) * row_pixels)
+        return self._buffers.from_next(self._problem, pixels, axis) * self._buffers.scale.unit
 
     @property
     def stalled(self) -> bool:

@@ -2,32 +2,48 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.runtime.cpu import Cpu
 from liftcore.tasks.images import Planes
-from liftcore.tasks.stereo import cpu
+from liftcore.tasks.stereo.cost import LEFT, Map
+from liftcore.tasks.stereo.pictures import Picture
 
-Map = NDArray[np.float64]
+
+class Filled(NamedTuple):
+    disparity: Map
+    valid: NDArray[np.bool_]  # where it rests on a match that both views confirm
+    swapped: bool  # whether the occlusions say that smaller disparities are nearer
 
 
-def fill(
-    planes: Planes, search: range, whole: Map, fine: Map, right: Map, threads: int
-) -> tuple[Map, NDArray[np.bool_]]:
-    """Return the dense disparity, and where it rests on a match that both views confirm.
+def fill(planes: Planes, search: range, whole: Map, fine: Map, right: Map, threads: int) -> Filled:
+    """Make the disparity dense.
 
-    `whole` and `right` are the views' whole-pixel disparities; `fine` is `whole` with fractions.
+    `whole` and `right` are the views' whole-pixel disparities, with NaN where they are masked.
+    `fine` is `whole` with fractions, and with some value everywhere.
     """
-    disagreement = _disagreement(whole, right)
-    agreed, close = disagreement == 0, disagreement <= 1
-    if search.start < 0 and _smaller_is_nearer(planes, whole, close):
+    close = confirmed(whole, right, LEFT)
+    if swapped := search.start < 0 and _smaller_is_nearer(planes, whole, close):
         # In a mirror, and with the sign changed, this is a pair in the usual order.
         negated = range(-search[-1], -search[0] + 1)
-        maps = (-fine[:, ::-1], agreed[:, ::-1], -right[:, ::-1])
-        dense = -_refine(planes[..., ::-1], negated, *maps, threads)[:, ::-1]
+        maps = (-fine[:, ::-1], close[:, ::-1], -right[:, ::-1])
+        dense = -_refine(planes[:3, :, ::-1], negated, *maps, threads)[:, ::-1]
     else:
-        dense = _refine(planes, search, fine, agreed, right, threads)
-    return dense, close & (np.abs(dense - whole) <= 1.5)
+        dense = _refine(planes, search, fine, close, right, threads)
+    return Filled(dense, close & (np.abs(dense - whole) <= 1.5), swapped)
+
+
+def confidence(filled: Filled) -> NDArray[np.float32]:
+    """Errors gather in and around unconfirmed pixels, and where the depth changes abruptly."""
+    from scipy.ndimage import uniform_filter
+
+    valid, disparity = filled.valid.astype(np.float32), filled.disparity
+    roughness = uniform_filter(np.abs(disparity - uniform_filter(disparity, 5)), 5)
+    around = uniform_filter(valid, 7) * uniform_filter(valid, 31)
+    return np.asarray(((0.02 + 0.98 * around) * (0.3 + 0.7 * valid) / (1 + roughness)).clip(0, 1))
 
 
 def _refine(
@@ -42,15 +58,25 @@ def _refine(
     # a hole is not trusted either.
     trusted = agreed.copy()
     trusted[:, 3:] &= agreed[:, 2:-1] | agreed[:, 1:-2] | agreed[:, :-3]
-    return cpu.refine(planes, search, fine, trusted, right.astype(np.int32), threads)
+    cpu, refined = Cpu(threads), np.array(fine, np.float32, order="C")
+    cpu.kernels("stereo/refine").launch(
+        "refine_disparity",
+        Picture(planes).struct(cpu),
+        search.start,
+        len(search),
+        trusted.view(np.uint8),
+        np.ascontiguousarray(right),
+        refined,
+    )
+    return refined.clip(search[0], search[-1], out=refined)
 
 
-def _disagreement(left: Map, right: Map) -> Map:
-    """Return how far the right view's disparity is from each pixel's; infinite out of its view."""
-    width = left.shape[1]
-    seen_at = np.arange(width) - left.astype(np.intp)
-    difference = np.abs(np.take_along_axis(right, seen_at.clip(0, width - 1), 1) - left)
-    return np.where((seen_at >= 0) & (seen_at < width), difference, np.inf)
+def confirmed(own: Map, other: Map, side: int) -> NDArray[np.bool_]:
+    """Tell where the other view has the same disparity at a pixel's match, to within one."""
+    agreed = np.empty(own.shape, np.uint8)
+    maps = map(np.ascontiguousarray, (own, other))
+    Cpu(1).kernels("stereo/refine").launch("compare_views", *maps, *own.shape, side, agreed)
+    return agreed.view(bool)
 
 
 def _smaller_is_nearer(planes: Planes, disparity: Map, matched: NDArray[np.bool_]) -> bool:

@@ -17,4 +17,4 @@ def problem(size: int) -> tuple[float, dict[str, Any]]:
     halves = np.array_split(left, 2)
     rolled = [np.roll(half, -highest // (2 + i), 1) for i, half in enumerate(halves)]
     right = np.concatenate(rolled) + rng.normal(0, 0.05, left.shape)
-    return 1e-3, {"left": left, "right": right, "disparities": (0, highest)}
+    return 1e-3, {"left": left, "right": right, "disparities": (0, highest), "model": "tv"}

@@ -3,44 +3,57 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks, devices
+from liftcore.core.memory import Budget, require_node_memory
 from liftcore.core.regularizers import TV
 from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
 from liftcore.runtime.cpu import Cpu
-from liftcore.runtime.cuda.device import ANY_GPU
+from liftcore.runtime.cuda.device import ANY_GPU, Cuda
 from liftcore.solvers.lifting.inputs import solver_bytes
-from liftcore.solvers.lifting.solver import Lifting
+from liftcore.solvers.lifting.solver import SHARE_OF_FREE, Lifting
 from liftcore.solvers.sublabel.inputs import StreamedCost, streamed_peak_bytes
 from liftcore.solvers.sublabel.solver import SublabelLifting
-from liftcore.tasks import images
 from liftcore.tasks.images import Planes
 from liftcore.tasks.job import Job
-from liftcore.tasks.stereo import cpu, cuda
+from liftcore.tasks.stereo import models
+from liftcore.tasks.stereo.cost import LARGEST_COST, Map, View, ViewStrips
+from liftcore.tasks.stereo.pictures import Picture
 
-Map = NDArray[np.float64]
-
-# The planes, the weights and the maps of both views; and a GPU's features and weights.
-BYTES_PER_PIXEL, GPU_BYTES_PER_PIXEL = 96, 68
+# What the task holds beside a solver: the pictures, the weights, a guide and the other view's map.
+# Refinement takes more, and so do a GPU's pictures, features and weights.
+BYTES_PER_PIXEL, REFINING_BYTES_PER_PIXEL, GPU_BYTES_PER_PIXEL = 72, 128, 128
 ADVICE = "narrow the range of disparities, or scale the images down"
 
-# See cost_math.hpp.
-CENSUS_RADIUS, LARGEST_COST = 2, 2.21
+# A larger volume is solved in strips, whatever memory is free: they can be stopped within a second.
+MOST_WHOLE_CELLS, STRIP_BYTES = 2**28, 2**30
 
 MOST_SUBPIXELS = 16
 
 
-def _described(grid: tuple[int, ...], search: range) -> str:
-    return f"stereo on {grid[1]}x{grid[0]} pixels with {len(search)} disparities"
+class Settings(NamedTuple):
+    model: str
+    weight: float
+    memory: float
+    span: float | None = None  # see models.step_weight
 
 
-def edge_weights(planes: Planes, weight: float) -> list[NDArray[np.float64]]:
-    return images.edge_weights(planes, weight, least=0.03, extra=0.3)
+def described(grid: tuple[int, ...], labels: int | None = None) -> str:
+    return f"stereo on {grid[1]}x{grid[0]} pixels" + (
+        f" with {labels} disparities" if labels else ""
+    )
+
+
+def require_memory(job: Job, settings: Settings, needed: int, what: str) -> None:
+    require_node_memory(job.ranks, needed, what, ADVICE)
+    Budget(settings.memory).spend(needed, what, ADVICE)
 
 
 class Band:
@@ -54,118 +67,102 @@ class Band:
         self.start, self.stop = height * rank // size, height * (rank + 1) // size
         self.rows = self.stop - self.start
 
-    def with_margin(self, start: int, stop: int) -> tuple[Any, slice]:
-        """For some of its rows, return the planes' index that the census reads, and where in that
-        they lie."""
-        start, stop = self.start + start, self.start + stop
-        top = max(start - CENSUS_RADIUS, 0)
-        return np.s_[:, top : stop + CENSUS_RADIUS], slice(start - top, stop - top)
+    def weights(self, picture: Picture, weight: float) -> list[NDArray[np.float64]]:
+        planes = picture.planes[:, self.start : self.stop + 1]
+        return [each[: self.rows] for each in models.edge_weights(planes, weight)]
 
-    def weights(self, planes: Planes, weight: float) -> list[Map]:
-        return [w[: self.rows] for w in edge_weights(planes[:, self.start : self.stop + 1], weight)]
+    def mask(self, picture: Picture) -> NDArray[np.bool_] | None:
+        return None if picture.known is None else picture.known[self.start : self.stop]
 
-    def joined(self, own: Map) -> Map:
+    def joined(self, own: NDArray[Any]) -> NDArray[Any]:
         return own if self._ranks is None else np.concatenate(self._ranks.gather(own))
 
 
 class WholePixelViews:
-    """Refuses a problem that does not fit where it is to run."""
+    """`check` is called now and then while a large volume is made, and may raise."""
 
-    rough_iterations = 50
+    def __init__(
+        self, job: Job, settings: Settings, trial: Trial, check: Callable[[], None] = lambda: None
+    ) -> None:
+        self._job, self._settings, self._trial, self._check = job, settings, trial, check
+        self.rough_iterations = {"truncated": 3, "isotropic": 100}.get(settings.model, 50)
 
-    def __init__(self, job: Job, grid: tuple[int, ...], search: range, trial: Trial) -> None:
-        self.band, self._search, self._place = Band(job, grid[0]), search, job.place
-        self._cost: Any = cpu.MatchingCost(job.threads)
-        pixels, count, what = grid[0] * grid[1], len(search), _described(grid, search)
-        on_host = BYTES_PER_PIXEL * pixels
-        if (
-            job.ranks is not None
-        ):  # a slab's costs are made on the host, and Lifting sees to the rest
-            on_host += 4 * count * self.band.rows * grid[1]
-            machine.require_memory(
-                job.ranks.node_total(on_host), what, f"{ADVICE}, or add machines"
-            )
+    @contextmanager
+    def solver(self, view: View, band: Band) -> Iterator[Lifting]:
+        job, (model, weight, memory, span) = self._job, self._settings
+        grid, labels, what = view.own.grid, view.shape[2], described(view.shape, len(view.search))
+        pixels, cpu, place = math.prod(grid), Cpu(job.threads), job.place
+        memory -= BYTES_PER_PIXEL * pixels
+        term = models.regularizer(model, band.weights(view.own, weight), (band.rows, grid[1]), span)
+        whole = 4 * labels * band.rows * grid[1]
+        if job.ranks is not None:  # a slab's costs are made on the host
+            require_memory(job, self._settings, BYTES_PER_PIXEL * pixels + whole, what)
+            cost = view.rows(cpu, band.start, band.stop)
+            yield Lifting(cost, term, mask=band.mask(view.own), **place, memory=memory - whole)
             return
-        on_gpu = solver_bytes(ANY_GPU, grid, count)
-        on_gpu += (4 * count + GPU_BYTES_PER_PIXEL) * pixels
-        gpu = devices.fitting_gpu(
-            job.device, devices.Demand(what, pixels * count, on_gpu, trial), ADVICE
-        )
+        if pixels * labels > MOST_WHOLE_CELLS and model != "lipschitz":
+            free = SHARE_OF_FREE * machine.available_memory()
+            memory = min(memory, free, STRIP_BYTES + 52 * pixels)
+        on_gpu = solver_bytes(ANY_GPU, grid, labels) + whole + GPU_BYTES_PER_PIXEL * pixels
+        demand = devices.Demand(what, pixels * labels, on_gpu, self._trial)
+        gpu = devices.fitting_gpu(job.device, demand, ADVICE) if on_gpu < memory else None
         if gpu is None:
-            on_host += solver_bytes(Cpu(job.threads), grid, count) + 4 * count * pixels
-        else:
-            self._cost = cuda.MatchingCost(gpu)
-        machine.require_memory(on_host, what, ADVICE)
-        self._place |= {"device": "cpu" if gpu is None else gpu.name}
+            place |= {"device": "cpu"} if on_gpu < memory else {}
+            strips = ViewStrips(view, cpu, self._check)
+            yield Lifting(strips, term, mask=view.own.known, **place, memory=max(memory, 0))
+            return
+        with closing(Cuda(gpu, job.threads)) as device:
+            volume: Any = view.volume_on(device)
+            yield Lifting(volume, term, mask=view.own.known, device=gpu.name, threads=job.threads)
 
-    def solver(self, own: Planes, other: Planes, weights: list[Map]) -> Lifting:
-        read, rows = self.band.with_margin(0, self.band.rows)
-        volume = self._cost.fill(own[read], other[read], self._search)
-        self._margins = rows.start, volume.shape[0] - rows.stop
-        volume = volume[rows] if any(self._margins) else volume
-        return Lifting(volume, TV(weights, isotropic=False), np.array(self._search), **self._place)
-
-    def refined(self, disparity: Map) -> Map:
-        """Fit a V, the shape of absolute differences, to the costs around each label."""
-        index = (disparity - self._search.start).astype(np.int32)
-        below, at, above = (
-            costs[self._margins[0] :][: len(index)]
-            for costs in self._cost.around(np.pad(index, [self._margins, (0, 0)]))
-        )
-        offsets = (below - above) / (2 * np.maximum(np.maximum(below, above) - at, 1e-3))
-        inner = (index > 0) & (index < len(self._search) - 1)
-        return disparity + np.where(inner, offsets.clip(-0.5, 0.5), 0)
-
-    def close(self) -> None:
-        self._cost.close()
+    def disparities(self, view: View, band: Band, answer: Any) -> NDArray[np.float64]:
+        return view.disparities(answer, band.start)
 
 
 class SublabelViews:
     rough_iterations = 200
 
-    def __init__(
-        self, job: Job, grid: tuple[int, ...], search: range, intervals: object, subpixel: object
-    ) -> None:
-        self._job, self._search, span = job, search, len(search) - 1
-        self.band = Band(job, grid[0])
+    def __init__(self, job: Job, settings: Settings, intervals: object, subpixel: object) -> None:
+        self._job, self._settings = job, settings
         self._phases = 2 if subpixel is None else checks.integer("subpixel", subpixel, least=1)
         if self._phases > MOST_SUBPIXELS:
             raise ValueError(f"subpixel must be {MOST_SUBPIXELS} or less, got {subpixel}")
-        usual = min(max(math.ceil(span / 4), 1), 16)
-        self._intervals = usual if intervals is None else checks.integer("intervals", intervals, 1)
-        self._labels = search.start + np.arange(span * self._phases + 1) / self._phases
-        needed = BYTES_PER_PIXEL * math.prod(grid)
+        self._intervals = None if intervals is None else checks.integer("intervals", intervals, 1)
+
+    @contextmanager
+    def solver(self, view: View, band: Band) -> Iterator[SublabelLifting]:
+        job, grid, span = self._job, view.own.grid, len(view.search) - 1
+        intervals = self._intervals or min(max(math.ceil(span / 4), 1), 16)
+        labels = view.search.start + np.arange(span * self._phases + 1) / self._phases
+        needed = (BYTES_PER_PIXEL + 20 * (self._phases - 1)) * math.prod(grid)
         if job.ranks is None:  # else SublabelLifting sees to each machine's share
-            needed += streamed_peak_bytes(grid, len(self._labels), self._intervals)
-        machine.require_memory(needed, _described(grid, search), ADVICE)
+            needed += streamed_peak_bytes(grid, len(labels), intervals)
+        require_memory(job, self._settings, needed, described(grid, len(view.search)))
+        phases = [self._phase(view, phase) for phase in range(min(self._phases, len(labels)))]
 
-    def solver(self, own: Planes, other: Planes, weights: list[Map]) -> SublabelLifting:
-        def rows(start: int, stop: int) -> NDArray[np.float32]:
-            read, wanted = self.band.with_margin(start, stop)
-            return self._sampled_cost(own[read], other[read], wanted)
+        def rows(start: int, stop: int) -> Map:
+            cost = np.empty((stop - start, grid[1], len(labels)), np.float32)
+            for phase, moved in enumerate(phases):
+                made = moved.rows(Cpu(job.threads), band.start + start, band.start + stop)
+                cost[..., phase :: self._phases] = made
+            return cost
 
-        shape = self.band.rows, own.shape[2], len(self._labels)
-        cost: Any = StreamedCost(shape, rows, LARGEST_COST)
+        cost: Any = StreamedCost((band.rows, grid[1], len(labels)), rows, LARGEST_COST)
         # An envelope's slopes are the gentler, the wider its interval.
-        width = max((len(self._search) - 1) / self._intervals, 1)
-        regularizer = TV([weight * width**-0.5 for weight in weights], isotropic=False)
-        return SublabelLifting(cost, regularizer, self._labels, self._intervals, **self._job.place)
+        weight = self._settings.weight / math.sqrt(max(span / intervals, 1))
+        term = TV(band.weights(view.own, weight), isotropic=False)
+        yield SublabelLifting(cost, term, labels, intervals, mask=band.mask(view.own), **job.place)
 
-    def _sampled_cost(self, own: Planes, other: Planes, rows: slice) -> NDArray[np.float32]:
-        cost = np.empty((rows.stop - rows.start, own.shape[2], len(self._labels)), np.float32)
-        for phase in range(self._phases):
-            samples = cost[..., phase :: self._phases]
-            if samples.size:
-                moved = shifted(other, phase / self._phases)
-                matching = cpu.MatchingCost(self._job.threads)
-                samples[...] = matching.fill(own, moved, self._search[: samples.shape[2]])[rows]
-        return cost
+    def _phase(self, view: View, phase: int) -> View:
+        if phase == 0:
+            return view
+        way = np.s_[..., :: -view.side]
+        colours = shifted(view.other.planes[:3][way], phase / self._phases)[way]
+        moved = Picture.of(colours, view.other.known, self._job.threads)
+        return view._replace(other=moved, search=view.search[:-1])
 
-    def refined(self, disparity: Map) -> Map:
-        return disparity
-
-    def close(self) -> None:
-        pass
+    def disparities(self, view: View, band: Band, answer: Any) -> NDArray[np.float64]:
+        return np.asarray(answer)
 
 
 def shifted(planes: Planes, by: float) -> Planes:

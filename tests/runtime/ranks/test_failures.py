@@ -57,7 +57,9 @@ def test_one_ranks_wish_to_stop_stops_all(world):
 
 
 def test_memory_falls_with_the_ranks(world, monkeypatch):
-    monkeypatch.setattr("liftcore.runtime.cpu.HUGE_PAGE", 2**40)  # so that tracemalloc sees all
+    monkeypatch.setattr(
+        "liftcore.runtime.cpu.pages.HUGE_PAGE", 2**40
+    )  # so that tracemalloc sees all
     cost = terraces((128 * world.size, 60), 16).astype(np.float32)
 
     def peak(rows, comm):

@@ -1,0 +1,125 @@
+"""Turns the answer for a reduced pair into a guide for the full one: its slopes, and a hint.
+
+The slopes of local planes are integrated into a smooth surface that has none of the answer's jumps.
+Labels count from that surface, so the regulariser charges nothing for following a floor or a road.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.tasks.images import reduced
+from liftcore.tasks.stereo.cost import Guide, Map
+from liftcore.tasks.stereo.pictures import Picture
+
+# The surface has about this many nodes. A plane is fitted within this many of them.
+NODES, PLANE_RADIUS = 3000, 3.0
+
+# Steeper steps, along y and x, are jumps.
+STEEPEST = 2, 1
+
+# An area whose gradients are weaker than this is plain. Below this share of other pixels, a plane
+# leans on one that is three times as wide.
+PLAIN, FEW = 0.4, 0.03
+
+# A hint's reach is in reduced pixels. One from a pair with this many has seen all that the full one
+# shows of plain areas, with less noise, so it counts for more.
+HINT_REACH, HINT_COST = 1.5, 0.03
+DETAILED_PIXELS, DETAILED_HINT_COST = 150_000, 0.12
+
+
+def _local_mean(total: Map, count: Map, radius: float, least: float) -> Map:
+    """Where there is less than `least` to count, it falls to 0."""
+    from scipy.ndimage import gaussian_filter
+
+    return np.asarray(gaussian_filter(total, radius) / (gaussian_filter(count, radius) + least))
+
+
+def _slopes(disparity: Map, evidence: Map, axis: int, pitch: int) -> Map:
+    """Plain areas have terraces whatever their slope, so they take that of their surroundings."""
+    steps = np.diff(disparity, axis=axis, append=np.float32(np.nan))
+    weights = evidence * (np.abs(steps) <= STEEPEST[axis])
+    total, count = reduced(np.nan_to_num(steps) * weights, pitch), reduced(weights, pitch)
+    wide = _local_mean(total, count, 3 * PLANE_RADIUS, FEW / 3)
+    return _local_mean(total + FEW * wide, count + FEW, PLANE_RADIUS, 0)
+
+
+def _evidence(picture: Picture) -> Map:
+    """Tell, from 0 to 1, how well the texture around each pixel fixes its disparity."""
+    from scipy.ndimage import uniform_filter
+
+    smooth = picture.planes[4]
+    texture = uniform_filter(np.abs(np.diff(smooth, append=smooth[:, -1:])), 5) ** 2
+    return np.asarray(texture / (texture + PLAIN**2))
+
+
+def _surface(disparity: Map, evidence: Map, pitch: int) -> NDArray[np.float64]:
+    """Integrate by least squares. What does not add up goes where the disparity jumps anyway."""
+    from scipy.linalg import solveh_banded
+
+    known = np.isfinite(disparity)
+    depth = _local_mean(reduced(np.nan_to_num(disparity), pitch), reduced(known, pitch), 0.5, 1e-9)
+    width = depth.shape[1]
+    bands, sources = np.zeros((width + 1, depth.size)), np.zeros(depth.size)
+    for axis, stride in (0, width), (1, 1):
+        slopes = _slopes(disparity, evidence, axis, pitch)
+        rises = pitch * (slopes + np.roll(slopes, -1, axis)) / 2
+        weights = 0.003 + 1 / (1 + (np.diff(depth, axis=axis, append=0) - rises) ** 2)
+        np.moveaxis(weights, axis, 0)[-1] = 0
+        weights, pulls = weights.ravel(), (weights * rises).ravel()
+        bands[0] += weights + np.roll(weights, stride)
+        bands[stride] -= weights
+        sources += np.roll(pulls, stride) - pulls
+    bands[0] += 1e-6
+    return np.asarray(solveh_banded(bands, sources, lower=True).reshape(depth.shape))
+
+
+def _interpolated(nodes: NDArray[np.float64], pitch: float, grid: tuple[int, ...]) -> Map:
+    """Linearly, and on beyond the outermost nodes."""
+    values = nodes.astype(np.float32)
+    for length in reversed(grid):
+        at = (np.arange(length, dtype=np.float32) + 0.5) / pitch - 0.5
+        first = np.floor(at).clip(0, values.shape[1] - 2)
+        rows = np.ascontiguousarray(values.T)
+        index = first.astype(np.intp)
+        values = rows[index] + np.diff(rows, axis=0)[index] * (at - first)[:, None]
+    return values
+
+
+def enlarged(values: NDArray[np.generic], factor: float, grid: tuple[int, ...]) -> NDArray[Any]:
+    """Repeat each value in a block. The last ones also cover the incomplete blocks."""
+    for axis in 1, 0:
+        index = np.minimum((np.arange(grid[axis]) / factor).astype(np.intp), values.shape[axis] - 1)
+        values = values.take(index, axis)
+    return values
+
+
+def guide_from(
+    coarse: Map, picture: Picture, factor: float, grid: tuple[int, ...], search: range, limit: float
+) -> Guide:
+    """`coarse` is NaN where it is not confirmed. A step of `limit` labels costs a whole jump."""
+    from scipy.ndimage import uniform_filter1d
+
+    hint_cost = DETAILED_HINT_COST if coarse.size > DETAILED_PIXELS else HINT_COST
+    guide = Guide(enlarged(factor * coarse, factor, grid), hint_cost, HINT_REACH * factor)
+    pitch = max(round(math.sqrt(coarse.size / NODES)), 3)
+    if min(coarse.shape) < 3 * pitch or np.isnan(coarse).all():
+        return guide
+    nodes = factor * _surface(coarse, _evidence(picture), pitch)
+    if np.ptp(nodes) < 2:
+        return guide
+    # The labels form a ring, which is cut where the fewest pixels lie.
+    spare = min(math.ceil(limit), len(search))
+    labels = len(search) + spare
+    above = factor * coarse - search.start - _interpolated(nodes, pitch, coarse.shape)
+    counts = np.bincount(np.rint(above[np.isfinite(above)]).astype(int) % labels, minlength=labels)
+    crowding = sum(
+        uniform_filter1d(counts / width, width, mode="wrap") for width in (5, labels // 3 + 1)
+    )
+    surface = _interpolated(nodes + np.argmin(crowding), pitch * factor, grid)
+    shift = np.rint(surface).astype(np.int32) % np.int32(labels)
+    return guide._replace(shift=shift, spare_labels=spare)

@@ -1,0 +1,56 @@
+"""The regularisers of `stereo`, with weights that follow the image's edges."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer, TruncatedLinear
+from liftcore.tasks import images
+from liftcore.tasks.images import Planes
+
+Map = NDArray[np.float64]
+
+MODELS = ("truncated", "tv", "isotropic", "huber", "quadratic", "lipschitz")
+
+LEAST_WEIGHT, EXTRA_WEIGHT = 0.025, 0.3
+
+# Under the truncated term, the tallest jump costs as much as this many steps of weight 1. A step's
+# weight is STEP_WEIGHT where the disparities span USUAL_SPAN of the image's size. A flatter scene
+# can bear more, up to a factor of MOST_GAIN, and a steep one would get terraces.
+JUMP, STEP_WEIGHT, USUAL_SPAN, MOST_GAIN = 10.0, 2.3, 0.058, 2.5
+
+
+def edge_weights(planes: Planes, weight: float) -> list[Map]:
+    return images.edge_weights(planes[:3], weight, LEAST_WEIGHT, EXTRA_WEIGHT)
+
+
+def step_weight(span: float | None) -> float:
+    """`span` is that of most disparities, over the root of the image's area, if it is known."""
+    if span is None:
+        return STEP_WEIGHT
+    return STEP_WEIGHT * min(float((USUAL_SPAN / max(span, 1e-6)) ** 0.8), MOST_GAIN)
+
+
+def regularizer(
+    model: str, weights: list[Map], grid: tuple[int, ...], span: float | None
+) -> Regularizer:
+    if model == "truncated":
+        step = step_weight(span)
+        return TruncatedLinear([step * each for each in weights], JUMP / step)
+    if model == "isotropic":
+        padded: list[Any] = [
+            np.pad(
+                w, [(0, n - m) for n, m in zip(grid, w.shape, strict=True)], constant_values=np.inf
+            )
+            for w in weights
+        ]
+        return TV(np.nan_to_num(np.minimum(*padded), posinf=0))
+    if model == "lipschitz":  # one pixel in plain areas, for a weight of 1
+        steepest = LEAST_WEIGHT + EXTRA_WEIGHT
+        return Lipschitz([1.001 * steepest / np.maximum(w, 1e-9) for w in weights], isotropic=False)
+    if model == "huber":
+        return Huber([2 * each for each in weights], epsilon=2, isotropic=False)
+    return (Quadratic if model == "quadratic" else TV)(weights, isotropic=False)

@@ -1,0 +1,71 @@
+"""The masks, the found range and the depth of `liftcore stereo`."""
+
+import json
+
+import numpy as np
+import pytest
+import tifffile
+import trimesh
+from PIL import Image
+
+from liftcore.cli import main
+from liftcore.cli.inputs import byte_count
+from tests import scenes
+
+PAIR = ["stereo", "left.png", "right.png", "-o", "out.npy"]
+
+
+@pytest.fixture(autouse=True)
+def truth(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    *pair, truth = scenes.box_pair()
+    for name, image in zip(("left", "right"), pair, strict=True):
+        Image.fromarray(image).save(f"{name}.png")
+    (tmp_path / "calib.txt").write_text(
+        "cam0=[50 0 9; 0 50 9; 0 0 1]\ndoffs=0\nbaseline=2\nwidth=240\nheight=120"
+    )
+    return truth
+
+
+def test_from_two_images_to_a_cloud(truth, capsys):
+    rig = "--focal 50 --baseline 2 --depth z.npy --cloud c.ply --valid v.png --confidence c.png"
+    assert main([*PAIR, *rig.split(), "--json", "--memory", "1G"]) == 0
+    figures = json.loads(capsys.readouterr().out)
+    assert figures["disparities"][0] <= 3 and 11 <= figures["disparities"][1] < 20
+    assert (figures["bound_for"], figures["vertical_offset"]) == ("full", 0)
+    assert np.median(np.abs(np.load("z.npy") * truth / 100 - 1)) < 0.02
+    assert len(trimesh.load("c.ply").vertices) == np.count_nonzero(Image.open("v.png"))
+    assert np.median(Image.open("c.png")) > 200
+
+
+def test_each_way_of_masking():
+    grey = np.array(Image.open("left.png").convert("L"), np.float32)
+    grey[0], grey[1], grey[2] = -9999.9, np.nan, -1
+    tifffile.imwrite("left.tif", grey, extratags=[(42113, "s", 0, "-9999.9")])
+    Image.open("right.png").convert("L").save("right.png")
+    Image.fromarray(np.indices(grey.shape)[0] != 3).save("mask.png")
+    line = "stereo left.tif right.png -o out.png --missing -1 --left-mask mask.png"
+    assert main(line.split()) == 0
+    stored = np.array(Image.open("out.png"))
+    assert not stored[:4].any() and stored[4:].all()
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--depth z.pfm", "need either --calibration, or --focal and --baseline"),
+        ("--cloud z.ply --focal 3", "need either"),
+        ("--focal 3 --baseline 1", "only used for --depth or --cloud"),
+        ("--calibration calib.txt --depth z.pfm", "240x120 pixels, not 120x60"),
+        ("--focal 1 --baseline 1 --cloud z.obj", "z.obj: "),
+        ("--confidence out.npy", "would overwrite"),
+        ("--memory 10k", "memory= allows 10,000"),
+    ],
+)
+def test_bad_flags_are_named(flags, words, capsys):
+    assert main([*PAIR, *flags.split()]) == 1
+    assert words in capsys.readouterr().err
+
+
+def test_sizes():
+    assert [*map(byte_count, ["2G", "1.5gb", "300M", "1e9", "7B"])] == [2e9, 1.5e9, 3e8, 1e9, 7]
