@@ -77,6 +77,8 @@ VARIANTS = {
     "ManifoldTV, Hessian": _variant("ManifoldTV", manifold="SO", prior="hessian"),
     "Multigrid, 2-D": _variant("Multigrid", (1500, 1500), boundary="neumann"),
     "Multigrid, coefficient": _variant("Multigrid", VOLUME, coefficient=lambda g: 1 + scene(g)),
+    "stereo": _variant("stereo", memory=1e8),
+    "Lifting, in strips": _variant("Lifting", (960, 640), memory=1.2e8),
     "stereo, sublabel": _variant("stereo", method="sublabel"),
     "optical_flow, far": _variant("optical_flow", (240, 320), max_motion=20),
     "segment, 5 classes": _variant("segment", SQUARE, image=_colour, classes=5),
@@ -118,6 +120,8 @@ class Usage(NamedTuple):
 
 def stated_need(case: Case, arguments: dict[str, Any]) -> int:
     """Return the bytes of the case's first check of memory, and stop it there."""
+    if "memory" in arguments:  # it takes what it may
+        return int(arguments["memory"])
     refusing = mock.patch.object(machine, "require_memory", side_effect=MemoryError)
     with refusing as check, contextlib.suppress(MemoryError):
         case.run(arguments, device="cpu")

@@ -10,7 +10,7 @@ from liftcore.io.previews import colourise
 from liftcore.runtime.cpu import simd_level
 
 left, right, truth = stereo_motorcycle()
-result = lc.stereo(left, right, disparities=(0, 63))
+result = lc.stereo(left, right)
 errors = score(result.solution, truth)
 
 print(f"energy       {result.energy:.1f}")

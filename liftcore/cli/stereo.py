@@ -43,7 +43,7 @@ def add_command(commands: Any) -> None:
     inputs.add_missing(parser)
     add("--model", choices=MODELS, help="the regulariser (default: truncated)")
     inputs.add_weight(parser)
-    add("--method", choices=METHODS, default="lifting", help="sublabel needs less memory")
+    add("--method", choices=METHODS, default="lifting", help="sublabel certifies fractions too")
     add(
         "--intervals",
         type=int,

@@ -61,7 +61,7 @@ def test_negative_range(truth):
         ("gone.png right.png -o d.pfm", "gone.png: No such file"),
         ("left.png text.png -o d.pfm", "text.png: it is not an image"),
         ("left.png small.npy -o d.pfm", "small.npy: has 3x2 pixels, but left.png has 120x60"),
-        ("left.png nan.npy -o d.pfm", "nan.npy must be finite, got NaN at (0, 0)"),
+        ("left.png nan.npy -o d.pfm", "nan.npy: right has no pixel left"),
         ("left.png right.png -o d.txt", "d.txt: the name must end in"),
         ("left.png right.png -o nowhere/d.pfm", "nowhere/d.pfm: cannot be written"),
         ("left.png right.png -o left.png", "would overwrite an input"),
@@ -76,7 +76,7 @@ def test_negative_range(truth):
 def test_errors_are_one_line_and_write_nothing(line, message, capsys):
     Path("text.png").write_text("hello")
     np.save("small.npy", np.ones((2, 3)))
-    np.save("nan.npy", np.full((2, 3), np.nan))
+    np.save("nan.npy", np.full((scenes.HEIGHT, scenes.WIDTH), np.nan))
     before = sorted(os.listdir())
     assert main(["stereo", *line.split()]) == 1
     (printed,) = capsys.readouterr().err.splitlines()

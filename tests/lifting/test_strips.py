@@ -90,6 +90,18 @@ def test_later_passes_close_what_the_seams_leave():
     assert later.gap < first.gap / 10
 
 
+def test_short_solves_around_the_seams_help_the_first_pass():
+    cost, term = scene((400, 40)), lc.TruncatedLinear(2, 4)
+    whole, gaps = lc.Lifting(cost, term).solve(), []
+    for reach in True, False:
+        solver = in_strips(lambda **memory: lc.Lifting(cost, term, **memory))
+        solver._method._reach *= reach
+        result = after_passes(solver, 1, 1e-3)
+        assert result.lower_bound <= whole.energy and whole.lower_bound <= result.energy
+        gaps.append(result.gap)
+    assert gaps[0] < gaps[1] / 2
+
+
 def test_max_iter_holds_for_each_strip():
     solver = in_strips(lambda **memory: lc.Lifting(scene(), lc.TV(1, False), **memory))
     result = solver.solve(0, max_iter=2)

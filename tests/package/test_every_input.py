@@ -168,6 +168,9 @@ def test_nan_is_masked_or_named(name):
             result = CASES[name].run(arguments | {key: array}, max_iter=2)
             assert np.isfinite(result.energy)
             assert np.isnan(result.solution).sum() == (name == "unwrap_phase")
+        elif name == "stereo":
+            result = CASES[name].run(arguments | {key: array}, max_iter=2)
+            assert np.isnan(result.solution).sum() == (key == "left")
         else:
             with pytest.raises(ValueError, match=rf"^{key}.* NaN at \(2, 2"):
                 CASES[name].run(arguments | {key: array})

@@ -16,7 +16,7 @@ from bench.measure import apart
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 REFUSAL = r"needs ([\d,]+) bytes .* are available: \w+"
-QUICK = "Lifting", "PrimalDual, TGV in 3-D", "segment"
+QUICK = "Lifting", "Lifting, in strips", "stereo", "PrimalDual, TGV in 3-D", "segment"
 
 
 def enormous(name):
@@ -71,3 +71,5 @@ def test_under_a_cap(cap):
 def test_the_estimate_is_within_a_fifth_of_the_peak(name):
     usage = apart(memory.usage, name)
     assert usage.estimate == pytest.approx(usage.peak, rel=0.2)
+    if name in ("Lifting, in strips", "stereo"):
+        assert usage.peak <= usage.estimate

@@ -20,7 +20,7 @@ CACHE_LINE = 64
 HUGE_PAGE = 2**21
 
 # Spare pages serve a buffer that is at least this share of their size.
-LEAST_FILL = 0.7
+LEAST_FILL = 0.2
 
 _active = threading.local()
 

@@ -131,8 +131,8 @@ class GridInputs(ABC):
 
     def place(self, backend: LabellingBackend) -> LabelProblem:
         grid, what, advice, need = self.grid, self._what, self.advice, self.memory_need(backend)
-        on_gpu = backend.device.on_gpu
-        backend.require_memory(need.on_device * on_gpu, what, f"{advice}, or device='cpu'")
+        if on_gpu := backend.device.on_gpu:
+            backend.require_memory(need.on_device, what, f"{advice}, or device='cpu'")
         on_host = need.on_host if on_gpu else need.peak
         require_node_memory(self._ranks, max(on_host, self._loading_bytes()), what, advice)
         backend.budget.spend(on_host, what, advice)

@@ -11,8 +11,8 @@ from __future__ import annotations
 import itertools
 import math
 import sys
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from typing import Any, Protocol
 
 import numpy as np
@@ -27,12 +27,12 @@ from liftcore.solvers.lifting.strip_inputs import StripInputs
 
 # A strip's tolerance: this share of the whole one's, which leaves the rest to the seams; but no
 # less than this share of the gap so far, as the seams would spoil more digits.
-TOL_SHARE, GAP_SHARE, FIRST_TOL = 0.65, 0.05, 1e-3
+TOL_SHARE, GAP_SHARE, FIRST_TOL = 0.5, 0.05, 1e-3
 
 MOST_ITERATIONS = 2000
 
-# Of the short solves around the first pass's seams.
-PROBE_ROWS, PROBE_TOL, PROBE_ITERATIONS = 16, 0.02, 4
+# Of the short solves around the first pass's seams, which reach this many rows to each side.
+PROBE_REACH, PROBE_TOL, PROBE_ITERATIONS = 16, 0.01, 6
 
 # Passes end when two in a row have together closed less than this share of the gap.
 SETTLED = 0.1
@@ -82,8 +82,8 @@ class StripPasses:
         self._bounds: list[float] = []
         self._gaps_within: list[float] = []
         self._gap_within = 0.0  # the sum of the strips' own gaps, in the latest whole pass
-        informed = not problem.isotropic and inputs.rows > 2 * PROBE_ROWS
-        self._probes = self._seams(0)[1:-1] if informed else []
+        self._reach = 0 if problem.isotropic else min((inputs.rows + 1) // 32 * 8, PROBE_REACH)
+        self._probes = self._seams(0)[1:-1]
 
     def _seams(self, number: int) -> list[int]:
         height, rows = self._inputs.grid[0], self._inputs.rows
@@ -97,7 +97,9 @@ class StripPasses:
             self._work(iterations, tol)
 
     def _work(self, most_iterations: int, tol: float) -> None:
-        if self._probes:
+        if most_iterations < PROBE_ITERATIONS:  # such a rough solve gains nothing from them
+            self._reach = 0
+        if self._probes and self._reach:
             self._probe(self._probes[-1])
             self._probes.pop()
             return
@@ -110,15 +112,32 @@ class StripPasses:
             strip, self._strip = self._strip, None  # after an interrupt it starts again
             self._finish(strip, self._waiting[0])
 
-    def _probe(self, seam: int) -> None:
-        """Find a first message for a seam, from the rows around it."""
-        rows = range(seam - PROBE_ROWS // 2, min(seam + PROBE_ROWS // 2, self._inputs.grid[0]))
+    def _around(self, seam: int) -> range:
+        rows = range(seam - self._reach, min(seam + self._reach, self._inputs.grid[0]))
         self._window, self._first = self._inputs.window(self._problem, rows), rows.start
+        return rows
+
+    @contextmanager
+    def _solved_briefly(self) -> Iterator[Strip]:
         arguments = self._inputs.strip_arguments(self._window, slice(None), leaf=False)
         with closing(self._open_strip(**arguments)) as strip:
             while not strip.step(PROBE_TOL, PROBE_ITERATIONS):
                 pass
+            yield strip
+
+    def _probe(self, seam: int) -> None:
+        """Find a first message for a seam, from the rows around it."""
+        self._around(seam)
+        with self._solved_briefly() as strip:
             self._keep_message(strip, seam)
+
+    def _stitch(self, seam: int) -> None:
+        """Solve the rows around a seam again, between two rows whose labels are held."""
+        pixels, cost = self._inputs.pixels_of(self._around(seam)), self._window.cost
+        held = self._incumbent.labelling[pixels].reshape(*cost.shape[:-1], 1)[[0, -1]]
+        cost[[0, -1]] = np.where(np.arange(cost.shape[-1]) == held, cost[[0, -1]], np.inf)
+        with self._solved_briefly() as strip:
+            self._incumbent.offer_window(self._window, pixels, strip.outcome()[0], fuse=True)
 
     def _keep_message(self, strip: Strip, seam: int) -> None:
         if (message := strip.from_below(seam - 1 - self._first)) is not None:
@@ -169,6 +188,8 @@ class StripPasses:
         self._gaps_within.append(figures.energy - figures.lower_bound)
         self._messages.pop(own.start, None)
         self.bound = max(self.bound, math.fsum(self._bounds))
+        if self._reach and self.passes == 0 and own.start:
+            self._stitch(own.start)
         if not self._waiting:
             self._gaps.append(self._incumbent.energy - self.bound)
             self._gap_within = sum(self._gaps_within)

@@ -1,7 +1,8 @@
 """Disparity from a rectified stereo pair.
 
-A census, colour and gradient cost with edge-aware total variation is solved by lifting, once for
-each view. Pixels on which the views disagree are then filled in. See docs/stereo.md.
+A census, colour and gradient cost with an edge-aware, truncated regulariser is solved by `Lifting`,
+once for each view. Reduced pairs give the range and the slopes first. Pixels on which the views
+disagree are then filled in. See docs/stereo.md.
 """
 
 from liftcore.core.self_test import Trial

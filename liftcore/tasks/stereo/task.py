@@ -147,6 +147,8 @@ def stereo(
         arrays = images.image_pair({"left": left, "right": right})
         grid = arrays[0].shape[:2]
         given = None if disparities is None else search_range.given_range(disparities, grid[1])
+        if method == "sublabel" and given:
+            sublabel.require_memory(grid, given)
         require_memory(job, settings, REFINING_BYTES_PER_PIXEL * math.prod(grid), described(grid))
         known = [*map(images.known_pixels, ("left", "right"), arrays, (left_mask, right_mask))]
         if ranks is not None:

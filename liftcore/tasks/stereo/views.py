@@ -129,15 +129,22 @@ class SublabelViews:
             raise ValueError(f"subpixel must be {MOST_SUBPIXELS} or less, got {subpixel}")
         self._intervals = None if intervals is None else checks.integer("intervals", intervals, 1)
 
+    def _intervals_for(self, search: range) -> int:
+        return self._intervals or min(max(math.ceil((len(search) - 1) / 4), 1), 16)
+
+    def require_memory(self, grid: tuple[int, ...], search: range) -> None:
+        needed = (BYTES_PER_PIXEL + 20 * (self._phases - 1)) * math.prod(grid)
+        if self._job.ranks is None:  # else SublabelLifting sees to each machine's share
+            samples = (len(search) - 1) * self._phases + 1
+            needed += streamed_peak_bytes(grid, samples, self._intervals_for(search))
+        require_memory(self._job, self._settings, needed, described(grid, len(search)))
+
     @contextmanager
     def solver(self, view: View, band: Band) -> Iterator[SublabelLifting]:
         job, grid, span = self._job, view.own.grid, len(view.search) - 1
-        intervals = self._intervals or min(max(math.ceil(span / 4), 1), 16)
+        self.require_memory(grid, view.search)
+        intervals = self._intervals_for(view.search)
         labels = view.search.start + np.arange(span * self._phases + 1) / self._phases
-        needed = (BYTES_PER_PIXEL + 20 * (self._phases - 1)) * math.prod(grid)
-        if job.ranks is None:  # else SublabelLifting sees to each machine's share
-            needed += streamed_peak_bytes(grid, len(labels), intervals)
-        require_memory(job, self._settings, needed, described(grid, len(view.search)))
         phases = [self._phase(view, phase) for phase in range(min(self._phases, len(labels)))]
 
         def rows(start: int, stop: int) -> Map:
