@@ -80,7 +80,7 @@ VARIANTS = {
     "stereo": _variant("stereo", memory=1e8),
     "Lifting, in strips": _variant("Lifting", (960, 640), memory=1.2e8),
     "stereo, sublabel": _variant("stereo", method="sublabel"),
-    "optical_flow, far": _variant("optical_flow", (240, 320), max_motion=20),
+    "optical_flow, far": _variant("optical_flow", (240, 320), max_motion=20, model="tv"),
     "segment, 5 classes": _variant("segment", SQUARE, image=_colour, classes=5),
     "segment, box": _variant(
         "segment", (2000, 2000), image=_colour, classes=2, box=lambda g: (2, 2, g[1] - 2, g[0] - 2)

@@ -151,7 +151,7 @@ def colour() -> None:
 
 def flow() -> None:
     first, second, _ = moving_discs((160, 160), 17, {(45, 50): (16, 11), (115, 120): (-6, -15)})
-    result = lc.optical_flow(first, np.roll(second, 2, 1), 20, max_iter=20)
+    result = lc.optical_flow(first, np.roll(second, 2, 1))
     frames = grey(np.stack([first, *[np.roll(second, 2, 1)] * 2], -1))
     maps = {"flow": colour_wheel(result.solution), "occluded": grey(result.occluded)}
     draw("flow", {"the frames, in red and cyan": frames} | maps)

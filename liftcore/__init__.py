@@ -42,7 +42,7 @@ from liftcore.solvers.vector_lifting import (
     VectorLifting as VectorLifting,
     VectorResult as VectorResult,
 )
-from liftcore.tasks.flow import FlowResult as FlowResult, optical_flow as optical_flow
+from liftcore.tasks.flow import FlowResult as FlowResult, optical_flow as optical_flow, warp as warp
 from liftcore.tasks.focus import FocusResult as FocusResult, depth_from_focus as depth_from_focus
 from liftcore.tasks.restoration import (
     DenoiseResult as DenoiseResult,

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from liftcore.io import arrays
 from liftcore.io.files import FileError, check_writable, suffix_of
 from liftcore.io.images import PICTURE_SUFFIXES, no_data_value, read_image
-from liftcore.tasks.images import image_channels, refuse_unless_finite
+from liftcore.tasks.images import image_channels
 
 ARRAY_FILE = "an image, a TIFF of several pages, .nii, .nii.gz, .pfm or .npy"
 IMAGE_OUTPUT = ".npy, .nii, .tif, .pfm or .png, in the input's scale"
@@ -57,6 +57,11 @@ def add_spacing(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--spacing", type=float, nargs="+", metavar="H", help=text)
 
 
+def add_memory(parser: argparse.ArgumentParser) -> None:
+    text = "the most to allocate, such as 2G (default: what is free)"
+    parser.add_argument("--memory", type=byte_count, metavar="SIZE", help=text)
+
+
 def add_missing(parser: argparse.ArgumentParser) -> None:
     text = "the value that marks a missing one, besides NaN"
     parser.add_argument("--missing", type=float, metavar="V", help=text)
@@ -92,24 +97,21 @@ def check_targets(
     preview = getattr(arguments, "preview", None)
     if preview:
         check_writable(preview, PICTURE_SUFFIXES)
-    taken = [path.resolve() for path in inputs if path]
+    taken = {path.resolve() for path in inputs if path}
     for path in filter(None, (arguments.output, preview, *others)):
-        if path.resolve() in taken:
-            raise FileError(path, "would overwrite an input or another output")
-        taken.append(path.resolve())
+        claim(taken, path)
+
+
+def claim(taken: set[Path], output: Path) -> None:
+    if output.resolve() in taken:
+        raise FileError(output, "would overwrite an input or another output")
+    taken.add(output.resolve())
 
 
 def check_size(path: Path, image: NDArray[Any], main_path: Path, main: NDArray[Any]) -> None:
     if image.shape[:2] != main.shape[:2]:
         size, expected = (f"{array.shape[1]}x{array.shape[0]}" for array in (image, main))
         raise FileError(path, f"has {size} pixels, but {main_path} has {expected}")
-
-
-def read_pair(first: Path, second: Path) -> list[NDArray[Any]]:
-    pair = [image_channels(str(path), read_image(path)) for path in (first, second)]
-    refuse_unless_finite(map(str, (first, second)), pair)
-    check_size(second, pair[1], first, pair[0])
-    return pair
 
 
 def read_masked(

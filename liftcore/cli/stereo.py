@@ -13,7 +13,7 @@ from liftcore.cli import depth, inputs, launcher
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.core.loop import in_step
 from liftcore.io import disparity
-from liftcore.io.files import check_writable, suffix_of
+from liftcore.io.files import check_writable
 from liftcore.io.images import write_picture
 from liftcore.io.previews import colourise
 from liftcore.runtime.mpi.ranks import Ranks, ranks_of
@@ -58,8 +58,7 @@ def add_command(commands: Any) -> None:
         metavar="S",
         help="stored value per pixel of true disparity (default: 256 for 16 bit, 1 for floats)",
     )
-    text = "the most to allocate, such as 2G (default: what is free)"
-    add("--memory", type=inputs.byte_count, metavar="SIZE", help=text)
+    inputs.add_memory(parser)
     depth.add_flags(parser)
     add_solver_flags(parser, tol=None)
 
@@ -94,8 +93,8 @@ def _run(arguments: argparse.Namespace, ranks: Ranks | None) -> int:
         )
         if not writes:
             return 0
-        _write_maps(arguments, result)
         depth.write(arguments, rig, result, left)
+        _write_maps(arguments, result)
         figures = {
             "bound_for": result.bound_for,
             "disparities": result.disparities,
@@ -107,15 +106,14 @@ def _run(arguments: argparse.Namespace, ranks: Ranks | None) -> int:
 
 
 def _write_maps(arguments: argparse.Namespace, result: StereoResult) -> None:
-    disparity.write_disparity(arguments.output, result.solution, *result.disparities)
     if arguments.preview:
         write_picture(arguments.preview, colourise(result.solution, *result.disparities))
     if arguments.valid:
         write_picture(arguments.valid, result.valid * np.uint8(255))
-    if arguments.confidence and suffix_of(arguments.confidence) == ".png":
-        write_picture(arguments.confidence, np.rint(255 * result.confidence).astype(np.uint8))
-    elif arguments.confidence:
-        disparity.write_floats(arguments.confidence, result.confidence)
+    if arguments.confidence:
+        disparity.write_confidence(arguments.confidence, result.confidence)
+    # Last, as a range that was found may be beyond the format.
+    disparity.write_disparity(arguments.output, result.solution, *result.disparities)
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:

@@ -211,6 +211,8 @@ class Solver(ABC, Generic[Kind]):
                 f"stopped at the default limit of {self._default_max_iter} iterations with "
                 f"residual {result.residual:.3g}, above tol={tol:g}: raise max_iter or tol"
             )
+        if result.status == "stopped" and max_iter is None and (obstacle := self._obstacle()):
+            warn_caller(f"stopped with residual {result.residual:.3g}, above tol: {obstacle}")
         return result
 
     def _solve(self, options: SolveOptions) -> Kind:
@@ -238,8 +240,7 @@ class Solver(ABC, Generic[Kind]):
             show(self._iterations, residual)
             if residual <= options.tol:
                 return "converged"
-            if obstacle := self._obstacle():
-                warn_caller(f"stopped with residual {residual:.3g}, above tol: {obstacle}")
+            if self._obstacle():
                 return "stopped"
             seconds_left, pace = deadline - time.perf_counter(), self._seconds_per_iteration
             if self._ranks is not None:

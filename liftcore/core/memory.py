@@ -34,6 +34,10 @@ def budget_bytes(memory: object) -> float:
     return math.inf if memory is None else checks.number("memory", memory)
 
 
+class OverBudget(MemoryError):
+    needed: int
+
+
 class Budget:
     """What is left of the bytes that the user allows."""
 
@@ -42,8 +46,10 @@ class Budget:
 
     def spend(self, needed: int, what: str, advice: str) -> None:
         if (total := self._spent + needed) > self._allowed:
-            raise MemoryError(
+            error = OverBudget(
                 f"{what} needs {total:,} bytes ({total / 1e9:.3g} GB) of memory, but memory= "
                 f"allows {self._allowed:,.0f}: {advice}"
             )
+            error.needed = total
+            raise error
         self._spent = total

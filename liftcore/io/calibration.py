@@ -15,11 +15,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core import checks, grid_inputs
+from liftcore.core.loop import warn_caller
 from liftcore.io import ply
 from liftcore.io.files import FileError, check_writable, reading, replacing, suffix_of
 from liftcore.io.images import read_npy
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+
+# The entries of a matrix named Q, as OpenCV stores it and as nested lists in JSON.
+OPENCV_Q = r'(?s)(?:^|[\s<"])Q\b.{0,200}?data[>":\s\[]*([^\]<]*)'
+PLAIN_Q = r'"Q"\s*:([^"}]*)'
 
 # No calibration file is longer.
 MOST_BYTES = 2**20
@@ -120,7 +125,7 @@ class Calibration:
             offset = entry("doffs", 1)[0] if "doffs" in entries else entry("cam1", 9)[2] - left[2]
             size = size_in(*entries.get("width", ()), *entries.get("height", ()))
             return cls(left[0], entry("baseline", 1)[0], (left[2], left[5]), offset, size)
-        if found := re.search(r'(?s)(?:^|[\s<"])Q\b.{0,200}?data[>":\s\[]*([^\]<]*)', text):
+        if found := re.search(OPENCV_Q, text) or re.search(PLAIN_Q, text):
             numbers = _numbers(found[1])
         elif first := next((key for key in ("P_rect_02", "P2") if key in entries), None):
             # KITTI's cameras 2 and 3 are its colour ones.
@@ -132,7 +137,9 @@ class Calibration:
             numbers = _numbers(text)
         if len(numbers) != 16:
             raise ValueError("it has neither Middlebury's cam0, nor KITTI's P2, nor OpenCV's Q")
-        return cls.from_q(np.reshape(numbers, (4, 4)))
+        sides = (re.search(rf"image_{side}\W+(\d+)", text) for side in ("width", "height"))
+        size = size_in(*(float(side[1]) for side in sides if side))
+        return cls.from_q(np.reshape(numbers, (4, 4)), size)
 
     def check_size(self, shape: tuple[int, ...]) -> None:
         """Raise unless it can be for images with this (height, width)."""
@@ -153,6 +160,12 @@ class Calibration:
         if shifts.ndim != 2:
             raise ValueError(f"disparity must have shape (height, width), got {shifts.shape}")
         self.check_size(shifts.shape)
+        if np.mean(shifts * self.baseline < 0) > 0.9 * np.mean(np.isfinite(shifts)):
+            warn_caller(
+                "nearly all points lie behind the cameras: the images are swapped, or the "
+                "baseline has the wrong sign",
+                UserWarning,
+            )
         with np.errstate(divide="ignore"):
             return np.where(
                 shifts * self.baseline <= 0, np.inf, self.focal * self.baseline / shifts

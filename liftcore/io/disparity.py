@@ -51,6 +51,13 @@ def write_floats(path: Path, values: NDArray[np.floating]) -> None:
             np.save(file, values.astype(np.float32))
 
 
+def write_confidence(path: Path, confidence: NDArray[np.float32]) -> None:
+    if suffix_of(path) == ".png":
+        write_picture(path, np.rint(255 * confidence).astype(np.uint8))
+    else:
+        write_floats(path, confidence)
+
+
 def read_truth(path: Path, scale: float | None) -> Map:
     """Return true disparities, NaN where unknown: 0 in an integer image, not finite otherwise."""
     stored = read_image(path)

@@ -15,6 +15,8 @@ from liftcore.io.images import read_image, write_picture
 
 Field = NDArray[np.float64]
 
+SUFFIXES = ".flo", ".npy", ".png", ".jpg", ".jpeg"
+
 FLO_TAG, FLO_UNKNOWN = b"PIEH", 1e9
 KITTI_SCALE, KITTI_ZERO = 64, 2**15
 
@@ -25,7 +27,7 @@ WHEEL_STEPS = np.cumsum([0, 15, 6, 4, 11, 13, 6])
 
 def check_output(path: Path, farthest: float) -> None:
     """Raise unless `path` can be written, and its format can hold motions this long."""
-    check_writable(path, (".flo", ".npy", ".png", ".jpg", ".jpeg"))
+    check_writable(path, SUFFIXES)
     if suffix_of(path) == ".png" and farthest >= (KITTI_ZERO - 1) / KITTI_SCALE:
         raise FileError(
             path,
@@ -35,8 +37,8 @@ def check_output(path: Path, farthest: float) -> None:
 
 
 def write_flow(path: Path, flow: Field) -> None:
-    """Write the format that the suffix names."""
-    check_output(path, float(np.abs(flow).max()))
+    """Write the format that the suffix names. NaN becomes its mark for an unknown flow."""
+    check_output(path, float(np.nanmax(np.abs(flow))))
     suffix = suffix_of(path)
     if suffix in (".jpg", ".jpeg"):
         write_picture(path, colour_wheel(flow))
@@ -46,10 +48,10 @@ def write_flow(path: Path, flow: Field) -> None:
             np.save(file, flow.astype(np.float32))
         elif suffix == ".flo":
             file.write(FLO_TAG + struct.pack("<2i", flow.shape[1], len(flow)))
-            file.write(flow.astype("<f4").tobytes())
+            file.write(np.nan_to_num(flow, nan=10 * FLO_UNKNOWN).astype("<f4").tobytes())
         else:
-            stored = np.rint(flow * KITTI_SCALE + KITTI_ZERO)
-            _write_deep_png(file, np.dstack([stored, np.ones(flow.shape[:2])]))
+            stored = np.rint(np.nan_to_num(flow) * KITTI_SCALE + KITTI_ZERO)
+            _write_deep_png(file, np.dstack([stored, np.isfinite(flow).all(-1)]))
 
 
 def _write_deep_png(file: BinaryIO, pixels: NDArray[Any]) -> None:
@@ -94,16 +96,18 @@ def read_flow(path: Path) -> Field:
 
 
 def colour_wheel(flow: Field) -> NDArray[np.uint8]:
-    """The hue is the direction, and white is no motion. The longest motions are saturated."""
+    """The hue is the direction, white is no motion, and black is NaN. The longest are saturated."""
     length = np.hypot(flow[..., 0], flow[..., 1])
-    strength = np.minimum(length / max(float(np.quantile(length, 0.999)), 1e-3), 1)[..., None]
+    strength = np.minimum(length / max(float(np.nanquantile(length, 0.999)), 1e-3), 1)[..., None]
     turn = np.arctan2(flow[..., 1], flow[..., 0]) / (2 * np.pi) % 1 * WHEEL_STEPS[-1]
     hue = np.stack([np.interp(turn, WHEEL_STEPS, channel) for channel in WHEEL.T], -1)
-    return np.asarray(np.rint(255 * (1 - strength * (1 - hue))), np.uint8)
+    return np.asarray(np.rint(np.nan_to_num(255 * (1 - strength * (1 - hue)))), np.uint8)
 
 
 def score(flow: Field, truth: Field) -> dict[str, float]:
-    """Where the truth is known: the mean end-point error, and percentages above 1 and 3."""
-    error = np.linalg.norm(flow - truth, axis=-1)[np.isfinite(truth[..., 0])]
+    """Where both are known: the mean end-point error, and percentages above 1 and 3."""
+    error = np.linalg.norm(flow - truth, axis=-1)
+    if not (error := error[np.isfinite(error)]).size:
+        return {}
     shares = {f"bad_{limit}": 100 * float(np.mean(error > limit)) for limit in (1, 3)}
     return shares | {"mean_error": float(error.mean())}

@@ -73,6 +73,14 @@ def reduced(planes: NDArray[Any], factor: int) -> NDArray[Any]:
     return np.asarray(sum(rows[..., first::factor] for first in range(factor)) / factor**2)
 
 
+def enlarged(values: NDArray[np.generic], factor: float, grid: tuple[int, ...]) -> NDArray[Any]:
+    """Repeat the values along the last two axes. The last ones cover any incomplete blocks."""
+    for axis in -1, -2:
+        index = np.minimum((np.arange(grid[axis]) / factor).astype(np.intp), values.shape[axis] - 1)
+        values = values.take(index, axis)
+    return values
+
+
 def normalised_planes(*arrays: NDArray[Any]) -> list[NDArray[np.float32]]:
     """Return planes (3, height, width) whose joint range, outliers aside, is 0 to 255.
 
@@ -104,3 +112,13 @@ def edge_weights(
     """Return the weights along y and x. A jump is cheap where there is a colour edge."""
     contrasts = (np.abs(np.diff(planes, axis=axis)).max(0) for axis in (1, 2))
     return [np.float64(weight) * (least + extra * np.exp(contrast / -10)) for contrast in contrasts]
+
+
+def confidence(confirmed: Mask, maps: Planes) -> NDArray[np.float32]:
+    """Errors gather in and around unconfirmed pixels, and where the maps change abruptly."""
+    from scipy.ndimage import uniform_filter
+
+    valid = confirmed.astype(np.float32)
+    roughness = uniform_filter(np.abs(maps - uniform_filter(maps, (1, 5, 5))).sum(0), 5)
+    around = uniform_filter(valid, 7) * uniform_filter(valid, 31)
+    return np.asarray(((0.02 + 0.98 * around) * (0.3 + 0.7 * valid) / (1 + roughness)).clip(0, 1))

@@ -12,7 +12,7 @@ from liftcore.io import flows
 from liftcore.io.files import FileError
 from liftcore.solvers.vector_lifting.cpu import tabulate
 from liftcore.tasks import images
-from liftcore.tasks.flow import cost as flow_cost, task as flow
+from liftcore.tasks.flow import cost as flow_cost, exhaustive
 
 
 def test_a_repetitive_pattern_is_recovered_exactly():
@@ -64,10 +64,11 @@ def scene():
     return moving_discs((48, 64), 8, {(18, 16): (11, 9)})
 
 
-def test_a_small_object_that_moves_far_is_found_with_what_it_hides(scene):
+@pytest.mark.parametrize("model", ["truncated", "tv"])
+def test_a_small_object_that_moves_far_is_found_with_what_it_hides(scene, model):
     first, second, truth = scene
     seen = []
-    result = lc.optical_flow(first, second, 12, callback=seen.append)
+    result = lc.optical_flow(first, second, 12, model=model, callback=seen.append)
     assert np.linalg.norm(result.solution - truth, axis=-1).mean() < 0.25
     assert tuple(result.certified[16, 18]) == tuple(seen[-1].solution[16, 18]) == (11, 9)
     assert result.lower_bound <= result.energy and result.gap <= 0.05
@@ -77,9 +78,9 @@ def test_a_small_object_that_moves_far_is_found_with_what_it_hides(scene):
 
 
 def test_costs_that_do_not_fit_are_computed_as_needed(scene, monkeypatch):
-    stored = lc.optical_flow(*scene[:2], (12, 10))
-    monkeypatch.setattr(flow, "STORED_SHARE", 0)
-    computed = lc.optical_flow(*scene[:2], (12, 10))
+    stored = lc.optical_flow(*scene[:2], (12, 10), model="tv")
+    monkeypatch.setattr(exhaustive, "STORED_SHARE", 0)
+    computed = lc.optical_flow(*scene[:2], (12, 10), model="tv")
     assert (computed.energy, computed.iterations) == (stored.energy, stored.iterations)
     assert computed.lower_bound == pytest.approx(stored.lower_bound, rel=1e-5)
 
@@ -100,20 +101,23 @@ def test_still_and_tiny_pictures_do_not_move(shape, options):
 
 def test_the_default_limit_warns():
     with pytest.warns(lc.ConvergenceWarning, match="20 iterations"):
-        lc.optical_flow(texture((20, 20), 0), texture((20, 20), 1), 4, tol=1e-4)
+        lc.optical_flow(texture((20, 20), 0), texture((20, 20), 1), 4, model="tv", tol=1e-4)
 
 
 @pytest.mark.parametrize(
     "arguments, error, message",
     [
         ({"second": np.zeros((4, 5))}, ValueError, "first and second must have one size"),
-        ({"first": np.full((4, 4), np.nan)}, ValueError, "first must be finite"),
+        ({"first": np.full((4, 4), np.inf)}, ValueError, "first must be finite"),
+        ({"second_mask": np.zeros((4, 4))}, ValueError, "second has no pixel left"),
+        ({"model": "potts"}, ValueError, "model must be one of"),
+        ({"memory": 100}, MemoryError, "memory= allows 100"),
         ({"max_motion": -1}, ValueError, "max_motion must be"),
         ({"max_motion": (1, 2, 3)}, ValueError, "a pair for x and y"),
         (
             dict.fromkeys(["first", "second"], np.broadcast_to(0, (10**5,) * 2)),
             MemoryError,
-            "lower",
+            "scale the pictures down",
         ),
     ],
 )

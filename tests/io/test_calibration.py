@@ -1,3 +1,5 @@
+import json
+
 import cv2
 import numpy as np
 import pytest
@@ -56,6 +58,20 @@ def test_a_cloud_has_the_known_points_in_their_colours(tmp_path):
     np.testing.assert_allclose(cloud.vertices, rig.points(disparity).reshape(-1, 3)[3:180], 1e-6)
     assert np.array_equal(cloud.colors[:, :3], image.reshape(-1, 3)[3:180])
     np.testing.assert_array_equal(rig.depth(disparity)[0, :3], [np.nan, np.inf, np.inf])
+
+
+def test_plain_json_with_a_size(tmp_path):
+    q = [[1, 0, 0, -8], [0, 1, 0, -5], [0, 0, 0, 100], [0, 0, 2, 0]]
+    text = json.dumps({"Q": q, "rms": 0.3, "image_width": 20, "image_height": 10})
+    (tmp_path / "rig.json").write_text(text)
+    assert lc.Calibration.read(tmp_path / "rig.json") == lc.Calibration(
+        100, 0.5, (8, 5), 0, (20, 10)
+    )
+
+
+def test_points_behind_the_cameras_are_told():
+    with pytest.warns(UserWarning, match="behind the cameras"):
+        lc.Calibration(100, -1).depth(DISPARITY)
 
 
 def test_another_size_is_refused():

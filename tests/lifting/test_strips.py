@@ -1,5 +1,7 @@
 """Lifting under a budget, against exact cuts and against itself without one."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -102,6 +104,21 @@ def test_short_solves_around_the_seams_help_the_first_pass():
     assert gaps[0] < gaps[1] / 2
 
 
+@pytest.mark.parametrize("term", [lc.TV(1), lc.Potts(6), lc.TV(3, False)])
+def test_rough_passes_do_not_end_the_solve(term):
+    fresh, used = (in_strips(partial(lc.Lifting, scene((200, 40)), term)) for _ in range(2))
+    for _ in range(12):
+        used.solve(max_iter=1)
+    assert used.solve(5e-3).gap < max(1.5 * fresh.solve(5e-3).gap, 5e-3)
+
+
+def test_a_large_offset_takes_no_digits_from_the_messages():
+    cost, term = np.round(scene((200, 40))), lc.TV(1, False)
+    result = in_strips(partial(lc.Lifting, cost + np.float32(1e7), term)).solve()
+    optimum = lc.Lifting(cost, term).solve(0).energy + 8000 * 1e7
+    assert result.status == "converged" and result.lower_bound <= optimum <= result.energy
+
+
 def test_max_iter_holds_for_each_strip():
     solver = in_strips(lambda **memory: lc.Lifting(scene(), lc.TV(1, False), **memory))
     result = solver.solve(0, max_iter=2)
@@ -127,10 +144,11 @@ def test_costs_on_demand_give_what_the_array_gives():
         assert given.lower_bound == made.lower_bound
 
 
-def test_costs_that_change_are_refused():
-    cost = scene()
+@pytest.mark.parametrize("change", [np.negative, lambda c: np.roll(c, 5, -1), lambda c: 2 * c])
+def test_costs_that_change_are_refused(change):
+    cost = scene((96, 64), 32)
     solver = in_strips(lambda **memory: lc.Lifting(cost, lc.Potts(1), **memory))
-    cost[70, 3, 5] -= 1
+    cost[70] = change(cost[70])
     with pytest.raises(ValueError, match="cost has changed"):
         solver.solve()
 

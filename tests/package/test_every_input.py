@@ -168,9 +168,11 @@ def test_nan_is_masked_or_named(name):
             result = CASES[name].run(arguments | {key: array}, max_iter=2)
             assert np.isfinite(result.energy)
             assert np.isnan(result.solution).sum() == (name == "unwrap_phase")
-        elif name == "stereo":
+        elif name in ("stereo", "optical_flow"):
             result = CASES[name].run(arguments | {key: array}, max_iter=2)
-            assert np.isnan(result.solution).sum() == (key == "left")
+            assert np.count_nonzero(np.isnan(np.atleast_3d(result.solution)[..., 0])) == (
+                key == keys[0]
+            )
         else:
             with pytest.raises(ValueError, match=rf"^{key}.* NaN at \(2, 2"):
                 CASES[name].run(arguments | {key: array})

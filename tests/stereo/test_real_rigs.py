@@ -50,6 +50,10 @@ def test_a_swapped_pair_is_told_and_still_matched(bike):
 def test_a_pair_that_is_not_rectified_is_told(bike):
     with pytest.warns(UserWarning, match="not rectified"):
         lc.stereo(bike[0], np.roll(bike[1], 25, 0), (0, 35))
+    border = {"pad_width": [(90, 90), (90, 90), (0, 0)], "constant_values": np.nan}
+    pair = [np.pad(1.0 * image, **border) for image in (bike[0][25:], bike[1][:-25])]
+    with pytest.warns(UserWarning, match="not rectified"):
+        lc.stereo(*pair, (0, 35))
 
 
 def test_a_range_that_cuts_off_the_scene_is_told(bike):
@@ -126,6 +130,13 @@ def test_every_model(model):
     result = lc.stereo(scenes.view(surface, -truth), scenes.view(surface, 0), (0, 15), model=model)
     assert result.status == "converged" and result.lower_bound <= result.energy
     assert np.mean(np.abs(result.solution - truth) > 1) < 0.02
+
+
+def test_too_small_a_budget_is_told_in_the_users_figures(bike):
+    with pytest.raises(MemoryError, match=r"stereo on 371x250 .* allows 12,000,000") as caught:
+        lc.stereo(*bike[:2], (0, 35), memory=12e6)
+    needed = float(str(caught.value).split("needs ")[1].split()[0].replace(",", ""))
+    assert lc.stereo(*bike[:2], (0, 35), memory=1.02 * needed, max_iter=2).bound_for == "full"
 
 
 def test_a_small_budget_keeps_the_bound_and_the_answer(bike):

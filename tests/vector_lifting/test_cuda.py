@@ -49,7 +49,7 @@ def test_flow_computes_the_costs_that_the_cpu_stores():
     first = np.random.default_rng(0).random((5, 7))
     pair = first, np.roll(first, 1, 1)
     on_cpu, on_gpu = (
-        lc.optical_flow(*pair, 1, tol=0, max_iter=2, device=d) for d in ("cpu", "cuda")
+        lc.optical_flow(*pair, 1, model="tv", tol=0, max_iter=2, device=d) for d in ("cpu", "cuda")
     )
     assert on_gpu.device == "cuda:0"
     assert on_gpu.lower_bound == pytest.approx(on_cpu.lower_bound, rel=1e-5)

@@ -27,6 +27,8 @@ class CostStrips:
         row, and must give the same values of the same type each time.
     """
 
+    _steady = False  # true of liftcore's own, whose rows need no checksums
+
     def __init__(self, shape: Sequence[int], rows: Callable[[int, int], ArrayLike]) -> None:
         if not isinstance(shape, tuple | list):
             raise TypeError(f"shape must be a tuple of whole numbers, got {shape!r}")

@@ -60,7 +60,7 @@ class Lifting(LabelSolver[LiftingInputs]):
     ----------
     cost
         The grid's one to three axes, then the label axis. ``+inf`` forbids a label. A volume of
-        more than 16 MiB may be read in place, and must not change while the solver is in use.
+        more than 16 MiB, or any in strips, may be read in place, and must not change meanwhile.
         This and the other arrays may be in GPU memory, if they have ``__cuda_array_interface__``.
         A `CostStrips` supplies the volume some rows at a time.
     regularizer

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import dataclasses
 import math
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -30,11 +31,6 @@ FEWEST_ROWS = 7
 KEPT_BYTES, STRIP_BYTES = 20, 80
 
 CHANGED = "cost has changed since this solver was built: its rows must be the same at each reading"
-
-
-def _checksums(rows: NDArray[Any]) -> NDArray[Any]:
-    words = rows.reshape(len(rows), -1).view(f"u{rows.itemsize}")
-    return np.asarray(words.sum(1, dtype=words.dtype))
 
 
 class StripInputs(LiftingInputs):
@@ -93,6 +89,11 @@ class StripInputs(LiftingInputs):
         self._checksums: NDArray[Any] | None = None
         return np.empty(0, self.seam_type)
 
+    def _checksums_of(self, rows: NDArray[Any]) -> NDArray[np.uint32]:
+        if self._source._steady:
+            return np.zeros(len(rows), np.uint32)
+        return np.fromiter(map(zlib.crc32, rows), np.uint32, len(rows))
+
     def pixels_of(self, rows: range) -> slice:
         return slice(rows.start * self.row_pixels, rows.stop * self.row_pixels)
 
@@ -100,7 +101,7 @@ class StripInputs(LiftingInputs):
         """Return the problem on some rows. Its costs last until the next call."""
         cost, own = self._buffer[: len(rows)], slice(rows.start, rows.stop)
         self._source._read(rows.start, cost)
-        if self._checksums is not None and np.any(_checksums(cost) != self._checksums[own]):
+        if self._checksums is not None and np.any(self._checksums_of(cost) != self._checksums[own]):
             raise ValueError(CHANGED)
         *others, first = (
             axis._replace(weight=axis.weight[own]) if axis.weight.ndim else axis
@@ -129,7 +130,7 @@ class StripInputs(LiftingInputs):
             cheapest[self.pixels_of(rows)] = backend.scan_costs(window, window.least)[0]
             least = window.least.reshape(window.cost.shape[:-1])
             grid_inputs.refuse_bad_costs(window.cost, least, first_row=rows.start)
-            checksums.append(_checksums(window.cost))
+            checksums.append(self._checksums_of(window.cost))
         self._checksums = np.concatenate(checksums)
         assert problem.least is not None
         return CostScan(cheapest, problem.least)

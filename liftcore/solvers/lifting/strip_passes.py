@@ -50,9 +50,12 @@ class Strip(Protocol):
     def close(self) -> None: ...
 
 
-def _added_below(cost: NDArray[Any], message: NDArray[Any]) -> NDArray[Any]:
-    """Return a sum that is not above the exact one, and still forbids what `cost` does."""
-    return np.where(cost < np.inf, np.nextafter(cost + message, -np.inf), cost)
+def _added_below(cost: NDArray[Any], least: NDArray[Any], message: NDArray[Any]) -> NDArray[Any]:
+    """Return cost - least + message, rounded down. What `cost` forbids stays forbidden."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        excess = np.nextafter(cost - least.reshape(*cost.shape[:-1], 1), -np.inf)
+        total = np.nextafter((excess + message).astype(cost.dtype), -np.inf)
+    return np.where(cost < np.inf, total, cost)
 
 
 class StripPasses:
@@ -75,7 +78,8 @@ class StripPasses:
         self._inputs, self._problem, self._incumbent = inputs, problem, incumbent
         self._open_strip = open_strip
         self._recycler = Recycler()
-        self._gaps: list[float] = []
+        self._gaps: list[float] = []  # after each pass that max_iter did not cut short
+        self._cut_short = False
         self._messages: dict[int, NDArray[Any]] = {}  # by the first row below the seam
         self._strip: Strip | None = None
         self._waiting: list[range] = []
@@ -97,19 +101,20 @@ class StripPasses:
             self._work(iterations, tol)
 
     def _work(self, most_iterations: int, tol: float) -> None:
-        if most_iterations < PROBE_ITERATIONS:  # such a rough solve gains nothing from them
+        if most_iterations < PROBE_ITERATIONS:  # such a rough solve gains nothing from probes
             self._reach = 0
         if self._probes and self._reach:
             self._probe(self._probes[-1])
             self._probes.pop()
             return
         if not self._waiting:
-            self._bounds, self._gaps_within = [], []
+            self._bounds, self._gaps_within, self._cut_short = [], [], False
             self._waiting = [range(*ends) for ends in itertools.pairwise(self._seams(self.passes))]
         if self._strip is None:
             self._strip = self._opened(self._waiting[0])
         elif self._strip.step(self._strip_tol(tol), most_iterations):
             strip, self._strip = self._strip, None  # after an interrupt it starts again
+            self._cut_short |= strip.outcome()[2] >= most_iterations < MOST_ITERATIONS
             self._finish(strip, self._waiting[0])
 
     def _around(self, seam: int) -> range:
@@ -142,7 +147,8 @@ class StripPasses:
     def _keep_message(self, strip: Strip, seam: int) -> None:
         if (message := strip.from_below(seam - 1 - self._first)) is not None:
             # With a largest entry of 0, the strips still to come can only add to a bound.
-            message = np.maximum(message - message.max(1, keepdims=True), -1e30)
+            lowest = float(np.finfo(self._inputs.seam_type).min) / 4
+            message = np.maximum(message - message.max(1, keepdims=True), lowest)
             shape = self._window.cost.shape[1:]
             self._messages[seam] = message.astype(self._inputs.seam_type).reshape(shape)
 
@@ -161,8 +167,12 @@ class StripPasses:
         self._true_costs = {row: window.cost[row].copy() for row in (first, last)}
         if above is not None:
             window.cost[first] = -above
+        assert window.least is not None
+        least = window.least.reshape(len(self._rows), -1)
+        # The row with a message loses its least costs, whose size would take the message's digits.
+        self._floor = least[own.start - self._rows.start : last + (below is None)]
         if below is not None:
-            window.cost[last] = _added_below(window.cost[last], below)
+            window.cost[last] = _added_below(window.cost[last], least[last], below)
         rows = slice(first, last + 1)
         return self._open_strip(**self._inputs.strip_arguments(window, rows, above is not None))
 
@@ -179,10 +189,9 @@ class StripPasses:
         candidate[part.start - whole.start : part.stop - whole.start] = own_labels
         self._incumbent.offer_window(self._window, whole, candidate, fuse=self.passes > 0)
 
-        assert self._problem.least is not None and figures.lower_bound is not None
-        least = self._problem.least[part]
-        size = float(np.abs(least).sum()) + abs(figures.lower_bound)
-        bound = figures.lower_bound - float(least.sum()) - 66 * sys.float_info.epsilon * size
+        assert figures.lower_bound is not None
+        size = float(np.abs(self._floor).sum()) + abs(figures.lower_bound)
+        bound = figures.lower_bound - float(self._floor.sum()) - 66 * sys.float_info.epsilon * size
         self._waiting, self._bounds = self._waiting[1:], [*self._bounds, bound]
         self._slowest = max(self._slowest, iterations)
         self._gaps_within.append(figures.energy - figures.lower_bound)
@@ -191,15 +200,16 @@ class StripPasses:
         if self._reach and self.passes == 0 and own.start:
             self._stitch(own.start)
         if not self._waiting:
-            self._gaps.append(self._incumbent.energy - self.bound)
+            if not self._cut_short:
+                self._gaps.append(self._incumbent.energy - self.bound)
             self._gap_within = sum(self._gaps_within)
             self.passes += 1
             self.iterations, self._slowest = self.iterations + self._slowest, 1
 
     def settled(self) -> bool:
         if self._problem.isotropic:  # the second pass mends the seams, and a third is the first
-            return self.passes >= 2
-        return self.passes >= 3 and self._gaps[-1] >= (1 - SETTLED) * self._gaps[-3]
+            return len(self._gaps) >= 2
+        return len(self._gaps) >= 3 and self._gaps[-1] >= (1 - SETTLED) * self._gaps[-3]
 
     def open_share(self) -> float:
         """Return 0 if what is left of the gap is put down to the relaxation, and else 1."""

@@ -1,9 +1,14 @@
 """Optical flow between two frames.
 
-Every whole offset in a range is a pair of labels for vector lifting. Occlusions are then filled in,
-and the answer is refined to parts of a pixel. See docs/flow.md.
+A wide search gives each pixel some candidate motions, among which TRW-S chooses under a truncated
+term. Occlusions are then filled in, and the answer is refined. See docs/flow.md.
 """
 
+from liftcore.core.self_test import Trial
+from liftcore.tasks.flow.self_test import DOCTOR, problem
 from liftcore.tasks.flow.task import FlowResult, optical_flow
+from liftcore.tasks.flow.warp import warp
 
-__all__ = ["FlowResult", "optical_flow"]
+__all__ = ["FlowResult", "optical_flow", "warp"]
+
+TRIALS = {name: Trial(optical_flow, problem, options) for name, options in DOCTOR.items()}

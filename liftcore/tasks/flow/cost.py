@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from liftcore.solvers.vector_lifting.problem import MatchCost
@@ -11,6 +15,9 @@ from liftcore.tasks.images import Planes
 
 # Whole-pixel offsets miss the true one by up to half a pixel, and a slight blur forgives that.
 BLUR = 0.5
+
+# Noise of this many grey levels asks for one pixel of blur.
+NOISE_PER_BLUR = 10
 
 # Slopes count by their logarithm, so that faint texture is matched too.
 SLOPE_SCALE = 12
@@ -24,19 +31,32 @@ MOST_EACH = 25
 OUT_OF_VIEW = 130
 
 
-def _features(planes: Planes) -> NDArray[np.uint8]:
-    """Return (feature, y, x): the colours, the grey slopes nearby, and the grey curvature."""
-    from scipy import ndimage
+def blur_for(least: float, noise: float) -> float:
+    return math.hypot(least, min(noise / NOISE_PER_BLUR, 2))
 
+
+def blurred(planes: Planes, deviation: float) -> Planes:
+    """By a Gaussian. With so few taps, this is several times quicker than SciPy's filter."""
+    radius = round(3.5 * deviation)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1, dtype=np.float32) / deviation) ** 2)
+    wide: Any = np.pad(planes, [(0, 0), (radius, radius), (radius, radius)], "edge")
+    for axis in 1, 2:
+        windows = sliding_window_view(wide, len(taps), axis)
+        wide = sum(windows[..., i] * tap for i, tap in enumerate(taps / taps.sum()))
+    return np.ascontiguousarray(wide)
+
+
+def features(planes: Planes, noise: float = 0) -> NDArray[np.uint8]:
+    """Return (feature, y, x): the colours, the grey slopes nearby, and the grey curvature."""
     height, width = planes.shape[1:]
-    smooth = ndimage.gaussian_filter(planes, (0, BLUR, BLUR), mode="nearest")
+    smooth = blurred(planes, blur_for(BLUR, noise))
     grey = np.pad(smooth.mean(0), 3, "edge")
     along_x, along_y, peak = (
         128 + SLOPE_SCALE * np.arcsinh(change)
         for change in (
             (grey[1:-1, 2:] - grey[1:-1, :-2]) / 2,
             (grey[2:, 1:-1] - grey[:-2, 1:-1]) / 2,
-            (grey - ndimage.gaussian_filter(grey, 1))[3:-3, 3:-3],
+            (grey - blurred(grey[None], 1)[0])[3:-3, 3:-3],
         )
     )
     slopes = [
@@ -48,7 +68,7 @@ def _features(planes: Planes) -> NDArray[np.uint8]:
 
 
 def match_cost(first: Planes, second: Planes, search_radius: tuple[int, int]) -> MatchCost:
-    return MatchCost(_features(first), _features(second), search_radius, MOST_EACH, OUT_OF_VIEW)
+    return MatchCost(features(first), features(second), search_radius, MOST_EACH, OUT_OF_VIEW)
 
 
 def edge_weights(planes: Planes, weight: float) -> list[NDArray[np.float64]]:

@@ -4,33 +4,35 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from liftcore.core import checks, devices
+from liftcore.core import checks
 from liftcore.core.loop import Callback, SolveOptions
-from liftcore.core.regularizers import TV
+from liftcore.core.memory import Budget, budget_bytes
 from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
-from liftcore.solvers.vector_lifting import self_test
-from liftcore.solvers.vector_lifting.buffers import bytes_per_pixel
-from liftcore.solvers.vector_lifting.cpu import tabulate
-from liftcore.solvers.vector_lifting.problem import MatchCost
-from liftcore.solvers.vector_lifting.solver import VectorLifting, VectorResult
-from liftcore.tasks import images
-from liftcore.tasks.flow import cost, occlusions, refinement
+from liftcore.solvers.vector_lifting.solver import VectorResult
+from liftcore.tasks import fields, images
+from liftcore.tasks.flow import refinement, self_test, truncated
+from liftcore.tasks.flow.candidates import FARTHEST
+from liftcore.tasks.flow.consistency import warn_if_cut_off
+from liftcore.tasks.flow.exhaustive import USUAL_MOTION, Exhaustive
+from liftcore.tasks.flow.search import search
+from liftcore.tasks.images import Mask, Planes
 from liftcore.tasks.job import Job
 
-# The relaxation is not tight, and leaves gaps of a percent or more. The flow settles long before.
-TOL, MAX_ITER = 0.05, 20
+MODELS = "truncated", "tv"
 
-# The first is net of the relaxation's buffers, which count among the lines but are seldom written.
-SOLVING_BYTES_PER_PIXEL, REFINING_BYTES_PER_PIXEL = 60, 700
+# Neither relaxation is tight, and the flow settles long before the gap does.
+TOL = 0.05
 
-# Costs are stored if they fit this share of the memory that is left, and else computed as needed.
-STORED_SHARE = 0.7
+BYTES_PER_PIXEL = 400
+
+# In grey levels. The estimate finds this much in the fine texture of clean pictures.
+USUAL_NOISE = 2.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,21 +46,29 @@ class FlowResult(VectorResult):
     occluded
         True where a pixel of the first picture is hidden in the second, or has left it. There
         `solution` is a guess.
+    confidence
+        From 0 to 1. It ranks the pixels by how far they can be trusted, and is no probability.
+    bound_for
+        "candidates": no flow that takes one of each pixel's 16 candidate motions has an energy
+        below `lower_bound`. "full": none within `max_motion` has.
+    interpolated, box_share
+        Always `certified` and 1. They only serve programs that read them.
     """
 
     certified: NDArray[np.float64] = field(repr=False)
     occluded: NDArray[np.bool_] = field(repr=False)
-
-
-class _FlowSolver(VectorLifting):
-    _default_max_iter = MAX_ITER
+    confidence: NDArray[np.float32] = field(repr=False)
+    bound_for: Literal["candidates", "full"]
 
 
 def optical_flow(
     first: ArrayLike,
     second: ArrayLike,
-    max_motion: float | tuple[float, float] = 25,
+    max_motion: float | tuple[float, float] | None = None,
     *,
+    first_mask: ArrayLike | None = None,
+    second_mask: ArrayLike | None = None,
+    model: str = "truncated",
     weight: float = 1.0,
     tol: float = TOL,
     max_iter: int | None = None,
@@ -67,69 +77,91 @@ def optical_flow(
     progress: bool = False,
     device: str = "auto",
     threads: int | None = None,
+    memory: float | None = None,
 ) -> FlowResult:
     """Find (u, v) with ``first[y, x] = second[y + v, x + u]`` at every pixel of `first`.
 
-    Every whole offset within `max_motion` is tried with `VectorLifting`, so small objects that move
-    far are found too. The answer is then refined. docs/flow.md has the energy.
+    Searches the whole frame for candidate motions, also of small objects, and chooses among them by
+    minimising a truncated energy with a bound. The answer is checked against the backward flow, and
+    then refined. docs/flow.md has the energy.
 
     Parameters
     ----------
     first, second
         Images of one size, grey or colour with the channels last, of any real type and range.
+        NaN marks a missing pixel.
     max_motion
         The farthest that a pixel moves along each axis: one number, or one for x and one for y.
-        Time and memory grow with its square.
+        By default there is no limit, or 25 for the model "tv". One that is too low draws a warning.
+    first_mask, second_mask
+        True for the pixels that take part. The flow is NaN where the first image is masked.
+    model
+        "truncated", or "tv": every whole offset under total variation, by `VectorLifting`. The
+        time and memory of that one grow with the square of `max_motion`.
     weight
         Multiplies the regulariser: more is smoother.
     tol, max_iter, time_limit, callback, progress
-        As for `Lifting.solve`, but with a gap of 0.05 and at most 20 iterations by default. The
+        As for `Lifting.solve`, but with a gap of 0.05 by default, and for "tv" 20 iterations. The
         callback sees the solver's unrefined results, and the refinement runs after the time limit.
     device, threads
         As for `Lifting`.
+    memory
+        The most bytes to allocate; by default what is free.
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     if (weight := checks.weight("weight", weight)) > 1e100:
         raise ValueError(f"weight must be 1e100 or less, got {weight:g}")
+    checks.choice("model", model, MODELS)
     pictures = images.image_pair({"first": first, "second": second})
-    grid = pictures[0].shape[:2]
-    search_radius = _search_radius(max_motion, grid)
-    counts = [2 * along + 1 for along in search_radius]
-    what = f"flow on {grid[1]}x{grid[0]} pixels with max_motion {max_motion}"
-    pixels = math.prod(grid)
-    lines = pixels * bytes_per_pixel(counts, 2, joint=True, relaxes=True)
-    trial = Trial(VectorLifting, self_test.problem, (2, True))
-    demand = devices.Demand(what, pixels * math.prod(counts), lines, trial)
-    gpu = devices.select_gpu(job.device, demand)
-    solving = pixels * SOLVING_BYTES_PER_PIXEL + (lines if gpu is None else 0)
-    spare = machine.available_memory() - pixels * REFINING_BYTES_PER_PIXEL - lines
-    # A GPU computes a cost sooner than it would read it.
-    stored = gpu is None and demand.cells < STORED_SHARE * spare
-    needed = max(solving + stored * demand.cells, pixels * REFINING_BYTES_PER_PIXEL)
-    machine.require_memory(needed, what, "lower max_motion, or shrink the pictures")
+    grid, budget = pictures[0].shape[:2], budget_bytes(memory)
+    widest = _search_radius(FARTHEST, grid)
+    if max_motion is None:
+        max_motion = USUAL_MOTION if model == "tv" else FARTHEST
+    radius = _search_radius(max_motion, grid)
+    exhaustive = Exhaustive(job, grid, radius, budget) if model == "tv" else None
+    for require in machine.require_memory, Budget(budget).spend:
+        what = f"flow on {grid[1]}x{grid[0]} pixels"
+        require(BYTES_PER_PIXEL * math.prod(grid), what, "scale the pictures down")
 
-    images.refuse_unless_finite(("first", "second"), pictures)
-    own, other = images.normalised_planes(*pictures)
-    matches = cost.match_cost(own, other, search_radius)
-    solver = _FlowSolver(
-        _tabulated(matches, job.threads) if stored else matches,
-        TV(cost.edge_weights(own, weight), isotropic=False, coupling="l1"),
-        [np.arange(-along, along + 1) for along in search_radius],
-        device="cpu" if gpu is None else gpu.name,
-        threads=job.threads,
-    )
-    result = job.solve(solver, shown=_x_first)
+    known = [*map(images.known_pixels, ("first", "second"), pictures, (first_mask, second_mask))]
+    pair = images.normalised_planes(*map(images.filled_in, pictures, known))
+    noise = _noise(pair[0], known[0])
+    if exhaustive is None or radius != widest:
+        wide = search(job, pair, known, radius, noise)
+    if radius != widest:
+        warn_if_cut_off(wide, search(job, pair, known, widest, noise), pair[0])
+    if exhaustive is None:
+        trial = Trial(optical_flow, self_test.problem)
+        result, flow, hidden = truncated.match(job, pair, wide, weight, noise, trial)
+        del wide
+    else:
+        result, flow, hidden = exhaustive.match(pair, known, weight)
 
-    whole = np.moveaxis(result.solution[..., ::-1], -1, 0)
-    hidden = occlusions.occluded(matches, whole.astype(np.intp))
-    flow = occlusions.filled(whole.astype(np.float32, order="C"), own, hidden)
-    flow = refinement.refined(own, other, flow, hidden, weight)
-    farthest = np.reshape(search_radius, (2, 1, 1)) + 1
-    flow = flow.clip(-farthest, farthest)
-    solution = np.stack(flow[::-1], -1, dtype=np.float64)  # type: ignore[call-overload]
+    flow = refinement.refined(pair, flow, hidden, weight, noise, job.threads)
+    farthest = np.reshape(radius, (2, 1, 1)) + 1
+    solution = np.moveaxis(flow.clip(-farthest, farthest)[::-1], 0, -1).astype(float, order="C")
+    confidence = images.confidence(~hidden, flow)
+    if known[0] is not None:
+        solution[~known[0]] = result.solution[~known[0]] = np.nan
+        confidence *= known[0]
     return job.finish(
-        FlowResult, result, solution=solution, certified=result.solution, occluded=hidden
+        FlowResult,
+        result,
+        solution=solution,
+        certified=result.solution,
+        occluded=hidden,
+        confidence=confidence,
+        bound_for="candidates" if exhaustive is None else "full",
+        interpolated=result.solution,
+        box_share=1.0,
     )
+
+
+def _noise(planes: Planes, known: Mask | None) -> float:
+    """Return how far it exceeds the usual."""
+    block = fields.central_block(planes.shape[1:], known)
+    green = planes[1][block] if known is None else np.where(known, planes[1], np.nan)[block]
+    return max(fields.noise_level(green) - USUAL_NOISE, 0)
 
 
 def _search_radius(max_motion: object, grid: tuple[int, ...]) -> tuple[int, int]:
@@ -139,13 +171,4 @@ def _search_radius(max_motion: object, grid: tuple[int, ...]) -> tuple[int, int]
     if len(pair) != 2:
         raise ValueError(f"max_motion must be a number, or a pair for x and y, got {max_motion!r}")
     x, y = (checks.weight("max_motion", along) for along in pair)
-    return min(math.ceil(y), grid[0] - 1), min(math.ceil(x), grid[1] - 1)
-
-
-def _tabulated(matches: MatchCost, threads: int) -> NDArray[np.uint8]:
-    return tabulate(matches, range(matches.first[0].size), threads).reshape(matches.shape)
-
-
-def _x_first(result: VectorResult) -> dict[str, Any]:
-    """The solver's channels are y and then x, so that a row of costs lies along a row of pixels."""
-    return {name: getattr(result, name)[..., ::-1].copy() for name in ("solution", "interpolated")}
+    return min(math.ceil(y), grid[0] - 1, FARTHEST), min(math.ceil(x), grid[1] - 1, FARTHEST)

@@ -53,12 +53,13 @@ class Matches(NamedTuple):
         return y.clip(0, grid[0] - 1), x.clip(0, grid[1] - 1)
 
     def within(self, left: Mask | None, right: Mask | None) -> Matches:
-        kept, tried = np.ones(len(self.x), bool), float(self.tried)
+        """A masked area is plain, so few of the corners that were tried lie there."""
+        kept = np.ones(len(self.x), bool)
         if left is not None:
-            kept, tried = left[self.y.astype(int), self.x.astype(int)], tried * left.mean()
+            kept &= left[self.y.astype(int), self.x.astype(int)]
         if right is not None:
-            kept, tried = kept & right[self.in_right(right.shape)], tried * right.mean()
-        return self.where(kept)._replace(tried=round(tried))
+            kept &= right[self.in_right(right.shape)]
+        return self.where(kept)
 
 
 def _corners_of(band: Grey) -> NDArray[np.intp]:

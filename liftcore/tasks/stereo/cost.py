@@ -105,6 +105,8 @@ class View(NamedTuple):
 class ViewStrips(CostStrips):
     """Writes straight into the solver's buffer. `check` is called first, and may raise."""
 
+    _steady = True
+
     def __init__(self, view: View, cpu: Cpu, check: Callable[[], None] = lambda: None) -> None:
         super().__init__(view.shape, lambda start, stop: view.rows(cpu, start, stop))
         self._view, self._cpu, self._check = view, cpu, check

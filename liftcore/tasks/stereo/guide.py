@@ -7,12 +7,11 @@ Labels count from that surface, so the regulariser charges nothing for following
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.tasks.images import reduced
+from liftcore.tasks.images import enlarged, reduced
 from liftcore.tasks.stereo.cost import Guide, Map
 from liftcore.tasks.stereo.pictures import Picture
 
@@ -87,14 +86,6 @@ def _interpolated(nodes: NDArray[np.float64], pitch: float, grid: tuple[int, ...
         rows = np.ascontiguousarray(values.T)
         index = first.astype(np.intp)
         values = rows[index] + np.diff(rows, axis=0)[index] * (at - first)[:, None]
-    return values
-
-
-def enlarged(values: NDArray[np.generic], factor: float, grid: tuple[int, ...]) -> NDArray[Any]:
-    """Repeat each value in a block. The last ones also cover the incomplete blocks."""
-    for axis in 1, 0:
-        index = np.minimum((np.arange(grid[axis]) / factor).astype(np.intp), values.shape[axis] - 1)
-        values = values.take(index, axis)
     return values
 
 

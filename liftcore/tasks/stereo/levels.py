@@ -58,7 +58,10 @@ class Matched(NamedTuple):
         own, other = self.view.own.planes[4], self.view.other.planes[4]
         seen_at = np.arange(own.shape[1]) - np.nan_to_num(self.result.solution).astype(np.intp)
         warped = np.take_along_axis(other, seen_at.clip(0, own.shape[1] - 1), 1)
-        a, b = (np.diff(image, axis=0).ravel() for image in (own, warped))
+        known = np.isfinite(self.result.solution)
+        if self.view.other.known is not None:
+            known &= np.take_along_axis(self.view.other.known, seen_at.clip(0, own.shape[1] - 1), 1)
+        a, b = (np.diff(image, axis=0)[known[1:] & known[:-1]] for image in (own, warped))
         return float(a @ b) / (float(np.linalg.norm(a) * np.linalg.norm(b)) or 1)
 
 

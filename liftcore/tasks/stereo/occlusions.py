@@ -36,14 +36,12 @@ def fill(planes: Planes, search: range, whole: Map, fine: Map, right: Map, threa
     return Filled(dense, close & (np.abs(dense - whole) <= 1.5), swapped)
 
 
-def confidence(filled: Filled) -> NDArray[np.float32]:
-    """Errors gather in and around unconfirmed pixels, and where the depth changes abruptly."""
-    from scipy.ndimage import uniform_filter
-
-    valid, disparity = filled.valid.astype(np.float32), filled.disparity
-    roughness = uniform_filter(np.abs(disparity - uniform_filter(disparity, 5)), 5)
-    around = uniform_filter(valid, 7) * uniform_filter(valid, 31)
-    return np.asarray(((0.02 + 0.98 * around) * (0.3 + 0.7 * valid) / (1 + roughness)).clip(0, 1))
+def seems_swapped(filled: Filled) -> bool:
+    """Negative disparities may be a mere shift, but then the ground below has the highest."""
+    rows = np.median(filled.disparity[::4, ::4], 1)
+    third = max(len(rows) // 3, 1)
+    falling = np.quantile(rows, 0.95) < 0 and np.median(rows[-third:]) < np.median(rows[:third]) - 1
+    return bool(np.median(rows) < 0 and (filled.swapped or falling))
 
 
 def _refine(

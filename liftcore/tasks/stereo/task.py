@@ -17,11 +17,11 @@ from liftcore.core.result import Result
 from liftcore.core.self_test import Trial
 from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.tasks import images
+from liftcore.tasks.images import enlarged
 from liftcore.tasks.job import Job
 from liftcore.tasks.stereo import levels, occlusions, search_range, self_test
 from liftcore.tasks.stereo.cost import LEFT
 from liftcore.tasks.stereo.geometry import FEWEST_MATCHES
-from liftcore.tasks.stereo.guide import enlarged
 from liftcore.tasks.stereo.haste import Haste
 from liftcore.tasks.stereo.models import MODELS
 from liftcore.tasks.stereo.pictures import Pair
@@ -129,8 +129,8 @@ def stereo(
         An mpi4py communicator, whose ranks share the rows of the cost volume. Each passes the whole
         images and gets the whole result. The callback sees the rank's rows.
     memory
-        The most bytes to allocate; by default what is free. The certificate covers every
-        disparity whatever it is.
+        The most bytes to allocate; by default what is free. A large volume is solved in strips,
+        and the certificate still covers every disparity.
     """
     with in_step(ranks := ranks_of(comm)):
         checks.choice("method", method, METHODS)
@@ -210,14 +210,14 @@ def _result(
     haste: Haste,
 ) -> StereoResult:
     filled, factor = matched.filled(job.threads, fractions), matched.factor
-    if range_was_found and filled.swapped and np.median(filled.disparity) < 0:
+    if range_was_found and occlusions.seems_swapped(filled):
         message = "left and right seem to be swapped, so the disparities are negative"
         warn_caller(message, UserWarning)
     maps = {
         "solution": filled.disparity.astype(np.float64),
         "certified": matched.result.solution,
         "valid": filled.valid,
-        "confidence": occlusions.confidence(filled),
+        "confidence": images.confidence(filled.valid, filled.disparity[None]),
     }
     if factor > 1:
         for name in "solution", "certified":

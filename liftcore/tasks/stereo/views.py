@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks, devices
-from liftcore.core.memory import Budget, require_node_memory
+from liftcore.core.memory import Budget, OverBudget, require_node_memory
 from liftcore.core.regularizers import TV
 from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
@@ -89,6 +89,18 @@ class WholePixelViews:
 
     @contextmanager
     def solver(self, view: View, band: Band) -> Iterator[Lifting]:
+        try:
+            with self._solver(view, band) as solver:
+                yield solver
+        except OverBudget as error:  # its figures leave out the task's own share
+            needed = error.needed + BYTES_PER_PIXEL * math.prod(view.own.grid)
+            Budget(self._settings.memory).spend(
+                needed, described(view.shape, len(view.search)), ADVICE
+            )
+            raise
+
+    @contextmanager
+    def _solver(self, view: View, band: Band) -> Iterator[Lifting]:
         job, (model, weight, memory, span) = self._job, self._settings
         grid, labels, what = view.own.grid, view.shape[2], described(view.shape, len(view.search))
         pixels, cpu, place = math.prod(grid), Cpu(job.threads), job.place
