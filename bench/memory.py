@@ -77,8 +77,10 @@ VARIANTS = {
     "ManifoldTV, Hessian": _variant("ManifoldTV", manifold="SO", prior="hessian"),
     "Multigrid, 2-D": _variant("Multigrid", (1500, 1500), boundary="neumann"),
     "Multigrid, coefficient": _variant("Multigrid", VOLUME, coefficient=lambda g: 1 + scene(g)),
-    "stereo": _variant("stereo", memory=1e8),
-    "Lifting, in strips": _variant("Lifting", (960, 640), memory=1.2e8),
+    "stereo": _variant("stereo", memory=lambda g: max(325 * g[0] * g[1], 1e7)),
+    "Lifting, in strips": _variant(
+        "Lifting", (960, 640), memory=lambda g: max(195 * g[0] * g[1], 1e7)
+    ),
     "stereo, sublabel": _variant("stereo", method="sublabel"),
     "optical_flow, far": _variant("optical_flow", (240, 320), max_motion=20, model="tv"),
     "segment, 5 classes": _variant("segment", SQUARE, image=_colour, classes=5),

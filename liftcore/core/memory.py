@@ -53,3 +53,11 @@ class Budget:
             error.needed = total
             raise error
         self._spent = total
+
+
+def require_within(
+    budget: float, needed: int, what: str, advice: str, ranks: Ranks | None = None
+) -> None:
+    """Raise MemoryError unless both the machine and the user's budget have room."""
+    require_node_memory(ranks, needed, what, advice)
+    Budget(budget).spend(needed, what, advice)

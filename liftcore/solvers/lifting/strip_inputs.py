@@ -30,6 +30,9 @@ FEWEST_ROWS = 7
 # For each pixel: its least cost, its label and that label's cost. A strip has more of its own.
 KEPT_BYTES, STRIP_BYTES = 20, 80
 
+# For the temporaries of one message.
+SPARE_ROWS = 10
+
 CHANGED = "cost has changed since this solver was built: its rows must be the same at each reading"
 
 
@@ -64,8 +67,10 @@ class StripInputs(LiftingInputs):
         solver += solver // 2 + (rows + 1) * row if hardware.on_gpu else 0
         solver += 0 if self.term.convex else move_bytes(math.prod(grid))
         copied = min((rows + 1) * row, MOST_COPIED_BYTES) if (rows + 1) * row < 2**25 else 0
-        seams = self.grid[0] // rows + 12  # with the temporaries of one
-        return solver + copied + (rows + 2 + seams) * row + STRIP_BYTES * math.prod(grid)
+        seams = (self.grid[0] // rows + 2) * self.row_pixels * (2 * len(self.values) + 8)
+        return (
+            solver + copied + seams + (rows + 2 + SPARE_ROWS) * row + STRIP_BYTES * math.prod(grid)
+        )
 
     def _axis_order(self, hardware: Hardware) -> tuple[int, ...]:
         return tuple(grid_inputs.long_axes(self.grid))

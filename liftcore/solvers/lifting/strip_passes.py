@@ -13,12 +13,13 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core.loop import Figures
+from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.runtime.cpu.pages import Recycler
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.incumbent import CpuIncumbent
@@ -48,6 +49,26 @@ class Strip(Protocol):
     def from_below(self, row: int) -> NDArray[np.float64] | None: ...
 
     def close(self) -> None: ...
+
+
+class StoredMessage(NamedTuple):
+    """Any message gives a true bound, so it may be kept in 16 bits.
+
+    Its largest entry is 0 for each pixel. The strips still to come can then only add to a bound.
+    """
+
+    steps: NDArray[np.uint16]  # (pixel, label)
+    unit: NDArray[np.float64]  # (pixel, 1)
+
+    @classmethod
+    def of(cls, message: NDArray[np.float64]) -> StoredMessage:
+        depth = message.max(1, keepdims=True) - message
+        unit = np.maximum(depth.max(1, keepdims=True) / (2**16 - 1), SMALLEST_UNIT)
+        return cls(np.rint(depth / unit).astype(np.uint16), unit)
+
+    def like(self, row: NDArray[Any]) -> NDArray[Any]:
+        lowest = float(np.finfo(row.dtype).min) / 4
+        return np.maximum(self.steps * -self.unit, lowest).astype(row.dtype).reshape(row.shape)
 
 
 def _added_below(cost: NDArray[Any], least: NDArray[Any], message: NDArray[Any]) -> NDArray[Any]:
@@ -80,7 +101,7 @@ class StripPasses:
         self._recycler = Recycler()
         self._gaps: list[float] = []  # after each pass that max_iter did not cut short
         self._cut_short = False
-        self._messages: dict[int, NDArray[Any]] = {}  # by the first row below the seam
+        self._messages: dict[int, StoredMessage] = {}  # by the first row below the seam
         self._strip: Strip | None = None
         self._waiting: list[range] = []
         self._bounds: list[float] = []
@@ -146,11 +167,7 @@ class StripPasses:
 
     def _keep_message(self, strip: Strip, seam: int) -> None:
         if (message := strip.from_below(seam - 1 - self._first)) is not None:
-            # With a largest entry of 0, the strips still to come can only add to a bound.
-            lowest = float(np.finfo(self._inputs.seam_type).min) / 4
-            message = np.maximum(message - message.max(1, keepdims=True), lowest)
-            shape = self._window.cost.shape[1:]
-            self._messages[seam] = message.astype(self._inputs.seam_type).reshape(shape)
+            self._messages[seam] = StoredMessage.of(message)
 
     def _strip_tol(self, tol: float) -> float:
         if self._problem.isotropic:  # it applies to the relaxation, which has no total
@@ -161,7 +178,10 @@ class StripPasses:
     def _opened(self, own: range) -> Strip:
         self._rows = range(max(own.start - 1, 0), min(own.stop + 1, self._inputs.grid[0]))
         self._window = window = self._inputs.window(self._problem, self._rows)
-        above, below = self._messages.get(own.start), self._messages.get(own.stop)
+        above, below = (
+            self._messages[seam].like(window.cost[0]) if seam in self._messages else None
+            for seam in (own.start, own.stop)
+        )
         self._first = own.start - (above is not None)
         first, last = self._first - self._rows.start, own.stop - 1 - self._rows.start
         self._true_costs = {row: window.cost[row].copy() for row in (first, last)}

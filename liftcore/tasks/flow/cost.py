@@ -46,13 +46,17 @@ def blurred(planes: Planes, deviation: float) -> Planes:
     return np.ascontiguousarray(wide)
 
 
+def _as_bytes(values: NDArray[Any]) -> NDArray[np.uint8]:
+    return np.asarray(np.rint(values).clip(0, 255), np.uint8)
+
+
 def features(planes: Planes, noise: float = 0) -> NDArray[np.uint8]:
     """Return (feature, y, x): the colours, the grey slopes nearby, and the grey curvature."""
     height, width = planes.shape[1:]
     smooth = blurred(planes, blur_for(BLUR, noise))
     grey = np.pad(smooth.mean(0), 3, "edge")
     along_x, along_y, peak = (
-        128 + SLOPE_SCALE * np.arcsinh(change)
+        _as_bytes(128 + SLOPE_SCALE * np.arcsinh(change))
         for change in (
             (grey[1:-1, 2:] - grey[1:-1, :-2]) / 2,
             (grey[2:, 1:-1] - grey[:-2, 1:-1]) / 2,
@@ -64,7 +68,7 @@ def features(planes: Planes, noise: float = 0) -> NDArray[np.uint8]:
         for slope in (along_x, along_y)
         for dy, dx in SLOPE_SAMPLES
     ]
-    return np.asarray(np.rint([*smooth, *slopes, peak]).clip(0, 255), np.uint8)
+    return np.array([*_as_bytes(smooth), *slopes, peak])
 
 
 def match_cost(first: Planes, second: Planes, search_radius: tuple[int, int]) -> MatchCost:

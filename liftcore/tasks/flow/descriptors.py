@@ -30,11 +30,14 @@ def descriptors(planes: Planes, noise: float) -> Features:
     colours, faint = smoothed(planes.clip(-255, 510)), FAINT + NOISE_SHARE * noise
     grey = np.pad(colours.mean(0), 1, "edge")
     dy, dx = (grey[2:, 1:-1] - grey[:-2, 1:-1]) / 2, (grey[1:-1, 2:] - grey[1:-1, :-2]) / 2
-    slopes = np.stack([dy, dx, (dy + dx) * 0.5**0.5, (dy - dx) * 0.5**0.5])
-    pooled = smoothed(smoothed(np.maximum(np.concatenate([slopes, -slopes]), 0)), 2)
-    strength = np.sqrt(np.einsum("cyx,cyx->yx", pooled, pooled)) + faint
+    slopes = dy, dx, (dy + dx) * 0.5**0.5, (dy - dx) * 0.5**0.5
+    # One plane at a time, as the temporaries of all would set the task's peak of memory.
+    pooled = [smoothed(smoothed(np.maximum(sign * s, 0)), 2) for sign in (1, -1) for s in slopes]
+    scale = 1 / (np.sqrt(sum(plane * plane for plane in pooled)) + faint)
     features = np.zeros((16, *dy.shape), np.uint8)
-    features[:8] = pooled * (POOLED_SCALE / strength)
-    features[8:12] = (128 + slopes * (SHARP_SCALE / strength)).clip(0, 255)
+    for index, plane in enumerate(pooled):
+        features[index] = plane * (POOLED_SCALE * scale)
+    for index, slope in enumerate(slopes, len(pooled)):
+        features[index] = (128 + slope * (SHARP_SCALE * scale)).clip(0, 255)
     features[12:15] = (COLOUR_SCALE * colours + 20).clip(0, 255)
     return np.ascontiguousarray(np.moveaxis(features, 0, -1))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import devices
-from liftcore.core.memory import Budget
+from liftcore.core.memory import require_within
 from liftcore.core.regularizers import TV
 from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
@@ -65,8 +65,7 @@ class Exhaustive:
         # A GPU computes a cost sooner than it would read it.
         self._stored = gpu is None and demand.cells < STORED_SHARE * spare
         needed = max(solving + self._stored * demand.cells, refining)
-        for require in machine.require_memory, Budget(memory).spend:
-            require(needed, what, "lower max_motion, or shrink the pictures")
+        require_within(memory, needed, what, "lower max_motion, or shrink the pictures")
 
     def match(self, pair: Sequence[Planes], known: Sequence[Mask | None], weight: float) -> Matched:
         job, matches = self._job, cost.match_cost(pair[0], pair[1], self._radius)

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core import checks
 from liftcore.core.loop import Callback, SolveOptions
-from liftcore.core.memory import Budget, budget_bytes
+from liftcore.core.memory import budget_bytes, require_within
 from liftcore.core.self_test import Trial
-from liftcore.runtime import machine
 from liftcore.solvers.vector_lifting.solver import VectorResult
 from liftcore.tasks import fields, images
 from liftcore.tasks.flow import refinement, self_test, truncated
@@ -29,7 +28,8 @@ MODELS = "truncated", "tv"
 # Neither relaxation is tight, and the flow settles long before the gap does.
 TOL = 0.05
 
-BYTES_PER_PIXEL = 400
+# The lookup of small objects takes more, up to a limit.
+BYTES_PER_PIXEL, LOOKUP_BYTES_PER_PIXEL, MOST_LOOKUP_BYTES = 470, 150, 50_000_000
 
 # In grey levels. The estimate finds this much in the fine texture of clean pictures.
 USUAL_NOISE = 2.0
@@ -119,9 +119,9 @@ def optical_flow(
         max_motion = USUAL_MOTION if model == "tv" else FARTHEST
     radius = _search_radius(max_motion, grid)
     exhaustive = Exhaustive(job, grid, radius, budget) if model == "tv" else None
-    for require in machine.require_memory, Budget(budget).spend:
-        what = f"flow on {grid[1]}x{grid[0]} pixels"
-        require(BYTES_PER_PIXEL * math.prod(grid), what, "scale the pictures down")
+    pixels, what = math.prod(grid), f"flow on {grid[1]}x{grid[0]} pixels"
+    needed = BYTES_PER_PIXEL * pixels + min(LOOKUP_BYTES_PER_PIXEL * pixels, MOST_LOOKUP_BYTES)
+    require_within(budget, needed, what, "scale the pictures down")
 
     known = [*map(images.known_pixels, ("first", "second"), pictures, (first_mask, second_mask))]
     pair = images.normalised_planes(*map(images.filled_in, pictures, known))

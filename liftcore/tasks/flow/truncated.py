@@ -65,13 +65,13 @@ def match(
         device = devices.as_device(gpu, job.threads)
         return CandidateSolver(candidates, weights, LIMIT, device, 1 / FINENESS)
 
+    def whole(result: Result) -> Shorts:
+        return np.moveaxis(result.solution[..., ::-1], -1, 0).astype(np.int16, order="C")
+
     with Recycler().use():
-        backward = job.solve_roughly(solver(1), BACKWARD_TIME_SHARE, 0, BACKWARD_ITERATIONS)
+        backward = whole(job.solve_roughly(solver(1), BACKWARD_TIME_SHARE, 0, BACKWARD_ITERATIONS))
         result = job.solve(solver(0))
-    flows = [
-        np.moveaxis(each.solution[..., ::-1], -1, 0).astype(np.int16, order="C")
-        for each in (result, backward)
-    ]
+    flows = whole(result), backward
     trusted = Matches(frames, flows).trusted(0)
     nodes = interpolated(at_nodes(flows[0], STEP), at_nodes(trusted, STEP), pair[0], job.threads)
     return Matched(

@@ -39,7 +39,7 @@ def regularizer(
 ) -> Regularizer:
     if model == "truncated":
         step = step_weight(span)
-        return TruncatedLinear([step * each for each in weights], JUMP / step)
+        return TruncatedLinear([np.multiply(step, each, out=each) for each in weights], JUMP / step)
     if model == "isotropic":
         padded: list[Any] = [
             np.pad(

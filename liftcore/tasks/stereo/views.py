@@ -11,14 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks, devices
-from liftcore.core.memory import Budget, OverBudget, require_node_memory
+from liftcore.core.memory import Budget, OverBudget, require_within
 from liftcore.core.regularizers import TV
 from liftcore.core.self_test import Trial
-from liftcore.runtime import machine
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.cuda.device import ANY_GPU, Cuda
 from liftcore.solvers.lifting.inputs import solver_bytes
-from liftcore.solvers.lifting.solver import SHARE_OF_FREE, Lifting
+from liftcore.solvers.lifting.solver import Lifting
 from liftcore.solvers.sublabel.inputs import StreamedCost, streamed_peak_bytes
 from liftcore.solvers.sublabel.solver import SublabelLifting
 from liftcore.tasks.images import Planes
@@ -35,7 +34,7 @@ ADVICE = "narrow the range of disparities, or scale the images down"
 # A larger volume is solved in strips, whatever memory is free: they can be stopped within a second.
 MOST_WHOLE_CELLS, STRIP_BYTES = 2**28, 2**30
 
-MOST_SUBPIXELS = 16
+MOST_SUBPIXELS, SUBLABEL_BYTES_PER_PIXEL = 16, 180
 
 
 class Settings(NamedTuple):
@@ -52,8 +51,7 @@ def described(grid: tuple[int, ...], labels: int | None = None) -> str:
 
 
 def require_memory(job: Job, settings: Settings, needed: int, what: str) -> None:
-    require_node_memory(job.ranks, needed, what, ADVICE)
-    Budget(settings.memory).spend(needed, what, ADVICE)
+    require_within(settings.memory, needed, what, ADVICE, job.ranks)
 
 
 class Band:
@@ -113,15 +111,17 @@ class WholePixelViews:
             yield Lifting(cost, term, mask=band.mask(view.own), **place, memory=memory - whole)
             return
         if pixels * labels > MOST_WHOLE_CELLS and model != "lipschitz":
-            free = SHARE_OF_FREE * machine.available_memory()
-            memory = min(memory, free, STRIP_BYTES + 52 * pixels)
+            thin_strips = labels * grid[1] * (700 + grid[0] // 12)  # of 31 rows, with their seams
+            memory = min(memory, max(STRIP_BYTES, thin_strips) + 52 * pixels)
         on_gpu = solver_bytes(ANY_GPU, grid, labels) + whole + GPU_BYTES_PER_PIXEL * pixels
         demand = devices.Demand(what, pixels * labels, on_gpu, self._trial)
         gpu = devices.fitting_gpu(job.device, demand, ADVICE) if on_gpu < memory else None
         if gpu is None:
             place |= {"device": "cpu"} if on_gpu < memory else {}
             strips = ViewStrips(view, cpu, self._check)
-            yield Lifting(strips, term, mask=view.own.known, **place, memory=max(memory, 0))
+            solver = Lifting(strips, term, mask=view.own.known, **place, memory=max(memory, 0))
+            del term  # the solver has a copy
+            yield solver
             return
         with closing(Cuda(gpu, job.threads)) as device:
             volume: Any = view.volume_on(device)
@@ -145,7 +145,7 @@ class SublabelViews:
         return self._intervals or min(max(math.ceil((len(search) - 1) / 4), 1), 16)
 
     def require_memory(self, grid: tuple[int, ...], search: range) -> None:
-        needed = (BYTES_PER_PIXEL + 20 * (self._phases - 1)) * math.prod(grid)
+        needed = (SUBLABEL_BYTES_PER_PIXEL + 20 * self._phases) * math.prod(grid)
         if self._job.ranks is None:  # else SublabelLifting sees to each machine's share
             samples = (len(search) - 1) * self._phases + 1
             needed += streamed_peak_bytes(grid, samples, self._intervals_for(search))
