@@ -37,7 +37,7 @@ def add_command(commands: Any) -> None:
     add = parser.add_argument
     add("first", type=Path, help="an image, .pfm or .npy")
     add("second", type=Path)
-    add("later", type=Path, nargs="*", help="further frames: each pair's outputs get a number")
+    add("later", type=Path, nargs="*", default=[], help="further frames; outputs get numbers")
     add(
         "--max-motion",
         type=_motion,

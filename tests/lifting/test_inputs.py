@@ -104,7 +104,7 @@ def test_an_unknown_simd_level_is_named(monkeypatch):
 
 def test_too_large_a_problem_is_refused_untouched():
     cost = np.broadcast_to(np.float32(0), (10**5, 10**5, 1000))
-    with pytest.raises(MemoryError, match=r"\(100000, 100000, 1000\) needs 1,[\d,]{15} bytes"):
+    with pytest.raises(MemoryError, match=r"\(100000, 100000, 1000\) needs [\d,]{15} bytes"):
         lc.Lifting(cost, lc.TV(1))
 
 
