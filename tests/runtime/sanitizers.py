@@ -24,7 +24,7 @@ PROCESS = ctypes.CDLL(None)
 def allocator(missing_bytes=0):
     """The real one asks for more than it needs, where an overflow would go unseen."""
 
-    def exact_zeros(count, dtype):
+    def exact_zeros(count, dtype, cleared=True):
         size, address = count * np.dtype(dtype).itemsize, ctypes.c_void_p()
         held = max(size - missing_bytes, 1)
         assert not PROCESS.posix_memalign(ctypes.byref(address), 64, ctypes.c_size_t(held))
