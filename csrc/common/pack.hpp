@@ -244,6 +244,34 @@ LIFTCORE_INLINE Pack<T, N> look_up(const T* table, Pack<T, N> index) {
 }
 
 template <class T, int N>
+LIFTCORE_INLINE Pack<T, N> logarithm(Pack<T, N> a) {
+  T values[N];
+  a.store(values);
+  for (T& value : values) value = logarithm(value);
+  return Pack<T, N>::load(values);
+}
+
+// The entries of `table` at `place`, rounded down, and at the next index. Also returns the fraction
+// that was dropped. All indices lie within two registers, so a shuffle can stand for a gather.
+template <class T, int N>
+LIFTCORE_INLINE Pack<T, N> look_up_pairs(const T* table, Pack<T, N> place, Pack<T, N>& here,
+                                         Pack<T, N>& next) {
+  using V = Pack<T, N>;
+  static_assert(V::kParts == 1);
+  const auto whole = __builtin_convertvector(place.part[0], typename Register<int, N>::Type);
+#if defined(__AVX2__) && !defined(__clang__)
+  const auto index = __builtin_convertvector(whole, decltype(place.part[0] < place.part[0]));
+  const auto low = V::load(table).part[0], high = V::load(table + N).part[0];
+  here.part[0] = __builtin_shuffle(low, high, index);
+  next.part[0] = __builtin_shuffle(low, high, index + 1);
+#else
+  here = look_up(table, place), next = look_up(table + 1, place);
+#endif
+  place.part[0] -= __builtin_convertvector(whole, typename V::Native);
+  return place;
+}
+
+template <class T, int N>
 LIFTCORE_INLINE T sum_of_lanes(Pack<T, N> a) {
   T sum = 0;
   for (int lane = 0; lane < N; ++lane) sum += a[lane];

@@ -96,6 +96,8 @@ LIFTCORE_INLINE T root(T a) {
   return std::sqrt(a);
 }
 
+LIFTCORE_INLINE double logarithm(double a) { return std::log(a); }
+
 template <class T>
 LIFTCORE_INLINE T inverse_root(T a) {
 #ifdef __CUDA_ARCH__

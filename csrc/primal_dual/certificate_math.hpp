@@ -125,6 +125,10 @@ class Certificate {
     const Restoration& problem = row.problem;
     const V data = row.read(problem.data, c, x), confidence = row.read(problem.confidence, c, x);
     const auto fit = [&](V v) LIFTCORE_LAMBDA {
+      if (problem.fit == kPoisson) {
+        const V tiny(1e-150);
+        return confidence * (v - data + data * logarithm(maximum(data, tiny) / maximum(v, tiny)));
+      }
       return confidence *
              (problem.fit == kSquares ? V(0.5) * (v - data) * (v - data) : absolute(v - data));
     };
@@ -141,7 +145,15 @@ class Certificate {
       note_overshoot(absolute(pull), confidence, open);
       best = if_less(confidence, absolute(pull), if_less(V(0), open, data, end), data);
     }
+    if (problem.fit == kPoisson) {
+      // Where nothing was counted the fit is linear, and is treated like the distances.
+      const V linear = if_less(V(0), data, V(0), if_less(upper, V(1e30), V(0), inside));
+      note_overshoot(pull, confidence, linear);
+      best = confidence * data / maximum(confidence - pull, V(1e-100));
+      best = if_less(V(0), linear, lower, if_less(pull, confidence, best, upper));
+    }
     best = clamp(best, lower, upper);
+    if (problem.fit == kPoisson) size_ = size_ + inside * confidence * (best + data);
     fit_ = fit_ + inside * fit(u);
     bound_ = bound_ + inside * (fit(best) - best * pull);
     size_ = size_ + inside * (fit(best) + absolute(best) * (absolute(pull) + carried));

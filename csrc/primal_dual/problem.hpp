@@ -1,7 +1,8 @@
 // A convex restoration problem for the primal-dual method, in working units.
 //
 // The energy is a fit at each pixel, plus TV, Huber or TGV. With an operator, the fit is the
-// host's business: between two passes it replaces the image in `exchange`.
+// host's business. Between two passes it either replaces the image in `exchange`, or leaves a
+// target there to which a quadratic term attracts the image.
 #pragma once
 
 #include "common/coupling.hpp"
@@ -9,7 +10,7 @@
 
 namespace liftcore {
 
-enum Fit { kOnHost, kSquares, kDistances };
+enum Fit { kOnHost, kSquares, kDistances, kPoisson };
 
 // Rows of `pitch` numbers. What is the same everywhere has strides of 0.
 struct PixelField {
@@ -27,6 +28,7 @@ struct Restoration {
   Index shape[3], pitch;
   double inverse_spacing[3];
   double epsilon;       // of a Huber term, or 0
+  double attraction;    // to the target in `exchange`, or 0
   void* state;          // Real [row][channel][slot][pitch], with a margin at each end
   const void* x_edges;  // Real [-1 .. pitch): 1 where a pixel has a next one along x
   PixelField weight[3], second_weight, data, confidence, lower, upper;

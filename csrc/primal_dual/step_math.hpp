@@ -94,6 +94,13 @@ struct Row {
   }
 };
 
+// Solves v^2 - b v - c = 0 without cancellation: the proximal step of the Poisson fit.
+template <class V>
+LIFTCORE_INLINE V positive_root(V b, V c) {
+  const V larger = V(0.5f) * (absolute(b) + root(b * b + V(4) * c));
+  return if_less(b, V(0), c / maximum(larger, V(1e-30f)), larger);
+}
+
 // With the fit on the host, `propose` writes the image that the duals lead to and changes nothing.
 template <class Real, int Axes, bool SecondOrder>
 LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, int c, Index x,
@@ -117,14 +124,17 @@ LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, int c, Index 
   if (problem.fit == kOnHost) {
     Real* const exchange = static_cast<Real*>(problem.exchange) + row.unpadded(c, x);
     if (propose) return L::store(exchange, row.left(x), stepped);
-    stepped = L::load(exchange, row.left(x));
+    const V target = L::load(exchange, row.left(x));
+    const V kept(problem.attraction > 0 ? 1 / (1 + step.image * problem.attraction) : 0);
+    stepped = target + (stepped - target) * kept;
   } else {
     const V data = row.read(problem.data, c, x), pull = tau * row.read(problem.confidence, c, x);
-    stepped = problem.fit == kSquares ? data + (stepped - data) / (V(1) + pull)
-                                      : clamp(data, stepped - pull, stepped + pull);
-    if (problem.bounded)
-      stepped = clamp(stepped, row.read(problem.lower, c, x), row.read(problem.upper, c, x));
+    stepped = problem.fit == kSquares     ? data + (stepped - data) / (V(1) + pull)
+              : problem.fit == kDistances ? clamp(data, stepped - pull, stepped + pull)
+                                          : positive_root(stepped - pull, pull * data);
   }
+  if (problem.bounded)
+    stepped = clamp(stepped, row.read(problem.lower, c, x), row.read(problem.upper, c, x));
   move(u, row.at(c, slots.kImageAhead, x), old, stepped);
 
   LIFTCORE_UNROLL

@@ -32,6 +32,7 @@ def add_command(commands: Any) -> None:
         help="tgv keeps slopes, curvature corners",
     )
     add("--coupling", choices=("auto", *COUPLINGS), default="auto", help="joins the channels")
+    inputs.add_noise(parser)
     inputs.add_missing(parser)
     inputs.add_spacing(parser)
     add_solver_flags(parser)
@@ -45,6 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
             arguments.weight,
             fit=arguments.fit,
             threshold=arguments.threshold,
+            noise=arguments.noise,
             model=arguments.model,
             coupling=arguments.coupling,
             spacing=inputs.spacing_of(arguments, image),

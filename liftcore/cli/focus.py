@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,7 @@ def add_command(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> int:
     output, sharp_path = arguments.output, arguments.all_in_focus
     inputs.check_targets(arguments, arguments.frames, sharp_path)
-    frames = _read_frames(arguments.frames)
+    frames = _read_frames(_in_natural_order(arguments.frames))
     grid, channels, dtype = frames[0].shape[:2], frames[0].shape[2], np.result_type(*frames)
     arrays.check_output(output, grid, 1, np.float32)
     arrays.single(output, np.array(arguments.positions or 0))
@@ -66,6 +67,23 @@ def run(arguments: argparse.Namespace) -> int:
                 sharp_path, arrays.storable(result.all_in_focus, sharp_path, dtype), view
             )
         return solving.report(result, {})
+
+
+def _in_natural_order(paths: list[Path]) -> list[Path]:
+    """A shell puts f10 before f2. Any order but the shell's is the user's own, and stays."""
+
+    def numbered(path: Path) -> list[Any]:
+        parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", str(path))
+        return [float(part) if k % 2 else part for k, part in enumerate(parts)]
+
+    names, natural = [str(path) for path in paths], sorted(paths, key=numbered)
+    # Most locales ignore punctuation, and put f10.png before f1.png too.
+    shells = sorted(names), sorted(names, key=lambda name: re.sub(r"[\W_]", "", name).lower())
+    if natural == paths or names not in shells:
+        return paths
+    first, last = natural[0], natural[-1]
+    inputs.say("note", f"the frames are taken in the order of their numbers, {first} to {last}")
+    return natural
 
 
 def _read_frames(paths: list[Path]) -> list[NDArray[Any]]:

@@ -57,6 +57,11 @@ def add_spacing(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--spacing", type=float, nargs="+", metavar="H", help=text)
 
 
+def add_noise(parser: argparse.ArgumentParser) -> None:
+    text = "the noise's standard deviation (default: estimated)"
+    parser.add_argument("--noise", type=float, metavar="S", help=text)
+
+
 def add_memory(parser: argparse.ArgumentParser) -> None:
     text = "the most to allocate, such as 2G (default: what is free)"
     parser.add_argument("--memory", type=byte_count, metavar="SIZE", help=text)

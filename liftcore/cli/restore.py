@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays
+from liftcore.io.files import suffix_of
+from liftcore.io.number_rows import TEXT_SUFFIXES, read_rows
 from liftcore.operators import sampling
-from liftcore.tasks.restoration import degradations, priors
+from liftcore.tasks.restoration import deblurring, degradations, priors
 
 WIDEST_GAUSSIAN = 100
 
@@ -25,7 +27,8 @@ def add_command(commands: Any) -> None:
         parser = inputs.task_parser(commands, name, summary, f"in.png {flags}-o out.png", run)
         parser.add_argument("image", type=Path, help=inputs.ARRAY_FILE)
         inputs.add_output(parser, inputs.IMAGE_OUTPUT, preview=False)
-        parser.add_argument("--model", choices=models, default="tgv", help="default: tgv")
+        usual = "auto" if "auto" in models else "tgv"
+        parser.add_argument("--model", choices=models, default=usual, help=f"default: {usual}")
         add_solver_flags(parser)
         return parser
 
@@ -35,16 +38,32 @@ def add_command(commands: Any) -> None:
     inputs.add_missing(parser)
     inputs.add_spacing(parser)
 
-    parser = task("deblur", "remove a known blur", "--gaussian 2 ", _deblur, priors.MODELS)
+    parser = task(
+        "deblur", "remove a known blur", "--gaussian 2 ", _deblur, ("auto", *priors.MODELS)
+    )
     blur = parser.add_mutually_exclusive_group(required=True)
-    blur.add_argument("--kernel", type=Path, metavar="FILE", help="the point spread function")
+    blur.add_argument(
+        "--kernel",
+        type=Path,
+        metavar="FILE",
+        help="the point spread function: an image, or rows of numbers",
+    )
     blur.add_argument(
         "--gaussian", type=float, metavar="S", help="a Gaussian's deviation, in pixels"
     )
     add = parser.add_argument
     add("--weight", type=float, help="more is smoother (default: from the noise)")
-    add("--fit", choices=priors.FITS, default="quadratic", help="linear is for impulses")
-    add("--boundary", choices=degradations.BOUNDARIES, default="unknown", help="what lay beyond")
+    add(
+        "--fit",
+        choices=priors.FITS,
+        default="quadratic",
+        help="poisson is for photon counts, and linear for impulses",
+    )
+    add("--boundary", choices=deblurring.BOUNDARIES, default="unknown", help="what lay beyond")
+    text = "keep the answer at 0 or above (default: if the image is)"
+    add("--nonnegative", action=argparse.BooleanOptionalAction, help=text)
+    inputs.add_noise(parser)
+    inputs.add_spacing(parser)
 
     add = task("zoom", "enlarge an image", "--factor 4 ", _zoom, convex).add_argument
     add("--factor", type=int, required=True, metavar="N", help="along each axis")
@@ -99,7 +118,10 @@ def _gaussian(deviation: float, grid: tuple[int, ...]) -> NDArray[np.float64]:
 
 def _deblur(arguments: argparse.Namespace) -> int:
     def options(image: arrays.Stored) -> dict[str, Any]:
-        if arguments.kernel:
+        if arguments.kernel and suffix_of(arguments.kernel) in TEXT_SUFFIXES:
+            kernel = read_rows(arguments.kernel)
+            kernel = kernel.ravel() if len(image.grid) == 1 else kernel
+        elif arguments.kernel:
             stored = arrays.read_array(arguments.kernel)
             kernel = (
                 stored.values.mean(-1)
@@ -108,11 +130,11 @@ def _deblur(arguments: argparse.Namespace) -> int:
             )
         else:
             kernel = _gaussian(arguments.gaussian, image.grid)
-        return {"kernel": kernel} | {
-            n: getattr(arguments, n) for n in ("weight", "fit", "boundary")
-        }
+        names = "weight", "fit", "boundary", "noise", "nonnegative"
+        given = {name: getattr(arguments, name) for name in names}
+        return given | {"kernel": kernel, "spacing": inputs.spacing_of(arguments, image)}
 
-    return _restore(arguments, degradations.deblur, options, kernel=arguments.kernel)
+    return _restore(arguments, deblurring.deblur, options, kernel=arguments.kernel)
 
 
 def _zoom(arguments: argparse.Namespace) -> int:

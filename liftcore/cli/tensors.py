@@ -12,8 +12,8 @@ from liftcore.cli import inputs
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays
 from liftcore.io.files import FileError, check_writable, suffix_of
-from liftcore.io.gradients import read_gradients
 from liftcore.io.images import write_picture
+from liftcore.io.number_rows import read_rows
 from liftcore.io.previews import direction_colours
 from liftcore.solvers.manifold_tv.solver import PRIORS
 from liftcore.tasks.tensors.task import fit_tensors
@@ -32,6 +32,7 @@ def add_command(commands: Any) -> None:
     inputs.add_output(parser, ".nii, .nii.gz or .npy; its name gets _FA, _MD and _V1 for the maps")
     add("--mask", type=Path, metavar="FILE", help="voxels where this is 0 are left out")
     add("--weight", type=float, help="more is smoother, 0 the plain fit (default: from the noise)")
+    add("--shells", type=float, nargs="+", metavar="B", help="the b-values to use (default: all)")
     add("--prior", choices=PRIORS, default="gradient", help="hessian leaves no terraces")
     inputs.add_spacing(parser)
     add_solver_flags(parser)
@@ -66,7 +67,8 @@ def run(arguments: argparse.Namespace) -> int:
     mask = arguments.mask and inputs.read_beside(arguments.mask, arguments.dwi, grid)
     with Run(arguments, dwi=arguments.dwi, bvals=bval, bvecs=bvec, mask=arguments.mask) as solving:
         result = fit_tensors(
-            *(scan.values, read_gradients(bval), read_gradients(bvec), arguments.weight),
+            *(scan.values, read_rows(bval), read_rows(bvec), arguments.weight),
+            shells=arguments.shells,
             prior=arguments.prior,
             mask=mask,
             spacing=inputs.spacing_of(arguments, scan),

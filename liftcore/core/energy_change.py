@@ -4,18 +4,19 @@ from __future__ import annotations
 
 
 class EnergyChange:
-    def __init__(self, least_iterations: int) -> None:
-        self._least = least_iterations
+    def __init__(self, least_iterations: int, since: float = 0.5) -> None:
+        """The change is measured from this share of the iterations on."""
+        self._least, self._since = least_iterations, since
         self._course: list[tuple[int, float]] = []
 
     def observe(self, iterations: int, energy: float) -> None:
         self._course.append((iterations, energy))
 
     def relative(self, slack: float, energy: float) -> float:
-        """Return the energy's change over the second half of the run, plus `slack`, as a share."""
+        """Return the energy's change over the last part of the run, plus `slack`, as a share."""
         done = self._course[-1][0]
         if done < self._least:
             return 1.0
-        first = max(i for i, (then, _) in enumerate(self._course) if then <= done / 2)
+        first = max(i for i, (then, _) in enumerate(self._course) if then <= self._since * done)
         energies = [value for _, value in self._course[first:]]
         return min((max(energies) - min(energies) + max(slack, 0)) / energy, 1)

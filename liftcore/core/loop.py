@@ -132,6 +132,9 @@ class Solver(ABC, Generic[Kind]):
         """Say what keeps further iterations from getting any closer, if anything does."""
         return None
 
+    def _conclude(self) -> None:
+        """Do what improves the figures, but is too slow for each evaluation."""
+
     @abstractmethod
     def _batch_size(self, tol: float) -> int:
         """Return how many iterations are worth running before the next evaluation."""
@@ -223,6 +226,7 @@ class Solver(ABC, Generic[Kind]):
         try:
             with _progress_bar(options) as show:
                 status = self._iterate(options, started, show)
+                self._conclude()
         finally:
             self.result = cast(Kind, self._snapshot(status))
             self._seconds = self.result.seconds

@@ -21,8 +21,6 @@ EPOCH_GROWTH, MOST_SLOPES = 1.3, 2
 class AcceleratedSteps:
     """For a strongly convex fit: Chambolle and Pock's shrinking primal step."""
 
-    fit_step = 0.0
-
     def __init__(self, norm: float, convexity: float, softness: float = 0) -> None:
         """`norm` is the differences' squared norm, and `softness` a Huber term's epsilon."""
         self._norm, self._convexity, self._size = norm, convexity / 2, 1 / convexity
@@ -39,27 +37,22 @@ class AcceleratedSteps:
             step[:] = size, 0, 1 / (self._norm * self._size), 0, self._size / size, 1
         return steps
 
-    def observe(self, iterations: int, slots: Array, fit_dual: Array | None) -> None:
+    def observe(self, iterations: int, slots: Array) -> None:
         """Nothing depends on the iterates."""
 
 
 class BalancedSteps:
     """Over-relaxed steps, whose ratios follow how far each kind of variable has moved."""
 
-    def __init__(
-        self, edges: float, duals: int, pull: float, gain: float = 0, slopes: bool = False
-    ) -> None:
-        """`edges` is half the differences' squared norm, or more, and `pull` the fit's along a row.
-
-        `gain` is the operator's squared norm if the fit has a dual, and else 0.
-        """
-        self._gain, self._edges = gain, edges
+    def __init__(self, edges: float, duals: int, pull: float, slopes: bool = False) -> None:
+        """`edges` is half the differences' squared norm or more, and `pull` the fit's on a row."""
+        self._edges = edges
         self._parts = {"image": slice(1), "dual": slice(2, 2 + duals)}
         # The image's scale against that of the gradient's dual p; the slopes' against the image's;
-        # and those of the stress and the fit's dual against p's. Under a stiff term, p is no longer
+        # and that of the stress against p's. Under a stiff term, p is no longer
         # than the pull.
         self._ratio = FIRST_RATIO / min(max(pull, 1e-12), 1)
-        self._slopes, self._stress, self._fit = 0.5 * slopes, 1.0, float(gain > 0)
+        self._slopes, self._stress = 0.5 * slopes, 1.0
         if slopes:
             self._parts |= {
                 "slope": slice(2 + duals, 2 + 2 * duals),
@@ -69,16 +62,12 @@ class BalancedSteps:
         self._marks: dict[str, Array] = {}
         self._epoch_end = 0
 
-    @property
-    def fit_step(self) -> float:
-        return self._fit * self._edges / (self._ratio * self._gain) if self._gain else 0.0
-
     def next(self, count: int) -> NDArray[np.float64]:
         """These are Pock and Chambolle's diagonal steps, for variables in those scales."""
         ratio, slopes, stress = self._ratio, self._slopes, self._stress
         steps = np.zeros((count, 6))
         steps[:] = (
-            ratio / (self._edges * (1 + self._fit)),
+            ratio / self._edges,
             ratio * slopes / (1 + stress * self._edges),
             1 / (ratio * (2 + slopes)),
             stress / (2 * ratio * slopes) if slopes else 0,
@@ -88,41 +77,40 @@ class BalancedSteps:
         steps[-1, -1] = 1  # leaves the iterates within their limits
         return steps
 
-    def observe(self, iterations: int, slots: Array, fit_dual: Array | None) -> None:
+    def observe(self, iterations: int, slots: Array) -> None:
         if iterations < self._epoch_end:
             return
         stride = max(slots[0].size // 2**15, 1) | 1
-        marks = {name: slots[part].flat[::stride] for name, part in self._parts.items()}
-        if fit_dual is not None and self._gain:
-            marks["fit"] = fit_dual * math.sqrt(self._gain / stride)
+        marks = {name: _sample(slots[part], stride) for name, part in self._parts.items()}
         self._origins = self._origins or marks
         # The last epoch alone misleads: short steps move little, which asks for shorter ones.
         moved = {
             name: math.sqrt(
-                _distance(marks[name], last) * _distance(marks[name], self._origins[name])
+                distance(marks[name], last) * distance(marks[name], self._origins[name])
             )
             for name, last in self._marks.items()
         }
         self._marks, self._epoch_end = marks, round(EPOCH_GROWTH * iterations)
-        if moved.get("fit") and moved["image"] and not moved["dual"]:  # the weight is 0
-            self._ratio = _towards(self._ratio, moved["image"] / moved["fit"], 1e-9, 1e12)
         if not moved or not min(moved.values()) > 0:
             return
         if self._slopes:
             # A stiff fit pins the image. The slopes share its scale, and must not freeze with it.
             moved["image"] = max(moved["image"], moved["slope"] / MOST_SLOPES)
-        self._ratio = _towards(self._ratio, BIAS * moved["image"] / moved["dual"], 1e-9, 1e12)
-        if self._gain:
-            self._fit = _towards(self._fit, BIAS * moved["fit"] / moved["dual"], 0.2, 300)
+        self._ratio = towards(self._ratio, BIAS * moved["image"] / moved["dual"], 1e-9, 1e12)
         if self._slopes:
             wanted = moved["slope"] / moved["image"]
-            self._slopes = _towards(self._slopes, wanted, 0.05, MOST_SLOPES)
-            self._stress = _towards(self._stress, moved["stress"] / moved["dual"], 0.3, 10)
+            self._slopes = towards(self._slopes, wanted, 0.05, MOST_SLOPES)
+            self._stress = towards(self._stress, moved["stress"] / moved["dual"], 0.3, 10)
 
 
-def _distance(a: Array, b: Array) -> float:
-    return math.sqrt(float(np.sum(np.abs(a - b) ** 2, dtype=np.float64)))
+def _sample(values: Array, stride: int) -> Array:
+    """Return ``values.flat[::stride]``, which is far slower for a view with gaps."""
+    return np.asarray(values[np.unravel_index(np.arange(0, values.size, stride), values.shape)])
 
 
-def _towards(value: float, wanted: float, least: float, most: float) -> float:
+def distance(a: Array, b: Array) -> float:
+    return math.sqrt(float(np.sum(np.square(np.abs(a - b), dtype=np.float64))))
+
+
+def towards(value: float, wanted: float, least: float, most: float) -> float:
     return min(max(value * math.sqrt(min(max(wanted / value, 1e-2), 1e2)), least), most)

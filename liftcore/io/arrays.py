@@ -47,7 +47,7 @@ def read_array(path: Path, may_be_complex: bool = False) -> Stored:
     suffix = suffix_of(path)
     with reading(path):
         if suffix in NIFTI:
-            return _read_nifti(path)
+            return _read_nifti(path, may_be_complex)
         if suffix == ".npy":
             values = read_npy(path, may_be_complex)
             return Stored(values, grid_inputs.channel_axis(values.shape, "auto") is not None)
@@ -63,7 +63,7 @@ def read_array(path: Path, may_be_complex: bool = False) -> Stored:
     return Stored(values[..., :3] if bands > 2 else values[..., 0], bands > 2, alpha=alpha)
 
 
-def _read_nifti(path: Path) -> Stored:
+def _read_nifti(path: Path, may_be_complex: bool) -> Stored:
     """From a stream, as nibabel would look for a suffix of mixed case under another name."""
     nibabel, packed = optional_module(path, "nibabel"), suffix_of(path) == ".nii.gz"
     with gzip.open(path) if packed else path.open("rb") as file, unlogged("nibabel.global"):
@@ -79,7 +79,7 @@ def _read_nifti(path: Path) -> Stored:
             raise ValueError(f"holds no array of pixels: its shape is {image.shape}")
         if promised > path.stat().st_size * (BEST_COMPRESSION if packed else 1):
             raise ValueError(f"its header promises {promised:,} bytes, which it does not hold")
-        values = np.array(checks.real_array("it", np.asanyarray(image.dataobj)))
+        values = np.array(checks.number_array("it", np.asanyarray(image.dataobj), may_be_complex))
         file.read()  # gzip tests its checksum at the end
     while values.ndim > 3 and values.shape[-1] == 1:
         values = values[..., 0]

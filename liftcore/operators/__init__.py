@@ -6,8 +6,18 @@ Each has `shape`, `data_shape`, `forward` and `adjoint`. The submodules are priv
 from liftcore.operators.base import Operator
 from liftcore.operators.convolution import Convolution
 from liftcore.operators.fourier import Fourier
-from liftcore.operators.matrices import Radon
+from liftcore.operators.radon import Radon
 from liftcore.operators.sampling import Downsampling, Mask
+from liftcore.operators.sinograms import line_integrals
 from liftcore.operators.wavelet import Wavelet
 
-__all__ = ["Convolution", "Downsampling", "Fourier", "Mask", "Operator", "Radon", "Wavelet"]
+__all__ = [
+    "Convolution",
+    "Downsampling",
+    "Fourier",
+    "Mask",
+    "Operator",
+    "Radon",
+    "Wavelet",
+    "line_integrals",
+]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -33,6 +33,14 @@ def damped_inverse(gains: Array, shift: float, like: Array) -> Array:
     gains = gains.astype(np.float64)
     counts = gains > NEGLIGIBLE_GAIN * gains.max()
     return np.asarray(counts / np.where(counts, gains + shift, 1), like.real.dtype)
+
+
+class Spectrum(NamedTuple):
+    """Gains that are at least those of K'K, in a basis that has a fast transform."""
+
+    gains: Array
+    basis: str  # "cosines", as from dctn; "waves", as from rfftn; or "any", for one gain
+    response: Array | None = None  # K itself, if it is diagonal in waves too
 
 
 class Operator(ABC):
@@ -72,6 +80,10 @@ class Operator(ABC):
         gain = self._row_gain
         return None if gain is None else lambda g, shift: g / (gain + shift)
 
+    def _spectrum(self) -> Spectrum | None:
+        """Return a preconditioner, or None if only the norm serves, and is not known."""
+        return None
+
     def _first_guess(self, data: Array) -> Array | None:
         """Return a better start than the multiple of the adjoint that fits best."""
         return None
@@ -88,3 +100,13 @@ def _checked(name: str, value: object, shape: Shape, may_be_complex: bool) -> Ar
     return array.astype(
         np.result_type(array.dtype, np.float32 if array.dtype.kind in "fc" else float)
     )
+
+
+def largest_gain(apply: Callable[[Array], Array], start: Array, iterations: int) -> float:
+    """Return a little more than the largest eigenvalue: power iteration comes from below."""
+    image, gain = start, 0.0
+    for _ in range(iterations):
+        image = apply(image / np.linalg.norm(image))
+        if not (gain := float(np.linalg.norm(image))):
+            return 1.0
+    return 1.1 * gain

@@ -8,7 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from liftcore.core import checks
-from liftcore.operators.base import Array, NormalSolve, Operator, Shape, damped_inverse, grid_shape
+from liftcore.operators.base import (
+    Array,
+    NormalSolve,
+    Operator,
+    Shape,
+    Spectrum,
+    damped_inverse,
+    grid_shape,
+)
 from liftcore.operators.filters import corner, correlated
 
 # NumPy's names for the ways to pad.
@@ -57,13 +65,32 @@ class Convolution(Operator):
         if min(self.data_shape) < 1:
             raise ValueError(f"kernel of shape {taps.shape} is larger than the image, {self.shape}")
         self._passes = _separated(taps)
+        self._direct = sum(map(np.count_nonzero, self._passes)) <= MOST_DIRECT_TAPS
         self._spectra: dict[tuple[bool, int], Array] = {}
+
+    @functools.cached_property
+    def _response(self) -> Array:
+        """The gains of the kernel when it wraps around."""
+        from scipy import fft
+
+        pairs = zip(self._kernel.shape, self.shape, strict=True)
+        places = [(np.arange(size) - size // 2) % length for size, length in pairs]
+        folded = np.zeros(self.shape)
+        np.add.at(folded, np.ix_(*places), self._kernel)
+        return np.asarray(fft.rfftn(folded))
+
+    def _wrapped(self, values: Array, response: Array) -> Array:
+        from scipy import fft
+
+        spectrum = fft.rfftn(values, axes=self._axes)
+        spectrum *= response
+        return np.asarray(fft.irfftn(spectrum, self.shape, self._axes, overwrite_x=True))
 
     def _filtered(self, values: Array, transposed: bool) -> Array:
         """Convolve where the kernel fits, or apply the transpose of that."""
         from scipy import fft
 
-        if sum(map(np.count_nonzero, self._passes)) <= MOST_DIRECT_TAPS:
+        if self._direct:
             if transposed:
                 margins = [(size - 1, size - 1) for size in self._kernel.shape]
                 values = np.pad(values, [(0, 0)] * (values.ndim - len(margins)) + margins)
@@ -85,12 +112,16 @@ class Convolution(Operator):
         return corner(whole, self._padded if transposed else self.data_shape)
 
     def _forward(self, image: Array) -> Array:
+        if self._boundary == "wrap" and not self._direct:
+            return self._wrapped(image, self._response)
         if mode := BOUNDARIES[self._boundary]:
             margins = [(0, 0)] * (image.ndim - len(self.shape)) + self._margins
             image = np.pad(image, margins, mode)  # type: ignore[call-overload]
         return self._filtered(image, False)
 
     def _adjoint(self, data: Array) -> Array:
+        if self._boundary == "wrap" and not self._direct:
+            return self._wrapped(data, self._response.conj())
         image = self._filtered(data, True)
         for axis, length, margin in zip(self._axes, self.shape, self._margins, strict=True):
             along = np.moveaxis(image, axis, 0)
@@ -101,22 +132,28 @@ class Convolution(Operator):
             image = np.moveaxis(along[margin[0] : margin[0] + length], 0, axis)
         return image
 
-    def _normal_solve(self) -> NormalSolve | None:
+    def _spectrum(self) -> Spectrum | None:
         """Waves diagonalise a wrapped kernel, and cosines a reflected one that is symmetric."""
         from scipy import fft
 
-        taps, axes, impulse = self._kernel, self._axes, np.zeros(self.shape)
-        impulse.flat[0] = 1
         if self._boundary == "wrap":
-            gains = np.abs(fft.rfftn(self._forward(impulse))) ** 2
-            return lambda g, shift: fft.irfftn(
-                fft.rfftn(g, axes=axes) * damped_inverse(gains, shift, g), self.shape, axes
-            )
-        symmetric = all(taps.shape[a] % 2 and np.array_equal(taps, np.flip(taps, a)) for a in axes)
+            return Spectrum(np.abs(self._response) ** 2, "waves", self._response)
+        taps = self._kernel
+        symmetric = all(
+            taps.shape[a] % 2 and np.array_equal(taps, np.flip(taps, a)) for a in self._axes
+        )
         if self._boundary != "reflect" or not symmetric:
             return None
-        gains = self._forward(fft.idctn(np.ones(self.shape)))
-        gains = fft.dctn(gains) ** 2
+        return Spectrum(fft.dctn(self._forward(fft.idctn(np.ones(self.shape)))) ** 2, "cosines")
+
+    def _normal_solve(self) -> NormalSolve | None:
+        from scipy import fft
+
+        if (spectrum := self._spectrum()) is None:
+            return None
+        gains, axes = spectrum.gains, self._axes
+        if spectrum.basis == "waves":
+            return lambda g, shift: self._wrapped(g, damped_inverse(gains, shift, g))
         return lambda g, shift: fft.idctn(
             fft.dctn(g, axes=axes) * damped_inverse(gains, shift, g), axes=axes
         )

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from liftcore.core import checks
-from liftcore.operators.base import Array, NormalSolve, Operator, damped_inverse
+from liftcore.operators.base import Array, NormalSolve, Operator, Spectrum, damped_inverse
+from liftcore.operators.coils import coil_axis, sensitivities
 from liftcore.operators.sampling import sampling_mask
 from liftcore.runtime import machine
 
@@ -22,6 +23,7 @@ class Fourier(Operator):
         Has the image's shape.
     coils
         Sensitivities (coil, *shape). Each multiplies the image, and gives its own data.
+        `from_kspace` estimates them.
     real
         Whether the image is known to be real. Otherwise it is complex.
     centered
@@ -53,14 +55,45 @@ class Fourier(Operator):
             after *= np.exp(2j * np.pi * (length // 2 * (index - length // 2) % length) / length)
         self._plain_mask = np.fft.ifftshift(self._measured) if centered else self._measured
         if coils is not None:
-            sensitivities = checks.finite_array("coils", coils, may_be_complex=True)
-            if sensitivities.shape[1:] != self.shape or not sensitivities.any():
+            maps = checks.finite_array("coils", coils, may_be_complex=True)
+            if maps.shape[1:] != self.shape or not maps.any():
                 raise ValueError(
                     f"coils must have shape (coil, {str(self.shape)[1:]} and not all be 0, got "
-                    f"{sensitivities.shape}"
+                    f"{maps.shape}"
                 )
-            self.data_shape, before = sensitivities.shape, before * sensitivities
+            self.data_shape, before = maps.shape, before * maps
         self._factors = {16: (before, after * self._measured)}
+
+    @classmethod
+    def from_kspace(cls, kspace: ArrayLike, *, centered: bool = True) -> Fourier:
+        """Return the operator for multi-coil k-space (coil, *shape), with its coils estimated.
+
+        A frequency counts as sampled where some coil is neither 0 nor NaN. The centre of k-space
+        must be fully sampled. The image comes out as bright as the root of the coils' squares.
+        """
+        data = checks.number_array("kspace", kspace)
+        if not (2 <= data.ndim <= 4 and data.size):
+            raise ValueError(
+                f"kspace must have coils and one to three axes, got shape {data.shape}"
+            )
+        machine.require_memory(96 * data.size, f"coils for shape {data.shape}", "crop k-space")
+        checks.refuse("kspace", data, np.isinf(data), "finite or NaN")
+        data, axes = np.nan_to_num(data), tuple(range(1, data.ndim))
+        sampled = (data != 0).any(0)
+        if checks.flag("centered", centered):
+            return cls(sampled, sensitivities(data, sampled))
+        maps = sensitivities(np.fft.fftshift(data, axes), np.fft.fftshift(sampled))
+        return cls(sampled, np.fft.ifftshift(maps, axes), centered=False)
+
+    def _mistakes_coils(self, data: Array) -> bool:
+        """Whether the data of what is taken for a volume seems to be coils of one slice."""
+        if self._has_coils or len(self.shape) < 3:
+            return False
+        return coil_axis(data if self._centered else np.fft.fftshift(data)) is not None
+
+    def _spectrum(self) -> Spectrum:
+        power = np.abs(self._factors[16][0]) ** 2
+        return Spectrum(np.array((power.sum(0) if self._has_coils else power).max()), "any")
 
     def _factors_for(self, values: Array) -> tuple[Array, Array]:
         dtype = np.result_type(values.dtype, np.complex64)

@@ -1,4 +1,4 @@
-"""Operators that are matrices: the user's own, and the Radon transform."""
+"""The user's own operators: matrices and SciPy's LinearOperators."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from liftcore.core import checks
 from liftcore.operators.base import Array, NormalSolve, Operator, Shape, damped_inverse, grid_shape
@@ -82,53 +81,3 @@ def user_matrix(operator: Any, shape: Shape | None, data_shape: Shape) -> Matrix
     if math.prod(grid) != columns:
         raise ValueError(f"shape must have the operator's {columns} columns as pixels, got {grid}")
     return Matrix(matrix, grid, data_shape)
-
-
-class Radon(Matrix):
-    """Parallel-beam projections of images of `shape`, at `angles` in degrees.
-
-    The data is (detector, angle), laid out as by scikit-image's ``radon``. There are as many
-    `detectors` as cover the diagonal by default, a pixel apart. A first of three axes holds slices,
-    in the data too.
-    """
-
-    def __init__(self, shape: Shape, angles: ArrayLike, detectors: int | None = None) -> None:
-        from scipy import sparse
-
-        grid, turns = (
-            grid_shape(shape),
-            np.deg2rad(checks.finite_array("angles", angles), dtype=float),
-        )
-        if len(grid) < 2:
-            raise ValueError(f"shape must have two or three axes, got {grid}")
-        if turns.ndim != 1 or not turns.size:
-            raise ValueError(f"angles must be a list of degrees, got shape {turns.shape}")
-        if detectors is None:
-            detectors = math.ceil(math.sqrt(2) * max(grid[-2:]))
-        count, pixels = checks.integer("detectors", detectors, least=1), grid[-2] * grid[-1]
-        what = f"Radon of shape {grid} at {len(turns)} angles"
-        machine.require_memory(32 * pixels * len(turns), what, "use fewer angles or pixels")
-        index = np.int32 if 2 * len(turns) * max(pixels, count) < 2**31 else np.int64
-        rows, shares = (np.empty((*grid[-2:], len(turns), 2), dtype) for dtype in (index, float))
-        x = np.arange(grid[-1])[:, None] - grid[-1] // 2
-        # Joseph's method: a ray interpolates linearly in each row or column that it crosses.
-        width = np.maximum(np.abs(np.cos(turns)), np.abs(np.sin(turns)))[:, None]
-        for y in range(grid[-2]):
-            place = (x * np.cos(turns) - (y - grid[-2] // 2) * np.sin(turns) + count // 2)[
-                ..., None
-            ]
-            bins = np.floor(place) + np.arange(2)
-            shares[y] = np.maximum(1 - np.abs(bins - place) / width, 0) / width
-            shares[y] *= (bins >= 0) & (bins < count)
-            rows[y] = bins.clip(0, count - 1) * len(turns) + np.arange(len(turns))[:, None]
-        starts = np.arange(pixels + 1, dtype=index) * (2 * len(turns))
-        matrix = sparse.csc_array(
-            (shares.ravel(), rows.ravel(), starts), (count * len(turns), pixels)
-        )
-        super().__init__(matrix, grid, (*grid[:-2], count, len(turns)))
-
-    def _forward(self, image: Array) -> Array:
-        return self._applied(self._matrix, image, self.shape[-2:], self.data_shape[-2:])
-
-    def _adjoint(self, data: Array) -> Array:
-        return self._applied(self._transposed, data, self.data_shape[-2:], self.shape[-2:])

@@ -15,9 +15,6 @@ ChannelAxis = grid_inputs.ChannelAxis
 # Statistics need no more pixels than this.
 SAMPLE_PIXELS = 2**19
 
-# The median of |x| for a standard normal x.
-MEDIAN_MAGNITUDE = 0.6745
-
 
 def channels_last(name: str, image: object, axis: object) -> tuple[NDArray[Any], int | None]:
     """Return a view (one to three grid axes, channels), and where the channels were."""
@@ -57,25 +54,13 @@ def central_block(
     return tuple(slice(start, start + width) for start, width in zip(starts, widths, strict=True))
 
 
-def finest_details(values: NDArray[Any]) -> NDArray[np.float64]:
-    """Return mixed differences, in which white noise keeps its variance and slopes vanish."""
-    details = values.astype(np.float64)
-    axes = [axis for axis, length in enumerate(values.shape) if length > 1][-2:]
-    if len(axes) == 1:
-        details = np.diff(details, 2, axes[0]) / 6**0.5
-    else:
-        for axis in axes:
-            details = np.diff(details, axis=axis) / 2**0.5
-    return np.asarray(details[np.isfinite(details)]) if axes else np.empty(0)
-
-
-def noise_level(values: NDArray[Any]) -> float:
-    """Estimate the noise's standard deviation. NaN marks a missing value."""
-    sizes = np.abs(finest_details(values))
-    # Where most of an image is clipped or padded, the rest tells the noise.
-    if np.count_nonzero(sizes) > 0.2 * sizes.size:
-        sizes = sizes[sizes > 0]
-    return float(np.median(sizes)) / MEDIAN_MAGNITUDE if sizes.size else 0.0
+def busiest_block(values: NDArray[Any], pixels: int) -> tuple[slice, ...]:
+    """Return a central block of the values that are neither missing nor the same as the last."""
+    if values.size <= pixels:
+        return (slice(None),) * values.ndim
+    varied = np.isfinite(values)
+    varied[..., 1:] &= values[..., 1:] != values[..., :-1]
+    return central_block(values.shape, varied, pixels)
 
 
 def nearest_known(values: NDArray[Any], known: NDArray[np.bool_]) -> NDArray[Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks, grid_inputs
+from liftcore.tasks import scales
 from liftcore.tasks.fields import nearest_known
 
 Planes = NDArray[np.float32]  # (3, height, width)
@@ -81,6 +82,20 @@ def enlarged(values: NDArray[np.generic], factor: float, grid: tuple[int, ...]) 
     return values
 
 
+def _samples(arrays: tuple[NDArray[Any], ...]) -> NDArray[np.float64]:
+    step = max(int((sum(array.size for array in arrays) / 60_000) ** 0.5), 1)
+    return np.concatenate([array[::step, ::step].ravel() for array in arrays], dtype=np.float64)
+
+
+def joint_range(*arrays: NDArray[Any]) -> scales.Range:
+    """Return the usual range of several images, from a sample."""
+    usual = scales.usual_range(_samples(arrays))
+    if usual.span:
+        return usual
+    # Sparse dots on a plain ground.
+    return scales.Range(min(float(a.min()) for a in arrays), max(float(a.max()) for a in arrays))
+
+
 def normalised_planes(*arrays: NDArray[Any]) -> list[NDArray[np.float32]]:
     """Return planes (3, height, width) whose joint range, outliers aside, is 0 to 255.
 
@@ -89,11 +104,9 @@ def normalised_planes(*arrays: NDArray[Any]) -> list[NDArray[np.float32]]:
     """
     if len({array.shape[2] for array in arrays}) > 1:
         arrays = tuple(array.mean(2, keepdims=True, dtype=np.float64) for array in arrays)
-    step = max(int((arrays[0].size / 30_000) ** 0.5), 1)
-    sample = np.concatenate([array[::step, ::step].ravel() for array in arrays], dtype=np.float64)
-    low, high = np.quantile(sample, [0.001, 0.999])
-    if low == high:  # sparse dots on a plain ground
-        low, high = min(float(a.min()) for a in arrays), max(float(a.max()) for a in arrays)
+    low, high = np.quantile(scales.usual_values(_samples(arrays)), [0.001, 0.999])
+    if low == high:
+        low, high = joint_range(*arrays)
     planes = []
     for array in arrays:
         planes.append(np.empty((3, *array.shape[:2]), np.float32))

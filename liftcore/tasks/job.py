@@ -38,6 +38,9 @@ class Job:
         limit = self.options.time_limit
         return math.inf if limit is None else self._started + time_share * limit
 
+    def overdue(self, time_share: float) -> bool:
+        return time.perf_counter() > self.deadline(time_share)
+
     def in_parallel(self, work: Callable[[int], Item], items: int) -> list[Item]:
         """For work that NumPy and SciPy do without the GIL."""
         with ThreadPoolExecutor(self.threads) as pool:

@@ -143,7 +143,7 @@ def test_a_header_that_promises_too_much(name, height, tmp_path):
         read(path)
 
 
-@pytest.mark.parametrize("reader", [gradients.read_gradients, tables.read_pairs])
+@pytest.mark.parametrize("reader", [gradients.read_rows, tables.read_pairs])
 def test_any_text_is_a_table_or_refused(reader, tmp_path):
     path, rng = tmp_path / "a.txt", np.random.default_rng(2)
     pieces = [*'0123456789  \n\n\r\t,;.-e#"\0é\ufeff', "nan", "1e999", "²", "12 7\n", "3 4\n"]

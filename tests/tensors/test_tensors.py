@@ -10,7 +10,7 @@ import liftcore as lc
 from bench.geometry_scenes import diffusion_scan, fibres
 from liftcore.cli import main
 from liftcore.io.files import FileError
-from liftcore.io.gradients import read_gradients
+from liftcore.io.number_rows import read_rows
 from tests.manifold_tv import oracles
 
 AFFINE = np.array([[-2, 0, 0, 5], [0, 2, 0.1, 7], [0, 0, 2.5, 9], [0, 0, 0, 1]])
@@ -37,7 +37,7 @@ def check_plain_fit(*scan):
 @pytest.mark.parametrize("name", ["small_25", "small_64d"])
 def test_the_plain_fit_is_dipys_on_real_scans(name, data):
     folder = data / "dti" / name
-    tables = read_gradients(folder / "dwi.bval").ravel(), read_gradients(folder / "dwi.bvec")
+    tables = read_rows(folder / "dwi.bval").ravel(), read_rows(folder / "dwi.bvec")
     check_plain_fit(nibabel.load(next(folder.glob("*.nii*"))).get_fdata(), *tables)
 
 
@@ -112,14 +112,14 @@ def test_bad_tables_are_named():
 )
 def test_tables_as_tools_write_them(text, tmp_path):
     (tmp_path / "b").write_bytes(text.encode())
-    assert read_gradients(tmp_path / "b").tolist() == [[0, -0.5, 1000]]
+    assert read_rows(tmp_path / "b").tolist() == [[0, -0.5, 1000]]
 
 
 @pytest.mark.parametrize("text", ["0 1,000 1,000", "1 2\n3", "b0 b1", "# none"])
 def test_tables_that_are_unclear(text, tmp_path):
     (tmp_path / "b").write_text(text)
     with pytest.raises(FileError, match=r"line|no numbers"):
-        read_gradients(tmp_path / "b")
+        read_rows(tmp_path / "b")
 
 
 def test_the_command_writes_four_maps_in_the_scans_space(tmp_path, monkeypatch, capsys):

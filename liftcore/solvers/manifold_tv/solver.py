@@ -188,7 +188,7 @@ class ManifoldTV(Solver):
         sums = self._buffers.step(self._steps.next(iterations))
         self._done += iterations
         self._evaluate(sums)
-        self._steps.observe(self._done, self._buffers.slots(), None)
+        self._steps.observe(self._done, self._buffers.slots())
 
     def _evaluate(self, sums: ManifoldSums) -> None:
         problem, energy = self._problem, sums.fit + sums.term

@@ -34,6 +34,7 @@ class Fit(enum.IntEnum):
     ON_HOST = 0
     SQUARES = 1
     DISTANCES = 2
+    POISSON = 3
 
 
 @written_by("primal_dual/problem.hpp")
@@ -165,13 +166,26 @@ class RestorationBuffers:
 
     def step_through(self, step: NDArray[np.float64], fitted: Callable[[Planes], None]) -> None:
         """Take one step. `fitted` turns the proposed image into the next one, in place."""
-        if self._device.on_gpu:
-            self._launch("restore_primal", PdhgStep(image=step[0]), 1)
-        else:
-            self._launch("propose_image", step[0])
+        self._propose(step[0])
         with opened(self._exchange) as image:
             fitted(image)
         self.step(step[None])
+
+    def step_towards(self, target: Planes, attraction: float, steps: NDArray[np.float64]) -> Planes:
+        """Take steps on the regulariser plus attraction * |u - target|^2 / 2.
+
+        Returns the image, which the next step may change.
+        """
+        self._exchange[:], self._struct.attraction = np.ascontiguousarray(target), attraction
+        self.step(steps)
+        self._propose(0.0)
+        return on_host(self._exchange)
+
+    def _propose(self, size: float) -> None:
+        if self._device.on_gpu:
+            self._launch("restore_primal", PdhgStep(image=size), 1)
+        else:
+            self._launch("propose_image", size)
 
     def certify(self) -> RestorationSums:
         self._launch("restore_certify")

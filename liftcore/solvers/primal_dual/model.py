@@ -6,7 +6,7 @@ In those, the image spans about 1, and the usual weight and the finest spacing a
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,49 +15,13 @@ from liftcore.core.regularizers import TGV, TV, Huber
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
 from liftcore.solvers.primal_dual.buffers import Fit, RestorationProblem
+from liftcore.solvers.primal_dual.data_fit import DataFit
 
-FITS = ("l2", "l1", "box", "equality")
+FITS = ("l2", "l1", "poisson", "box", "equality")
+KERNEL_FITS = {"l2": Fit.SQUARES, "l1": Fit.DISTANCES, "poisson": Fit.POISSON}
 
 # float32 steps serve between these; beyond, a fit or a weight is as good as a constraint.
 STIFFEST = 1e12
-
-
-class DataFit(NamedTuple):
-    """confidence * (|d|^2 / 2 or |d|) for a difference d to the data, with |d| <= margin."""
-
-    squares: bool
-    data: Array
-    confidence: Array
-    margin: Array | None
-
-    def energy(self, measured: Array) -> float:
-        distance = np.abs(measured - self.data)
-        return float(np.sum(self.confidence * (distance**2 / 2 if self.squares else distance)))
-
-    def nearest(self, measured: Array, step: float) -> Array:
-        """Return the proximal point's difference to the data."""
-        apart, pull = measured - self.data, step * self.confidence
-        if self.squares and self.margin is None:
-            return np.asarray(apart / (1 + pull))
-        distance = np.abs(apart)
-        kept = distance / (1 + pull) if self.squares else np.maximum(distance - pull, 0)
-        kept = kept if self.margin is None else np.minimum(kept, self.margin)
-        return np.asarray(
-            apart * np.divide(kept, distance, out=np.ones_like(kept), where=distance > 0)
-        )
-
-    def conjugate(self, dual: Array) -> tuple[float, float]:
-        """Return its value, and the share by which `dual` is too long for that to be finite."""
-        length, margin = np.abs(dual), np.inf if self.margin is None else self.margin
-        slope = length / np.maximum(self.confidence, 1e-300 + 1e-200 * length)
-        paired = float(np.vdot(dual, self.data).real)
-        if self.squares:
-            distance = np.minimum(np.minimum(slope, 1e100), margin)
-            return paired + float(np.sum((length - self.confidence * distance / 2) * distance)), 0.0
-        gained = np.maximum(length - self.confidence, 0) * np.where(margin < np.inf, margin, 0)
-        return paired + float(gained.sum()), float(
-            np.max((slope - 1) * (margin == np.inf), initial=0)
-        )
 
 
 def _limits(source: Measurement, bounds: Any) -> tuple[Array, Array] | None:
@@ -77,8 +41,10 @@ def _limits(source: Measurement, bounds: Any) -> tuple[Array, Array] | None:
 
 
 def _data_fit(source: Measurement, fit: str, margin: object) -> DataFit:
-    if (fit == "box" and margin is None) or (fit == "equality" and margin is not None):
-        raise ValueError("margin is needed for fit='box', and does not go with fit='equality'")
+    if (fit == "box" and margin is None) or (fit in ("equality", "poisson") and margin is not None):
+        raise ValueError(
+            "margin is needed for fit='box', and does not go with fit='equality' or 'poisson'"
+        )
     confidence, room = source.confidence, None
     if margin is not None or fit == "equality":
         room = source.beside_data("margin", 0 if margin is None else margin)
@@ -86,7 +52,24 @@ def _data_fit(source: Measurement, fit: str, margin: object) -> DataFit:
         room = room if confidence.all() else np.where(confidence > 0, room, np.inf)
     if fit in ("box", "equality"):
         confidence = np.zeros((1,) * confidence.ndim)
-    return DataFit(fit == "l2", source.data, confidence, room)
+    return DataFit(fit if fit in KERNEL_FITS else "l1", source.data, confidence, room)
+
+
+def _poisson_limits(
+    source: Measurement, fit: DataFit, limits: tuple[Array, Array] | None
+) -> tuple[Array, Array]:
+    """Check that some image can explain the counts. An intensity is never negative."""
+    if np.iscomplexobj(fit.data) or fit.data.min() < 0:
+        cause = "complex" if np.iscomplexobj(fit.data) else f"as low as {fit.data.min():g}"
+        raise ValueError(f"data must be 0 or more for fit='poisson', but is {cause}")
+    lower, upper = limits or (np.zeros((1,) * 4), np.full((1,) * 4, np.inf))
+    brightest = source.forward(np.broadcast_to(np.minimum(upper, 1), source.shape))
+    if upper.min() < 0 or np.any((brightest <= 0) & (fit.data > 0)):
+        raise ValueError(
+            "data must be 0 or NaN wherever the operator and the bounds let no light through, for "
+            "fit='poisson'"
+        )
+    return np.maximum(lower, 0), upper
 
 
 def _weights(source: Measurement, regularizer: TV | Huber | TGV) -> list[Array]:
@@ -114,10 +97,15 @@ class ConvexModel:
         if self.pointwise and given.margin is not None:
             self._join_limits(source, given)
         start = source.first_guess(initial)
+        if fit == "poisson":
+            self.user_limits = _poisson_limits(source, given, self.user_limits)
+            if initial is not None or not self.pointwise:  # the energy must be finite there
+                start = np.maximum(start, 1e-3 * np.abs(start).mean() + 1e-100)
         if self.user_limits is not None:
             start = start.clip(*self.user_limits)
         lowest, highest = (end(start, (1, 2, 3), keepdims=True) for end in (np.min, np.max))
-        self.offset = lowest / 2 + highest / 2 if self.pointwise else np.zeros((1, 1, 1, 1))
+        shifts = self.pointwise and fit != "poisson"
+        self.offset = lowest / 2 + highest / 2 if shifts else np.zeros((1, 1, 1, 1))
         spread = float(np.max(highest - self.offset, initial=np.max(self.offset - lowest)))
         if initial is not None:
             spread = max(spread, float(np.abs(source.first_guess(None) - self.offset).max()))
@@ -126,14 +114,14 @@ class ConvexModel:
 
         finest, weights = min(source.spacing), _weights(source, regularizer)
         usual = max(float(weight.mean()) for weight in weights) / finest
-        strength = float(given.confidence.max()) * (unit if given.squares else 1)
+        strength = float(given.confidence.max()) * (unit if given.kind == "l2" else 1)
         usual = max(usual, strength / STIFFEST) if usual else strength or 1.0
         self.energy_unit = unit * usual
         shift = self.offset.reshape(-1, *[1] * (source.data.ndim - 1))
         self.fit = DataFit(
-            given.squares,
+            given.kind,
             (given.data - shift) / unit,
-            given.confidence * ((unit if given.squares else 1) / usual),
+            given.confidence * ((unit if given.kind == "l2" else 1) / usual),
             None if given.margin is None else given.margin / unit,
         )
         self.limits = self.user_limits and tuple(
@@ -170,14 +158,11 @@ class ConvexModel:
             if source.shape[0] == 1 or (coupling == "spectral" and (chain or not isotropic)):
                 coupling = "l2"
         epsilon = regularizer.epsilon * finest / self.unit if isinstance(regularizer, Huber) else 0
-        fit: dict[str, Any] = {}
+        fit: dict[str, Any] = {"limits": self.limits}
         if self.pointwise:
-            fit["fit"] = Fit.SQUARES if self.fit.squares else Fit.DISTANCES
+            fit["fit"] = KERNEL_FITS[self.fit.kind]
             fit["data"], fit["confidence"] = map(source.as_planes, self.fit[1:3])
-            fit["limits"], fit["hull"] = (
-                self.limits,
-                self._hull(source, second is None and coupling != "spectral"),
-            )
+            fit["hull"] = self._hull(source, second is None and coupling != "spectral")
         return RestorationProblem(
             source.shape,
             [finest / h for h in source.spacing] + [1.0] * chain,

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
+import sys
 import time
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,15 +19,19 @@ from liftcore.core.grid_inputs import ChannelAxis
 from liftcore.core.loop import Figures, Solver
 from liftcore.core.precision import StallWatch, can_widen
 from liftcore.core.regularizers import TGV, TV, Huber
+from liftcore.core.result import Result, Status
 from liftcore.core.schedules import growing_batch
 from liftcore.core.self_test import Trial
+from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
 from liftcore.runtime import machine
 from liftcore.solvers.primal_dual import self_test
 from liftcore.solvers.primal_dual.buffers import RestorationBuffers, RestorationSums
 from liftcore.solvers.primal_dual.memory import memory_need, state_bytes
 from liftcore.solvers.primal_dual.model import FITS, ConvexModel
-from liftcore.solvers.primal_dual.operator_fit import OperatorFit
+from liftcore.solvers.primal_dual.operator_bound import OperatorBound
+from liftcore.solvers.primal_dual.proximal_fit import ProximalFit
+from liftcore.solvers.primal_dual.split_fit import SplitFit
 from liftcore.solvers.primal_dual.steps import steps_for
 
 SHORTEST_BATCH, LONGEST_BATCH = 20, 200
@@ -36,7 +40,7 @@ SHORTEST_BATCH, LONGEST_BATCH = 20, 200
 class PrimalDual(Solver):
     """Minimise ``fit(K u - data) + regularizer(u)``, by default with the fit ``|.|**2 / 2``.
 
-    `lower_bound` is proven wherever it is not None. docs/primal-dual.md has the energies, and says
+    `lower_bound` is proven. docs/primal-dual.md has the energies, and says
     where `tol` is held against the gap and where against the energy's relative change.
 
     Parameters
@@ -51,7 +55,8 @@ class PrimalDual(Solver):
         applied to each channel, on the host.
     fit
         For each difference d to the data: "l2" is ``|d|**2 / 2`` and "l1" is ``|d|``. "box" asks
-        for ``|d| <= margin``, and "equality" for ``d = 0``.
+        for ``|d| <= margin``, and "equality" for ``d = 0``. "poisson" is for photon counts f and
+        their means m = K u: ``m - f + f * log(f / m)``, with u at 0 or above.
     confidence
         Multiplies the fit: a number, or one for each value of the data. 0 leaves a value out.
     margin
@@ -106,20 +111,29 @@ class PrimalDual(Solver):
         self._device = source.open_device(device, self._threads, need, trial)
         source.load(confidence)
         self._model = model = ConvexModel(source, regularizer, fit, margin, bounds, initial)
-        self._host = None if model.pointwise else OperatorFit(source, model)
-        self._steps = steps_for(model.problem, self._host.gain if self._host else 0)
+        self._host: ProximalFit | SplitFit | None = None
+        if not model.pointwise:
+            with machine.fft_threads(self._threads):
+                self._host = ProximalFit.if_possible(source, model) or SplitFit(source, model)
+        split = isinstance(self._host, SplitFit)
+        self._shortest = self._host.shortest_batch if self._host else SHORTEST_BATCH
+        self._steps = steps_for(model.problem)
         self._energy, self._bound, self._residual = math.inf, 0.0, 1.0
-        self._energy_change = EnergyChange(2 * SHORTEST_BATCH)
-        self._done, self._may_widen, self._stall = 0, True, StallWatch(iterations=500)
-        with devices.freed_on_error(self._device):
+        self._energy_change = EnergyChange((2 + split) * self._shortest, 2 / 3 if split else 1 / 2)
+        self._constrained = split and model.fit.margin is not None
+        # A repair under TGV, or after ADMM, takes as long as many iterations. So it waits until
+        # a result is asked for.
+        holed = self._second_order and not model.fit.counts.all() and bounds is None
+        self._repairs_late = split or holed or (self._second_order and not model.pointwise)
+        self._repair: OperatorBound | None = None
+        self._repaired_at = 0
+        self._done, self._may_widen, self._stall = 0, True, StallWatch(25 * self._shortest)
+        with devices.freed_on_error(self._device), machine.fft_threads(self._threads):
             self._start()
         super().__init__(self._device.name, started)
 
     def _start(self) -> None:
         start = self._model.start
-        if self._host is not None and not self._host.has_dual:
-            self._host.use(np.dtype(np.float64))
-            self._host.step(start, 1e-30, 0, 1)  # meets the margin
         best: list[ArrayLike] = [start]
         self._load(4, best)
         if (other := self._other_start(start)) is not None:
@@ -143,7 +157,7 @@ class PrimalDual(Solver):
             return [start, *[0] * (1 + len(slopes)), *slopes]
         if not model.pointwise or model.limits or model.fit.confidence.max() > 1:
             return None
-        middle = np.mean if model.fit.squares else np.median
+        middle = np.mean if model.fit.kind == "l2" else np.median
         return [middle(start, (1, 2, 3), keepdims=True)]
 
     def _energy_now(self) -> float:
@@ -159,10 +173,10 @@ class PrimalDual(Solver):
 
     def _release(self) -> None:
         self._device.close()
-        del self._buffers, self._model, self._host, self._source, self._answer
+        del self._buffers, self._model, self._host, self._source, self._answer, self._repair
 
     def _batch_size(self, tol: float) -> int:
-        return growing_batch(self._done, SHORTEST_BATCH, LONGEST_BATCH)
+        return growing_batch(self._done, self._shortest, LONGEST_BATCH)
 
     def _short_of_digits(self) -> bool:
         if not (self._may_widen and self._done) or self._buffers.real.itemsize == 8:
@@ -179,55 +193,80 @@ class PrimalDual(Solver):
             self._may_widen = can_widen(self._device, 2 * self._state_bytes)
             if self._may_widen:
                 self._load(8, self._buffers.slots())
-        steps = self._steps.next(iterations)
-        if self._host is None:
-            self._buffers.step(steps)
-        else:
-            with machine.fft_threads(self._threads):
-                for step in steps:
-                    sizes = {"size": step.item(0), "relaxation": step.item(-1)}
-                    self._buffers.step_through(
-                        step, partial(self._host.step, **sizes, dual_size=self._steps.fit_step)
-                    )
-        self._done += iterations
-        self._evaluate()
+        with machine.fft_threads(self._threads):
+            if self._host is None:
+                self._buffers.step(self._steps.next(iterations))
+            else:
+                steps = self._steps.next(iterations * self._host.steps_per_iteration)
+                for some in np.split(steps, iterations):
+                    some[-1, -1] = 1
+                    self._host.iterate(self._buffers, some)
+            self._done += iterations
+            self._evaluate()
         self._stall.observe(iterations, self._residual)
 
+    def _image(self, slots: Array) -> Array:
+        image, limits = slots[0].astype(np.float64), self._model.limits
+        return np.asarray(image.clip(*limits) if limits and self._host else image)
+
     def _evaluate(self) -> None:
-        sums, slots, host = self._buffers.certify(), self._buffers.slots(), self._host
-        image, broken, bound = slots[0].astype(np.float64), 0.0, 0.0
-        energy = sums.term + sums.fit
-        if host is None:
-            bound = self._pointwise_bound(sums)
+        sums, slots, fit = self._buffers.certify(), self._buffers.slots(), self._model.fit
+        image, energy, broken = self._image(slots), sums.term + sums.fit, 0.0
+        self._steps.observe(self._done, slots)
+        if self._host is None:
+            self._bound = max(self._bound, self._pointwise_bound(sums))
         else:
-            image = image if self._model.limits is None else image.clip(*self._model.limits)
-            fit, broken = host.assess(image)
-            energy, broken = energy + fit, broken * host.has_dual
-            if not self._second_order and self._done:
-                bound = host.bound(image, self._buffers.divergence(), sums)
-        self._steps.observe(self._done, slots, None if host is None else host.dual)
-        self._energy_change.observe(self._done, energy)
-        self._bound = max(self._bound, bound)
-        self._constrained = (
-            host is not None and host.has_dual and self._model.fit.margin is not None
-        )
-        if energy < self._energy or self._constrained:
+            measured = self._source.forward(image)
+            energy += fit.energy(measured)
+            broken = fit.broken_share(measured) if self._constrained else 0.0
+            if not self._repairs_late:
+                self._raise_bound(sums)
+        if energy < self._energy or self._constrained or not self._done:
             self._answer, self._energy = image, energy
-        residual = self._gap() if self._has_bound() and not self._constrained else 1.0
-        if host is not None or self._second_order or self._model.problem.coupling == "spectral":
+        residual = 1.0 if self._constrained else self._gap()
+        estimates = self._host or self._second_order or self._model.problem.coupling == "spectral"
+        if estimates and energy < math.inf:
+            self._energy_change.observe(self._done, energy)
             rests = self._negligible()
+            # The energy of ADMM can rise at first, and the top of that is no plateau.
+            slack = sums.slack + isinstance(self._host, SplitFit) * (energy - self._energy)
             residual = min(
-                residual, 0 if rests else self._energy_change.relative(sums.slack, self._energy)
+                residual, 0 if rests else self._energy_change.relative(slack, self._energy)
             )
         self._residual = max(residual, 10 * broken)
+
+    def _raise_bound(self, sums: RestorationSums | None = None) -> None:
+        """Repair the duals. Any duals will do, even those of an interrupted step."""
+        if self._done == self._repaired_at:
+            return
+        slots, host = self._buffers.slots(), self._host
+        self._repair = repair = self._repair or OperatorBound(self._source, self._model)
+        image = self._image(slots)
+        dual = host.dual(image) if host else None
+        if self._second_order:
+            bound = repair.second_order(image, dual, slots)
+        else:
+            assert dual is not None
+            sums = sums or self._buffers.certify()
+            bound = repair.first_order(image, dual, self._buffers.divergence(), sums)
+        self._bound, self._repaired_at = max(self._bound, bound), self._done
+
+    def _conclude(self) -> None:
+        if self._repairs_late and self._done != self._repaired_at:
+            with machine.fft_threads(self._threads):
+                self._raise_bound()
+            del self._history[-1:]
+            self._record()
+
+    def _snapshot(self, status: Status) -> Result:
+        if self._done >= 2 * self._repaired_at and sys.exc_info()[0] is None:  # for a callback
+            self._conclude()
+        return super()._snapshot(status)
 
     def _pointwise_bound(self, sums: RestorationSums) -> float:
         additions = self._source.shape[3] + 8 * self._source.shape[0] + 64
         rounding = summing_error(additions, sums.size + sums.conjugate)
         return feasible_bound(sums.bound - sums.conjugate - rounding, sums.overshoot)
-
-    def _has_bound(self) -> bool:
-        return self._host is None or not self._second_order
 
     def _negligible(self) -> bool:
         return self._energy <= self._model.negligible_energy
@@ -236,10 +275,8 @@ class PrimalDual(Solver):
         return relative_gap(self._energy, self._bound, self._model.negligible_energy)
 
     def _figures(self) -> Figures:
-        unit, proven = self._model.energy_unit, self._has_bound()
-        bound = unit * self._bound if proven else None
-        gap = self._gap() if proven and not self._constrained else None
-        return Figures(unit * self._energy, bound, gap, None, None, self._residual)
+        unit, gap = self._model.energy_unit, None if self._constrained else self._gap()
+        return Figures(unit * self._energy, unit * self._bound, gap, None, None, self._residual)
 
     def _solution(self) -> NDArray[np.float64]:
         return self._source.solution_of(self._model.planes_for_user(self._answer))

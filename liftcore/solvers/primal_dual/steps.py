@@ -12,7 +12,7 @@ def _stencil(problem: RestorationProblem, power: int) -> float:
     return max(sum(scale**power for scale, length in pairs if length > 1), 1.0)
 
 
-def steps_for(problem: RestorationProblem, gain: float) -> AcceleratedSteps | BalancedSteps:
+def steps_for(problem: RestorationProblem) -> AcceleratedSteps | BalancedSteps:
     if problem.fit is Fit.SQUARES and problem.second_weight is None:
         assert problem.confidence is not None
         least, most = float(problem.confidence.min()), float(problem.confidence.max())
@@ -24,4 +24,4 @@ def steps_for(problem: RestorationProblem, gain: float) -> AcceleratedSteps | Ba
     if problem.confidence is not None and problem.limits is None:
         pull = float(problem.confidence.max()) * max(problem.shape)
     slopes = problem.second_weight is not None
-    return BalancedSteps(2 * _stencil(problem, 1), len(problem.weights), pull, gain, slopes)
+    return BalancedSteps(2 * _stencil(problem, 1), len(problem.weights), pull, slopes)

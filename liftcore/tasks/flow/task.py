@@ -22,6 +22,7 @@ from liftcore.tasks.flow.exhaustive import USUAL_MOTION, Exhaustive
 from liftcore.tasks.flow.search import search
 from liftcore.tasks.images import Mask, Planes
 from liftcore.tasks.job import Job
+from liftcore.tasks.noise import white_deviation
 
 MODELS = "truncated", "tv"
 
@@ -161,7 +162,7 @@ def _noise(planes: Planes, known: Mask | None) -> float:
     """Return how far it exceeds the usual."""
     block = fields.central_block(planes.shape[1:], known)
     green = planes[1][block] if known is None else np.where(known, planes[1], np.nan)[block]
-    return max(fields.noise_level(green) - USUAL_NOISE, 0)
+    return max(white_deviation(green) - USUAL_NOISE, 0)
 
 
 def _search_radius(max_motion: object, grid: tuple[int, ...]) -> tuple[int, int]:

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core import checks
-from liftcore.core.loop import Callback, SolveOptions
+from liftcore.core.loop import Callback, SolveOptions, warn_caller
 from liftcore.core.regularizers import TV
 from liftcore.core.result import Result
 from liftcore.runtime import machine
 from liftcore.solvers import lifting
 from liftcore.solvers.lifting.solver import Lifting
-from liftcore.tasks import images
-from liftcore.tasks.focus import alignment
+from liftcore.tasks import images, scales
+from liftcore.tasks.focus import alignment, exposure
 from liftcore.tasks.focus.alignment import Plane, Transform
 from liftcore.tasks.job import Job, labelling_bytes
 
@@ -26,6 +26,8 @@ Map = NDArray[np.float64]
 # Shares of the image's longer side: the weight of a jump across the whole stack, and the reach of
 # a blurred edge's halo.
 EDGE_WEIGHT, HALO = 0.014, 0.04
+
+TWICE_IN_FOCUS = 0.1  # the share of the clear details that may be so, by chance or at an edge
 
 # Beside the solver: the sharpness and the wider flows that a stiff term often needs; and the maps.
 BYTES_PER_CELL, BYTES_PER_PIXEL = 9, 50
@@ -42,7 +44,7 @@ class FocusResult(Result):
     certified
         The solver's frame indices. `energy`, `lower_bound` and `gap` are about these.
     all_in_focus
-        The sharp image, in the frames' own scale.
+        The sharp image, at the middle frame's exposure.
     transforms
         For each frame, the 3 by 3 matrix that takes (y, x, 1) in the maps to that frame.
     """
@@ -92,18 +94,21 @@ def depth_from_focus(
     machine.require_memory(needed, what, "use fewer frames, or scale them down")
     images.refuse_unless_finite((f"stack[{k}]" for k in range(count)), frames)
 
-    low, high = min(float(f.min()) for f in frames), max(float(f.max()) for f in frames)
-    scale = 1 / (high - low or 1)
-    greys = job.in_parallel(
-        lambda k: ((frames[k].mean(2, float) - low) * scale).astype(np.float32), count
-    )
+    usual = images.joint_range(*frames)
+    greys = job.in_parallel(lambda k: _grey(frames[k], usual), count)
     moves = alignment.transforms(greys) if checks.flag("align", align) else [np.eye(3)] * count
     # Interpolation blurs unevenly, so the sharpness is measured first and moved afterwards.
     maps = job.in_parallel(lambda k: alignment.warped(_sharpness(greys[k]), moves[k]), count)
     sharpness = np.stack(maps, -1)
     greys.clear()
     maps.clear()
+    gains = exposure.gains(frames, moves)
+    sharpness *= gains.mean(1).astype(np.float32)
     first, last = _fill_unseen(sharpness)
+    if _seems_out_of_order(sharpness):
+        warn_caller(
+            "the frames seem to be out of order: many pixels come into focus twice", UserWarning
+        )
     side = max(height, width, 200)
     regularizer = TV(weight * EDGE_WEIGHT * side / (count - 1), isotropic=False)
     result = job.solve(Lifting(_cost(sharpness, round(HALO * side)), regularizer, **job.place))
@@ -111,7 +116,9 @@ def depth_from_focus(
     fine = _between_frames(sharpness, result.solution.astype(np.intp), side // 160 * 2 + 3)
     del sharpness
     seen = fine.clip(first, last)
-    planes = job.in_parallel(lambda c: _blend([f[..., c] for f in frames], moves, seen), channels)
+    planes = job.in_parallel(
+        lambda c: _blend([f[..., c] for f in frames], moves, gains[:, c], seen), channels
+    )
     return job.finish(
         FocusResult,
         result,
@@ -152,6 +159,29 @@ def _positions(positions: object, count: int) -> Map:
         "positions", values, np.append(False, rises * rises[0] <= 0), "increasing or decreasing"
     )
     return values.astype(np.float64)
+
+
+def _grey(frame: NDArray[Any], usual: scales.Range) -> Plane:
+    """From about 0 to 1. A hot pixel or a fill would be the sharpest detail of all."""
+    grey = frame.mean(2, float)
+    grey = (
+        images.filled_in(grey, ~far)
+        if (far := usual.excludes(grey, 1)).any() and not far.all()
+        else grey
+    )
+    return np.asarray((grey - usual.low) / (usual.span or 1), np.float32)
+
+
+def _seems_out_of_order(sharpness: Plane) -> bool:
+    """In order, a detail's sharpness rises to one peak and falls again."""
+    step = max(min(sharpness.shape[:2]) // 100, 1)
+    profiles = sharpness[::step, ::step].reshape(-1, sharpness.shape[-1])
+    rising = np.maximum.accumulate(profiles, 1)
+    falling = np.maximum.accumulate(profiles[:, ::-1], 1)[:, ::-1]
+    dips, heights = (np.minimum(rising, falling) - profiles).max(1), np.ptp(profiles, axis=1)
+    clear = heights > 0.6 * rising[:, -1]
+    clear &= heights >= np.median(heights)
+    return bool(clear.mean() > 0.1 and np.mean(dips[clear] > 0.3 * heights[clear]) > TWICE_IN_FOCUS)
 
 
 def _sharpness(grey: Plane) -> Plane:
@@ -207,11 +237,13 @@ def _between_frames(sharpness: Plane, index: NDArray[np.intp], window: int) -> M
     return np.asarray(mean.clip(index - 0.75, index + 0.75).clip(0, last))
 
 
-def _blend(planes: Iterable[NDArray[Any]], moves: list[Transform], depth: Map) -> Map:
+def _blend(planes: Iterable[NDArray[Any]], moves: list[Transform], gains: Map, depth: Map) -> Map:
     """Take each pixel from its nearest frame, and blend only halfway between two."""
     blend = np.zeros(depth.size)
     for k, (plane, move) in enumerate(zip(planes, moves, strict=True)):
         used = np.flatnonzero(np.abs(depth - k) < 0.75)
         share = np.minimum(1.5 - 2 * np.abs(depth.ravel()[used] - k), 1)
-        blend[used] += share * alignment.sampled(plane, move, *np.divmod(used, depth.shape[1]))
+        blend[used] += (
+            gains[k] * share * alignment.sampled(plane, move, *np.divmod(used, depth.shape[1]))
+        )
     return blend.reshape(depth.shape)

@@ -4,7 +4,8 @@ Each chooses a fit, a regulariser and a weight from the image, and hands them to
 solver. Denoising also rejects outliers by lifting. See docs/denoise.md and docs/restore.md.
 """
 
-from liftcore.tasks.restoration.degradations import deblur, dequantize, inpaint, zoom
+from liftcore.tasks.restoration.deblurring import deblur
+from liftcore.tasks.restoration.degradations import dequantize, inpaint, zoom
 from liftcore.tasks.restoration.denoising import DenoiseResult, denoise
 from liftcore.tasks.restoration.priors import RestoreResult
 from liftcore.tasks.restoration.reconstruction import reconstruct

@@ -1,8 +1,7 @@
-"""Undoes what is known to have happened to an image: holes, blur, shrinking and quantisation."""
+"""Undoes what is known to have happened to an image: holes, shrinking and quantisation."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,33 +10,26 @@ from numpy.typing import ArrayLike
 
 from liftcore.core import checks, grid_inputs
 from liftcore.core.loop import Callback, SolveOptions
-from liftcore.core.result import Result
-from liftcore.operators import Convolution, Downsampling, convolution, sampling
+from liftcore.operators import Downsampling, sampling
 from liftcore.tasks import fields
 from liftcore.tasks.job import Job
 from liftcore.tasks.restoration import priors
-from liftcore.tasks.restoration.priors import Picture, Prior, RestoreResult
-
-BOUNDARIES = tuple("unknown" if name == "valid" else name for name in convolution.BOUNDARIES)
+from liftcore.tasks.restoration.picture import Picture
+from liftcore.tasks.restoration.priors import Prior, RestoreResult
 
 # Where there is no noise to remove, curvature tells more than jumps do.
 FILLING_SECOND = 0.5
 
-LEAST_NOISE = 1e-3  # of the range: that of 8 bits
-LINEAR_FIT_WEIGHT = 0.125
 
 # More distinct values than this are not levels of a quantiser.
 MOST_LEVELS = 2**16
 
 
 def _finish(
-    job: Job, picture: Picture, prior: Prior, operator: Any = None, crop: Any = ..., **options: Any
+    job: Job, picture: Picture, prior: Prior, operator: Any = None, **options: Any
 ) -> RestoreResult:
-    def shown(result: Result) -> dict[str, Any]:
-        return {"solution": picture.as_given(result.solution[crop])}
-
     solver = prior.solver(picture.values, operator, channel_axis=-1, **options, **job.place)
-    return job.finish(RestoreResult, job.solve(solver, shown=shown), weight=prior.weight)
+    return job.finish(RestoreResult, job.solve(solver, shown=picture.shown), weight=prior.weight)
 
 
 def inpaint(
@@ -67,80 +59,10 @@ def inpaint(
     )
     picture.require_memory("inpainting", needed + 8 * picture.view.size)
     picture.load(mask)
+    picture.set_strays_aside(replace=False)
     steps = grid_inputs.relative_spacing(spacing, picture.grid)
     prior = Prior(model, 1.0, picture.span(), FILLING_SECOND)
     return _finish(job, picture, prior, fit="equality", initial=picture.filled(), spacing=steps)
-
-
-def deblur(
-    image: ArrayLike,
-    kernel: ArrayLike,
-    weight: float | None = None,
-    *,
-    model: str = "tgv",
-    fit: str = "quadratic",
-    boundary: str = "unknown",
-    channel_axis: fields.ChannelAxis = "auto",
-    tol: float = 1e-3,
-    max_iter: int | None = None,
-    time_limit: float | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
-    device: str = "auto",
-    threads: int | None = None,
-) -> RestoreResult:
-    """Find the sharp image that `kernel` has blurred into `image`.
-
-    Parameters
-    ----------
-    kernel
-        The point spread function, with the image's axes. It is scaled to a sum of 1.
-    weight
-        Multiplies the regulariser: more is smoother. By default it follows the noise.
-    model
-        "tgv", "tv", "huber" or "tvq".
-    fit
-        "quadratic" for Gaussian noise, or "linear" for impulses such as salt and pepper.
-    boundary
-        What lay beyond the image: "unknown", as for a photograph; or "reflect", "wrap" or
-        "constant" (zeros), if it is known.
-    image, channel_axis, tol, max_iter, time_limit, callback, progress, device, threads
-        As for `denoise`.
-    """
-    job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
-    checks.choice("model", model, priors.MODELS)
-    checks.choice("fit", fit, list(priors.FITS))
-    checks.choice("boundary", boundary, BOUNDARIES)
-    weight, taps = priors.given_weight(weight), checks.finite_array("kernel", kernel).astype(float)
-    picture = Picture(image, channel_axis)
-    if taps.ndim != len(picture.grid) or not taps.sum() > 1e-9 * np.abs(taps).sum():
-        raise ValueError(
-            f"kernel must have the image's {len(picture.grid)} axes and a sum above 0, got shape "
-            f"{taps.shape} and sum {taps.sum():g}"
-        )
-    taps /= taps.sum()
-    crop: Any = ...
-    if boundary == "unknown":
-        larger = tuple(n + size - 1 for n, size in zip(picture.grid, taps.shape, strict=True))
-        operator = Convolution(taps, larger, "valid")
-        ends = zip(taps.shape, picture.grid, strict=True)
-        crop = tuple(slice((size - 1) // 2, (size - 1) // 2 + n) for size, n in ends)
-    else:
-        operator = Convolution(taps, picture.grid, boundary)
-    picture.require_memory(
-        "deblurring", priors.solver_bytes(model, picture.sizes(operator), priors.FITS[fit])
-    )
-    picture.load()
-
-    span = picture.span()
-    if weight is None and fit == "linear":
-        weight = priors.usual_weight(model, LINEAR_FIT_WEIGHT, picture.channels, 0.05 * span)
-    elif weight is None:
-        noise = float(np.mean([fields.noise_level(plane) for plane in picture.planes]))
-        noise = max(noise, LEAST_NOISE * span)
-        for_tv = 0.75 * noise * math.sqrt(noise / span)
-        weight = priors.usual_weight(model, for_tv, picture.channels, 0.05 * span)
-    return _finish(job, picture, Prior(model, weight, span), operator, crop, fit=priors.FITS[fit])
 
 
 def zoom(
@@ -171,6 +93,7 @@ def zoom(
     operator = Downsampling(larger, factors, method)
     picture.require_memory("zooming", priors.solver_bytes(model, picture.sizes(operator)))
     picture.load()
+    picture.set_strays_aside(replace=False)
     # Cosines ring at edges, which only a term that likes jumps takes away.
     prior = Prior(
         model, 1.0, picture.span(), FILLING_SECOND if method == "average" else priors.SECOND
@@ -206,6 +129,8 @@ def dequantize(
         "dequantising", priors.solver_bytes(model, picture.sizes(), has_margin=True)
     )
     picture.load()
+    if weight is None:
+        picture.set_strays_aside(replace=False)
     step = _level_step(picture) if step is None else checks.weight("step", step)
     span, steps = picture.span(), grid_inputs.relative_spacing(spacing, picture.grid)
     if weight is None:

@@ -21,14 +21,17 @@ from liftcore.solvers.lifting.solver import Lifting
 from liftcore.solvers.vector_lifting.solver import VectorLifting
 from liftcore.tasks import fields
 from liftcore.tasks.job import Job, joined
+from liftcore.tasks.noise import Noise
 from liftcore.tasks.restoration import outliers, priors
-from liftcore.tasks.restoration.priors import Picture, Prior
+from liftcore.tasks.restoration.picture import Picture
+from liftcore.tasks.restoration.priors import Prior
+from liftcore.tasks.restoration.weight_search import WeightSearch
 
 Map = NDArray[np.float64]
 
 FITS = ("auto", *priors.FITS, "truncated-quadratic", "truncated-linear")
 
-# The best weight for a quadratic fit, in standard deviations of the noise, for one to three axes.
+# A usual weight for a quadratic fit, in standard deviations of the noise, for one to three axes.
 NOISE_WEIGHTS = (2.0, 0.75, 0.45)
 LINEAR_WEIGHTS = (1.5, 0.6, 0.4)
 
@@ -71,6 +74,7 @@ class Options(NamedTuple):
     coupling: str
     weight: float | None
     threshold: float | None
+    noise: float | None
 
 
 class Plan(NamedTuple):
@@ -87,6 +91,7 @@ def denoise(
     *,
     fit: str = "auto",
     threshold: float | None = None,
+    noise: float | None = None,
     model: str = "tv",
     coupling: str = "auto",
     spacing: ArrayLike | None = None,
@@ -112,10 +117,13 @@ def denoise(
     fit
         For a difference d to the image: "quadratic" is ``d**2 / 2``, "linear" is ``|d|``,
         "truncated-quadratic" is ``min(|d|, threshold)**2 / 2``, and "truncated-linear" is
-        ``min(|d|, threshold)``. "auto" is the last if a threshold is given, or if there are
-        outliers or missing values and no weight is given; else the first.
+        ``min(|d|, threshold)``. "poisson" is for photon counts: see `PrimalDual`. "auto" is
+        "truncated-linear" if a threshold is given, or if there are many outliers and no weight is
+        given; else it is "quadratic".
     threshold
         Where a truncated fit stops growing, in the image's units.
+    noise
+        The noise's standard deviation, if it is known, for the default weight and threshold.
     model
         "tv"; "huber" or "tgv", which keep slopes; "tvq", which keeps contrast; or "curvature",
         which keeps corners too. The last two have no bound. A truncated fit always has TV, and is
@@ -135,6 +143,7 @@ def denoise(
     checks.choice("fit", fit, FITS)
     checks.choice("model", model, priors.DENOISING_MODELS)
     checks.choice("coupling", coupling, ("auto", *COUPLINGS))
+    priors.check_fit(model, fit)
     weight = priors.given_weight(weight)
     threshold = None if threshold is None else checks.weight("threshold", threshold)
     if threshold is not None and (fit in priors.FITS or not threshold):
@@ -145,16 +154,22 @@ def denoise(
         raise ValueError("model='curvature' does not join channels, or take fit='linear'")
     picture = Picture(image, channel_axis)
     steps = grid_inputs.relative_spacing(spacing, picture.grid)
-    options = Options(fit, model, coupling, weight, threshold)
+    options = Options(fit, model, coupling, weight, threshold, priors.given_noise(noise))
     _require_memory(picture, options, _truncates(options, outliers.seems_faulty(picture.view)))
     picture.load()
+    if fit == "poisson":
+        picture.require_counts()
+    if weight is None:
+        picture.set_strays_aside(replace=True, most_spikes=outliers.TOLERATED_SPIKES)
 
     surveys = [outliers.survey(plane) for plane in picture.planes]
-    plan = _plan(surveys, picture.grid, options)
+    if options.noise is not None:
+        surveys = [survey._replace(noise=options.noise) for survey in surveys]
+    plan = _plan(job, picture, surveys, options, steps)
     if plan.threshold is None:
         result = _convex(job, picture, plan, steps)
         solution = certified = result.solution
-        rejected = np.zeros(solution.shape, bool)
+        rejected = picture.as_given(picture.replaced.copy())
     else:
         _require_memory(picture, options, truncates=True)
         result, labelled, kept = _labelled(job, picture, surveys, plan, steps)
@@ -163,8 +178,8 @@ def denoise(
             guess, confidence=trust, channel_axis=-1, spacing=steps, **job.place
         )
         refined = job.solve_roughly(solver, 1, REFINING_TOL, REFINING_MAX_ITER).solution
-        maps = refined, labelled, ~np.isnan(picture.values) & ~kept
-        solution, certified, rejected = map(picture.as_given, maps)
+        solution, certified = picture.answer(refined), picture.answer(labelled)
+        rejected = picture.as_given((~np.isnan(picture.values) & ~kept) | picture.replaced)
     used = {"fit": plan.fit, "weight": plan.weight, "threshold": plan.threshold}
     return job.finish(
         DenoiseResult, result, solution=solution, certified=certified, outliers=rejected, **used
@@ -201,13 +216,31 @@ def _require_memory(picture: Picture, options: Options, truncates: bool) -> None
     picture.require_memory(doing, max(needed, SURVEY_BYTES_PER_PIXEL * pixels))
 
 
-def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], options: Options) -> Plan:
-    fit, model, coupling, weight, threshold = options
-    axes, channels = len(long_axes(grid)), len(surveys)
+def _searched_weight(job: Job, picture: Picture, options: Options, spacing: list[float]) -> float:
+    """Return the best weight for TV on each channel, under a quadratic or a Poisson fit."""
+    noises, axes = picture.noises(options.noise), len(long_axes(picture.grid))
+    guess = NOISE_WEIGHTS[axes - 1] * float(np.mean([n.coarse_deviation(axes) for n in noises]))
+    if options.fit != "poisson":
+        return WeightSearch(job, picture.planes, noises, spacing).best(guess)
+    mean = float(np.nanmean(picture.values)) or 1.0
+    noises = [n if n.gain else Noise(n.deviation, n.grain, n.deviation**2 / mean) for n in noises]
+    guess /= math.sqrt(mean * picture.level())
+    return WeightSearch(job, picture.planes, noises, spacing).best(guess, "poisson")
+
+
+def _plan(
+    job: Job,
+    picture: Picture,
+    surveys: list[outliers.Survey],
+    options: Options,
+    spacing: list[float],
+) -> Plan:
+    fit, model, coupling, weight, threshold, _ = options
+    axes, channels = len(long_axes(picture.grid)), len(surveys)
     noise = float(np.mean([survey.noise for survey in surveys]))
     span = max(survey.high - survey.low for survey in surveys) or noise or 1.0
-    faulty = any(survey.faulty for survey in surveys)
     if fit == "auto":
+        faulty = any(survey.faulty for survey in surveys)
         fit = "truncated-linear" if _truncates(options, faulty) else "quadratic"
     joins = _convex_coupling(options)
 
@@ -215,14 +248,25 @@ def _plan(surveys: list[outliers.Survey], grid: tuple[int, ...], options: Option
         shared = {"l1": 1, "l2": channels}.get(coupling, channels**1.5)
         return priors.usual_weight(model, for_one, shared, max(noise, FILLING_WEIGHT * span))
 
-    smoothing = usual(NOISE_WEIGHTS[axes - 1] * noise, model, joins)
     if fit in priors.FITS:
-        # Without noise, holes still need some weight to be filled.
-        filling = FILLING_WEIGHT * span
-        quadratic = smoothing or faulty * (filling**2 if model == "curvature" else filling)
-        linear = usual(LINEAR_WEIGHTS[axes - 1], model, joins)
-        weight = (quadratic if fit == "quadratic" else linear) if weight is None else weight
+        if weight is None and fit == "linear":
+            weight = usual(LINEAR_WEIGHTS[axes - 1], model, joins)
+        elif weight is None:
+            if model in priors.CONVEX_MODELS:
+                for_tv = _searched_weight(job, picture, options, spacing)
+            else:  # these keep contrast, and gain little from a search for TV
+                noise = float(
+                    np.mean([n.coarse_deviation(axes) for n in picture.noises(options.noise)])
+                )
+                for_tv = NOISE_WEIGHTS[axes - 1] * noise
+            # Without noise, holes still need some weight to be filled.
+            filling = FILLING_WEIGHT * span * bool(np.isnan(picture.values).any())
+            filling = {"curvature": filling**2}.get(
+                model, filling / span if fit == "poisson" else filling
+            )
+            weight = usual(for_tv, model, joins) or filling
         return Plan(fit, weight, None, joins, Prior(model, weight, span, coupling=joins))
+    smoothing = usual(NOISE_WEIGHTS[axes - 1] * noise, model, joins)
     coupling = "l1" if coupling == "auto" or channels == 1 else coupling
     if fit == "truncated-linear":
         threshold = threshold or max(0.5 * span, 4 * noise)
@@ -248,7 +292,7 @@ def _convex(job: Job, picture: Picture, plan: Plan, spacing: list[float]) -> Res
     if plan.coupling != "l1":
         return job.solve(solver(slice(None)), shown=picture.shown)
     parts = [job.solve(solver(c), (c + 1) / picture.channels) for c in range(picture.channels)]
-    solution = picture.as_given(np.stack([part.solution for part in parts], -1))
+    solution = picture.answer(np.stack([part.solution for part in parts], -1))
     return dataclasses.replace(joined(parts), solution=solution)
 
 

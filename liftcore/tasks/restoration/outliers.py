@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from liftcore.core.grid_inputs import long_axes
 from liftcore.tasks import fields
+from liftcore.tasks.noise import white_deviation
+from liftcore.tasks.restoration.picture import WILD_SPANS
 
 Map = NDArray[np.float64]
 
 # An image has outliers if more of its pixels than this stand out alone.
 TOLERATED_SPIKES = 1e-3
 
-# A single value is a fault if it lies this many times the image's range away.
-WILD_RANGES = 100
 
 # The side of a block of pixels, for one to three axes, that outliers do not fill by chance.
 SOLID_SIDES = (15, 5, 3)
@@ -31,7 +31,7 @@ class Survey(NamedTuple):
     low: float
     high: float
     noise: float
-    faulty: bool  # whether it has outliers or missing values
+    faulty: bool  # whether it has outliers
     quantiles: Map
 
 
@@ -55,15 +55,15 @@ def survey(plane: Map) -> Survey:
     quantiles = np.quantile(smooth[known], np.linspace(0.002, 0.998, 33))
     block = fields.central_block(plane.shape, known)
     near, offsets = plane[block], np.abs(plane - smooth)[block]
-    noise = fields.noise_level(near)
+    noise = white_deviation(near)
     noise = min(noise, 2 * float(np.nanmedian(offsets))) or noise
     for _ in range(4):  # outliers inflate the first estimates
-        noise = fields.noise_level(np.where(offsets <= 4 * noise, near, np.nan)) or noise
+        noise = white_deviation(np.where(offsets <= 4 * noise, near, np.nan)) or noise
     low, high = _range_without_strays(plane, smooth[known], quantiles)
-    wild = high > low and np.nanmax(np.abs(plane - smooth)) > WILD_RANGES * (high - low)
+    wild = high > low and np.nanmax(np.abs(plane - smooth)) > WILD_SPANS * (high - low)
     far = np.abs(plane - smooth) > max(6 * noise, 0.2 * (high - low))
     lone = np.mean(far & _lone(filled, smooth))
-    faulty = not known.all() or wild or lone > TOLERATED_SPIKES or _scattered(far)
+    faulty = wild or lone > TOLERATED_SPIKES or _scattered(far)
     return Survey(low, high, noise, bool(faulty), quantiles)
 
 
@@ -72,7 +72,8 @@ def seems_faulty(image: NDArray[Any]) -> bool:
     if math.prod(image.shape[:-1]) <= 4 * GLANCE_PIXELS:
         return False
     block = image[fields.central_block(image.shape[:-1], None, GLANCE_PIXELS)].astype(np.float64)
-    return not np.abs(block).max() < 1e100 or survey(block[..., 0]).faulty
+    plane = np.where(np.abs(block[..., 0]) < 1e100, block[..., 0], np.nan)
+    return not np.isnan(plane).all() and survey(plane).faulty
 
 
 def _range_without_strays(plane: Map, smooth: Map, quantiles: Map) -> tuple[float, float]:

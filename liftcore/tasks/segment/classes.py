@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.core import grid_inputs
 from liftcore.core.grid_inputs import long_axes
 from liftcore.core.loop import warn_caller
-from liftcore.tasks import fields
+from liftcore.tasks import fields, scales
+from liftcore.tasks.noise import white_deviation
 
 Points = NDArray[np.float64]
 
@@ -55,11 +57,26 @@ def least_distance(centres: Points) -> float:
     return float(distances[distances > 0].min()) if distances.any() else 0.0
 
 
+def _without_fills(image: NDArray[Any], mask: NDArray[np.bool_] | None) -> NDArray[np.bool_] | None:
+    """A no-data fill must not set the scale, the spread or the classes."""
+    plane = image[..., 0]
+    some = grid_inputs.sample(plane) if mask is None else plane[mask]
+    usual = scales.usual_range(some)
+    if not usual.excludes(some, scales.FILL_SPANS).any():
+        return mask
+    fills = scales.fills(plane, usual) & (image == image[..., :1]).all(-1)
+    return mask if not fills.any() else ~fills if mask is None else mask & ~fills
+
+
 class Sample:
     """Small patches from all over an image, on a scale on which squares cannot overflow."""
 
     def __init__(self, image: NDArray[Any], mask: NDArray[np.bool_] | None) -> None:
-        self._image, self._mask, self._grid = image, mask, image.shape[:-1]
+        self._image, self._grid, self._given_mask = image, image.shape[:-1], mask
+        self._take(_without_fills(image, mask))
+
+    def _take(self, mask: NDArray[np.bool_] | None) -> None:
+        image, self._mask = self._image, mask
         rng, pixels = np.random.default_rng(0), math.prod(self._grid)
         population = pixels if mask is None else int(mask.sum())
         chosen = np.sort(rng.choice(population, min(population, MOST_POINTS), replace=False))
@@ -72,7 +89,7 @@ class Sample:
         near = self.clipped(image[block])
         if mask is not None:
             near[~mask[block]] = np.nan
-        self.noise = math.hypot(*map(fields.noise_level, np.moveaxis(near, -1, 0)))
+        self.noise = math.hypot(*map(white_deviation, np.moveaxis(near, -1, 0)))
 
     def _patch(self, radius: int) -> Iterator[tuple[Any, tuple[NDArray[Any], ...], NDArray[Any]]]:
         """Yield each offset in a patch, where it leads from all places, and if that is inside."""
@@ -111,7 +128,7 @@ class Sample:
 
     def estimate(self, centres: Points) -> Points:
         """Fill in the classes that are NaN."""
-        fixed, radius = ~np.isnan(centres[:, 0]), 0
+        fixed, radius, asked = ~np.isnan(centres[:, 0]), 0, centres
         axes = len(long_axes(self._grid))
         while not fixed.all():
             points, slopes = self.points(radius)
@@ -120,7 +137,12 @@ class Sample:
             left = self.noise / math.sqrt(centres.shape[1] * (2 * radius + 1) ** axes)
             if left <= TOLERATED_NOISE * least_distance(centres) or radius == (8, 4, 2)[axes - 1]:
                 # Splitting pure noise in two puts the means 1.6 deviations apart.
-                if 0 < least_distance(centres) < 2 * left:
+                unclear = 0 < least_distance(centres) < 2 * left
+                if unclear and self._mask is not self._given_mask:  # the fill is a class after all
+                    values = self.origin + self.scale * asked
+                    self._take(self._given_mask)
+                    return self.estimate(self.scaled(values))
+                if unclear:
                     warn_caller(
                         "found no classes that stand out of the noise, as happens with a very "
                         "small object: give classes or scribbles",

@@ -1,8 +1,6 @@
-"""A diffusion scan's gradient table, and the least-squares fit of a tensor to each voxel."""
+"""A diffusion scan's gradient table: its shells, its directions, and the design of the fit."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +12,8 @@ from liftcore.solvers.manifold_tv.embedding import Array, symmetric_basis
 # Scanners give unweighted images b-values up to this share of the largest, and often no direction.
 UNWEIGHTED_SHARE = 0.05
 
-LONGEST_DIRECTION = 1.1
+# A direction this close to length 1 was rounded, and a b-value this close to a shell is on it.
+ROUNDING, SHELL_WIDTH = 0.1, 0.1
 WORST_CONDITION = 1e4
 
 BASIS = symmetric_basis(3)
@@ -29,13 +28,40 @@ def _directions(bvecs: object, count: int) -> Array:
     return table if table.shape[1] == 3 else table.T
 
 
+def _normalised(directions: Array, values: Array, weighted: NDArray[np.bool_]) -> Array:
+    """Some scanners write one b-value for all shells, and shorten the directions to lower it."""
+    lengths = np.linalg.norm(directions.clip(-1e100, 1e100), axis=1)
+    counted = weighted & (lengths > 0)
+    if np.any(np.abs(lengths[counted] - 1) > ROUNDING):
+        shortest, longest = lengths[counted].min(), lengths[counted].max()
+        found = f"bvecs have lengths from {shortest:.3g} to {longest:.3g}"
+        if abs(longest - 1) <= ROUNDING and np.ptp(values[counted]) < SHELL_WIDTH * values.max():
+            why = "all have one b-value, so a shorter one is taken to lower b by its square"
+            warn_caller(f"{found}, and are not normalised: {why}", UserWarning)
+            return directions
+        warn_caller(f"{found}, and are normalised", UserWarning)
+    return np.asarray(directions.clip(-1e100, 1e100) / np.where(counted, lengths, 1)[:, None])
+
+
+def _on_shells(shells: object, values: Array, weighted: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Unweighted images are always used."""
+    chosen = ~weighted
+    for shell in checks.weights("shells", shells).ravel():
+        near = np.abs(values - shell) <= SHELL_WIDTH * shell
+        if shell and not near.any():
+            found = ", ".join(f"{b:g}" for b in np.unique([float(f"{b:.2g}") for b in values]))
+            raise ValueError(f"shells has {shell:g}, but the b-values are about {found}")
+        chosen |= near
+    return chosen
+
+
 class GradientTable:
     """log(signal) = design @ (the tensor's six channels, log(s0)), for the images that are `used`.
 
     `metric` is the Hessian in the channels of half the squared residual, at the best s0.
     """
 
-    def __init__(self, bvals: object, bvecs: object, count: int) -> None:
+    def __init__(self, bvals: object, bvecs: object, count: int, shells: object = None) -> None:
         values = checks.weights("bvals", bvals).astype(np.float64)
         if values.size != count or max(values.shape, default=1) != count:
             raise ValueError(
@@ -46,9 +72,13 @@ class GradientTable:
         weighted = values > UNWEIGHTED_SHARE * values.max(initial=0)
         directions[~weighted & np.isnan(directions).any(1)] = 0
         checks.refuse("bvecs", directions, ~np.isfinite(directions), "finite where b is not 0")
-        lengths = np.linalg.norm(directions.clip(-1e100, 1e100), axis=1)
-        checks.refuse("bvecs", lengths, lengths > LONGEST_DIRECTION, "of length 1")
-        self.used = ~(weighted & (lengths == 0))
+        directions = _normalised(directions, values, weighted)
+        squares = np.sum(directions * directions, 1)
+        traces = weighted & (squares == 0)
+        self.used = ~traces
+        if shells is not None:
+            self.used &= _on_shells(shells, np.where(weighted, values * squares, values), weighted)
+        self.unweighted = ~weighted[self.used]
         decays = np.einsum("n,ni,cij,nj->nc", values, directions, BASIS, directions)[self.used]
         self.design = np.column_stack([-decays, np.ones(len(decays))])
         centred = decays - decays.sum(0) / max(len(decays), 1)
@@ -59,16 +89,9 @@ class GradientTable:
                 "bvecs and bvals do not determine a tensor: that takes six well spread directions, "
                 "and an image at another b-value, such as 0"
             )
-        if not self.used.all():
-            numbers = ", ".join(map(str, np.flatnonzero(~self.used)))
+        if traces.any():
+            numbers = ", ".join(map(str, np.flatnonzero(traces)))
             warn_caller(f"left out images {numbers}: b is not 0, but the direction is", UserWarning)
-        self.inverse = np.vstack([-np.linalg.solve(self.metric, centred.T), np.zeros(len(decays))])
-        self.inverse[6] = 1 / len(decays) + decays.mean(0) @ self.inverse[:6]
-
-    def fit(self, signals: NDArray[Any], floor: float) -> Array:
-        """Return the channels and log(s0), for signals (voxel, image)."""
-        logs = np.log(np.maximum(signals[:, self.used], floor, dtype=np.float64))
-        return np.asarray(logs @ self.inverse.T)
 
 
 def as_matrices(channels: Array) -> Array:

@@ -20,11 +20,8 @@ from liftcore.solvers.manifold_tv.embedding import Array
 from liftcore.solvers.manifold_tv.solver import PRIORS, ManifoldTV
 from liftcore.tasks import fields
 from liftcore.tasks.job import Job
-from liftcore.tasks.tensors import tensor_weight
+from liftcore.tasks.tensors import tensor_weight, voxel_fit
 from liftcore.tasks.tensors.gradients import GradientTable, as_matrices
-
-# Stands in for a signal that is not positive, as in DIPY.
-LEAST_SIGNAL = 1e-4
 
 TRIAL_ITERATIONS, CHOOSING_TIME_SHARE = 60, 0.5
 
@@ -68,6 +65,7 @@ def fit_tensors(
     bvecs: ArrayLike,
     weight: ArrayLike | None = None,
     *,
+    shells: ArrayLike | None = None,
     prior: str = "gradient",
     mask: ArrayLike | None = None,
     spacing: ArrayLike | None = None,
@@ -79,20 +77,22 @@ def fit_tensors(
     device: str = "auto",
     threads: int | None = None,
 ) -> TensorResult:
-    """Fit ``log(dwi) = log(s0) - b g' D g`` in least squares, plus `weight` times the TV of D.
+    """Fit ``log(dwi) = log(s0) - b g' D g`` in weighted least squares, and smooth D by TV.
 
     No tensor has a negative eigenvalue. docs/tensors.md has the energy.
 
     Parameters
     ----------
     dwi
-        One to three grid axes, and then one for the images. Voxels that hold a NaN, or no positive
-        value, are left out.
+        One to three grid axes, and then one for the images. Impossible samples, such as zeros, are
+        left out. So are voxels that hold a NaN, or too few other samples.
     bvals, bvecs
         Each image's b-value, and its direction: (N, 3) or (3, N).
     weight
         A number, or one for each voxel; 0 is the plain fit. The default makes an estimate of the
         tensors' error least, and is lower at edges.
+    shells
+        The b-values to use besides the unweighted images, each within 10 %. By default all.
     prior, mask
         As for `ManifoldTV`.
     spacing
@@ -108,7 +108,7 @@ def fit_tensors(
             f"dwi must have one to three grid axes and then one for the images, got shape "
             f"{scan.shape}"
         )
-    grid, table = scan.shape[:-1], GradientTable(bvals, bvecs, scan.shape[-1])
+    grid, table = scan.shape[:-1], GradientTable(bvals, bvecs, scan.shape[-1], shells)
     steps = grid_inputs.relative_spacing(spacing, grid)
     options = {"prior": prior, "spacing": steps, **job.place}
     _require_memory(grid, prior, chooses=weight is None)
@@ -152,18 +152,16 @@ def _plain_fits(
     grid = scan.shape[:-1]
     fits, inside = np.zeros((*grid, 7)), np.ones(grid, bool) if mask is None else mask.copy()
     parts: list[Any] = list(range(len(scan))) if len(grid) > 1 else [...]
-    floor = LEAST_SIGNAL
     for part in parts:
-        signals = scan[part]
-        if np.isinf(signals[inside[part]]).any():
+        if np.isinf(scan[part][inside[part]]).any():
             checks.refuse("dwi", scan, np.isinf(scan) & inside[..., None], "finite or NaN")
-        inside[part] &= signals.max(-1) > 0
-        positive = signals[(signals > 0) & inside[part][..., None]]
-        floor = min(floor, float(positive.min())) if positive.size else floor
+        chosen = inside[part] & (scan[part].max(-1) > 0)
+        inside[part] = False
+        fits[part][chosen], inside[part][chosen] = voxel_fit.fit(table, scan[part][chosen])
     if not inside.any() and (mask is None or mask.any()):
-        raise ValueError("dwi must have a voxel with a positive value and no NaN, within the mask")
-    for part in parts:
-        fits[part][inside[part]] = table.fit(scan[part][inside[part]], floor)
+        raise ValueError(
+            "dwi must have a voxel with enough positive values and no NaN, within the mask"
+        )
     return fits, inside
 
 

@@ -14,7 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.solvers.manifold_tv.embedding import Array
-from liftcore.tasks import fields
+from liftcore.tasks import scales
+from liftcore.tasks.noise import white_deviation
+from liftcore.tasks.tensors import voxel_fit
 from liftcore.tasks.tensors.gradients import GradientTable, as_matrices
 
 SAMPLE_VOXELS = 2**15
@@ -50,7 +52,7 @@ def _noise(signals: Array, expected: Array, inside: NDArray[np.bool_]) -> float:
         return math.sqrt(np.median(squares) / (spare * (1 - 2 / (9 * spare)) ** 3))
     images = np.full((*inside.shape, signals.shape[1]), np.nan)
     images[inside] = np.where(bright[:, None], signals, np.nan)
-    return float(np.median([fields.noise_level(image) for image in np.moveaxis(images, -1, 0)]))
+    return float(np.median([white_deviation(image) for image in np.moveaxis(images, -1, 0)]))
 
 
 class Choice(NamedTuple):
@@ -78,7 +80,7 @@ def choose(
 ) -> Choice:
     """`smooth` takes tensors and a weight."""
     measured, logs = scan[inside][:, table.used].astype(np.float64), fits[inside] @ table.design.T
-    level = math.log(largest := measured.max())
+    level = math.log(largest := scales.usual_range(measured).high)
     measured, expected = measured / largest, np.exp(np.minimum(logs - level, 1))
     if not (noise := _noise(measured, expected, inside)) > LEAST_NOISE:
         return Choice(0.0)
@@ -86,7 +88,8 @@ def choose(
         np.random.default_rng(0).choice([-1.0, 1.0], measured.shape),
         0 * fits[..., :6],
     )
-    channels[inside] = (signs * noise / np.maximum(expected, noise)) @ table.inverse[:6].T
+    errors = signs * noise / np.maximum(expected, noise)
+    channels[inside] = voxel_fit.solve(table, errors, expected + 1e-300)[:, :6]
     tissue = inside & (fits[..., 6] - level > math.log(LEAST_SIGNAL * noise))
     tissue = tissue if tissue.any() else inside
     size, pull = (

@@ -121,7 +121,9 @@ def _percentile(values: NDArray[Any], percent: float) -> float:
 
 def _ends(logs: NDArray[Any]) -> tuple[float, float]:
     """Return the dark and the white level. A small light in a plain picture is to stand out."""
-    dark, white, peak = (_percentile(logs, p) for p in (DARK_PERCENT, WHITE_PERCENT, PEAK_PERCENT))
+    dark, white = (_percentile(logs, percent) for percent in (DARK_PERCENT, WHITE_PERCENT))
+    flat = logs.ravel()  # a light covers two pixels, and a hot pixel does not
+    peak = _percentile(np.minimum(flat[1:], flat[:-1]), PEAK_PERCENT) if flat.size > 1 else white
     return dark, max(white, (dark + peak) / 2)
 
 

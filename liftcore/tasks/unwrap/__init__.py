@@ -1,6 +1,6 @@
 """Phase unwrapping.
 
-A smooth trend is taken out of the phase, and lifting unwraps the rest. See docs/unwrap.md.
+Regions are joined into a first surface, and lifting fits the phase around it. See docs/unwrap.md.
 """
 
 from liftcore.tasks.unwrap.task import PhaseResult, unwrap_phase

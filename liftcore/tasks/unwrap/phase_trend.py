@@ -1,4 +1,7 @@
-"""A smooth guess at an unwrapped phase: the integral of its local frequencies."""
+"""A first unwrapped surface, from which the lifted problem measures its smoothness.
+
+A noisy phase is filtered along its local frequencies. Regions are then joined, the surest first.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,9 @@ from numpy.typing import NDArray
 
 from liftcore.core.differences import Differences
 from liftcore.core.grid_inputs import long_axes
-from liftcore.tasks import fields
+from liftcore.runtime.cpu import Cpu
+from liftcore.tasks import fields, scales
+from liftcore.tasks.noise import finest_details
 
 Map = NDArray[np.float64]
 
@@ -20,10 +25,18 @@ LEAST_AGREEMENT = 0.2
 # Of ADMM: the most that an edge pulls in one step, in radians, and the mean change that ends it.
 PULL, SETTLED = 0.6, 1e-3
 RELAXATION = 1.8
-ROUGH_STEPS, MOST_STEPS = 40, 100
+MOST_STEPS = 20
+
+FILTERED_NOISE = 0.45  # in radians: less than this needs no filter
+
+# In pixels: over how far an edge's expected step, and the scatter around that, are averaged.
+FREQUENCY_WIDTH, SCATTER_WIDTH = 1.5, 1.0
+FILL_TRUST = 1e-4
+LEAST_VARIANCE = 3e-3
+TURN = 2 * math.pi
 
 
-def _ends(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+def edge_ends(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     before = (slice(None),) * axis
     return (*before, slice(-1)), (*before, slice(1, None))
 
@@ -38,34 +51,6 @@ def _is_consistent(phase: Map, inside: NDArray[np.bool_]) -> bool:
     )
 
 
-def _exact_integral(phase: Map, inside: NDArray[np.bool_]) -> Map | None:
-    """Add up the wraps along a tree. None if another path would give another sum."""
-    from scipy import sparse
-    from scipy.sparse import csgraph
-
-    if phase.size >= 2**31 - 1 or not _is_consistent(phase, inside):
-        return None
-    index, root = np.arange(phase.size, dtype=np.int32).reshape(phase.shape), phase.size
-    linked = [(inside[a] & inside[b], a, b) for a, b in map(_ends, range(phase.ndim))]
-    first, second = (np.concatenate([index[ends[k]][on] for on, *ends in linked]) for k in (0, 1))
-
-    def graph(*ends: NDArray[Any]) -> Any:
-        return sparse.csr_array((np.ones(len(ends[0]), bool), ends), (root + 1, root + 1))
-
-    parts = csgraph.connected_components(graph(first, second), False)[1]
-    seeds = np.unique(parts, return_index=True)[1].astype(np.int32)
-    rooted = graph(np.r_[first, seeds], np.r_[second, np.full_like(seeds, root)])
-    parent = csgraph.breadth_first_order(rooted, root, False)[1]
-    parent[root], values = root, np.append(phase / (2 * np.pi), 0)
-    turns = np.rint(values[parent] - values)
-    while np.any(parent != root):
-        turns, parent = turns + turns[parent], parent[parent]
-    values += turns
-    if np.any(np.abs(values[first] - values[second]) > 0.5 + 1e-9):
-        return None  # around a hole in the mask
-    return np.asarray(2 * np.pi * values[:-1].reshape(phase.shape))
-
-
 def noise_level(phase: Map, trust: Map) -> float:
     """Return the noise in radians: it shortens the mean phasor of the mixed differences."""
     if len(long_axes(phase.shape)) > 1 and _is_consistent(phase, trust > 0):
@@ -73,12 +58,13 @@ def noise_level(phase: Map, trust: Map) -> float:
     block = fields.central_block(phase.shape, trust > 0)
     values = np.where(trust > 0.5 * trust[block].max(), phase, np.nan)[block]
     squares = 4 if len(long_axes(phase.shape)) > 1 else 6
-    details = fields.finest_details(values) * math.sqrt(squares)
+    details = finest_details(values) * math.sqrt(squares)
+    details = details[np.isfinite(details)]
     coherence = float(np.cos(details).mean()) if details.size else 1.0
     return math.sqrt(-2 * math.log(max(coherence, 1e-2)) / squares)
 
 
-def _blurred(values: NDArray[Any], width: float) -> NDArray[Any]:
+def blurred(values: NDArray[Any], width: float) -> NDArray[Any]:
     from scipy import ndimage
 
     return np.asarray(ndimage.gaussian_filter(values, width, truncate=3))
@@ -89,16 +75,16 @@ def _along(axis: int, phasor: NDArray[Any], trust: Map, width: float) -> tuple[M
 
     Averaging phasors, unlike averaging wrapped differences, does not flatten steep slopes.
     """
-    here, after = _ends(axis)
+    here, after = edge_ends(axis)
     edges = np.minimum(trust[here], trust[after]).astype(np.float32)
     turn = phasor[after] * phasor[here].conj() * edges
-    frequency = np.angle(_blurred(turn, width))
+    frequency = np.angle(blurred(turn, width))
     if not edges.any():
         return frequency, edges
     # Differences that stray from those around them mark a cliff, where a cut belongs.
-    around = _blurred(turn, width + 2)
+    around = blurred(turn, width + 2)
     along = (turn * around.conj()).real / (np.abs(around) + 1e-20)
-    agreement = _blurred(along, width / 2) / (_blurred(edges, width / 2) + 1e-20)
+    agreement = blurred(along, width / 2) / (blurred(edges, width / 2) + 1e-20)
     usual = max(float(np.median(agreement[edges >= 0.5 * edges.max()])), 0.05)
     return frequency, edges * (agreement / usual).clip(LEAST_AGREEMENT, 1)
 
@@ -106,15 +92,13 @@ def _along(axis: int, phasor: NDArray[Any], trust: Map, width: float) -> tuple[M
 def _divergence(parts: list[Map], shape: tuple[int, ...]) -> NDArray[Any]:
     total = np.zeros(shape, np.float32)
     for axis, part in enumerate(parts):
-        here, after = _ends(axis)
+        here, after = edge_ends(axis)
         total[here] += part
         total[after] -= part
     return total
 
 
-def _integral(
-    slopes: list[Map], edges: list[Map], shape: tuple[int, ...], steps: int, threads: int
-) -> Map:
+def _integral(slopes: list[Map], edges: list[Map], shape: tuple[int, ...], threads: int) -> Map:
     """Minimise the sum of trust * |gradient - slope| by ADMM, with a cosine transform in each step.
 
     Least squares would smear a cliff, or a patch of noise, over the whole grid.
@@ -126,7 +110,7 @@ def _integral(
     limits = [(PULL * trust).astype(np.float32) for trust in edges]
     misfits = [np.zeros_like(slope) for slope in slopes]  # with their multipliers
     targets = list(slopes)
-    for _ in range(steps):
+    for _ in range(MOST_STEPS):
         scaled = fft.dctn(_divergence(targets, shape), workers=threads) / spectrum
         surface, change = fft.idctn(scaled, workers=threads), 0.0
         for axis, (slope, misfit, limit) in enumerate(zip(slopes, misfits, limits, strict=True)):
@@ -139,24 +123,75 @@ def _integral(
     return np.asarray(surface, np.float64)
 
 
-def trend(phase: Map, trust: Map, noise: float, threads: int) -> tuple[Map, list[Map]]:
-    """Also returns the trust in each axis's edges."""
-    axes = len(long_axes(phase.shape))
-    width = (1.0 + 2.5 * noise**2) ** (2 / axes) * min(noise / 0.3, 1)
-    phasor = np.exp(1j * phase).astype(np.complex64)
+def wrapped(angles: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(angles - TURN * np.rint(angles / TURN))
+
+
+def _phasor(phase: Map) -> NDArray[np.complex64]:
+    angles = wrapped(phase).astype(np.float32)
+    return np.asarray(np.cos(angles) + 1j * np.sin(angles))
+
+
+def _filtered(phase: Map, trust: Map, noise: float, threads: int) -> Map:
+    """Averaging would erase dense fringes, so the integral of their frequencies is taken out."""
+    width, phasor = (1.0 + 2.5 * noise**2) ** (2 / len(long_axes(phase.shape))), _phasor(phase)
     found = [_along(axis, phasor, trust, width) for axis in range(phase.ndim)]
     slopes, edges = map(list, zip(*found, strict=True))
-    if noise == 0 and (exact := _exact_integral(phase, trust > 0)) is not None:
-        return exact, edges
-    rough = _integral(slopes, edges, phase.shape, ROUGH_STEPS, threads)
-    # The frequencies' errors add up to a drift. What is left of the phase is slow enough to be
-    # blurred, and its differences then have no errors but at cliffs.
-    left = _blurred(
-        phasor * np.exp(-1j * rough.astype(np.float32)) * trust.astype(np.float32), width / 2
-    )
+    rough = _integral(slopes, edges, phase.shape, threads)
+    left = blurred(_phasor(phase - rough) * trust.astype(np.float32), width / 2)
+    return np.asarray(rough + np.angle(left))
+
+
+def _votes(phase: Map, trust: Map, exact: bool) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
+    """Return the turns that each edge asks for, and how sure it is, as (axis, *grid).
+
+    An edge expects the step of those around it. It is unsure where steps scatter: in noise, and
+    along a cliff, even where that happens to be a whole number of turns high.
+    """
+    turns, weights = (np.zeros((phase.ndim, *phase.shape), kind) for kind in (np.int32, "f4"))
+    squares, counts = np.zeros(phase.shape, np.float32), np.zeros(phase.shape, np.float32)
     for axis in range(phase.ndim):
-        here, after = _ends(axis)
-        slopes[axis] = np.diff(rough, axis=axis).astype(np.float32) + np.angle(
-            left[after] * left[here].conj()
-        )
-    return _integral(slopes, edges, phase.shape, MOST_STEPS, threads), edges
+        here, after = edge_ends(axis)
+        edges = np.minimum(trust[here], trust[after]).astype(np.float32)
+        steps = np.diff(phase, axis=axis)
+        expected = 0 if exact else np.angle(blurred(_phasor(steps) * edges, FREQUENCY_WIDTH))
+        turns[axis][here] = whole = np.rint((expected - steps) / TURN)
+        surprise = np.abs(steps + TURN * whole - expected).astype(np.float32)
+        weights[axis][here] = edges * edges * (3.2 - surprise)
+        for end in here, after:
+            squares[end] += surprise * surprise * (edges > 0)
+            counts[end] += edges > 0
+    variance = blurred(squares / counts.clip(1), SCATTER_WIDTH) + LEAST_VARIANCE / 2
+    for axis in range(phase.ndim):
+        here, after = edge_ends(axis)
+        weights[axis][here] /= np.square(variance[here] + variance[after])
+    return turns, weights
+
+
+def _merged(phase: Map, trust: Map, exact: bool) -> Map:
+    steps, weights = _votes(phase, trust, exact)
+    turns = np.zeros(phase.shape, np.int32)
+    strides = np.array([math.prod(phase.shape[axis + 1 :]) for axis in range(phase.ndim)], np.int64)
+    kernels = Cpu(1).kernels("unwrap/merging")
+    kernels.launch("merge_regions", weights, steps, strides, phase.ndim, phase.size, turns)
+    return np.asarray(phase + TURN * turns)
+
+
+def _without_spikes(surface: Map, inside: NDArray[np.bool_]) -> Map:
+    """The median of three along each axis leaves slopes and cliffs as they are."""
+    surface = surface.copy()
+    for axis in range(surface.ndim):
+        along, on = np.moveaxis(surface, axis, 0), np.moveaxis(inside, axis, 0)
+        low, high = np.minimum(along[:-2], along[2:]), np.maximum(along[:-2], along[2:])
+        np.copyto(along[1:-1], along[1:-1].clip(low, high), where=on[:-2] & on[2:])
+    return surface
+
+
+def trend(phase: Map, trust: Map, noise: float, threads: int) -> Map:
+    """Without noise, this is the exact sum of the wrapped steps."""
+    if noise:  # a fill is no measurement, however smooth it is
+        trust = np.where(scales.blank(phase), FILL_TRUST * trust, trust)
+    if noise > FILTERED_NOISE:
+        phase = _filtered(phase, trust, noise, threads)
+    surface = _merged(phase, trust, exact=noise == 0)
+    return _without_spikes(surface, trust > 0) if noise else surface

@@ -2,49 +2,32 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from liftcore.core import checks, grid_inputs
 from liftcore.core.loop import Callback, SolveOptions, warn_caller
-from liftcore.core.regularizers import TV
 from liftcore.core.result import Result
-from liftcore.runtime import machine
-from liftcore.solvers import lifting
-from liftcore.solvers.lifting.solver import Lifting
-from liftcore.tasks import fields
-from liftcore.tasks.job import Job, labelling_bytes
-from liftcore.tasks.unwrap import phase_trend
-
-Map = NDArray[np.float64]
-
-TURN = 2 * math.pi
-LABELS_PER_TURN = 8
-FIRST_TURNS, MOST_TURNS = 3, 48
-
-# A pixel without signal still follows its own phase a little.
-LEAST_TRUST = 0.01
-
-# A slight pull to the trend, without which each answer would tie with its shifts by a turn.
-TIE = 0.3
-
-BYTES_PER_PIXEL = 50  # and three copies of the weights
+from liftcore.tasks.job import Job, joined
+from liftcore.tasks.unwrap import surface
+from liftcore.tasks.unwrap.inputs import likely_period, trust_of
+from liftcore.tasks.unwrap.phase_trend import TURN, Map
+from liftcore.tasks.unwrap.surface import Surface
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PhaseResult(Result):
-    """A Result whose `solution` is the wrapped phase plus the turns that bring it near `certified`.
+    """A Result whose `solution` is the wrapped phase plus whole turns.
 
     Attributes
     ----------
     certified
         The solver's answer: the trend plus eighths of a turn. The figures are about this.
     trend
-        The smooth guess from which the regulariser measures.
+        The first surface, from which the regulariser measures.
     """
 
     certified: Map = field(repr=False)
@@ -56,6 +39,8 @@ def unwrap_phase(
     *,
     mask: ArrayLike | None = None,
     magnitude: ArrayLike | None = None,
+    coherence: ArrayLike | None = None,
+    echo_times: ArrayLike | None = None,
     weight: float = 1.0,
     spacing: ArrayLike | None = None,
     tol: float = 1e-3,
@@ -74,11 +59,18 @@ def unwrap_phase(
     Parameters
     ----------
     wrapped
-        Radians, on one to three axes. NaN marks a pixel to leave out.
+        Radians, or complex numbers such as an interferogram, on one to three axes. NaN marks a
+        pixel to leave out.
     mask
         True for the pixels that take part. The others are NaN in the solution.
     magnitude
-        The signal's strength at each pixel, on any scale. Weak pixels count less.
+        The signal's strength at each pixel, on any scale. Weak pixels count less. For complex
+        numbers without a coherence, it is by default their size.
+    coherence
+        An interferogram's, from 0 to 1. Incoherent pixels count less.
+    echo_times
+        Increasing times, in any unit, if `wrapped` has a further, last axis of echoes. Their turns
+        then agree with a phase that grows steadily. The other arrays may lack that axis.
     weight
         Multiplies the regulariser, which already follows the noise.
     spacing
@@ -88,115 +80,83 @@ def unwrap_phase(
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     weight = checks.weight("weight", weight)
-    given = fields.channels_last("wrapped", wrapped, None)[0][..., 0]
-    _require_memory(given.shape, FIRST_TURNS, job.device)
-    steps, inside = grid_inputs.relative_spacing(spacing, given.shape), ~np.isnan(given)
-    if (chosen := grid_inputs.grid_mask(mask, given.shape)) is not None:
-        inside &= chosen
-    fields.refuse_unless_finite("wrapped", given, inside)
-    phase, trust = np.where(inside, given, 0).astype(np.float64), _trust(magnitude, inside)
-    if period := likely_period(np.where(inside, phase, np.nan)):
+    given, times = checks.number_array("wrapped", wrapped), _times(echo_times)
+    echoes = given[..., None] if times is None else given
+    grid = echoes.shape[:-1]
+    if not (given.size and 1 <= len(grid) <= 3) or (
+        times is not None and len(times) != echoes.shape[-1]
+    ):
+        further = "" if times is None else f", and a last one for {len(times)} echo_times"
+        raise ValueError(
+            f"wrapped must have one to three axes, none of them empty{further}, got shape "
+            f"{given.shape}"
+        )
+    surface.require_memory(grid, job.device, echoes=echoes.shape[-1])
+    steps = grid_inputs.relative_spacing(spacing, grid)
+
+    def of_echo(name: str, value: object, echo: int) -> Any:
+        array = None if value is None else checks.real_array(name, value)
+        has_echoes = times is not None and array is not None and array.shape == given.shape
+        return array[..., echo] if array is not None and has_echoes else array
+
+    inside = ~np.isnan(echoes)
+    for echo in range(echoes.shape[-1]):
+        if (chosen := grid_inputs.grid_mask(of_echo("mask", mask, echo), grid)) is not None:
+            inside[..., echo] &= chosen
+    checks.refuse(
+        "wrapped",
+        given,
+        np.isinf(given) & inside.reshape(given.shape),
+        "finite, or outside the mask",
+    )
+    if np.iscomplexobj(given):
+        magnitude = np.abs(given) if magnitude is None and coherence is None else magnitude
+        echoes = np.angle(echoes)
+    elif period := likely_period(given, inside.reshape(given.shape)):
         warn_caller(
             f"wrapped is taken as radians, but seems to wrap every {period:.4g}: if so, multiply "
             f"it by 2 * pi / {period:.4g}",
             UserWarning,
         )
 
-    noise = phase_trend.noise_level(phase, trust)
-    trend, edges = phase_trend.trend(phase, trust, noise, job.threads)
-    parts = _Parts(inside, trust)
-    trend += parts.spread(np.angle(parts.mean(np.exp(1j * (phase - trend)))))
-    trend -= parts.turns_from_zero(trend)
-    strength = weight * (0.1 + 0.3 * noise)
-    regularizer = TV([strength * edge for edge in edges], isotropic=False)
-    turns = FIRST_TURNS
-    while True:
-        labels = np.linspace(-turns / 2, turns / 2, turns * LABELS_PER_TURN + 1) * TURN
-        cost = _cost(phase - trend, trust, labels, TIE * strength / max(given.shape))
-        solver = Lifting(
-            cost, regularizer, labels, steps, None if inside.all() else inside, **job.place
+    found: list[Surface] = []
+    for echo in range(echoes.shape[-1]):
+        phase = np.where(inside[..., echo], echoes[..., echo], 0).astype(np.float64)
+        maps = of_echo("magnitude", magnitude, echo), of_echo("coherence", coherence, echo)
+        trust, share = trust_of(inside[..., echo], *maps), (echo + 1) / echoes.shape[-1]
+        expected = (
+            0 * phase if times is None or not found else _extrapolated(found, times, times[echo])
         )
-        del cost
-        result = job.solve(solver, shown=lambda result: {"solution": result.solution + trend})
-        crowded = parts.mean(np.abs(result.solution - trend) > labels[-2]) > 1e-3
-        if result.status != "converged" or not crowded.any() or turns >= MOST_TURNS:
-            break
-        turns *= 2
-        _require_memory(given.shape, turns, job.device)
-
-    solution = phase + TURN * np.rint((result.solution - phase) / TURN)
-    shift = parts.turns_from_zero(solution)
-    maps = {"solution": solution, "certified": result.solution, "trend": trend}
-    return job.finish(PhaseResult, result, **{name: part - shift for name, part in maps.items()})
+        rest = surface.unwrapped(job, phase - expected, trust, weight, steps, share)
+        found.append(rest.shifted(expected))
+    if times is not None and len(times) > 1:
+        shift = surface.Parts(trust).turns_from_zero(_extrapolated(found, times, 0))
+        found = [each.shifted(-shift) for each in found]
+    results = {
+        name: np.stack([getattr(each, name) for each in found], -1).reshape(given.shape)
+        for name in ("solution", "certified", "trend")
+    }
+    return job.finish(PhaseResult, joined([each.figures for each in found]), **results)
 
 
-def likely_period(values: NDArray[Any]) -> float | None:
-    """Return the period at which `values` wrap, if that is clearly not a turn."""
-    known = values[np.isfinite(values)]
-    span = float(known.max()) - float(known.min()) if known.size else 0.0
-    if span == 0 or 0.9 * TURN < span < 1.01 * TURN:
+def _times(echo_times: object) -> Map | None:
+    if echo_times is None:
         return None
-    steps = np.concatenate(
-        [np.abs(np.diff(values * 1.0, axis=a)).ravel() for a in range(values.ndim)]
-    )
-    # Unlike a step's, the values beside a wrap reach both ends, and fill the range between.
-    varied = known[known != 0]  # a blank background says nothing
-    filled = np.histogram(varied, 8)[0].min() > 0.01 * varied.size
-    wraps = np.count_nonzero(steps > 0.9 * span)
-    if not filled or wraps < max(1e-3 * varied.size, 4):
-        return None
-    if span < TURN and wraps < np.count_nonzero(np.abs(steps - span / 2) < 0.1 * span):
-        return None  # it may be noise in radians
-    if span < 100 or np.any(known != np.rint(known)):
-        return span
-    power = 2.0 ** math.ceil(math.log2(span))  # scanners store a turn as so many bits
-    return power if span > 0.98 * power else span + 1
+    times = checks.weights("echo_times", echo_times).astype(np.float64)
+    if times.ndim != 1 or np.any(np.diff(times) <= 0):
+        raise ValueError(f"echo_times must be a list of increasing times, got {echo_times}")
+    return times
 
 
-def _require_memory(grid: tuple[int, ...], turns: int, device: str) -> None:
-    needed = labelling_bytes(lifting.peak_bytes, grid, turns * LABELS_PER_TURN + 1, device)
-    needed += (BYTES_PER_PIXEL + 24 * len(grid)) * math.prod(grid)
-    machine.require_memory(needed, f"unwrapping shape {grid}", "crop it")
-
-
-def _trust(magnitude: object, inside: NDArray[np.bool_]) -> Map:
-    """From 0 to 1, which the strongest tenth of the signal reaches."""
-    if magnitude is None:
-        return inside.astype(np.float64)
-    array = checks.real_array("magnitude", magnitude)
-    if array.shape != inside.shape:
-        raise ValueError(f"magnitude must have wrapped's shape {inside.shape}, got {array.shape}")
-    array = checks.weights("magnitude", np.where(inside, array, 0)).astype(np.float64)
-    if not array.any():
-        return inside.astype(np.float64)
-    strong = np.quantile(array[array > 0], 0.9)
-    return np.asarray(inside * np.maximum(np.minimum(array, strong) / strong, LEAST_TRUST))
-
-
-def _cost(residual: Map, trust: Map, labels: Map, tie: float) -> NDArray[np.float32]:
-    """trust * (1 - cos(label - residual) + tie * |label|), as a product of matrices."""
-    pixels = np.stack([trust, -trust * np.cos(residual), -trust * np.sin(residual)], -1)
-    waves = np.stack([1 + tie * np.abs(labels), np.cos(labels), np.sin(labels)])
-    return np.asarray(pixels.astype(np.float32) @ waves.astype(np.float32))
-
-
-class _Parts:
-    """The mask's connected parts. Nothing ties the turns of one to those of another."""
-
-    def __init__(self, inside: NDArray[np.bool_], trust: Map) -> None:
-        from scipy import ndimage
-
-        self._index, self._trust, self._inside = ndimage.label(inside)[0], trust, inside
-
-    def mean(self, values: NDArray[Any]) -> NDArray[Any]:
-        if values.dtype.kind == "c":
-            return np.asarray(self.mean(values.real) + 1j * self.mean(values.imag))
-        weighted = np.where(self._inside, values, 0) * self._trust
-        totals = (np.bincount(self._index.ravel(), w.ravel()) for w in (weighted, self._trust))
-        return np.asarray(next(totals) / np.maximum(next(totals), LEAST_TRUST))
-
-    def spread(self, per_part: NDArray[Any]) -> Map:
-        return np.asarray(per_part[self._index])
-
-    def turns_from_zero(self, values: Map) -> Map:
-        return self.spread(TURN * np.rint(self.mean(values) / TURN))
+def _extrapolated(found: list[Surface], times: Map, time: float) -> Map:
+    """Fit a line to each pixel's echoes so far. One echo alone has no slope."""
+    past = times[: len(found)] - times[: len(found)].mean()
+    slope = past / (past @ past or 1) * (time - times[: len(found)].mean())
+    total = np.zeros(found[0].solution.shape)
+    for share, each in zip(1 / len(found) + slope, found, strict=True):
+        # The labels are coarse but calm, and the phase is exact but noisy.
+        step = TURN / surface.LABELS_PER_TURN / 2
+        total += share * np.nan_to_num(
+            each.solution.clip(each.certified - step, each.certified + step)
+        )
+    return total

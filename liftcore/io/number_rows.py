@@ -1,4 +1,4 @@
-"""The bval and bvec files of a diffusion scan."""
+"""Rows of numbers as text: a diffusion scan's bval and bvec files, or a blur kernel."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from liftcore.io.files import FileError, read_bytes
 from liftcore.io.text import bad_line, worded_lines
+
+TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 
 
 def _numbers(words: list[str]) -> list[float]:
@@ -24,7 +26,7 @@ def _numbers(words: list[str]) -> list[float]:
     return [float(cell) for cell in cells if cell]
 
 
-def read_gradients(path: Path) -> NDArray[np.float64]:
+def read_rows(path: Path) -> NDArray[np.float64]:
     """Return the lines as rows."""
     rows: list[list[float]] = []
     for number, words in worded_lines(read_bytes(path)):

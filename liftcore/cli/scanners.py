@@ -1,0 +1,95 @@
+"""The data and the operator of each kind of scan, for `liftcore reconstruct`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.cli.inputs import say
+from liftcore.core import checks
+from liftcore.io import arrays, scans
+from liftcore.io.files import FileError, suffix_of
+from liftcore.operators import Fourier, Radon, coils, line_integrals
+
+
+class Scan(NamedTuple):
+    data: NDArray[Any]
+    operator: Any
+    shape: tuple[int, ...]  # the image's
+    has_channels: bool = False
+
+
+def _read(path: Path) -> NDArray[Any]:
+    if suffix_of(path) == ".cfl":
+        return scans.read_cfl(path)[0]
+    return arrays.read_array(path, may_be_complex=True).values
+
+
+def patterns(arguments: argparse.Namespace) -> Scan:
+    data, rows = _read(arguments.data), _read(arguments.patterns)
+    if not 2 <= rows.ndim <= 4 or len(rows) != len(data):
+        needed = f"a pattern for each of the {len(data)} measurements"
+        raise FileError(arguments.patterns, f"must hold {needed}, got shape {rows.shape}")
+    return Scan(data, rows.reshape(len(rows), -1), rows.shape[1:], data.ndim == 2)
+
+
+def mri(arguments: argparse.Namespace) -> Scan:
+    path, axis = arguments.data, None
+    if suffix_of(path) == ".cfl":
+        data, has_coils = scans.read_cfl(path)
+        if data.ndim > 3 + has_coils:
+            raise FileError(path, f"must have only space and coils, got shape {data.shape}")
+        axis = 0 if has_coils else None
+    elif (data := _read(path)).ndim > 2 and not arguments.coils:
+        axis = coils.coil_axis(data)
+        axis = 0 if axis is None and data.ndim == 4 else axis
+    sampled = (data != 0) & ~np.isnan(data)
+    if not sampled.any():
+        raise FileError(path, "must hold a sample that is neither 0 nor NaN")
+    if arguments.coils:
+        operator = Fourier(sampled.any(0), _read(arguments.coils))
+    elif axis is None:
+        operator = Fourier(sampled)
+    else:
+        data = np.moveaxis(data, axis, 0)
+        operator = Fourier.from_kspace(data)
+        say("note", f"{path} has {len(data)} coils, whose sensitivities are estimated")
+    return Scan(data, operator, operator.shape)
+
+
+def tomography(arguments: argparse.Namespace) -> Scan:
+    path, rows = arguments.data, slice(*arguments.slices or [None])
+    if suffix_of(path) in scans.HDF5:
+        data, white, dark, degrees = scans.read_tomogram(path, rows)
+    else:
+        data, white, dark, degrees = _read(path), None, None, None
+        if data.ndim not in (2, 3):
+            raise FileError(path, f"must be (detector, angle), or slices of that, got {data.shape}")
+        if arguments.slices and (data.ndim == 2 or not (data := data[rows]).size):
+            raise FileError(path, f"has no slices from {rows.start} to {rows.stop}")
+    white, dark = (
+        stored if file is None else _read(file)[rows if data.ndim == 3 else ...]
+        for file, stored in ((arguments.white, white), (arguments.dark, dark))
+    )
+    if white is not None:
+        data = line_integrals(data, white, 0 if dark is None else dark)
+    elif dark is not None:
+        raise ValueError("dark frames need white ones too: give --white")
+    if arguments.tomography:
+        first, end = arguments.tomography
+        degrees = np.linspace(first, end, data.shape[-1], endpoint=False)
+    elif degrees is None:
+        raise FileError(path, "does not hold its angles: give --tomography FROM TO")
+    if suffix_of(path) in scans.HDF5 and len(data) == 1:
+        data = data[0]
+    size = None if arguments.size is None else checks.integer("--size", arguments.size, 1)
+    operator = Radon.from_sinogram(data, degrees, size, center=arguments.center)
+    if arguments.center is None and operator.center != data.shape[-2] // 2:
+        say(
+            "note", f"the rotation axis is at detector {operator.center:g}; --center overrides this"
+        )
+    return Scan(data, operator, operator.shape)

@@ -1,0 +1,93 @@
+"""Raw data of instruments: tomography in HDF5, BART's .cfl for MRI, and radar's flat files."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core import checks
+from liftcore.io.files import FileError, optional_module, read_bytes, reading
+from liftcore.runtime import machine
+
+HDF5 = (".h5", ".hdf5", ".hdf")
+
+BART_COIL_AXIS = 3
+
+# An interferogram and its coherence, as ISCE and SNAPHU store them: rows without a header.
+RAW_TYPES = {".int": "<c8", ".cor": "<f4"}
+
+
+class Tomogram(NamedTuple):
+    """Frames are (slice, detector, frame). What the file lacks is None."""
+
+    counts: NDArray[Any]
+    white: NDArray[Any] | None
+    dark: NDArray[Any] | None
+    degrees: NDArray[np.float64] | None
+
+
+def read_tomogram(path: Path, rows: slice = slice(None)) -> Tomogram:
+    """See De Carlo and others, "Scientific Data Exchange" (2014). Only `rows` are read."""
+    h5py = optional_module(path, "h5py")
+    with reading(path), path.open("rb") as stream, h5py.File(stream, "r") as file:
+        if "exchange/data" not in file:
+            raise ValueError("it has no /exchange/data, so it is not in the Data Exchange layout")
+
+        def frames(name: str) -> Any:
+            if (stored := file.get(f"exchange/{name}")) is None:
+                return None
+            if getattr(stored, "ndim", 0) != 3:
+                raise ValueError(f"its /exchange/{name} must have the axes theta, y and x")
+            # Sinograms may come first, as "y:theta:x".
+            by_row = _text(stored.attrs.get("axes", "")).startswith("y:")
+            chosen = len(range(stored.shape[0 if by_row else 1])[rows])
+            if not chosen:
+                raise ValueError(f"its /exchange/{name} of shape {stored.shape} has no such slices")
+            needed = 24 * chosen * stored.shape[1 if by_row else 0] * stored.shape[2]
+            machine.require_memory(needed, f"reading {path}", "choose some with --slices")
+            values = stored[rows].swapaxes(1, 2) if by_row else np.moveaxis(stored[:, rows], 0, 2)
+            return checks.real_array(f"its /exchange/{name}", values)
+
+        degrees = None
+        if (theta := file.get("exchange/theta")) is not None:
+            degrees = checks.real_array("its /exchange/theta", theta[()]).astype(np.float64)
+            if _text(theta.attrs.get("units", "")).lower().startswith("rad"):
+                degrees = np.rad2deg(degrees)
+        return Tomogram(frames("data"), frames("data_white"), frames("data_dark"), degrees)
+
+
+def _text(attribute: object) -> str:
+    return attribute.decode(errors="replace") if isinstance(attribute, bytes) else str(attribute)
+
+
+def read_cfl(path: Path) -> tuple[NDArray[np.complex64], bool]:
+    """Return the values without their axes of length one, and whether the first counts coils.
+
+    BART stores its first dimension fastest, so the axes come in the reverse of its order.
+    """
+    header = path.with_suffix(".hdr")
+    lines = [line.strip() for line in read_bytes(header).splitlines()]
+    try:
+        sizes = [int(word) for word in lines[lines.index(b"# Dimensions") + 1].split()]
+    except (ValueError, IndexError):
+        raise FileError(header, "must have whole numbers below a line '# Dimensions'") from None
+    with reading(path):
+        if min(sizes, default=0) < 1 or path.stat().st_size != 8 * math.prod(sizes):
+            raise ValueError(f"its size does not match the dimensions {sizes} in {header.name}")
+        values = np.fromfile(path, "<c8").reshape([n for n in sizes[::-1] if n > 1] or 1)
+    beyond_space = [axis for axis, n in enumerate(sizes) if n > 1 and axis >= BART_COIL_AXIS]
+    return values, beyond_space == [BART_COIL_AXIS]
+
+
+def read_raw(path: Path, width: int | None) -> NDArray[Any]:
+    if width is None or width < 1:
+        raise FileError(path, "has no header: give the length of its rows as --width")
+    with reading(path):
+        kind = np.dtype(RAW_TYPES[path.suffix.lower()])
+        if not (size := path.stat().st_size) or size % (width * kind.itemsize):
+            raise ValueError(f"its {size:,} bytes are not whole rows of {width} {kind.name} values")
+        return np.fromfile(path, kind).reshape(-1, width)

@@ -1,0 +1,141 @@
+"""A fit through any operator, by the alternating direction method of multipliers (ADMM).
+
+An image x is tied to two copies: z = K x carries the fit, and u = x the regulariser and the bounds.
+An iteration applies the operator once each way, which costs far more than a step of PDHG. So it
+takes several of those steps on u, and preconditions x by the operator's spectrum. See Ryu, Ko and
+Won, "Splitting with Near-Circulant Linear Systems" (2020).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from liftcore.core.pdhg_steps import EPOCH_GROWTH, distance, towards
+from liftcore.operators.base import Array, Spectrum, largest_gain
+from liftcore.operators.measurement import Measurement
+from liftcore.solvers.primal_dual.buffers import RestorationBuffers
+from liftcore.solvers.primal_dual.model import ConvexModel
+
+POWER_ITERATIONS = 15
+
+# These were measured on deblurring, tomography and MRI. The last step on u is inexact, and more
+# relaxation can then diverge.
+RELAXATION, FIRST_PENALTY, FIT_BIAS, IMAGE_BIAS = 1.5, 0.3, 0.5, 1.5
+
+
+class SplitFit:
+    """The multipliers are kept divided by their penalties."""
+
+    shortest_batch = 5
+
+    def __init__(self, source: Measurement, model: ConvexModel) -> None:
+        assert source.operator is not None
+        self._source, self._model = source, model
+        # A step on a volume does not stay in the cache.
+        self.steps_per_iteration = 10 if len(model.problem.weights) == 2 else 5
+        self._spectrum = source.operator._spectrum() or self._flat_spectrum()
+        self._x = self._u = model.start
+        self._z = source.forward(model.start.astype(np.float32))
+        self._z_multiplier, self._u_multiplier = np.zeros_like(self._z), np.zeros(source.shape)
+        self._z_penalty = self._u_penalty = 0.0
+        self._done, self._epoch_end = 0, 2
+        self._marks: list[Array] = []
+
+    def _flat_spectrum(self) -> Spectrum:
+        start = np.random.default_rng(0).random(self._source.shape)
+        return Spectrum(np.array(largest_gain(self._source.normal, start, POWER_ITERATIONS)), "any")
+
+    def use(self, real: np.dtype[np.floating]) -> None:
+        self._fit = fit = self._model.fit.in_precision(real)
+        self._x, self._u, self._u_multiplier = (
+            array.astype(real) for array in (self._x, self._u, self._u_multiplier)
+        )
+        self._z, self._z_multiplier = (
+            array.astype(fit.data.dtype) for array in (self._z, self._z_multiplier)
+        )
+        self._measured = self._source.forward(self._x)
+        gains, _, response = self._spectrum
+        self._gains = gains.astype(real)
+        self._response = None if response is None else response.astype(np.result_type(real, 1j))
+
+    def _move_image(self) -> None:
+        """Lower the two penalties, by a step that the spectrum says is safe."""
+        from scipy import fft
+
+        source, ratio = self._source, self._u_penalty / self._z_penalty
+        misfit = self._z - self._z_multiplier - self._measured
+        apart = ratio * (self._u - self._u_multiplier - self._x)
+        if self._response is not None:
+            axes = range(-len(source.grid), 0)
+            waves = fft.rfftn(misfit, axes=axes) * self._response.conj()
+            waves += fft.rfftn(source.image_of(apart), axes=axes)
+            waves *= 1 / (self._gains + ratio)
+            self._x += source.planes_of(fft.irfftn(waves, source.grid, axes))
+            self._measured += fft.irfftn(
+                waves * self._response, source.grid, axes, overwrite_x=True
+            )
+            return
+        apart += source.adjoint(misfit)
+        if self._spectrum.basis == "cosines":
+            axes = range(-self._gains.ndim, 0)
+            cosines = fft.dctn(source.image_of(apart), axes=axes, overwrite_x=True)
+            cosines *= 1 / (self._gains + ratio)
+            self._x += source.planes_of(fft.idctn(cosines, axes=axes, overwrite_x=True))
+        else:
+            self._x += apart * (1 / (self._gains + ratio))
+        self._measured = source.forward(self._x)
+
+    def iterate(self, buffers: RestorationBuffers, steps: Array) -> None:
+        if not self._done:
+            self._u_penalty = FIRST_PENALTY / steps.item(0)
+            strongest = FIRST_PENALTY * float(self._fit.confidence.max())
+            self._z_penalty = strongest or self._u_penalty / float(self._gains.max())
+        self._move_image()
+        wanted = self._z + self._z_multiplier + RELAXATION * (self._measured - self._z)
+        self._z = self._fit.data + self._fit.nearest(wanted, 1 / self._z_penalty)
+        self._z_multiplier = wanted - self._z
+        wanted = self._u + self._u_multiplier + RELAXATION * (self._x - self._u)
+        self._u = buffers.step_towards(wanted, self._u_penalty, steps).copy()
+        self._u_multiplier = wanted - self._u
+        self._done += 1
+        if self._done >= self._epoch_end:
+            self._epoch_end = max(self._done + 2, round(EPOCH_GROWTH * self._done))
+            self._balance()
+
+    def _weighted(self) -> Array:
+        """Return the image in the norm of the spectrum."""
+        from scipy import fft
+
+        if self._response is not None:
+            return self._z
+        if self._spectrum.basis != "cosines":
+            return np.asarray(np.sqrt(self._gains) * self._x)
+        image, axes = self._source.image_of(self._x), range(-self._gains.ndim, 0)
+        return np.asarray(np.sqrt(self._gains) * fft.dctn(image, axes=axes, norm="ortho"))
+
+    def _balance(self) -> None:
+        """Move each penalty towards how far its multiplier has moved, over its variable's way."""
+        duals = self._z_penalty * self._z_multiplier, self._u_penalty * self._u_multiplier
+        marks, before = [self._weighted(), self._u, *duals], self._marks
+        self._marks = marks
+        if not before:
+            self._origins = marks
+            return
+        z, u, z_dual, u_dual = (
+            math.sqrt(distance(now, last) * distance(now, first))
+            for now, last, first in zip(marks, before, self._origins, strict=True)
+        )
+        if z and z_dual:
+            self._z_penalty = towards(self._z_penalty, FIT_BIAS * z_dual / z, 1e-12, 1e15)
+        if u and u_dual:
+            self._u_penalty = towards(self._u_penalty, IMAGE_BIAS * u_dual / u, 1e-12, 1e12)
+        elif u:  # the weight is 0, and only the fit is left to solve
+            self._u_penalty = max(self._u_penalty / 4, 1e-12)
+        self._z_multiplier = duals[0] / self._z_penalty
+        self._u_multiplier = duals[1] / self._u_penalty
+
+    def dual(self, image: Array) -> Array:
+        """Return the fit's dual."""
+        return self._z_penalty * self._z_multiplier
