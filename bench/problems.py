@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,3 +107,29 @@ def wrong_sheets(unwrapped: NDArray[np.float64], truth: NDArray[np.float64]) -> 
     """Return the percentage of pixels that are not off the truth by the usual turns."""
     turns = np.rint((unwrapped - truth) / (2 * np.pi))
     return 100 * (1 - int(np.unique(turns, return_counts=True)[1].max()) / turns.size)
+
+
+def jumps(unwrapped: NDArray[np.float64]) -> int:
+    """Count the pairs of neighbours that are more than half a turn apart."""
+    steps = (np.diff(unwrapped, axis=axis) for axis in range(unwrapped.ndim))
+    return sum(int(np.count_nonzero(np.abs(step) > np.pi)) for step in steps)
+
+
+def ghiglia_pritt(data: Path, name: str) -> tuple[Any, Any, Any, Any]:
+    """Return the phase, the true surface, the mask and the coherence. Two may be None."""
+    path = next((data / "phase" / "ghiglia-pritt").glob(f"{name}.*.phase"))
+    width, height = map(int, path.suffixes[0][1:].split("x"))
+
+    def beside(suffix: str, kind: str) -> Any:
+        file = path.with_suffix(suffix)
+        return np.fromfile(file, kind).reshape(height, width) * 1.0 if file.exists() else None
+
+    phase, truth = (
+        np.angle(np.exp(2j * np.pi / 256 * beside(".phase", "u1"))),
+        beside(".surf", ">f4"),
+    )
+    mask, coherence = beside(".mask", "u1"), beside(".corr", "u1")
+    mask = np.ones(phase.shape, bool) if mask is None else mask > 0
+    if truth is not None:  # the bytes may start at any angle
+        truth = truth + np.angle(np.exp(1j * (phase - truth))[mask].mean())
+    return phase, truth, mask, None if coherence is None else coherence / 255

@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from liftcore.core.result import Record
+from liftcore.operators import Radon, matrices
 
 # Modules that a release had and that are gone, with their public names.
 FORMER = {
@@ -31,3 +32,4 @@ def register(public: dict[str, Any]) -> None:
     for path, names in FORMER.items():
         module = sys.modules[f"liftcore.{path}"] = ModuleType(f"liftcore.{path}")
         vars(module).update({name: entries[name] for name in names.split()})
+    matrices.Radon = Radon  # type: ignore[attr-defined]

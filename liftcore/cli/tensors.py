@@ -16,7 +16,7 @@ from liftcore.io.images import write_picture
 from liftcore.io.number_rows import read_rows
 from liftcore.io.previews import direction_colours
 from liftcore.solvers.manifold_tv.solver import PRIORS
-from liftcore.tasks.tensors.task import fit_tensors
+from liftcore.tasks.tensors.task import FITS, fit_tensors
 
 MAPS = {"_FA": "fa", "_MD": "mean_diffusivity", "_V1": "direction"}
 
@@ -32,6 +32,7 @@ def add_command(commands: Any) -> None:
     inputs.add_output(parser, ".nii, .nii.gz or .npy; its name gets _FA, _MD and _V1 for the maps")
     add("--mask", type=Path, metavar="FILE", help="voxels where this is 0 are left out")
     add("--weight", type=float, help="more is smoother, 0 the plain fit (default: from the noise)")
+    add("--fit", choices=FITS, default="weighted", help="how samples count (default: weighted)")
     add("--shells", type=float, nargs="+", metavar="B", help="the b-values to use (default: all)")
     add("--prior", choices=PRIORS, default="gradient", help="hessian leaves no terraces")
     inputs.add_spacing(parser)
@@ -68,6 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
     with Run(arguments, dwi=arguments.dwi, bvals=bval, bvecs=bvec, mask=arguments.mask) as solving:
         result = fit_tensors(
             *(scan.values, read_rows(bval), read_rows(bvec), arguments.weight),
+            fit=arguments.fit,
             shells=arguments.shells,
             prior=arguments.prior,
             mask=mask,

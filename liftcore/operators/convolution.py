@@ -65,8 +65,11 @@ class Convolution(Operator):
         if min(self.data_shape) < 1:
             raise ValueError(f"kernel of shape {taps.shape} is larger than the image, {self.shape}")
         self._passes = _separated(taps)
-        self._direct = sum(map(np.count_nonzero, self._passes)) <= MOST_DIRECT_TAPS
         self._spectra: dict[tuple[bool, int], Array] = {}
+
+    @functools.cached_property
+    def _direct(self) -> bool:
+        return bool(sum(map(np.count_nonzero, self._passes)) <= MOST_DIRECT_TAPS)
 
     @functools.cached_property
     def _response(self) -> Array:

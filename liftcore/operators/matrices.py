@@ -55,6 +55,16 @@ class Matrix(Operator):
         return solve
 
 
+class SliceMatrix(Matrix):
+    """A matrix for the last two axes, which is what an old pickle of `Radon` holds."""
+
+    def _forward(self, image: Array) -> Array:
+        return self._applied(self._matrix, image, self.shape[-2:], self.data_shape[-2:])
+
+    def _adjoint(self, data: Array) -> Array:
+        return self._applied(self._transposed, data, self.data_shape[-2:], self.shape[-2:])
+
+
 def user_matrix(operator: Any, shape: Shape | None, data_shape: Shape) -> Matrix:
     """Check a matrix or a LinearOperator. Without `shape`, images are like data."""
     from scipy import sparse

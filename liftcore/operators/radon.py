@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from liftcore.core import checks
 from liftcore.core.loop import warn_caller
 from liftcore.operators import sinograms
 from liftcore.operators.base import Array, Operator, Shape, Spectrum, grid_shape, largest_gain
+from liftcore.operators.matrices import SliceMatrix
 from liftcore.runtime.arguments import struct_type
 from liftcore.runtime.cpu import Cpu
 
@@ -79,6 +81,11 @@ class Radon(Operator):
             raise ValueError(f"center must lie on the detector, 0 to {count - 1}, got {center}")
         self.data_shape = (*self.shape[:-2], count, len(degrees))
         self._turns = np.deg2rad(degrees)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_matrix" in state:  # pickled by a release that stored the matrix, and not the angles
+            self.__class__ = SliceMatrix  # type: ignore[assignment]
 
     @classmethod
     def from_sinogram(

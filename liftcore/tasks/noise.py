@@ -172,9 +172,9 @@ def _counted(values: Map) -> Noise | None:
 
 def _growth(bands: _Bands, means: Map) -> tuple[float, float] | None:
     """Fit the highest band's power as slope * mean + intercept, if it clearly grows."""
-    groups = np.array_split(np.argsort(means), min(len(means) // FEWEST_BLOCKS, BRIGHTNESS_GROUPS))
-    if len(groups) < 3:
+    if (count := min(len(means) // FEWEST_BLOCKS, BRIGHTNESS_GROUPS)) < 3:
         return None
+    groups = np.array_split(np.argsort(means), count)
     power = np.array([bands.power(group, 0, 0.3)[2] for group in groups])
     level = np.array([means[group][bands.flattest(group, 0.3)].mean() for group in groups])
     scale = np.maximum(power, 0.05 * power.max())

@@ -92,9 +92,9 @@ def blank(values: NDArray[Any]) -> NDArray[np.bool_]:
     return same
 
 
-def fills(plane: NDArray[Any], usual: Range) -> NDArray[np.bool_]:
+def fills(plane: NDArray[Any], usual: Range, spans: float = FILL_SPANS) -> NDArray[np.bool_]:
     """True at a no-data fill: one value, far from the usual ones, that covers an area."""
-    far = usual.excludes(plane, FILL_SPANS) & (usual.span > 0)
+    far = usual.excludes(plane, spans) & (usual.span > 0)
     return np.isin(plane, np.unique(plane[far & blank(plane)])) if far.any() else far
 
 

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 import liftcore as lc
+from liftcore.cli import main
 from tests import scenes
 
 INNER = np.s_[12:-12, 12:-12]
@@ -58,3 +60,37 @@ def test_a_blank_stack_stays_blank(shape):
 def test_bad_arguments_are_named(stack, positions, message):
     with pytest.raises(ValueError, match=message):
         lc.depth_from_focus(stack, positions)
+
+
+def banded_stack(count):
+    texture = 128 + 100 * gaussian_filter(np.random.default_rng(0).normal(size=(96, 144)), 0.8)
+    depth = np.tile(np.arange(144) * count // 144, (96, 1))
+    blurred = [gaussian_filter(texture, 0.6 * k) for k in range(count)]
+    return [np.choose(np.abs(depth - k), blurred) for k in range(count)], depth
+
+
+def test_flicker_is_evened_out():
+    steady = banded_stack(6)[0]
+    gains = [1.1, 0.9, 1.2, 1, 0.8, 1.05]
+    calm = lc.depth_from_focus(steady)
+    flickering = lc.depth_from_focus([g * frame for g, frame in zip(gains, steady, strict=True)])
+    assert np.abs(flickering.all_in_focus - calm.all_in_focus).mean() < 0.3
+    assert np.abs(flickering.solution - calm.solution).mean() < 0.02
+
+
+def test_frames_out_of_order_get_a_warning():
+    frames = banded_stack(12)[0]
+    with pytest.warns(UserWarning, match="seem to be out of order"):
+        lc.depth_from_focus([frames[k - 1] for k in sorted(range(1, 13), key=str)])
+
+
+@pytest.mark.parametrize("order", ["shell", "reversed"])
+def test_the_command_takes_numbered_frames_in_their_order(order, tmp_path):
+    frames, depth = banded_stack(12)
+    names = [str(tmp_path / f"f{k}.npy") for k in range(1, 13)]
+    for name, frame in zip(names, frames, strict=True):
+        np.save(name, frame)
+    given = sorted(names) if order == "shell" else names[::-1]
+    assert main(["depth-from-focus", *given, "-o", str(tmp_path / "depth.npy")]) == 0
+    expected = depth if order == "shell" else 11 - depth
+    assert np.mean(np.abs(np.load(tmp_path / "depth.npy") - expected) > 1) < 0.05

@@ -12,7 +12,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from liftcore.io import arrays, flows, gradients, pfm, tables
+from liftcore.io import arrays, flows, number_rows, pfm, tables
 from liftcore.io.files import FileError
 
 PIXELS = np.random.default_rng(0).integers(256, size=(18, 10, 3), dtype=np.uint8)
@@ -143,7 +143,7 @@ def test_a_header_that_promises_too_much(name, height, tmp_path):
         read(path)
 
 
-@pytest.mark.parametrize("reader", [gradients.read_rows, tables.read_pairs])
+@pytest.mark.parametrize("reader", [number_rows.read_rows, tables.read_pairs])
 def test_any_text_is_a_table_or_refused(reader, tmp_path):
     path, rng = tmp_path / "a.txt", np.random.default_rng(2)
     pieces = [*'0123456789  \n\n\r\t,;.-e#"\0é\ufeff', "nan", "1e999", "²", "12 7\n", "3 4\n"]

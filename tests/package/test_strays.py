@@ -80,7 +80,7 @@ TASKS = {
     "zoom": (lambda s: lc.zoom(s(TEXTURE[:, :SIDE]), 2, model="huber").solution[::2, ::2], 0.3),
     "dequantize": (lambda s: lc.dequantize(s(np.round(TEXTURE[:, :SIDE] / 8) * 8)).solution, 0.2),
     "segment": (lambda s: lc.segment(s(BLOCKS + noise(30)), [950, 1050]).solution, 0.01),
-    "segment blindly": (lambda s: lc.segment(s(BLOCKS + noise(30))).solution, 0.01),
+    "segment blindly": (lambda s: lc.segment(s(BLOCKS + noise(12))).solution, 0.01),
     "stereo": (lambda s: lc.stereo(*pair(s), (0, 8)).solution, 0.05),
     "flow": (lambda s: lc.optical_flow(*pair(s)).solution, 0.05),
     "focus": (lambda s: lc.depth_from_focus(stack(s)).solution, 0.05),

@@ -89,6 +89,11 @@ def convex_optimum(data, term, operator=None, at=None, **options):
         "l2": cvxpy.square(cvxpy.abs(misfit) if misfit.is_complex() else misfit) / 2,
         "l1": cvxpy.abs(misfit),
     }.get(fit, 0)
+    if fit == "poisson":
+        counts, lower = np.nan_to_num(beside(data)), lower or 0
+        costs = misfit - cvxpy.multiply(
+            counts, cvxpy.log(misfit + counts + (counts == 0)) - np.log(counts + (counts == 0))
+        )
     constraints = [misfit == 0] if fit == "equality" else []
     if "margin" in options:
         constraints += [cvxpy.abs(misfit) <= beside(options["margin"])]

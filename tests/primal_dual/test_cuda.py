@@ -7,7 +7,19 @@ from tests.primal_dual.test_primal_dual import check_against_cvxpy, solver_of
 
 
 @pytest.mark.parametrize(
-    "name", ["wide", "spectral", "tgv margin", "tgv wide", "tgv volume", "blur l1", "zoom tgv"]
+    "name",
+    [
+        "wide",
+        "spectral",
+        "tgv margin",
+        "tgv wide",
+        "tgv volume",
+        "blur l1",
+        "zoom tgv",
+        "poisson",
+        "poisson tgv",
+        "radon tgv",
+    ],
 )
 def test_steps_and_certificates_agree(name, must_launch):
     """To 1e-5 after 8 steps in float32, which a GPU fuses in its own way."""

@@ -4,6 +4,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import liftcore as lc
 from liftcore import operators
+from liftcore.core.differences import Differences
+from liftcore.solvers.primal_dual import stress
+from liftcore.solvers.primal_dual.buffers import slot_count
 from tests.labelling.oracles import remembered
 from tests.primal_dual.oracles import convex_optimum, matrix_of
 
@@ -44,6 +47,11 @@ POINTWISE = {
     "tgv margin": (COLOUR, lc.TGV(0.3, 0.3), {"margin": 0.1, "bounds": (0, 0.95)}),
     "tgv pinned": (uniform((6, 6, 1)).cumsum(0), lc.TGV(1, 0.5), {"confidence": 1e5}),
     "tgv holes": (holed(GREY), TGV, {"fit": "equality"}),
+    "tgv holed volume": (holed(SOLID), TGV, {"spacing": [2, 1, 1.3]}),
+    "tgv holed chain": (holed(uniform((14, 1))), TGV, {"fit": "l1"}),
+    "poisson": (np.floor(6 * COLOUR), lc.TV(0.3), {"fit": "poisson"}),
+    "poisson holes": (holed(40 * GREY), lc.Huber(0.2, 3), {"fit": "poisson", "bounds": (5, 30)}),
+    "poisson tgv": (np.floor(5 * SOLID), lc.TGV(0.3, 0.4), {"fit": "poisson", "confidence": 2}),
 }
 
 
@@ -59,6 +67,7 @@ FOURIER, SOLID_SHRINK = (
     operators.Fourier(SAMPLED, real=True),
     operators.Downsampling(VOLUME, (3, 1, 2)),
 )
+SLOPES = operators.Convolution([[1, -1]], GRID, "valid")
 THROUGH = {
     "blur": (BLUR, 2, lc.TV(0.02), {}),
     "blur l1": (BLUR, 1, lc.Huber(0.1, 0.1), {"fit": "l1"}),
@@ -70,6 +79,12 @@ THROUGH = {
     "zoom volume": (SOLID_SHRINK, 1, lc.TV(0.05), {"fit": "l1"}),
     "radon": (RADON, 1, lc.TV(0.1), {"bounds": (0.3, 0.7)}),
     "fourier": (FOURIER, 1, lc.TV(0.05), {}),
+    "poisson blur": (BLUR, 1, lc.TV(0.02), {"fit": "poisson"}),
+    "poisson wrap tgv": (WRAP, 2, lc.TGV(0.01, 0.02), {"fit": "poisson"}),
+    "radon tgv": (RADON, 1, TGV, {"bounds": (0.4, None), "spacing": [1, 2]}),
+    "fourier tgv": (FOURIER, 1, lc.TGV(0.05, 0.05), {}),
+    "zoom volume tgv": (operators.Downsampling(VOLUME, (1, 1, 2)), 1, lc.TGV(0.05, 0.05), {}),
+    "blind to constants": (SLOPES, 1, lc.TV(0.05), {}),
     "mask": (operators.Mask(SAMPLED), 2, lc.TV(0.05), {}),
 }
 
@@ -106,15 +121,13 @@ def check_against_cvxpy(name, tol=1e-6, **place):
 @pytest.mark.parametrize("name", POINTWISE)
 def test_pointwise_fits_match_cvxpy(name, simd):
     result = check_against_cvxpy(name)
-    assert name == "tgv holes" or result.gap < 1e-3
+    assert result.gap < 1e-3
 
 
 @pytest.mark.parametrize("name", THROUGH)
 def test_fits_through_operators_match_cvxpy(name):
     result = check_against_cvxpy(name)
-    assert (
-        result.lower_bound is None if "tgv" in name else result.lower_bound > 0.99 * result.energy
-    )
+    assert result.lower_bound > 0.99 * result.energy
 
 
 @pytest.mark.parametrize("name", [*POINTWISE, *THROUGH])
@@ -211,3 +224,35 @@ def test_a_constant_needs_no_iteration(data):
 def test_bad_input_is_named(arguments, error, message):
     with pytest.raises(error, match=message):
         lc.PrimalDual(**{"data": np.zeros(GRID), "regularizer": lc.TV(1)} | arguments)
+
+
+def test_the_bound_does_not_assume_that_the_optimum_is_near():
+    """The operator nearly ignores constants, so the best image is a million times the start."""
+    steps = np.diff(np.eye(6), axis=0)
+    matrix, data = np.vstack([steps, np.full(6, 1e-7)]), np.r_[uniform(5), 1]
+    far = np.linalg.solve(matrix, data)
+    reached = 0.01 * np.abs(steps @ far).sum()
+    solver = lc.PrimalDual(data, lc.TV(0.01), aslinearoperator(matrix), shape=(6,))
+    assert all(solver.solve(0, max_iter=10).lower_bound <= reached for _ in range(20))
+
+
+@pytest.mark.parametrize("grid", [(1, 1, 9), (1, 2, 5), (1, 7, 6), (5, 3, 6)])
+def test_a_balancing_stress_takes_up_any_pull_without_trends(grid):
+    scales = [1, 0.7, 0.4][: 2 + (grid[0] > 1)]
+    pull = uniform((2, *grid))
+    trends = np.ones((1, 1))
+    for length in grid:
+        trends = np.kron(trends, np.vander(np.arange(length), min(length, 2)))
+    pull -= (pull.reshape(2, -1) @ trends @ np.linalg.pinv(trends)).reshape(pull.shape)
+    slots = np.zeros((slot_count(len(scales), True), *pull.shape))
+    field = stress.from_slots(slots, len(scales))
+    stress.add_balancing(field, pull, scales)
+    found = -Differences(scales).transposed(stress.first_dual(field, scales))
+    np.testing.assert_allclose(found, pull, atol=1e-12)
+
+
+def test_counts_that_no_image_explains_are_refused():
+    with pytest.raises(ValueError, match="0 or more for fit='poisson', but is as low as -1"):
+        lc.PrimalDual([2, -1], lc.TV(1), fit="poisson")
+    with pytest.raises(ValueError, match="let no light through"):
+        lc.PrimalDual([2, 1], lc.TV(1), [[1, 1], [0, 0]], fit="poisson")

@@ -13,8 +13,9 @@ def test_restoration(grid, monkeypatch):
         *((lc.Huber(5, 1, coupling=coupling), {}) for coupling in COUPLINGS),
         (lc.TV(noise(grid), False), {"fit": "l1", "bounds": (0, 70)}),
         (lc.TGV(5, 9), {"fit": "box", "margin": 5}),
+        (lc.TV(0.2), {"fit": "poisson"}),
         (lc.TV(5), {"operator": blur}),
     ):
-        solver = lc.PrimalDual(data, term, channel_axis=-1, **options)
+        solver = lc.PrimalDual(abs(data), term, channel_axis=-1, **options)
         check(solver, 3)
         check(solver, 3)

@@ -16,17 +16,28 @@ from tests.manifold_tv import oracles
 AFFINE = np.array([[-2, 0, 0, 5], [0, 2, 0.1, 7], [0, 0, 2.5, 9], [0, 0, 0, 1]])
 
 
-def dipy_fit(dwi, bvals, bvecs):
+def dipy_fit(dwi, bvals, bvecs, method="LS"):
     from dipy.core.gradients import gradient_table
     from dipy.reconst.dti import TensorModel
 
-    return TensorModel(gradient_table(bvals, bvecs=bvecs), fit_method="LS").fit(dwi)
+    return TensorModel(gradient_table(bvals, bvecs=bvecs), fit_method=method).fit(dwi)
 
 
-def check_plain_fit(*scan):
-    ours, theirs = lc.fit_tensors(*scan, 0), dipy_fit(*scan)
-    definite = theirs.evals[..., -1] > 1e-8
-    assert definite.mean() > 0.5
+def check_plain_fit(dwi, bvals, bvecs):
+    lengths = np.linalg.norm(np.reshape(bvecs, (3, -1)).T if len(bvecs) == 3 else bvecs, axis=1)
+    unit = (bvecs.T if len(bvecs) == 3 else bvecs) / np.where(lengths > 0, lengths, 1)[:, None]
+    for fit, method in ("ordinary", "LS"), ("weighted", "WLS"):
+        theirs = dipy_fit(dwi, bvals, unit, method)
+        # DIPY keeps the samples that we leave out.
+        expected = theirs.predict(theirs.model.gtab, dwi[..., 0])
+        plausible = (dwi > (0.35 * expected if fit == "weighted" else 0)).all(-1)
+        plausible &= dwi.max(-1) < 3 * dwi[..., 0]
+        check_same_fit(lc.fit_tensors(dwi, bvals, bvecs, 0, fit=fit), theirs, plausible)
+
+
+def check_same_fit(ours, theirs, plausible):
+    definite = (theirs.evals[..., -1] > 1e-8) & plausible
+    assert definite.mean() > 0.3
     np.testing.assert_allclose(ours.solution[definite], theirs.quadratic_form[definite], atol=1e-13)
     np.testing.assert_allclose(ours.fa[definite], theirs.fa[definite], atol=1e-9)
     np.testing.assert_allclose(ours.mean_diffusivity[definite], theirs.md[definite], rtol=1e-9)
@@ -67,7 +78,7 @@ def test_matches_cvxpy(weight, prior):
         return cp.sum_squares(logs + u @ decays - cp.Variable((24, 1)) @ np.ones((1, 10))) / 2
 
     least, best = oracles.tensor_optimum(fit, 3, weight, (4, 3, 2), prior=prior)
-    result = lc.fit_tensors(dwi, bvals, bvecs, weight, prior=prior, tol=1e-6)
+    result = lc.fit_tensors(dwi, bvals, bvecs, weight, fit="ordinary", prior=prior, tol=1e-6)
     assert all(record.lower_bound <= least - floor + 1e-7 * least for record in result.history)
     assert result.energy == pytest.approx(least - floor, abs=2e-6 * least)
     np.testing.assert_allclose(result.solution, best, atol=2e-3)
@@ -91,12 +102,45 @@ def test_a_quiet_background_does_not_hide_the_noise():
     assert within > alone / 3
 
 
+@pytest.mark.parametrize("value", [0, -5, 1e-3, 1e5])
+def test_an_impossible_sample_is_left_out(value):
+    dwi, bvals, bvecs = diffusion_scan(fibres(6), 40, 30)
+    without = lc.fit_tensors(np.delete(dwi, 7, -1), np.delete(bvals, 7), np.delete(bvecs, 7, 0), 0)
+    dwi[3, 3, 1, 7] = value
+    found = lc.fit_tensors(dwi, bvals, bvecs, 0).solution
+    np.testing.assert_allclose(found[3, 3, 1], without.solution[3, 3, 1], atol=1e-12)
+
+
+def test_shells_choose_the_images():
+    dwi, bvals, bvecs = diffusion_scan(fibres(6), 40, 12)
+    both = (
+        np.concatenate([dwi, dwi[..., 1:]], -1),
+        np.r_[bvals, 3 * bvals[1:]],
+        np.r_[bvecs, bvecs[1:]],
+    )
+    chosen = lc.fit_tensors(*both, 0, shells=[0.96 * bvals[1]])
+    np.testing.assert_allclose(chosen.solution, lc.fit_tensors(dwi, bvals, bvecs, 0).solution)
+    with pytest.raises(ValueError, match="shells has 7, but the b-values are about 0, "):
+        lc.fit_tensors(*both, shells=7)
+
+
+def test_directions_are_normalised_unless_their_lengths_make_shells():
+    truth = fibres(6)
+    dwi, bvals, bvecs = diffusion_scan(truth, 1e9, 12)
+    with pytest.warns(UserWarning, match="and are normalised"):
+        long = lc.fit_tensors(dwi, bvals, bvecs * np.linspace(1, 2, 13)[:, None], 0)
+    scaled = np.concatenate([dwi, dwi[..., :1] * (dwi[..., 1:] / dwi[..., :1]) ** 0.25], -1)
+    with pytest.warns(UserWarning, match="are not normalised: all have one b-value"):
+        short = lc.fit_tensors(scaled, np.r_[bvals, bvals[1:]], np.r_[bvecs, bvecs[1:] / 2], 0)
+    for result in long, short:
+        np.testing.assert_allclose(result.solution, truth, atol=1e-9)
+
+
 def test_bad_tables_are_named():
     dwi, bvals, bvecs = diffusion_scan(fibres(4), 20, 8)
     for arguments, message in [
         ((dwi, bvals[1:], bvecs), "bvals must have a value for each of the 9"),
         ((dwi, bvals, bvecs[1:]), "bvecs must have 3 numbers"),
-        ((dwi, bvals, 2 * bvecs), "of length 1"),
         ((dwi, bvals, bvecs * [1, 1, 0]), "do not determine"),
         ((dwi[..., 1:], bvals[1:], bvecs[1:]), "do not determine"),
         ((0 * dwi, bvals, bvecs), "positive value"),

@@ -1,11 +1,12 @@
+import cvxpy as cp
 import numpy as np
 import pytest
 from skimage import restoration
 
 import liftcore as lc
-from bench.problems import phase_surface, wrapped, wrong_sheets
-from liftcore.tasks.unwrap import phase_trend
-from liftcore.tasks.unwrap.task import likely_period
+from bench.problems import ghiglia_pritt, jumps, phase_surface, wrapped, wrong_sheets
+from liftcore.cli import main
+from liftcore.tasks.unwrap.inputs import likely_period
 
 TURN = 2 * np.pi
 
@@ -31,14 +32,6 @@ def test_without_noise_any_slope_below_half_a_turn_is_exact():
     )
     for surface in chirp, chirp[:40, None] + chirp[-50:], rough + np.arange(50) / 8:
         assert np.ptp(lc.unwrap_phase(surface % TURN).solution - surface) < 1e-9
-
-
-def test_the_range_widens_until_it_holds_the_phase(monkeypatch):
-    truth = phase_surface("hill", 200)
-    flat = np.zeros(truth.shape), [np.ones(truth.shape)] * 2
-    monkeypatch.setattr(phase_trend, "trend", lambda *_: flat)
-    assert np.ptp(truth) > 5 * TURN
-    assert wrong_sheets(lc.unwrap_phase(wrapped(truth, 0.1), tol=1e-2).solution, truth) == 0
 
 
 def test_each_part_of_a_mask_is_unwrapped_by_itself():
@@ -108,9 +101,9 @@ def test_without_noise_a_long_slit_is_exact(slope):
     assert np.ptp((lc.unwrap_phase(truth % TURN, mask=mask).solution - truth)[mask]) < 1e-9
 
 
-def test_a_vortex_in_a_hole_has_no_exact_integral():
+def test_a_vortex_in_a_hole_gets_one_cut():
     y, x = np.mgrid[-10:11, -10:11]
-    assert phase_trend._exact_integral(np.arctan2(y, x), np.hypot(x, y) > 3) is None
+    assert 7 <= jumps(lc.unwrap_phase(np.arctan2(y, x), mask=np.hypot(x, y) > 3).solution) <= 14
 
 
 def test_the_period_is_seen_on_a_blank_background_and_not_in_noise():
@@ -118,3 +111,75 @@ def test_the_period_is_seen_on_a_blank_background_and_not_in_noise():
     scan = np.where(np.hypot(x, y) < 36, (391 * x + 37 * y) % 8192 - 4096, 0)
     assert likely_period(scan) == 8192
     assert likely_period(np.random.default_rng(0).uniform(-1.5, 1.5, (64, 64))) is None
+
+
+def test_a_winding_cliff_is_kept():
+    y, x = np.mgrid[-64:64, -64:64]
+    side = x > 20 * np.sin(y / 12)
+    truth = np.where(side, 0.25, -0.25) * y
+    solution = lc.unwrap_phase(wrapped(truth, 0.05)).solution
+    assert max(wrong_sheets(solution[part], truth[part]) for part in (side, ~side)) < 0.2
+
+
+@pytest.mark.parametrize("name", ["longs", "shear", "spiral"])
+def test_level_with_scikit_image_on_true_surfaces(name, data):
+    phase, truth, mask, _ = ghiglia_pritt(data, name)
+    theirs = restoration.unwrap_phase(np.ma.array(phase, mask=~mask)).data
+    ours = lc.unwrap_phase(phase, mask=mask).solution
+    assert wrong_sheets(ours[mask], truth[mask]) <= wrong_sheets(theirs[mask], truth[mask])
+
+
+def test_pure_noise_gets_nearly_the_fewest_jumps():
+    """The fewest are a linear programme, whose matrix is totally unimodular."""
+    phase = wrapped(phase_surface("hill", 40) / 4, 0.1)
+    phase[:20] = np.random.default_rng(1).uniform(-np.pi, np.pi, (20, 40))
+    turns = cp.Variable(phase.shape)
+    steps = (cp.diff(turns, axis=a) + np.rint(np.diff(phase, axis=a) / TURN) for a in (0, 1))
+    fewest = cp.Problem(cp.Minimize(sum(cp.sum(cp.abs(s)) for s in steps))).solve(cp.HIGHS)
+    assert 0.98 * fewest <= jumps(lc.unwrap_phase(phase).solution) <= 1.05 * fewest
+
+
+def test_an_interferogram_is_its_phase_and_its_coherence_guides_the_cuts():
+    truth, rng = phase_surface("hill", 96), np.random.default_rng(0)
+    coherence = np.full(truth.shape, 0.95)
+    coherence[8:, 35:60] = 0.02
+    # A smooth, wrong patch looks sure by its phase alone.
+    phase = np.where(coherence > 0.5, truth + rng.normal(0, 0.2, truth.shape), 0.01 * np.arange(96))
+    solution = lc.unwrap_phase(7 * np.exp(1j * phase), coherence=coherence).solution
+    assert np.allclose(np.exp(1j * solution), np.exp(1j * phase))
+    assert wrong_sheets(solution[coherence > 0.5], truth[coherence > 0.5]) == 0
+    with pytest.raises(ValueError, match="coherence must be from 0 to 1"):
+        lc.unwrap_phase(phase, coherence=255 * coherence)
+
+
+def test_echoes_agree_even_where_the_last_is_too_steep_alone():
+    times, field = np.array([4.0, 8, 12, 28]), phase_surface("hill", 64) / 5 + 0.1
+    field -= field.mean() - 0.3
+    truth = 0.5 + field[..., None] * times
+    assert np.abs(np.diff(truth[..., -1])).max() > np.pi
+    solution = lc.unwrap_phase(wrapped(truth, 0.1), echo_times=times).solution
+    assert np.abs(solution - truth).max() < 1
+    with pytest.raises(ValueError, match="a last one for 2 echo_times"):
+        lc.unwrap_phase(truth, echo_times=[1, 2])
+
+
+def test_the_period_does_not_depend_on_the_mask(tmp_path, capsys):
+    truth = phase_surface("hill", 64) + np.arange(64) / 8
+    np.save(tmp_path / "in.npy", np.rint(truth / TURN * 4096 + 2048).astype(int) % 4096)
+    np.save(tmp_path / "mask.npy", mask := truth < 2)
+    files = [tmp_path / "in.npy", "--mask", tmp_path / "mask.npy", "-o", tmp_path / "out.npy"]
+    assert main(["unwrap-phase", *map(str, files), "--zero", "2048"]) == 0
+    assert (
+        "wraps every 4096, which is taken as one turn, with zero phase at 2048"
+        in capsys.readouterr().err
+    )
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy")[mask], truth[mask], atol=2e-3)
+
+
+def test_the_command_reads_a_raw_interferogram(tmp_path, data):
+    folder = data / "phase" / "insar-fields"
+    words = [folder / "ifg_test1.int", "--coherence", folder / "coh_test1.cor", "--width", 100]
+    assert main(["unwrap-phase", *map(str, words), "-o", str(tmp_path / "out.npy")]) == 0
+    field = np.fromfile(words[0], "<c8").reshape(100, 100)
+    turned = np.angle(field * np.exp(-1j * np.load(tmp_path / "out.npy")))
+    assert np.nanmax(np.abs(turned)) < 1e-4

@@ -198,7 +198,7 @@ class PrimalDual(Solver):
                 self._buffers.step(self._steps.next(iterations))
             else:
                 steps = self._steps.next(iterations * self._host.steps_per_iteration)
-                for some in np.split(steps, iterations):
+                for some in steps.reshape(iterations, -1, steps.shape[1]):
                     some[-1, -1] = 1
                     self._host.iterate(self._buffers, some)
             self._done += iterations

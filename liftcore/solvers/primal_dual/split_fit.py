@@ -40,6 +40,7 @@ class SplitFit:
         self._z = source.forward(model.start.astype(np.float32))
         self._z_multiplier, self._u_multiplier = np.zeros_like(self._z), np.zeros(source.shape)
         self._z_penalty = self._u_penalty = 0.0
+        self._unweighted = not any(weight.any() for weight in model.problem.weights)
         self._done, self._epoch_end = 0, 2
         self._marks: list[Array] = []
 
@@ -97,6 +98,8 @@ class SplitFit:
         self._z = self._fit.data + self._fit.nearest(wanted, 1 / self._z_penalty)
         self._z_multiplier = wanted - self._z
         wanted = self._u + self._u_multiplier + RELAXATION * (self._x - self._u)
+        if self._unweighted:  # nothing holds the image back, so one long step reaches the target
+            steps = np.array([[1e15 / self._u_penalty, 0, 0, 0, 1, 1]])
         self._u = buffers.step_towards(wanted, self._u_penalty, steps).copy()
         self._u_multiplier = wanted - self._u
         self._done += 1
@@ -129,10 +132,11 @@ class SplitFit:
         )
         if z and z_dual:
             self._z_penalty = towards(self._z_penalty, FIT_BIAS * z_dual / z, 1e-12, 1e15)
-        if u and u_dual:
+        if self._unweighted and self._model.limits is None:  # only the fit is left to solve
+            least = 1e-9 * self._z_penalty * float(self._gains.max())
+            self._u_penalty = max(self._u_penalty / 10, least)
+        elif u and u_dual:
             self._u_penalty = towards(self._u_penalty, IMAGE_BIAS * u_dual / u, 1e-12, 1e12)
-        elif u:  # the weight is 0, and only the fit is left to solve
-            self._u_penalty = max(self._u_penalty / 4, 1e-12)
         self._z_multiplier = duals[0] / self._z_penalty
         self._u_multiplier = duals[1] / self._u_penalty
 

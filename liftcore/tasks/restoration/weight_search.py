@@ -39,7 +39,7 @@ def _mosaic(plane: Map, pixels: int) -> Map:
     used = [np.flatnonzero(live.any(tuple(a for a in axes if a != axis))) for axis in axes]
     for axis in sorted(axes, key=lambda axis: len(used[axis])):
         lines = used[axis] if len(used[axis]) else np.arange(1)
-        wanted = round(pixels ** (1 / (plane.ndim - len(picks))))
+        wanted = max(round(pixels ** (1 / (plane.ndim - len(picks)))), 1)
         if len(lines) > wanted:
             tiles = max(wanted // TILE_SIDES[plane.ndim - 1], 1)
             parts, side = np.array_split(lines, tiles), wanted // tiles

@@ -57,23 +57,30 @@ def least_distance(centres: Points) -> float:
     return float(distances[distances > 0].min()) if distances.any() else 0.0
 
 
-def _without_fills(image: NDArray[Any], mask: NDArray[np.bool_] | None) -> NDArray[np.bool_] | None:
+def _without_fills(
+    image: NDArray[Any], mask: NDArray[np.bool_] | None, spans: float
+) -> NDArray[np.bool_] | None:
     """A no-data fill must not set the scale, the spread or the classes."""
     plane = image[..., 0]
     some = grid_inputs.sample(plane) if mask is None else plane[mask]
     usual = scales.usual_range(some)
-    if not usual.excludes(some, scales.FILL_SPANS).any():
+    if not usual.excludes(some, spans).any():
         return mask
-    fills = scales.fills(plane, usual) & (image == image[..., :1]).all(-1)
+    fills = scales.fills(plane, usual, spans) & (image == image[..., :1]).all(-1)
     return mask if not fills.any() else ~fills if mask is None else mask & ~fills
 
 
 class Sample:
     """Small patches from all over an image, on a scale on which squares cannot overflow."""
 
-    def __init__(self, image: NDArray[Any], mask: NDArray[np.bool_] | None) -> None:
+    def __init__(
+        self,
+        image: NDArray[Any],
+        mask: NDArray[np.bool_] | None,
+        fill_spans: float = scales.FILL_SPANS,
+    ) -> None:
         self._image, self._grid, self._given_mask = image, image.shape[:-1], mask
-        self._take(_without_fills(image, mask))
+        self._take(_without_fills(image, mask, fill_spans))
 
     def _take(self, mask: NDArray[np.bool_] | None) -> None:
         image, self._mask = self._image, mask

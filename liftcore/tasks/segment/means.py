@@ -14,6 +14,7 @@ from liftcore.tasks.segment.classes import Points, Sample, least_distance
 # The best weights on noisy blobs, for one to three axes.
 EDGE_WEIGHTS = (2.5, 1.0, 0.6)
 
+FARTHEST = 1e3  # from a class, on the sample's scale
 SLAB_PIXELS = 2**16
 
 # Of the distance between two classes: beyond this, one colour does not describe a class.
@@ -82,7 +83,10 @@ def distance_cost(
 
     def fill(number: int) -> None:
         slab = slice(number * height, (number + 1) * height)
-        values = sample.scaled(pixels[slab])
+        # Beyond this, float32 could not tell which class is the nearer one.
+        values = sample.scaled(pixels[slab]).clip(
+            centres.min() - FARTHEST, centres.max() + FARTHEST
+        )
         for index, centre in enumerate(centres):
             with np.errstate(over="ignore", invalid="ignore"):
                 offset = values - centre

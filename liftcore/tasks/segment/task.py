@@ -13,7 +13,7 @@ from liftcore.core import checks, grid_inputs
 from liftcore.core.loop import Callback, SolveOptions, warn_caller
 from liftcore.core.result import Result
 from liftcore.runtime import machine
-from liftcore.tasks import fields
+from liftcore.tasks import fields, scales
 from liftcore.tasks.job import Job
 from liftcore.tasks.segment import inputs
 from liftcore.tasks.segment.boundaries import Boundaries, impose, solved
@@ -153,7 +153,7 @@ def segment(
         return Boundaries(len(given), model == "ordered", true_length, weight)
 
     _require_memory(grid, channels, boundaries_for(fit), fit != "means" and pixels is not None, job)
-    sample = _sample_of(pixels, axis, inside)
+    sample = _sample_of(pixels, axis, inside, not np.isnan(given).any())
     if fit in ("auto", "means"):
         assert pixels is not None
         centres = class_means(sample, given, pixels, marks)
@@ -224,14 +224,20 @@ def _require_memory(
 
 
 def _sample_of(
-    pixels: NDArray[Any] | None, axis: int | None, mask: NDArray[np.bool_] | None
+    pixels: NDArray[Any] | None,
+    axis: int | None,
+    mask: NDArray[np.bool_] | None,
+    classes_known: bool,
 ) -> Sample:
     if pixels is None:
         return Sample(np.zeros((1, 1)), None)
     fields.refuse_unless_finite("image", pixels[..., 0] if axis is None else pixels, mask)
     # Under an empty mask the image may hold anything, and the classes have nothing to go by.
     empty = mask is not None and not mask.any()
-    return Sample(np.zeros((1, pixels.shape[-1])), None) if empty else Sample(pixels, mask)
+    if empty:
+        return Sample(np.zeros((1, pixels.shape[-1])), None)
+    # A blank area near the other values may be one of the classes that are to be found.
+    return Sample(pixels, mask, 0 if classes_known else scales.FILL_SPANS)
 
 
 def _mean_colours(

@@ -23,6 +23,8 @@ from liftcore.tasks.job import Job
 from liftcore.tasks.tensors import tensor_weight, voxel_fit
 from liftcore.tasks.tensors.gradients import GradientTable, as_matrices
 
+FITS = ("weighted", "ordinary")
+
 TRIAL_ITERATIONS, CHOOSING_TIME_SHARE = 60, 0.5
 
 BYTES_PER_VOXEL, BYTES_PER_SAMPLED_VOXEL = 250, 2000
@@ -65,6 +67,7 @@ def fit_tensors(
     bvecs: ArrayLike,
     weight: ArrayLike | None = None,
     *,
+    fit: str = "weighted",
     shells: ArrayLike | None = None,
     prior: str = "gradient",
     mask: ArrayLike | None = None,
@@ -91,6 +94,9 @@ def fit_tensors(
     weight
         A number, or one for each voxel; 0 is the plain fit. The default makes an estimate of the
         tensors' error least, and is lower at edges.
+    fit
+        "weighted" lets each sample count by its signal, and leaves out dropouts. "ordinary" is
+        plain least squares.
     shells
         The b-values to use besides the unweighted images, each within 10 %. By default all.
     prior, mask
@@ -101,6 +107,7 @@ def fit_tensors(
         As for `Lifting` and its `solve`.
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
+    checks.choice("fit", fit, FITS)
     checks.choice("prior", prior, PRIORS)
     scan = checks.real_array("dwi", dwi)
     if not (2 <= scan.ndim <= 4 and scan.size):
@@ -112,7 +119,7 @@ def fit_tensors(
     steps = grid_inputs.relative_spacing(spacing, grid)
     options = {"prior": prior, "spacing": steps, **job.place}
     _require_memory(grid, prior, chooses=weight is None)
-    fits, inside = _plain_fits(scan, table, grid_inputs.grid_mask(mask, grid))
+    fits, inside = _plain_fits(scan, table, grid_inputs.grid_mask(mask, grid), fit == "weighted")
 
     noisy = as_matrices(fits[..., :6])
 
@@ -126,7 +133,9 @@ def fit_tensors(
     else:
         block = fields.central_block(grid, inside, tensor_weight.SAMPLE_VOXELS)
         sample = scan[block], fits[block], inside[block]
-        choice = tensor_weight.choose(table, *sample, steps, partial(smooth, known=inside[block]))
+        choice = tensor_weight.choose(
+            table, *sample, fit == "weighted", steps, partial(smooth, known=inside[block])
+        )
         weight = choice.weight
         if choice.boost is not None:
             weight = choice.around_edges(smooth(noisy, weight, inside), steps)
@@ -146,7 +155,7 @@ def _require_memory(grid: tuple[int, ...], prior: str, chooses: bool) -> None:
 
 
 def _plain_fits(
-    scan: NDArray[Any], table: GradientTable, mask: NDArray[np.bool_] | None
+    scan: NDArray[Any], table: GradientTable, mask: NDArray[np.bool_] | None, weighted: bool
 ) -> tuple[Array, NDArray[np.bool_]]:
     """A slice at a time, as a scan in float64 can be far larger than its tensors."""
     grid = scan.shape[:-1]
@@ -157,7 +166,9 @@ def _plain_fits(
             checks.refuse("dwi", scan, np.isinf(scan) & inside[..., None], "finite or NaN")
         chosen = inside[part] & (scan[part].max(-1) > 0)
         inside[part] = False
-        fits[part][chosen], inside[part][chosen] = voxel_fit.fit(table, scan[part][chosen])
+        fits[part][chosen], inside[part][chosen] = voxel_fit.fit(
+            table, scan[part][chosen], weighted
+        )
     if not inside.any() and (mask is None or mask.any()):
         raise ValueError(
             "dwi must have a voxel with enough positive values and no NaN, within the mask"

@@ -75,6 +75,7 @@ def choose(
     scan: NDArray[Any],
     fits: Array,
     inside: NDArray[np.bool_],
+    weighted: bool,
     spacing: list[float],
     smooth: Callable[[Array, Any], Array],
 ) -> Choice:
@@ -89,7 +90,7 @@ def choose(
         0 * fits[..., :6],
     )
     errors = signs * noise / np.maximum(expected, noise)
-    channels[inside] = voxel_fit.solve(table, errors, expected + 1e-300)[:, :6]
+    channels[inside] = voxel_fit.solve(table, errors, (expected + 1e-300) ** weighted)[:, :6]
     tissue = inside & (fits[..., 6] - level > math.log(LEAST_SIGNAL * noise))
     tissue = tissue if tissue.any() else inside
     size, pull = (

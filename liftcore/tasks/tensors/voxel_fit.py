@@ -44,7 +44,14 @@ def _determined(table: GradientTable, usable: NDArray[np.bool_]) -> NDArray[np.b
     return enough
 
 
-def fit(table: GradientTable, scan: NDArray[Any]) -> tuple[Array, NDArray[np.bool_]]:
+def _expected(table: GradientTable, fits: Array, signals: Array) -> Array:
+    level = np.log(signals.max(1, keepdims=True))
+    return np.asarray(np.exp((fits @ table.design.T).clip(level - 20, level + 5)))
+
+
+def fit(
+    table: GradientTable, scan: NDArray[Any], weighted: bool
+) -> tuple[Array, NDArray[np.bool_]]:
     """Return the fits, and which voxels have one, for signals (voxel, image)."""
     signals = scan[:, table.used].astype(np.float64)
     usable = signals > 0
@@ -54,11 +61,19 @@ def fit(table: GradientTable, scan: NDArray[Any]) -> tuple[Array, NDArray[np.boo
     fitted, fits = _determined(table, usable), np.zeros((len(scan), 7))
     signals, usable = signals[fitted], usable[fitted]
     logs = np.log(np.where(usable, signals, 1))
-    # Weights from the samples themselves are biased, but a dropout cannot mislead them.
-    expected = solve(table, logs, signals * usable) @ table.design.T
-    expected = np.exp(np.minimum(expected, np.log(signals.max(1, keepdims=True, initial=1e-300))))
-    misfit = np.median(np.abs(signals - expected), 1, keepdims=True)
-    dropped = (signals < DROPOUT_SHARE * expected) & (expected - signals > DROPOUT_MISFITS * misfit)
-    usable &= ~(dropped & _determined(table, usable & ~dropped)[:, None])
-    fits[fitted] = solve(table, logs, np.maximum(expected, 1e-300) * usable)
+    if weighted and len(signals) and (spare := signals.shape[1] - 7) > 0:
+        # Weights from the samples themselves are biased, but a dropout cannot mislead them.
+        expected = _expected(table, solve(table, logs, signals * usable), signals)
+        misfit = np.median(np.abs(signals - expected), 1, keepdims=True)
+        # A fit takes up a part of the noise, and in one voxel perhaps most of it.
+        misfit = np.maximum(misfit, np.median(misfit)) * signals.shape[1] / spare
+        dropped = signals < np.minimum(
+            DROPOUT_SHARE * expected, expected - DROPOUT_MISFITS * misfit
+        )
+        usable &= ~(dropped & _determined(table, usable & ~dropped)[:, None])
+    found, lacking = logs @ np.linalg.pinv(table.design).T, ~usable.all(1)
+    found[lacking] = solve(table, logs[lacking], usable[lacking].astype(float))
+    fits[fitted] = (
+        solve(table, logs, _expected(table, found, signals) * usable) if weighted else found
+    )
     return fits, fitted

@@ -19,7 +19,7 @@ from liftcore.tasks.unwrap.inputs import LEAST_TRUST
 from liftcore.tasks.unwrap.phase_trend import TURN, Map
 
 LABELS_PER_TURN = 8
-FIRST_TURNS, MOST_TURNS = 2, 64
+LABELS = np.linspace(-TURN, TURN, 2 * LABELS_PER_TURN + 1)
 
 # A step above this is a cliff, and costs no more for being higher.
 CLIFF = math.pi
@@ -52,22 +52,14 @@ def unwrapped(
     regularizer = TruncatedLinear(
         [strength * np.minimum(trust[a], trust[b]) for a, b in ends], CLIFF
     )
-    turns = FIRST_TURNS
-    while True:
-        labels = np.linspace(-turns / 2, turns / 2, turns * LABELS_PER_TURN + 1) * TURN
-        cost = _cost(phase - trend, trust, labels, TIE * strength / max(phase.shape))
-        solver = Lifting(
-            cost, regularizer, labels, spacing, None if inside.all() else inside, **job.place
-        )
-        del cost
-        result = job.solve(
-            solver, time_share, shown=lambda result: {"solution": result.solution + trend}
-        )
-        crowded = parts.mean(np.abs(result.solution - trend) > labels[-2]) > 1e-2
-        if result.status != "converged" or not crowded.any() or turns >= MOST_TURNS:
-            break
-        turns *= 2
-        require_memory(phase.shape, job.device, turns)
+    cost = _cost(phase - trend, trust, LABELS, TIE * strength / max(phase.shape))
+    solver = Lifting(
+        cost, regularizer, LABELS, spacing, None if inside.all() else inside, **job.place
+    )
+    del cost
+    result = job.solve(
+        solver, time_share, shown=lambda result: {"solution": result.solution + trend}
+    )
 
     solution = phase + TURN * np.rint(np.nan_to_num(result.solution - phase) / TURN)
     if noise:
@@ -76,10 +68,8 @@ def unwrapped(
     return found.shifted(-parts.turns_from_zero(solution))
 
 
-def require_memory(
-    grid: tuple[int, ...], device: str, turns: int = FIRST_TURNS, echoes: int = 1
-) -> None:
-    needed = labelling_bytes(lifting.peak_bytes, grid, turns * LABELS_PER_TURN + 1, device)
+def require_memory(grid: tuple[int, ...], device: str, echoes: int = 1) -> None:
+    needed = labelling_bytes(lifting.peak_bytes, grid, len(LABELS), device)
     needed += (BYTES_PER_PIXEL + 24 * len(grid) + 56 * (echoes - 1)) * math.prod(grid)
     machine.require_memory(needed, f"unwrapping shape {grid}", "crop it")
 
