@@ -29,6 +29,16 @@ def median_seconds(work: Callable[[], object], repeats: int) -> float:
     return statistics.median(once() for _ in range(repeats))
 
 
+def timed(work: Callable[[], Outcome], repeats: int = 1) -> tuple[Outcome, float]:
+    """Return the outcome and the median time."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        outcome = work()
+        seconds.append(time.perf_counter() - started)
+    return outcome, statistics.median(seconds)
+
+
 def _status_megabytes(key: str) -> float:
     words = Path("/proc/self/status").read_text().split()
     return int(words[words.index(key) + 1]) * 1024 / 1e6

@@ -42,6 +42,10 @@ def _holed(grid: Grid) -> Any:
     return np.where(noise(grid) < 5, np.nan, scene(grid))
 
 
+def _speckled(grid: Grid) -> Any:
+    return np.where(noise(grid) < 5, 1e4, scene(grid))
+
+
 def _tomograph(grid: Grid) -> Any:
     return lc.operators.Radon(grid, np.arange(0, 180, 9), grid[0])
 
@@ -97,10 +101,11 @@ VARIANTS = {
     "denoise, grey": _variant("denoise", SQUARE, image=scene),
     "denoise, TGV": _variant("denoise", model="tgv"),
     "denoise, curvature": _variant("denoise", model="curvature"),
-    "denoise, outliers": _variant("denoise", image=_holed),
+    "denoise, outliers": _variant("denoise", image=_speckled),
     "denoise, joined outliers": _variant("denoise", (240, 320), threshold=30, coupling="l2"),
     "inpaint, TV in colour": _variant("inpaint", image=_colour, model="tv"),
     "deblur, TV in colour": _variant("deblur", image=_colour, model="tv"),
+    "deblur, 3-D": _variant("deblur", VOLUME),
     "deblur, TVq": _variant("deblur", model="tvq"),
     "zoom, 4 times": _variant("zoom", (120, 160), image=_colour, factor=4),
     "reconstruct, tomography": _variant(

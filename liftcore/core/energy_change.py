@@ -17,6 +17,8 @@ class EnergyChange:
         done = self._course[-1][0]
         if done < self._least:
             return 1.0
-        first = max(i for i, (then, _) in enumerate(self._course) if then <= self._since * done)
-        energies = [value for _, value in self._course[first:]]
+        earlier = [i for i, (then, _) in enumerate(self._course) if then <= self._since * done]
+        if not earlier:
+            return 1.0
+        energies = [value for _, value in self._course[earlier[-1] :]]
         return min((max(energies) - min(energies) + max(slack, 0)) / energy, 1)

@@ -95,6 +95,8 @@ def convex_optimum(data, term, operator=None, at=None, **options):
             counts, cvxpy.log(misfit + counts + (counts == 0)) - np.log(counts + (counts == 0))
         )
     constraints = [misfit == 0] if fit == "equality" else []
+    if fit == "poisson":
+        constraints += [misfit + counts >= 0]
     if "margin" in options:
         constraints += [cvxpy.abs(misfit) <= beside(options["margin"])]
     constraints += [] if lower is None else [image >= lower]

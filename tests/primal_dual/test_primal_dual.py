@@ -256,3 +256,18 @@ def test_counts_that_no_image_explains_are_refused():
         lc.PrimalDual([2, -1], lc.TV(1), fit="poisson")
     with pytest.raises(ValueError, match="let no light through"):
         lc.PrimalDual([2, 1], lc.TV(1), [[1, 1], [0, 0]], fit="poisson")
+
+
+@pytest.mark.parametrize("kernel", [[0.25, 0.5, 0.25], [-0.1, 1.2, -0.1]])
+def test_counts_with_a_hole_and_an_infinite_start(kernel):
+    counts, blur = np.array([1, 1, 90, np.nan, 2, 7]), operators.Convolution(kernel, (6,))
+    result = lc.PrimalDual(counts, lc.TV(0.1), blur, fit="poisson").solve(1e-5)
+    optimum = convex_optimum(counts[:, None], lc.TV(0.1), blur, fit="poisson")
+    assert 0.99 * optimum < result.lower_bound <= optimum * (1 + 1e-6) < 1.001 * result.energy
+
+
+@pytest.mark.parametrize("offset", [100, 1e4, 1e8])
+def test_an_offset_does_not_freeze_the_image(offset):
+    shrink, options = operators.Downsampling((4,), 2), {"bounds": (0, None), "confidence": 50}
+    solver = lc.PrimalDual(offset + np.array([0.3, 0.4]), lc.TV(0.05), shrink, fit="l1", **options)
+    assert solver.solve().energy == pytest.approx(0.005, rel=1e-2)

@@ -103,7 +103,7 @@ class DataFit(NamedTuple):
         """Return how large each value that counts can be, in an answer with at most this energy."""
         each = energy / np.maximum(self.confidence, 1e-200 * energy)
         if self.kind == "poisson":
-            return np.asarray(2 * (self.data + each))
+            return np.asarray(2 * (self.data + each) * self.counts)
         reach = np.sqrt(2 * each) if self.kind == "l2" else each
         reach = reach if self.margin is None else np.minimum(reach, self.margin)
         return np.asarray((np.abs(self.data) + reach) * self.counts)

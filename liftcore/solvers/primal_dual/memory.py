@@ -17,8 +17,11 @@ BYTES_PER_VALUE = 45
 BYTES_PER_FIELD_VALUE = 26
 
 
-# Of the Poisson solve that gives a bound through an operator.
-BYTES_PER_BOUND_VALUE = 56
+# Of ADMM's copies of the image, and the Poisson solve that gives a bound through an operator.
+BYTES_PER_BOUND_VALUE = 100
+
+# Of the repair that gives a bound for TGV, for each slot of the state.
+BYTES_PER_REPAIRED_SLOT = 10
 
 
 def state_bytes(sizes: Sizes, second_order: bool) -> int:
@@ -32,5 +35,7 @@ def memory_need(sizes: Sizes, second_order: bool, has_margin: bool) -> MemoryNee
     fields = sizes.uneven_trust + 2 * (pointwise and has_margin)
     each = BYTES_PER_VALUE + BYTES_PER_FIELD_VALUE * fields
     each += BYTES_PER_BOUND_VALUE * (not pointwise and not second_order)
+    if second_order and (sizes.uneven_trust or not pointwise):
+        each += BYTES_PER_REPAIRED_SLOT * slot_count(max(sizes.axes, 2), True)
     on_host = each * sizes.values + sizes.operator_bytes + sizes.data_bytes
     return MemoryNeed(state_bytes(sizes, second_order) + 12 * sizes.values, on_host)

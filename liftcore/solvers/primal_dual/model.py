@@ -63,8 +63,8 @@ def _poisson_limits(
         cause = "complex" if np.iscomplexobj(fit.data) else f"as low as {fit.data.min():g}"
         raise ValueError(f"data must be 0 or more for fit='poisson', but is {cause}")
     lower, upper = limits or (np.zeros((1,) * 4), np.full((1,) * 4, np.inf))
-    brightest = source.forward(np.broadcast_to(np.minimum(upper, 1), source.shape))
-    if upper.min() < 0 or np.any((brightest <= 0) & (fit.data > 0)):
+    probe = np.random.default_rng(0).uniform(0.5, 1, source.shape) * np.minimum(upper, 1)
+    if upper.min() < 0 or np.any((source.forward(probe) == 0) & (fit.data > 0)):
         raise ValueError(
             "data must be 0 or NaN wherever the operator and the bounds let no light through, for "
             "fit='poisson'"
@@ -115,6 +115,8 @@ class ConvexModel:
         finest, weights = min(source.spacing), _weights(source, regularizer)
         usual = max(float(weight.mean()) for weight in weights) / finest
         strength = float(given.confidence.max()) * (unit if given.kind == "l2" else 1)
+        if not self.pointwise and strength > STIFFEST * usual:
+            strength *= source.mean_gain() ** (1 if given.kind == "l2" else 0.5)
         usual = max(usual, strength / STIFFEST) if usual else strength or 1.0
         self.energy_unit = unit * usual
         shift = self.offset.reshape(-1, *[1] * (source.data.ndim - 1))

@@ -72,15 +72,19 @@ class OperatorBound:
             return np.zeros(self._model.fit.data.shape)
         return self._measured_trend(-np.linalg.solve(self._gram, self._moments(rest)[..., None]))
 
-    def _held(self, image: Array, force: Array) -> tuple[Array | float, float]:
-        """A limit that is met takes up the force that points out of it, and adds to the bound."""
+    def _held(self, image: Array, force: Array) -> tuple[Array | float, Array]:
+        """A limit that is met takes up the force that points out of it, and adds to the bound.
+
+        Returns that force; and what it adds, with the size of the terms in that.
+        """
         if self._model.limits is None or self._model.pointwise:
-            return 0.0, 0.0
-        held, support = np.zeros(force.shape), 0.0
+            return 0.0, np.zeros(2)
+        held, support = np.zeros(force.shape), np.zeros(2)
         for end, way in zip(self._model.limits, (1, -1), strict=True):
             met = (way * (image - end) <= 1e-6) & (way * force > 0) & (held == 0)
             held[met] = force[met]
-            support += float(np.sum(force * np.where(met, end, 0)))
+            terms = force * np.where(met, end, 0)
+            support += terms.sum(), np.abs(terms).sum()
         return held, support
 
     def first_order(
@@ -119,23 +123,30 @@ class OperatorBound:
         if not min(self._lightest, second := float(self._second.min())) > 0 or self._unseen:
             return 0.0
         field = stress.from_slots(slots, len(scales))
-        divergence = -self._differences.transposed(stress.first_dual(field, scales))
-        dual = source.image_of(divergence) if dual is None else dual
-        dual = dual.astype(self._model.fit.data.dtype) * self._counts
-        force = source.adjoint(dual) - divergence
-        held, support = self._held(image, force)
-        change, potential = self._shared_out(force - held)
-        stress.add_hessian(field, potential, scales)
-        rest = -held + self._differences.transposed(stress.first_dual(field, scales))
-        dual = dual + change
-        dual += self._without_trends(source.adjoint(dual) + rest)
-        pull = source.adjoint(dual)
-        stress.add_balancing(field, pull + rest, scales)
 
-        first = stress.first_dual(field, scales)
-        rest = pull - held + self._differences.transposed(first)
+        def unbalanced(pull: Array | float) -> Array:
+            rest = self._differences.transposed(stress.first_dual(field, scales))
+            rest += pull
+            return rest
+
+        dual = source.image_of(-unbalanced(0.0)) if dual is None else dual
+        dual = dual.astype(self._model.fit.data.dtype) * self._counts
+        rest = unbalanced(source.adjoint(dual))
+        held, support = self._held(image, rest)
+        rest -= held
+        dual += self._shared_out(rest, field)
+        dual += self._without_trends(unbalanced(source.adjoint(dual) - held))
+        pull = source.adjoint(dual)
+        stress.add_balancing(field, unbalanced(pull - held), scales)
+
+        rest, first = unbalanced(pull - held), stress.first_dual(field, scales)
         lengths = np.sqrt(np.einsum("ca...,ca...->...", first, first))
-        shares = lengths / self._problem.weights[0], stress.lengths(field) / self._second
+        del first
+        shares = (
+            np.max(lengths / self._problem.weights[0]),
+            np.max(stress.lengths(field) / self._second),
+        )
+        field.clear()
         value, share = self._scaled(dual, max(float(np.max(shares)) - 1, 0), support, 0)
         # Linear interpolation errs by at most a quarter of its length times the second differences.
         finest = min(scales)
@@ -143,11 +154,11 @@ class OperatorBound:
         spread = sum(source.shape[1:]) / 4 * bends
         return value - share * self._allowance(image, dual, pull, rest, value, spread)
 
-    def _shared_out(self, rest: Array) -> tuple[Array, Array]:
+    def _shared_out(self, rest: Array, field: stress.Stress) -> Array:
         """Share `rest` between y and q in least squares: long waves to y, and short ones to q.
 
         With H the Hessian, y changes by -K z and q by -s H z, for (K'K + s H'H) z = rest. A few
-        steps of conjugate gradients solve that roughly. Returns the change of y, and -s z.
+        steps of conjugate gradients solve that roughly. Changes q, and returns the change of y.
         """
         from scipy import fft
         from scipy.sparse.linalg import LinearOperator, cg
@@ -157,6 +168,7 @@ class OperatorBound:
         bending = stiffness * self._differences.spectrum(rest.shape[1:]) ** 2
         scales = ((gain + bending) ** -0.5).astype(np.float32)
         inside = (bending / (gain + bending)).astype(np.float32)
+        del bending
 
         def image_of(cosines: Array) -> Array:
             planes = scales * cosines.reshape(rest.shape)
@@ -171,15 +183,16 @@ class OperatorBound:
             stress.free_the_border(product, image, stiffness, self._problem.inverse_spacing)
             return np.ravel(cosines_of(product) + inside * cosines.reshape(rest.shape))
 
-        goal = cosines_of(rest).ravel()
-        size = float(np.abs(goal).max()) or 1.0
+        size = float(np.abs(rest).max()) * float(scales.max()) or 1.0
+        goal = cosines_of((rest / size).astype(np.float32)).ravel()
         system = LinearOperator((rest.size,) * 2, applied, dtype=np.float32)
-        found = cg(system, (goal / size).astype(np.float32), maxiter=SMOOTHING_ITERATIONS)[0]
+        found = cg(system, goal, maxiter=SMOOTHING_ITERATIONS)[0]
         potential = -size * image_of(np.nan_to_num(found).astype(np.float64))
-        return source.forward(potential) * self._counts, stiffness * potential
+        stress.add_hessian(field, stiffness * potential, self._problem.inverse_spacing)
+        return np.asarray(source.forward(potential) * self._counts)
 
     def _scaled(
-        self, dual: Array, overshoot: float, support: float, softness: float
+        self, dual: Array, overshoot: float, support: Array, softness: float
     ) -> tuple[float, float]:
         """Return the value of the dual point once it is within its limits, and its scale there.
 
@@ -189,8 +202,8 @@ class OperatorBound:
         beyond = fit.overshoot(dual)
         share = 1 / (1 + max(overshoot, beyond * (1 + 0.1 * (fit.kind == "poisson"))) + 1e-12)
         conjugate, size = fit.conjugate(share * dual)
-        value = share * support - conjugate - share**2 * softness
-        return max(0.0, value - 1e-13 * (size + abs(support) + softness)), share
+        value = share * support.item(0) - conjugate - share**2 * softness
+        return max(0.0, value - 1e-13 * (size + support.item(1) + softness)), share
 
     def _allowance(
         self, image: Array, dual: Array, pull: Array, rest: Array, energy: float, spread: float
@@ -202,7 +215,8 @@ class OperatorBound:
         """
         source, problem = self._source, self._problem
         duals = [*problem.weights, *([] if self._second is None else [self._second])]
-        terms = np.abs(pull).sum() + 12 * image.size * max(float(d.mean()) for d in duals)
+        terms = np.abs(pull).sum() + math.sqrt(self._gains.max()) * np.abs(dual).sum()
+        terms += 12 * image.size * max(float(d.mean()) for d in duals)
         # This shows if the user's own operator rounds more coarsely than float64.
         slip = abs(float(np.vdot(dual, source.forward(image)).real) - float(np.vdot(pull, image)))
         left = float(np.abs(rest).sum() + ROUNDING * terms) + slip / max(np.abs(image).max(), 1)
@@ -212,7 +226,7 @@ class OperatorBound:
         gains, pixels = self._gains, image[0].size
         largest = np.broadcast_to(self._model.fit.largest_measured(energy), dual.shape)
         seen = float(np.linalg.norm(largest)) * math.sqrt(gains.max())
-        trend = (seen + self._trend_pull * spread) / gains.min()
+        trend = (seen + math.sqrt(2) * self._trend_pull * spread) / gains.min()
         peak = gains.shape[1] / math.sqrt(pixels)  # of a trend of length 1
         return float(left * (spread + trend * peak))
 

@@ -34,6 +34,7 @@ from liftcore.solvers.primal_dual.proximal_fit import ProximalFit
 from liftcore.solvers.primal_dual.split_fit import SplitFit
 from liftcore.solvers.primal_dual.steps import steps_for
 
+EPSILON = float(np.finfo(np.float32).eps)
 SHORTEST_BATCH, LONGEST_BATCH = 20, 200
 
 
@@ -56,7 +57,7 @@ class PrimalDual(Solver):
     fit
         For each difference d to the data: "l2" is ``|d|**2 / 2`` and "l1" is ``|d|``. "box" asks
         for ``|d| <= margin``, and "equality" for ``d = 0``. "poisson" is for photon counts f and
-        their means m = K u: ``m - f + f * log(f / m)``, with u at 0 or above.
+        their means m = K u: ``m - f + f * log(f / m)``, with u and m at 0 or above.
     confidence
         Multiplies the fit: a number, or one for each value of the data. 0 leaves a value out.
     margin
@@ -127,6 +128,9 @@ class PrimalDual(Solver):
         self._repairs_late = split or holed or (self._second_order and not model.pointwise)
         self._repair: OperatorBound | None = None
         self._repaired_at = 0
+        # Through an operator, the data keeps its offset.
+        rounded = model.fit.data * (1 + 8 * EPSILON) if self._host else None
+        self._fit_noise = 0.0 if rounded is None else model.fit.energy(rounded)
         self._done, self._may_widen, self._stall = 0, True, StallWatch(25 * self._shortest)
         with devices.freed_on_error(self._device), machine.fft_threads(self._threads):
             self._start()
@@ -186,7 +190,7 @@ class PrimalDual(Solver):
 
     def _noise(self) -> float:
         """Return the energy that rounding the image to float32 can cause."""
-        return float(np.finfo(np.float32).eps) * math.prod(self._source.shape)
+        return EPSILON * math.prod(self._source.shape) + self._fit_noise
 
     def _advance(self, iterations: int, tol: float) -> None:
         if self._short_of_digits():
@@ -228,12 +232,22 @@ class PrimalDual(Solver):
         if estimates and energy < math.inf:
             self._energy_change.observe(self._done, energy)
             rests = self._negligible()
-            # The energy of ADMM can rise at first, and the top of that is no plateau.
-            slack = sums.slack + isinstance(self._host, SplitFit) * (energy - self._energy)
             residual = min(
-                residual, 0 if rests else self._energy_change.relative(slack, self._energy)
+                residual,
+                0
+                if rests
+                else self._energy_change.relative(self._slack(sums, energy), self._energy),
             )
         self._residual = max(residual, 10 * broken)
+
+    def _slack(self, sums: RestorationSums, energy: float) -> float:
+        """Return the energy that may be left to gain, even if it has stopped changing."""
+        slack = sums.slack
+        if isinstance(self._host, SplitFit):  # its energy can rise, and the top is no plateau
+            slack += self._host.slack() + energy - self._energy
+        if self._host and self._may_widen and self._buffers.real.itemsize == 4:
+            slack += self._noise() / 2  # float32 may have frozen the image
+        return slack
 
     def _raise_bound(self, sums: RestorationSums | None = None) -> None:
         """Repair the duals. Any duals will do, even those of an interrupted step."""

@@ -23,6 +23,7 @@ POWER_ITERATIONS = 15
 # These were measured on deblurring, tomography and MRI. The last step on u is inexact, and more
 # relaxation can then diverge.
 RELAXATION, FIRST_PENALTY, FIT_BIAS, IMAGE_BIAS = 1.5, 0.3, 0.5, 1.5
+SETTLED_GROWTH = 1.5  # of a penalty in one epoch
 
 
 class SplitFit:
@@ -41,6 +42,7 @@ class SplitFit:
         self._z_multiplier, self._u_multiplier = np.zeros_like(self._z), np.zeros(source.shape)
         self._z_penalty = self._u_penalty = 0.0
         self._unweighted = not any(weight.any() for weight in model.problem.weights)
+        self._rebalanced = False
         self._done, self._epoch_end = 0, 2
         self._marks: list[Array] = []
 
@@ -130,15 +132,34 @@ class SplitFit:
             math.sqrt(distance(now, last) * distance(now, first))
             for now, last, first in zip(marks, before, self._origins, strict=True)
         )
+        penalties = np.array([self._z_penalty, self._u_penalty])
         if z and z_dual:
-            self._z_penalty = towards(self._z_penalty, FIT_BIAS * z_dual / z, 1e-12, 1e15)
+            self._z_penalty = towards(self._z_penalty, FIT_BIAS * z_dual / z, 1e-12, 1e30)
         if self._unweighted and self._model.limits is None:  # only the fit is left to solve
             least = 1e-9 * self._z_penalty * float(self._gains.max())
             self._u_penalty = max(self._u_penalty / 10, least)
         elif u and u_dual:
             self._u_penalty = towards(self._u_penalty, IMAGE_BIAS * u_dual / u, 1e-12, 1e12)
+        growth = np.array([self._z_penalty, self._u_penalty]) / penalties
+        self._rebalanced = bool(growth.max() > SETTLED_GROWTH)
         self._z_multiplier = duals[0] / self._z_penalty
         self._u_multiplier = duals[1] / self._u_penalty
+
+    def slack(self) -> float:
+        """Return the energy that the copies' disagreement may still hide.
+
+        The image can rest for a while as the multipliers build up, so its energy alone misleads.
+        """
+        if self._rebalanced:
+            return math.inf
+        sides = (
+            (self._z_penalty, self._z_multiplier, self._measured - self._z),
+            (self._u_penalty, self._u_multiplier, self._x - self._u),
+        )
+        return sum(
+            penalty * float(abs(np.vdot(multiplier, apart)) + np.vdot(apart, apart).real)
+            for penalty, multiplier, apart in sides
+        )
 
     def dual(self, image: Array) -> Array:
         """Return the fit's dual."""

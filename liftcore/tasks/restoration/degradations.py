@@ -125,9 +125,8 @@ def dequantize(
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, priors.CONVEX_MODELS)
     weight, picture = priors.given_weight(weight), Picture(image, channel_axis)
-    picture.require_memory(
-        "dequantising", priors.solver_bytes(model, picture.sizes(), has_margin=True)
-    )
+    needed = priors.solver_bytes(model, picture.sizes(), has_margin=True)
+    picture.require_memory("dequantising", needed + 16 * picture.view.size)
     picture.load()
     if weight is None:
         picture.set_strays_aside(replace=False)
