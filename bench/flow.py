@@ -20,7 +20,6 @@ from bench.measure import (
     print_row,
 )
 from liftcore.io import flows
-from liftcore.io.images import read_image
 
 SETS = {"sintel": "sintel*", "chairs": "chairs*", "Middlebury": "[hru]*"}
 
@@ -28,7 +27,7 @@ NOISE = 10
 
 
 def pair_in(folder: Path) -> list[Any]:
-    return [read_image(next(folder.glob(f"frame{number}.*"))) for number in (10, 11)]
+    return [lc.io.read(next(folder.glob(f"frame{number}.*"))) for number in (10, 11)]
 
 
 def ours(device: str, pair: list[Any]) -> Any:

@@ -16,7 +16,6 @@ import liftcore as lc
 from bench.measure import announce, device_flags, print_header, print_row, timed
 from bench.noises import NOISES, Array
 from liftcore import operators
-from liftcore.io import scans
 
 
 def error(found: Array, truth: Array) -> float:
@@ -79,7 +78,7 @@ def tomography(data: Path, device: str) -> None:
     """With a quarter of the views, the error is that of predicting the others."""
 
     def load() -> tuple[Array, Any]:
-        scan: Any = scans.read_tomogram(data / "ct" / "tooth" / "tooth.h5")
+        scan = lc.io.read(data / "ct" / "tooth" / "tooth.h5")
         return operators.line_integrals(scan.counts, scan.white, scan.dark), scan.degrees
 
     def ours(step: int) -> Array:
@@ -123,7 +122,7 @@ def mri(data: Path, device: str) -> None:
         maps = app.EspiritCalib(kspace, show_pbar=False).run()
         return np.asarray(app.L1WaveletRecon(kspace, maps, weight, show_pbar=False).run())
 
-    full = scans.read_cfl(data / "mri" / "brain8" / "full.cfl")[0]
+    full = lc.io.read(data / "mri" / "brain8" / "full.cfl").values
     whole = np.linalg.norm(operators.Fourier(np.ones(full.shape[1:])).adjoint(full), axis=0)
     y, x = np.indices(whole.shape)
     masks = {

@@ -1,9 +1,9 @@
 """Variational problems of computer vision, solved with a bound on the distance to the optimum.
 
-The names below are the public interface. Of the submodules, only `operators` is public.
+The names below are the public interface. Of the submodules, only `io` and `operators` are public.
 """
 
-from liftcore import _former_paths, operators as operators
+from liftcore import _former_paths, io as io, operators as operators
 from liftcore.core.regularizers import (
     TGV as TGV,
     TV as TV,
@@ -65,6 +65,6 @@ from liftcore.tasks.tonemap import ToneResult as ToneResult, tonemap as tonemap
 from liftcore.tasks.unwrap import PhaseResult as PhaseResult, unwrap_phase as unwrap_phase
 
 __version__ = "0.1.0"
-__all__ = sorted(["operators", *(name for name, entry in vars().items() if callable(entry))])
+__all__ = sorted(["io", "operators", *(name for name, entry in vars().items() if callable(entry))])
 
 _former_paths.register({name: globals()[name] for name in __all__})

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from liftcore.cli import inputs
+import numpy as np
+
+from liftcore.cli import inputs, rasters
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.core.regularizers import COUPLINGS
-from liftcore.io import arrays
+from liftcore.tasks.job import joined
 from liftcore.tasks.restoration.denoising import FITS, denoise
 from liftcore.tasks.restoration.priors import DENOISING_MODELS
 
@@ -33,26 +36,21 @@ def add_command(commands: Any) -> None:
     )
     add("--coupling", choices=("auto", *COUPLINGS), default="auto", help="joins the channels")
     inputs.add_noise(parser)
-    inputs.add_missing(parser)
+    rasters.add_reading_flags(parser)
+    rasters.add_dtype(parser)
     inputs.add_spacing(parser)
     add_solver_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    image = inputs.read_for_output(arguments)
+    image = rasters.read_for_output(arguments)
+    names = "weight", "fit", "threshold", "noise", "model", "coupling"
+    given = {name: getattr(arguments, name) for name in names}
+    task = partial(denoise, **given, spacing=rasters.spacing_of(arguments, image))
     with Run(arguments, image=arguments.image) as solving:
-        result = denoise(
-            inputs.with_missing(arguments, image.values),
-            arguments.weight,
-            fit=arguments.fit,
-            threshold=arguments.threshold,
-            noise=arguments.noise,
-            model=arguments.model,
-            coupling=arguments.coupling,
-            spacing=inputs.spacing_of(arguments, image),
-            channel_axis=-1 if image.has_channels else None,
-            **solving.options(),
-        )
-        arrays.write_like(arguments.output, result.solution, image)
-        used = {name: getattr(result, name) for name in ("fit", "weight", "threshold")}
-        return solving.report(result, used | {"outliers": 100 * float(result.outliers.mean())})
+        answer, results = rasters.restored(image, solving.options, task)
+        rasters.write_restored(arguments, arguments.output, answer, image)
+        smoothest = max(results, key=lambda result: result.weight)
+        used = {name: getattr(smoothest, name) for name in ("fit", "weight", "threshold")}
+        outliers = 100 * float(np.mean([result.outliers.mean() for result in results]))
+        return solving.report(joined(results), used | {"outliers": outliers})

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from liftcore.io.calibration import Calibration
 from liftcore.io.disparity import write_floats
 from liftcore.io.files import FileError
+from liftcore.io.raster import Raster
 from liftcore.tasks.stereo.task import StereoResult
 
 
@@ -45,9 +46,13 @@ def check_size(arguments: argparse.Namespace, rig: Calibration | None, shape: An
 
 
 def write(
-    arguments: argparse.Namespace, rig: Calibration | None, result: StereoResult, left: NDArray[Any]
+    arguments: argparse.Namespace,
+    rig: Calibration | None,
+    result: StereoResult,
+    left: NDArray[Any],
+    place: Raster,
 ) -> None:
     if rig is not None and arguments.depth:
-        write_floats(arguments.depth, rig.depth(result.solution))
+        write_floats(arguments.depth, rig.depth(result.solution), place)
     if rig is not None and arguments.cloud:
         rig.write_cloud(arguments.cloud, result.solution, left, result.valid)

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.cli import inputs
+from liftcore.cli import inputs, rasters
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import flows
-from liftcore.io.disparity import write_confidence, write_floats
+from liftcore.io.disparity import FLOATS, write_confidence, write_floats
 from liftcore.io.files import check_writable, suffix_of
 from liftcore.io.images import PICTURE_SUFFIXES, write_picture
+from liftcore.io.raster import Raster
 from liftcore.tasks.flow.task import MODELS, TOL, FlowResult, optical_flow
 from liftcore.tasks.flow.warp import warp
 
@@ -25,7 +26,7 @@ OUTPUTS = {
     "output": flows.SUFFIXES,
     "preview": PICTURE_SUFFIXES,
     "occluded": (".png",),
-    "confidence": (".pfm", ".npy", ".png"),
+    "confidence": (*FLOATS, ".png"),
     "warped": (".npy", ".png"),
 }
 
@@ -44,13 +45,13 @@ def add_command(commands: Any) -> None:
         metavar="N",
         help="the farthest that a pixel moves along an axis, or X,Y for each (default: any)",
     )
-    inputs.add_output(parser, ".flo, .npy, .png (KITTI, 16 bit) or .jpg (colour wheel)")
+    inputs.add_output(parser, ".flo, .npy, .tif, .png (KITTI, 16 bit) or .jpg (colour wheel)")
     add("--occluded", type=Path, metavar="FILE", help="also write a .png, white where hidden")
     add("--confidence", type=Path, metavar="FILE", help="also write it, as .pfm, .npy or .png")
     add("--warped", type=Path, metavar="FILE", help="also lay second over first: .npy or .png")
     for frame in "first", "second":
         add(f"--{frame}-mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
-    inputs.add_missing(parser)
+    rasters.add_reading_flags(parser)
     add("--model", choices=MODELS, default="truncated", help="tv tries every motion, and is slow")
     inputs.add_weight(parser)
     inputs.add_memory(parser)
@@ -104,10 +105,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _run_pair(arguments: argparse.Namespace, names: dict[str, Any]) -> int:
-    (first, first_mask), (second, second_mask) = (
-        inputs.read_masked(arguments.first, arguments.first_mask, arguments.missing),
-        inputs.read_masked(arguments.second, arguments.second_mask, arguments.missing),
-    )
+    place, images = rasters.read_pair(arguments, "first", "second")
+    (first, first_mask), (second, second_mask) = images
     inputs.check_size(arguments.second, second, arguments.first, first)
     if arguments.max_motion is not None:
         farthest = min(np.max(arguments.max_motion), max(first.shape))
@@ -122,26 +121,28 @@ def _run_pair(arguments: argparse.Namespace, names: dict[str, Any]) -> int:
         }
         options |= {"first_mask": first_mask, "second_mask": second_mask} | solving.options()
         result = optical_flow(first, second, **options)
-        _write(arguments, result, second)
+        _write(arguments, result, second, place)
         figures = {"bound_for": result.bound_for, "occluded": 100 * float(result.occluded.mean())}
         scores = {} if truth is None else flows.score(result.solution, truth)
         return solving.report(result, names | figures | scores)
 
 
-def _write(arguments: argparse.Namespace, result: FlowResult, second: NDArray[Any]) -> None:
+def _write(
+    arguments: argparse.Namespace, result: FlowResult, second: NDArray[Any], place: Raster
+) -> None:
     if arguments.preview:
         write_picture(arguments.preview, flows.colour_wheel(result.solution))
     if arguments.occluded:
         write_picture(arguments.occluded, result.occluded * np.uint8(255))
     if arguments.confidence:
-        write_confidence(arguments.confidence, result.confidence)
+        write_confidence(arguments.confidence, result.confidence, place)
     if arguments.warped:
         warped = warp(second[..., 0] if second.shape[2] == 1 else second, result.solution)
         if suffix_of(arguments.warped) == ".npy":
-            write_floats(arguments.warped, warped)
+            write_floats(arguments.warped, warped, place)
         else:
             scale = 1 if second.dtype == np.uint8 else 255 / (float(np.nanmax(second)) or 1)
             pixels = np.rint(np.nan_to_num(scale * warped)).clip(0, 255)
             write_picture(arguments.warped, pixels.astype(np.uint8))
     # Last, as a motion that was found may be beyond the format.
-    flows.write_flow(arguments.output, result.solution)
+    flows.write_flow(arguments.output, result.solution, place)

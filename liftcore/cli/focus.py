@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import re
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.cli import inputs
+from liftcore.cli import inputs, rasters
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays
-from liftcore.io.files import FileError, check_writable, suffix_of
-from liftcore.io.images import write_picture
+from liftcore.io.files import FileError
 from liftcore.io.previews import write_preview
+from liftcore.io.raster import Raster
 from liftcore.tasks import images
 from liftcore.tasks.focus.task import depth_from_focus
-
-JPEG = (".jpg", ".jpeg")
 
 
 def add_command(commands: Any) -> None:
@@ -37,6 +36,8 @@ def add_command(commands: Any) -> None:
     add("--all-in-focus", type=Path, metavar="FILE", help="also write the sharp image")
     add("--positions", type=float, nargs="+", metavar="Z", help="each frame's distance of focus")
     add("--no-align", action="store_true", help="the frames are aligned already")
+    rasters.add_reading_flags(parser, missing=False)
+    rasters.add_dtype(parser)
     inputs.add_weight(parser)
     add_solver_flags(parser)
 
@@ -44,28 +45,22 @@ def add_command(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> int:
     output, sharp_path = arguments.output, arguments.all_in_focus
     inputs.check_targets(arguments, arguments.frames, sharp_path)
-    frames = _read_frames(_in_natural_order(arguments.frames))
-    grid, channels, dtype = frames[0].shape[:2], frames[0].shape[2], np.result_type(*frames)
-    arrays.check_output(output, grid, 1, np.float32)
+    frames, view = _read_frames(_in_natural_order(arguments.frames), arguments.layer)
+    arrays.check_output(output, view, 1)
+    depth_type = arrays.stored_type(output, np.float32)
     arrays.single(output, np.array(arguments.positions or 0))
-    if sharp_path and suffix_of(sharp_path) in JPEG and dtype == np.uint8:
-        check_writable(sharp_path, JPEG)
-    elif sharp_path:
-        arrays.check_output(sharp_path, grid, channels, arrays.stored_type(sharp_path, dtype))
+    if sharp_path:
+        arrays.check_output(sharp_path, view)
+        rasters.output_type(arguments, sharp_path, view)
 
     with Run(arguments) as solving:
         options = {"align": not arguments.no_align, "weight": arguments.weight} | solving.options()
         result = depth_from_focus(frames, arguments.positions, **options)
-        view = arrays.Stored(result.solution, False)
-        arrays.write_array(output, arrays.single(output, result.solution), view)
+        rasters.write_map(output, result.solution, view, depth_type)
         if arguments.preview:
             write_preview(arguments.preview, result.solution)
-        if sharp_path and suffix_of(sharp_path) in JPEG:
-            write_picture(sharp_path, np.rint(result.all_in_focus).astype(np.uint8))
-        elif sharp_path:
-            arrays.write_array(
-                sharp_path, arrays.storable(result.all_in_focus, sharp_path, dtype), view
-            )
+        if sharp_path:
+            rasters.write_restored(arguments, sharp_path, view.like(result.all_in_focus), view)
         return solving.report(result, {})
 
 
@@ -86,12 +81,25 @@ def _in_natural_order(paths: list[Path]) -> list[Path]:
     return natural
 
 
-def _read_frames(paths: list[Path]) -> list[NDArray[Any]]:
+def _frame_axis_first(raster: Raster, path: Path) -> Raster:
+    """The frames are slices or time points, and three channels count as colours."""
+    raster = raster._arranged("T*CQS")
+    if raster.axes.endswith("C") and raster.shape[-1] == 3 and len(raster.shape) == 4:
+        raster = dataclasses.replace(raster, axes=raster.axes[:-1] + "S", alpha=None)
+    if "C" in raster.axes or len(raster.grid) > 3:
+        raise FileError(path, f"must hold grey or colour frames, but has the axes {raster.axes}")
+    return raster
+
+
+def _read_frames(paths: list[Path], layer: str | None) -> tuple[list[NDArray[Any]], Raster]:
+    """Also returns the record of the middle frame, in whose view the answers are."""
     frames: list[NDArray[Any]] = []
+    records: list[Raster] = []
     for path in paths:
-        stored = arrays.read_array(path)
+        stored = _frame_axis_first(arrays.read_array(path, layer=layer), path)
         pages = stored.values if len(stored.grid) == 3 else [stored.values]
         views = [images.image_channels(str(path), page) for page in pages]
+        records += [stored] * len(views)
         images.refuse_unless_finite([str(path)] * len(views), views)
         frames += views
         if frames[-1].shape != frames[0].shape:
@@ -100,4 +108,9 @@ def _read_frames(paths: list[Path]) -> list[NDArray[Any]]:
             )
     if len(frames) < 2:
         raise FileError(paths[0], "is a single image, and a focal stack needs two or more")
-    return frames
+    middle = len(frames) // 2
+    pixels, record = frames[middle].astype(np.result_type(*frames)), records[middle]
+    pixels = pixels[..., 0] if pixels.shape[2] == 1 else pixels
+    if len(record.grid) == 2:
+        return frames, record.like(pixels)
+    return frames, Raster(pixels, spacing=record.spacing and record.spacing[-2:], unit=record.unit)

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.cli import inputs, scanners
+from liftcore.cli import inputs, rasters, scanners
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays, previews, scans
 from liftcore.io.files import suffix_of
+from liftcore.io.raster import Raster
 from liftcore.tasks.restoration import priors
 from liftcore.tasks.restoration.reconstruction import reconstruct
 
@@ -34,7 +35,7 @@ def add_command(commands: Any) -> None:
         help="evenly spaced angles in degrees, without the last (default: those in an .h5 file)",
     )
     kind("--patterns", type=Path, metavar="FILE", help="(measurement, *image), as .npy")
-    inputs.add_output(parser, ".npy, .nii, .tif or .pfm; only .npy keeps the phase of MRI")
+    inputs.add_output(parser, ".npy, .nii, .tif or .pfm; only .npy and .cfl keep the phase of MRI")
     add("--coils", type=Path, metavar="FILE", help="MRI: sensitivities (default: estimated)")
     add("--white", type=Path, metavar="FILE", help="tomography: counts without the sample")
     add("--dark", type=Path, metavar="FILE", help="tomography: counts without the beam")
@@ -46,6 +47,8 @@ def add_command(commands: Any) -> None:
     add("--wavelet-weight", type=float, default=0.0, metavar="W", help="adds a wavelet term")
     add("--wavelet", default="db4", metavar="NAME", help="default: db4")
     add("--weight", type=float, help="more is smoother (default: from the noise)")
+    rasters.add_reading_flags(parser)
+    rasters.add_dtype(parser)
     inputs.add_noise(parser)
     add("--nonnegative", action="store_true", help="keep the image at 0 or above")
     add_solver_flags(parser)
@@ -77,7 +80,12 @@ def run(arguments: argparse.Namespace) -> int:
     inputs.check_targets(arguments, [*files.values(), arguments.patterns])
     with Run(arguments, **files, operator=arguments.patterns) as solving:
         data, operator, shape, has_channels = read(arguments)
-        arrays.check_output(output, shape, data.shape[-1] if has_channels else 1, np.float32)
+        axes, full = (
+            "ZYX"[-len(shape) :] + "S" * has_channels,
+            (*shape, *data.shape[-1:] * has_channels),
+        )
+        arrays.check_output(output, Raster(np.broadcast_to(0, full), axes))
+        dtype = rasters.output_type(arguments, output, Raster(data), np.float32)
         names = "weight", "model", "exponent", "wavelet_weight", "wavelet", "noise", "nonnegative"
         model = {name: getattr(arguments, name) for name in names}
         axis = -1 if has_channels else None
@@ -86,8 +94,10 @@ def run(arguments: argparse.Namespace) -> int:
         )
         image: NDArray[Any] = result.solution
         visible = np.abs(image) if np.iscomplexobj(image) else image
-        stored = image if suffix_of(output) == ".npy" else arrays.single(output, visible)
-        arrays.write_array(output, stored, arrays.Stored(stored, has_channels))
+        if suffix_of(output) in (".npy", ".cfl") and arguments.dtype is None:
+            arrays.write_array(output, Raster(image, axes))
+        else:
+            arrays.write_array(output, Raster(visible, axes), dtype)
         if arguments.preview:
             previews.write_preview(arguments.preview, visible.mean(-1) if has_channels else visible)
         found = {"center": operator.center} if read is scanners.tomography else {}

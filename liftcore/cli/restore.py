@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.cli import inputs
+from liftcore.cli import inputs, rasters
 from liftcore.cli.solving import Run, add_solver_flags
-from liftcore.io import arrays
-from liftcore.io.files import suffix_of
+from liftcore.io import arrays, units
+from liftcore.io.files import FileError, suffix_of
 from liftcore.io.number_rows import TEXT_SUFFIXES, read_rows
+from liftcore.io.raster import Raster
 from liftcore.operators import sampling
+from liftcore.tasks.job import joined
 from liftcore.tasks.restoration import deblurring, degradations, priors
 
 WIDEST_GAUSSIAN = 100
@@ -29,13 +33,16 @@ def add_command(commands: Any) -> None:
         inputs.add_output(parser, inputs.IMAGE_OUTPUT, preview=False)
         usual = "auto" if "auto" in models else "tgv"
         parser.add_argument("--model", choices=models, default=usual, help=f"default: {usual}")
+        rasters.add_reading_flags(parser)
+        rasters.add_dtype(parser)
         add_solver_flags(parser)
         return parser
 
     convex = priors.CONVEX_MODELS
     parser = task("inpaint", "fill in missing pixels", "--mask holes.png ", _inpaint, convex)
     parser.add_argument("--mask", type=Path, metavar="FILE", help="not 0 where to fill in")
-    inputs.add_missing(parser)
+    text = "fill in what is transparent (default: if nothing else is missing)"
+    parser.add_argument("--alpha", action=argparse.BooleanOptionalAction, help=text)
     inputs.add_spacing(parser)
 
     parser = task(
@@ -77,30 +84,41 @@ def add_command(commands: Any) -> None:
 
 def _restore(
     arguments: argparse.Namespace,
+    image: Raster,
     task: Callable[..., priors.RestoreResult],
-    own_options: Callable[[arrays.Stored], dict[str, Any]],
+    fills: bool = False,
     **files: Path | None,
 ) -> int:
-    image = inputs.read_for_output(arguments, *files.values())
+    """Unless the task `fills`, pixels without data stay so."""
     with Run(arguments, image=arguments.image, **files) as solving:
-        result = task(
-            inputs.with_missing(arguments, image.values),
-            model=arguments.model,
-            channel_axis=-1 if image.has_channels else None,
-            **own_options(image),
-            **solving.options(),
+        answer, results = rasters.restored(
+            image, solving.options, partial(task, model=arguments.model)
         )
-        arrays.write_like(arguments.output, result.solution, image)
-        return solving.report(result, {"weight": result.weight})
+        if image.missing is not None and not fills:
+            holes = image._holes()
+            for axis, length in enumerate(answer.shape):
+                holes = holes.repeat(length // holes.shape[axis], axis)
+            answer.values[holes] = np.nan
+        rasters.write_restored(arguments, arguments.output, answer, image)
+        return solving.report(joined(results), {"weight": max(r.weight for r in results)})
 
 
 def _inpaint(arguments: argparse.Namespace) -> int:
-    def options(image: arrays.Stored) -> dict[str, Any]:
-        path = arguments.mask
-        mask = path and inputs.read_beside(path, arguments.image, image.grid)
-        return {"mask": mask, "spacing": inputs.spacing_of(arguments, image)}
-
-    return _restore(arguments, degradations.inpaint, options, mask=arguments.mask)
+    image, path = rasters.read_for_output(arguments, arguments.mask), arguments.image
+    mask = arguments.mask and rasters.read_beside(arguments.mask, image, path)
+    if arguments.alpha and image.alpha is None:
+        raise FileError(path, "has no transparent pixels")
+    unmarked = mask is None and not np.isnan(image).any()
+    if image.alpha is not None and (unmarked if arguments.alpha is None else arguments.alpha):
+        if arguments.alpha is None:
+            inputs.say("note", f"the transparent pixels of {path} are filled in")
+        clear = image.alpha <= image.alpha.max() / 2
+        hidden = clear[..., None] if image.has_colour else clear
+        holed = dataclasses.replace(image, values=np.where(hidden, np.nan, image), alpha=None)
+        arguments.dtype = rasters.output_type(arguments, arguments.output, image).name
+        image = holed
+    task = partial(degradations.inpaint, mask=mask, spacing=rasters.spacing_of(arguments, image))
+    return _restore(arguments, image, task, fills=True, mask=arguments.mask)
 
 
 def _gaussian(deviation: float, grid: tuple[int, ...]) -> NDArray[np.float64]:
@@ -116,38 +134,40 @@ def _gaussian(deviation: float, grid: tuple[int, ...]) -> NDArray[np.float64]:
     return kernel
 
 
-def _deblur(arguments: argparse.Namespace) -> int:
-    def options(image: arrays.Stored) -> dict[str, Any]:
-        if arguments.kernel and suffix_of(arguments.kernel) in TEXT_SUFFIXES:
-            kernel = read_rows(arguments.kernel)
-            kernel = kernel.ravel() if len(image.grid) == 1 else kernel
-        elif arguments.kernel:
-            stored = arrays.read_array(arguments.kernel)
-            kernel = (
-                stored.values.mean(-1)
-                if stored.values.ndim > len(image.grid) and stored.has_channels
-                else stored.values
-            )
-        else:
-            kernel = _gaussian(arguments.gaussian, image.grid)
-        names = "weight", "fit", "boundary", "noise", "nonnegative"
-        given = {name: getattr(arguments, name) for name in names}
-        return given | {"kernel": kernel, "spacing": inputs.spacing_of(arguments, image)}
+def _kernel(arguments: argparse.Namespace, image: Raster) -> NDArray[Any]:
+    if (path := arguments.kernel) is None:
+        return _gaussian(arguments.gaussian, image.space)
+    if suffix_of(path) in TEXT_SUFFIXES:
+        return read_rows(path).ravel() if len(image.space) == 1 else read_rows(path)
+    kernel = arrays.read_array(path)
+    if kernel._separate():
+        raise FileError(path, f"must be one kernel, but has the axes {kernel.axes}")
+    if kernel.spacing and image.spacing and kernel.unit and image.unit:
+        sizes = [units.converted(size, kernel.unit, image.unit) for size in kernel.spacing]
+        if len(sizes) == len(image.spacing) and not np.allclose(sizes, image.spacing, 0.02, 0):
+            found = f"{kernel.spacing} {kernel.unit}, and the image {image.spacing} {image.unit}"
+            inputs.say("warning", f"{path} has a pixel size of {found}: it is not resampled")
+    grey = kernel.has_colour and kernel.values.ndim > len(image.space)
+    return np.asarray(kernel.values.mean(-1) if grey else kernel.values)
 
-    return _restore(arguments, deblurring.deblur, options, kernel=arguments.kernel)
+
+def _deblur(arguments: argparse.Namespace) -> int:
+    image = rasters.read_for_output(arguments, arguments.kernel)
+    names = "weight", "fit", "boundary", "noise", "nonnegative"
+    given = {name: getattr(arguments, name) for name in names}
+    given |= {"kernel": _kernel(arguments, image), "spacing": rasters.spacing_of(arguments, image)}
+    return _restore(arguments, image, partial(deblurring.deblur, **given), kernel=arguments.kernel)
 
 
 def _zoom(arguments: argparse.Namespace) -> int:
-    return _restore(
-        arguments,
-        degradations.zoom,
-        lambda _: {"factor": arguments.factor, "method": arguments.method},
-    )
+    task = partial(degradations.zoom, factor=arguments.factor, method=arguments.method)
+    return _restore(arguments, rasters.read_for_output(arguments), task)
 
 
 def _dequantize(arguments: argparse.Namespace) -> int:
-    def options(image: arrays.Stored) -> dict[str, Any]:
-        spacing = inputs.spacing_of(arguments, image)
-        return {"step": arguments.step, "weight": arguments.weight, "spacing": spacing}
-
-    return _restore(arguments, degradations.dequantize, options)
+    image = rasters.read_for_output(arguments)
+    spacing = rasters.spacing_of(arguments, image)
+    task = partial(
+        degradations.dequantize, step=arguments.step, weight=arguments.weight, spacing=spacing
+    )
+    return _restore(arguments, image, task)

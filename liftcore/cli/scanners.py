@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.cli import rasters
 from liftcore.cli.inputs import say
 from liftcore.core import checks
 from liftcore.io import arrays, scans
 from liftcore.io.files import FileError, suffix_of
+from liftcore.io.raster import Raster
 from liftcore.operators import Fourier, Radon, coils, line_integrals
 
 
@@ -24,13 +26,14 @@ class Scan(NamedTuple):
 
 
 def _read(path: Path) -> NDArray[Any]:
-    if suffix_of(path) == ".cfl":
-        return scans.read_cfl(path)[0]
-    return arrays.read_array(path, may_be_complex=True).values
+    return np.asarray(arrays.read_array(path, may_be_complex=True))
 
 
 def patterns(arguments: argparse.Namespace) -> Scan:
-    data, rows = _read(arguments.data), _read(arguments.patterns)
+    data, rows = (
+        np.asarray(rasters.read(arguments, arguments.data, True)),
+        _read(arguments.patterns),
+    )
     if not 2 <= rows.ndim <= 4 or len(rows) != len(data):
         needed = f"a pattern for each of the {len(data)} measurements"
         raise FileError(arguments.patterns, f"must hold {needed}, got shape {rows.shape}")
@@ -39,12 +42,12 @@ def patterns(arguments: argparse.Namespace) -> Scan:
 
 def mri(arguments: argparse.Namespace) -> Scan:
     path, axis = arguments.data, None
-    if suffix_of(path) == ".cfl":
-        data, has_coils = scans.read_cfl(path)
-        if data.ndim > 3 + has_coils:
-            raise FileError(path, f"must have only space and coils, got shape {data.shape}")
-        axis = 0 if has_coils else None
-    elif (data := _read(path)).ndim > 2 and not arguments.coils:
+    data = np.asarray(stored := rasters.read(arguments, path, may_be_complex=True))
+    if suffix_of(path) != ".npy" and set(stored.axes) - set("CZYX"):
+        raise FileError(path, f"must have only space and coils, but has the axes {stored.axes}")
+    if "C" in stored.axes:
+        axis = stored.axes.index("C")
+    elif data.ndim > 2 and not arguments.coils:
         axis = coils.coil_axis(data)
         axis = 0 if axis is None and data.ndim == 4 else axis
     sampled = (data != 0) & ~np.isnan(data)
@@ -65,8 +68,12 @@ def tomography(arguments: argparse.Namespace) -> Scan:
     path, rows = arguments.data, slice(*arguments.slices or [None])
     if suffix_of(path) in scans.HDF5:
         data, white, dark, degrees = scans.read_tomogram(path, rows)
+        data = np.asarray(rasters.with_missing(arguments, {path: Raster(data, "ZYX")})[0])
     else:
-        data, white, dark, degrees = _read(path), None, None, None
+        stored = rasters.read(arguments, path)
+        if stored._separate():
+            raise FileError(path, f"must be one scan, but has the axes {stored.axes}")
+        data, white, dark, degrees = np.asarray(stored), None, None, None
         if data.ndim not in (2, 3):
             raise FileError(path, f"must be (detector, angle), or slices of that, got {data.shape}")
         if arguments.slices and (data.ndim == 2 or not (data := data[rows]).size):

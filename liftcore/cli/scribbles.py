@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.cli import inputs
-from liftcore.io import arrays
+from liftcore.cli import inputs, rasters
 from liftcore.io.files import FileError
+from liftcore.io.raster import Raster
 from liftcore.tasks.segment.inputs import MOST_CLASSES
 
 # Of a painted file. More are taken for a photograph, or for the noise of compression.
@@ -86,13 +86,11 @@ def _stroke_cores(colours: NDArray[Any], lightness: NDArray[Any]) -> NDArray[np.
 
 
 def read_scribbles(
-    path: Path, main_path: Path, grid: tuple[int, ...], classes: int | None
+    path: Path, main: Raster, main_path: Path, classes: int | None
 ) -> NDArray[np.intp]:
     """Return class indices from dark to light, and -1 where unmarked. `classes` is their number."""
-    values, most = (
-        np.nan_to_num(inputs.read_beside(path, main_path, grid), posinf=0, neginf=0),
-        MOST_CLASSES,
-    )
+    strokes = rasters.read_aligned(path, main, main_path)
+    values, most = np.nan_to_num(rasters.as_map(strokes), posinf=0, neginf=0), MOST_CLASSES
     if values.min() == -1 and not np.any(values % 1):  # as `segment` takes them
         return np.asarray(values, np.intp)
     if not values.any():
@@ -102,7 +100,7 @@ def read_scribbles(
             "warning", f"{path}: is mostly white, which is a class: unmarked pixels must be 0"
         )
     if values.min() >= 0 and _has_soft_edges(values.astype(np.float64)):
-        colours = arrays.read_array(path).values.reshape(*grid, -1) * (values > 0)[..., None]
+        colours = strokes.values.reshape(*values.shape, -1) * (values > 0)[..., None]
         values, most = _stroke_cores(np.nan_to_num(colours.astype(np.float64)), values), MOST_PAINTS
     found = np.unique(values[values != 0])
     if len(found) > most or classes not in (None, len(found)):

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from liftcore.cli import inputs
+from liftcore.cli import inputs, rasters
 from liftcore.cli.scribbles import read_scribbles
 from liftcore.cli.solving import Run, add_solver_flags
-from liftcore.io import arrays
-from liftcore.io.files import FileError
+from liftcore.io import arrays, orientation
+from liftcore.io.files import FileError, suffix_of
 from liftcore.io.previews import write_overlay
+from liftcore.io.raster import Raster
+from liftcore.tasks.job import joined
 from liftcore.tasks.segment.inputs import class_axis
-from liftcore.tasks.segment.task import FITS, MODELS, segment
+from liftcore.tasks.segment.task import FITS, MODELS, SegmentResult, segment
+
+OUTSIDE = 255
 
 
 def add_command(commands: Any) -> None:
@@ -52,32 +58,43 @@ def add_command(commands: Any) -> None:
     text = "charge a boundary its true length (default: unless the fit is means)"
     add("--isotropic", action=argparse.BooleanOptionalAction, help=text)
     add("--mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
+    rasters.add_reading_flags(parser)
     inputs.add_weight(parser)
     inputs.add_spacing(parser)
     add_solver_flags(parser)
 
 
-def _read_probabilities(path: Path) -> arrays.Stored:
-    """The result has channels if its last axis is that of the classes."""
-    stored = arrays.read_array(path)
-    if stored.has_channels and np.all(
-        stored.values == stored.values[..., :1]
-    ):  # grey, saved as RGB
-        stored = stored._replace(values=stored.values[..., 0], has_channels=False)
-    values = stored.values
+def _channels_as_colours(raster: Raster, path: Path, names: str = "C") -> Raster:
+    """All channels together say what a pixel is."""
+    if not (found := [axis for axis in raster.axes if axis in names]):
+        return raster
+    if len(found) + raster.has_colour > 1:
+        raise FileError(path, f"has more than one axis of channels: its axes are {raster.axes}")
+    raster = raster._arranged("*TCQ" if found == ["T"] else "T*CQ")
+    return dataclasses.replace(raster, axes=raster.axes[:-1] + "S", alpha=None)
+
+
+def _read_probabilities(path: Path) -> Raster:
+    """The result has colours if its last axis is that of the classes."""
+    stored = _channels_as_colours(arrays.read_array(path), path, "TCQ")
+    values, axes = stored.values, stored.axes
+    if stored.has_colour and np.all(values == values[..., :1]):  # grey, saved as RGB
+        values, axes = values[..., 0], axes[:-1]
     if values.dtype.kind == "u" and values.max() > 1:
         values = values / np.float32(np.iinfo(values.dtype).max)
-    if (axis := class_axis(values)) is None:
-        return stored._replace(values=values, has_channels=stored.has_channels or values.ndim > 3)
+    if (axis := class_axis(values)) is None or (axis == -1 and axes.endswith("S")):
+        return dataclasses.replace(stored, values=values, axes=axes, missing=None)
     values = np.moveaxis(values, axis, -1)
-    spacing = stored.spacing and stored.spacing[: values.ndim - 1]
-    return stored._replace(values=values, has_channels=True, spacing=spacing)
+    axes = "ZYX"[4 - values.ndim :] + "S"
+    if axis == -1 and stored.spacing:  # a NIfTI file of one slice
+        return dataclasses.replace(stored, values=values, axes=axes, spacing=stored.spacing[:-1])
+    return Raster(values, axes)
 
 
-def _classes(arguments: argparse.Namespace, image: arrays.Stored) -> Any:
+def _classes(arguments: argparse.Namespace, image: Raster) -> Any:
     if not arguments.intensities:
         return arguments.classes
-    channels = image.values.shape[-1] if image.has_channels else 1
+    channels = image.values.shape[-1] if image.has_colour else 1
     if len(arguments.intensities) % channels:
         raise ValueError(f"--intensities must have {channels} values for each class")
     return np.reshape(arguments.intensities, (-1, channels))
@@ -88,42 +105,47 @@ def run(arguments: argparse.Namespace) -> int:
         name: getattr(arguments, name) for name in ("image", "probabilities", "scribbles", "mask")
     }
     inputs.check_targets(arguments, files.values())
-    image = arguments.image and arrays.read_array(arguments.image)
+    image = arguments.image and _channels_as_colours(
+        rasters.read(arguments, arguments.image), arguments.image
+    )
     maps = arguments.probabilities and _read_probabilities(arguments.probabilities)
     main, main_path = image or maps, arguments.image or arguments.probabilities
     if main is None:
         raise ValueError("segment needs an image, or --probabilities")
-    arrays.check_output(arguments.output, main.grid, 1, np.uint8)
-    mask = arguments.mask and inputs.read_beside(arguments.mask, main_path, main.grid)
+    if image and maps:
+        maps = orientation.aligned(maps, arguments.probabilities, image, arguments.image)
+    arrays.check_output(arguments.output, main, 1)
+    if suffix_of(arguments.output) in arrays.JPEG:
+        raise FileError(arguments.output, "would blur the classes: write .png")
+    mask = arguments.mask and rasters.read_beside(arguments.mask, main, main_path)
     classes, marks = _classes(arguments, main), None
     if arguments.scribbles:
         count = len(classes) if isinstance(classes, np.ndarray) else None
-        marks = read_scribbles(arguments.scribbles, main_path, main.grid, count)
+        marks = read_scribbles(arguments.scribbles, main, main_path, count)
         if arguments.box and marks.max() == 0:
             raise FileError(
                 arguments.scribbles,
                 "has one colour, which could be either class: with --box, mark both",
             )
 
+    names = "box", "fit", "model", "isotropic", "weight"
+    given = {name: getattr(arguments, name) for name in names}
+    given |= {"scribbles": marks, "probabilities": maps and maps.values, "mask": mask}
+    given |= {"spacing": rasters.spacing_of(arguments, main)}
+
+    def task(part: NDArray[Any], **options: Any) -> SegmentResult:
+        pixels = part if main.missing is None else np.ma.masked_array(part, np.isnan(part))
+        return segment(image and pixels, classes, **given, **options)
+
     with Run(arguments, **files) as solving:
-        result = segment(
-            image and image.values,
-            classes,
-            scribbles=marks,
-            box=arguments.box,
-            probabilities=maps and maps.values,
-            fit=arguments.fit,
-            model=arguments.model,
-            isotropic=arguments.isotropic,
-            weight=arguments.weight,
-            spacing=inputs.spacing_of(arguments, main),
-            mask=mask,
-            channel_axis=-1 if main.has_channels else None,
-            **solving.options(),
-        )
-        arrays.write_array(arguments.output, result.solution.astype(np.uint8), main)
+        answer, results = rasters.restored(main, solving.options, task)
+        labels, first = answer.values.astype(np.uint8), results[0]
+        mark = OUTSIDE if np.any(answer.values < 0) else None
+        arrays.write_array(arguments.output, main._derived(labels, mark))
         if arguments.preview:
-            under = main.values if main.has_channels else main.values[..., None]
-            write_overlay(arguments.preview, under, result.solution)
-        found = np.where(np.isnan(result.classes), np.array(None), result.classes).tolist()
-        return solving.report(result, {"classes": found, "fit": result.fit})
+            under = next(main._parts())
+            write_overlay(
+                arguments.preview, under if main.has_colour else under[..., None], first.solution
+            )
+        found = np.where(np.isnan(first.classes), np.array(None), first.classes).tolist()
+        return solving.report(joined(results), {"classes": found, "fit": first.fit})

@@ -8,6 +8,7 @@ import math
 import signal
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import Any
 
@@ -64,9 +65,16 @@ class Run:
         self._has_answer = True
         return self._interrupted
 
-    def options(self) -> dict[str, Any]:
-        names = ("tol", "max_iter", "time_limit", "device", "threads")
+    def options(self, part: int = 0, parts: int = 1) -> dict[str, Any]:
+        """Several solves share the time limit."""
+        names = ("tol", "max_iter", "device", "threads")
+        if not part:
+            self._started = time.perf_counter()
+        if (limit := self._arguments.time_limit) is not None:
+            left = max(limit - (time.perf_counter() - self._started), 0) if part else limit
+            limit = left / (parts - part)
         return {name: getattr(self._arguments, name) for name in names} | {
+            "time_limit": limit,
             "callback": StopCheck(self._should_stop),
             "progress": sys.stderr.isatty() and not self._arguments.quiet,
         }

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from liftcore.cli import depth, inputs, launcher
+from liftcore.cli import depth, inputs, launcher, rasters
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.core.loop import in_step
 from liftcore.io import disparity
 from liftcore.io.files import check_writable
 from liftcore.io.images import write_picture
 from liftcore.io.previews import colourise
+from liftcore.io.raster import Raster
 from liftcore.runtime.mpi.ranks import Ranks, ranks_of
 from liftcore.tasks.stereo.models import MODELS
 from liftcore.tasks.stereo.task import METHODS, StereoResult, stereo
@@ -35,12 +36,12 @@ def add_command(commands: Any) -> None:
         metavar=("LO", "HI"),
         help="the range to search, both ends included (default: found from the images)",
     )
-    inputs.add_output(parser, ".pfm, .npy, .png (KITTI, 16 bit) or .jpg (coloured)")
+    inputs.add_output(parser, ".pfm, .npy, .tif, .png (KITTI, 16 bit) or .jpg (coloured)")
     add("--valid", type=Path, metavar="FILE", help="also write a .png, white where the views agree")
     add("--confidence", type=Path, metavar="FILE", help="also write it, as .pfm, .npy or .png")
     for side in "left", "right":
         add(f"--{side}-mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
-    inputs.add_missing(parser)
+    rasters.add_reading_flags(parser)
     add("--model", choices=MODELS, help="the regulariser (default: truncated)")
     inputs.add_weight(parser)
     add("--method", choices=METHODS, default="lifting", help="sublabel certifies fractions too")
@@ -72,10 +73,7 @@ def _run(arguments: argparse.Namespace, ranks: Ranks | None) -> int:
     writes, rig = ranks is None or ranks.rank == 0, depth.calibration_of(arguments)
     if writes:
         _check_outputs(arguments)
-    (left, left_mask), (right, right_mask) = (
-        inputs.read_masked(arguments.left, arguments.left_mask, arguments.missing),
-        inputs.read_masked(arguments.right, arguments.right_mask, arguments.missing),
-    )
+    place, ((left, left_mask), (right, right_mask)) = rasters.read_pair(arguments, "left", "right")
     inputs.check_size(arguments.right, right, arguments.left, left)
     depth.check_size(arguments, rig, left.shape)
     truth = None
@@ -93,8 +91,8 @@ def _run(arguments: argparse.Namespace, ranks: Ranks | None) -> int:
         )
         if not writes:
             return 0
-        depth.write(arguments, rig, result, left)
-        _write_maps(arguments, result)
+        depth.write(arguments, rig, result, left, place)
+        _write_maps(arguments, result, place)
         figures = {
             "bound_for": result.bound_for,
             "disparities": result.disparities,
@@ -105,23 +103,23 @@ def _run(arguments: argparse.Namespace, ranks: Ranks | None) -> int:
         return solving.report(result, figures | scores)
 
 
-def _write_maps(arguments: argparse.Namespace, result: StereoResult) -> None:
+def _write_maps(arguments: argparse.Namespace, result: StereoResult, place: Raster) -> None:
     if arguments.preview:
         write_picture(arguments.preview, colourise(result.solution, *result.disparities))
     if arguments.valid:
         write_picture(arguments.valid, result.valid * np.uint8(255))
     if arguments.confidence:
-        disparity.write_confidence(arguments.confidence, result.confidence)
+        disparity.write_confidence(arguments.confidence, result.confidence, place)
     # Last, as a range that was found may be beyond the format.
-    disparity.write_disparity(arguments.output, result.solution, *result.disparities)
+    disparity.write_disparity(arguments.output, result.solution, *result.disparities, place)
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
     disparity.check_output(arguments.output, *sorted(arguments.disparities or (0, 0)))
     formats = {
         "valid": (".png",),
-        "confidence": (".pfm", ".npy", ".png"),
-        "depth": (".pfm", ".npy"),
+        "confidence": (*disparity.FLOATS, ".png"),
+        "depth": disparity.FLOATS,
         "cloud": (".ply",),
     }
     for name, suffixes in formats.items():

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from liftcore.cli import inputs
+from liftcore.cli import inputs, rasters
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays
 from liftcore.io.files import check_writable, suffix_of
-from liftcore.io.images import PICTURE_SUFFIXES, write_picture
-from liftcore.io.radiance import read_radiance
-from liftcore.tasks.tonemap.task import tonemap
+from liftcore.io.images import PICTURE_SUFFIXES
+from liftcore.io.raster import Raster
+from liftcore.tasks.job import joined
+from liftcore.tasks.tonemap.task import ToneResult, tonemap
 
 
 def add_command(commands: Any) -> None:
@@ -26,24 +28,31 @@ def add_command(commands: Any) -> None:
     add("--compression", type=float, default=0.15, help="from 0 to 1 (default: 0.15)")
     add("--saturation", type=float, default=0.7, help="0 is grey (default: 0.7)")
     add("--exposure", type=float, default=0.0, metavar="STOPS", help="brightens the answer")
+    rasters.add_reading_flags(parser)
+    rasters.add_dtype(parser)
     add_solver_flags(parser, tol=1e-4)
 
 
 def run(arguments: argparse.Namespace) -> int:
     output = arguments.output
-    check_writable(output, (*PICTURE_SUFFIXES, *arrays.TIFF, ".pfm", ".npy"))
+    check_writable(output, (*PICTURE_SUFFIXES, *arrays.VOLUMES, ".pfm"))
     inputs.check_targets(arguments, [arguments.image])
-    image, is_picture = read_radiance(arguments.image), suffix_of(output) in PICTURE_SUFFIXES
-    if not is_picture:
-        arrays.check_output(output, image.shape[:2], 3, np.float32)
+    image, is_picture = (
+        rasters.read(arguments, arguments.image),
+        suffix_of(output) in PICTURE_SUFFIXES,
+    )
+    if image.axes == "ZYX" and image.shape[2] == 1:  # a bare array of one channel
+        image = Raster(image.values[..., 0], missing=image.missing)
+    arrays.check_output(output, image, 3)
+    dtype = rasters.output_type(arguments, output, image, np.uint8 if is_picture else np.float32)
     look = {name: getattr(arguments, name) for name in ("compression", "saturation", "exposure")}
+
+    def task(part: Any, channel_axis: int | None, **options: Any) -> ToneResult:
+        return tonemap(part, **look, **options)
+
     with Run(arguments, image=arguments.image) as solving:
-        result = tonemap(image, **look, **solving.options())
-        shown = result.solution[..., 0] if image.shape[2:] == (1,) else result.solution
-        if is_picture:
-            write_picture(output, np.rint(255 * shown).astype(np.uint8))
-        else:
-            arrays.write_array(
-                output, shown.astype(np.float32), arrays.Stored(shown, shown.ndim == 3)
-            )
-        return solving.report(result, {})
+        answer, results = rasters.restored(image, solving.options, task)
+        white = np.iinfo(dtype).max if dtype.kind in "iu" else 1
+        shown = dataclasses.replace(image._derived(white * answer.values), alpha=image.alpha)
+        arrays.write_array(output, shown, dtype)
+        return solving.report(joined(results), {})

@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import math
-import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.cli import inputs
+from liftcore.cli import inputs, rasters
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.core import checks
 from liftcore.io import arrays, scans
 from liftcore.io.files import FileError, suffix_of
 from liftcore.io.previews import write_preview
+from liftcore.io.raster import Raster
 from liftcore.tasks.job import joined
 from liftcore.tasks.unwrap.inputs import likely_period
 from liftcore.tasks.unwrap.phase_trend import TURN
-from liftcore.tasks.unwrap.task import PhaseResult, unwrap_phase
+from liftcore.tasks.unwrap.task import unwrap_phase
 
 MAPS = "mask", "magnitude", "coherence"
 
@@ -46,39 +46,55 @@ def add_command(commands: Any) -> None:
     add("--period", type=float, metavar="P", help=text)
     add("--zero", type=float, default=0.0, metavar="V", help="the stored value of zero phase")
     add("--width", type=int, metavar="N", help="of raw .int and .cor files")
+    rasters.add_reading_flags(parser)
+    rasters.add_dtype(parser)
     inputs.add_weight(parser)
     inputs.add_spacing(parser)
     add_solver_flags(parser)
 
 
-def _read(path: Path, width: int | None) -> arrays.Stored:
-    if suffix_of(path) in scans.RAW_TYPES:
-        return arrays.Stored(scans.read_raw(path, width), False)
-    stored = arrays.read_array(path, may_be_complex=True)
-    if stored.has_channels and suffix_of(path) != ".npy":
+def _read(arguments: argparse.Namespace) -> Raster:
+    """Return it with one plain axis of echoes last, if it has any."""
+    if suffix_of(path := arguments.wrapped) in scans.RAW_TYPES:
+        return rasters.with_missing(
+            arguments, {path: Raster(scans.read_raw(path, arguments.width))}
+        )[0]
+    stored = rasters.read(arguments, path, may_be_complex=True)
+    if suffix_of(path) == ".npy":
+        echoes = bool(arguments.echo_times) or stored.values.ndim == 4
+        count = stored.values.ndim - echoes
+        return dataclasses.replace(
+            stored, axes="ZYX"[max(3 - count, 0) :].ljust(count, "Q") + "T" * echoes
+        )
+    if stored.has_colour:
         if np.any(stored.values != stored.values[..., :1]):
             raise FileError(path, "is in colour, and a phase has one channel")
-        stored = stored._replace(values=stored.values[..., 0])
-    return stored._replace(has_channels=False)
+        stored = stored.like(stored.values[..., 0])
+    if len(stored._separate()) > 1:
+        raise FileError(path, f"must have space and echoes only, but has the axes {stored.axes}")
+    return stored._arranged("*TCQ")
 
 
-def _beside(arguments: argparse.Namespace, name: str, *grids: tuple[int, ...]) -> Any:
+def _beside(arguments: argparse.Namespace, name: str, stored: Raster) -> Any:
     if (path := getattr(arguments, name)) is None:
         return None
     if suffix_of(path) in scans.RAW_TYPES:
-        return scans.read_raw(path, arguments.width or grids[0][-1])
-    values = inputs.read_beside(path, arguments.wrapped, *grids)
+        return scans.read_raw(path, arguments.width or stored.space[-1])
+    grids = stored.shape, stored.shape[:-1], stored._arranged("TC*Q").shape
+    values = rasters.as_map(
+        rasters.read_aligned(path, stored, arguments.wrapped, *grids)._arranged("*TCQS")
+    )
     return values / 255 if name == "coherence" and values.dtype == np.uint8 else values
 
 
 def run(arguments: argparse.Namespace) -> int:
     files = {name: getattr(arguments, name) for name in ("wrapped", *MAPS)}
     inputs.check_targets(arguments, files.values())
-    stored, times = _read(arguments.wrapped, arguments.width), arguments.echo_times
-    grid = stored.grid[:-1] if times else stored.grid[:3]
-    arrays.check_output(arguments.output, stored.grid, 1, np.float32)
-    maps = {name: _beside(arguments, name, stored.grid, grid) for name in MAPS}
-    radians = values = stored.values * 1.0
+    stored, times = _read(arguments), arguments.echo_times
+    arrays.check_output(arguments.output, stored)
+    dtype = rasters.output_type(arguments, arguments.output, stored, np.float32)
+    maps = {name: _beside(arguments, name, stored) for name in MAPS}
+    radians = values = np.asarray(stored) * 1.0
     if not np.iscomplexobj(values):
         mask = np.True_ if maps["mask"] is None else maps["mask"] != 0
         inside = mask.reshape(mask.shape + (1,) * (values.ndim - mask.ndim))
@@ -86,31 +102,26 @@ def run(arguments: argparse.Namespace) -> int:
         radians = (values - zero) * (TURN / _period(arguments, values, inside))
 
     with Run(arguments, **files) as solving:
-        options = solving.options() | {"weight": arguments.weight}
-        options["spacing"] = inputs.spacing_of(arguments, stored)
-        if times or radians.ndim != 4:
-            parts = [unwrap_phase(radians, echo_times=times, **maps, **options)]
+        given = {"weight": arguments.weight, "spacing": rasters.spacing_of(arguments, stored)}
+        if times or not stored._separate():
+            parts = [unwrap_phase(radians, echo_times=times, **maps, **given, **solving.options())]
         else:
+            parts, echoes = [], radians.shape[-1]
             text = "are unwrapped one by one, and may disagree by turns: give --echo-times"
-            inputs.say("note", f"the {radians.shape[3]} echoes of {arguments.wrapped} {text}")
-            parts = list(_one_by_one(radians, maps, options))
+            inputs.say("note", f"the {echoes} echoes of {arguments.wrapped} {text}")
+            for echo in range(echoes):
+                own = {
+                    n: m[..., echo] if np.shape(m) == radians.shape else m for n, m in maps.items()
+                }
+                options = given | solving.options(echo, echoes)
+                parts.append(unwrap_phase(radians[..., echo], **own, **options))
         solution = np.stack([part.solution for part in parts], -1).reshape(radians.shape)
-        arrays.write_array(arguments.output, arrays.single(arguments.output, solution), stored)
+        rasters.write_map(
+            arguments.output, solution, stored, dtype, np.nan if np.isnan(solution).any() else None
+        )
         if arguments.preview:
             write_preview(arguments.preview, solution[..., -1] if times else parts[-1].solution)
         return solving.report(joined(parts), {})
-
-
-def _one_by_one(
-    radians: NDArray[Any], maps: dict[str, Any], options: dict[str, Any]
-) -> Iterator[PhaseResult]:
-    limit, started, echoes = options["time_limit"], time.perf_counter(), radians.shape[3]
-    for echo in range(echoes):
-        if limit is not None:
-            left = max(limit - (time.perf_counter() - started), 0) if echo else limit
-            options = options | {"time_limit": left / (echoes - echo)}
-        own = {name: m[..., echo] if np.ndim(m) == 4 else m for name, m in maps.items()}
-        yield unwrap_phase(radians[..., echo], **own, **options)
 
 
 def _period(arguments: argparse.Namespace, values: NDArray[Any], inside: Any) -> float:

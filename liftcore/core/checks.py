@@ -21,6 +21,11 @@ def real_array(name: str, value: object) -> NDArray[Any]:
     return number_array(name, value, may_be_complex=False)
 
 
+def holed_array(name: str, value: object, may_be_complex: bool = False) -> NDArray[Any]:
+    """For data in which NaN marks a missing value, as a masked one then does."""
+    return number_array(name, value, may_be_complex, masked_as_nan=True)
+
+
 def finite_array(name: str, value: object, may_be_complex: bool = False) -> NDArray[Any]:
     array = number_array(name, value, may_be_complex)
     if array.dtype.kind in "fc":
@@ -28,13 +33,21 @@ def finite_array(name: str, value: object, may_be_complex: bool = False) -> NDAr
     return array
 
 
-def number_array(name: str, value: object, may_be_complex: bool = True) -> NDArray[Any]:
+def number_array(
+    name: str, value: object, may_be_complex: bool = True, masked_as_nan: bool = False
+) -> NDArray[Any]:
     value = untracked(value)
+    if reason := getattr(value, "_why_not_one_image", lambda: None)():
+        raise ValueError(f"{name} {reason}")
     if on_gpu := foreign_array(name, value):
         return on_gpu.download()
     # The first use of np.ma imports it, which plain arrays should not pay for.
     if isinstance(value, np.ndarray) and hasattr(value, "mask") and np.ma.is_masked(value):
-        raise TypeError(f"{name} is a masked array, whose mask would be lost: call .filled() on it")
+        if not masked_as_nan or value.dtype.kind not in "biufc":
+            raise TypeError(
+                f"{name} is a masked array, whose mask would be lost: call .filled() on it"
+            )
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:

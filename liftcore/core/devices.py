@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -78,9 +77,9 @@ def share(ranks: Ranks | None, device: str, threads: int | None) -> tuple[str, i
     device, count = check_device(device), select_threads(threads)
     if ranks is None:
         return device, count
-    number, neighbours = ranks.on_node.index(ranks.rank), len(ranks.on_node)
-    if threads is None:  # a launcher may have bound each rank to its own cores already
-        count = min(count, max((os.cpu_count() or 1) // neighbours, 1))
+    number, sharing = ranks.on_node.index(ranks.rank), ranks.sharing_cores
+    if threads is None:
+        count = max(count // sharing, 1)
     if device in ("auto", "cuda") and number and discovery.survey().devices > 1:
         device = _Assigned(f"{device}:{number % discovery.survey().devices}")
     return device, count

@@ -1,1 +1,8 @@
-"""Reading and writing the files of the command line."""
+"""Reads and writes the files of the command line: see docs/files.md. The submodules are private."""
+
+from liftcore.io.any_file import Mesh, read, write
+from liftcore.io.files import FileError
+from liftcore.io.raster import Raster
+from liftcore.io.scans import Tomogram
+
+__all__ = ["FileError", "Mesh", "Raster", "Tomogram", "read", "write"]

@@ -1,179 +1,227 @@
-"""Signals, images and volumes in files, with what is known about their axes."""
+"""Reads and writes a Raster in the format that its file's name asks for."""
 
 from __future__ import annotations
 
-import gzip
-import math
+import dataclasses
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from liftcore.core import checks, grid_inputs
-from liftcore.io import pfm, tiff
-from liftcore.io.complaints import unlogged
+from liftcore.core import checks
+from liftcore.core.loop import warn_caller
+from liftcore.io import exr, nifti, pfm, radiance, scans, tiff
 from liftcore.io.files import (
     FileError,
     check_writable,
     optional_module,
+    read_bytes,
     reading,
     replacing,
     suffix_of,
 )
-from liftcore.io.images import read_image, read_npy, write_picture
+from liftcore.io.images import read_npy, read_picture, write_picture
+from liftcore.io.raster import Raster
 
-NIFTI, TIFF = (".nii", ".nii.gz"), tiff.SUFFIXES
-SUFFIXES = (".npy", *NIFTI, *TIFF, ".pfm", ".png")
+JPEG = ".jpg", ".jpeg"
+VOLUMES = (".npy", *nifti.SUFFIXES, *tiff.SUFFIXES, ".cfl")
+SUFFIXES = (*VOLUMES, ".pfm", ".exr", ".hdr", ".png", *JPEG)
 
-# Deflate cannot shrink data by more than this.
-BEST_COMPRESSION = 1032
-
-
-class Stored(NamedTuple):
-    values: NDArray[Any]
-    has_channels: bool  # in the last axis
-    spacing: tuple[float, ...] | None = None
-    nifti: Any = None  # the image whose place in space the results take over
-    alpha: NDArray[Any] | None = None
-
-    @property
-    def grid(self) -> tuple[int, ...]:
-        return self.values.shape[: self.values.ndim - self.has_channels]
+# The formats that hold only some types. The first is their default.
+TYPES = {
+    ".pfm": ["float32"],
+    ".hdr": ["float32"],
+    ".exr": ["float32", "float16"],
+    ".cfl": ["complex64"],
+}
+TYPES |= {".png": ["uint8", "uint16"]} | {suffix: ["uint8"] for suffix in JPEG}
 
 
-def read_array(path: Path, may_be_complex: bool = False) -> Stored:
-    """An alpha channel is set aside."""
+def _is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def read_array(
+    path: Path, may_be_complex: bool = False, layer: str | None = None, first_only: bool = False
+) -> Raster:
+    """With `first_only`, the later pages of a plain TIFF are left out."""
     suffix = suffix_of(path)
     with reading(path):
-        if suffix in NIFTI:
-            return _read_nifti(path, may_be_complex)
-        if suffix == ".npy":
-            values = read_npy(path, may_be_complex)
-            return Stored(values, grid_inputs.channel_axis(values.shape, "auto") is not None)
-        pages = tiff.read_pages(path) if suffix in TIFF else [read_image(path)]
-        values = pages[0] if len(pages) == 1 else _stacked(pages)
-        values = checks.number_array("it", values, may_be_complex)
-    if not values.size:
-        raise FileError(path, f"holds no array of pixels: its shape is {values.shape}")
-    if pages[0].ndim == 2:
-        return Stored(values, False)
-    bands = values.shape[-1]
-    alpha = values[..., -1] if bands in (2, 4) else None
-    return Stored(values[..., :3] if bands > 2 else values[..., 0], bands > 2, alpha=alpha)
+        if layer is not None and suffix != ".exr":
+            raise ValueError("only an OpenEXR file has layers")
+        if suffix in nifti.SUFFIXES:
+            raster = nifti.read(path)
+        elif suffix == ".npy":
+            raster = Raster(read_npy(path))
+        elif suffix == ".cfl":
+            raster = scans.read_cfl(path)
+        elif suffix == ".pfm":
+            raster = Raster(pfm.decode(read_bytes(path)))
+        elif suffix == ".exr":
+            raster = exr.read(path, layer)
+        elif suffix in radiance.SUFFIXES:
+            raster = Raster(radiance.decode_rgbe(read_bytes(path)))
+        else:
+            raster = tiff.read(path, first_only) if _is_tiff(path) else read_picture(path)
+        checks.number_array("it", raster.values, may_be_complex)
+    return raster
 
 
-def _read_nifti(path: Path, may_be_complex: bool) -> Stored:
-    """From a stream, as nibabel would look for a suffix of mixed case under another name."""
-    nibabel, packed = optional_module(path, "nibabel"), suffix_of(path) == ".nii.gz"
-    with gzip.open(path) if packed else path.open("rb") as file, unlogged("nibabel.global"):
-        start = file.read(348)
-        file.seek(0)
-        if b"n+1" not in start[344:] and b"n+2" not in start[:8]:
-            raise ValueError("it is cut short, or has no NIfTI header")
-        image = (nibabel.Nifti2Image if b"n+2" in start[:8] else nibabel.Nifti1Image).from_stream(
-            file
+def read_image(path: Path, layer: str | None = None) -> Raster:
+    """Return one picture. Of a TIFF's plain pages, the first counts."""
+    raster = read_array(path, layer=layer, first_only=True)
+    if raster.axes in ("ZYX", "TYX", "ZYXS", "TYXS") and suffix_of(path) != ".npy":
+        alpha = None if raster.alpha is None else raster.alpha[0]
+        return Raster(raster.values[0], raster.axes[1:], missing=raster.missing, alpha=alpha)
+    if raster._separate():
+        raise FileError(path, f"must be one grey or colour picture, but has the axes {raster.axes}")
+    if raster.axes == "ZYX" and raster.shape[2] <= 2:  # a bare array with few channels
+        return Raster(raster.values, "YXS")
+    return raster
+
+
+def stored_type(path: Path, like: DTypeLike, wanted: DTypeLike | None = None) -> np.dtype[Any]:
+    """By default, a picture keeps the input's whole numbers, and all else gets floats as fine."""
+    allowed, suffix = TYPES.get(suffix_of(path)), suffix_of(path)
+    kind = np.dtype(like if wanted is None else wanted).newbyteorder("=")
+    kind = np.dtype(np.uint8) if kind == np.bool_ else kind
+    if wanted is None and suffix not in (".png", *JPEG):
+        kind = np.dtype(allowed[0]) if allowed else np.promote_types(kind, np.float32)
+    if (allowed and kind.name not in allowed) or (suffix in nifti.SUFFIXES and kind == np.float16):
+        holds = " or ".join(allowed or ["no float16"])
+        raise FileError(
+            path,
+            f"it cannot hold {kind} values, as it takes {holds}: choose another format or --dtype",
         )
-        promised = math.prod(image.shape) * image.get_data_dtype().itemsize
-        if not promised:
-            raise ValueError(f"holds no array of pixels: its shape is {image.shape}")
-        if promised > path.stat().st_size * (BEST_COMPRESSION if packed else 1):
-            raise ValueError(f"its header promises {promised:,} bytes, which it does not hold")
-        values = np.array(checks.number_array("it", np.asanyarray(image.dataobj), may_be_complex))
-        file.read()  # gzip tests its checksum at the end
-    while values.ndim > 3 and values.shape[-1] == 1:
-        values = values[..., 0]
-    zooms = tuple(float(zoom) for zoom in image.header.get_zooms()[:3])
-    return Stored(values, False, zooms if all(0 < z < math.inf for z in zooms) else None, image)
+    return kind
 
 
-def _stacked(pages: list[NDArray[Any]]) -> NDArray[Any]:
-    for number, page in enumerate(pages, 1):
-        if page.shape != pages[0].shape:
-            raise ValueError(f"page {number} has shape {page.shape}, and page 1 {pages[0].shape}")
-    return np.stack(pages)
-
-
-def check_output(path: Path, grid: tuple[int, ...], channels: int, dtype: DTypeLike) -> None:
-    """Raise unless `path` can be written, and its format can hold such an array."""
+def check_output(path: Path, raster: Raster, channels: int | None = None) -> None:
+    """Raise unless `path` can be written, and its format can hold an array with these axes."""
     check_writable(path, SUFFIXES)
-    suffix, kind = suffix_of(path), np.dtype(dtype).newbyteorder("=")
-    if suffix in NIFTI:
-        optional_module(path, "nibabel")
-    elif suffix in TIFF:
-        optional_module(path, "tifffile")
-    elif suffix != ".npy" and (len(grid) != 2 or channels not in (1, 3)):
-        raise FileError(path, f"cannot hold shape {grid} with {channels} channels: write .npy")
-    elif suffix == ".png" and kind != np.uint8 and (kind != np.uint16 or channels > 1):
-        raise FileError(path, f"a PNG cannot hold these {kind} values: write .npy, .tif or .pfm")
-
-
-def write_array(path: Path, values: NDArray[Any], source: Stored) -> None:
-    """`values` lie on the grid of `source`, and may have a further axis of channels."""
     suffix = suffix_of(path)
-    if suffix == ".png":
-        write_picture(path, values)
-        return
+    if library := "nibabel" if suffix in nifti.SUFFIXES else "OpenEXR" * (suffix == ".exr"):
+        optional_module(path, library)
+    channels = (raster.shape[-1] if raster.has_colour else 1) if channels is None else channels
+    allowed = (1, 3, 4) if suffix == ".png" else (1, 3)
+    if suffix not in VOLUMES and (
+        not len(raster.grid) == len(raster.space) == 2 or channels not in allowed
+    ):
+        raise FileError(
+            path, f"cannot hold shape {raster.grid} with {channels} channels: write .tif or .npy"
+        )
+
+
+def single(path: Path, values: NDArray[Any]) -> NDArray[np.float32]:
+    return _floats(path, values, np.dtype(np.float32))
+
+
+def _floats(path: Path, values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+    if values.dtype.kind in "fc":
+        largest = float(np.abs(values).max(where=np.isfinite(values), initial=0))
+        if largest > float(np.finfo(dtype).max):
+            raise FileError(
+                path, f"its {dtype} cannot hold values of size {largest:g}: rescale them"
+            )
+    return values.astype(dtype)
+
+
+def _whole_numbers(path: Path, raster: Raster, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """They saturate, and only a missing value becomes the mark for one."""
+    limits, values, mark = np.iinfo(dtype), np.asarray(raster), raster.missing
+    mark = mark if mark is not None and limits.min <= mark <= limits.max and mark % 1 == 0 else None
+    holes = np.isnan(values)
+    if holes.any() and mark is None:
+        raise FileError(path, f"its {dtype} cannot hold missing values: choose floats with --dtype")
+    width = float(limits.max) - limits.min
+    if np.mean((values > limits.max + width / 2) | (values < limits.min - width / 2)) > 1e-3:
+        warn_caller(f"{path}: many values lie far beyond {dtype}, and are clipped", UserWarning)
+    highest = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
+    whole = (
+        np.rint(np.where(holes, 0, values), dtype=np.float64)
+        .clip(limits.min, highest)
+        .astype(dtype)
+    )
+    if mark is not None:
+        clashes = dataclasses.replace(raster, values=whole)._holes()
+        whole[clashes] = int(mark) + (1 if mark < limits.max else -1)
+        whole[holes] = mark
+    return whole
+
+
+def _white(dtype: np.dtype[Any]) -> float:
+    return np.iinfo(dtype).max if dtype.kind in "iu" else 1
+
+
+def _in_type(path: Path, raster: Raster, dtype: np.dtype[Any]) -> Raster:
+    if raster.dtype.kind == "c" and dtype.kind != "c":
+        raise FileError(path, f"its {dtype} cannot hold complex values: write .npy or .cfl")
+    values, missing, alpha = raster.values, raster.missing, raster.alpha
+    if dtype.kind in "iu":
+        values = values if values.dtype == dtype else _whole_numbers(path, raster, dtype)
+        missing = (
+            missing
+            if missing is not None and np.iinfo(dtype).min <= missing <= _white(dtype)
+            else None
+        )
+    else:
+        values = _floats(path, np.asarray(raster), dtype)
+        # Only a TIFF can say which value is missing, so the others get NaN.
+        if suffix_of(path) in tiff.SUFFIXES and missing is not None:
+            fits = np.isinf(missing) or abs(missing) <= float(np.finfo(dtype).max)
+            missing = float(dtype.type(missing).real) if fits else np.nan
+            values[np.isnan(values)] = missing
+    if alpha is not None:
+        alpha = alpha * (_white(dtype) / _white(alpha.dtype))
+        alpha = (np.rint(alpha).clip(0, _white(dtype)) if dtype.kind in "iu" else alpha).astype(
+            dtype
+        )
+    return dataclasses.replace(raster, values=values, missing=missing, alpha=alpha)
+
+
+def write_array(path: Path, raster: Raster, dtype: DTypeLike | None = None) -> None:
+    """The values keep their scale. By default they keep their type too, if the format has it."""
+    check_output(path, raster)
+    suffix = suffix_of(path)
+    keeps = raster.dtype.name in TYPES.get(suffix, [raster.dtype.name])
+    kind = stored_type(path, raster.dtype, raster.dtype if dtype is None and keeps else dtype)
+    if raster.dtype == np.bool_ and suffix in (".png", *JPEG):
+        raster = dataclasses.replace(raster, values=raster.values * np.uint8(255))
+    # A NIfTI file whose whole numbers were scaled gets a new scale.
+    rescaled = suffix in nifti.SUFFIXES and raster.header.get("scaling") is True
+    raster = _in_type(
+        path,
+        raster,
+        raster.dtype if rescaled and raster.dtype.kind == "f" and kind.kind in "iu" else kind,
+    )
+    values = (
+        raster.values[..., 0]
+        if raster.shape[2:] == (1,) and suffix not in VOLUMES
+        else raster.values
+    )
+    if suffix in (".png", *JPEG):
+        has_alpha = suffix == ".png" and raster.alpha is not None
+        return write_picture(
+            path, np.dstack([values, np.asarray(raster.alpha)]) if has_alpha else values
+        )
+    if suffix == ".cfl":
+        return scans.write_cfl(path, raster)
     with replacing(path) as file:
         if suffix == ".npy":
             np.save(file, values)
         elif suffix == ".pfm":
-            pfm.write(file, single(path, values))
-        elif suffix in TIFF:
-            colour = values.shape[len(source.grid) :] == (3,)
-            tifffile = optional_module(path, "tifffile")
-            tifffile.imwrite(
-                file, np.atleast_2d(values), photometric="rgb" if colour else "minisblack"
+            pfm.write(file, values)
+        elif suffix == ".exr":
+            exr.write(path, file, raster)
+        elif suffix == ".hdr":
+            if not np.all((values >= 0) & (values < 2.0**127)):
+                raise FileError(path, "it cannot hold negative or missing values: write .exr")
+            file.write(
+                radiance.encode_rgbe(np.broadcast_to(np.atleast_3d(values), (*raster.grid, 3)))
             )
+        elif suffix in tiff.SUFFIXES:
+            tiff.write(path, file, raster)
         else:
-            _write_nifti(path, file, values, source.nifti)
-
-
-def _write_nifti(path: Path, file: BinaryIO, values: NDArray[Any], like: Any) -> None:
-    nibabel = optional_module(path, "nibabel")
-    if max(values.shape) >= 2**15 and not isinstance(like, nibabel.Nifti2Image):
-        affine = np.eye(4) if like is None else like.affine
-        image = nibabel.Nifti2Image(values, affine, dtype=values.dtype)
-    elif like is None:
-        image = nibabel.Nifti1Image(values, np.eye(4), dtype=values.dtype)
-    else:
-        image = type(like)(values, like.affine, like.header, dtype=values.dtype)
-        image.header["cal_min"] = image.header["cal_max"] = 0  # the display range was the input's
-    data = image.to_bytes()
-    file.write(gzip.compress(data, 1, mtime=0) if path.suffix.lower() == ".gz" else data)
-
-
-def single(path: Path, values: NDArray[Any]) -> NDArray[np.float32]:
-    """Return `values` as float32, unless they are beyond its range."""
-    largest = float(np.abs(values).max(where=np.isfinite(values), initial=0))
-    if largest > float(np.finfo(np.float32).max):
-        raise FileError(path, f"its float32 cannot hold values of size {largest:g}: rescale them")
-    return values.astype(np.float32)
-
-
-def storable(values: NDArray[np.float64], path: Path, like: DTypeLike) -> NDArray[Any]:
-    """Return `values` in the type that `stored_type` names. Whole numbers saturate."""
-    dtype = stored_type(path, like)
-    if dtype.kind != "f":
-        values = np.rint(values).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
-    return values.astype(dtype)
-
-
-def write_like(path: Path, values: NDArray[np.float64], source: Stored) -> None:
-    """Write an image in the scale of `source`. It covers the same space, perhaps more finely."""
-    factors = np.divide(values.shape[:3], source.values.shape[:3])
-    if source.nifti is not None and np.any(factors != 1):
-        finer = np.eye(4)
-        for axis, factor in enumerate(factors):
-            finer[axis, [axis, 3]] = 1 / factor, (1 / factor - 1) / 2
-        old = source.nifti
-        source = source._replace(nifti=type(old)(source.values, old.affine @ finer, old.header))
-    if source.values.dtype == np.bool_ and suffix_of(path) == ".png":
-        values = 255 * values
-    write_array(path, storable(values, path, source.values.dtype), source)
-
-
-def stored_type(path: Path, like: DTypeLike) -> np.dtype[Any]:
-    """A PNG keeps the input's whole numbers. All else gets floats that are as fine as the input."""
-    kind = np.dtype(np.uint8 if like == np.bool_ else like).newbyteorder("=")
-    return kind if suffix_of(path) == ".png" else np.promote_types(kind, np.float32)
+            nifti.write(path, file, raster, kind)

@@ -31,10 +31,6 @@ def require_all_pixels(path: Path, image: ImageFile.ImageFile) -> None:
         whole = _png_is_whole(path.read_bytes())
     elif image.format == "JPEG":
         whole = _jpeg_is_whole(path.read_bytes())
-    elif image.format == "TIFF":
-        boxes = (tile[1] for tile in image.tile if tile[1])
-        covered = sum((right - left) * (bottom - top) for left, top, right, bottom in boxes)
-        whole = covered >= image.width * image.height
     if not whole:
         size = f"{image.width}x{image.height}"
         raise ValueError(f"its header promises {size} pixels, which the file does not hold")

@@ -7,19 +7,22 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.io import pfm
-from liftcore.io.files import FileError, check_writable, replacing, suffix_of
-from liftcore.io.images import read_image, write_picture
+from liftcore.io import arrays, tiff
+from liftcore.io.files import FileError, check_writable, suffix_of
+from liftcore.io.images import write_picture
 from liftcore.io.previews import colourise
+from liftcore.io.raster import Raster
 
 Map = NDArray[np.float64]
 
 KITTI_SCALE = 256
 
+FLOATS = (".pfm", ".npy", *tiff.SUFFIXES)
+
 
 def check_output(path: Path, lowest: float, highest: float) -> None:
     """Raise unless `path` can be written, and its format can hold these disparities."""
-    check_writable(path, (".pfm", ".npy", ".png", ".jpg", ".jpeg"))
+    check_writable(path, (*FLOATS, ".png", ".jpg", ".jpeg"))
     if suffix_of(path) == ".png" and not 0 <= lowest <= highest <= (2**16 - 1) / KITTI_SCALE:
         raise FileError(
             path,
@@ -28,7 +31,9 @@ def check_output(path: Path, lowest: float, highest: float) -> None:
         )
 
 
-def write_disparity(path: Path, disparity: Map, lowest: float, highest: float) -> None:
+def write_disparity(
+    path: Path, disparity: Map, lowest: float, highest: float, place: Raster | None = None
+) -> None:
     """Write the format that the suffix names. The range is that of a picture's colours."""
     check_output(path, float(np.nanmin(disparity)), float(np.nanmax(disparity)))
     suffix = suffix_of(path)
@@ -40,27 +45,25 @@ def write_disparity(path: Path, disparity: Map, lowest: float, highest: float) -
     elif suffix in (".jpg", ".jpeg"):
         write_picture(path, colourise(disparity, lowest, highest))
     else:
-        write_floats(path, disparity)
+        write_floats(path, disparity, place)
 
 
-def write_floats(path: Path, values: NDArray[np.floating]) -> None:
-    with replacing(path) as file:
-        if suffix_of(path) == ".pfm":
-            pfm.write(file, values)
-        else:
-            np.save(file, values.astype(np.float32))
+def write_floats(path: Path, values: NDArray[np.floating], place: Raster | None = None) -> None:
+    """A TIFF lies where `place` does."""
+    arrays.write_array(path, (place or Raster(values))._derived(values, np.nan), np.float32)
 
 
-def write_confidence(path: Path, confidence: NDArray[np.float32]) -> None:
+def write_confidence(path: Path, confidence: NDArray[np.float32], place: Raster) -> None:
     if suffix_of(path) == ".png":
         write_picture(path, np.rint(255 * confidence).astype(np.uint8))
     else:
-        write_floats(path, confidence)
+        write_floats(path, confidence, place)
 
 
 def read_truth(path: Path, scale: float | None) -> Map:
     """Return true disparities, NaN where unknown: 0 in an integer image, not finite otherwise."""
-    stored = read_image(path)
+    raster = arrays.read_image(path)
+    stored = raster.values
     if stored.ndim == 3 and np.all(stored[..., :3] == stored[..., :1]):
         stored = stored[..., 0]
     if stored.ndim != 2:
@@ -69,8 +72,12 @@ def read_truth(path: Path, scale: float | None) -> Map:
     if stored.dtype.kind != "f" and suffix_of(path) != ".npy":
         known = stored != 0
         if scale is None and stored.itemsize == 1:
-            raise FileError(path, "8-bit disparities have no standard scale: give --truth-scale")
+            raise FileError(
+                path, "8-bit disparities have no standard scale: give --truth-scale, or scale="
+            )
         scale = scale or KITTI_SCALE
+    if raster.missing is not None:
+        known &= ~raster._holes().reshape(*known.shape, -1)[..., 0]
     if not known.any():
         raise FileError(path, "no pixel has a known disparity")
     return np.where(known, stored.astype(np.float64) / (scale or 1), np.nan)

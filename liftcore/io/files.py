@@ -13,8 +13,14 @@ from typing import Any, BinaryIO
 
 
 class FileError(Exception):
+    """A file cannot be read or written. The message has its name and the cause."""
+
     def __init__(self, path: Path, cause: object) -> None:
         super().__init__(f"{path}: {getattr(cause, 'strerror', None) or cause}")
+        self._parts = path, str(getattr(cause, "strerror", None) or cause)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FileError, self._parts
 
 
 def suffix_of(path: Path) -> str:

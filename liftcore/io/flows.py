@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import struct
-import zlib
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.io import arrays, tiff
 from liftcore.io.files import FileError, check_writable, read_bytes, replacing, suffix_of
-from liftcore.io.images import read_image, write_picture
+from liftcore.io.images import write_picture
+from liftcore.io.raster import Raster
 
 Field = NDArray[np.float64]
 
-SUFFIXES = ".flo", ".npy", ".png", ".jpg", ".jpeg"
+SUFFIXES = ".flo", ".npy", *tiff.SUFFIXES, ".png", ".jpg", ".jpeg"
 
 FLO_TAG, FLO_UNKNOWN = b"PIEH", 1e9
 KITTI_SCALE, KITTI_ZERO = 64, 2**15
@@ -36,32 +37,21 @@ def check_output(path: Path, farthest: float) -> None:
         )
 
 
-def write_flow(path: Path, flow: Field) -> None:
+def write_flow(path: Path, flow: Field, place: Raster | None = None) -> None:
     """Write the format that the suffix names. NaN becomes its mark for an unknown flow."""
-    check_output(path, float(np.nanmax(np.abs(flow))))
+    check_output(path, float(np.abs(np.nan_to_num(flow)).max()))
     suffix = suffix_of(path)
     if suffix in (".jpg", ".jpeg"):
         write_picture(path, colour_wheel(flow))
-        return
-    with replacing(path) as file:
-        if suffix == ".npy":
-            np.save(file, flow.astype(np.float32))
-        elif suffix == ".flo":
+    elif suffix == ".png":
+        stored = np.rint(np.nan_to_num(flow) * KITTI_SCALE + KITTI_ZERO)
+        write_picture(path, np.dstack([stored, np.isfinite(flow).all(-1)]).astype(np.uint16))
+    elif suffix == ".flo":
+        with replacing(path) as file:
             file.write(FLO_TAG + struct.pack("<2i", flow.shape[1], len(flow)))
             file.write(np.nan_to_num(flow, nan=10 * FLO_UNKNOWN).astype("<f4").tobytes())
-        else:
-            stored = np.rint(np.nan_to_num(flow) * KITTI_SCALE + KITTI_ZERO)
-            _write_deep_png(file, np.dstack([stored, np.isfinite(flow).all(-1)]))
-
-
-def _write_deep_png(file: BinaryIO, pixels: NDArray[Any]) -> None:
-    """Pillow cannot write colour with 16 bits."""
-    rows = np.pad(pixels.astype(">u2").reshape(len(pixels), -1).view(np.uint8), [(0, 0), (1, 0)])
-    header = struct.pack(">2I5B", pixels.shape[1], len(pixels), 16, 2, 0, 0, 0)
-    file.write(b"\x89PNG\r\n\x1a\n")
-    for kind, data in (b"IHDR", header), (b"IDAT", zlib.compress(rows.tobytes())), (b"IEND", b""):
-        file.write(struct.pack(">I", len(data)) + kind + data)
-        file.write(struct.pack(">I", zlib.crc32(kind + data)))
+    else:
+        arrays.write_array(path, (place or Raster(flow, "YXS"))._derived(flow, np.nan), np.float32)
 
 
 def _read_flo(path: Path) -> NDArray[Any]:
@@ -78,7 +68,7 @@ def _read_flo(path: Path) -> NDArray[Any]:
 
 def read_flow(path: Path) -> Field:
     """Return NaN where the flow is unknown."""
-    stored = _read_flo(path) if suffix_of(path) == ".flo" else read_image(path)
+    stored = _read_flo(path) if suffix_of(path) == ".flo" else arrays.read_array(path).values
     if suffix_of(path) == ".png":
         if stored.dtype != np.uint16 or stored.shape[2:] != (3,):
             raise FileError(path, "a KITTI flow PNG must have three channels of 16 bits")

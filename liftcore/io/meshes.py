@@ -127,6 +127,24 @@ def read_mesh(path: Path) -> tuple[Points, Indices]:
     return points, np.array(fans, np.intp)
 
 
-def write_mesh(path: Path, points: Points, faces: Indices, colours: NDArray[np.uint8]) -> None:
+def write_mesh(
+    path: Path, points: Points, faces: Indices, colours: NDArray[np.uint8] | None = None
+) -> None:
+    """Only PLY keeps the colours."""
+    suffix = suffix_of(path)
     with replacing(path) as file:
-        file.write(ply.encode(points, faces, colours))
+        if suffix == ".ply":
+            file.write(ply.encode(points, faces, colours))
+        elif suffix == ".stl":
+            rows = np.zeros(
+                len(faces), [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("", "<u2")]
+            )
+            rows["corners"] = corners = points[faces]
+            normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+            rows["normal"] = normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300)
+            file.write(bytes(80) + len(faces).to_bytes(4, "little") + rows.tobytes())
+        else:
+            is_obj = suffix == ".obj"
+            file.write(b"" if is_obj else b"OFF\n%d %d 0\n" % (len(points), len(faces)))
+            np.savetxt(file, points, "v " * is_obj + "%.17g %.17g %.17g")
+            np.savetxt(file, faces + is_obj, ("f" if is_obj else "3") + " %d %d %d")

@@ -114,22 +114,27 @@ def parse(data: bytes) -> tuple[Points, list[list[int]]]:
     return np.array([tables["vertex"][axis] for axis in "xyz"], np.float64).T, polygons
 
 
-def _encoded(points: Points, colours: NDArray[np.uint8], kind: str, *more_header: str) -> bytes:
-    rows = np.empty(len(points), [("point", f"<{CODES[kind]}", 3), ("colour", "u1", 3)])
-    rows["point"], rows["colour"] = points, colours
+def _encoded(
+    points: Points, colours: NDArray[np.uint8] | None, kind: str, *more_header: str
+) -> bytes:
+    channels = () if colours is None else ("red", "green", "blue")
+    rows = np.empty(
+        len(points), [("point", f"<{CODES[kind]}", 3), ("colour", "u1", (len(channels),))]
+    )
+    rows["point"], rows["colour"] = points, 0 if colours is None else colours
     header = [
         "ply",
         "format binary_little_endian 1.0",
         f"element vertex {len(points)}",
         *(f"property {kind} {axis}" for axis in "xyz"),
-        *(f"property uchar {channel}" for channel in ("red", "green", "blue")),
+        *(f"property uchar {channel}" for channel in channels),
         *more_header,
         "end_header\n",
     ]
     return "\n".join(header).encode() + rows.tobytes()
 
 
-def encode(points: Points, faces: Indices, colours: NDArray[np.uint8]) -> bytes:
+def encode(points: Points, faces: Indices, colours: NDArray[np.uint8] | None) -> bytes:
     rows = np.empty(len(faces), [("size", "u1"), ("corners", "<i4", 3)])
     rows["size"], rows["corners"] = 3, faces
     header = f"element face {len(faces)}", "property list uchar int vertex_indices"

@@ -1,20 +1,13 @@
-"""Pictures of linear radiance: OpenEXR, Radiance's RGBE, and whatever else holds floats."""
+"""Radiance's RGBE pictures, in which the three colours share an exponent."""
 
 from __future__ import annotations
 
-import contextlib
 import re
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.io.arrays import read_array
-from liftcore.io.complaints import complaints
-from liftcore.io.files import optional_module, read_bytes, reading, suffix_of
-
-EXR_MAGIC = b"\x76\x2f\x31\x01"
+SUFFIXES = ".hdr", ".pic", ".rgbe"
 
 RGBE_HEADER = re.compile(
     rb"#\?[^\n]*\n((?:[^\r\n][^\n]*\n)*)\r?\n([-+])([XY]) (\d{1,9}) ([-+])([XY]) (\d{1,9})\r?\n"
@@ -22,35 +15,6 @@ RGBE_HEADER = re.compile(
 
 # A run of RGBE takes 2 bytes for 127 values of one of a pixel's 4 bytes.
 MOST_PIXELS_PER_BYTE = 16
-
-
-def read_radiance(path: Path) -> NDArray[Any]:
-    suffix = suffix_of(path)
-    with reading(path):
-        if suffix == ".exr":
-            return _read_exr(path)
-        if suffix in (".hdr", ".pic", ".rgbe"):
-            return decode_rgbe(read_bytes(path))
-    return read_array(path).values
-
-
-def _read_exr(path: Path) -> NDArray[Any]:
-    with path.open("rb") as file:
-        if file.read(4) != EXR_MAGIC:
-            raise ValueError("it is not an OpenEXR file")
-    module, channels = optional_module(path, "OpenEXR"), {}
-    # OpenEXR prints its errors, and may then return what it has.
-    with complaints() as said, contextlib.suppress(RuntimeError, ValueError, IndexError):
-        channels = module.File(str(path), separate_channels=True).channels()
-    if not channels:
-        raise ValueError(f"it is damaged or cut short ({said[0] if said else 'no pixels'})")
-    for prefix in sorted({name[:-1] for name in channels}, key=len):
-        if all(prefix + colour in channels for colour in "RGB"):
-            return np.stack([channels[prefix + colour].pixels for colour in "RGB"], -1)
-    grey = "Y" if "Y" in channels else next(iter(channels))
-    if "RY" in channels or (grey != "Y" and len(channels) > 1):
-        raise ValueError(f"it needs channels R, G and B, or Y, and has {', '.join(channels)}")
-    return np.asarray(channels[grey].pixels)
 
 
 def decode_rgbe(data: bytes) -> NDArray[np.float32]:
@@ -97,3 +61,14 @@ def _read_line(data: bytes, position: int, line: NDArray[np.uint8]) -> int:
             position += 1 + count
     line[:] = np.frombuffer(values, np.uint8).reshape(4, length).T
     return position
+
+
+def encode_rgbe(colours: NDArray[np.floating]) -> bytes:
+    """Without run lengths, which are optional. Values are from 0 to 2**127."""
+    exponents = np.frexp(colours.max(2, keepdims=True))[1].clip(-127)
+    packed = np.dstack([np.ldexp(colours, 8 - exponents), exponents + 128]).astype(np.uint8)
+    packed[packed[..., :3].max(2) < 128] = 0
+    return (
+        b"#?RADIANCE\nFORMAT=32-bit_rle_rgbe\n\n-Y %d +X %d\n" % colours.shape[:2]
+        + packed.tobytes()
+    )

@@ -10,19 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks
-from liftcore.io.files import FileError, optional_module, read_bytes, reading
+from liftcore.io.files import FileError, optional_module, read_bytes, reading, replacing
+from liftcore.io.raster import Raster
 from liftcore.runtime import machine
 
 HDF5 = (".h5", ".hdf5", ".hdf")
 
-BART_COIL_AXIS = 3
+BART_AXES = {3: "C", 10: "T"}
 
 # An interferogram and its coherence, as ISCE and SNAPHU store them: rows without a header.
 RAW_TYPES = {".int": "<c8", ".cor": "<f4"}
 
 
 class Tomogram(NamedTuple):
-    """Frames are (slice, detector, frame). What the file lacks is None."""
+    """A raw tomographic scan. Frames are (slice, detector, frame), and what is lacking is None."""
 
     counts: NDArray[Any]
     white: NDArray[Any] | None
@@ -60,12 +61,29 @@ def read_tomogram(path: Path, rows: slice = slice(None)) -> Tomogram:
         return Tomogram(frames("data"), frames("data_white"), frames("data_dark"), degrees)
 
 
+def write_tomogram(path: Path, scan: Tomogram) -> None:
+    h5py = optional_module(path, "h5py")
+    with replacing(path) as stream, h5py.File(stream.name, "w") as file:
+        file["implements"] = "exchange"
+        for ending, frames in zip(("", "_white", "_dark"), scan[:3], strict=True):
+            if frames is not None:
+                if np.ndim(frames) != 3:
+                    raise ValueError(
+                        f"frames must be (slice, detector, frame), got shape {np.shape(frames)}"
+                    )
+                file[f"exchange/data{ending}"] = np.moveaxis(frames, 2, 0)
+                file[f"exchange/data{ending}"].attrs["axes"] = f"theta{ending}:y:x"
+        if scan.degrees is not None:
+            file["exchange/theta"] = scan.degrees
+            file["exchange/theta"].attrs["units"] = "degrees"
+
+
 def _text(attribute: object) -> str:
     return attribute.decode(errors="replace") if isinstance(attribute, bytes) else str(attribute)
 
 
-def read_cfl(path: Path) -> tuple[NDArray[np.complex64], bool]:
-    """Return the values without their axes of length one, and whether the first counts coils.
+def read_cfl(path: Path) -> Raster:
+    """Axes of length one are left out, and C counts the coils.
 
     BART stores its first dimension fastest, so the axes come in the reverse of its order.
     """
@@ -79,8 +97,23 @@ def read_cfl(path: Path) -> tuple[NDArray[np.complex64], bool]:
         if min(sizes, default=0) < 1 or path.stat().st_size != 8 * math.prod(sizes):
             raise ValueError(f"its size does not match the dimensions {sizes} in {header.name}")
         values = np.fromfile(path, "<c8").reshape([n for n in sizes[::-1] if n > 1] or 1)
-    beyond_space = [axis for axis, n in enumerate(sizes) if n > 1 and axis >= BART_COIL_AXIS]
-    return values, beyond_space == [BART_COIL_AXIS]
+        beyond = [BART_AXES.get(axis, "Q") for axis, n in enumerate(sizes) if n > 1 and axis > 2]
+        names = "".join(beyond[::-1]) + "ZYX"[3 - values.ndim + len(beyond) :]
+        return Raster(values, names)
+
+
+def write_cfl(path: Path, raster: Raster) -> None:
+    if "Q" in raster.axes or (raster.has_colour and "C" in raster.axes):
+        raise FileError(path, f"BART has no dimensions for the axes {raster.axes}")
+    if raster.has_colour:
+        raster = Raster(raster.values, raster.axes.replace("S", "C"))
+    raster, sizes = raster._arranged("TC*"), [1] * 16
+    sizes[: len(raster.space)] = raster.space[::-1]
+    for place, axis in BART_AXES.items():
+        sizes[place] = raster.shape[raster.axes.index(axis)] if axis in raster.axes else 1
+    with replacing(path) as file, replacing(path.with_suffix(".hdr")) as header:
+        file.write(raster.values.astype("<c8").tobytes())
+        header.write(f"# Dimensions\n{' '.join(map(str, sizes))}\n".encode())
 
 
 def read_raw(path: Path, width: int | None) -> NDArray[Any]:

@@ -1,25 +1,28 @@
-"""The pages of a TIFF: by Pillow where it reads them truly, and else by tifffile."""
+"""TIFF files through tifffile: plain stacks, ImageJ's hyperstacks, OME-TIFF and GeoTIFF."""
 
 from __future__ import annotations
 
+import math
 import re
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import TiffImagePlugin as tags, UnidentifiedImageError
 
-from liftcore.io import pillow_pages
+from liftcore.core.loop import warn_caller
+from liftcore.io import geotiff, pillow_pages, tiff_scales
 from liftcore.io.complaints import complaints, unlogged
-from liftcore.io.files import optional_module
+from liftcore.io.files import FileError
+from liftcore.io.raster import Raster, with_alpha_apart
 
 SUFFIXES = ".tif", ".tiff"
 
-SUBFILE_TYPE, THUMBNAIL = 254, 1
-UNSIGNED = 1
-GDAL_NODATA = 42113
-RGB, PALETTE, CMYK = 2, 3, 5
+MIN_IS_WHITE, RGB, PALETTE, CMYK, YCBCR = 0, 2, 3, 5, 6
+JPEG_COMPRESSIONS = 6, 7
+
+NEEDS_CODECS = "its compression needs a further library: pip install imagecodecs"
 
 # Deflate, and LZW too, shrink data by less than this.
 BEST_COMPRESSION = 4096
@@ -29,107 +32,170 @@ ORIENTATIONS = {2: (0, 1, -1), 3: (0, -1, -1), 4: (0, -1, 1), 5: (1, 1, 1)}
 ORIENTATIONS |= {6: (1, 1, -1), 7: (1, -1, -1), 8: (1, -1, 1)}
 
 
-def read_pages(path: Path, first_only: bool = False) -> list[NDArray[Any]]:
-    """Each is (height, width) or (height, width, channels). Thumbnails are left out."""
-    said: list[str] = []
+def read(path: Path, first_only: bool = False) -> Raster:
+    """Thumbnails are left out. With `first_only`, so are the later pages of a plain stack."""
+    import tifffile
+
     try:
-        with complaints() as said, unlogged("PIL.TiffImagePlugin"):
-            return _with_pillow(path, first_only) or _with_tifffile(path, first_only)
-    except (OSError, UserWarning) as error:
+        with unlogged("tifffile", raising=True), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            with tifffile.TiffFile(path) as file:
+                raster, images = _read(file, path, first_only), len(file.series) * file.is_ome
+    except (OSError, IndexError, tifffile.TiffFileError) as error:
         if getattr(error, "errno", None):
             raise
-        raise ValueError(f"it is damaged or cut short ({said[0] if said else error})") from None
+        raise ValueError(f"it is damaged or cut short ({error})") from None
+    if images > 1:
+        warn_caller(f"{path} holds {images} images, and only the first is read", UserWarning)
+    return raster
 
 
-def no_data_value(path: Path) -> float | None:
-    """Return the value that GDAL's tag declares as missing, in a file whose pages can be read."""
+def _read(file: Any, path: Path, first_only: bool) -> Raster:
+    first, series = file.pages.first, file.series[0]
+    plain = set(series.axes) <= set("IQYXS") and len(series.axes) <= len(first.axes) + 1
+    # Pages that were appended one by one are a series each, but make one stack.
+    if plain := plain and not (file.is_ome or file.is_imagej or series.is_truncated):
+        pages = [first] if first_only else [p for p in file.pages if not (p.index and p.is_reduced)]
+        for number, page in enumerate(pages, 1):
+            if page.shape != first.shape:
+                raise ValueError(f"page {number} has shape {page.shape}, and page 1 {first.shape}")
+        shape, axes = (len(pages), *first.shape), "I" + first.axes
+    else:
+        pages, shape, axes = list(series), series.shape, series.axes
+    _require_whole(file, pages, shape)
     try:
-        with unlogged("PIL.TiffImagePlugin"), pillow_pages.opened(path) as image:
-            text = getattr(image, "tag_v2", {}).get(GDAL_NODATA)
-    except UnidentifiedImageError:
-        with optional_module(path, "tifffile").TiffFile(path) as file:
-            text = file.pages.first.tags.valueof(GDAL_NODATA)
-    return None if text is None else float(str(text).strip("\0").replace(",", "."))
+        stored = np.stack([page.asarray() for page in pages]) if plain else series.asarray()
+        values, axes = _as_shown(first, stored.reshape(shape), axes)
+    except (ValueError, KeyError, ImportError, NotImplementedError) as error:
+        if "imagecodecs" not in str(error) and first.photometric <= CMYK:
+            raise
+        values, axes = _by_pillow(path, pages, shape, axes)
+    return _described(file, values, axes)
 
 
-def _pillow_is_true(image: Any) -> bool:
-    """It mistakes some signs and byte orders, and drops bands, and bits of planar colour."""
-    tag = image.tag_v2
-    bits, kind = (max(tag.get(key, (1,))) for key in (tags.BITSPERSAMPLE, tags.SAMPLEFORMAT))
-    if tag.get(tags.SAMPLESPERPIXEL, 1) > len(image.getbands()) == 1:
-        return False
-    if kind == UNSIGNED:
-        interleaved = tag.get(tags.PLANAR_CONFIGURATION, 1) == 1 and image.mode != "CMYK"
-        return bool(bits <= 8 or (bits <= 16 and (interleaved or len(image.getbands()) == 1)))
-    return bool(bits > 8 and (tag.prefix == b"II" or tag.get(tags.COMPRESSION, 1) == 1))
+def _require_whole(file: Any, pages: list[Any], shape: tuple[int, ...]) -> None:
+    """tifffile would fill in zeros, or allocate whatever the header asks for."""
+    if any(page is None for page in pages):
+        raise OSError("some of its planes are missing")
+    handles = {page.parent.filehandle for page in pages}
+    promised = math.prod(shape) * file.pages.first.bitspersample // 8
+    room = sum(handle.size for handle in handles)
+    packed = file.pages.first.compression != 1
+    # GDAL leaves out the tiles that hold no data.
+    sparse = geotiff.GDAL_NODATA in file.pages.first.tags
+    for page in pages:
+        parts = list(zip(page.dataoffsets, page.databytecounts, strict=True))
+        beyond = any(start + count > page.parent.filehandle.size for start, count in parts)
+        if beyond or len(parts) < math.prod(page.keyframe.chunked):
+            room = 0
+    if promised > room * (BEST_COMPRESSION if packed or sparse else 2):
+        raise OSError(f"its header promises {promised:,} bytes of pixels")
 
 
-def _imagej_pages(description: str) -> int:
-    """ImageJ counts them in the description, and lists only the first page of a large stack."""
-    counts = dict(re.findall(r"(?m)^(images|channels|slices|frames)=(\d+)", description))
-    pages = int(counts.pop("images", 1))
-    if sum(int(count) > 1 for count in counts.values()) > 1:
-        raise ValueError("it is a hyperstack: save one of its channels and frames")
-    return pages
-
-
-def _with_pillow(path: Path, first_only: bool) -> list[NDArray[Any]] | None:
-    pages: list[NDArray[Any]] = []
-    image: Any
-    try:
-        with pillow_pages.opened(path) as image:
-            if image.format != "TIFF":
-                return [pillow_pages.read_page(path, image)]
-            count = 1 if first_only else image.n_frames
-            listed = _imagej_pages(str(image.tag_v2.get(tags.IMAGEDESCRIPTION)))
-            if listed > count and not first_only:
-                return None
-            for number in range(count):
-                image.seek(number)
-                if not _pillow_is_true(image):
-                    return None
-                if not (pages and image.tag_v2.get(SUBFILE_TYPE, 0) & THUMBNAIL):
-                    pages.append(pillow_pages.read_page(path, image))
-    except UnidentifiedImageError:
-        return None
-    return pages
-
-
-def _with_tifffile(path: Path, first_only: bool) -> list[NDArray[Any]]:
-    tifffile = optional_module(path, "tifffile")
-    with unlogged("tifffile", raising=True), tifffile.TiffFile(path) as file:
-        first = file.pages.first
-        if first_only:
-            return [_page(first, path)]
-        if (listed := _imagej_pages(first.description)) > len(file.pages):
-            if listed * first.nbytes > path.stat().st_size:
-                raise OSError(f"its header promises {listed} pages")
-            stack = file.series[0].asarray().reshape(listed, *first.shape)
-            return [_as_shown(first, pixels) for pixels in stack]
-        return [_page(p, path) for p in file.pages if p.index == 0 or not p.is_reduced]
-
-
-def _page(page: Any, path: Path) -> NDArray[Any]:
-    size, parts = path.stat().st_size, list(zip(page.dataoffsets, page.databytecounts, strict=True))
-    if any(start + count > size for start, count in parts) or page.nbytes > BEST_COMPRESSION * size:
-        raise OSError(f"its header promises {page.nbytes:,} bytes of pixels")
-    return _as_shown(page, np.asarray(page.asarray()))
-
-
-def _as_shown(page: Any, pixels: NDArray[Any]) -> NDArray[Any]:
-    pixels, bands = (
-        np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else pixels,
-        page.samplesperpixel,
-    )
-    if page.photometric == PALETTE:
-        pixels = page.colormap.T[pixels]
-    elif page.photometric == CMYK and pixels.dtype.kind == "u" and bands >= 4:
-        white = np.iinfo(pixels.dtype).max
-        light = white - pixels
-        pixels = np.rint(light[..., :3] * (light[..., 3:4] / white)).astype(pixels.dtype)
-    elif page.photometric > RGB:
-        raise ValueError(f"its {pixels.dtype} colours are neither grey nor RGB")
-    elif page.photometric != RGB and bands - any(page.extrasamples) not in (1, 3):
-        raise ValueError(f"it has {bands} bands, and only 1 or 3 are read, besides alpha")
+def _as_shown(page: Any, values: NDArray[Any], axes: str) -> tuple[NDArray[Any], str]:
+    """Return grey or RGB values, upright and with the samples last."""
+    if "S" in axes:
+        values, axes = np.moveaxis(values, axes.index("S"), -1), axes.replace("S", "") + "S"
+    if page.photometric == PALETTE and not page.parent.is_imagej:  # whose table is for display
+        colours = page.colormap.T if values.itemsize > 1 else (page.colormap.T >> 8).astype("u1")
+        indices = values[..., 0] if "S" in axes else values
+        values, axes = colours[indices.astype(np.intp)], axes.rstrip("S") + "S"
+    elif page.photometric == CMYK and values.dtype.kind == "u" and page.samplesperpixel >= 4:
+        white = np.iinfo(values.dtype).max
+        light = white - values
+        values = np.rint(light[..., :3] * (light[..., 3:4] / white)).astype(values.dtype)
+    elif page.photometric > PALETTE and not (
+        page.photometric == YCBCR and page.compression in JPEG_COMPRESSIONS
+    ):
+        raise ValueError(f"its {values.dtype} colours are neither grey nor RGB")
+    else:
+        if page.bitspersample in (2, 4):
+            values = values * np.uint8(255 // (2**page.bitspersample - 1))
+        if page.photometric == MIN_IS_WHITE and values.dtype.char in "?B":
+            values = ~values
     swap, down, across = ORIENTATIONS.get(page.tags.valueof("Orientation"), (0, 1, 1))
-    return (pixels.swapaxes(0, 1) if swap else pixels)[::down, ::across]
+    y, x = axes.index("Y"), axes.index("X")
+    flipped = tuple(axis for axis, step in ((y, down), (x, across)) if step < 0)
+    return np.flip(values.swapaxes(y, x) if swap else values, flipped), axes
+
+
+def _by_pillow(
+    path: Path, pages: list[Any], shape: tuple[int, ...], axes: str
+) -> tuple[NDArray[Any], str]:
+    """Pillow has the common codecs too, so bytes and plain grey need no further library."""
+    first = pages[0].keyframe
+    grey = first.samplesperpixel == 1 and (first.dtype.kind == "u" or first.parent.byteorder == "<")
+    if not (first.dtype.char in "?B" or (grey and first.dtype.char in "Hhif")):
+        if first.photometric > CMYK:
+            raise ValueError(f"its {first.dtype} colours are neither grey nor RGB")
+        raise FileError(path, NEEDS_CODECS)
+    try:
+        with complaints(), unlogged("PIL.TiffImagePlugin"), pillow_pages.opened(path) as image:
+            decoded = []
+            for page in pages:
+                image.seek(page.index)
+                decoded.append(pillow_pages.read_page(path, image))
+    except (OSError, UserWarning):
+        raise FileError(path, f"it is damaged, or {NEEDS_CODECS}") from None
+    if np.atleast_3d(decoded[0]).shape[2] < min(first.samplesperpixel, 4):
+        raise FileError(path, NEEDS_CODECS)
+    outer = {k: axis for k, axis in enumerate(axes) if axis not in "YXS"}
+    values = np.reshape(decoded, (*(shape[k] for k in outer), *decoded[0].shape))
+    values = values.astype(first.dtype) if first.dtype.itemsize > 1 else values
+    return values, "".join(outer.values()) + "YXS"[: decoded[0].ndim]
+
+
+def _described(file: Any, values: NDArray[Any], axes: str) -> Raster:
+    first = file.pages.first
+    spare = tuple(k for k, axis in enumerate(axes) if values.shape[k] == 1 and axis not in "YX")
+    values, axes = values.squeeze(spare), "".join(a for k, a in enumerate(axes) if k not in spare)
+    axes = re.sub("[^TCZYXS]", "Q", axes)
+    if axes.count("Q") == 1 and "Z" not in axes:
+        axes = axes.replace("Q", "Z")
+    if "S" in axes and first.photometric < RGB and "C" not in axes:
+        alpha = bool(first.extrasamples and first.extrasamples[-1])
+        if values.shape[-1] - alpha not in (1, 3):  # the bands of a map, and no colours
+            axes = axes.replace("S", "C")
+    own, placed = tiff_scales.facts(file, axes), geotiff.facts(first, "Z" in axes)
+    if own.get("spacing") and first.tags.valueof("Orientation", 1) > 4:
+        own["spacing"] = (*own["spacing"][:-2], *own["spacing"][:-3:-1])
+    facts = own | placed | {"header": own["header"] | placed["header"]}
+    return with_alpha_apart(values, axes, **facts)
+
+
+def write(path: Path, file: BinaryIO, raster: Raster) -> None:
+    """A plain stack cannot say what its pages are, so some need ImageJ's notes or OME-XML."""
+    import tifffile
+
+    on_a_map = "geo" in raster.header
+    bands = on_a_map and "C" in raster.axes and not raster.has_colour
+    raster = raster if "Q" in raster.axes else raster._arranged("T*CS" if bands else "TC*S")
+    values, names = raster.values, iter("ZYX"[-len(raster.space) :])
+    axes = "".join(next(names) if axis in "ZYX" else axis for axis in raster.axes)
+    if "Y" not in axes:
+        values, axes = np.expand_dims(values, axes.index("X")), axes.replace("X", "YX")
+    colour = raster.has_colour and values.shape[-1] in (3, 4)
+    options: dict[str, Any] = {"photometric": "rgb" if colour else "minisblack"}
+    if raster.alpha is not None and not bands:
+        alpha = raster.alpha.reshape(*values.shape[: values.ndim - raster.has_colour], 1)
+        values, axes = (
+            np.concatenate([values.reshape(*alpha.shape[:-1], -1), alpha], -1),
+            axes.rstrip("S") + "S",
+        )
+        options["extrasamples"] = ["unassalpha"]
+    if bands or (axes.endswith("S") and values.shape[-1] > 1):
+        options["planarconfig"] = "contig"
+    if "CZ" in axes:  # ImageJ's order
+        values, axes = values.swapaxes(axes.index("C"), axes.index("Z")), axes.replace("CZ", "ZC")
+
+    ome = raster.header.get("dialect") == "ome" or path.stem.lower().endswith(".ome")
+    needs_notes = set(axes) & set("TC") or ("Z" in axes and raster.spacing)
+    suits_imagej = values.dtype.char in ("B" if "S" in axes else "BHhf") and raster.alpha is None
+    if on_a_map or "Q" in axes or not (ome or needs_notes):
+        options |= {"ome": False} | ({} if on_a_map else tiff_scales.plain_options(raster))
+        options |= {"metadata": {"axes": axes}} if needs_notes and not bands else {}
+    elif suits_imagej and not ome and (colour or "S" not in axes):
+        options |= tiff_scales.imagej_options(raster, axes)
+    else:
+        options |= tiff_scales.ome_options(raster, axes)
+    tifffile.imwrite(file, values, extratags=geotiff.extra_tags(raster), **options)

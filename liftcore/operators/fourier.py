@@ -71,7 +71,7 @@ class Fourier(Operator):
         A frequency counts as sampled where some coil is neither 0 nor NaN. The centre of k-space
         must be fully sampled. The image comes out as bright as the root of the coils' squares.
         """
-        data = checks.number_array("kspace", kspace)
+        data = checks.holed_array("kspace", kspace, may_be_complex=True)
         if not (2 <= data.ndim <= 4 and data.size):
             raise ValueError(
                 f"kspace must have coils and one to three axes, got shape {data.shape}"

@@ -81,7 +81,7 @@ class Measurement:
     ) -> None:
         if isinstance(operator, list | tuple):
             operator = checks.number_array("operator", operator)
-        given = checks.number_array("data", checks.true_colours(data))
+        given = checks.holed_array("data", checks.true_colours(data), may_be_complex=True)
         self._axis = _channel_axis(given, channel_axis, operator)
         self._view = view = self._channels_first(given)
         asked = None if shape is None else grid_shape(shape)

@@ -101,7 +101,7 @@ class Radon(Operator):
         The images are `size` pixels square, by default as wide as the detector. Unless `center` is
         given, it is estimated from the data.
         """
-        data, degrees = checks.real_array("sinogram", sinogram), _degrees(angles)
+        data, degrees = checks.holed_array("sinogram", sinogram), _degrees(angles)
         if data.ndim not in (2, 3) or data.shape[-1] != len(degrees) or not data.size:
             raise ValueError(
                 f"sinogram must be (detector, angle) for {len(degrees)} angles, or slices of that, "

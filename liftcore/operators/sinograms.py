@@ -34,7 +34,7 @@ def line_integrals(counts: ArrayLike, white: ArrayLike, dark: ArrayLike = 0) -> 
     are averaged. A dead detector, or a ray that did not get through, gives NaN, which solvers
     leave out.
     """
-    raw = checks.real_array("counts", counts)
+    raw = checks.holed_array("counts", counts)
     if raw.ndim not in (2, 3):
         raise ValueError(f"counts must be (detector, angle), or slices of that, got {raw.shape}")
     black = _mean_frame("dark", dark, raw.shape[:-1])

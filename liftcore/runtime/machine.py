@@ -38,9 +38,13 @@ def _control_groups(controller: str) -> Iterator[Path]:
             yield from (CGROUPS / controllers / part for part in (group, *group.parents))
 
 
-def usable_cores() -> int:
+def allowed_cores() -> frozenset[int]:
     affinity = getattr(os, "sched_getaffinity", None)
-    cores: int = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return frozenset(affinity(0) if affinity else range(os.cpu_count() or 1))
+
+
+def usable_cores() -> int:
+    cores = len(allowed_cores())
     for group in _control_groups("cpu"):
         quota = _words(group / "cpu.max") or (
             _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")

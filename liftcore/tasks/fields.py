@@ -18,7 +18,7 @@ SAMPLE_PIXELS = 2**19
 
 def channels_last(name: str, image: object, axis: object) -> tuple[NDArray[Any], int | None]:
     """Return a view (one to three grid axes, channels), and where the channels were."""
-    array = checks.real_array(name, checks.true_colours(image))
+    array = checks.holed_array(name, checks.true_colours(image))
     found = grid_inputs.channel_axis(array.shape, axis)
     view = array[..., None] if found is None else np.moveaxis(array, found, -1)
     if not (array.size and 2 <= view.ndim <= 4):

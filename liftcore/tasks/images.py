@@ -18,7 +18,7 @@ Mask = NDArray[np.bool_]  # true for the pixels that take part
 
 def image_channels(name: str, image: object) -> NDArray[Any]:
     """Return a view (height, width, 1 or 3). An alpha channel is left out."""
-    array = checks.real_array(name, checks.true_colours(image))
+    array = checks.holed_array(name, checks.true_colours(image))
     if array.size == 0 or not (array.ndim == 2 or (array.ndim == 3 and array.shape[2] <= 4)):
         raise ValueError(
             f"{name} must be an image of shape (height, width) or (height, width, 1 to 4 "

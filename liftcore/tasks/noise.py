@@ -25,7 +25,7 @@ MOST_BLOCK_VALUES, FEWEST_BLOCKS = 2**19, 60
 
 # Two groups of blocks, by their rank from the flattest on. Noise is the same in both, texture not.
 FLATTEST, NEXT_FLATTEST = 0.1, 0.3
-TEXTURE_BY_RANK = 0.9
+TEXTURE_BY_RANK, UNEVEN_NOISE = 0.9, 1.5
 
 # Texture has about this many times more power in the lowest band than in the middle one.
 TEXTURE_BY_BAND = 6.0
@@ -238,6 +238,8 @@ def _from_blocks(blocks: Map, shape: tuple[int, ...], pixels: int) -> Noise:
     if not high > 0:
         return Noise(0.0)
     texture = TEXTURE_BY_RANK * np.maximum(following - flattest, 0)
+    if following[1] < UNEVEN_NOISE * middle:  # JPEG leaves more noise in some blocks, in all bands
+        texture[1] = max(following[1] - middle * max(following[2] / high, 1), 0)
     lowest, central, highest = bands.frequencies
     expected = middle * max(middle / high, 1) ** ((central - lowest) / (highest - central))
     middle -= max(texture[1], (low - expected) / TEXTURE_BY_BAND)

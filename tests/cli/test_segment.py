@@ -8,6 +8,7 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
+import liftcore as lc
 from liftcore.cli import main
 from liftcore.cli.scribbles import read_scribbles
 from tests.segment.test_learning import BALL, BOX, IMAGE, STROKES
@@ -51,7 +52,7 @@ def test_a_box_and_its_overlay(capsys):
 )
 def test_the_shades_of_a_soft_brush_are_no_classes(colours, blur, suffix, tmp_path):
     Image.fromarray(painted(colours, blur)).save(path := tmp_path / f"marks.{suffix}", quality=90)
-    marks = read_scribbles(path, "photo.png", BALL.shape, None)
+    marks = read_scribbles(path, lc.io.Raster(BALL), "photo.png", None)
     assert marks.max() == 1 and np.mean((marks == STROKES)[STROKES >= 0]) > 0.95
     assert np.array_equal(marks[marks >= 0], BALL[marks >= 0])
 
@@ -59,7 +60,7 @@ def test_the_shades_of_a_soft_brush_are_no_classes(colours, blur, suffix, tmp_pa
 def test_thin_classes_of_an_index_image_stay(tmp_path):
     indices = np.tile(np.arange(160, dtype=np.uint8) % 4, (120, 1))
     Image.fromarray(indices).save(path := tmp_path / "marks.png")
-    assert np.array_equal(read_scribbles(path, "photo.png", BALL.shape, None) + 1, indices)
+    assert np.array_equal(read_scribbles(path, lc.io.Raster(BALL), "photo.png", None) + 1, indices)
 
 
 def test_probabilities_without_an_image(capsys):
@@ -93,8 +94,8 @@ def test_bad_input_is_named(words, message, capsys):
 
 def test_other_conventions_are_taken_or_pointed_out(tmp_path, capsys):
     np.save(path := tmp_path / "marks.npy", STROKES)
-    assert np.array_equal(read_scribbles(path, "photo.png", BALL.shape, None), STROKES)
+    assert np.array_equal(read_scribbles(path, lc.io.Raster(BALL), "photo.png", None), STROKES)
     for marks, message in (0 * STROKES, "has no strokes"), (STROKES.astype("u1"), "mostly white"):
         np.save(path, marks)
-        read_scribbles(path, "photo.png", BALL.shape, None)
+        read_scribbles(path, lc.io.Raster(BALL), "photo.png", None)
         assert message in capsys.readouterr().err

@@ -4,12 +4,17 @@ import pytest
 import tifffile
 from PIL import Image
 
-from liftcore.cli.inputs import read_beside
+from liftcore.cli.rasters import read_beside
 from liftcore.io import arrays, disparity, flows, pfm
 from liftcore.io.files import FileError, replacing
-from liftcore.io.images import read_image
+from liftcore.io.raster import Raster
 
 RNG = np.random.default_rng(0)
+
+
+def read_image(path):
+    raster = arrays.read_image(path)
+    return raster.values if raster.alpha is None else np.dstack([raster.values, raster.alpha])
 
 
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
@@ -42,7 +47,7 @@ def test_tiff(dtype, shape, tmp_path):
         stored = np.moveaxis(pixels, -1, -3) if "planarconfig" in options else pixels
         tifffile.imwrite(path, stored, photometric="rgb" if colour else "minisblack", **options)
         read = arrays.read_array(path)
-        assert read.has_channels == colour
+        assert read.has_colour == colour
         assert np.array_equal(read.values, pixels[..., :3] if colour else pixels), options
 
 
@@ -57,14 +62,11 @@ def test_a_stack_that_imagej_lists_once_and_a_thumbnail(tmp_path):
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
-def test_both_tiff_readers_turn_alike(orientation, tmp_path):
-    path, pixels, read = tmp_path / "a.tif", RNG.integers(99, size=(4, 6, 3)), []
-    for dtype in "u1", "f8":
-        tag = 274, "H", 1, orientation
-        tifffile.imwrite(path, pixels.astype(dtype), photometric="rgb", extratags=[tag])
-        read.append(read_image(path))
-    assert np.array_equal(*read)
-    assert np.array_equal(read[0], pixels) == (orientation == 1)
+def test_a_tiff_is_turned_as_pillow_turns_it(orientation, tmp_path):
+    path, pixels = tmp_path / "a.tif", RNG.integers(99, size=(4, 6, 3), dtype=np.uint8)
+    tifffile.imwrite(path, pixels, photometric="rgb", extratags=[(274, "H", 1, orientation)])
+    with Image.open(path) as image:
+        assert np.array_equal(read_image(path), image)
 
 
 def test_deep_tiffs_whose_numbers_are_not_colours(tmp_path):
@@ -79,23 +81,22 @@ def test_deep_tiffs_whose_numbers_are_not_colours(tmp_path):
 @pytest.mark.parametrize(
     ("shape", "dtype", "options", "cause"),
     [
-        ((4, 6, 5), "f4", {"photometric": "minisblack", "planarconfig": "contig"}, "5 bands"),
-        ((4, 6, 2), "u1", {"photometric": "minisblack", "planarconfig": "contig"}, "2 bands"),
-        ((3, 2, 4, 6), "u2", {"imagej": True}, "hyperstack"),
+        ((4, 6, 5), "f4", {"photometric": "minisblack", "planarconfig": "contig"}, "axes YXC"),
+        ((4, 6, 2), "u1", {"photometric": "minisblack", "planarconfig": "contig"}, "axes YXC"),
+        ((3, 2, 4, 6), "u2", {"imagej": True}, "axes ZCYX"),
         ((4, 6), "c8", {}, "real numbers"),
     ],
 )
-def test_tiffs_that_would_lose_something(shape, dtype, options, cause, tmp_path):
+def test_tiffs_that_are_not_one_picture(shape, dtype, options, cause, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.ones(shape, dtype), **options)
-    for read in arrays.read_array, read_image:
-        with pytest.raises(FileError, match=cause):
-            read(tmp_path / "a.tif")
+    with pytest.raises(FileError, match=cause):
+        read_image(tmp_path / "a.tif")
 
 
 @pytest.mark.parametrize("name", ["wide.Nii", "wide.NII.gz", "bits.png"])
 def test_what_is_written_comes_back(name, tmp_path):
     bits = RNG.random((2, 40_000)) < 0.5
-    arrays.write_like(tmp_path / name, 1.0 * bits, arrays.Stored(bits, False))
+    arrays.write_array(tmp_path / name, Raster(bits))
     white = 255 if name == "bits.png" else 1
     assert np.array_equal(arrays.read_array(tmp_path / name).values, white * bits)
 
@@ -105,7 +106,7 @@ def test_marks_on_a_transparent_layer(ground, tmp_path):
     layer = np.full((4, 6, 4), [ground] * 3 + [0], np.uint8)
     layer[0, 0], layer[1, 1] = (0, 0, 0, 255), (255, 0, 0, 255)
     Image.fromarray(layer).save(tmp_path / "a.png")
-    marks = read_beside(tmp_path / "a.png", tmp_path, (4, 6))
+    marks = read_beside(tmp_path / "a.png", Raster(np.ones((4, 6))), tmp_path)
     assert np.count_nonzero(marks) == 2
     assert 0 < marks[0, 0] < marks[1, 1]
 
@@ -155,7 +156,7 @@ def test_what_a_format_cannot_hold_is_an_error(tmp_path):
         lambda: disparity.write_disparity(tmp_path / "a.png", -ones, 0, 9),
         lambda: disparity.write_disparity(tmp_path / "a.png", 255.999 * ones, 0, 255),
         lambda: flows.write_flow(tmp_path / "a.png", np.full((2, 2, 2), -513.0)),
-        lambda: arrays.write_like(tmp_path / "a.pfm", 1e39 * ones, arrays.Stored(ones, False)),
+        lambda: arrays.write_array(tmp_path / "a.pfm", Raster(1e39 * ones)),
     ):
         with pytest.raises(FileError, match=r"a\.p\w\w: .* hold"):
             write()

@@ -10,7 +10,7 @@ import liftcore as lc
 from bench.phantoms import lit_room
 from liftcore.cli import main
 from liftcore.io.files import FileError
-from liftcore.io.radiance import decode_rgbe, read_radiance
+from liftcore.io.radiance import decode_rgbe
 
 HEADER = b"#?RADIANCE\n# a comment\nFORMAT=32-bit_rle_rgbe\n\n"
 
@@ -77,7 +77,7 @@ def test_the_command_reads_each_format(tmp_path, monkeypatch, capfd):
     Path("room.hdr").write_bytes(rgbe(room, runs=True))
     Path("flat.HDR").write_bytes(rgbe(room, runs=False))
     for name in "room.exr", "room.tif", "room.hdr", "flat.HDR":
-        np.testing.assert_allclose(read_radiance(Path(name)), room, rtol=0.01)
+        np.testing.assert_allclose(lc.io.read(Path(name)), room, rtol=0.01)
         assert main(["tonemap", name, "-o", "out.png", "--quiet"]) == 0
         assert (
             np.abs(np.array(Image.open("out.png")) / 255 - lc.tonemap(room).solution).max() < 0.03
@@ -105,7 +105,7 @@ def test_damaged_rgbe_is_refused_or_keeps_its_size(tmp_path):
         damaged[rng.integers(len(HEADER) + 12, len(data), 2)] = rng.integers(0, 256, 2)
         (tmp_path / "a.hdr").write_bytes(damaged.tobytes())
         try:
-            assert read_radiance(tmp_path / "a.hdr").shape == (16, 16, 3)
+            assert lc.io.read(tmp_path / "a.hdr").shape == (16, 16, 3)
         except FileError as error:
             assert "damaged or cut short" in str(error)
     with pytest.raises(ValueError, match="promises"):
@@ -114,6 +114,6 @@ def test_damaged_rgbe_is_refused_or_keeps_its_size(tmp_path):
 
 @pytest.mark.parametrize("name", ["desk", "garden"])
 def test_photographs_fill_the_displays_range(name, data):
-    shown = lc.tonemap(read_radiance(data / "hdr/openexr" / f"{name}.exr")).solution
+    shown = lc.tonemap(lc.io.read(data / "hdr/openexr" / f"{name}.exr")).solution
     assert 0.25 < np.median(shown) < 0.6
     assert np.mean((shown < 0.03) | (shown > 0.99)) < 0.03

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import math
 import os
+import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.runtime import machine
+
 T = TypeVar("T")
 
 GATHER, HALO, FAILURE = range(3)
@@ -24,6 +27,9 @@ CONVERSATIONS = 10_000  # MPI promises tags up to 32,767
 
 # With more ranks than cores, one that spins would keep the awaited one from running.
 SPINNING_SECONDS, NAP_SECONDS = 2e-3, 5e-5
+
+# Before MPI 4, and in Open MPI 5, a count is a C int.
+MOST_MESSAGE_BYTES = 2**30
 
 # MPI may still read these.
 _abandoned: list[Any] = []
@@ -112,14 +118,24 @@ class Ranks:
         """Return every rank's object, in their order. This is Bruck's method, in log2 rounds."""
         known, tag = [own], self._tag + GATHER
         while (count := len(known)) < self.size:
-            part = known[: self.size - count]
-            sent = self._comm.isend(part, (self.rank - count) % self.size, tag)
-            self._sending.append(sent)
-            look = functools.partial(self._comm.improbe, (self.rank + count) % self.size, tag)
-            known += self._wait(look).recv()
-            self._wait(sent.Test)
-            self._sending.pop()
+            pieces = _pieces(np.frombuffer(pickle.dumps(known[: self.size - count], 5), np.uint8))
+            # A message that is not full ends the object.
+            pieces += [pieces[0][:0]] * (len(pieces[-1]) == MOST_MESSAGE_BYTES)
+            sent = [self._comm.Isend(p, (self.rank - count) % self.size, tag) for p in pieces]
+            self._sending += sent
+            known += pickle.loads(self._received((self.rank + count) % self.size, tag))
+            self._wait(functools.partial(self._mpi.Request.Testall, sent))
+            del self._sending[-len(sent) :]
         return known[-self.rank :] + known[: -self.rank]
+
+    def _received(self, source: int, tag: int) -> bytes:
+        pieces: list[bytearray] = []
+        status = self._mpi.Status()
+        while not pieces or len(pieces[-1]) == MOST_MESSAGE_BYTES:
+            message = self._wait(lambda: self._comm.Improbe(source, tag, status))
+            pieces.append(bytearray(status.Get_count()))
+            message.Recv(pieces[-1])
+        return b"".join(pieces)
 
     def totals(self, numbers: Sequence[float]) -> list[float]:
         """All ranks get the same bits, and so make the same decisions."""
@@ -141,6 +157,12 @@ class Ranks:
         """The ranks on this one's machine."""
         names = self.gather(self._mpi.Get_processor_name())
         return [rank for rank, name in enumerate(names) if name == names[self.rank]]
+
+    @functools.cached_property
+    def sharing_cores(self) -> int:
+        """How many ranks may run on this one's cores. A launcher may have bound each to its own."""
+        neighbours, cores = self.on_node, self.gather(machine.allowed_cores())
+        return sum(not cores[rank].isdisjoint(cores[self.rank]) for rank in neighbours)
 
     def node_total(self, own: int) -> int:
         neighbours, everyone = self.on_node, self.gather(own)
@@ -168,12 +190,14 @@ class Ranks:
             if exists:
                 arrived[side] = np.empty(outgoing.shape, outgoing.dtype)
                 address = self.rank + step, self._tag + HALO
-                self._receiving.append(self._comm.Irecv(_raw(arrived[side]), *address))
-                self._sending.append(self._comm.Isend(_raw(outgoing), *address))
+                self._receiving += [self._comm.Irecv(p, *address) for p in _pieces(arrived[side])]
+                self._sending += [self._comm.Isend(p, *address) for p in _pieces(outgoing)]
         yield arrived
         self._wait(lambda: self._mpi.Request.Testall(self._sending + self._receiving))
         self._sending, self._receiving = [], []
 
 
-def _raw(array: NDArray[Any]) -> NDArray[np.uint8]:
-    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+def _pieces(array: NDArray[Any]) -> list[NDArray[np.uint8]]:
+    """Messages between two ranks arrive in the order in which they were sent."""
+    raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    return np.split(raw, range(MOST_MESSAGE_BYTES, len(raw), MOST_MESSAGE_BYTES))

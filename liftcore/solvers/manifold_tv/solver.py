@@ -106,7 +106,7 @@ class ManifoldTV(Solver):
         started = time.perf_counter()
         checks.choice("manifold", manifold, MANIFOLDS)
         checks.choice("prior", prior, PRIORS)
-        array, second_order = checks.real_array("field", field), prior == "hessian"
+        array, second_order = checks.holed_array("field", field), prior == "hessian"
         embedding = Embedding(manifold, array.shape, check_period(period, manifold))
         layout = RowLayout(embedding.grid, spacing)
         self._place(array, embedding, layout, second_order, device, threads)

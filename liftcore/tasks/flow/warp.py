@@ -26,8 +26,8 @@ def warp(image: ArrayLike, flow: ArrayLike, fill: float = np.nan) -> NDArray[np.
     from scipy.ndimage import map_coordinates
 
     values, motion = (
-        checks.real_array("image", checks.true_colours(image)),
-        checks.real_array("flow", flow),
+        checks.holed_array("image", checks.true_colours(image)),
+        checks.holed_array("flow", flow),
     )
     if values.ndim not in (2, 3) or not values.size:
         raise ValueError(f"image must have two axes and perhaps channels, got shape {values.shape}")

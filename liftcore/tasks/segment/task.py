@@ -141,6 +141,10 @@ def segment(
         )
     grid = next(array for array in (pixels, maps) if array is not None).shape[:-1]
     steps, inside = grid_inputs.relative_spacing(spacing, grid), grid_inputs.grid_mask(mask, grid)
+    # A masked array, or a Raster with a no-data value, brings its own mask.
+    declared = hasattr(image, "mask") or getattr(image, "missing", None) is not None
+    if declared and pixels is not None and not (known := ~np.isnan(pixels).any(-1)).all():
+        inside = known if inside is None else inside & known
     marks = inputs.read_marks(scribbles, box, grid, inside)
     channels = 1 if pixels is None else pixels.shape[-1]
     given = inputs.given_classes(

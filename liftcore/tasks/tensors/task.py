@@ -109,7 +109,7 @@ def fit_tensors(
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("fit", fit, FITS)
     checks.choice("prior", prior, PRIORS)
-    scan = checks.real_array("dwi", dwi)
+    scan = checks.holed_array("dwi", dwi)
     if not (2 <= scan.ndim <= 4 and scan.size):
         raise ValueError(
             f"dwi must have one to three grid axes and then one for the images, got shape "

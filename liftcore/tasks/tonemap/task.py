@@ -90,7 +90,7 @@ def tonemap(
         if number.ndim or not least <= number <= most:
             raise ValueError(f"{name} must be a number from {least} to {most}, got {value}")
     compression, saturation, exposure = map(checks.listed, (compression, saturation, exposure))
-    image = checks.real_array("image", checks.true_colours(image))
+    image = checks.holed_array("image", checks.true_colours(image))
     colours, luminance = _radiance(image)
     logs = np.log(luminance).astype(np.float32)
     factors, source = _attenuation(logs, float(compression)), np.zeros(logs.shape)

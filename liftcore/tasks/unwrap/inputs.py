@@ -56,7 +56,7 @@ def likely_period(values: NDArray[Any], inside: Any = True) -> float | None:
 
 def _beside(name: str, value: object, inside: NDArray[np.bool_]) -> Map:
     """NaN counts as no signal."""
-    array = checks.real_array(name, value)
+    array = checks.holed_array(name, value)
     if array.shape != inside.shape:
         raise ValueError(f"{name} must have wrapped's shape {inside.shape}, got {array.shape}")
     return checks.weights(name, np.where(inside & ~np.isnan(array), array, 0)).astype(np.float64)

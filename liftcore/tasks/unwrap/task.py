@@ -80,7 +80,7 @@ def unwrap_phase(
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     weight = checks.weight("weight", weight)
-    given, times = checks.number_array("wrapped", wrapped), _times(echo_times)
+    given, times = checks.holed_array("wrapped", wrapped, True), _times(echo_times)
     echoes = given[..., None] if times is None else given
     grid = echoes.shape[:-1]
     if not (given.size and 1 <= len(grid) <= 3) or (
@@ -95,7 +95,11 @@ def unwrap_phase(
     steps = grid_inputs.relative_spacing(spacing, grid)
 
     def of_echo(name: str, value: object, echo: int) -> Any:
-        array = None if value is None else checks.real_array(name, value)
+        array = (
+            None
+            if value is None
+            else (checks.real_array if name == "mask" else checks.holed_array)(name, value)
+        )
         has_echoes = times is not None and array is not None and array.shape == given.shape
         return array[..., echo] if array is not None and has_echoes else array
 

@@ -1,0 +1,219 @@
+"""An image or a volume, with all that its file says about it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from liftcore.core import checks, grid_inputs
+
+SPACE, SEPARATE = "ZYX", "TC"
+AXES = "TCZYXSQ"
+
+
+def plain_axes(shape: tuple[int, ...]) -> str:
+    """Name the axes of a bare array as the tasks take them."""
+    colour = grid_inputs.channel_axis(shape, "auto") is not None
+    count = len(shape) - colour
+    return (SPACE + "Q" * count)[max(3 - count, 0) :][:count] + "S" * colour
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """An image or a volume, with what its file says about it.
+
+    It can be given to a task like an array, in which the missing values are then NaN. One with time
+    points or channels needs `apply`.
+
+    Attributes
+    ----------
+    values
+        The array, as it is stored.
+    axes
+        A letter for each axis: X, Y and Z for space, T for time, C for separate channels, a last S
+        for the colours of a pixel, and Q for an unknown axis. By default, those of a bare array.
+    spacing, unit
+        The size of a pixel along each axis of space, in their order, and its unit, such as "um".
+    missing
+        The value that marks a pixel without data.
+    affine
+        The 4 by 4 matrix from a pixel's indices in space to the world position of its centre.
+    alpha
+        The opacity, with the shape of `values` but for the colours.
+    header
+        What only the file's own format can hold. It is private.
+    """
+
+    values: NDArray[Any] = field(repr=False)
+    axes: str = ""
+    spacing: tuple[float, ...] | None = None
+    unit: str | None = None
+    missing: float | None = None
+    affine: NDArray[np.float64] | None = field(default=None, repr=False)
+    alpha: NDArray[Any] | None = field(default=None, repr=False)
+    header: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        values = checks.holed_array("values", self.values, may_be_complex=True)
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "axes", axes := self.axes or plain_axes(values.shape))
+        named = axes.replace("Q", "")
+        known = set(axes) <= set(AXES) and len(set(named)) == len(named) and "S" not in axes[:-1]
+        if len(axes) != values.ndim or not known or not values.size or not self.space:
+            raise ValueError(
+                f"axes must have one of the letters {AXES} for each axis, S last and one for "
+                f"space, and none may be empty, got {axes!r} for shape {values.shape}"
+            )
+        if self.spacing is not None:
+            sizes = checks.weights("spacing", self.spacing)
+            if sizes.shape != (len(self.space),) or not sizes.all():
+                raise ValueError(
+                    f"spacing must have a size above 0 for each of {len(self.space)} axes of "
+                    f"space, got {self.spacing}"
+                )
+            object.__setattr__(self, "spacing", tuple(map(float, sizes)))
+        if self.affine is not None:
+            object.__setattr__(self, "affine", matrix := checks.finite_array("affine", self.affine))
+            if matrix.shape != (4, 4):
+                raise ValueError(f"affine must be 4 by 4, got shape {matrix.shape}")
+        if self.alpha is not None and np.shape(self.alpha) != self.grid:
+            raise ValueError(f"alpha must have shape {self.grid}, got {np.shape(self.alpha)}")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.values.dtype
+
+    @property
+    def has_colour(self) -> bool:
+        return self.axes.endswith("S")
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The shape without the colours."""
+        return self.shape[: len(self.shape) - self.has_colour]
+
+    @property
+    def space(self) -> tuple[int, ...]:
+        """The shape of the axes of space."""
+        return tuple(n for n, axis in zip(self.shape, self.axes, strict=False) if axis in SPACE)
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        values = self.values
+        if self.missing is not None and (holes := self._holes()).any():
+            values = values.astype(np.result_type(values.dtype, np.float32))
+            values[holes] = np.nan
+        return np.array(values, dtype) if copy else np.asarray(values, dtype)
+
+    def _holes(self) -> NDArray[np.bool_]:
+        """A mark such as 0 may well be one of a pixel's colours, so all of them must have it."""
+        assert self.missing is not None
+        with np.errstate(over="ignore"):
+            value = self.dtype.type(self.missing) if self.dtype.kind == "f" else self.missing
+        holes = np.asarray(self.values == value)
+        if self.has_colour and 0 <= self.missing < 2**16:
+            holes = np.broadcast_to(holes.all(-1, keepdims=True), self.shape)
+        return holes
+
+    def _why_not_one_image(self) -> str | None:
+        """The tasks ask this, so that they never take time or channels for space."""
+        if not self._separate():
+            return None
+        return (
+            f"has the axes {self.axes}: use its `apply` to solve each time point and channel alone"
+        )
+
+    def _separate(self) -> list[int]:
+        return [k for k, axis in enumerate(self.axes) if axis in SEPARATE]
+
+    def _parts(self) -> Iterator[NDArray[Any]]:
+        separate = self._separate()
+        values = np.moveaxis(np.asarray(self), separate, range(len(separate)))
+        return (values[index] for index in np.ndindex(*values.shape[: len(separate)]))
+
+    def _part_count(self) -> int:
+        return int(np.prod([self.shape[k] for k in self._separate()]))
+
+    def apply(self, task: Callable[..., Any], *arguments: Any, **options: Any) -> Raster:
+        """Call ``task(image, *arguments, **options)`` on each time point and channel.
+
+        The task returns a Result or an array. The answers come back as one Raster, as from `like`.
+        """
+        found = (task(part, *arguments, **options) for part in self._parts())
+        answers = np.stack([getattr(each, "solution", each) for each in found])
+        separate = self._separate()
+        answers = answers.reshape(*(self.shape[k] for k in separate), *answers.shape[1:])
+        return self.like(np.moveaxis(answers, range(len(separate)), separate))
+
+    def like(self, values: ArrayLike) -> Raster:
+        """Return other values in the same place. They may be finer, and lack or add the colours."""
+        array = checks.holed_array("values", getattr(values, "solution", values), True)
+        names = self.axes.rstrip("S")
+        factors = np.divide(array.shape[: len(names)], self.grid[: array.ndim])
+        finer = [k for k, axis in enumerate(names) if axis in SPACE]
+        if (
+            array.ndim - len(names) not in (0, 1)
+            or np.any(factors % 1)
+            or np.any(np.delete(factors, finer) != 1)
+        ):
+            raise ValueError(
+                f"values must have shape {self.grid}, or whole multiples of it in space, got "
+                f"{array.shape}"
+            )
+        changes: dict[str, Any] = {"values": array, "axes": names + "S" * (array.ndim > len(names))}
+        if np.any(factors != 1):
+            changes |= self._refined(factors, factors[finer])
+        return dataclasses.replace(self, **changes)
+
+    def _refined(self, factors: NDArray[Any], in_space: NDArray[Any]) -> dict[str, Any]:
+        to_old, alpha = np.eye(4), self.alpha
+        for axis, factor in enumerate(in_space):
+            to_old[axis, [axis, 3]] = 1 / factor, (1 / factor - 1) / 2
+        for axis, factor in enumerate(factors):
+            alpha = None if alpha is None else alpha.repeat(int(factor), axis)
+        return {
+            "spacing": self.spacing and tuple(self.spacing / in_space),
+            "affine": None if self.affine is None else self.affine @ to_old,
+            "alpha": alpha,
+            # From the new pixels' indices to those that the header is about.
+            "header": {
+                **self.header,
+                "to_stored": self.header.get("to_stored", np.eye(4)) @ to_old,
+            },
+        }
+
+    def _arranged(self, order: str) -> Raster:
+        """Sort the axes by this order, in which one "*" stands for space, as it is."""
+        ranks = [order.index("*" if axis in SPACE else axis) for axis in self.axes]
+        places = np.argsort(ranks, kind="stable")
+        alpha = None if self.alpha is None else self.alpha.transpose(places[: self.alpha.ndim])
+        axes = "".join(self.axes[k] for k in places)
+        return dataclasses.replace(
+            self, values=self.values.transpose(places), axes=axes, alpha=alpha
+        )
+
+    def _derived(self, values: ArrayLike, missing: float | None = None) -> Raster:
+        """Return a map of another quantity on this grid, such as classes."""
+        header = {key: self.header[key] for key in self.header.keys() - {"scaling", "stored_type"}}
+        return dataclasses.replace(self.like(values), missing=missing, alpha=None, header=header)
+
+
+def with_alpha_apart(values: NDArray[Any], axes: str, **facts: Any) -> Raster:
+    """For a last axis S of 2 or 4 values. An alpha that is opaque everywhere says nothing."""
+    if not axes.endswith("S") or (bands := values.shape[-1]) not in (2, 4):
+        return Raster(values, axes, **facts)
+    alpha = values[..., -1]
+    opaque = np.all(alpha == (np.iinfo(alpha.dtype).max if alpha.dtype.kind in "iu" else 1))
+    colours, axes = (values[..., :3], axes) if bands == 4 else (values[..., 0], axes[:-1])
+    return Raster(colours, axes, alpha=None if opaque else alpha, **facts)
