@@ -22,6 +22,8 @@ PAGES = {
     "primal-dual": "TGV",
     "restore": "inpaint deblur zoom dequantize reconstruct RestoreResult",
     "operators": " ".join(lc.operators.__all__),
+    "scanners": "line_integrals",
+    "files": " ".join(lc.io.__all__),
 }
 PAGE_OF = {name: page for page, names in PAGES.items() for name in names.split()}
 SHARED = "max_iter", "time_limit", "callback", "progress", "device", "threads"
@@ -76,6 +78,9 @@ def _row(name: str, entry: Any) -> tuple[str, str]:
     if isinstance(entry, type) and issubclass(entry, Warning):
         return "Warnings", f"| `{name}` | {_summary(entry)} |"
     link = f"[`{name}`]({_page_of(name, entry)}.md)"
+    if name in lc.io.__all__:
+        arguments = "" if entry is lc.io.FileError else f"`({_arguments(entry)})`"
+        return "liftcore.io", f"| {link}{arguments} | {_summary(entry)} |"
     if isinstance(entry, type) and issubclass(entry, lc.Result):
         return "Results", f"| {link} | {_own_fields(entry)} |"
     if isinstance(entry, type) and issubclass(entry, tuple):
@@ -87,18 +92,29 @@ def _row(name: str, entry: Any) -> tuple[str, str]:
     heading = "Tasks" if inspect.isfunction(entry) else heading
     heading = "liftcore.operators" if name in lc.operators.__all__ else heading
     methods = [
-        f" `.{method}({_arguments(member)})`: {_summary(member)}"
+        f" `.{method}({_arguments(getattr(entry, method))})`: {_summary(member)}"
         for method, member in vars(entry).items()
-        if inspect.isfunction(member) and not method.startswith("_")
+        if (inspect.isfunction(member) or isinstance(member, classmethod))
+        and not method.startswith("_")
     ]
     return heading, f"| {link}`({_arguments(entry)})` | {_summary(entry)}{''.join(methods)} |"
 
 
 def _lines() -> Iterator[str]:
-    entries = {n: getattr(module, n) for module in (lc, lc.operators) for n in module.__all__}
+    entries = {
+        n: getattr(module, n) for module in (lc, lc.operators, lc.io) for n in module.__all__
+    }
     rows = [_row(name, entry) for name, entry in entries.items() if not inspect.ismodule(entry)]
     yield INTRODUCTION
-    for title in "Tasks", "Solvers", "Terms and costs", "liftcore.operators", "Results", "Warnings":
+    for title in (
+        "Tasks",
+        "Solvers",
+        "Terms and costs",
+        "liftcore.operators",
+        "liftcore.io",
+        "Results",
+        "Warnings",
+    ):
         yield f"## {title}\n\n| name | {'fields' if title == 'Results' else 'meaning'} |\n|---|---|"
         yield from (row for heading, row in rows if heading == title)
         yield ""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from liftcore.cli.inputs import check_targets, say
 from liftcore.io import arrays, orientation
-from liftcore.io.files import FileError, suffix_of
+from liftcore.io.files import FileError, check_writable, suffix_of
 from liftcore.io.raster import Raster
 from liftcore.tasks.images import image_channels
 
@@ -105,7 +105,8 @@ def output_type(
 def read_for_output(arguments: argparse.Namespace, *others: Path | None) -> Raster:
     """Read the image, and check that the output can hold one like it."""
     check_targets(arguments, [arguments.image, *others])
-    image, output = read(arguments, arguments.image), arguments.output
+    check_writable(output := arguments.output, arrays.SUFFIXES)
+    image = read(arguments, arguments.image)
     arrays.check_output(output, image)
     if output_type(arguments, output, image) == np.float32 and image.dtype.itemsize > 4:
         arrays.single(output, np.asarray(image))

@@ -93,7 +93,8 @@ def stored_type(path: Path, like: DTypeLike, wanted: DTypeLike | None = None) ->
         holds = " or ".join(allowed or ["no float16"])
         raise FileError(
             path,
-            f"it cannot hold {kind} values, as it takes {holds}: choose another format or --dtype",
+            f"a {suffix[1:].upper()} cannot hold these {kind} values, as it takes {holds}: choose "
+            "another format or --dtype",
         )
     return kind
 

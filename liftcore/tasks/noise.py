@@ -248,7 +248,11 @@ def _from_blocks(blocks: Map, shape: tuple[int, ...], pixels: int) -> Noise:
     if middle > LEAST_GRAIN_RATIO * high and len(shape) > 1:
         grain = math.log(min(middle / high, 300)) / (highest - central)
         spectrum = np.exp(-grain * (_frequencies(shape) - central))
-        variance = middle * float(spectrum.mean())
+        # After JPEG, the flattest blocks are also the quietest.
+        uneven = (
+            min(following[1:] / flattest[1:]) if following[1] < UNEVEN_NOISE * flattest[1] else 1
+        )
+        variance = middle * float(spectrum.mean()) * max(uneven, 1)
     else:
         variance = high - (min(texture[2], 0.5 * high) if flattest[1] > 1.5 * high else 0)
     gain, offset = (float(part * variance / typical) for part in growth or (0.0, 0.0))

@@ -15,7 +15,7 @@ from liftcore.io import Raster, read, write
 
 Y, X = np.indices((24, 32))
 GROUND = 500 + 20 * np.sin(X / 15) + Y / 2
-PLACE = Affine.translation(5e5, 4e6) * Affine.scale(30, -30)
+PLACE = Affine.translation(5e5, 4e6) @ Affine.scale(30, -30)
 AFFINE = np.array([[-2, 0, 0, 30], [0, 1.5, 0, -8], [0, 0, 3, 5], [0, 0, 0, 1]])
 RESTORING = {
     "denoise": "",
@@ -142,7 +142,7 @@ def test_a_second_file_is_turned_like_the_first(flag, capsys):
 
 def test_a_mask_on_another_map_is_refused_and_one_upside_down_is_turned(capsys):
     geotiff("in.tif", GROUND + noise(1, GROUND.shape))
-    geotiff("up.tif", (Y < 4)[::-1], PLACE * Affine.translation(0, 24) * Affine.scale(1, -1))
+    geotiff("up.tif", (Y < 4)[::-1], PLACE @ Affine.translation(0, 24) @ Affine.scale(1, -1))
     geotiff("far.tif", Y < 4, crs="EPSG:32634")
     assert run("segment in.tif --mask up.tif -o out.npy") == 0
     assert np.array_equal(np.load("out.npy") != 255, Y < 4)

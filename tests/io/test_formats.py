@@ -50,7 +50,7 @@ def in_order(raster):
     return np.moveaxis(np.asarray(raster), separate, range(len(separate)))
 
 
-@pytest.mark.parametrize("first, second", itertools.product(KEEPS, repeat=2))
+@pytest.mark.parametrize("first, second", list(itertools.product(KEEPS, repeat=2)))
 def test_each_pair_of_formats_keeps_what_both_hold(first, second, tmp_path):
     for name, sample in SAMPLES.items():
         either = {name, "holes"} if name == "missing" else {name}
@@ -173,7 +173,7 @@ def test_a_hyperstack_keeps_its_axes_and_sizes(dialect, tmp_path):
 @pytest.mark.parametrize("bands", [1, 5])
 def test_a_finer_geotiff_covers_the_same_ground(pixels_are, turn, bands, tmp_path):
     """GeoTIFF counts from a pixel's corner, or for PixelIsPoint from its centre."""
-    place = Affine.translation(5e5, 4e6) * Affine.rotation(turn) * Affine.scale(30, -20)
+    place = Affine.translation(5e5, 4e6) @ Affine.rotation(turn) @ Affine.scale(30, -20)
     profile = {"crs": "EPSG:32633", "transform": place, "nodata": -9999, "compress": "lzw"}
     with rasterio.open(
         tmp_path / "a.tif", "w", "GTiff", 8, 6, bands, dtype="float32", **profile
@@ -181,12 +181,12 @@ def test_a_finer_geotiff_covers_the_same_ground(pixels_are, turn, bands, tmp_pat
         file.update_tags(AREA_OR_POINT=pixels_are)
         file.write(np.array([HOLED] * bands))
     raster = read(tmp_path / "a.tif")
-    np.testing.assert_allclose((raster.affine @ [2, 3, 0, 1])[:2], place * (3.5, 2.5), 1e-12)
+    np.testing.assert_allclose((raster.affine @ [2, 3, 0, 1])[:2], place @ (3.5, 2.5), 1e-12)
     assert raster.spacing == pytest.approx((20, 30))
     write(tmp_path / "b.tif", raster.apply(np.kron, np.ones((2, 4))))
     with rasterio.open(tmp_path / "b.tif") as file:
         assert (file.crs.to_epsg(), file.nodata, file.count) == (32633, -9999, bands)
-        assert file.transform.almost_equals(place * Affine.scale(1 / 4, 1 / 2), 1e-6)
+        assert file.transform.almost_equals(place @ Affine.scale(1 / 4, 1 / 2), 1e-6)
         assert np.array_equal(file.read(bands)[::2, ::4], HOLED)
 
 

@@ -14,7 +14,9 @@ RECORD = Path(__file__).with_name("released_interface.json")
 
 def public_names():
     names = {name: getattr(lc, name) for name in lc.__all__}
-    return names | {f"operators.{n}": getattr(lc.operators, n) for n in lc.operators.__all__}
+    for part in "operators", "io":
+        names |= {f"{part}.{n}": getattr(names[part], n) for n in names[part].__all__}
+    return names
 
 
 def parameters_of(entry):

@@ -85,7 +85,7 @@ def forms(clean, folder):
 def test_the_catalogue_is_complete():
     entries = {name: getattr(lc, name) for name in lc.__all__}
     solving = {n for n, entry in entries.items() if hasattr(entry, "solve") or n.islower()}
-    assert solving - {"operators", "interpolate_shapes", "warp"} == CASES.keys()
+    assert solving - {"io", "operators", "interpolate_shapes", "warp"} == CASES.keys()
 
 
 @pytest.mark.parametrize("name", ON_GRIDS)

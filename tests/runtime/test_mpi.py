@@ -25,7 +25,7 @@ def launch(ranks, *arguments, mpi="MPICH"):
         if not OPEN_MPI.exists():
             pytest.skip("Open MPI is not installed: `make test` does that")
         command = [OPEN_MPI / "bin/mpiexec", "--allow-run-as-root", "--map-by", ":OVERSUBSCRIBE"]
-        library = next((OPEN_MPI / "lib").glob("libmpi.*"))
+        library = next((OPEN_MPI / "lib").glob("libmpi.*40*"))
         settings = {"MPI4PY_LIBMPI": str(library), "LD_LIBRARY_PATH": str(library.parent)}
     return subprocess.run(
         [*command, "-n", str(ranks), sys.executable, "-m", *arguments],

@@ -29,7 +29,7 @@ def check_plain_fit(dwi, bvals, bvecs):
     for fit, method in ("ordinary", "LS"), ("weighted", "WLS"):
         theirs = dipy_fit(dwi, bvals, unit, method)
         # DIPY keeps the samples that we leave out.
-        expected = theirs.predict(theirs.model.gtab, dwi[..., 0])
+        expected = theirs.predict(theirs.model.gtab, S0=dwi[..., 0])
         plausible = (dwi > (0.35 * expected if fit == "weighted" else 0)).all(-1)
         plausible &= dwi.max(-1) < 3 * dwi[..., 0]
         check_same_fit(lc.fit_tensors(dwi, bvals, bvecs, 0, fit=fit), theirs, plausible)
@@ -141,7 +141,7 @@ def test_bad_tables_are_named():
     for arguments, message in [
         ((dwi, bvals[1:], bvecs), "bvals must have a value for each of the 9"),
         ((dwi, bvals, bvecs[1:]), "bvecs must have 3 numbers"),
-        ((dwi, bvals, bvecs * [1, 1, 0]), "do not determine"),
+        ((dwi, bvals, np.tile([0, 0.6, 0.8], (9, 1))), "do not determine"),
         ((dwi[..., 1:], bvals[1:], bvecs[1:]), "do not determine"),
         ((0 * dwi, bvals, bvecs), "positive value"),
         ((dwi + np.inf, bvals, bvecs), r"got inf at \(0, 0, 0, 0\)"),
