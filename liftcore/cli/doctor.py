@@ -6,8 +6,6 @@ import argparse
 import importlib.metadata
 import pkgutil
 import platform
-import re
-import subprocess
 import time
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +17,7 @@ from liftcore.core import checks, self_test
 from liftcore.core.result import Result
 from liftcore.core.self_test import Trial
 from liftcore.runtime import cpu, machine
-from liftcore.runtime.cuda import discovery
+from liftcore.runtime.cuda import discovery, kernels, nvcc, sources
 from liftcore.runtime.cuda.gpu import Gpu, open_gpu
 
 
@@ -41,6 +39,8 @@ def add_command(commands: Any) -> None:
     parser.add_argument(
         "--size", type=int, default=500, metavar="N", help="pixels across a trial (default: 500)"
     )
+    text = "compile all kernels for each GPU now, in place of the trials"
+    parser.add_argument("--compile", action="store_true", help=text)
 
 
 def _line(name: str, text: object) -> None:
@@ -55,15 +55,11 @@ def _installed(package: str) -> str:
 
 
 def _nvcc() -> str:
-    nvcc = discovery.find_nvcc()
-    if nvcc is None:
-        return "not found"
     try:
-        said = subprocess.run([nvcc, "--version"], capture_output=True, timeout=30).stdout
-    except (OSError, subprocess.TimeoutExpired) as error:
-        return f"does not run: {error}"
-    version = re.search(rb"V([\d.]+)", said)
-    return f"{version[1].decode() if version else 'unknown version'} ({nvcc})"
+        found = nvcc.working()
+    except RuntimeError as error:
+        return str(error)
+    return f"{found.version} ({found.path})"
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -79,12 +75,23 @@ def run(arguments: argparse.Namespace) -> int:
     _line("threads", machine.usable_cores())
     _line("memory", f"{machine.available_memory() / 1e9:.1f} GB available")
     survey = discovery.survey()
-    _line("CUDA devices", survey.devices)
+    _line("CUDA devices", survey.devices or ("not asked" if survey.gpu_present else 0))
     for missing in survey.missing:
         _line("  no CUDA", missing)
     if survey.missing:
-        return int(survey.gpu_present)
+        return int(survey.gpu_present or arguments.compile)
+    if arguments.compile:
+        for index in range(survey.devices):
+            _compile_all(open_gpu(index))
+        kernels.note_compiled()
+        return 0
     return int(sum(not _examine(index, size) for index in range(survey.devices)) > 0)
+
+
+def _compile_all(gpu: Gpu) -> None:
+    for variant in (variants := sources.all_variants()):
+        kernels.load_kernels(gpu, variant)
+    _line(gpu.name, f"{len(variants)} variants of the kernels are in {kernels.cache_folder()}")
 
 
 def _examine(index: int, size: int) -> bool:
@@ -97,6 +104,7 @@ def _examine(index: int, size: int) -> bool:
         return False
     release = f"driver for CUDA {driver // 1000}.{driver % 1000 // 10}"
     _line(gpu.name, f"{gpu.model}, {gpu.architecture}, {free}, {release}")
+    _line("  built as", " for ".join(gpu.target()))
     passed = True
     for name, trial in TRIALS.items():
         try:

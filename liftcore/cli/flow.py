@@ -51,7 +51,7 @@ def add_command(commands: Any) -> None:
     add("--warped", type=Path, metavar="FILE", help="also lay second over first: .npy or .png")
     for frame in "first", "second":
         add(f"--{frame}-mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
-    rasters.add_reading_flags(parser)
+    rasters.add_reading_flags(parser, axes=False)
     add("--model", choices=MODELS, default="truncated", help="tv tries every motion, and is slow")
     inputs.add_weight(parser)
     inputs.add_memory(parser)

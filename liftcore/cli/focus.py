@@ -45,7 +45,7 @@ def add_command(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> int:
     output, sharp_path = arguments.output, arguments.all_in_focus
     inputs.check_targets(arguments, arguments.frames, sharp_path)
-    frames, view = _read_frames(_in_natural_order(arguments.frames), arguments.layer)
+    frames, view = _read_frames(_in_natural_order(arguments.frames), arguments)
     arrays.check_output(output, view, 1)
     depth_type = arrays.stored_type(output, np.float32)
     arrays.single(output, np.array(arguments.positions or 0))
@@ -83,20 +83,29 @@ def _in_natural_order(paths: list[Path]) -> list[Path]:
 
 def _frame_axis_first(raster: Raster, path: Path) -> Raster:
     """The frames are slices or time points, and three channels count as colours."""
-    raster = raster._arranged("T*CQS")
+    if raster.axes == "XYZ":  # NIfTI has its slices last
+        spacing = raster.spacing and (raster.spacing[2], *raster.spacing[:2])
+        return Raster(np.moveaxis(raster.values, 2, 0), "ZYX", spacing, raster.unit)
+    if raster.axes == "CYX":  # nothing else could be the frames
+        return raster
+    named, raster = raster.axes, raster._arranged("T*CQS")
     if raster.axes.endswith("C") and raster.shape[-1] == 3 and len(raster.shape) == 4:
         raster = dataclasses.replace(raster, axes=raster.axes[:-1] + "S", alpha=None)
     if "C" in raster.axes or len(raster.grid) > 3:
-        raise FileError(path, f"must hold grey or colour frames, but has the axes {raster.axes}")
+        raise FileError(path, f"must hold grey or colour frames, but has the axes {named}")
     return raster
 
 
-def _read_frames(paths: list[Path], layer: str | None) -> tuple[list[NDArray[Any]], Raster]:
+def _read_frames(
+    paths: list[Path], arguments: argparse.Namespace
+) -> tuple[list[NDArray[Any]], Raster]:
     """Also returns the record of the middle frame, in whose view the answers are."""
     frames: list[NDArray[Any]] = []
     records: list[Raster] = []
     for path in paths:
-        stored = _frame_axis_first(arrays.read_array(path, layer=layer), path)
+        stored = arrays.read_array(path, layer=arguments.layer)
+        stored = rasters.renamed(arguments, path, stored) if arguments.axes else stored
+        stored = _frame_axis_first(stored._with_space(2), path)
         pages = stored.values if len(stored.grid) == 3 else [stored.values]
         views = [images.image_channels(str(path), page) for page in pages]
         records += [stored] * len(views)

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.cli.inputs import check_targets, say
-from liftcore.io import arrays, orientation
-from liftcore.io.files import FileError, check_writable, suffix_of
+from liftcore.io import arrays, nifti, orientation
+from liftcore.io.files import FileError, check_writable, reading, suffix_of
 from liftcore.io.raster import Raster
 from liftcore.tasks.images import image_channels
 
@@ -32,7 +32,12 @@ DTYPES = (
 )
 
 
-def add_reading_flags(parser: argparse.ArgumentParser, missing: bool = True) -> None:
+def add_reading_flags(
+    parser: argparse.ArgumentParser, missing: bool = True, axes: bool = True
+) -> None:
+    if axes:
+        text = "what the image's axes are, such as ZYX or TCYX (default: as its file says)"
+        parser.add_argument("--axes", type=str.upper, help=text)
     if missing:
         text = "the value that marks a missing one, besides NaN and the file's own"
         parser.add_argument("--missing", type=_typed_number, metavar="V", help=text)
@@ -89,7 +94,29 @@ def with_missing(arguments: argparse.Namespace, rasters: dict[Path, Raster]) -> 
 
 def read(arguments: argparse.Namespace, path: Path, may_be_complex: bool = False) -> Raster:
     raster = arrays.read_array(path, may_be_complex, getattr(arguments, "layer", None))
-    return with_missing(arguments, {path: raster})[0]
+    return with_missing(arguments, {path: renamed(arguments, path, raster)})[0]
+
+
+def renamed(arguments: argparse.Namespace, path: Path, raster: Raster) -> Raster:
+    """Apply --axes. Some writers call the pages of any stack channels."""
+    if not (axes := arguments.axes) or axes == raster.axes:
+        count = raster.shape[raster.axes.index("C")] if "C" in raster.axes else 0
+        if raster.axes == "CYX" and count > 4 and not axes:
+            say(
+                "note",
+                f"{path} says that its {count} pages are channels; if they are slices, give "
+                "--axes ZYX",
+            )
+        return raster
+    same_space = [a in "ZYX" for a in axes] == [a in "ZYX" for a in raster.axes]
+    lost: dict[str, Any] = {} if same_space else {"spacing": None, "affine": None, "header": {}}
+    with reading(path):
+        return dataclasses.replace(
+            raster,
+            axes=axes,
+            alpha=raster.alpha if axes.endswith("S") == raster.has_colour else None,
+            **lost,
+        )
 
 
 def output_type(
@@ -98,7 +125,9 @@ def output_type(
     """Without --dtype, it is `usual` or follows from the source's."""
     wanted = arguments.dtype
     if wanted == "input":
-        wanted = source.header.get("stored_type", source.dtype)
+        # Only NIfTI can keep scaled values in whole numbers.
+        unscaled = source.header.get("scaling") is not True or suffix_of(path) in nifti.SUFFIXES
+        wanted = source.header.get("stored_type", source.dtype) if unscaled else source.dtype
     return arrays.stored_type(path, source.dtype if usual is None else usual, wanted)
 
 
@@ -135,7 +164,9 @@ def spacing_of(arguments: argparse.Namespace, raster: Raster) -> Any:
 
 def read_aligned(path: Path, main: Raster, main_path: Path, *grids: tuple[int, ...]) -> Raster:
     """Read a second file that lies on the main one's space, or on one of the `grids`."""
-    other = orientation.aligned(arrays.read_array(path), path, main, main_path)
+    other = orientation.aligned(
+        arrays.read_array(path)._with_space(len(main.space)), path, main, main_path
+    )
     if not {other.shape, other.grid} & {main.space, *grids}:
         raise FileError(path, f"has shape {other.grid}, but {main_path} has {main.space}")
     if other.shape in (main.space, *grids):

@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
     files |= {name: getattr(arguments, name) for name in ("coils", "white", "dark")}
     inputs.check_targets(arguments, [*files.values(), arguments.patterns])
     with Run(arguments, **files, operator=arguments.patterns) as solving:
-        data, operator, shape, has_channels = read(arguments)
+        data, operator, shape, has_channels, spacing, unit = read(arguments)
         axes, full = (
             "ZYX"[-len(shape) :] + "S" * has_channels,
             (*shape, *data.shape[-1:] * has_channels),
@@ -97,7 +97,7 @@ def run(arguments: argparse.Namespace) -> int:
         if suffix_of(output) in (".npy", ".cfl") and arguments.dtype is None:
             arrays.write_array(output, Raster(image, axes))
         else:
-            arrays.write_array(output, Raster(visible, axes), dtype)
+            arrays.write_array(output, Raster(visible, axes, spacing, unit), dtype)
         if arguments.preview:
             previews.write_preview(arguments.preview, visible.mean(-1) if has_channels else visible)
         found = {"center": operator.center} if read is scanners.tomography else {}

@@ -90,6 +90,10 @@ def _restore(
     **files: Path | None,
 ) -> int:
     """Unless the task `fills`, pixels without data stay so."""
+    if image.missing is not None and not fills and image._holes().any():
+        arrays.check_holes(
+            arguments.output, image, rasters.output_type(arguments, arguments.output, image)
+        )
     with Run(arguments, image=arguments.image, **files) as solving:
         answer, results = rasters.restored(
             image, solving.options, partial(task, model=arguments.model)
@@ -106,6 +110,10 @@ def _restore(
 def _inpaint(arguments: argparse.Namespace) -> int:
     image, path = rasters.read_for_output(arguments, arguments.mask), arguments.image
     mask = arguments.mask and rasters.read_beside(arguments.mask, image, path)
+    if mask is not None and not mask.any():
+        inputs.say(
+            "warning", f"{arguments.mask} marks no pixel: it is 0 or without data everywhere"
+        )
     if arguments.alpha and image.alpha is None:
         raise FileError(path, "has no transparent pixels")
     unmarked = mask is None and not np.isnan(image).any()
@@ -140,7 +148,7 @@ def _kernel(arguments: argparse.Namespace, image: Raster) -> NDArray[Any]:
     if suffix_of(path) in TEXT_SUFFIXES:
         return read_rows(path).ravel() if len(image.space) == 1 else read_rows(path)
     kernel = arrays.read_array(path)
-    if kernel._separate():
+    if kernel._separate() and kernel.values.ndim != len(image.space):
         raise FileError(path, f"must be one kernel, but has the axes {kernel.axes}")
     if kernel.spacing and image.spacing and kernel.unit and image.unit:
         sizes = [units.converted(size, kernel.unit, image.unit) for size in kernel.spacing]

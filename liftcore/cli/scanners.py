@@ -23,6 +23,8 @@ class Scan(NamedTuple):
     operator: Any
     shape: tuple[int, ...]  # the image's
     has_channels: bool = False
+    spacing: tuple[float, ...] | None = None
+    unit: str | None = None
 
 
 def _read(path: Path) -> NDArray[Any]:
@@ -66,14 +68,17 @@ def mri(arguments: argparse.Namespace) -> Scan:
 
 def tomography(arguments: argparse.Namespace) -> Scan:
     path, rows = arguments.data, slice(*arguments.slices or [None])
+    spacing = unit = None
     if suffix_of(path) in scans.HDF5:
         data, white, dark, degrees = scans.read_tomogram(path, rows)
         data = np.asarray(rasters.with_missing(arguments, {path: Raster(data, "ZYX")})[0])
     else:
         stored = rasters.read(arguments, path)
-        if stored._separate():
+        if stored.values.ndim > 3 and stored._separate():
             raise FileError(path, f"must be one scan, but has the axes {stored.axes}")
         data, white, dark, degrees = np.asarray(stored), None, None, None
+        if stored.spacing and len(stored.spacing) == data.ndim > 1:  # a pixel is a detector wide
+            spacing, unit = (*stored.spacing[:-1], stored.spacing[-2]), stored.unit
         if data.ndim not in (2, 3):
             raise FileError(path, f"must be (detector, angle), or slices of that, got {data.shape}")
         if arguments.slices and (data.ndim == 2 or not (data := data[rows]).size):
@@ -99,4 +104,4 @@ def tomography(arguments: argparse.Namespace) -> Scan:
         say(
             "note", f"the rotation axis is at detector {operator.center:g}; --center overrides this"
         )
-    return Scan(data, operator, operator.shape)
+    return Scan(data, operator, operator.shape, False, spacing, unit)

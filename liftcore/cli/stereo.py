@@ -41,7 +41,7 @@ def add_command(commands: Any) -> None:
     add("--confidence", type=Path, metavar="FILE", help="also write it, as .pfm, .npy or .png")
     for side in "left", "right":
         add(f"--{side}-mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
-    rasters.add_reading_flags(parser)
+    rasters.add_reading_flags(parser, axes=False)
     add("--model", choices=MODELS, help="the regulariser (default: truncated)")
     inputs.add_weight(parser)
     add("--method", choices=METHODS, default="lifting", help="sublabel certifies fractions too")

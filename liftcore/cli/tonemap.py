@@ -14,7 +14,6 @@ from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays
 from liftcore.io.files import check_writable, suffix_of
 from liftcore.io.images import PICTURE_SUFFIXES
-from liftcore.io.raster import Raster
 from liftcore.tasks.job import joined
 from liftcore.tasks.tonemap.task import ToneResult, tonemap
 
@@ -41,8 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
         rasters.read(arguments, arguments.image),
         suffix_of(output) in PICTURE_SUFFIXES,
     )
-    if image.axes == "ZYX" and image.shape[2] == 1:  # a bare array of one channel
-        image = Raster(image.values[..., 0], missing=image.missing)
+    image = image._with_space(2)
     arrays.check_output(output, image, 3)
     dtype = rasters.output_type(arguments, output, image, np.uint8 if is_picture else np.float32)
     look = {name: getattr(arguments, name) for name in ("compression", "saturation", "exposure")}
@@ -53,6 +51,9 @@ def run(arguments: argparse.Namespace) -> int:
     with Run(arguments, image=arguments.image) as solving:
         answer, results = rasters.restored(image, solving.options, task)
         white = np.iinfo(dtype).max if dtype.kind in "iu" else 1
-        shown = dataclasses.replace(image._derived(white * answer.values), alpha=image.alpha)
+        values, missing = white * answer.values, None
+        if image.missing is not None and dtype.kind == "f":
+            values[image._holes()] = missing = np.nan
+        shown = dataclasses.replace(image._derived(values, missing), alpha=image.alpha)
         arrays.write_array(output, shown, dtype)
         return solving.report(joined(results), {})

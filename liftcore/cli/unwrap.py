@@ -54,7 +54,7 @@ def add_command(commands: Any) -> None:
 
 
 def _read(arguments: argparse.Namespace) -> Raster:
-    """Return it with one plain axis of echoes last, if it has any."""
+    """It has at most one axis that is not space, and that counts echoes."""
     if suffix_of(path := arguments.wrapped) in scans.RAW_TYPES:
         return rasters.with_missing(
             arguments, {path: Raster(scans.read_raw(path, arguments.width))}
@@ -72,7 +72,7 @@ def _read(arguments: argparse.Namespace) -> Raster:
         stored = stored.like(stored.values[..., 0])
     if len(stored._separate()) > 1:
         raise FileError(path, f"must have space and echoes only, but has the axes {stored.axes}")
-    return stored._arranged("*TCQ")
+    return stored
 
 
 def _beside(arguments: argparse.Namespace, name: str, stored: Raster) -> Any:
@@ -90,11 +90,14 @@ def _beside(arguments: argparse.Namespace, name: str, stored: Raster) -> Any:
 def run(arguments: argparse.Namespace) -> int:
     files = {name: getattr(arguments, name) for name in ("wrapped", *MAPS)}
     inputs.check_targets(arguments, files.values())
-    stored, times = _read(arguments), arguments.echo_times
+    given_order, times = _read(arguments), arguments.echo_times
+    stored = given_order._arranged("*TCQ")
     arrays.check_output(arguments.output, stored)
     dtype = rasters.output_type(arguments, arguments.output, stored, np.float32)
     maps = {name: _beside(arguments, name, stored) for name in MAPS}
     radians = values = np.asarray(stored) * 1.0
+    if np.isnan(values).any() or (maps["mask"] is not None and not maps["mask"].all()):
+        arrays.check_holes(arguments.output, Raster(values), dtype)
     if not np.iscomplexobj(values):
         mask = np.True_ if maps["mask"] is None else maps["mask"] != 0
         inside = mask.reshape(mask.shape + (1,) * (values.ndim - mask.ndim))
@@ -116,9 +119,10 @@ def run(arguments: argparse.Namespace) -> int:
                 options = given | solving.options(echo, echoes)
                 parts.append(unwrap_phase(radians[..., echo], **own, **options))
         solution = np.stack([part.solution for part in parts], -1).reshape(radians.shape)
-        rasters.write_map(
-            arguments.output, solution, stored, dtype, np.nan if np.isnan(solution).any() else None
-        )
+        missing, answer = np.nan if np.isnan(solution).any() else None, solution
+        if separate := given_order._separate():
+            answer = np.moveaxis(solution, -1, separate[0])
+        rasters.write_map(arguments.output, answer, given_order, dtype, missing)
         if arguments.preview:
             write_preview(arguments.preview, solution[..., -1] if times else parts[-1].solution)
         return solving.report(joined(parts), {})

@@ -13,14 +13,17 @@ from liftcore.core.memory import require_node_memory
 from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
 from liftcore.runtime.cpu import Cpu
-from liftcore.runtime.cuda import discovery
+from liftcore.runtime.cuda import discovery, kernels
 from liftcore.runtime.cuda.device import Cuda
-from liftcore.runtime.cuda.gpu import Gpu, open_gpu
+from liftcore.runtime.cuda.gpu import Gpu, is_any_open, open_gpu
 from liftcore.runtime.device import Device
 from liftcore.runtime.mpi.ranks import Ranks
 
-# The CPU is done with fewer cells than this before CUDA has even started.
+# Fewer cells than this do not fill a GPU.
 FEWEST_GPU_CELLS = 2**20
+
+# What a GPU costs before it has done anything: to start CUDA, and to compile one solver's kernels.
+STARTING_SECONDS, COMPILING_SECONDS = 1.0, 25.0
 
 
 class Demand(NamedTuple):
@@ -31,6 +34,7 @@ class Demand(NamedTuple):
     bytes: int
     trial: Trial
     home: int | None = None  # the device that holds the input
+    core_seconds: float = 5e-8  # that one core takes for a cell, over a usual solve
 
 
 class _Assigned(str):
@@ -45,6 +49,15 @@ def check_device(device: object) -> str:
     return device
 
 
+def _repays_a_gpu(demand: Demand) -> bool:
+    """Whether the CPU is expected to take longer than a GPU would to get ready."""
+    if demand.cells < FEWEST_GPU_CELLS or not discovery.may_have_gpu():
+        return False
+    delay = STARTING_SECONDS * (not is_any_open())
+    delay += COMPILING_SECONDS * (not kernels.were_compiled(demand.trial.name))
+    return demand.cells * demand.core_seconds / machine.usable_cores() >= delay
+
+
 def select_gpu(device: str, demand: Demand) -> Gpu | None:
     """A named GPU is opened or raises. "auto" warns when it passes over one that is present."""
     kind, _, number = check_device(device).partition(":")
@@ -53,8 +66,7 @@ def select_gpu(device: str, demand: Demand) -> Gpu | None:
     index = int(number or demand.home or 0)
     if kind != "auto":
         return open_gpu(index)
-    small = demand.cells < FEWEST_GPU_CELLS and demand.home is None
-    if small or not discovery.survey().gpu_present:
+    if not (demand.home is not None or _repays_a_gpu(demand)) or not discovery.survey().gpu_present:
         return None
     try:
         gpu = open_gpu(index)

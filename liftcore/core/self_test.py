@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core.result import Result
+from liftcore.runtime.cuda import kernels
 from liftcore.runtime.cuda.gpu import Gpu
 
 
@@ -19,6 +20,10 @@ class Trial(NamedTuple):
     # From about how many pixels across, and the options, to `tol` and the arguments of `entry`.
     problem: Callable[..., tuple[float, dict[str, Any]]]
     options: tuple[object, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return f"{self.entry.__qualname__}{self.options}"
 
     def prepare(self, size: int) -> Callable[[str], Result]:
         """Make the problem, and return what solves it on a device."""
@@ -75,5 +80,6 @@ def self_check(gpu: Gpu, trial: Trial) -> None:
     if (gpu, trial) not in _verdicts:
         solve = trial.prepare(SELF_CHECK_SIZE)
         _verdicts[gpu, trial] = disagreement(solve("cpu"), solve(gpu.name))
+        kernels.note_compiled(trial.name)
     if verdict := _verdicts[gpu, trial]:
         raise RuntimeError(f"{gpu.name} failed its self-check: {verdict}")

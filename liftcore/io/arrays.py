@@ -75,11 +75,15 @@ def read_image(path: Path, layer: str | None = None) -> Raster:
     if raster.axes in ("ZYX", "TYX", "ZYXS", "TYXS") and suffix_of(path) != ".npy":
         alpha = None if raster.alpha is None else raster.alpha[0]
         return Raster(raster.values[0], raster.axes[1:], missing=raster.missing, alpha=alpha)
+    if raster.axes in ("CYX", "YXC"):
+        bands = raster._arranged("*C")
+        if bands.shape[2] == 3 or raster.header.get("colours_first"):
+            return dataclasses.replace(bands, values=bands.values[..., :3], axes="YXS")
     if raster._separate():
         raise FileError(path, f"must be one grey or colour picture, but has the axes {raster.axes}")
     if raster.axes == "ZYX" and raster.shape[2] <= 2:  # a bare array with few channels
         return Raster(raster.values, "YXS")
-    return raster
+    return raster._with_space(2)
 
 
 def stored_type(path: Path, like: DTypeLike, wanted: DTypeLike | None = None) -> np.dtype[Any]:
@@ -129,16 +133,33 @@ def _floats(path: Path, values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[A
     return values.astype(dtype)
 
 
+def _mark(raster: Raster, dtype: np.dtype[Any]) -> float | None:
+    """Return the value for missing ones, if these whole numbers have it."""
+    mark, limits = raster.missing, np.iinfo(dtype)
+    return mark if mark is not None and limits.min <= mark <= limits.max and mark % 1 == 0 else None
+
+
+def check_holes(path: Path, raster: Raster, dtype: np.dtype[Any]) -> None:
+    """Raise unless this type can mark the raster's missing values."""
+    if dtype.kind in "iu" and _mark(raster, dtype) is None:
+        raise FileError(path, f"its {dtype} cannot hold missing values: choose floats with --dtype")
+
+
 def _whole_numbers(path: Path, raster: Raster, dtype: np.dtype[Any]) -> NDArray[Any]:
     """They saturate, and only a missing value becomes the mark for one."""
-    limits, values, mark = np.iinfo(dtype), np.asarray(raster), raster.missing
-    mark = mark if mark is not None and limits.min <= mark <= limits.max and mark % 1 == 0 else None
-    holes = np.isnan(values)
-    if holes.any() and mark is None:
-        raise FileError(path, f"its {dtype} cannot hold missing values: choose floats with --dtype")
+    limits, values, mark = np.iinfo(dtype), np.asarray(raster), _mark(raster, dtype)
+    if (holes := np.isnan(values)).any():
+        check_holes(path, raster, dtype)
     width = float(limits.max) - limits.min
     if np.mean((values > limits.max + width / 2) | (values < limits.min - width / 2)) > 1e-3:
         warn_caller(f"{path}: many values lie far beyond {dtype}, and are clipped", UserWarning)
+    elif (
+        values.dtype.kind == "f"
+        and not holes.all()
+        and 0 < np.nanmax(np.abs(values)) <= 1
+        and np.any(values[~holes] % 1)
+    ):
+        warn_caller(f"{path}: the values are at most 1, and are rounded to {dtype}", UserWarning)
     highest = limits.max if dtype.itemsize < 8 else np.nextafter(float(limits.max), 0)
     whole = (
         np.rint(np.where(holes, 0, values), dtype=np.float64)
@@ -162,11 +183,7 @@ def _in_type(path: Path, raster: Raster, dtype: np.dtype[Any]) -> Raster:
     values, missing, alpha = raster.values, raster.missing, raster.alpha
     if dtype.kind in "iu":
         values = values if values.dtype == dtype else _whole_numbers(path, raster, dtype)
-        missing = (
-            missing
-            if missing is not None and np.iinfo(dtype).min <= missing <= _white(dtype)
-            else None
-        )
+        missing = _mark(raster, dtype)
     else:
         values = _floats(path, np.asarray(raster), dtype)
         # Only a TIFF can say which value is missing, so the others get NaN.

@@ -87,6 +87,9 @@ def read(path: Path, layer: str | None) -> Raster:
         layers = _layers(module.File(str(path), separate_channels=True).parts)
     if not layers:
         raise ValueError(f"it is damaged or cut short ({said[0] if said else 'no pixels'})")
+    for part, channels in list(layers.values()):  # a lone channel beside the colours, such as Z
+        if layer in channels and layer not in layers:
+            layers[layer] = part, {layer: channels[layer]}
     part, channels = layers[_chosen(layers, layer)]
     names = _picture_channels(channels) or list(channels) * (len(channels) == 1)
     if not names:

@@ -21,7 +21,7 @@ BEST_COMPRESSION = 1032
 
 UNITS = {"meter": "m", "mm": "mm", "micron": "um"}  # in the order of their codes
 
-# NIfTI has no axis for colours. One that we wrote last is marked by this intent name.
+# Its own colours are bytes. One that we wrote last is marked by this intent name.
 COLOURS_LAST = b"colours last"
 
 
@@ -44,12 +44,16 @@ def read(path: Path) -> Raster:
         file.read()  # gzip tests its checksum at the end
 
     header, colour = image.header, image.header["intent_name"].item() == COLOURS_LAST
+    if values.dtype.names:  # its own RGB and RGBA
+        values, colour = np.stack([values[name] for name in values.dtype.names[:3]], -1), True
     axes = "XYZTCQQ"[: values.ndim - colour] + "S" * colour
     spare = tuple(k for k in range(3, values.ndim - colour) if values.shape[k] == 1)
     values, axes = values.squeeze(spare), "".join(a for k, a in enumerate(axes) if k not in spare)
     zooms = tuple(map(float, header.get_zooms()[: sum(axis in "XYZ" for axis in axes)]))
     placed = (header["qform_code"] or header["sform_code"]) and np.isfinite(image.affine).all()
     facts = {"nifti": header, "nifti_affine": image.affine, "stored_type": header.get_data_dtype()}
+    if facts["stored_type"].names:
+        facts["stored_type"] = values.dtype
     if (image.dataobj.slope, image.dataobj.inter) != (1, 0):
         facts["scaling"] = True
     return Raster(

@@ -121,7 +121,7 @@ class Raster:
         assert self.missing is not None
         with np.errstate(over="ignore"):
             value = self.dtype.type(self.missing) if self.dtype.kind == "f" else self.missing
-        holes = np.asarray(self.values == value)
+        holes = np.asarray(np.isnan(self.values) if np.isnan(value) else self.values == value)
         if self.has_colour and 0 <= self.missing < 2**16:
             holes = np.broadcast_to(holes.all(-1, keepdims=True), self.shape)
         return holes
@@ -196,12 +196,30 @@ class Raster:
     def _arranged(self, order: str) -> Raster:
         """Sort the axes by this order, in which one "*" stands for space, as it is."""
         ranks = [order.index("*" if axis in SPACE else axis) for axis in self.axes]
-        places = np.argsort(ranks, kind="stable")
+        return self._transposed(np.argsort(ranks, kind="stable"))
+
+    def _transposed(self, places: NDArray[np.intp]) -> Raster:
         alpha = None if self.alpha is None else self.alpha.transpose(places[: self.alpha.ndim])
         axes = "".join(self.axes[k] for k in places)
         return dataclasses.replace(
             self, values=self.values.transpose(places), axes=axes, alpha=alpha
         )
+
+    def _with_space(self, count: int) -> Raster:
+        """Add or drop a last axis of space of length one: NIfTI may store a slice either way."""
+        if self.axes == "XY" and count == 3:
+            return dataclasses.replace(
+                self, values=self.values[..., None], axes="XYZ", spacing=None
+            )
+        if self.axes in ("XYZ", "ZYX") and self.shape[2] == 1 and count == 2:
+            spacing = self.spacing and self.spacing[:2]
+            return dataclasses.replace(
+                self,
+                values=self.values[..., 0],
+                axes=self.axes[:2] if self.axes[0] == "X" else "YX",
+                spacing=spacing,
+            )
+        return self
 
     def _derived(self, values: ArrayLike, missing: float | None = None) -> Raster:
         """Return a map of another quantity on this grid, such as classes."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import re
 import warnings
@@ -55,7 +56,11 @@ def _read(file: Any, path: Path, first_only: bool) -> Raster:
     plain = set(series.axes) <= set("IQYXS") and len(series.axes) <= len(first.axes) + 1
     # Pages that were appended one by one are a series each, but make one stack.
     if plain := plain and not (file.is_ome or file.is_imagej or series.is_truncated):
-        pages = [first] if first_only else [p for p in file.pages if not (p.index and p.is_reduced)]
+        pages = (
+            [first]
+            if first_only
+            else [p for p in file.pages if not (p.index and (p.is_reduced or p.is_mask))]
+        )
         for number, page in enumerate(pages, 1):
             if page.shape != first.shape:
                 raise ValueError(f"page {number} has shape {page.shape}, and page 1 {first.shape}")
@@ -70,7 +75,23 @@ def _read(file: Any, path: Path, first_only: bool) -> Raster:
         if "imagecodecs" not in str(error) and first.photometric <= CMYK:
             raise
         values, axes = _by_pillow(path, pages, shape, axes)
-    return _described(file, values, axes)
+    return _with_mask_page(file, _described(file, values, axes))
+
+
+def _with_mask_page(file: Any, raster: Raster) -> Raster:
+    """GDAL may mark the pixels without data by the zeros of a second page."""
+    if len(raster.space) != 2 or file.is_ome or file.is_imagej or len(file.pages) < 2:
+        return raster
+    page = file.pages[1]
+    if not (page.is_mask and page.shape == raster.space) or (known := page.asarray() != 0).all():
+        return raster
+    mark = np.nan if raster.missing is None else raster.missing
+    values = raster.values.astype(
+        np.result_type(raster.dtype, np.float32) if np.isnan(mark) else raster.dtype
+    )
+    values[~known] = mark
+    header = {**raster.header, "stored_type": raster.dtype}
+    return dataclasses.replace(raster, values=values, missing=mark, header=header)
 
 
 def _require_whole(file: Any, pages: list[Any], shape: tuple[int, ...]) -> None:
@@ -81,8 +102,8 @@ def _require_whole(file: Any, pages: list[Any], shape: tuple[int, ...]) -> None:
     promised = math.prod(shape) * file.pages.first.bitspersample // 8
     room = sum(handle.size for handle in handles)
     packed = file.pages.first.compression != 1
-    # GDAL leaves out the tiles that hold no data.
-    sparse = geotiff.GDAL_NODATA in file.pages.first.tags
+    # GDAL may leave out the tiles that hold nothing.
+    sparse = 0 in file.pages.first.databytecounts
     for page in pages:
         parts = list(zip(page.dataoffsets, page.databytecounts, strict=True))
         beyond = any(start + count > page.parent.filehandle.size for start, count in parts)
@@ -152,14 +173,15 @@ def _described(file: Any, values: NDArray[Any], axes: str) -> Raster:
     axes = re.sub("[^TCZYXS]", "Q", axes)
     if axes.count("Q") == 1 and "Z" not in axes:
         axes = axes.replace("Q", "Z")
-    if "S" in axes and first.photometric < RGB and "C" not in axes:
+    if "S" in axes and first.photometric <= RGB and "C" not in axes:
         alpha = bool(first.extrasamples and first.extrasamples[-1])
-        if values.shape[-1] - alpha not in (1, 3):  # the bands of a map, and no colours
+        if values.shape[-1] - alpha not in (1, 3):  # the bands of a map, and not only colours
             axes = axes.replace("S", "C")
     own, placed = tiff_scales.facts(file, axes), geotiff.facts(first, "Z" in axes)
     if own.get("spacing") and first.tags.valueof("Orientation", 1) > 4:
         own["spacing"] = (*own["spacing"][:-2], *own["spacing"][:-3:-1])
-    facts = own | placed | {"header": own["header"] | placed["header"]}
+    colours = {"colours_first": first.photometric == RGB and axes.endswith("C")}
+    facts = own | placed | {"header": own["header"] | placed["header"] | colours}
     return with_alpha_apart(values, axes, **facts)
 
 
@@ -169,7 +191,8 @@ def write(path: Path, file: BinaryIO, raster: Raster) -> None:
 
     on_a_map = "geo" in raster.header
     bands = on_a_map and "C" in raster.axes and not raster.has_colour
-    raster = raster if "Q" in raster.axes else raster._arranged("T*CS" if bands else "TC*S")
+    if "Q" not in raster.axes and (bands or not raster.axes.rstrip("S").endswith("YX")):
+        raster = raster._arranged("T*CS" if bands else "TC*S")
     values, names = raster.values, iter("ZYX"[-len(raster.space) :])
     axes = "".join(next(names) if axis in "ZYX" else axis for axis in raster.axes)
     if "Y" not in axes:
@@ -185,17 +208,23 @@ def write(path: Path, file: BinaryIO, raster: Raster) -> None:
         options["extrasamples"] = ["unassalpha"]
     if bands or (axes.endswith("S") and values.shape[-1] > 1):
         options["planarconfig"] = "contig"
-    if "CZ" in axes:  # ImageJ's order
-        values, axes = values.swapaxes(axes.index("C"), axes.index("Z")), axes.replace("CZ", "ZC")
 
     ome = raster.header.get("dialect") == "ome" or path.stem.lower().endswith(".ome")
     needs_notes = set(axes) & set("TC") or ("Z" in axes and raster.spacing)
     suits_imagej = values.dtype.char in ("B" if "S" in axes else "BHhf") and raster.alpha is None
-    if on_a_map or "Q" in axes or not (ome or needs_notes):
+    # tifffile takes a last axis of length one for samples, and OME lacks some types.
+    unsuited = values.shape[axes.index("X")] == 1 or values.dtype.name in (
+        "float16",
+        "int64",
+        "uint64",
+    )
+    if on_a_map or unsuited or "Q" in axes or not (ome or needs_notes):
         options |= {"ome": False} | ({} if on_a_map else tiff_scales.plain_options(raster))
         options |= {"metadata": {"axes": axes}} if needs_notes and not bands else {}
     elif suits_imagej and not ome and (colour or "S" not in axes):
-        options |= tiff_scales.imagej_options(raster, axes)
+        order = sorted(axes, key="TZCYXS".index)
+        values = values.transpose([axes.index(axis) for axis in order])
+        options |= tiff_scales.imagej_options(raster, "".join(order))
     else:
         options |= tiff_scales.ome_options(raster, axes)
     tifffile.imwrite(file, values, extratags=geotiff.extra_tags(raster), **options)

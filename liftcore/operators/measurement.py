@@ -125,7 +125,7 @@ class Measurement:
     def open_device(self, device: str, threads: int, need: MemoryNeed, trial: Trial) -> Device:
         # An operator runs on the host, and a GPU would only wait for it.
         cells = math.prod(self.shape) * (self.operator is None)
-        demand = devices.Demand(self.what, cells, need.on_device, trial)
+        demand = devices.Demand(self.what, cells, need.on_device, trial, core_seconds=5e-7)
         return devices.open_device(device, threads, demand, need.on_host, ADVICE)
 
     def load(self, confidence: object) -> None:

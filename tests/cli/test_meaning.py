@@ -242,3 +242,41 @@ def test_masked_and_declared_values_are_missing_in_python_too(task):
     for image in np.ma.masked_equal(stored, -9999), Raster(stored, missing=-9999):
         np.testing.assert_array_equal(task(image).solution, expected)
         assert np.array_equal(lc.segment(image).solution < 0, Y == 9)
+
+
+def test_gdals_mask_page_marks_missing_values():
+    with rasterio.open("in.tif", "w", "GTiff", 32, 24, 1, dtype="float32", transform=PLACE) as file:
+        file.write(np.where(Y == 9, 0, GROUND), 1)
+        file.write_mask(Y != 9)
+    assert run("inpaint in.tif -o whole.tif") == run("zoom in.tif --factor 2 -o large.tif") == 0
+    assert np.abs(tifffile.imread("whole.tif") - GROUND).max() < 1
+    assert np.array_equal(np.isnan(tifffile.imread("large.tif")[::2, ::2]), Y == 9)
+
+
+def test_a_fourth_band_is_no_alpha():
+    bands = np.uint16(np.dstack([GROUND + k for k in range(4)]))
+    tifffile.imwrite("in.tif", bands, photometric="rgb", extrasamples=["unspecified"])
+    assert run("denoise in.tif --weight 0 -o out.npy") == 0
+    assert np.array_equal(np.load("out.npy"), bands)
+    assert run("stereo in.tif in.tif --disparities 0 2 -o out.npy") == 0
+
+
+@pytest.mark.parametrize("flags", ["", "--dtype float16", "--dtype input"])
+@pytest.mark.parametrize("shape", [(24, 32, 1), (24, 32, 2), (24, 32, 1, 2)])
+def test_a_scaled_nifti_becomes_a_true_tiff(shape, flags):
+    values = np.resize(GROUND / 1000, shape)
+    nibabel.Nifti1Image(values, AFFINE, dtype=np.int16).to_filename("in.nii")
+    assert run(f"denoise in.nii --weight 0 {flags} -o out.tif") == 0
+    expected = np.moveaxis(values, -1, 0) if len(shape) == 4 else values
+    np.testing.assert_allclose(read("out.tif").values.squeeze(), expected.squeeze(), atol=1e-3)
+
+
+def test_pages_that_are_called_channels_can_be_made_slices(capsys):
+    volume = np.float32(noise(1, (6, 12, 12)))
+    tifffile.imwrite("in.tif", volume, imagej=True)
+    assert run("denoise in.tif --weight 0.5 -o out.npy") == 0
+    assert "give --axes ZYX" in capsys.readouterr().err
+    assert run("denoise in.tif --weight 0.5 --axes zyx -o out.npy") == 0
+    np.testing.assert_allclose(np.load("out.npy"), lc.denoise(volume, 0.5).solution, atol=1e-6)
+    assert run("denoise in.tif --axes YX -o out.npy") == 1
+    assert "in.tif: axes must have" in capsys.readouterr().err

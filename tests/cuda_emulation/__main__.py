@@ -14,7 +14,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from liftcore.runtime.cuda import discovery
+from liftcore.runtime.cuda import discovery, nvcc as compiler
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
@@ -94,8 +94,9 @@ def emulated_environment(nvcc, testing):
     # Tests never run the cubin, so it need not be optimised. Benchmarks read its registers.
     hurry = "-Ofc=max" if testing and "-Ofc" in output_of(nvcc, "--help") else ""
     folder /= "quick" if hurry else "optimised"
-    driver, wrapper = folder / "libcuda.so.1", folder / "nvcc"
+    driver, wrapper = folder / "libcuda.so.1", folder / "bin" / "nvcc"
     (folder / "modules").mkdir(parents=True, exist_ok=True)
+    wrapper.parent.mkdir(exist_ok=True)
     if not driver.exists():
         wrapper.write_text(
             f"#!/bin/sh\nPYTHONPATH={shlex.quote(str(ROOT))} "
@@ -108,7 +109,7 @@ def emulated_environment(nvcc, testing):
         return os.pathsep.join(filter(None, [str(folder), os.environ.get(variable)]))
 
     return {
-        "PATH": first_in("PATH"),
+        "CUDA_HOME": str(folder),
         "LD_LIBRARY_PATH": first_in("LD_LIBRARY_PATH"),
         "XDG_CACHE_HOME": str(folder / "cache"),
         "LIFTCORE_EMULATED_DRIVER": str(driver),
@@ -119,7 +120,7 @@ def emulated_environment(nvcc, testing):
 
 
 def main(arguments):
-    nvcc = discovery.find_nvcc()
+    nvcc = compiler.find()
     if nvcc is None:
         sys.exit("nvcc was not found: the CUDA tests need NVIDIA's CUDA toolkit, but no GPU")
     if importlib.util.find_spec("pycuda") is None:

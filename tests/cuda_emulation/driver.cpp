@@ -43,8 +43,18 @@ std::mutex mutex;
 CUctx_st primary[kMostDevices] = {{0}, {1}};
 thread_local std::vector<CUcontext> context_stack;
 thread_local std::string last_error;
-std::size_t allocated_bytes, transferred_bytes;
+std::size_t allocated_bytes, transferred_bytes, starts;
 std::set<std::string> launched;
+std::map<char*, CUcontext> owners;  // of the allocations
+
+// Another library's work, which happens only when something waits for it.
+struct PendingCopy {
+  CUcontext context;
+  CUstream stream;
+  char* to;
+  std::string bytes;
+};
+std::vector<PendingCopy> pending;
 
 std::string setting(const char* name, const char* otherwise) {
   const char* value = std::getenv(("LIFTCORE_EMULATED_" + std::string(name)).c_str());
@@ -84,14 +94,28 @@ CUresult on_device_memory(CUdeviceptr address, std::size_t bytes, Work work) {
   });
 }
 
+// A null stream stands for all of the current context's.
+CUresult finish(CUstream stream) {
+  return in_context([&] {
+    for (auto copy = pending.begin(); copy != pending.end();) {
+      const bool due = copy->context == context_stack.back() && (!stream || copy->stream == stream);
+      if (due) std::memcpy(copy->to, copy->bytes.data(), copy->bytes.size());
+      copy = due ? pending.erase(copy) : copy + 1;
+    }
+    return CUDA_SUCCESS;
+  });
+}
+
 // nvcc.py files the CPU builds beside a copy of the cubin. Equal ELF headers mean equal sizes.
 std::string find_builds(const void* image) {
   for (const auto& entry : std::filesystem::directory_iterator(setting("MODULES", "."))) {
     if (entry.path().extension() != ".cubin") continue;
     std::vector<char> cubin(entry.file_size());
     std::ifstream(entry.path(), std::ios::binary).read(cubin.data(), cubin.size());
-    if (!std::memcmp(cubin.data(), image, sizeof(Elf64_Ehdr)) &&
-        !std::memcmp(cubin.data(), image, cubin.size()))
+    const bool is_ptx = std::memcmp(image, ELFMAG, SELFMAG) != 0;
+    if (is_ptx ? !std::strncmp(cubin.data(), static_cast<const char*>(image), cubin.size())
+               : !std::memcmp(cubin.data(), image, sizeof(Elf64_Ehdr)) &&
+                     !std::memcmp(cubin.data(), image, cubin.size()))
       return std::filesystem::path(entry.path()).replace_extension();
   }
   return "";
@@ -122,6 +146,7 @@ std::string refusal(const Launch& launch, std::size_t parameter_bytes, std::size
 extern "C" {
 
 CUresult cuInit(unsigned) {
+  ++starts;
   if (device_count()) return CUDA_SUCCESS;
   return error(CUDA_ERROR_NO_DEVICE, "no CUDA-capable device is detected");
 }
@@ -130,7 +155,7 @@ CUresult cuGetErrorString(CUresult code, const char** text) {
   return answer(text, code == CUDA_ERROR_NOT_SUPPORTED ? "not emulated" : last_error.c_str());
 }
 
-CUresult cuDriverGetVersion(int* version) { return answer(version, CUDA_VERSION); }
+CUresult cuDriverGetVersion(int* version) { return answer(version, std::stoi(setting("VERSION", std::to_string(CUDA_VERSION).c_str()))); }
 CUresult cuDeviceGetCount(int* count) { return answer(count, device_count()); }
 CUresult cuDeviceTotalMem(std::size_t* bytes, CUdevice) { return answer(bytes, total_bytes()); }
 
@@ -175,9 +200,8 @@ CUresult cuCtxGetDevice(CUdevice* device) {
   return in_context([&] { return answer(device, current_device()); });
 }
 
-CUresult cuCtxSynchronize() {
-  return in_context([] { return CUDA_SUCCESS; });
-}
+CUresult cuCtxSynchronize() { return finish(nullptr); }
+CUresult cuStreamSynchronize(CUstream stream) { return finish(stream); }
 
 CUresult cuMemGetInfo(std::size_t* free, std::size_t* total) {
   return in_context([&] {
@@ -192,6 +216,7 @@ CUresult cuMemAlloc(CUdeviceptr* address, std::size_t bytes) {
     const Span span = allocated_bytes + bytes <= total_bytes() ? map_guarded(bytes) : Span{};
     if (!span.begin) return error(CUDA_ERROR_OUT_OF_MEMORY, "out of memory");
     allocations[span.begin] = {span, current_device()};
+    owners[span.begin] = context_stack.back();
     allocated_bytes += bytes;
     return answer(address, reinterpret_cast<CUdeviceptr>(span.begin));
   });
@@ -208,10 +233,12 @@ CUresult cuMemFree(CUdeviceptr address) {
 }
 
 CUresult cuPointerGetAttribute(void* data, CUpointer_attribute attribute, CUdeviceptr address) {
-  if (attribute != CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL) return CUDA_ERROR_NOT_SUPPORTED;
   const Lock lock(mutex);
   const Allocation* allocation = find_allocation(reinterpret_cast<char*>(address), 1);
   if (!allocation) return error(CUDA_ERROR_INVALID_VALUE, "invalid argument");
+  if (attribute == CU_POINTER_ATTRIBUTE_CONTEXT)
+    return answer(static_cast<CUcontext*>(data), owners[allocation->span.begin]);
+  if (attribute != CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL) return CUDA_ERROR_NOT_SUPPORTED;
   return answer(static_cast<int*>(data), allocation->device);
 }
 
@@ -302,6 +329,14 @@ CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, u
   });
 }
 
+CUcontext emulated_new_context(int device) { return new CUctx_st{device}; }
+
+void emulated_copy_later(char* to, const char* from, std::size_t bytes, CUstream stream) {
+  const Lock lock(mutex);
+  pending.push_back({owners[to], stream, to, std::string(from, bytes)});
+}
+
+std::size_t emulated_starts() { return starts; }
 std::size_t emulated_allocated_bytes() { return allocated_bytes; }
 std::size_t emulated_moved_bytes() { return moved_bytes; }
 std::size_t emulated_transferred_bytes() { return transferred_bytes; }

@@ -1,4 +1,4 @@
-"""Stands first on the PATH as `nvcc`: runs the real one, and builds the same source for the CPU."""
+"""Stands in CUDA_HOME as `nvcc`: runs the real one, and builds the same source for the CPU."""
 
 import hashlib
 import os
@@ -79,12 +79,16 @@ def build_for_cpu(text, cubin, work):
 
 def main(arguments):
     nvcc = os.environ["LIFTCORE_EMULATED_NVCC"]
-    if "--cubin" not in arguments:
+    kind = arguments[0].removeprefix("--")
+    if kind not in ("cubin", "ptx"):
         os.execv(nvcc, [nvcc, *arguments])
     source = Path(arguments[-1])
     hurry = os.environ["LIFTCORE_EMULATED_HURRY"].split()
     with tempfile.TemporaryDirectory(dir=os.environ["LIFTCORE_EMULATED_MODULES"]) as folder:
         work = Path(folder)
+        if kind == "ptx":  # the cubin is needed all the same, for its report
+            subprocess.run([nvcc, *arguments], check=True)
+            arguments = ["--cubin", *(word.replace("compute_", "sm_") for word in arguments[1:])]
         command = [nvcc, *arguments, *hurry, "--keep", "--keep-dir", work, "-Xptxas", "-v"]
         compiled = subprocess.run(command, stderr=subprocess.PIPE, text=True)
         messages = re.sub(r"(?m)^(ptxas info|\s+\d+ bytes stack frame).*\n", "", compiled.stderr)
@@ -92,7 +96,7 @@ def main(arguments):
         if compiled.returncode:
             sys.exit(compiled.returncode)
         table = kernel_table(next(work.glob("*.ptx")).read_text(), compiled.stderr)
-        cubin = source.with_suffix(".cubin").read_bytes()
+        cubin = source.with_suffix(f".{kind}").read_bytes()
         build_for_cpu(as_cpu_source(source, arguments) + table, cubin, work)
 
 

@@ -33,7 +33,7 @@ def calls():
     found = {}
     for name, entry in public_names().items():
         if callable(entry) and not (
-            inspect.isclass(entry) and issubclass(entry, Warning | lc.Result)
+            inspect.isclass(entry) and issubclass(entry, Exception | lc.Result)
         ):
             found[name] = parameters_of(entry)
             for method, member in inspect.getmembers(entry, inspect.isfunction):

@@ -10,7 +10,7 @@ import pytest
 
 from liftcore.runtime import declarations, machine
 from liftcore.runtime.arguments import Signature
-from liftcore.runtime.cuda import discovery, sources
+from liftcore.runtime.cuda import nvcc as compiler, sources
 from liftcore.runtime.declarations import CSRC
 from tests.cuda_emulation import compiler_output
 
@@ -37,7 +37,7 @@ def architectures_for(variant):
 def compile_in(folder, source, architecture):
     folder.mkdir()
     (folder / "kernels.cu").write_text(source)
-    nvcc = os.environ.get("LIFTCORE_EMULATED_NVCC") or discovery.find_nvcc()
+    nvcc = os.environ.get("LIFTCORE_EMULATED_NVCC") or compiler.find()
     options = [*sources.NVCC_OPTIONS, "--keep", "--Werror=all-warnings", "-Xptxas=-v"]
     command = [nvcc, "--cubin", "-arch", architecture, *options, "kernels.cu"]
     return subprocess.run(command, cwd=folder, capture_output=True, text=True)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,10 +14,9 @@ import pytest
 import liftcore as lc
 from liftcore.cli import doctor, main
 from liftcore.core import devices, self_test
-from liftcore.runtime.cuda import discovery, kernels
+from liftcore.runtime.cuda import discovery, dlpack, kernels, nvcc, sources
 from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import open_gpu
-from liftcore.runtime.cuda.sources import Variant, source_of
 from liftcore.solvers.labelling import inputs as grid_problem
 from liftcore.solvers.labelling.cuda_incumbent import CudaIncumbent
 from tests import scenes
@@ -31,6 +31,7 @@ def solve(cost=COST, weight=9, **options):
 @pytest.fixture
 def fresh_auto(monkeypatch):
     monkeypatch.setattr(devices, "FEWEST_GPU_CELLS", COST.size)
+    monkeypatch.setattr(devices, "COMPILING_SECONDS", 0)
     monkeypatch.setattr(self_test, "_verdicts", {})
 
 
@@ -67,9 +68,11 @@ def test_auto_is_silent_without_a_gpu(fresh_auto, emulation):
 
 
 @pytest.mark.parametrize("part", ["nvcc", "PyCUDA"])
-def test_a_missing_part_is_named(part, fresh_auto, monkeypatch):
+def test_a_missing_part_is_named(part, fresh_auto, monkeypatch, tmp_path):
+    monkeypatch.setattr(discovery, "DEVICE_FILES", tmp_path)
+    (tmp_path / "nvidia0").touch()
     if part == "nvcc":
-        monkeypatch.setattr(discovery, "find_nvcc", lambda: None)
+        monkeypatch.setattr(nvcc, "find", lambda: None)
     else:
         monkeypatch.setitem(sys.modules, "pycuda", None)
     with pytest.raises(RuntimeError, match=f"cuda:0 cannot be used: {part} is missing"):
@@ -83,10 +86,47 @@ def test_a_missing_device_is_named():
         solve(device="cuda:77")
 
 
-def test_a_gpu_that_nvcc_refuses_is_named(gpu, monkeypatch):
-    monkeypatch.setattr(gpu, "architecture", "sm_20")
-    with pytest.raises(RuntimeError, match=r"nvcc cannot compile for cuda:0 \(sm_20\): .*sm_20"):
-        kernels.CudaKernels(gpu, source_of(Variant.of("stereo/cost")))
+def test_a_gpu_or_a_driver_that_is_too_old_for_nvcc_is_named(gpu, emulation, monkeypatch):
+    emulation.set("VERSION", 10020)
+    with pytest.raises(RuntimeError, match=r"cuda:0 cannot be used: nvcc .* newer than the driver"):
+        solve(device="cuda")
+    monkeypatch.setattr(gpu, "capability", 20)
+    with pytest.raises(RuntimeError, match="no longer builds for sm_20"):
+        solve(device="cuda")
+
+
+def test_a_gpu_that_is_newer_than_nvcc_gets_ptx(gpu, emulation, monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr(gpu, "capability", 990)
+    monkeypatch.setattr(kernels, "_loaded", {})
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    on_gpu, on_cpu = (
+        lc.Multigrid(COST[..., 0], device=d).solve().solution for d in ("cuda", "cpu")
+    )
+    np.testing.assert_allclose(on_gpu, on_cpu, rtol=1e-4)
+    assert {path.suffix for path in tmp_path.glob("liftcore/*/*")} == {".ptx"}
+    assert "compiling multigrid/multigrid.cu for sm_990" in caplog.text
+
+
+def test_auto_counts_the_time_to_compile_until_doctor_has_filled_the_cache(
+    monkeypatch, tmp_path, gpu
+):
+    monkeypatch.setattr(devices, "FEWEST_GPU_CELLS", 0)
+    monkeypatch.setenv("LIFTCORE_EMULATED_DEVICES", "1")
+    solve(device="cuda")
+    loaded = [variant for device, variant in kernels._loaded if device is gpu]
+    assert set(loaded) < set(sources.all_variants())
+    monkeypatch.setattr(sources, "all_variants", lambda: loaded)
+    monkeypatch.setattr(kernels, "_stamp", lambda name: tmp_path / f"ready{name}")
+    assert solve().device == "cpu"
+    assert main(["doctor", "--compile"]) == 0
+    assert solve().device == "cuda:0"
+
+
+def test_the_driver_is_left_alone_without_pycuda(fresh_auto, emulation, monkeypatch):
+    starts = ctypes.CDLL(discovery.DRIVER).emulated_starts
+    monkeypatch.setitem(sys.modules, "pycuda", None)
+    before = starts()
+    assert solve().device == "cpu" and starts() == before
 
 
 def test_the_compile_cache_holds_only_whole_entries(gpu, tmp_path, monkeypatch):
@@ -146,7 +186,8 @@ def test_python_exits_quietly_with_solvers_open():
         thread.start(), thread.join(), build()
         print(kept[0].solve().status)"""
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert (done.returncode, done.stdout, done.stderr) == (0, "converged\n", "")
+    complaints = [line for line in done.stderr.splitlines() if "compiling" not in line]
+    assert (done.returncode, done.stdout, complaints) == (0, "converged\n", [])
 
 
 class Tensor:
@@ -177,6 +218,59 @@ class Tensor:
 def test_costs_in_device_memory(dtype, view, device):
     tensor = Tensor(COST.astype(dtype), view)
     assert solve(tensor, device=device).energy == solve(tensor.host, device="cpu").energy
+
+
+@pytest.mark.parametrize("device", ["cuda", "cpu"])
+@pytest.mark.parametrize("stream", [77, None])
+@pytest.mark.parametrize("own_context", [False, True])
+def test_a_cost_that_is_still_being_filled_is_awaited(device, stream, own_context, emulation):
+    driver, address, pointer = ctypes.CDLL(discovery.DRIVER), ctypes.c_void_p, ctypes.c_void_p()
+    driver.emulated_new_context.restype = address
+    context, cost = address(driver.emulated_new_context(0)), np.float32(COST)
+    if not own_context:
+        driver.cuDevicePrimaryCtxRetain(ctypes.byref(context), 0)
+    driver.cuCtxPushCurrent_v2(context)
+    driver.cuMemAlloc_v2(ctypes.byref(pointer), size := ctypes.c_size_t(cost.nbytes))
+    driver.emulated_copy_later(pointer, address(cost.ctypes.data), size, address(77))
+    interface = cost.__array_interface__ | {"data": (pointer.value, False), "stream": stream}
+    try:
+        result = solve(SimpleNamespace(__cuda_array_interface__=interface), device=device)
+    finally:
+        driver.cuMemFree_v2(pointer)
+        driver.cuCtxPopCurrent_v2(ctypes.byref(current := address()))
+    assert result.energy == solve(device="cpu").energy and current.value == context.value
+
+
+def test_reading_a_tensor_back_needs_neither_nvcc_nor_pycuda(monkeypatch):
+    tensor = Tensor(COST)
+    monkeypatch.setattr(nvcc, "find", lambda: None)
+    monkeypatch.setitem(sys.modules, "pycuda", None)
+    assert solve(tensor, device="cpu").energy == solve(device="cpu").energy
+
+
+@pytest.mark.parametrize("device", ["cuda", "cpu"])
+@pytest.mark.parametrize("kind", ["float32", "labels first", "bfloat16"])
+def test_dlpack(kind, device):
+    """NumPy makes the capsule, and it is then pointed at a copy on the device."""
+    stored = np.float32(COST)
+    if kind == "bfloat16":
+        stored = np.uint16(stored.view("u4") >> 16)
+    first = kind == "labels first"
+    tensor = (
+        Tensor(np.moveaxis(stored, 2, 0), lambda a: np.moveaxis(a, 0, 2))
+        if first
+        else Tensor(stored)
+    )
+
+    def lend(stream):
+        assert stream == 1
+        capsule = tensor.host.__dlpack__()
+        described = dlpack.Tensor.from_address(dlpack._contents(capsule, b"dltensor"))
+        described.data, described.code = tensor.memory.pointer, 4 if kind == "bfloat16" else 2
+        return capsule
+
+    lender = SimpleNamespace(__dlpack__=lend, __dlpack_device__=lambda: (2, 0))
+    assert solve(lender, device=device).energy == solve(device="cpu").energy
 
 
 def test_every_array_may_be_in_device_memory():

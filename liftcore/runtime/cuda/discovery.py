@@ -6,16 +6,15 @@ import ctypes
 import functools
 import importlib.util
 import os
-import shutil
 from pathlib import Path
 from typing import NamedTuple
 
+from liftcore.runtime.cuda import nvcc
+
 DRIVER = "libcuda.so.1"
 DEVICE_FILES = Path("/dev")
-TOOLKITS = ("/usr/local/cuda", "/opt/cuda")
 
 NO_DEVICE = 100
-POINTER_DEVICE_ORDINAL = 9
 
 _started_in: int | None = None
 
@@ -32,12 +31,6 @@ def _driver(name: str) -> ctypes.CDLL | None:
         return ctypes.CDLL(name)
     except OSError:
         return None
-
-
-def find_nvcc() -> str | None:
-    roots = [os.environ.get("CUDA_HOME"), os.environ.get("CUDA_PATH"), *TOOLKITS]
-    folders = [os.environ.get("PATH", ""), *(f"{root}/bin" for root in roots if root)]
-    return shutil.which("nvcc", path=os.pathsep.join(folders))
 
 
 def _count_devices() -> tuple[int, str | None]:
@@ -58,24 +51,30 @@ def _count_devices() -> tuple[int, str | None]:
     return count.value, None
 
 
+def started_driver() -> ctypes.CDLL | None:
+    """Return it if it has a device."""
+    return _driver(DRIVER) if _count_devices()[0] else None
+
+
 def survey() -> Survey:
-    devices, driver_fault = _count_devices()
+    """The driver is started only if all else is there, as CUDA then fails in forked workers."""
     missing = []
-    if not devices:
-        missing.append(driver_fault or "no CUDA device is visible")
     if importlib.util.find_spec("pycuda") is None:
         missing.append("PyCUDA is missing (pip install pycuda)")
-    if find_nvcc() is None:
-        missing.append("nvcc is missing (install the CUDA toolkit, or set CUDA_HOME)")
+    try:
+        nvcc.working()
+    except RuntimeError as error:
+        missing.append(str(error))
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    unreachable = bool(driver_fault) and not hidden and any(DEVICE_FILES.glob("nvidia[0-9]*"))
-    return Survey(devices, devices > 0 or unreachable, missing)
+    has_files = not hidden and any(DEVICE_FILES.glob("nvidia[0-9]*"))
+    if missing and _driver(DRIVER) is not None:
+        return Survey(0, has_files, missing)
+    devices, driver_fault = _count_devices()
+    if not devices:
+        missing.insert(0, driver_fault or "no CUDA device is visible")
+    return Survey(devices, devices > 0 or (bool(driver_fault) and has_files), missing)
 
 
-def device_holding(pointer: int) -> int | None:
-    """Return the device whose memory this is, if any. PyCUDA does not offer this question."""
-    driver, ordinal = _driver(DRIVER), ctypes.c_int(-1)
-    if driver is not None and _count_devices()[0]:
-        address = ctypes.c_uint64(pointer)
-        driver.cuPointerGetAttribute(ctypes.byref(ordinal), POINTER_DEVICE_ORDINAL, address)
-    return ordinal.value if ordinal.value >= 0 else None
+def may_have_gpu() -> bool:
+    """Tell it without starting the driver or running nvcc."""
+    return _driver(DRIVER) is not None or any(DEVICE_FILES.glob("nvidia[0-9]*"))

@@ -1,4 +1,4 @@
-"""Other libraries' arrays in device memory, known by their `__cuda_array_interface__`."""
+"""Other libraries' arrays in device memory, known by `__cuda_array_interface__` or DLPack."""
 
 from __future__ import annotations
 
@@ -10,23 +10,27 @@ from numpy.typing import NDArray
 
 from liftcore.runtime import machine
 from liftcore.runtime.buffers import DeviceArray
-from liftcore.runtime.cuda import discovery
+from liftcore.runtime.cuda import dlpack, pointers
 from liftcore.runtime.cuda.gpu import open_gpu
 
 
 class ForeignArray:
-    """A checked view, with any strides. Reading it waits for all streams of its device."""
+    """A checked view, with any strides. Reading it waits for the stream that fills it."""
 
     def __init__(self, name: str, owner: object, interface: dict[str, Any]) -> None:
         self._name, self._owner = name, owner
         try:
+            self._bfloat = interface["typestr"] == "bfloat16"
             self.shape = tuple(int(length) for length in interface["shape"])
-            self.dtype: np.dtype[Any] = np.dtype(interface["typestr"])
+            self.dtype: np.dtype[Any] = np.dtype("f2" if self._bfloat else interface["typestr"])
+            self._stream = None if interface.get("stream") is None else int(interface["stream"])
             self._pointer = int(interface["data"][0] or 0)
             self._strides = tuple(map(int, interface.get("strides") or self._packed_strides()))
             extents = [s * (n - 1) for s, n in zip(self._strides, self.shape, strict=True)]
         except (KeyError, TypeError, ValueError) as error:
             raise TypeError(f"{name} has a malformed __cuda_array_interface__: {error!r}") from None
+        if self._stream == 0:  # the protocol forbids it, as it could mean either default stream
+            self._stream = None
         if self.dtype.kind not in "biuf":
             raise TypeError(f"{name} must hold real numbers, got dtype {self.dtype}")
         if interface.get("mask") is not None:
@@ -42,7 +46,7 @@ class ForeignArray:
 
     @property
     def device(self) -> int:
-        first, last = map(discovery.device_holding, (self._first, self._first + self._span - 1))
+        first, last = map(pointers.device_holding, (self._first, self._first + self._span - 1))
         if first is None or first != last:
             raise ValueError(
                 f"{self._name} has a __cuda_array_interface__, but is not in a CUDA device's memory"
@@ -51,36 +55,45 @@ class ForeignArray:
 
     @property
     def packed(self) -> bool:
-        """Whether it is C-contiguous and aligned."""
+        """Whether kernels can read it as it is: C-contiguous, aligned and in their context."""
         strides = zip(self.shape, self._strides, self._packed_strides(), strict=True)
         contiguous = all(length == 1 or found == packed for length, found, packed in strides)
-        return contiguous and self._pointer % self.dtype.itemsize == 0
-
-    def _memory(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> DeviceArray:
-        device = self.device
-        try:
-            gpu = open_gpu(device)
-        except RuntimeError as error:
-            raise RuntimeError(f"{self._name} is in GPU memory, but {error}") from None
-        gpu.synchronize()
-        return DeviceArray(gpu, self._first, shape, dtype, self._owner)
+        plain = contiguous and self._pointer % self.dtype.itemsize == 0 and not self._bfloat
+        return plain and pointers.is_in_primary_context(self._first, self.device)
 
     def in_place(self) -> DeviceArray:
         assert self.packed
-        return self._memory(self.shape, self.dtype)
+        try:
+            gpu = open_gpu(self.device)
+        except RuntimeError as error:
+            raise RuntimeError(f"{self._name} is in GPU memory, but {error}") from None
+        pointers.wait_for(self._first, gpu.index, self._stream)
+        return DeviceArray(gpu, self._first, self.shape, self.dtype, self._owner)
 
     def download(self) -> NDArray[Any]:
         if self.size == 0:
             return np.empty(self.shape, self.dtype)
         machine.require_memory(self._span, f"copying {self._name} from the GPU", "make it smaller")
-        span = self._memory((self._span,), np.dtype(np.uint8)).download()
-        return np.ndarray(self.shape, self.dtype, span, self._pointer - self._first, self._strides)
+        pointers.wait_for(self._first, device := self.device, self._stream)
+        span = pointers.download(self._first, device, self._span)
+        array: NDArray[Any] = np.ndarray(
+            self.shape, self.dtype, span, self._pointer - self._first, self._strides
+        )
+        # A bfloat16 is the upper half of a float32.
+        return (array.view("u2").astype("u4") << 16).view("f4") if self._bfloat else array
 
 
 def foreign_array(name: str, value: object) -> ForeignArray | None:
     """Return a view of `value` if it is in device memory."""
     try:
         interface = getattr(value, "__cuda_array_interface__", None)
-    except (RuntimeError, TypeError, KeyError) as error:  # a tensor that needs gradients, say
+        if interface is None and not isinstance(value, np.ndarray) and dlpack.is_on_gpu(value):
+            value, interface = dlpack.borrowed(value)
+    except (
+        RuntimeError,
+        TypeError,
+        KeyError,
+        BufferError,
+    ) as error:  # a tensor that needs gradients, say
         raise TypeError(f"{name} does not lend its GPU memory: {error}") from None
     return None if interface is None else ForeignArray(name, value, interface)

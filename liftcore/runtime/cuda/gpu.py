@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from liftcore.runtime.cuda import discovery
+from liftcore.runtime.cuda import discovery, nvcc
 
 T = TypeVar("T")
 
@@ -25,7 +25,8 @@ class Gpu:
         driver.init()
         device = driver.Device(index)
         self.model: str = device.name()
-        self.architecture = "sm_{}{}".format(*device.compute_capability())
+        major, minor = device.compute_capability()
+        self.capability: int = 10 * major + minor
         self._context = device.retain_primary_context()
         atexit.register(self._release)
 
@@ -34,6 +35,14 @@ class Gpu:
         if self.alive:
             self._process = None
             self._context.detach()
+
+    @property
+    def architecture(self) -> str:
+        return f"sm_{self.capability}"
+
+    def target(self) -> nvcc.Target:
+        """Raise RuntimeError if the compiler does not suit the device or the driver."""
+        return nvcc.target_for(nvcc.working(), self.capability, self.driver.get_driver_version())
 
     @property
     def alive(self) -> bool:
@@ -71,6 +80,10 @@ class Gpu:
             )
 
 
+def is_any_open() -> bool:
+    return bool(_opened)
+
+
 def open_gpu(index: int) -> Gpu:
     """Raise RuntimeError, naming all that is missing, if the device cannot be used."""
     survey = discovery.survey()
@@ -86,6 +99,7 @@ def open_gpu(index: int) -> Gpu:
         try:
             if index not in _opened:
                 _opened[index] = Gpu(index, driver)
-        except driver.Error as error:
+            _opened[index].target()
+        except (driver.Error, RuntimeError) as error:
             raise RuntimeError(f"cuda:{index} cannot be used: {error}") from None
         return _opened[index]

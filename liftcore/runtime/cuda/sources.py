@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import hashlib
 import itertools
 import re
 from typing import NamedTuple
@@ -32,6 +34,19 @@ def variants_of(file: str) -> list[Variant]:
         ]
         variants += [Variant(file, macros) for macros in itertools.product(*choices)]
     return variants or [Variant(file)]
+
+
+def all_variants() -> list[Variant]:
+    root = declarations.CSRC
+    files = sorted(path.relative_to(root).as_posix() for path in root.rglob("*.cu"))
+    return [variant for file in files for variant in variants_of(file)]
+
+
+@functools.cache
+def digest() -> str:
+    """Changes with any of the sources."""
+    files = sorted(path for path in declarations.CSRC.rglob("*") if path.is_file())
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
 def source_of(variant: Variant) -> str:

@@ -139,7 +139,7 @@ class ManifoldTV(Solver):
         need = memory_need(shape, channels, entries, second_order, holed)
         trial = Trial(ManifoldTV, self_test.problem, (2 + (shape[0] > 1), second_order))
         what, cells = f"a field of shape {field.shape}", channels * math.prod(shape)
-        demand = devices.Demand(what, cells, need.on_device, trial)
+        demand = devices.Demand(what, cells, need.on_device, trial, core_seconds=2e-7)
         self._device = devices.open_device(
             device, devices.select_threads(threads), demand, need.on_host, ADVICE
         )

@@ -100,7 +100,7 @@ class MeanCurvature(Solver):
         trial = Trial(MeanCurvature, self_test.problem, (2 + (source.shape[1] > 1),))
         # The transforms run on the host, and a GPU would only wait for them.
         cells = self._values * (method != "fft")
-        demand = devices.Demand(source.what, cells, need.on_device, trial)
+        demand = devices.Demand(source.what, cells, need.on_device, trial, core_seconds=5e-6)
         self._device = devices.open_device(device, self._threads, demand, need.on_host, ADVICE)
         source.load(confidence)
         finest = source.layout.finest

@@ -81,7 +81,7 @@ class Multigrid(Solver):
             )
             points = math.prod(inputs.grid)
             points = points if ranks is None else max(ranks.gather(points))
-            demand = devices.Demand(what, points, on_device, trial)
+            demand = devices.Demand(what, points, on_device, trial, core_seconds=2e-7)
             self._device = devices.open_device(
                 *devices.share(ranks, device, threads), demand, on_host, ADVICE, ranks
             )
