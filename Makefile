@@ -86,6 +86,7 @@ bench: build .venv/has-bench
 	for name in convex max_flow sublabel vector restoration geometry multigrid; do $(BIN)/python -m bench.$$name --device $(DEVICE) || exit; done
 	$(BIN)/python -m bench.unwrap --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.memory
+	$(if $(NVCC),$(MAKE) .venv/pycuda && $(BIN)/python -m tests.cuda_emulation -m bench.cuda_counts)
 	$(BIN)/python -m bench.ranks
 	$(if $(DATA),for name in shapes flow mrf segmentation instruments; do $(BIN)/python -m bench.$$name --device $(DEVICE) --data "$(DATA)" || exit; done)
 

@@ -6,9 +6,11 @@
 #include "common/scalar.hpp"
 
 // runtime/declarations.py reads each kernel's block size, name and parameters from this. Blocks
-// and grids have one dimension, and struct parameters come first. Without the 1, the compiler
-// spills registers to fit more blocks.
-#define LIFTCORE_KERNEL(threads) extern "C" __global__ void __launch_bounds__(threads, 1)
+// and grids have one dimension, and struct parameters come first. A second number asks for
+// registers so few that as many blocks fit a multiprocessor. With none, nvcc would spill to fit
+// more.
+#define LIFTCORE_BOUNDS(threads, blocks, ...) __launch_bounds__(threads, blocks)
+#define LIFTCORE_KERNEL(...) extern "C" __global__ void LIFTCORE_BOUNDS(__VA_ARGS__, 1, 1)
 #define LIFTCORE_DEVICE __device__ __forceinline__
 
 namespace liftcore {

@@ -121,25 +121,4 @@ LIFTCORE_INLINE T scale_down(T a, Real factor) {
 
 LIFTCORE_INLINE Index divide_up(Index count, Index group) { return (count + group - 1) / group; }
 
-// Calls use(k, load(k)) for each k below `count`. A GPU thread stalls at the first use of a load,
-// so it makes the loads of `Batch` steps at once; they must not depend on those steps' stores.
-template <int Batch, class Load, class Use>
-LIFTCORE_INLINE void load_and_use(Index count, Load load, Use use) {
-#ifdef LIFTCORE_GPU
-  int k = 0;
-  for (; k + Batch <= count; k += Batch) {
-    decltype(load(k)) loaded[Batch];
-    LIFTCORE_UNROLL
-    for (int i = 0; i < Batch; ++i) loaded[i] = load(k + i);
-    LIFTCORE_UNROLL
-    for (int i = 0; i < Batch; ++i) use(k + i, loaded[i]);
-  }
-#pragma unroll 1
-  for (; k < count; ++k) use(k, load(k));
-#else
-  LIFTCORE_UNROLL_TWICE
-  for (Index k = 0; k < count; ++k) use(k, load(k));
-#endif
-}
-
 }  // namespace liftcore

@@ -5,6 +5,7 @@
 
 #include "labelling/columns.cuh"
 #include "labelling/lipschitz_math.hpp"
+#include "labelling/regions.cuh"
 
 namespace liftcore {
 
@@ -72,10 +73,7 @@ finish_energy(const double* parts, Index count, double* energy) {
 struct Fusion {
   std::int32_t* labelling;
   const std::int32_t* candidate;
-  volatile Index* parent;  // a forest of the regions; a parent's index is below its child's
-  std::int64_t* change;    // at a root: of the energy, in 2^-60ths of it
-  volatile std::uint8_t* hopeless;  // at a root: `change` may have overflowed, upwards
-  double energy;
+  Regions regions;
   int upwards, isotropic;
 
   LIFTCORE_DEVICE std::int32_t operator[](Index pixel) const {
@@ -84,34 +82,6 @@ struct Fusion {
   }
 
   LIFTCORE_DEVICE bool moves(Index pixel) const { return (*this)[pixel] != labelling[pixel]; }
-
-  // Halves the path as it goes. Any ancestor is a valid parent, so racing threads do no harm.
-  LIFTCORE_DEVICE Index root_of(Index pixel) const {
-    for (Index above = parent[pixel]; above != pixel; above = parent[pixel]) {
-      const Index grandparent = parent[above];
-      if (grandparent != above) parent[pixel] = grandparent;
-      pixel = grandparent;
-    }
-    return pixel;
-  }
-
-  LIFTCORE_DEVICE void unite(Index a, Index b) const {
-    using Word = unsigned long long;
-    while ((a = root_of(a)) != (b = root_of(b))) {
-      const Word higher = maximum(a, b), lower = minimum(a, b);
-      if (atomicCAS((Word*)(parent + higher), higher, lower) == higher) return;
-    }
-  }
-
-  // Rounds up, so that an accepted region truly lowers the energy. No region can save more than all
-  // of it, so one that has cost twice as much at any time is lost, whatever the order of the sum.
-  LIFTCORE_DEVICE void charge(Index pixel, double amount) const {
-    if (amount == 0) return;
-    constexpr std::int64_t kWhole = std::int64_t(1) << 60;
-    const Index root = root_of(pixel);
-    const auto units = static_cast<std::int64_t>(std::ceil(minimum(amount / energy, 3.0) * kWhole));
-    if (add_atomically(change + root, units) > 2 * kWhole - units) hopeless[root] = 1;
-  }
 };
 
 // Calls visit(axis, next pixel) for those of a pixel's next ones that move.
@@ -129,9 +99,7 @@ LIFTCORE_KERNEL(256)
 start_regions(Problem problem, Fusion fusion) {
   const Index pixel = own_pixel(problem);
   if (pixel < 0 || !fusion.moves(pixel)) return;
-  fusion.parent[pixel] = pixel;
-  fusion.change[pixel] = 0;
-  fusion.hopeless[pixel] = 0;
+  fusion.regions.start(pixel);
 }
 
 LIFTCORE_KERNEL(256)
@@ -141,7 +109,7 @@ join_regions(Problem problem, Fusion fusion) {
   Index member = fusion.moves(pixel) ? pixel : -1;
   if (member < 0 && !fusion.isotropic) return;
   for_moving_next(problem, fusion, Site(problem, pixel), [&](int, Index next) {
-    if (member >= 0) fusion.unite(member, next);
+    if (member >= 0) fusion.regions.unite(member, next);
     member = next;
   });
 }
@@ -159,17 +127,17 @@ weigh_regions(Problem problem, Fusion fusion) {
   if (fusion.moves(pixel)) {
     const double paid =
         cost_at(problem, pixel, fusion[pixel]) - cost_at(problem, pixel, labelling[pixel]);
-    fusion.charge(pixel, paid + variation_change());
+    fusion.regions.charge(pixel, paid + variation_change());
   } else if (fusion.isotropic) {
     Index member = -1;
     for_moving_next(problem, fusion, site, [&](int, Index next) { member = next; });
-    if (member >= 0) fusion.charge(member, variation_change());
+    if (member >= 0) fusion.regions.charge(member, variation_change());
   } else {
     for_moving_next(problem, fusion, site, [&](int axis, Index next) {
       const auto term = [&](Index label) {
         return pair_term(problem, pixel, axis, labelling[pixel], label);
       };
-      fusion.charge(next, term(fusion[next]) - term(labelling[next]));
+      fusion.regions.charge(next, term(fusion[next]) - term(labelling[next]));
     });
   }
 }
@@ -178,9 +146,7 @@ LIFTCORE_KERNEL(256)
 accept_regions(Problem problem, Fusion fusion) {
   const Index pixel = own_pixel(problem);
   if (pixel < 0 || !fusion.moves(pixel)) return;
-  const Index root = fusion.root_of(pixel);
-  if (fusion.change[root] < 0 && !fusion.hopeless[root])
-    fusion.labelling[pixel] = fusion.candidate[pixel];
+  if (fusion.regions.pays(pixel)) fusion.labelling[pixel] = fusion.candidate[pixel];
 }
 
 // One round of lipschitz_math.hpp. Counts the pixels that moved, and those that could not.

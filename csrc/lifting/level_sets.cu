@@ -54,9 +54,9 @@ load_duals(Problem problem, LevelSets level_sets, Stripes stripes, const double*
       Real dual[kAxes];
       LIFTCORE_UNROLL
       for (int axis = 0; axis < kAxes; ++axis) {
-        const auto message = Interleaved<std::int16_t>::in(
-            static_cast<std::int16_t*>(stripes.current[axis]), column, tiles.labels - 1);
-        dual[axis] = message[l - 1] * scale / tiles.inverse_spacing[axis];
+        const auto* message =
+            static_cast<std::int16_t*>(stripes.current[axis]) + stripes.start_of(column);
+        dual[axis] = message[stripes.place_of(l)] * scale / tiles.inverse_spacing[axis];
       }
       const Real shrink = shrink_factor(squared_norm(dual), radius);
       LIFTCORE_UNROLL
@@ -66,27 +66,33 @@ load_duals(Problem problem, LevelSets level_sets, Stripes stripes, const double*
   });
 }
 
+// From a pixel's records to a neighbour's. Short ones save registers, and reach across a row.
+using Offset = std::conditional_t<kAxes == 2, std::int32_t, Index>;
+
 // The forward differences at a pixel, each times half of its edge's weight.
 class Gradient {
  public:
   Gradient() = default;
+
+  // `origin` is the records of this pixel or of a neighbour, and `cells` those of the first.
   LIFTCORE_DEVICE Gradient(const Problem& problem, const Tiles& tiles, const Site& site,
-                           const Real* cells, Real factor)
-      : records(cells + site.offset(tiles)),
-        radius(records[tiles.labels * kRecord + kRadius * kLanes]) {
+                           const Real* cells, const Real* origin, Real factor)
+      : origin_(origin), own_(cells + site.offset(tiles) - origin) {
+    radius = read(tiles.labels, kRadius);
     LIFTCORE_UNROLL
     for (int axis = 0; axis < kAxes; ++axis) {
-      next_[axis] = cells + site.moved(problem, axis, 1).offset(tiles);
-      gain_[axis] = records[tiles.labels * kRecord + (kGain + axis) * kLanes] * factor;
+      next_[axis] = cells + site.moved(problem, axis, 1).offset(tiles) - origin;
+      gain_[axis] = read(tiles.labels, kGain + axis) * factor;
     }
   }
 
   LIFTCORE_DEVICE Real read(int l, int field) const {
-    return records[l * kRecord + field * kLanes];
+    return origin_[own_ + l * Offset(kRecord) + field * kLanes];
   }
 
   LIFTCORE_DEVICE Real along(int axis, int l) const {
-    return gain_[axis] * (next_[axis][l * kRecord + kColumn * kLanes] - read(l, kColumn));
+    return gain_[axis] *
+           (origin_[next_[axis] + l * Offset(kRecord) + kColumn * kLanes] - read(l, kColumn));
   }
 
   // The dual step: the new dual, and its change.
@@ -101,17 +107,17 @@ class Gradient {
     }
   }
 
-  const Real* records;
   Real radius;
 
  private:
-  const Real* next_[kAxes];
+  const Real* origin_;
+  Offset own_, next_[kAxes];
   Real gain_[kAxes];
 };
 
 // One whole iteration, from `cells` to `stepped`. A thread repeats the dual steps of the pixels
 // before its own: their inputs are in the cache, and extrapolated duals never go through memory.
-LIFTCORE_KERNEL(128)
+LIFTCORE_KERNEL(128, kAxes == 2 && LIFTCORE_REAL_BYTES == 4 ? 8 : 1)
 step_level_sets(Problem problem, LevelSets level_sets, const Real* __restrict__ cells,
                 Real* __restrict__ stepped, const Real* __restrict__ placed,
                 Corner<Real>* __restrict__ stacks, double step_ratio, int last) {
@@ -124,11 +130,13 @@ step_level_sets(Problem problem, LevelSets level_sets, const Real* __restrict__ 
   for_each_site(problem, tiles, [&](const Site& site, bool inside) {
     if (!inside) return;
     const Window window = tiles.windows[site.tile(tiles)], wider = site.gradient_window(tiles);
-    const Gradient own(problem, tiles, site, cells, dual_factor);
+    const Real* const origin = cells + site.offset(tiles);
+    const Gradient own(problem, tiles, site, cells, origin, dual_factor);
     Gradient before[kAxes];
     LIFTCORE_UNROLL
     for (int axis = 0; axis < kAxes; ++axis)
-      before[axis] = Gradient(problem, tiles, site.moved(problem, axis, -1), cells, dual_factor);
+      before[axis] =
+          Gradient(problem, tiles, site.moved(problem, axis, -1), cells, origin, dual_factor);
     Real* const records = stepped + site.offset(tiles);
 
     // Returns the extrapolated outflow: twice the new less the old.
@@ -196,7 +204,7 @@ class Certifier {
       : tiles_(tiles),
         steps_(steps),
         window_(tiles.windows[site.tile(tiles)]),
-        own_(problem, tiles, site, tiles.cells, 1) {
+        own_(problem, tiles, site, tiles.cells, tiles.cells + site.offset(tiles), 1) {
     LIFTCORE_UNROLL
     for (int axis = 0; axis < kAxes; ++axis)
       before_[axis] =

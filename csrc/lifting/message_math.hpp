@@ -18,10 +18,6 @@
 
 namespace liftcore {
 
-// Labels whose loads a GPU thread keeps in flight: about as many as its registers allow.
-template <int Edges>
-constexpr int kLabelBatch = Edges <= 3 ? 8 : 4;
-
 // What a step from label k to k + 1 reads.
 template <int Edges, class V>
 struct Level {
@@ -43,8 +39,8 @@ LIFTCORE_INLINE auto read_level(const Node& node, Index k) {
 // Calls use(k, level) for each level, upwards.
 template <int Edges, class Node, class Use>
 LIFTCORE_INLINE void for_each_level(const Node& node, Index labels, Use use) {
-  const auto load = [&](Index k) LIFTCORE_LAMBDA { return read_level<Edges>(node, k); };
-  load_and_use<kLabelBatch<Edges>>(labels - 1, load, use);
+  LIFTCORE_UNROLL_TWICE
+  for (Index k = 0; k + 1 < labels; ++k) use(k, read_level<Edges>(node, k));
 }
 
 // Splits a belief among the edges ahead: one for each axis, or on the GPU sometimes two. The shares
@@ -102,43 +98,22 @@ LIFTCORE_INLINE auto send_messages(const Node& node, Index labels, Scratch envel
     }
   }
 
-  struct Envelopes {
-    V of[Axes];
-  };
-  const auto recall = [&](Index down) LIFTCORE_LAMBDA {
-    Envelopes kept;
-    LIFTCORE_UNROLL
-    for (int axis = 0; axis < Axes; ++axis)
-      kept.of[axis] = envelope[(labels - 2 - down) * Axes + axis];
-    return kept;
-  };
-  const auto descend = [&](Index down, const Envelopes& kept) LIFTCORE_LAMBDA {
-    const Index k = labels - 2 - down;
+  LIFTCORE_UNROLL_TWICE
+  for (Index k = labels - 2; k >= 0; --k) {
     LIFTCORE_UNROLL
     for (int axis = 0; axis < Axes; ++axis) {
-      const V own = Node::kTruncated ? minimum(kept.of[axis], ceiling[axis]) : kept.of[axis];
+      const V kept = envelope[k * Axes + axis];
+      const V own = Node::kTruncated ? minimum(kept, ceiling[axis]) : kept;
       const V below = minimum(own, lowest[axis] + node.capacity_ahead(axis, k));
       node.send(axis, k, lowest[axis] - below);
       lowest[axis] = below;
     }
-  };
-  load_and_use<kLabelBatch<Axes>>(labels - 1, recall, descend);
+  }
 
   V dropped = lowest[0];
   LIFTCORE_UNROLL
   for (int axis = 1; axis < Axes; ++axis) dropped = dropped + lowest[axis];
   return dropped;
-}
-
-// What a pixel with no edge ahead adds to the bound.
-template <int Edges, class Node>
-LIFTCORE_INLINE auto least_belief(const Node& node, Index labels) {
-  decltype(node.cost(0)) arrived(0), least = node.cost(0);
-  for_each_level<Edges>(node, labels, [&](Index, const auto& level) {
-    arrived = arrived + level.arrived;
-    least = minimum(least, level.cost + arrived);
-  });
-  return least;
 }
 
 // The best label, given the labels chosen behind and the messages from ahead. Where the messages

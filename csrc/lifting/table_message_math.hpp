@@ -39,10 +39,10 @@ LIFTCORE_INLINE V priced(V capacity, V entry) {
 template <bool Hard, class Outlet, class V, class Real, class Scratch>
 LIFTCORE_INLINE_ON_GPU void send_envelope(const Outlet send, const V capacity,
                                           const PairTable<Real> pairs, Index labels, Scratch height,
-                                          Scratch lowest) {
+                                          Scratch lowest, int first_block = 0, int every = 1) {
   const Index blocks = divide_up(labels, kPairBlock);
   const V ceiling = Hard ? V(kForbidden) : minimum(capacity * V(pairs.most), V(kForbidden));
-  LIFTCORE_FOR (Index block = 0; block < blocks; ++block) {
+  LIFTCORE_FOR (Index block = first_block; block < blocks; block += every) {
     const Index first = block * kPairBlock;
     V best[kPairBlock], worst = ceiling;
     LIFTCORE_UNROLL
@@ -115,9 +115,9 @@ LIFTCORE_INLINE void parabola_envelope(Heights height, Results result, Real capa
 
 // Sends by parabola_envelope(), if the search would be long in some lane. Returns whether it did.
 template <class Outlet, class V, class Real, class Scratch>
-LIFTCORE_INLINE_ON_GPU bool send_wide_parabola(const Outlet send, const V capacity,
-                                               const PairTable<Real> pairs, Index labels,
-                                               Scratch height, Scratch result) {
+LIFTCORE_OUTLINED bool send_wide_parabola(const Outlet send, const V capacity,
+                                          const PairTable<Real> pairs, Index labels, Scratch height,
+                                          Scratch result) {
   V highest(0);
   LIFTCORE_FOR (Index l = 0; l < labels; ++l) highest = maximum(highest, V(height[l]));
   const V fare = capacity * V(pairs.row(0)[kWidestSearch]);
@@ -148,6 +148,15 @@ LIFTCORE_INLINE Real belief_share(int parts) {
   return (1 - (8 + 2 * parts) * std::numeric_limits<Real>::epsilon()) / parts;
 }
 
+// No labelling uses a forbidden label, so it may stay forbidden whatever is subtracted.
+template <int Edges, class Real, class Node>
+LIFTCORE_INLINE auto shared_belief(const Node& node, Index label) {
+  using V = decltype(node.cost(0));
+  const V belief = belief_at<Edges>(node, label);
+  return if_less(belief, V(kForbidden / 2), belief * V(belief_share<Real>(Edges)),
+                 V(4 * kForbidden));
+}
+
 // As send_messages(). The constants that were dropped go to `dropped`, one for each edge.
 template <int Edges, class Real, class Node, class Scratch, class Drop>
 LIFTCORE_INLINE void send_table_messages(const Node& node, Index labels, bool hard, Scratch scratch,
@@ -155,12 +164,7 @@ LIFTCORE_INLINE void send_table_messages(const Node& node, Index labels, bool ha
   using V = decltype(node.cost(0));
   const Index blocks = divide_up(labels, kPairBlock);
   const Scratch share = scratch, height = share + labels, lowest = height + blocks * kPairBlock;
-  LIFTCORE_FOR (Index l = 0; l < labels; ++l) {
-    const V belief = belief_at<Edges>(node, l);
-    // No labelling uses a forbidden label, so it may stay forbidden whatever is subtracted.
-    share[l] = if_less(belief, V(kForbidden / 2), belief * V(belief_share<Real>(Edges)),
-                       V(4 * kForbidden));
-  }
+  LIFTCORE_FOR (Index l = 0; l < labels; ++l) share[l] = shared_belief<Edges, Real>(node, l);
   LIFTCORE_UNROLL
   for (int edge = 0; edge < Edges; ++edge) {
     V least(kForbidden);
@@ -185,27 +189,28 @@ LIFTCORE_INLINE void send_table_messages(const Node& node, Index labels, bool ha
   }
 }
 
-template <int Edges, class Real, class Node>
-LIFTCORE_INLINE Real least_table_belief(const Node& node, Index labels) {
-  Real least = kForbidden;
-  LIFTCORE_FOR (Index l = 0; l < labels; ++l) least = minimum(least, belief_at<Edges>(node, l));
-  return least * belief_share<Real>(1);
+// A label out of a neighbour's reach is dear, but better than a forbidden one.
+template <int Edges, class V, class Node>
+LIFTCORE_INLINE V label_score(const Node& node, Index label, bool hard, const V (&behind)[Edges],
+                              V tilt) {
+  V score = node.cost(label) + tilt * V(label);
+  LIFTCORE_UNROLL
+  for (int edge = 0; edge < Edges; ++edge) {
+    V term =
+        node.capacity_behind(edge, 0) * look_up(node.pairs_behind(edge).row(label), behind[edge]);
+    if (hard) term = if_less(V(1), term, V(kLargestFinite) * minimum(term, V(1e9)), V(0));
+    score = score + node.returned(edge, label) + term;
+  }
+  return score;
 }
 
-// As choose_label(). A label out of a neighbour's reach is dear, but better than a forbidden one.
+// As choose_label().
 template <int Edges, class Real, class V, class Node>
 LIFTCORE_INLINE V choose_table_label(const Node& node, Index labels, bool hard,
                                      const V (&behind)[Edges], V tilt) {
   V best_score(16 * kForbidden), best(0);
   LIFTCORE_FOR (Index l = 0; l < labels; ++l) {
-    V score = node.cost(l) + tilt * V(l);
-    LIFTCORE_UNROLL
-    for (int edge = 0; edge < Edges; ++edge) {
-      V term =
-          node.capacity_behind(edge, 0) * look_up(node.pairs_behind(edge).row(l), behind[edge]);
-      if (hard) term = if_less(V(1), term, V(kLargestFinite) * minimum(term, V(1e9)), V(0));
-      score = score + node.returned(edge, l) + term;
-    }
+    const V score = label_score(node, l, hard, behind, tilt);
     best = if_less(score, best_score, V(l), best);
     best_score = minimum(score, best_score);
   }

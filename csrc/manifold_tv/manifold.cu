@@ -23,16 +23,14 @@ LIFTCORE_DEVICE void settle_runs(const Manifold& problem, bool start) {
 }
 
 LIFTCORE_KERNEL(128)
-manifold_primal(Manifold problem, Index iteration) {
-  step_runs(problem, [&](const auto& run, const Stencil& state) {
-    run.step_primal(state, problem.steps[iteration]);
-  });
+manifold_primal(Manifold problem, PdhgStep step) {
+  step_runs(problem, [&](const auto& run, const Stencil& state) { run.step_primal(state, step); });
 }
 
 LIFTCORE_KERNEL(128)
-manifold_dual(Manifold problem, Index iteration) {
+manifold_dual(Manifold problem, PdhgStep step) {
   step_runs(problem, [&](const auto& run, const Stencil& state) {
-    run.step_dual(state, Stencil(problem.grid, 1), problem.steps[iteration]);
+    run.step_dual(state, Stencil(problem.grid, 1), step);
   });
 }
 

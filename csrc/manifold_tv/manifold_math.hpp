@@ -19,15 +19,15 @@ struct Manifold {
   RowGrid grid;
   ManifoldKind kind;
   int rows, columns, channels, second_order, terms;
-  double stiffness;      // A's largest eigenvalue
-  double radius;         // some optimum has no longer tensor or translation
-  const double* metric;  // A and its inverse, for tensors; or null for the identity
-  const double* data;    // a plane for each channel
-  const double* shares;  // two planes: the confidence and the weight
-  const double* start;   // a plane for each channel
-  double* answer;        // likewise
-  void* state;           // Real, for each channel: u, its extrapolation, and a dual for each term
-  const PdhgStep* steps;
+  double stiffness;       // A's largest eigenvalue
+  double radius;          // some optimum has no longer tensor or translation
+  const double* metric;   // A and its inverse, for tensors; or null for the identity
+  const double* data;     // a plane for each channel
+  const double* shares;   // two planes: the confidence and the weight
+  const double* start;    // a plane for each channel
+  double* answer;         // likewise
+  void* state;            // Real, for each channel: u, its extrapolation, and a dual for each term
+  const PdhgStep* steps;  // on the CPU, for each iteration
 
   LIFTCORE_INLINE int slots() const { return 2 + terms; }
 };

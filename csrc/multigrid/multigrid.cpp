@@ -132,7 +132,8 @@ bool run_on(const MultigridLevel& level, MultigridPass pass, Index count, RowTea
     const LevelRow<Axes> row(level, level.grid.stored_row(index));
     RowSums sums;
     if (pass == kCombine)
-      for (Index x = 0; x < width; x += kWidth) row.combine(x, level.keep, level.take, sums);
+      for (Index x = 0; x < width; x += kWidth)
+        row.combine(x, level.factors[0], level.factors[1], sums);
     else if (!level.grid.sums)
       for (Index x = 0; x < width; x += kWidth) row.template find_residual<true, false>(x, sums);
     else if (!level.out)

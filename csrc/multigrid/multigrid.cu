@@ -59,7 +59,7 @@ multigrid_transfer(MultigridLevel level) {
 LIFTCORE_KERNEL(128)
 multigrid_combine(MultigridLevel level) {
   sum_runs(level.grid, [&](Index stored, Index x, double*, RowSums& sums) {
-    Line(level, stored).combine(x, level.keep, level.take, sums);
+    Line(level, stored).combine(x, level.factors[0], level.factors[1], sums);
   });
 }
 

@@ -28,8 +28,8 @@ struct MultigridLevel {
   int plain;        // whether a row's coefficients differ only at its first two and last two points
   int parity;       // of x + y + z in the first colour
   int adds;         // whether a transfer adds to `out`
-  double keep, take;
-  RowGrid source;  // of a transfer, from f to out
+  const double* factors;  // of a combination: `keep` and `take`
+  RowGrid source;         // of a transfer, from f to out
   Taps taps[3];
 
   LIFTCORE_INLINE Index layer_rows() const { return grid.axes == 3 ? grid.shape[1] : 1; }

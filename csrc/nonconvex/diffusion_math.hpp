@@ -1,4 +1,4 @@
-// Conjugate gradients on grad' C grad + diag(mass) + a part that the host applies.
+// Conjugate gradients on grad' C grad + diag(mass) + a part that the caller applies.
 //
 // Arrays are flat, with margins of zeros. `inverse_spacing` is 0 across the far border, so no pass
 // needs to know where it is on the grid. At a pixel, C = stiffness * I - (left right' + right
@@ -19,7 +19,7 @@ struct Diffusion {
   double* flux;                   // [channel][axis]
   // Each [channel].
   const double *mass, *preconditioner;
-  const double* applied;  // by the host, to `direction`; or null
+  const double* applied;  // by the caller, to `direction`; or null
   double *solution, *residual, *direction, *product;
   double* sums;  // for each job on the CPU, and for each warp on a GPU
 };

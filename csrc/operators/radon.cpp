@@ -75,32 +75,13 @@ struct Projector {
   typename Sampler<Real>::Start* tables;  // kViewsPerJob of them
   Index table_size;
 
-  Real* line(void* lines, Index number, Index length) const {
-    const Index pitch = divide_up(length, 16) * 16 + 2 * scan.margin;
-    return static_cast<Real*>(lines) + number * pitch + scan.margin;
-  }
-
-  // How a view crosses the image: by rows or by columns, and the detector's way per pixel.
-  struct Crossing {
-    void* image;
-    Index lines, length;
-    double along, across;
-  };
-
-  Crossing crossing(Index view) const {
-    const double per_x = scan.waves[2 * view], per_y = -scan.waves[2 * view + 1];
-    if (absolute(per_x) >= absolute(per_y))
-      return {scan.rows, scan.height, scan.width, per_x, per_y};
-    return {scan.columns, scan.width, scan.height, per_y, per_x};
-  }
-
   // A few views share each image line while it is in the cache.
   void project(Index slice, Index first_view) const {
     const Index views = minimum(kViewsPerJob, scan.views - first_view);
     Sampler<Real> samplers[kViewsPerJob];
     Crossing ways[kViewsPerJob];
     for (Index v = 0; v < views; ++v) {
-      const double along = (ways[v] = crossing(first_view + v)).along;
+      const double along = (ways[v] = scan.crossing(first_view + v)).along;
       samplers[v] = {scan.detectors, 1 / along, 1, 1 / absolute(along), tables + v * table_size};
     }
     for (Index n = 0; n < maximum(scan.height, scan.width); ++n)
@@ -108,8 +89,8 @@ struct Projector {
         const auto [image, lines, length, along, across] = ways[v];
         if (n >= lines) continue;
         samplers[v].template add<false>(
-            line(scan.sinogram, slice * scan.views + first_view + v, scan.detectors),
-            line(image, slice * lines + n, length), length,
+            scan.line<Real>(scan.sinogram, slice * scan.views + first_view + v, scan.detectors),
+            scan.line<Real>(image, slice * lines + n, length), length,
             length / 2 - (scan.center + (n - lines / 2) * across) / along);
       }
   }
@@ -119,10 +100,11 @@ struct Projector {
       const double per_x = scan.waves[2 * view], per_y = -scan.waves[2 * view + 1];
       const double half_width = maximum(absolute(per_x), absolute(per_y));
       const Sampler<Real> sampler(scan.width, per_x, half_width, 1 / half_width, tables);
-      const Real* values = line(scan.sinogram, slice * scan.views + view, scan.detectors);
+      const Real* values =
+          scan.line<Real>(scan.sinogram, slice * scan.views + view, scan.detectors);
       for (Index y = first_row; y < minimum(first_row + kRowsPerJob, scan.height); ++y)
         sampler.template add<true>(
-            line(scan.rows, slice * scan.height + y, scan.width), values, scan.detectors,
+            scan.line<Real>(scan.rows, slice * scan.height + y, scan.width), values, scan.detectors,
             scan.center + (y - scan.height / 2) * per_y - scan.width / 2 * per_x);
     }
   }

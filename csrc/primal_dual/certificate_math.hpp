@@ -49,7 +49,7 @@ class Certificate {
       }
       if (problem.divergence)
         Doubles::store(problem.divergence + row.unpadded(c, x), row.left(x), divergence);
-      if (problem.fit != kOnHost) add_fit(row, c, x, u, divergence, carried, inside);
+      if (problem.fit != kThroughOperator) add_fit(row, c, x, u, divergence, carried, inside);
     }
 
     V value(0), conjugate(0);

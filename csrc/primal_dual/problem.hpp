@@ -1,7 +1,7 @@
 // A convex restoration problem for the primal-dual method, in working units.
 //
-// The energy is a fit at each pixel, plus TV, Huber or TGV. With an operator, the fit is the
-// host's business. Between two passes it either replaces the image in `exchange`, or leaves a
+// The energy is a fit at each pixel, plus TV, Huber or TGV. With an operator, the fit is
+// left to the caller. Between two passes that either replaces the image in `exchange`, or leaves a
 // target there to which a quadratic term attracts the image.
 #pragma once
 
@@ -10,7 +10,7 @@
 
 namespace liftcore {
 
-enum Fit { kOnHost, kSquares, kDistances, kPoisson };
+enum Fit { kThroughOperator, kSquares, kDistances, kPoisson };
 
 // Rows of `pitch` numbers. What is the same everywhere has strides of 0.
 struct PixelField {

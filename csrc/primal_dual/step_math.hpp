@@ -101,7 +101,7 @@ LIFTCORE_INLINE V positive_root(V b, V c) {
   return if_less(b, V(0), c / maximum(larger, V(1e-30f)), larger);
 }
 
-// With the fit on the host, `propose` writes the image that the duals lead to and changes nothing.
+// Through an operator, `propose` writes the image that the duals lead to and changes nothing.
 template <class Real, int Axes, bool SecondOrder>
 LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, int c, Index x,
                                  const PdhgStep& step, bool propose) {
@@ -121,7 +121,7 @@ LIFTCORE_INLINE void step_primal(const Row<Real, Real, Axes>& row, int c, Index 
   for (int a = 0; a < Axes; ++a)
     divergence = divergence + row.backward(a, row.at(c, slots.kDual + a, x), x);
   V stepped = old + tau * divergence;
-  if (problem.fit == kOnHost) {
+  if (problem.fit == kThroughOperator) {
     Real* const exchange = static_cast<Real*>(problem.exchange) + row.unpadded(c, x);
     if (propose) return L::store(exchange, row.left(x), stepped);
     const V target = L::load(exchange, row.left(x));

@@ -62,9 +62,9 @@ struct VectorProblem {
   }
 };
 
-// The problem in the user's units, for the incumbent on the host. Its labels are [pixel][channel].
+// The problem in the user's units, for the incumbent. Its labels are [pixel][channel].
 struct VectorEnergy {
-  VectorProblem problem;  // in host memory; nothing in working units is read
+  VectorProblem problem;  // nothing in working units is read
   const double* values;   // a line
   const double* weight[3];
   Index weight_stride[3];
@@ -115,7 +115,7 @@ struct VectorStep {
   Index colour;
 };
 
-constexpr float kFar = 1e30f;
+[[maybe_unused]] constexpr float kFar = 1e30f;
 
 // What the lanes of one pixel work in. Every part starts on 128 bytes.
 struct VectorScratch {

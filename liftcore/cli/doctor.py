@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import importlib.metadata
 import pkgutil
 import platform
+import re
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import liftcore
@@ -17,7 +20,7 @@ from liftcore.core import checks, self_test
 from liftcore.core.result import Result
 from liftcore.core.self_test import Trial
 from liftcore.runtime import cpu, machine
-from liftcore.runtime.cuda import discovery, kernels, nvcc, sources
+from liftcore.runtime.cuda import cufft, discovery, kernels, nvcc, sources
 from liftcore.runtime.cuda.gpu import Gpu, open_gpu
 
 
@@ -44,7 +47,7 @@ def add_command(commands: Any) -> None:
 
 
 def _line(name: str, text: object) -> None:
-    print(f"{name:28}{text}", flush=True)
+    print(f"{name:34}{text}", flush=True)
 
 
 def _installed(package: str) -> str:
@@ -62,15 +65,30 @@ def _nvcc() -> str:
     return f"{found.version} ({found.path})"
 
 
+def _processor() -> str:
+    with contextlib.suppress(OSError):
+        if found := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+            return found[1]
+    return platform.processor() or platform.machine()
+
+
+def _cufft() -> str:
+    try:
+        return str(cufft.library()._name)
+    except RuntimeError as error:
+        return str(error)
+
+
 def run(arguments: argparse.Namespace) -> int:
     size = checks.integer("--size", arguments.size, least=8)
     if size > 2000:
         raise ValueError(f"--size must be 2000 or less, got {size}")
     _line("liftcore", liftcore.__version__)
     _line("Python", f"{platform.python_version()} on {platform.platform()}")
-    for package in "NumPy", "Pillow", "PyCUDA", "mpi4py":
+    for package in "NumPy", "SciPy", "Pillow", "PyCUDA", "mpi4py":
         _line(package, _installed(package))
     _line("nvcc", _nvcc())
+    _line("processor", _processor())
     _line("SIMD", f"{cpu.simd_level()} (of {', '.join(cpu.supported_levels())})")
     _line("threads", machine.usable_cores())
     _line("memory", f"{machine.available_memory() / 1e9:.1f} GB available")
@@ -105,26 +123,33 @@ def _examine(index: int, size: int) -> bool:
     release = f"driver for CUDA {driver // 1000}.{driver % 1000 // 10}"
     _line(gpu.name, f"{gpu.model}, {gpu.architecture}, {free}, {release}")
     _line("  built as", " for ".join(gpu.target()))
-    passed = True
+    _line("  cuFFT", _cufft())
+    failures = 0
     for name, trial in TRIALS.items():
         try:
             report = _compare(gpu, trial, size)
-        except (RuntimeError, MemoryError) as error:
-            report, passed = f"FAILED: {error}", False
+        except Exception as error:  # whatever it is, the report is to have it and go on
+            report, failures = f"FAILED: {error} ({type(error).__name__})", failures + 1
         _line(f"  {name}", report)
-    return passed
+    _line("  in all", f"{len(TRIALS) - failures} of {len(TRIALS)} trials agree, at size {size}")
+    return not failures
 
 
-def _timed(solve: Callable[[str], Result], device: str) -> tuple[Result, str]:
+def _timed(solve: Callable[[str], Result], device: str) -> tuple[Result, float]:
     started = time.perf_counter()
-    result = solve(device)
-    return result, f"{time.perf_counter() - started:.3f} s for {result.iterations} iterations"
+    return solve(device), time.perf_counter() - started
 
 
 def _compare(gpu: Gpu, trial: Trial, size: int) -> str:
-    self_test.self_check(gpu, trial)  # also compiles, which is not to be timed
+    self_test.self_check(gpu, trial)
     solve = trial.prepare(size)
+    first = solve(gpu.name)  # may compile wider variants, which is not to be timed
     (on_cpu, cpu_time), (on_gpu, gpu_time) = _timed(solve, "cpu"), _timed(solve, gpu.name)
     if verdict := self_test.disagreement(on_cpu, on_gpu):
         raise RuntimeError(verdict)
-    return f"agrees; {gpu_time}, on the CPU {cpu_time}"
+    if first.energy != on_gpu.energy:  # no kernel depends on the order of its threads
+        raise RuntimeError(f"two runs gave the energies {first.energy} and {on_gpu.energy}")
+    return (
+        f"agrees; {gpu_time:.3f} s for {on_gpu.iterations} iterations, on the CPU {cpu_time:.3f} s "
+        f"for {on_cpu.iterations}: {cpu_time / gpu_time:.3g} times as fast"
+    )

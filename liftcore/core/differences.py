@@ -1,4 +1,4 @@
-"""The gradient on a grid and its transpose, in NumPy."""
+"""The gradient on a grid and its transpose, for the arrays of either device."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ class Differences:
 
     def gradient(self, image: Planes) -> NDArray[np.float64]:
         """Return (channel, axis, z, y, x)."""
-        rises = np.zeros((len(image), len(self.inverse_spacing), *image.shape[1:]))
+        rises = np.zeros((len(image), len(self.inverse_spacing), *image.shape[1:]), like=image)
         for a, scale in enumerate(self.inverse_spacing):
             along, out = (np.moveaxis(array, -1 - a, 0) for array in (image, rises[:, a]))
             np.subtract(along[1:], along[:-1], out=out[:-1])

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from liftcore.core import checks
 from liftcore.core.result import ConvergenceWarning, Record, Result, Status
+from liftcore.runtime.cuda.results import delivered
 from liftcore.runtime.mpi.ranks import Ranks
 
 Callback = Callable[[Result], object]
@@ -109,6 +110,7 @@ class Solver(ABC, Generic[Kind]):
     """Base of all solvers. `result` is the latest Result, and None before the first solve."""
 
     _default_max_iter = 10_000
+    _on_device = False
 
     def __init__(self, device: str, started: float, ranks: Ranks | None = None) -> None:
         self._ranks = ranks
@@ -147,7 +149,8 @@ class Solver(ABC, Generic[Kind]):
     def _figures(self) -> Figures: ...
 
     @abstractmethod
-    def _solution(self) -> NDArray[np.float64]: ...
+    def _solution(self) -> NDArray[np.float64]:
+        """Return a new array on the host, or any on the solver's GPU."""
 
     @contextmanager
     def _exclusive(self) -> Iterator[None]:
@@ -182,6 +185,8 @@ class Solver(ABC, Generic[Kind]):
         time_limit: float | None = None,
         callback: Callback | None = None,
         progress: bool = False,
+        *,
+        on_device: bool = False,
     ) -> Kind:
         """Iterate until the residual is at most `tol`. A further call goes on from there.
 
@@ -201,9 +206,12 @@ class Solver(ABC, Generic[Kind]):
             return value stops the solve.
         progress
             Whether to show a progress bar on standard error.
+        on_device
+            Whether a GPU's solution stays in its memory, for PyTorch or CuPy to take by DLPack.
         """
         with self._exclusive(), in_step(self._ranks):
             options = SolveOptions(tol, max_iter, time_limit, callback, progress)
+            self._on_device = checks.flag("on_device", on_device)
             self._require_open()
             if self._ranks is not None:
                 self._ranks.require_same(tol=tol, max_iter=max_iter)
@@ -284,7 +292,7 @@ class Solver(ABC, Generic[Kind]):
         if not self._history:
             self._record()
         return Result(
-            solution=self._solution(),
+            solution=delivered(self._solution(), self._device_name, self._on_device),
             **self._figures()._asdict(),
             status=status,
             iterations=self._iterations,

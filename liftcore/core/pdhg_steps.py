@@ -6,10 +6,13 @@ All is in working units. A row of steps is a PdhgStep: see csrc/common/pdhg_step
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from liftcore.runtime.arrays import gpu_of, numbers
 
 Array = NDArray[Any]
 
@@ -84,12 +87,8 @@ class BalancedSteps:
         marks = {name: _sample(slots[part], stride) for name, part in self._parts.items()}
         self._origins = self._origins or marks
         # The last epoch alone misleads: short steps move little, which asks for shorter ones.
-        moved = {
-            name: math.sqrt(
-                distance(marks[name], last) * distance(marks[name], self._origins[name])
-            )
-            for name, last in self._marks.items()
-        }
+        courses = [(marks[name], last, self._origins[name]) for name, last in self._marks.items()]
+        moved = dict(zip(self._marks, ways_moved(courses), strict=True))
         self._marks, self._epoch_end = marks, round(EPOCH_GROWTH * iterations)
         if not moved or not min(moved.values()) > 0:
             return
@@ -105,11 +104,21 @@ class BalancedSteps:
 
 def _sample(values: Array, stride: int) -> Array:
     """Return ``values.flat[::stride]``, which is far slower for a view with gaps."""
+    if gpu_of(values):
+        return values.reshape(-1)[::stride].copy()
     return np.asarray(values[np.unravel_index(np.arange(0, values.size, stride), values.shape)])
 
 
-def distance(a: Array, b: Array) -> float:
-    return math.sqrt(float(np.sum(np.square(np.abs(a - b), dtype=np.float64))))
+def ways_moved(courses: Sequence[tuple[Array, Array, Array]]) -> list[float]:
+    """For each (now, last, first), return the geometric mean of the two distances from now."""
+    squares = numbers(
+        [
+            np.sum(np.square(np.abs(now - then), dtype=np.float64))
+            for now, *earlier in courses
+            for then in earlier
+        ]
+    )
+    return [(a**0.5 * b**0.5) ** 0.5 for a, b in zip(squares[::2], squares[1::2], strict=True)]
 
 
 def towards(value: float, wanted: float, least: float, most: float) -> float:

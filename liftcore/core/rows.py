@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from liftcore.runtime.arguments import Argument, struct_type
+from liftcore.runtime.arrays import joined_parts
 from liftcore.runtime.buffers import Buffer, on_host, opened
 from liftcore.runtime.cuda.device import WARP, striding_warps
 from liftcore.runtime.device import Device, Kernels
@@ -82,8 +83,12 @@ class Rows:
         )
         return slices[:, :height, :, :width].transpose(2, 0, 1, 3)
 
+    def view(self, buffer: Buffer) -> NDArray[Any]:
+        """Return the buffer itself, on its device."""
+        return self._view(self.device.view(buffer))
+
     def peek(self, buffer: Buffer) -> NDArray[Any]:
-        """The next pass may change what this returns."""
+        """Return the contents on the host. The next pass may change them."""
         return self._view(on_host(buffer))
 
     @contextmanager
@@ -93,5 +98,9 @@ class Rows:
 
     def sums(self) -> list[float]:
         """Of the last pass that adds up. The last one is a maximum."""
-        parts = np.ascontiguousarray(on_host(self._sums).T)  # NumPy adds along rows pairwise
+        parts = joined_parts(self.device, self._sums)  # NumPy adds along rows pairwise
         return [*parts[:-1].sum(1).tolist(), float(parts[-1].max())]
+
+    def sum(self, which: int) -> Any:
+        """Return one of them, as a number that stays on the device."""
+        return self.device.view(self._sums)[:, which].sum()

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core import checks
+from liftcore.runtime.arrays import beside
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
@@ -30,9 +31,9 @@ def grid_shape(shape: object, name: str = "shape") -> Shape:
 
 def damped_inverse(gains: Array, shift: float, like: Array) -> Array:
     """Return 1 / (gains + shift) in the precision of `like`, and 0 where there is no gain."""
-    gains = gains.astype(np.float64)
+    gains = beside(like, gains).astype(np.float64)
     counts = gains > NEGLIGIBLE_GAIN * gains.max()
-    return np.asarray(counts / np.where(counts, gains + shift, 1), like.real.dtype)
+    return (counts / np.where(counts, gains + shift, 1)).astype(like.real.dtype)
 
 
 class Spectrum(NamedTuple):
@@ -54,6 +55,7 @@ class Operator(ABC):
     data_shape: Shape
 
     _complex_image = _complex_data = False
+    _needs_host = False  # even for an image on a GPU
     _measured: Array | None = None  # where the data counts, if not everywhere
     _row_gain: float | None = None  # c, if K K' = c I
 
@@ -67,7 +69,7 @@ class Operator(ABC):
 
     @abstractmethod
     def _forward(self, image: Array) -> Array:
-        """The result is a new array, in the input's precision."""
+        """The result is a new array, in the input's precision and on its device."""
 
     @abstractmethod
     def _adjoint(self, data: Array) -> Array: ...

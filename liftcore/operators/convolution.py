@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +18,8 @@ from liftcore.operators.base import (
     damped_inverse,
     grid_shape,
 )
-from liftcore.operators.filters import corner, correlated
+from liftcore.operators.filters import LineMatrix, corner, correlated
+from liftcore.runtime.arrays import beside, fft_for, gpu_of
 
 # NumPy's names for the ways to pad.
 BOUNDARIES = {"reflect": "symmetric", "wrap": "wrap", "constant": "constant", "valid": None}
@@ -80,14 +82,25 @@ class Convolution(Operator):
         places = [(np.arange(size) - size // 2) % length for size, length in pairs]
         folded = np.zeros(self.shape)
         np.add.at(folded, np.ix_(*places), self._kernel)
-        return np.asarray(fft.rfftn(folded))
+        return fft.rfftn(folded)
+
+    @functools.cached_property
+    def _sources(self) -> list[Array]:
+        """For each axis, the pixel that each place of the padded image repeats."""
+        mode: Any = BOUNDARIES[self._boundary]
+        pairs = zip(self.shape, self._margins, strict=True)
+        return [np.pad(np.arange(length), margin, mode) for length, margin in pairs]
+
+    @functools.cached_property
+    def _paddings(self) -> list[LineMatrix]:
+        pairs = zip(self._sources, self.shape, strict=True)
+        return [LineMatrix(sources[:, None], 1, length) for sources, length in pairs]
 
     def _wrapped(self, values: Array, response: Array) -> Array:
-        from scipy import fft
-
+        fft = fft_for(values)
         spectrum = fft.rfftn(values, axes=self._axes)
         spectrum *= response
-        return np.asarray(fft.irfftn(spectrum, self.shape, self._axes, overwrite_x=True))
+        return fft.irfftn(spectrum, self.shape, self._axes, overwrite_x=True)
 
     def _filtered(self, values: Array, transposed: bool) -> Array:
         """Convolve where the kernel fits, or apply the transpose of that."""
@@ -98,41 +111,46 @@ class Convolution(Operator):
                 margins = [(size - 1, size - 1) for size in self._kernel.shape]
                 values = np.pad(values, [(0, 0)] * (values.ndim - len(margins)) + margins)
             for taps in self._passes:
-                values = correlated(
-                    values, taps if transposed else np.flip(taps), fft.get_workers()
-                )
+                values = correlated(values, taps, flipped=not transposed)
             return values
         sizes = [fft.next_fast_len(length, real=True) for length in self._padded]
-        spectrum, key = fft.rfftn(values, sizes, self._axes), (transposed, values.itemsize)
+        spectrum = fft_for(values).rfftn(values, sizes, self._axes)
+        key = transposed, values.itemsize
         if key not in self._spectra:
             # Moved back by its size, so that the valid part of a circular convolution comes first.
             placed = np.zeros(sizes)
             placed[tuple(map(slice, self._kernel.shape))] = self._kernel
             gains = fft.rfftn(np.roll(placed, [1 - n for n in self._kernel.shape], self._axes))
             self._spectra[key] = (gains.conj() if transposed else gains).astype(spectrum.dtype)
-        spectrum *= self._spectra[key]
-        whole = fft.irfftn(spectrum, sizes, self._axes, overwrite_x=True)
+        spectrum *= beside(values, self._spectra[key])
+        whole = fft_for(values).irfftn(spectrum, sizes, self._axes, overwrite_x=True)
         return corner(whole, self._padded if transposed else self.data_shape)
 
     def _forward(self, image: Array) -> Array:
         if self._boundary == "wrap" and not self._direct:
-            return self._wrapped(image, self._response)
-        if mode := BOUNDARIES[self._boundary]:
-            margins = [(0, 0)] * (image.ndim - len(self.shape)) + self._margins
+            return self._wrapped(image, beside(image, self._response))
+        margins = [(0, 0)] * (image.ndim - len(self.shape)) + self._margins
+        if self._boundary == "constant":
+            image = np.pad(image, margins)
+        elif (mode := BOUNDARIES[self._boundary]) and gpu_of(image):
+            for axis, padding in zip(self._axes, self._paddings, strict=True):
+                image = padding.along(image, axis)
+        elif mode:
             image = np.pad(image, margins, mode)  # type: ignore[call-overload]
         return self._filtered(image, False)
 
     def _adjoint(self, data: Array) -> Array:
         if self._boundary == "wrap" and not self._direct:
-            return self._wrapped(data, self._response.conj())
-        image = self._filtered(data, True)
-        for axis, length, margin in zip(self._axes, self.shape, self._margins, strict=True):
+            return self._wrapped(data, beside(data, self._response).conj())
+        image, repeats = self._filtered(data, True), self._boundary in ("reflect", "wrap")
+        for axis, length, (first, _) in zip(self._axes, self.shape, self._margins, strict=True):
+            if repeats and gpu_of(image):
+                image = self._paddings[axis].along(image, axis, transposed=True)
+                continue
             along = np.moveaxis(image, axis, 0)
-            if self._boundary in ("reflect", "wrap"):
-                sources = np.pad(np.arange(length), margin, BOUNDARIES[self._boundary])  # type: ignore[call-overload]
-                for place in (*range(margin[0]), *range(margin[0] + length, len(along))):
-                    along[margin[0] + sources[place]] += along[place]
-            image = np.moveaxis(along[margin[0] : margin[0] + length], 0, axis)
+            for place in (*range(first), *range(first + length, len(along))) if repeats else ():
+                along[first + self._sources[axis][place]] += along[place]
+            image = np.moveaxis(along[first : first + length], 0, axis)
         return image
 
     def _spectrum(self) -> Spectrum | None:
@@ -150,15 +168,13 @@ class Convolution(Operator):
         return Spectrum(fft.dctn(self._forward(fft.idctn(np.ones(self.shape)))) ** 2, "cosines")
 
     def _normal_solve(self) -> NormalSolve | None:
-        from scipy import fft
-
         if (spectrum := self._spectrum()) is None:
             return None
         gains, axes = spectrum.gains, self._axes
         if spectrum.basis == "waves":
             return lambda g, shift: self._wrapped(g, damped_inverse(gains, shift, g))
-        return lambda g, shift: fft.idctn(
-            fft.dctn(g, axes=axes) * damped_inverse(gains, shift, g), axes=axes
+        return lambda g, shift: fft_for(g).idctn(
+            fft_for(g).dctn(g, axes=axes) * damped_inverse(gains, shift, g), axes=axes
         )
 
     def _first_guess(self, data: Array) -> Array | None:
@@ -167,4 +183,4 @@ class Convolution(Operator):
             return None
         lacking = np.subtract(self.shape, self.data_shape)
         margins = [(0, 0)] * (data.ndim - len(self.shape)) + [(n // 2, n - n // 2) for n in lacking]
-        return np.asarray(np.pad(data, margins, "edge") / total)
+        return np.pad(data, margins, "edge") / total

@@ -12,6 +12,7 @@ from liftcore.operators.base import Array, NormalSolve, Operator, Spectrum, damp
 from liftcore.operators.coils import coil_axis, sensitivities
 from liftcore.operators.sampling import sampling_mask
 from liftcore.runtime import machine
+from liftcore.runtime.arrays import beside, fft_for
 
 
 class Fourier(Operator):
@@ -100,30 +101,27 @@ class Fourier(Operator):
         if dtype.itemsize not in self._factors:
             before, after = self._factors[16]
             self._factors[dtype.itemsize] = before.astype(dtype), after.astype(dtype)
-        return self._factors[dtype.itemsize]
+        before, after = self._factors[dtype.itemsize]
+        return beside(values, before), beside(values, after)
 
     def _forward(self, image: Array) -> Array:
-        from scipy import fft
-
-        before, after = self._factors_for(image)
+        fft, (before, after) = fft_for(image), self._factors_for(image)
         seen = before * (np.expand_dims(image, self._axes[0] - 1) if self._has_coils else image)
-        return np.asarray(after * fft.fftn(seen, axes=self._axes, norm="ortho", overwrite_x=True))
+        return after * fft.fftn(seen, axes=self._axes, norm="ortho", overwrite_x=True)
 
     def _adjoint(self, data: Array) -> Array:
-        from scipy import fft
-
-        before, after = self._factors_for(data)
+        fft, (before, after) = fft_for(data), self._factors_for(data)
         seen = fft.ifftn(after.conj() * data, axes=self._axes, norm="ortho", overwrite_x=True)
         seen *= before.conj()
         image = seen.sum(self._axes[0] - 1) if self._has_coils else seen
-        return np.asarray(image if self._complex_image else image.real)
+        return image if self._complex_image else image.real
 
     def _outermost(self, share: float) -> Array:
         """Return a mask of the measured frequencies that are the highest."""
         grids = np.meshgrid(*map(np.fft.fftfreq, self.shape), indexing="ij", sparse=True)
         height = np.sum(np.broadcast_arrays(*(along**2 for along in grids)), 0)
         outer = self._plain_mask & (height >= np.quantile(height[self._plain_mask], 1 - share))
-        return np.asarray(np.fft.fftshift(outer) if self._centered else outer)
+        return np.fft.fftshift(outer) if self._centered else outer
 
     @cached_property
     def _gains(self) -> Array:
@@ -132,21 +130,18 @@ class Fourier(Operator):
         if self._complex_image:
             return mask
         both = (mask + np.roll(np.flip(mask), 1, self._axes)) / 2
-        return np.asarray(both[..., : self.shape[-1] // 2 + 1])
+        return both[..., : self.shape[-1] // 2 + 1]
 
     def _scaled(self, image: Array, gains: Array) -> Array:
-        from scipy import fft
-
+        fft = fft_for(image)
         if self._complex_image:
-            return np.asarray(fft.ifftn(gains * fft.fftn(image, axes=self._axes), axes=self._axes))
-        return np.asarray(
-            fft.irfftn(gains * fft.rfftn(image, axes=self._axes), self.shape, self._axes)
-        )
+            return fft.ifftn(gains * fft.fftn(image, axes=self._axes), axes=self._axes)
+        return fft.irfftn(gains * fft.rfftn(image, axes=self._axes), self.shape, self._axes)
 
     def _normal(self, image: Array) -> Array:
         if self._has_coils:
             return super()._normal(image)
-        return self._scaled(image, self._gains)
+        return self._scaled(image, beside(image, self._gains))
 
     def _normal_solve(self) -> NormalSolve | None:
         if self._has_coils:

@@ -10,6 +10,8 @@ import numpy as np
 from liftcore.core import checks
 from liftcore.operators.base import Array, NormalSolve, Operator, Shape, damped_inverse, grid_shape
 from liftcore.runtime import machine
+from liftcore.runtime.arrays import gpu_of
+from liftcore.runtime.buffers import on_host
 
 # A dense matrix is decomposed if that takes no more multiplications than this.
 MOST_DECOMPOSITION_WORK = 3e10
@@ -17,6 +19,8 @@ MOST_DECOMPOSITION_WORK = 3e10
 
 class Matrix(Operator):
     """Anything with SciPy's ``@`` and ``.T``, applied to flattened images."""
+
+    _needs_host = True
 
     def __init__(self, matrix: Any, shape: Shape, data_shape: Shape) -> None:
         self.shape, self.data_shape, self._matrix = shape, data_shape, matrix
@@ -27,6 +31,8 @@ class Matrix(Operator):
 
     @staticmethod
     def _applied(matrix: Any, values: Array, before: Shape, after: Shape) -> Array:
+        if gpu := gpu_of(values):
+            return gpu.placed(Matrix._applied(matrix, on_host(values), before, after))
         rows = values.reshape(-1, math.prod(before))
         # A LinearOperator may return its argument, or change it.
         products = np.array([matrix @ row.astype(np.result_type(row, float)) for row in rows])
@@ -49,6 +55,8 @@ class Matrix(Operator):
         gains, conjugate = values**2, basis.conj()
 
         def solve(g: Array, shift: float) -> Array:
+            if gpu := gpu_of(g):
+                return gpu.placed(solve(on_host(g), shift))
             weights = g.reshape(-1, basis.shape[1]) @ basis.T * damped_inverse(gains, shift, basis)
             return np.asarray(weights @ conjugate, g.dtype).reshape(g.shape)
 

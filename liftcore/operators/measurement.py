@@ -105,6 +105,7 @@ class Measurement:
         self.checked_arguments = given, operator, self._axis
         self._measured = None if operator is None else operator._measured
         self.operator: Operator | None = None if isinstance(operator, Mask) else operator
+        self.operator_kind = None if self.operator is None else type(self.operator)
         self._complex = self.operator is not None and self.operator._complex_image
 
         self.layout = layout = RowLayout(self.grid, spacing)
@@ -123,10 +124,12 @@ class Measurement:
         return Sizes.of(len(self._view), self._view.shape[1:], self.operator, uneven)
 
     def open_device(self, device: str, threads: int, need: MemoryNeed, trial: Trial) -> Device:
-        # An operator runs on the host, and a GPU would only wait for it.
-        cells = math.prod(self.shape) * (self.operator is None)
-        demand = devices.Demand(self.what, cells, need.on_device, trial, core_seconds=5e-7)
-        return devices.open_device(device, threads, demand, need.on_host, ADVICE)
+        cells, seconds = math.prod(self.shape), 5e-7 if self.operator is None else 1e-5
+        if self.operator is not None and self.operator._needs_host:
+            cells = 0  # a GPU would only wait for it
+        # Most of what the host holds for the CPU is on the device for a GPU.
+        demand = devices.Demand(self.what, cells, need.peak, trial, core_seconds=seconds)
+        return devices.open_device(device, threads, demand, 0, ADVICE)
 
     def load(self, confidence: object) -> None:
         """Copy the data. What is NaN, left out or not measured becomes 0, with no confidence."""
@@ -208,9 +211,10 @@ class Measurement:
         return image.reshape(-1, *self.grid)
 
     def solution_of(self, planes: Array) -> NDArray[Any]:
+        """Return a new array, on the device of `planes`."""
         image = self.image_of(planes)
         if self._axis is None:
-            return np.array(image[0])
+            return image[0].copy()
         last = self._axis in (-1, self.data.ndim - 1)
         return np.moveaxis(
             image, 0, -1 if last else min(self._axis % self.data.ndim, image.ndim - 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -12,8 +13,10 @@ from liftcore.core import checks
 from liftcore.core.loop import warn_caller
 from liftcore.operators import sinograms
 from liftcore.operators.base import Array, Operator, Shape, Spectrum, grid_shape, largest_gain
+from liftcore.operators.filters import GPU_UNIT
 from liftcore.operators.matrices import SliceMatrix
 from liftcore.runtime.arguments import struct_type
+from liftcore.runtime.arrays import gpu_of
 from liftcore.runtime.cpu import Cpu
 
 Projections = struct_type("operators/radon.hpp", "Projections")
@@ -32,6 +35,8 @@ def _degrees(angles: object) -> Array:
 def _lines(shape: Shape, like: Array) -> Array:
     """Return zeros with a margin, of which each line starts on a cache line."""
     pitch = shape[-1] + -shape[-1] % 16 + 2 * MARGIN
+    if gpu_of(like):
+        return np.zeros((*shape[:-1], pitch), like.dtype, like=like)
     count = math.prod(shape[:-1]) * pitch
     flat = np.zeros(count + 16, like.dtype)  # from the heap, whose pages are used again
     skipped = -flat.ctypes.data % 64 // like.itemsize
@@ -124,36 +129,42 @@ class Radon(Operator):
         found = sinograms.rotation_center(sinogram, self._turns, self.center)
         return found if abs(found - self.center) >= 1 else None
 
-    def _launch(self, kernel: str, rows: Array, sinogram: Array, **more: Array) -> None:
+    @functools.cached_property
+    def _waves(self) -> Array:
+        return np.stack([np.cos(self._turns), np.sin(self._turns)], 1)
+
+    def _launch(self, kernel: str, written: str, **lines: Any) -> None:
         from scipy import fft
 
-        waves = np.stack([np.cos(self._turns), np.sin(self._turns)], 1)
+        rows, gpu = lines["rows"], gpu_of(lines["rows"])
         scan = Projections(
             real_bytes=rows.itemsize,
             slices=math.prod(rows.shape[:-2]),
             height=self.shape[-2],
             width=self.shape[-1],
             detectors=self.data_shape[-2],
-            views=len(waves),
+            views=len(self._waves),
             margin=MARGIN,
             center=self.center,
-            waves=waves,
-            rows=rows,
-            sinogram=sinogram,
-            **more,
+            waves=gpu.resident_buffer(self._waves) if gpu else self._waves,
+            **{name: array.buffer() if gpu else array for name, array in lines.items()},
         )
-        Cpu(fft.get_workers()).kernels("operators/radon").launch(kernel, scan)
+        kernels = (
+            gpu.kernels(GPU_UNIT) if gpu else Cpu(fft.get_workers()).kernels("operators/radon")
+        )
+        kernels.launch(kernel, scan, threads=lines[written].size)
 
     def _forward(self, image: Array) -> Array:
         count, views = self.data_shape[-2:]
         sinogram = _lines((*image.shape[:-2], views, count), image)
-        self._launch("project", _padded(image), sinogram, columns=_padded(image.swapaxes(-1, -2)))
-        return np.ascontiguousarray(sinogram[..., MARGIN : MARGIN + count].swapaxes(-1, -2))
+        rows, columns = _padded(image), _padded(image.swapaxes(-1, -2))
+        self._launch("project", "sinogram", sinogram=sinogram, rows=rows, columns=columns)
+        return sinogram[..., MARGIN : MARGIN + count].swapaxes(-1, -2).copy()
 
     def _adjoint(self, data: Array) -> Array:
         height, width = self.shape[-2:]
         rows = _lines((*data.shape[:-2], height, width), data)
-        self._launch("back_project", rows, _padded(data.swapaxes(-1, -2)))
+        self._launch("back_project", "rows", rows=rows, sinogram=_padded(data.swapaxes(-1, -2)))
         return rows[..., MARGIN : MARGIN + width]
 
     def _spectrum(self) -> Spectrum:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from liftcore.core import checks
 from liftcore.operators.base import Array, Operator, Shape, grid_shape
+from liftcore.runtime.arrays import fft_for
 
 METHODS = ("average", "dct")
 
@@ -70,9 +71,7 @@ class Downsampling(Operator):
 
     def _in_cosines(self, values: Array, shape: Shape) -> Array:
         """One axis at a time, so that the others are transformed at their shorter length."""
-        from scipy import fft
-
-        pairs = list(zip(self._axes, shape, strict=True))
+        fft, pairs = fft_for(values), list(zip(self._axes, shape, strict=True))
         for axis, length in pairs if shape == self.shape else pairs[::-1]:
             values = fft.idct(
                 fft.dct(values, axis=axis, norm="ortho"), n=length, axis=axis, norm="ortho"

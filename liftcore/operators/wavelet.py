@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from liftcore.core import checks
 from liftcore.operators.base import Array, NormalSolve, Operator, Shape, grid_shape
-from liftcore.operators.filters import corner
+from liftcore.operators.filters import LineMatrix, corner
+from liftcore.runtime.arrays import gpu_of
+
+
+@functools.lru_cache(64)
+def _level_matrix(name: str, length: int) -> LineMatrix:
+    """One level of PyWavelets' periodic transform, for a GPU."""
+    import pywt
+
+    filters = np.array(pywt.Wavelet(name).filter_bank[:2])
+    taps = filters.shape[1]
+    sources = (np.arange(0, length, 2)[:, None] + taps // 2 - np.arange(taps)) % length
+    return LineMatrix(np.tile(sources, (2, 1)), filters.repeat(length // 2, 0), length)
 
 
 class Wavelet(Operator):
@@ -39,15 +52,21 @@ class Wavelet(Operator):
     def _coarse(self, values: Array, level: int) -> Array:
         return corner(values, (max(n >> level, 1) for n in self.data_shape))
 
+    def _level(self, values: Array, axis: int, inverse: bool) -> Array:
+        if gpu_of(values):
+            matrix = _level_matrix(self._options["wavelet"], values.shape[axis])
+            return matrix.along(values, axis, inverse)
+        if inverse:
+            return self._pywt.idwt(*np.split(values, 2, axis), axis=axis, **self._options)
+        return np.concatenate(self._pywt.dwt(values, axis=axis, **self._options), axis)
+
     def _forward(self, image: Array) -> Array:
-        data = np.zeros(image.shape[: self._axes[0]] + self.data_shape, image.dtype)
+        data = np.zeros(image.shape[: self._axes[0]] + self.data_shape, image.dtype, like=image)
         corner(data, self.shape)[...] = image
         for level in range(self._levels):
             coarse = self._coarse(data, level)
             for axis in self._long_axes:
-                coarse[...] = np.concatenate(
-                    self._pywt.dwt(coarse, axis=axis, **self._options), axis
-                )
+                coarse[...] = self._level(coarse, axis, False)
         return data
 
     def _adjoint(self, data: Array) -> Array:
@@ -55,9 +74,7 @@ class Wavelet(Operator):
         for level in reversed(range(self._levels)):
             coarse = self._coarse(image, level)
             for axis in self._long_axes:
-                coarse[...] = self._pywt.idwt(
-                    *np.split(coarse, 2, axis), axis=axis, **self._options
-                )
+                coarse[...] = self._level(coarse, axis, True)
         return corner(image, self.shape)
 
     def _normal_solve(self) -> NormalSolve:

@@ -86,7 +86,8 @@ def members_of(struct: str, source: str) -> tuple[Field, ...]:
 
 def kernels_in(source: str) -> dict[str, Kernel]:
     """A CPU kernel's last parameter, its Control, is left out."""
-    found = re.findall(r"(?m)^LIFTCORE_(?:CPU_KERNEL|KERNEL\((\d+)\))\s+(\w+)\(([^)]*)\)", source)
+    pattern = r"(?m)^LIFTCORE_(?:CPU_KERNEL|KERNEL\((\d+)[^)]*\))\s+(\w+)\(([^)]*)\)"
+    found = re.findall(pattern, source)
     kernels = {}
     for block, name, listed in found:
         parts = listed.split(",")[: None if block else -1]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 from numpy.typing import DTypeLike, NDArray
 
@@ -40,6 +40,18 @@ class Device(Hardware, ABC):
     @abstractmethod
     def upload(self, host: NDArray[Any], dtype: DTypeLike | None = None) -> Buffer:
         """Return a buffer with these contents. On the CPU that may be `host` itself."""
+
+    def view(self, buffer: Buffer) -> NDArray[Any]:
+        """Return a buffer as an array for NumPy's functions, which then run on this device."""
+        return cast(NDArray[Any], buffer)
+
+    def placed(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return an array on this device, which may be `values` itself."""
+        return values
+
+    def resident(self, constant: NDArray[Any]) -> NDArray[Any]:
+        """Likewise, for an array that never changes. A single number stays on the host."""
+        return constant
 
     @abstractmethod
     def kernels(self, unit: str, **macros: int) -> Kernels:

@@ -84,6 +84,9 @@ def build_driver(driver, nvcc):
     )
     unfinished = driver.with_name("unfinished.so")
     link_driver(unfinished, f"-I{include_folder(nvcc)}", stubs, *HERE.glob("*.cpp"), "-ldl")
+    (libraries := driver.with_name("lib")).mkdir(exist_ok=True)
+    (libraries / "libcufft.so.12").unlink(missing_ok=True)
+    (libraries / "libcufft.so.12").symlink_to(driver)
     unfinished.replace(driver)
 
 

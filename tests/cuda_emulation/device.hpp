@@ -36,11 +36,7 @@ T __shfl_sync(unsigned mask, T value, int lane) {
   return __shfl_xor_sync(mask, value, threadIdx.x % 32 ^ lane);
 }
 
-inline bool __any_sync(unsigned mask, int holds) {
-  for (int distance = 16; distance > 0; distance /= 2)
-    holds |= __shfl_xor_sync(mask, holds, distance);
-  return holds;
-}
+inline bool __any_sync(unsigned mask, int holds) { return emulation::any_in_warp(mask, holds); }
 
 template <class T>
 T __ldg(const T* address) {

@@ -1,5 +1,5 @@
 // The functions of libcuda.so.1 that PyCUDA needs for liftcore, and a few more for tests to look
-// in. Unlike on a GPU, a launch is synchronous, and a failed one leaves the context usable.
+// in. As on a GPU, work runs only once something waits for it, and a fault ruins its context.
 #include <cuda.h>
 #include <dlfcn.h>
 #include <elf.h>
@@ -8,16 +8,20 @@
 #include <cstdlib>
 #include <filesystem>
 #include <fstream>
+#include <functional>
 #include <mutex>
-#include <set>
+#include <utility>
 #include <vector>
 
 #include "launch.hpp"
+#include "stream.hpp"
 
 using namespace emulation;
 
 struct CUctx_st {
   int device;
+  std::vector<Task> queue;  // of the default stream
+  std::string fault;
 };
 
 struct CUfunc_st {
@@ -43,8 +47,8 @@ std::mutex mutex;
 CUctx_st primary[kMostDevices] = {{0}, {1}};
 thread_local std::vector<CUcontext> context_stack;
 thread_local std::string last_error;
-std::size_t allocated_bytes, transferred_bytes, starts;
-std::set<std::string> launched;
+std::size_t allocated_bytes, transferred_bytes, waits, starts;
+std::string launched;
 std::map<char*, CUcontext> owners;  // of the allocations
 
 // Another library's work, which happens only when something waits for it.
@@ -75,7 +79,22 @@ template <class Work>
 CUresult in_context(Work work) {
   if (context_stack.empty()) return error(CUDA_ERROR_INVALID_CONTEXT, "invalid device context");
   const Lock lock(mutex);
-  return work();
+  const std::string& fault = context_stack.back()->fault;
+  return fault.empty() ? work() : error(CUDA_ERROR_LAUNCH_FAILED, fault);
+}
+
+// Runs what the current context has queued. Reading a result is a wait even if nothing is.
+CUresult drain(bool reads = false) {
+  CUctx_st& context = *context_stack.back();
+  waits += reads || !context.queue.empty();
+  for (const Task& task : std::exchange(context.queue, {}))
+    if (context.fault.empty()) context.fault = task();
+  return context.fault.empty() ? CUDA_SUCCESS : error(CUDA_ERROR_LAUNCH_FAILED, context.fault);
+}
+
+CUresult later(Task task) {
+  context_stack.back()->queue.push_back(std::move(task));
+  return CUDA_SUCCESS;
 }
 
 template <class T>
@@ -89,8 +108,7 @@ CUresult on_device_memory(CUdeviceptr address, std::size_t bytes, Work work) {
   return in_context([&] {
     char* const memory = reinterpret_cast<char*>(address);
     if (!find_allocation(memory, bytes)) return error(CUDA_ERROR_INVALID_VALUE, "invalid argument");
-    work(memory);
-    return CUDA_SUCCESS;
+    return work(memory);
   });
 }
 
@@ -102,7 +120,7 @@ CUresult finish(CUstream stream) {
       if (due) std::memcpy(copy->to, copy->bytes.data(), copy->bytes.size());
       copy = due ? pending.erase(copy) : copy + 1;
     }
-    return CUDA_SUCCESS;
+    return !stream || stream == CU_STREAM_LEGACY ? drain() : CUDA_SUCCESS;
   });
 }
 
@@ -143,6 +161,10 @@ std::string refusal(const Launch& launch, std::size_t parameter_bytes, std::size
 
 }  // namespace
 
+bool emulation::enqueue(Task task) {
+  return in_context([&] { return later(std::move(task)); }) == CUDA_SUCCESS;
+}
+
 extern "C" {
 
 CUresult cuInit(unsigned) {
@@ -155,7 +177,9 @@ CUresult cuGetErrorString(CUresult code, const char** text) {
   return answer(text, code == CUDA_ERROR_NOT_SUPPORTED ? "not emulated" : last_error.c_str());
 }
 
-CUresult cuDriverGetVersion(int* version) { return answer(version, std::stoi(setting("VERSION", std::to_string(CUDA_VERSION).c_str()))); }
+CUresult cuDriverGetVersion(int* version) {
+  return answer(version, std::stoi(setting("VERSION", std::to_string(CUDA_VERSION).c_str())));
+}
 CUresult cuDeviceGetCount(int* count) { return answer(count, device_count()); }
 CUresult cuDeviceTotalMem(std::size_t* bytes, CUdevice) { return answer(bytes, total_bytes()); }
 
@@ -224,6 +248,7 @@ CUresult cuMemAlloc(CUdeviceptr* address, std::size_t bytes) {
 
 CUresult cuMemFree(CUdeviceptr address) {
   return in_context([&] {
+    if (const CUresult code = drain()) return code;
     const auto freed = allocations.extract(reinterpret_cast<char*>(address));
     if (!freed) return error(CUDA_ERROR_INVALID_VALUE, "invalid argument");
     allocated_bytes -= freed.mapped().span.end - freed.mapped().span.begin;
@@ -244,26 +269,34 @@ CUresult cuPointerGetAttribute(void* data, CUpointer_attribute attribute, CUdevi
 
 CUresult cuMemcpyHtoD(CUdeviceptr to, const void* from, std::size_t bytes) {
   return on_device_memory(to, bytes, [&](char* memory) {
+    if (const CUresult code = drain()) return code;
     std::memcpy(memory, from, bytes);
     transferred_bytes += bytes;
+    return CUDA_SUCCESS;
   });
 }
 
 CUresult cuMemcpyDtoH(void* to, CUdeviceptr from, std::size_t bytes) {
   return on_device_memory(from, bytes, [&](char* memory) {
+    if (const CUresult code = drain(true)) return code;
     std::memcpy(to, memory, bytes);
     transferred_bytes += bytes;
+    return CUDA_SUCCESS;
   });
 }
 
 CUresult cuMemcpyDtoD(CUdeviceptr to, CUdeviceptr from, std::size_t bytes) {
-  if (const CUresult code = on_device_memory(from, bytes, [](char*) {})) return code;
-  return on_device_memory(
-      to, bytes, [&](char* memory) { std::memcpy(memory, reinterpret_cast<char*>(from), bytes); });
+  if (const CUresult code = on_device_memory(from, bytes, [](char*) { return CUDA_SUCCESS; }))
+    return code;
+  return on_device_memory(to, bytes, [&](char* memory) {
+    return later([=] { return std::memcpy(memory, reinterpret_cast<char*>(from), bytes), ""; });
+  });
 }
 
 CUresult cuMemsetD8(CUdeviceptr to, unsigned char value, std::size_t bytes) {
-  return on_device_memory(to, bytes, [&](char* memory) { std::memset(memory, value, bytes); });
+  return on_device_memory(to, bytes, [&](char* memory) {
+    return later([=] { return std::memset(memory, value, bytes), ""; });
+  });
 }
 
 CUresult cuModuleLoadDataEx(CUmodule* module, const void* image, unsigned count, CUjit_option*,
@@ -281,7 +314,7 @@ CUresult cuModuleLoadDataEx(CUmodule* module, const void* image, unsigned count,
 CUresult cuModuleUnload(CUmodule module) {
   return in_context([&] {
     delete module;
-    return CUDA_SUCCESS;
+    return drain();
   });
 }
 
@@ -310,7 +343,7 @@ CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, u
     const std::string mode = setting("MODE", "plain");
     const CUfunc_st::Build build = mode == "checked" ? function->checked : function->plain;
     Launch launch{build.kernel,
-                  static_cast<const char*>(extra[1]),
+                  nullptr,
                   {grid_x, grid_y, grid_z},
                   {block_x, block_y, block_z},
                   build.module,
@@ -319,14 +352,30 @@ CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, u
                   current_device(),
                   mode == "shuffled",
                   mode == "checked"};
-    std::string problem = refusal(launch, *static_cast<std::size_t*>(extra[3]), shared_bytes);
+    const std::string parameters(static_cast<char*>(extra[1]),
+                                 *static_cast<std::size_t*>(extra[3]));
+    const std::string problem = refusal(launch, parameters.size(), shared_bytes);
     if (!problem.empty()) return error(CUDA_ERROR_INVALID_VALUE, problem);
-    launch.dynamic_shared = map_guarded(shared_bytes);
-    problem = run(launch);
-    unmap_guarded(launch.dynamic_shared);
-    launched.insert(mode + ":" + build.kernel->name);
-    return problem.empty() ? CUDA_SUCCESS : error(CUDA_ERROR_LAUNCH_FAILED, problem);
+    launched += mode + " " + build.kernel->name;
+    for (const std::size_t number :
+         {launch.grid_size.count(), launch.block_size.count(), std::size_t(build.kernel->registers),
+          build.kernel->static_shared_bytes + shared_bytes})
+      launched += " " + std::to_string(number);
+    launched += "\n";
+    if (mode == "skipped") return CUDA_SUCCESS;
+    return later([=]() mutable {
+      launch.parameters = parameters.data();
+      launch.dynamic_shared = map_guarded(shared_bytes);
+      const std::string fault = run(launch);
+      unmap_guarded(launch.dynamic_shared);
+      return fault;
+    });
   });
+}
+
+// A real context stays ruined until its process ends.
+void emulated_forget_faults() {
+  for (CUctx_st& context : primary) context.fault.clear();
 }
 
 CUcontext emulated_new_context(int device) { return new CUctx_st{device}; }
@@ -341,13 +390,13 @@ std::size_t emulated_allocated_bytes() { return allocated_bytes; }
 std::size_t emulated_moved_bytes() { return moved_bytes; }
 std::size_t emulated_transferred_bytes() { return transferred_bytes; }
 
-// The kernels launched since the last call, as words "mode:name".
+std::size_t emulated_waits() { return waits; }
+
+// The launches since the last call, as lines "mode name blocks threads registers shared_bytes".
 const char* emulated_launches() {
-  static std::string words;
-  words.clear();
-  for (const std::string& word : launched) words += word + " ";
-  launched.clear();
-  return words.c_str();
+  static std::string lines;
+  lines = std::exchange(launched, {});
+  return lines.c_str();
 }
 
 }  // extern "C"

@@ -11,11 +11,16 @@ from pathlib import Path
 from tests.cuda_emulation import compiler_output
 
 COMPILER = ["g++", "-std=c++17", "-w", "-fPIC", "-fvisibility=hidden", "-fno-gnu-unique"]
-# The tests' problems are small, so more optimisation would cost far more than it saves.
+FUSING = ["-fexpensive-optimizations", "-ffp-contract=fast"]
+if "fma" in Path("/proc/cpuinfo").read_text().split():
+    FUSING.append("-mfma")
+# The tests' problems are small, so more optimisation would cost far more than it saves. The first
+# build fuses multiplications with additions, as nvcc does, and the second does not.
 BUILDS = {
-    "plain": ["-Og"],
+    "plain": ["-O1", *FUSING],
     "checked": [
         "-Og",
+        "-ffp-contract=off",
         "-fsanitize=thread",
         "--param=tsan-distinguish-volatile=1",
         "--param=tsan-instrument-func-entry-exit=0",

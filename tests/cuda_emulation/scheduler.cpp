@@ -23,7 +23,7 @@ namespace {
 constexpr int kMostThreads = 1024;
 constexpr std::size_t kStackBytes = 1 << 17;
 
-enum State { kReady, kAtBlockBarrier, kAtWarpBarrier, kAtShuffle, kDone };
+enum State { kReady, kAtBlockBarrier, kAtWarpBarrier, kAtShuffle, kAtVote, kDone };
 
 struct Fiber {
   jmp_buf resume;
@@ -76,11 +76,13 @@ bool release_warp(int warp) {
   Fiber* const lanes = fibers + warp * kWarp;
   const int count = std::min(kWarp, threads - warp * kWarp);
   const State state = lanes[0].state;
-  if (state != kAtShuffle && state != kAtWarpBarrier) return false;
+  if (state != kAtShuffle && state != kAtVote && state != kAtWarpBarrier) return false;
   if (!std::all_of(lanes, lanes + count, [&](Fiber& lane) { return lane.state == state; }))
     return false;
   warp_barriers[warp] += state == kAtWarpBarrier;
+  const bool any = std::any_of(lanes, lanes + count, [](Fiber& lane) { return lane.offered; });
   for (int lane = 0; lane < count; ++lane) {
+    if (state == kAtVote) lanes[lane].received = any;
     if (state == kAtShuffle && lanes[lane].source_lane >= count)
       fail("a shuffle reads a lane that does not exist");
     if (state == kAtShuffle) lanes[lane].received = lanes[lanes[lane].source_lane].offered;
@@ -199,6 +201,13 @@ std::uint64_t shuffle_xor(unsigned mask, std::uint64_t value, int lane_mask) {
   fibers[running].offered = value;
   fibers[running].source_lane = running % kWarp ^ lane_mask;
   wait_as(kAtShuffle);
+  return fibers[running].received;
+}
+
+bool any_in_warp(unsigned mask, bool holds) {
+  require_whole_warp(mask);
+  fibers[running].offered = holds;
+  wait_as(kAtVote);
   return fibers[running].received;
 }
 

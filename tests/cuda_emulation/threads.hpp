@@ -40,6 +40,7 @@ extern void* dynamic_shared;
 void sync_block();
 void sync_warp(unsigned mask);
 std::uint64_t shuffle_xor(unsigned mask, std::uint64_t value, int lane_mask);
+bool any_in_warp(unsigned mask, bool holds);
 void before_atomic(const void* address, std::size_t bytes);
 
 }  // namespace emulation

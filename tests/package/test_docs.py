@@ -24,7 +24,10 @@ EXAMPLES = [
 
 @pytest.mark.parametrize("code", EXAMPLES)
 @pytest.mark.filterwarnings("ignore::liftcore.MeshRepairWarning")
-def test_example_converges(code):
+def test_example_converges(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if "import torch" in code:
+        pytest.importorskip("torch")
     names = {}
     exec(code, names)
     assert names["result"].status == "converged"

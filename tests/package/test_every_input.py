@@ -38,7 +38,7 @@ def problem(name, grid=GRID):
 
 
 class TrackedTensor:
-    """Behaves like a PyTorch tensor that records gradients. That library is too large for CI."""
+    """Behaves like a PyTorch tensor that records gradients. That library is optional here."""
 
     def __init__(self, array, tracked=True):
         self._array, self._tracked = array, tracked

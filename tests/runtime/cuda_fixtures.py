@@ -6,6 +6,7 @@ import os
 
 import pytest
 
+from bench.emulated_driver import EmulatedDriver
 from liftcore.runtime import declarations
 from liftcore.runtime.cuda.gpu import open_gpu
 
@@ -16,27 +17,25 @@ EMULATED = "LIFTCORE_EMULATED_DRIVER" in os.environ
 def gpu():
     if "LIFTCORE_TEST_CUDA" not in os.environ:
         pytest.skip("needs CUDA: run `make test-cuda`")
-    return open_gpu(0)
+    yield (opened := open_gpu(0))
+    try:
+        opened.synchronize()  # a kernel that nothing waited for may still fail
+    finally:
+        if EMULATED:
+            forget_faults()
 
 
-class Emulation:
-    """The driver's counters and settings."""
+def forget_faults():
+    ctypes.CDLL("libcuda.so.1").emulated_forget_faults()
 
+
+class Emulation(EmulatedDriver):
     def __init__(self, monkeypatch):
+        super().__init__()
         self._monkeypatch = monkeypatch
-        self._driver = ctypes.CDLL("libcuda.so.1")
-        self.launches()
 
     def set(self, name, value):
         self._monkeypatch.setenv(f"LIFTCORE_EMULATED_{name}", str(value))
-
-    def bytes(self, kind):
-        """Bytes "allocated" now, or so far "transferred" with the host or "moved" by kernels."""
-        return ctypes.CFUNCTYPE(ctypes.c_size_t)((f"emulated_{kind}_bytes", self._driver))()
-
-    def launches(self):
-        words = ctypes.CFUNCTYPE(ctypes.c_char_p)(("emulated_launches", self._driver))()
-        return set(words.decode().split())
 
 
 @pytest.fixture
@@ -49,7 +48,8 @@ def emulation(gpu, monkeypatch):
 
 @pytest.fixture(params=["shuffled", "checked"] if EMULATED else ["real"])
 def must_launch(request, monkeypatch):
-    """Runs a test in each strict mode. Call it with the unit whose kernels the test covers."""
+    """Runs a test in each strict mode, of which only the first fuses multiply and add. Call it with
+    the unit whose kernels the test covers."""
     units = []
     if not EMULATED:
         yield units.append
@@ -57,7 +57,7 @@ def must_launch(request, monkeypatch):
     emulation = request.getfixturevalue("emulation")
     emulation.set("MODE", request.param)
     yield units.append
-    launches = emulation.launches()
+    launches = {(launch.mode, launch.kernel) for launch in emulation.launches()}
     for unit in units:
         kernels = declarations.kernels_in(declarations.inlined(f"{unit}.cu"))
-        assert {f"{request.param}:{name}" for name in kernels} <= launches
+        assert {(request.param, name) for name in kernels} <= launches

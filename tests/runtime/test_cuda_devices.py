@@ -273,6 +273,58 @@ def test_dlpack(kind, device):
     assert solve(lender, device=device).energy == solve(device="cpu").energy
 
 
+@pytest.mark.parametrize("typestr", ["<f2", "<V2"])
+@pytest.mark.parametrize("kind", [lc.Lifting, lc.ContinuousMaxFlow])
+def test_a_networks_scores_never_visit_the_host(kind, typestr, emulation):
+    cost = np.tile(COST, 4).astype(np.float32)
+    stored = np.float16(cost) if typestr == "<f2" else np.uint16(cost.view("u4") >> 16)
+    tensor = Tensor(np.moveaxis(stored, 2, 0), lambda array: np.moveaxis(array, 0, 2))
+    tensor.__cuda_array_interface__["typestr"] = typestr
+    term = lc.Potts(5) if kind is lc.Lifting else lc.TV(5)
+    before = emulation.bytes("transferred")
+    result = kind(tensor, term, device="cuda").solve(0, max_iter=2, on_device=True)
+    assert emulation.bytes("transferred") - before < stored.nbytes / 3
+    expected = kind(cost, term, device="cuda").solve(0, max_iter=2)
+    assert result.energy == expected.energy
+    assert np.array_equal(result.solution.download(), expected.solution)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: lc.Lifting(
+            COST, lc.TV(9), labels=np.arange(6) / 2, mask=COST[..., 0] > 3, device="cuda"
+        ),
+        lambda: lc.PrimalDual(COST[..., :3], lc.TV(9), bounds=(5, 30), device="cuda"),
+        lambda: lc.Multigrid(COST[..., 0], device="cuda"),
+    ],
+)
+def test_a_solution_stays_on_the_device_for_as_long_as_it_is_lent(build, emulation):
+    before = emulation.bytes("allocated")
+    with build() as solver:
+        solution = solver.solve(0, max_iter=2, on_device=True).solution
+        expected = solver.solve(0, max_iter=0).solution
+    np.testing.assert_array_equal(solution.download(), expected)
+    with pytest.raises(TypeError, match="download"):
+        np.asarray(solution)
+    with pytest.raises(BufferError):
+        solution.__dlpack__(dl_device=(1, 0))
+
+    pointer = solution.__cuda_array_interface__["data"][0]
+    capsule = solution.__dlpack__(stream=1, max_version=(1, 0))
+    tensor = dlpack.Tensor.from_address(dlpack._contents(capsule, b"dltensor"))
+    assert (tensor.device_type, tensor.device_id) == solution.__dlpack_device__() == (2, 0)
+    assert (tensor.data, tensor.shape[: tensor.ndim]) == (pointer, list(expected.shape))
+    del solution
+    assert emulation.bytes("allocated") == before + expected.nbytes
+    # The emulation's memory is the host's, so NumPy can stand for the consumer.
+    tensor.device_type = 1
+    taken = np.from_dlpack(SimpleNamespace(__dlpack__=lambda c=capsule, **_: c))
+    np.testing.assert_array_equal(taken, expected)
+    del taken, capsule
+    assert emulation.bytes("allocated") == before
+
+
 def test_every_array_may_be_in_device_memory():
     arrays = {"weight": COST[..., 0] / 4, "mask": COST[..., 1] > 3, "labels": np.arange(6) ** 2}
     on_device = {name: Tensor(array) for name, array in arrays.items()}

@@ -1,14 +1,20 @@
 """The emulation catches planted bugs. Otherwise passing on it would mean little."""
 
+import ctypes
 import functools
+import platform
 
 import numpy as np
 import pytest
 
+import liftcore as lc
+from bench.emulated_driver import Launch
 from liftcore.runtime.buffers import DeviceArray
 from liftcore.runtime.cuda import sources
 from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.kernels import CudaKernels
+from tests.cuda_emulation import nvcc
+from tests.runtime.cuda_fixtures import forget_faults
 
 PLANTED = """
 namespace liftcore {
@@ -33,6 +39,10 @@ LIFTCORE_KERNEL(64) count_blocks(int* data, int atomic) {
   if (atomic) atomicAdd(data, 1); else *data += 1;
 }
 
+LIFTCORE_KERNEL(64) multiply_add(int* data, double a, double b, double c) {
+  data[thread_index()] = a * b + c != 0;
+}
+
 LIFTCORE_KERNEL(64) diverge(int* data) {
   if (threadIdx.x < 40) __syncthreads();
 }
@@ -50,8 +60,11 @@ def launch(gpu, emulation):
     def run(mode, name, *arguments, threads=128, **options):
         emulation.set("MODE", mode)
         data = Cuda(gpu).zeros(128, np.int32)
-        planted(gpu).launch(name, data, *arguments, threads=threads, **options)
-        return data.download()
+        try:
+            planted(gpu).launch(name, data, *arguments, threads=threads, **options)
+            return data.download()
+        finally:
+            forget_faults()
 
     return run
 
@@ -79,10 +92,56 @@ def test_an_overrun_of_shared_memory(launch):
 def test_a_host_pointer(gpu, emulation):
     emulation.set("MODE", "checked")
     host = np.zeros(64, np.int32)
+    planted(gpu).launch(
+        "store", DeviceArray(gpu, host.ctypes.data, (64,), "i4", host), 0, threads=64
+    )
     with pytest.raises(RuntimeError, match="outside device memory"):
-        planted(gpu).launch(
-            "store", DeviceArray(gpu, host.ctypes.data, (64,), "i4", host), 0, threads=64
-        )
+        gpu.synchronize()
+    forget_faults()
+
+
+def test_a_launch_runs_only_once_it_is_waited_for(gpu, emulation):
+    data = Cuda(gpu).zeros(64, np.int32)
+    memory = (ctypes.c_int * 64).from_address(data.pointer)  # the emulation's is the host's
+    gpu.synchronize()
+    waits = emulation.count("waits")
+    planted(gpu).launch("store", data, 0, threads=64)
+    assert not any(memory)
+    assert data.download().all() and all(memory)
+    assert emulation.count("waits") == waits + 1
+
+
+def test_a_fault_shows_late_and_stays(gpu, emulation):
+    device = Cuda(gpu)
+    data = device.zeros(64, np.int32)
+    planted(gpu).launch("store", data, 1, threads=64)
+    for call in data.download, gpu.free_bytes, lambda: lc.Multigrid(np.ones(9), device="cuda"):
+        with pytest.raises(RuntimeError, match=r"illegal memory access.*until Python is restarted"):
+            call()
+    device.close()
+    forget_faults()
+
+
+def test_one_build_fuses_multiply_and_add_and_the_other_does_not(launch):
+    if "-mfma" not in nvcc.FUSING and platform.machine() == "x86_64":
+        pytest.skip("this processor has no fused multiply-add")
+    operands = 1 + 2**-30, 1 - 2**-30, -1.0
+    assert launch("shuffled", "multiply_add", *operands).all()
+    assert not launch("checked", "multiply_add", *operands).any()
+
+
+@pytest.mark.parametrize(
+    ("threads", "registers", "shared_bytes", "occupancy"),
+    [
+        (256, 32, 0, 1),
+        (128, 64, 0, 0.5),
+        (128, 65, 0, 28 / 64),
+        (32, 32, 0, 0.5),
+        (32, 40, 16128, 9 / 64),
+    ],
+)
+def test_occupancy_follows_the_limits_of_sm_80(threads, registers, shared_bytes, occupancy):
+    assert Launch("plain", "any", 1, threads, registers, shared_bytes).occupancy == occupancy
 
 
 @pytest.mark.parametrize("barrier", [0, 1])

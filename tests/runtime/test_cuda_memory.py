@@ -16,6 +16,7 @@ from liftcore.core.loop import StopCheck
 from liftcore.runtime.cuda import device
 from liftcore.runtime.cuda.gpu import Gpu
 from liftcore.runtime.cuda.kernels import CudaKernels
+from liftcore.solvers.lifting import cuda_layouts
 from liftcore.solvers.lifting.inputs import LiftingInputs
 from tests import scenes
 from tests.labelling import oracles
@@ -77,6 +78,7 @@ def fail_at_call(number, error, monkeypatch):
         return call(self, function, *arguments, **options)
 
     monkeypatch.setattr(Gpu, "call", failing)
+    return counter
 
 
 @pytest.mark.parametrize("isotropic", [False, pytest.param(True, marks=pytest.mark.thorough)])
@@ -104,9 +106,12 @@ def test_a_solve_survives_an_error_at_any_call(isotropic, error, gpu, taken, mon
 
 def test_stereo_frees_everything_after_an_interrupt(taken, monkeypatch):
     left, right = (image[:12, :30] for image in scenes.box_pair()[:2])
-    lc.stereo(left, right, (0, 5), device="cuda")
+    lc.stereo(left, right, (0, 5), device="cuda")  # compiles
+    with monkeypatch.context() as patch:
+        calls = fail_at_call(-1, None, patch)
+        lc.stereo(left, right, (0, 5), device="cuda")
     assert taken() == 0
-    for number in range(0, 300, 7):
+    for number in range(0, next(calls), 7):
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
             fail_at_call(number, KeyboardInterrupt, patch)
             lc.stereo(left, right, (0, 5), device="cuda")
@@ -168,7 +173,8 @@ def test_uploads_go_in_pieces(piece, gpu, monkeypatch):
 @pytest.mark.thorough
 def test_the_traffic_that_bench_reports_is_true(emulation, monkeypatch):
     """Constants for each pixel come on top, and neighbours off the grid are missing."""
-    grid, labels = (32, 32), 96  # the most whose envelopes fit into shared memory
+    grid, labels = (32, 32), 96
+    monkeypatch.setattr(cuda_layouts, "MOST_FUSED_THREADS", 0)
     case = hard_case(True, grid, labels)
     case.cost = case.cost.astype(np.float32) / 100  # so flat that all windows stay open
     emulation.set("MODE", "checked")
@@ -177,6 +183,7 @@ def test_the_traffic_that_bench_reports_is_true(emulation, monkeypatch):
     def measuring(self, name, *arguments, **options):
         before = emulation.bytes("moved")
         launch(self, name, *arguments, **options)
+        self._gpu.synchronize()
         share = 16 if name.startswith(("forward", "backward")) else 1
         measured.setdefault(name, (emulation.bytes("moved") - before) * share / case.cost.size)
 

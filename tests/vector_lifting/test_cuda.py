@@ -62,3 +62,27 @@ def test_memory_is_freed(emulation):
         solver.solve(0, max_iter=3)
         assert emulation.bytes("allocated") > before
     assert emulation.bytes("allocated") == before
+
+
+@pytest.mark.parametrize("term", ["TV", "Lipschitz"])
+@pytest.mark.parametrize("grid", [(7, 9), (3, 4, 3)])
+def test_the_incumbent_takes_what_the_cpu_takes(grid, term, must_launch):
+    """Polishing and mending go in another order, so their results are only priced anew."""
+    if term == "Lipschitz":
+        must_launch("vector_lifting/incumbent")
+    case, rng = random_case(3, grid, (4, 3), True, term, "l2"), np.random.default_rng(0)
+    solvers = [case.solver(device=device) for device in ("cpu", "cuda")]
+    on_cpu, on_gpu = (solver._engine._incumbent for solver in solvers)
+    device, first = solvers[1]._engine._device, on_cpu.energy
+    for polish in False, False, False, True, True:
+        candidate = rng.integers(0, 3, on_cpu.labels.shape, np.int32)
+        candidate = np.where(rng.random((len(candidate), 1)) < 0.3, candidate, on_cpu.labels)
+        before = on_gpu.energy
+        on_cpu.offer(candidate, polish)
+        on_gpu.offer(device.placed(candidate), polish)
+        labels = on_gpu.labels.download()
+        assert on_gpu.energy <= before
+        assert on_gpu.energy == pytest.approx(on_cpu.priced(labels).local.sum(), rel=1e-12)
+        if term == "TV" and not polish:
+            assert on_gpu.energy == pytest.approx(on_cpu.energy, rel=1e-12)
+    assert on_gpu.energy < first

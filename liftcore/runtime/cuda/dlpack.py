@@ -1,9 +1,12 @@
-"""Describes a DLPack tensor on a GPU in the terms of `__cuda_array_interface__`."""
+"""Borrows and lends device memory by DLPack."""
 
 from __future__ import annotations
 
 import ctypes
 from typing import Any
+
+from liftcore.runtime.buffers import DeviceArray
+from liftcore.runtime.cuda import phantoms
 
 CUDA_DEVICE_TYPES = 2, 13  # device memory, and managed memory
 LEGACY_STREAM = 1
@@ -38,7 +41,7 @@ def is_on_gpu(value: Any) -> bool:
 
 
 def borrowed(value: Any) -> tuple[object, dict[str, Any]]:
-    """Return the capsule, which frees the tensor when it is dropped, and the description.
+    """Return the capsule, which frees the tensor when it is dropped, and its array interface.
 
     The producer makes the stream that we name wait for its own.
     """
@@ -56,3 +59,11 @@ def borrowed(value: Any) -> tuple[object, dict[str, Any]]:
         "data": ((tensor.data or 0) + tensor.byte_offset, True),
         "stream": LEGACY_STREAM,
     }
+
+
+def lent(array: DeviceArray) -> object:
+    """Return a capsule. NumPy makes it, since its deleter is safe in any thread and at exit."""
+    capsule = phantoms.at(array.pointer, array.shape, array.dtype, owner=array).__dlpack__()
+    tensor = Tensor.from_address(_contents(capsule, b"dltensor"))
+    tensor.device_type, tensor.device_id = CUDA_DEVICE_TYPES[0], array.gpu.index
+    return capsule

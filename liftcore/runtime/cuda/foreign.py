@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 
 from liftcore.runtime import machine
 from liftcore.runtime.buffers import DeviceArray
-from liftcore.runtime.cuda import dlpack, pointers
+from liftcore.runtime.cuda import dlpack, phantoms, pointers
+from liftcore.runtime.cuda.arithmetic import BFLOAT16, TYPES
+from liftcore.runtime.cuda.array import GpuArray
+from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import open_gpu
 
 
@@ -20,7 +23,7 @@ class ForeignArray:
     def __init__(self, name: str, owner: object, interface: dict[str, Any]) -> None:
         self._name, self._owner = name, owner
         try:
-            self._bfloat = interface["typestr"] == "bfloat16"
+            self._bfloat = interface["typestr"] in ("bfloat16", "<V2")  # PyTorch's name
             self.shape = tuple(int(length) for length in interface["shape"])
             self.dtype: np.dtype[Any] = np.dtype("f2" if self._bfloat else interface["typestr"])
             self._stream = None if interface.get("stream") is None else int(interface["stream"])
@@ -53,13 +56,31 @@ class ForeignArray:
             )
         return first
 
+    def readable_on(self, device: int) -> bool:
+        """Whether that device's kernels can read it: it is aligned, and in their context."""
+        aligned = not any(step % self.dtype.itemsize for step in (self._pointer, *self._strides))
+        known = aligned and self.dtype in TYPES and self.device == device
+        return known and pointers.is_in_primary_context(self._first, device)
+
     @property
     def packed(self) -> bool:
-        """Whether kernels can read it as it is: C-contiguous, aligned and in their context."""
+        """Whether kernels can take it as it is, for a C-contiguous array."""
         strides = zip(self.shape, self._strides, self._packed_strides(), strict=True)
         contiguous = all(length == 1 or found == packed for length, found, packed in strides)
-        plain = contiguous and self._pointer % self.dtype.itemsize == 0 and not self._bfloat
-        return plain and pointers.is_in_primary_context(self._first, self.device)
+        return contiguous and not self._bfloat and self.readable_on(self.device)
+
+    def converted(self, device: Cuda, dtype: np.dtype[Any]) -> DeviceArray:
+        """Return a C-contiguous copy, made on the device."""
+        assert self.readable_on(device.gpu.index)
+        pointers.wait_for(self._first, device.gpu.index, self._stream)
+        stored = BFLOAT16 if self._bfloat else self.dtype
+        source = GpuArray(
+            device, phantoms.at(self._pointer, self.shape, stored, self._strides), self
+        )
+        copy = device.empty(self.shape, dtype)
+        device.view(copy)[...] = source
+        device.gpu.synchronize()  # its owner may now change it, on any stream
+        return copy
 
     def in_place(self) -> DeviceArray:
         assert self.packed

@@ -63,7 +63,10 @@ class Gpu:
         except self.driver.MemoryError as error:
             raise MemoryError(f"{self.name} ran out of memory: {error}") from None
         except self.driver.Error as error:
-            raise RuntimeError(f"{self.name}: {error}") from None
+            # A kernel's fault shows at a later call, and at every call after it.
+            lost = isinstance(error, self.driver.LaunchError) or "illegal" in str(error)
+            advice = "; it stays unusable until Python is restarted" * lost
+            raise RuntimeError(f"{self.name}: {error}{advice}") from None
 
     def synchronize(self) -> None:
         """Wait for all work on the device, on the streams of other libraries too."""

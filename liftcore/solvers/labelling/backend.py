@@ -70,8 +70,8 @@ class LabellingBackend:
         """Return the `cost` for a LabelProblem: `volume` itself, or a copy."""
         if not isinstance(self.home, Cuda):
             return on_host(volume) if borrow else np.array(on_host(volume), dtype, order="C")
-        if isinstance(volume, ForeignArray) and self.reads_in_place(volume, dtype):
-            return volume.in_place() if borrow else self.home.copy_of(volume.in_place())
+        if isinstance(volume, ForeignArray) and volume.readable_on(self.home.gpu.index):
+            return volume.in_place() if borrow else volume.converted(self.home, dtype)
         return self.home.upload(on_host(volume), dtype)
 
     def _uploaded(self, host: NDArray[Any]) -> Buffer:

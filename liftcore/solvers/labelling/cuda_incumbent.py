@@ -12,9 +12,15 @@ from liftcore.runtime.buffers import DeviceArray
 from liftcore.runtime.cuda.device import Cuda
 
 Fusion = struct_type("labelling/labelling.cu", "Fusion")
+Regions = struct_type("labelling/regions.cuh", "Regions")
 
 MOST_ENERGY_BLOCKS = 1024
 MENDING_ROUNDS_PER_TRANSFER = 8
+
+
+def new_regions(device: Cuda, pixels: int) -> dict[str, DeviceArray]:
+    kinds = {"parent": "i8", "change": "i8", "hopeless": "u1"}
+    return {name: device.empty(pixels, kind) for name, kind in kinds.items()}
 
 
 class CudaIncumbent:
@@ -24,15 +30,11 @@ class CudaIncumbent:
         self.labelling = cheapest
         self._problem, self._isotropic = problem, int(isotropic)
         self._kernels = device.kernels("labelling/labelling", AXES=problem.axes)
-        self._regions = {
-            "parent": device.empty(cheapest.size, "i8"),
-            "change": device.empty(cheapest.size, "i8"),
-            "hopeless": device.empty(cheapest.size, "u1"),
-        }
+        self._regions = new_regions(device, cheapest.size)
         blocks = math.ceil(cheapest.size / self._kernels.block_size("sum_energy"))
         self._parts = device.empty(min(blocks, MOST_ENERGY_BLOCKS), np.float64)
         self._total = device.empty((), np.float64)
-        self._device = device
+        self._counts = device.empty(2, np.int64)
         self._energy: float | None = None
 
     @property
@@ -60,8 +62,7 @@ class CudaIncumbent:
         fusion = Fusion(
             labelling=self.labelling,
             candidate=candidate,
-            **self._regions,
-            energy=energy,
+            regions=Regions(**self._regions, energy=energy),
             isotropic=self._isotropic,
         )
         for upwards in 1, 0:
@@ -77,7 +78,7 @@ class CudaIncumbent:
             self._energy = energy
 
     def mend(self, candidate: DeviceArray, by: int) -> bool:
-        spare, counts = self._regions["parent"].view(np.int32), self._device.empty(2, np.int64)
+        spare, counts = self._regions["parent"].view(np.int32), self._counts
         while True:
             for source, target in [(candidate, spare), (spare, candidate)] * (
                 MENDING_ROUNDS_PER_TRANSFER // 2

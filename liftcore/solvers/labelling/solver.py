@@ -14,6 +14,7 @@ from liftcore.core import devices
 from liftcore.core.loop import Figures, Solver, in_step
 from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.core.self_test import Trial
+from liftcore.runtime.arrays import beside
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.inputs import GridInputs
@@ -83,7 +84,7 @@ class GridSolver(Solver, Generic[Inputs]):
 
     @abstractmethod
     def _values(self) -> NDArray[np.float64]:
-        """Return a new, flat array with the answer."""
+        """Return the answer as a flat array: a new one on the host, or one on the GPU."""
 
     @abstractmethod
     def _marginals(self) -> Marginals:
@@ -161,7 +162,7 @@ class GridSolver(Solver, Generic[Inputs]):
     def _solution(self) -> NDArray[np.float64]:
         solution = self._values().reshape(self._grid)
         if self._problem.mask is not None:
-            solution[~self._problem.mask] = np.nan
+            solution = np.where(beside(solution, self._problem.mask), solution, np.nan)
         return self._problem.owned(solution)
 
 
@@ -192,7 +193,9 @@ class LabelSolver(GridSolver[Inputs]):
         return self._incumbent.energy
 
     def _values(self) -> NDArray[np.float64]:
-        return self._label_values[self._incumbent.indices()]
+        if not (self._on_device and (home := self._backend.home).on_gpu):
+            return self._label_values[self._incumbent.indices()]
+        return np.take(home.placed(self._label_values), home.view(self._incumbent.labelling))
 
     def _shares(self, relaxed: NDArray[np.float64] | None) -> Marginals:
         """Until a relaxation has run, the answer has all of each pixel."""

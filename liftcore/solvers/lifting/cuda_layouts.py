@@ -11,11 +11,21 @@ from liftcore.solvers.labelling.relaxed_problem import row_order
 
 MOST_SHARED_BYTES = 48 * 1024
 
-WIDEST_SEARCH = 256  # as in table_message_math.hpp
-
-# A longer period needs fewer iterations, but leaves fewer threads to each launch.
+# A longer period needs fewer iterations, but leaves fewer pixels to each launch.
 SHORTEST_PERIOD, LONGEST_PERIOD = 16, 64
-THREADS_PER_LAUNCH = 12_000
+PIXELS_PER_LAUNCH = 12_000
+
+# The labels that a lane takes, if a warp has lanes enough. For a table, a block of its search.
+LABELS_PER_LANE, TABLE_LABELS_PER_LANE = 4, 8
+
+# The threads in a block of messages.cu, for the inner colours and for the first and the last.
+INNER_BLOCK, OUTER_BLOCK = 512, 128
+
+# A launch of more threads than this takes far longer than starting it.
+MOST_FUSED_THREADS = 2**20
+
+# A launch that walks along a chain takes this many pixels, so that it ends within milliseconds.
+CHAIN_STEPS = 4096
 
 # See level_set_sites.cuh. Each thread has a stack, so their number is kept to what a GPU can hold.
 LEVEL_SET_LANES, PATCH_ROWS = 8, 4
@@ -29,7 +39,9 @@ def _table_bytes(labels: int) -> int:
 
 def stripe_period(lengths: Sequence[int]) -> int:
     """It depends on the grid alone, so that every GPU gives the same answer."""
-    wanted = min(max(math.prod(lengths) // THREADS_PER_LAUNCH, SHORTEST_PERIOD), LONGEST_PERIOD)
+    if len(lengths) == 1:  # one sweep along all of a chain solves it
+        return lengths[0] + 2
+    wanted = min(max(math.prod(lengths) // PIXELS_PER_LAUNCH, SHORTEST_PERIOD), LONGEST_PERIOD)
     # Evened out, so that the last stripe of a row is not mostly padding.
     return max(math.ceil(lengths[0] / math.ceil(lengths[0] / wanted)), 2)
 
@@ -43,47 +55,67 @@ class StripeLayout(NamedTuple):
     per_row: int
     per_colour: int
     tabulated: bool
+    lanes: int
 
     @classmethod
     def of(cls, lengths: Sequence[int], labels: int, tabulated: bool = False) -> StripeLayout:
         period = stripe_period(lengths)
         per_row = math.ceil(lengths[0] / period)
-        per_colour = math.ceil(per_row * math.prod(lengths[1:]) / WARP) * WARP
-        return cls(len(lengths), labels, period, per_row, per_colour, tabulated)
+        wanted = math.ceil(labels / (TABLE_LABELS_PER_LANE if tabulated else LABELS_PER_LANE))
+        lanes, slots = min(1 << (wanted - 1).bit_length(), WARP), per_row * math.prod(lengths[1:])
+        return cls(len(lengths), labels, period, per_row, slots, tabulated, lanes)
+
+    @property
+    def run(self) -> int:
+        return 1 if self.tabulated else math.ceil(self.labels / self.lanes)
+
+    @property
+    def parts(self) -> int:
+        return math.ceil(self.labels / self.run)
 
     @property
     def columns(self) -> int:
-        return self.period * self.per_colour + WARP
+        return self.period * self.per_colour + 1
 
     @property
     def entries(self) -> int:
-        """Elements in one axis's array."""
-        return self.columns * (self.labels if self.tabulated else self.labels - 1)
+        """Elements in the costs, and in one axis's messages."""
+        return self.columns * self.run * self.parts
 
-    def _scratch(self, edges: int) -> int:
-        """Elements for one pixel's envelopes: see also table_scratch()."""
-        if self.tabulated:
-            return self.labels * (1 + (self.labels > WIDEST_SEARCH)) + 9 * math.ceil(
-                self.labels / 8
-            )
-        return edges * (self.labels - 1)
+    @property
+    def threads(self) -> int:
+        return math.ceil(self.per_colour * self.lanes / INNER_BLOCK) * INNER_BLOCK
 
-    def shared_bytes(self, edges: int, value_bytes: int) -> int:
-        """Return the bytes of a block's envelopes, or 0 if shared memory cannot hold them."""
-        size = WARP * self._scratch(edges) * value_bytes
+    @property
+    def steps(self) -> int:
+        """The colours in a launch: see Sweep in messages.cu. Its triangles hold a tenth at most."""
+        if self.axes == 1:
+            return CHAIN_STEPS
+        fused = self.axes == 2 and self.threads <= MOST_FUSED_THREADS
+        return INNER_BLOCK // self.lanes // 5 + 1 if fused else 1
+
+    def _scratch(self, inner: bool, threads: int) -> int:
+        if self.tabulated:  # see pixel_scratch()
+            return threads // self.lanes * (2 * self.labels + math.ceil(self.labels / 8))
+        return threads * self.run * (self.axes * (2 - inner) + 1)
+
+    def shared_bytes(self, inner: bool, value_bytes: int) -> int:
+        """Return the bytes of a block's scratch, or 0 if shared memory cannot hold them."""
+        size = self._scratch(inner, INNER_BLOCK if inner else OUTER_BLOCK) * value_bytes
         return size if size <= MOST_SHARED_BYTES else 0
 
     def spare_values(self, value_bytes: int) -> int:
-        """Return the room that envelopes need in global memory."""
-        edges = 2 * self.axes
-        fits = self.shared_bytes(edges, value_bytes)
-        return 0 if fits else self.per_colour * self._scratch(edges)
+        """Return the room that scratch needs in global memory."""
+        return max(
+            self._scratch(inner, self.threads) * (not self.shared_bytes(inner, value_bytes))
+            for inner in (False, True)
+        )
 
     def bytes(self, entry_bytes: int) -> int:
         value_bytes = max(entry_bytes, 4)
-        values = self.columns * (self.labels + self.axes) + self.spare_values(value_bytes)
+        values = self.entries + self.columns * self.axes + self.spare_values(value_bytes)
         entries = 2 * self.axes * self.entries * entry_bytes
-        return values * value_bytes + entries + self.per_colour // 4 + _table_bytes(self.labels)
+        return values * value_bytes + entries + self.threads // 4 + _table_bytes(self.labels)
 
 
 class PatchLayout(NamedTuple):

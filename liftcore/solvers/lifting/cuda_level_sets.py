@@ -29,6 +29,8 @@ class CudaLevelSets:
     ) -> None:
         self.unit, self.real_bytes, self._problem = unit, real_bytes, problem
         self._layout = layout = PatchLayout.of(problem.shape[: problem.axes], problem.labels)
+        if problem.axes == 2 and layout.cells // problem.shape[1] >= 2**30:  # see Offset
+            raise MemoryError("a row of the grid has too many cells for a GPU: use device='cpu'")
         self._kernels = device.kernels(
             "lifting/level_sets", AXES=problem.axes, REAL_BYTES=real_bytes
         )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime.arguments import Argument, Struct, struct_type
+from liftcore.runtime.arguments import Struct, struct_type
 from liftcore.runtime.buffers import DeviceArray
 from liftcore.runtime.cuda.device import WARP, Cuda
 from liftcore.solvers.lifting.beliefs import Places, ReadableMessages
@@ -17,6 +17,7 @@ from liftcore.solvers.lifting.buffers import MessageScale
 from liftcore.solvers.lifting.cuda_layouts import StripeLayout
 
 Stripes = struct_type("lifting/stripes.cuh", "Stripes")
+Sweep = struct_type("lifting/messages.cu", "Sweep")
 
 # Bounds come back from the device this many at a time.
 BOUNDS_PER_TRANSFER = 12
@@ -53,7 +54,7 @@ class CudaMessages(ReadableMessages):
                 self._kernels.launch("widen_messages", *arguments, threads=message.size)
         self._previous = [device.zeros(layout.entries, entry_type) for _ in range(layout.axes)]
         counts = {
-            "cost": layout.columns * layout.labels,
+            "cost": layout.entries,
             "capacity": layout.columns * layout.axes,
             "step_share": layout.labels + layout.axes,
         }
@@ -61,9 +62,11 @@ class CudaMessages(ReadableMessages):
         self._spare: DeviceArray | None = device.empty(
             layout.spare_values(self._value_bytes), value_type
         )
-        self._parts = device.empty(layout.per_colour // WARP, f"{kind}8")
+        self._parts = device.empty(layout.threads // WARP, f"{kind}8")
         self._bounds = device.zeros(BOUNDS_PER_TRANSFER, f"{kind}8")
-        self._kernels.launch("load_messages", problem, self.stripes(), threads=layout.columns)
+        self._kernels.launch(
+            "load_messages", problem, self.stripes(), threads=max(layout.columns, layout.axes)
+        )
 
     def stripes(self) -> Struct:
         layout = self._layout
@@ -72,6 +75,9 @@ class CudaMessages(ReadableMessages):
             period=layout.period,
             per_row=layout.per_row,
             per_colour=layout.per_colour,
+            lanes=layout.lanes,
+            run=layout.run,
+            parts=layout.parts,
             current=self.current,
             previous=self._previous,
             pairs=self._pairs,
@@ -96,33 +102,31 @@ class CudaMessages(ReadableMessages):
         """Without a `bound` to write, it stops after the forward sweep."""
         self.current, self._previous = self._previous, self.current
         layout, stripes, parts = self._layout, self.stripes(), self._parts
-        parts[:] = 0
+        sweep, last = (
+            Sweep(momentum=momentum, tilt=tilt, bound=parts, labelling=labelling),
+            layout.period - 1,
+        )
 
-        def send(kernel: str, edges: int, *arguments: Argument) -> None:
-            shared = layout.shared_bytes(edges, self._value_bytes)
-            common = (self._problem, stripes, None if shared else self._spare)
-            self._kernels.launch(
-                kernel, *common, *arguments, threads=layout.per_colour, shared_bytes=shared
-            )
+        def launch(kernel: str, colours: range) -> None:
+            shared = layout.shared_bytes(kernel.endswith("inner"), self._value_bytes)
+            sweep.spare = None if shared else self._spare
+            for done in range(0, len(colours), layout.steps):
+                sweep.colour, sweep.steps = colours[done], min(layout.steps, len(colours) - done)
+                for left in range(1 + (layout.axes > 1 and sweep.steps > 1)):
+                    sweep.left = left
+                    arguments = self._problem, stripes, sweep
+                    self._kernels.launch(
+                        kernel, *arguments, threads=layout.threads, shared_bytes=shared
+                    )
 
-        inner_colours = range(1, layout.period - 1)
-        send("forward_source", 2 * layout.axes, momentum)
-        for colour in inner_colours:
-            send("forward_inner", layout.axes, momentum, colour)
+        launch("forward_source", range(1))
+        launch("forward_inner", range(1, last))
         if bound is None:
             return
-        send("backward_source", 2 * layout.axes, parts, labelling, tilt)
-        for colour in reversed(inner_colours):
-            send("backward_inner", layout.axes, parts, labelling, tilt, colour)
-        self._kernels.launch(
-            "backward_sink",
-            self._problem,
-            stripes,
-            parts,
-            labelling,
-            tilt,
-            threads=layout.per_colour,
-        )
+        parts[:] = 0
+        launch("backward_source", range(last, last + 1))
+        launch("backward_inner", range(last - 1, 0, -1))
+        launch("backward_sink", range(1))
         self._kernels.launch("finish_bound", parts, parts.size, bound)
 
     @contextmanager
@@ -148,29 +152,33 @@ class CudaMessages(ReadableMessages):
         return np.asarray((places.sum(0) + 1) % self._layout.period)
 
     def _copy(
-        self, array: DeviceArray, places: Places, values: NDArray[Any] | None = None
+        self, array: DeviceArray, places: Places, length: int, values: NDArray[Any] | None = None
     ) -> DeviceArray:
         """See Stripes::column_of."""
-        (x, y, z), layout = places, self._layout
-        slots = (z * self._problem.shape[1] + y) * layout.per_row + x // layout.period
+        (_, y, z), layout = places, self._layout
+        stripes = (places.sum(0) + 1) // layout.period % layout.per_row
+        slots = (stripes * self._problem.shape[2] + z) * self._problem.shape[1] + y
         columns = self._device.upload(self._colours(places) * layout.per_colour + slots)
-        shape, words = (len(x), array.size // layout.columns), array.dtype.itemsize // 2
-        packed = self._device.empty(shape, array.dtype)
+        packed, words = self._device.empty((len(y), length), array.dtype), array.dtype.itemsize // 2
         if values is not None:
             packed[:] = values
-        halves = array.view(np.int16), packed.view(np.int16)
-        arguments = *halves, columns, *shape, words, int(values is not None)
+        halves, sizes = (
+            (array.view(np.int16), packed.view(np.int16)),
+            (len(y), layout.labels, length),
+        )
+        arguments = self.stripes(), *halves, columns, *sizes, words, int(values is not None)
         self._kernels.launch("copy_columns", *arguments, threads=packed.size * words)
         return packed
 
     def costs_at(self, places: Places) -> NDArray[Any]:
-        return self._copy(self._constants["cost"], places).download()
+        return self._copy(self._constants["cost"], places, self._layout.labels).download()
 
     def set_costs(self, places: Places, columns: NDArray[Any]) -> None:
-        self._copy(self._constants["cost"], places, columns)
+        self._copy(self._constants["cost"], places, self._layout.labels, columns)
 
     def messages_at(self, places: Places, axis: int) -> tuple[NDArray[Any], NDArray[Any]]:
-        messages = self._copy(self.current[axis], places).download()
+        length = self._layout.labels - (not self._layout.tabulated)
+        messages = self._copy(self.current[axis], places, length).download()
         return messages, self._colours(places) + 1 < self._layout.period
 
     def keep_only_current(self) -> None:

@@ -1,6 +1,7 @@
 """Graph-cut moves on the host, for terms that are not convex: see csrc/lifting/moves.cpp.
 
-Where the relaxation is not tight, the bound settles long before a rounding comes near it.
+Where the relaxation is not tight, the bound settles long before a rounding comes near it. A GPU
+would stand idle during the moves, so there they wait until a solve ends above its tolerance.
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ class CutMoves:
         self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
     ) -> None:
         self._backend, self._incumbent = backend, incumbent
-        self._problem = dataclasses.replace(problem, cost=on_host(problem.cost))
+        self._problem, self._postponed = problem, False
         self._iterations = self._latest_round = 0
         self._bound = 0.0
 
@@ -45,11 +46,18 @@ class CutMoves:
         rise, self._bound = (bound - self._bound) / iterations, bound
         self._iterations += iterations
         slow = rise < SLOW_RISE * (self._incumbent.energy - bound)
-        if slow and self._iterations >= SPACING * self._latest_round:
+        self._postponed |= slow and self._iterations >= SPACING * self._latest_round
+        if not self._backend.home.on_gpu:
+            self.catch_up(rounding)
+
+    def catch_up(self, rounding: Labelling) -> None:
+        if self._postponed:
             waited, self._latest_round = self._iterations - self._latest_round, self._iterations
+            self._postponed = False
             self._move(rounding, waited * self._problem.cost.size // CELLS_PER_NODE)
 
     def _move(self, rounding: Labelling, budget: int) -> None:
+        self._problem = dataclasses.replace(self._problem, cost=on_host(self._problem.cost))
         cpu, labels = Cpu(1), host_copy(self._incumbent.labelling)
         arguments = labels, on_host(rounding), max(budget, LEAST_BUDGET)
         cpu.kernels("lifting/moves").launch(

@@ -20,6 +20,7 @@ from liftcore.solvers.labelling.pair_term import Penalty
 
 # The options of each trial that `liftcore doctor` runs.
 DOCTOR = {
+    "Lifting, a chain": (1, False, Penalty.TOTAL_VARIATION, False),
     "Lifting, anisotropic, 2-D": (2, False, Penalty.TOTAL_VARIATION, False),
     "Lifting, isotropic, 2-D": (2, True, Penalty.TOTAL_VARIATION, False),
     "Lifting, anisotropic, 3-D": (3, False, Penalty.TOTAL_VARIATION, False),

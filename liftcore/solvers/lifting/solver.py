@@ -61,7 +61,7 @@ class Lifting(LabelSolver[LiftingInputs]):
     cost
         The grid's one to three axes, then the label axis. ``+inf`` forbids a label. A volume of
         more than 16 MiB, or any in strips, may be read in place, and must not change meanwhile.
-        This and the other arrays may be in GPU memory, if they have ``__cuda_array_interface__``.
+        This and the other arrays may be in GPU memory, with any strides: see docs/networks.md.
         A `CostStrips` supplies the volume some rows at a time.
     regularizer
         A `TV`, `Quadratic`, `Huber`, `Lipschitz`, `Potts`, `TruncatedLinear`, `TruncatedQuadratic`
@@ -177,6 +177,14 @@ class Lifting(LabelSolver[LiftingInputs]):
             self._record()
         return None
 
+    def _conclude(self) -> None:
+        if isinstance(self._method, Trws):
+            before = self._energy()
+            self._method.conclude()
+            if self._history and self._energy() < before:
+                del self._history[-1]
+                self._record()
+
     def _obstacle(self) -> str | None:
         if isinstance(self._method, StripPasses) and self._method.settled():
             return f"strips of {self._strip_inputs.rows} rows are too thin, so give it more memory"
@@ -240,6 +248,7 @@ class _Strip(Lifting):
         return self._figures().residual <= tol or self._iterations >= most_iterations
 
     def outcome(self) -> tuple[NDArray[np.int32], Figures, int]:
+        self._conclude()
         return self._incumbent.indices(), self._figures(), self._iterations
 
     def from_below(self, row: int) -> NDArray[np.float64] | None:

@@ -87,7 +87,7 @@ class Trws:
         self._moves = None if problem.term.convex else CutMoves(backend, problem, incumbent)
         self._roundings = 0
         self._since_restart = 0
-        self._last_bound = 0.0
+        self._last_bound = self._tol = 0.0
         self._stall, self._settling = StallWatch(iterations=40), Settling()
 
     def batch_size(self, residual: float, tol: float) -> int:
@@ -118,11 +118,15 @@ class Trws:
             if self._moves is not None:
                 self._moves.observe(iterations, self.bound, self._candidate)
             self._incumbent.offer(self._candidate)
-        self._roundings += 1
+        self._roundings, self._tol = self._roundings + 1, tol
         self._stall.observe(iterations, self._gap())
         self._settling.observe(iterations, self._incumbent.energy, self.bound)
         if self._should_widen(tol):  # a gap that more digits may close has not settled
             self._settling = Settling()
+
+    def conclude(self) -> None:
+        if self._moves is not None and self._gap() > self._tol * self._incumbent.energy:
+            self._moves.catch_up(self._candidate)
 
     def _should_widen(self, tol: float) -> bool:
         assert self._buffers is not None

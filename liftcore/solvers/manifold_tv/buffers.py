@@ -14,12 +14,10 @@ from numpy.typing import NDArray
 from liftcore.core.memory import MemoryNeed
 from liftcore.core.rows import Rows, axes_of, plane_size
 from liftcore.runtime.arguments import Argument, struct_type
-from liftcore.runtime.buffers import opened
 from liftcore.runtime.device import Device
 
 Manifold = struct_type("manifold_tv/manifold_math.hpp", "Manifold")
-
-MOST_STEPS = 256
+PdhgStep = struct_type("common/pdhg_step.hpp", "PdhgStep")
 
 
 class Kind(enum.IntEnum):
@@ -92,7 +90,6 @@ class ManifoldBuffers:
         with rows.opened(self._data) as planes:
             load(planes)
         self._shares = rows.filled([problem.confidence * problem.inside, problem.weight], "f8")
-        self._steps = device.zeros((MOST_STEPS, 6), "f8")
         self._struct = struct = Manifold(
             grid=rows.grid,
             kind=problem.kind,
@@ -105,7 +102,6 @@ class ManifoldBuffers:
             radius=problem.radius,
             data=self._data,
             shares=self._shares,
-            steps=self._steps,
         )
         if problem.metric is not None:
             both = np.stack([problem.metric, np.linalg.inv(problem.metric)])
@@ -128,7 +124,8 @@ class ManifoldBuffers:
         self._rows.launch(kernels, kernel, self._struct, *arguments)
 
     def widen(self) -> None:
-        wide = self._rows.filled(self._rows.peek(self._state), "f8")
+        wide = self._rows.zeros(self._state.shape[1], "f8")
+        self._device.view(wide)[...] = self._device.view(self._state)
         self._state, self._struct.state, self._struct.grid.real_bytes = wide, wide, 8
 
     def data(self) -> NDArray[np.float64]:
@@ -136,7 +133,7 @@ class ManifoldBuffers:
 
     def slots(self) -> NDArray[Any]:
         """Return the state (slot, channel, z, y, x), which the next step may change."""
-        planes = self._rows.peek(self._state)
+        planes = self._rows.view(self._state)
         return planes.reshape(self._channels, -1, *planes.shape[1:]).swapaxes(0, 1)
 
     def start(self, planes: NDArray[np.float64] | None) -> ManifoldSums:
@@ -148,13 +145,12 @@ class ManifoldBuffers:
         return self._certify("manifold_start")
 
     def step(self, steps: NDArray[np.float64]) -> ManifoldSums:
-        with opened(self._steps) as table:
-            table[: len(steps)] = steps
         if self._device.on_gpu:
-            for iteration in range(len(steps)):
-                self._launch("manifold_primal", iteration)
-                self._launch("manifold_dual", iteration)
+            for sizes in map(PdhgStep.from_buffer_copy, steps):
+                self._launch("manifold_primal", sizes)
+                self._launch("manifold_dual", sizes)
         else:
+            self._struct.steps = steps
             self._launch("manifold_step", len(steps))
         return self._certify("manifold_settle")
 

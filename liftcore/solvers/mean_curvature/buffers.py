@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from liftcore.core.differences import Differences
 from liftcore.core.rows import Rows, axes_of, plane_size
 from liftcore.runtime.arguments import Argument, struct_type
+from liftcore.runtime.arrays import fft_for
 from liftcore.runtime.device import Device
 
 Planes = NDArray[np.float64]  # (channel, z, y, x)
@@ -78,28 +80,31 @@ class CurvatureBuffers:
             self._launch(kernel)
 
     def transform(self, iterations: int) -> None:
-        """Solve both systems exactly in each iteration, by cosine transforms on the host."""
-        from scipy import fft
+        """Solve both systems exactly in each iteration, by cosine transforms."""
+        sources, state = (
+            self._by_channel(self._rows.view(b)) for b in (self._sources, self._state)
+        )
+        axes = [2 + axis for axis, length in enumerate(self._rows.shape) if length > 1] or [4]
+        fft = fft_for(state)
+        for _ in range(iterations):
+            self._launch("curvature_sources")
+            spectra = fft.dctn(sources, axes=axes)
+            spectra *= self._inverse_gains
+            state[:, :BEND] = fft.idctn(spectra, axes=axes, overwrite_x=True)
+            self._launch("curvature_update")
 
-        struct, shape = self.struct, self._rows.shape
-        laplacian = self._differences.spectrum(shape)
-        divisors = (
+    @functools.cached_property
+    def _inverse_gains(self) -> NDArray[np.float32]:
+        struct, laplacian = self.struct, self._differences.spectrum(self._rows.shape)
+        gains = (
             struct.most_trust + struct.slope_penalty * laplacian,
             1 + struct.bend_penalty / struct.normal_penalty * laplacian,
         )
-        inverse = (1 / np.stack(divisors)).astype(np.float32)
-        axes = [2 + axis for axis, length in enumerate(shape) if length > 1] or [4]
-        for _ in range(iterations):
-            self._launch("curvature_sources")
-            spectra = fft.dctn(self._by_channel(self._rows.peek(self._sources)), axes=axes)
-            spectra *= inverse
-            with self._rows.opened(self._state) as planes:
-                self._by_channel(planes)[:, :BEND] = fft.idctn(spectra, axes=axes, overwrite_x=True)
-            self._launch("curvature_update")
+        return self._rows.device.placed((1 / np.stack(gains)).astype(np.float32))
 
     def measure(self) -> CurvatureSums:
         self._launch("curvature_measure")
         return CurvatureSums._make(self._rows.sums()[:4])
 
     def measured_image(self) -> Planes:
-        return self._rows.peek(self._marks).astype(np.float64)
+        return self._rows.view(self._marks).astype(np.float64)

@@ -7,8 +7,13 @@ from typing import Any
 from liftcore.core.self_test import terraces
 
 # The options of each trial that `liftcore doctor` runs.
-DOCTOR = {"mean curvature": (2,)}
+DOCTOR = {"mean curvature": (2, "gauss-seidel"), "mean curvature, FFT": (2, "fft")}
 
 
-def problem(size: int, axes: int) -> tuple[float, dict[str, Any]]:
-    return 1e-2, {"data": terraces(size, axes), "weight": 0.025, "channel_axis": -1}
+def problem(size: int, axes: int, method: str) -> tuple[float, dict[str, Any]]:
+    return 1e-2, {
+        "data": terraces(size, axes),
+        "weight": 0.025,
+        "method": method,
+        "channel_axis": -1,
+    }

@@ -17,6 +17,7 @@ from liftcore.core.rows import ADVICE
 from liftcore.core.self_test import Trial
 from liftcore.operators.measurement import Measurement
 from liftcore.runtime import machine
+from liftcore.runtime.arrays import beside
 from liftcore.solvers.mean_curvature import self_test
 from liftcore.solvers.mean_curvature.buffers import CurvatureBuffers, curvature_bytes
 from liftcore.solvers.primal_dual.solver import PrimalDual
@@ -39,6 +40,8 @@ DRIFT_SPAN = 5
 
 # Of a value of the image: the data, the start with its differences, and the answer.
 BYTES_PER_VALUE = {"gauss-seidel": 155, "fft": 190}
+# The part of that which a GPU holds: the answer, and the transforms.
+GPU_BYTES_PER_VALUE = {"gauss-seidel": 32, "fft": 100}
 
 
 def memory_need(shape: tuple[int, ...], method: str = METHODS[0]) -> MemoryNeed:
@@ -63,7 +66,7 @@ class MeanCurvature(Solver):
         default ``sqrt(weight / 20)``, for a spacing of 1.
     method
         How an iteration treats its linear systems: "gauss-seidel" takes one sweep, and "fft" solves
-        them on the host.
+        them by cosine transforms.
     confidence, initial, channel_axis
         As for `PrimalDual`. The default start is the image denoised by TV.
     spacing, device, threads
@@ -97,11 +100,12 @@ class MeanCurvature(Solver):
         self._method, self._threads = method, devices.select_threads(threads)
         self._source = source = Measurement(data, None, None, channel_axis, spacing)
         self._values, need = math.prod(source.shape), memory_need(source.shape, method)
-        trial = Trial(MeanCurvature, self_test.problem, (2 + (source.shape[1] > 1),))
-        # The transforms run on the host, and a GPU would only wait for them.
-        cells = self._values * (method != "fft")
-        demand = devices.Demand(source.what, cells, need.on_device, trial, core_seconds=5e-6)
-        self._device = devices.open_device(device, self._threads, demand, need.on_host, ADVICE)
+        trial = Trial(MeanCurvature, self_test.problem, (2 + (source.shape[1] > 1), method))
+        on_gpu = need.on_device + GPU_BYTES_PER_VALUE[method] * self._values
+        demand = devices.Demand(source.what, self._values, on_gpu, trial, core_seconds=5e-6)
+        self._device = devices.open_device(
+            device, self._threads, demand, need.peak - on_gpu, ADVICE
+        )
         source.load(confidence)
         finest = source.layout.finest
         trust = np.broadcast_to(source.as_planes(source.confidence), source.shape)
@@ -126,7 +130,7 @@ class MeanCurvature(Solver):
             confidence=None if np.all(trust == 1) else trust,
             channel_axis=0,
             spacing=[step / min(spacing) for step in (*spacing, *spacing, *spacing)][2::-1],
-            device="cpu",
+            device=self._device.name,
             threads=self._threads,
         ) as solver:
             return solver.solve(1e-2, max_iter=100).solution
@@ -197,5 +201,5 @@ class MeanCurvature(Solver):
     def _solution(self) -> NDArray[np.float64]:
         exact = self._exact
         return self._source.solution_of(
-            self._unit * self._image + self._offset if exact is None else exact
+            self._unit * self._image + beside(self._image, self._offset) if exact is None else exact
         )

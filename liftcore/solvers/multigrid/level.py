@@ -56,7 +56,11 @@ class GridLevel:
         self._first = 2 * rows.pitch + (len(shape) == 3) * self._layer
         self.u, self.f, self.spare = (self.zeros() for _ in range(3))
         table, kinds = self._tables(coefficients)
-        self._struct = MultigridLevel(coefficients=table, kinds=kinds, plain=coefficients.plain)
+        factors = device.zeros(2, "f8")
+        self._factors = device.view(factors)
+        self._struct = MultigridLevel(
+            coefficients=table, kinds=kinds, plain=coefficients.plain, factors=factors
+        )
         self._structs: dict[object, Struct] = {}
 
     def _tables(self, coefficients: Coefficients) -> tuple[Buffer, Buffer]:
@@ -73,6 +77,10 @@ class GridLevel:
 
     def zeros(self) -> Buffer:
         return self._rows.zeros(1, "f8")
+
+    def view(self, buffer: Buffer) -> Any:
+        """Return the buffer itself, on its device."""
+        return self._rows.view(buffer)[0].reshape(self.shape)
 
     def read(self, buffer: Buffer) -> Array:
         """The next pass may change what this returns."""
@@ -149,13 +157,21 @@ class GridLevel:
         self._run("multigrid_residual", sums=True, u=u, f=f, out=out)
         return ResidualSums._make(self._sums())
 
-    def combine(self, keep: float, u: Buffer, take: float, other: Buffer, against: Buffer) -> float:
+    def _product(self) -> Any:
+        """Return a number, which stays on the device unless other ranks add to it."""
+        return self._rows.sum(1) if self.ranks is None else self._sums()[1]
+
+    def curvature(self, u: Buffer, zero: Buffer) -> Any:
+        """Return u . A u."""
+        self._run("multigrid_residual", sums=True, u=u, f=zero, out=None)
+        return -self._product()
+
+    def combine(self, keep: Any, u: Buffer, take: Any, other: Buffer, against: Buffer) -> Any:
         """Make u `keep * u + take * other`, and return its product with `against`."""
-        level = self._with(sums=True, u=u, f=other, out=against)
-        level.keep, level.take = keep, take
-        self._rows.launch(self._kernels, "multigrid_combine", level)
+        self._factors[0], self._factors[1] = keep, take
+        self._run("multigrid_combine", sums=True, u=u, f=other, out=against)
         renew(self.exchange(u))
-        return self._sums()[1]
+        return self._product()
 
     def taps(self, tables: Sequence[tuple[NDArray[Any], Array]]) -> list[Struct]:
         """Keep a transfer into this level: for each axis, the first points and their weights."""

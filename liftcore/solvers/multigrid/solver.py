@@ -101,7 +101,7 @@ class Multigrid(Solver):
         # Conjugate gradients make up for what linear interpolation misses at jumps and masks.
         self._search = [top.zeros() for _ in range(4 * isinstance(operator, Varying))]
         self._operands: list[Buffer] = []  # of the SciPy operators
-        self._last_size = math.inf
+        self._last_size: Any = math.inf
         self._measure()
         self._norm = math.sqrt(self._sums.squares)
 
@@ -139,10 +139,10 @@ class Multigrid(Solver):
         self._cycle.run(guess, residual, symmetric=True)
         size = top.combine(1, guess, 0, zero, residual)
         slope = top.combine(size / self._last_size, direction, 1, guess, residual)
-        curvature = -top.measure(direction, zero, None).u_times_residual
-        self._last_size = size if size > 0 and slope > size / 2 else math.inf
-        if curvature > 0:
-            top.combine(1, top.u, slope / curvature, direction, zero)
+        # No branch here may wait for a GPU's numbers.
+        curvature = top.curvature(direction, zero)
+        self._last_size = np.where((size > 0) & (slope > size / 2), size, math.inf)
+        top.combine(1, top.u, slope / np.where(curvature > 0, curvature, math.inf), direction, zero)
 
     def _figures(self) -> Figures:
         sums, inputs = self._sums, self._inputs

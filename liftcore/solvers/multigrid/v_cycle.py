@@ -72,12 +72,10 @@ class VCycle:
             self._steps.append(Step(coarse.taps(down), fine.taps(up), written))
         matrix = dense_matrix(operator.coefficients(layers))
         diagonal = matrix.diagonal()
-        self._scales = 1 / np.sqrt(np.where(diagonal > 1e-200, diagonal, np.inf))
-        self._matrix = self._scales * matrix * self._scales[:, None]
-        values, vectors = np.linalg.eigh(self._matrix)
-        free = vectors[:, values < LEAST_EIGENVALUE]
-        self._free = free @ free.T
-        self._matrix += self._free
+        scales = 1 / np.sqrt(np.where(diagonal > 1e-200, diagonal, np.inf))
+        values, vectors = np.linalg.eigh(scales * matrix * scales[:, None])
+        self._modes = device.placed(vectors.T * scales)
+        self._inverse_gains = device.placed(1 / np.where(values < LEAST_EIGENVALUE, np.inf, values))
 
     def _add(
         self,
@@ -113,12 +111,7 @@ class VCycle:
             fine.smooth(u, f, int(symmetric), late)
 
     def _solve_coarsest(self, u: Buffer, f: Buffer) -> None:
-        from scipy.sparse.linalg import cg
-
         level = self.levels[-1]
         level.residual(u, f, level.spare)
-        target = self._scales * level.read(level.spare).ravel()
-        target -= self._free @ target
-        if size := np.abs(target).max():
-            found = cg(self._matrix, target / size, rtol=1e-11, maxiter=3 * len(target))[0]
-            level.write(u, level.read(u) + (size * self._scales * found).reshape(level.shape))
+        shares = (self._modes * level.view(level.spare).reshape(-1)).sum(1) * self._inverse_gains
+        level.view(u)[...] += (self._modes * shares[:, None]).sum(0).reshape(level.shape)

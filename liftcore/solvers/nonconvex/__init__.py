@@ -15,3 +15,4 @@ from liftcore.solvers.nonconvex.smoothing_newton import SmoothingNewton
 __all__ = ["HalfQuadratic", "SmoothedResult", "SmoothingNewton"]
 
 TRIALS = {name: Trial(SmoothingNewton, problem, options) for name, options in DOCTOR.items()}
+TRIALS["half-quadratic"] = Trial(HalfQuadratic, problem, ("p", None))

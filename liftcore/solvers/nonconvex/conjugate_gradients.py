@@ -10,20 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core.differences import Differences, Planes
-from liftcore.runtime.arguments import struct_type
-from liftcore.runtime.buffers import Buffer, on_host, opened
+from liftcore.runtime.arguments import Argument, struct_type
+from liftcore.runtime.buffers import on_host
 from liftcore.runtime.cuda.device import WARP, striding_warps
 from liftcore.runtime.device import Device
 
 Diffusion = struct_type("nonconvex/diffusion_math.hpp", "Diffusion")
 
 
+# A GPU is asked whether a solve has ended once it has taken as long as the one before.
+FIRST_CHECK, SPARE_ITERATIONS = 20, 2
+
+
 class System(NamedTuple):
-    """grad' C grad, plus `host`: a diagonal, or a function. `diagonal` is near that of `host`."""
+    """grad' C grad, plus a diagonal, or plus the function `rest`, whose diagonal is near that."""
 
     stiffness: NDArray[np.float64]  # (z, y, x)
-    host: Callable[[Planes], Planes] | None
-    diagonal: Planes | float
+    rest: Callable[[Planes], Planes] | None
+    diagonal: Planes
     # (channel, axis, z, y, x). C is stiffness * I - (left right' + right left').
     left: NDArray[np.float64] | None = None
     right: NDArray[np.float64] | None = None
@@ -48,7 +52,7 @@ class ConjugateGradients:
             length=length,
             pitch=length + self._margin + 8,
         )
-        self._buffers: dict[str, Buffer] = {}
+        self._planes: dict[str, Planes] = {}
         for name in "solution", "residual", "direction", "product":
             self._allocate(name, channels)
         self._allocate("flux", channels * axes)
@@ -56,30 +60,25 @@ class ConjugateGradients:
         self._set("inverse_spacing", inverse_spacing)
         self._warps = striding_warps(length // WARP, 1) if device.on_gpu else 1
         self._struct.sums = self._sums = device.zeros(self._warps, "f8")
+        self._progress = device.zeros(6, "f8")  # see diffusion.cu
+        self._usual_iterations = FIRST_CHECK
 
     def _allocate(self, name: str, planes: int) -> None:
-        size = self._margin + planes * self._struct.pitch
-        self._buffers[name] = self._device.zeros(size, "f8")
-        setattr(self._struct, name, self._buffers[name][self._margin :])
-
-    def _planes(self, flat: NDArray[Any]) -> Planes:
-        grid = self._shape[1:]
-        planes = flat[self._margin :].reshape(-1, self._struct.pitch)
-        return planes[:, : math.prod(grid)].reshape(-1, *grid)
+        buffer = self._device.zeros(self._margin + planes * self._struct.pitch, "f8")[
+            self._margin :
+        ]
+        setattr(self._struct, name, buffer)
+        grid, rows = self._shape[1:], self._device.view(buffer).reshape(planes, -1)
+        self._planes[name] = rows[:, : math.prod(grid)].reshape(planes, *grid)
 
     def _set(self, name: str, values: NDArray[Any]) -> None:
         planes = values.reshape(-1, *self._shape[1:])
-        if name not in self._buffers:
+        if name not in self._planes:
             self._allocate(name, len(planes))
-        with opened(self._buffers[name]) as flat:
-            self._planes(flat)[...] = planes
+        self._planes[name][...] = planes
 
-    def _launch(self, kernel: str, factor: float = 0.0) -> None:
-        self._kernels.launch(kernel, self._struct, factor, threads=WARP * self._warps)
-
-    def _summed(self, kernel: str, factor: float = 0.0) -> float:
-        self._launch(kernel, factor)
-        return float(on_host(self._sums).sum())
+    def _launch(self, kernel: str, *arguments: Argument) -> None:
+        self._kernels.launch(kernel, self._struct, *arguments, threads=WARP * self._warps)
 
     def solve(self, system: System, target: Planes, iterations: int, reduction: float) -> Planes:
         """Go from 0 towards the solution, until the residual has fallen by `reduction`.
@@ -88,26 +87,50 @@ class ConjugateGradients:
         """
         diagonal = self._differences.degree(system.stiffness) + system.diagonal
         inverse = 1 / np.maximum(diagonal, 1e-30 * diagonal.max() + 1e-300)
-        mass = {} if system.host else {"mass": system.diagonal}
-        each = {"preconditioner": inverse, "residual": target, "solution": 0, "direction": 0} | mass
-        for name, values in each.items():
-            self._set(name, np.broadcast_to(values, self._shape))
+        mass = {} if system.rest else {"mass": system.diagonal}
+        for name, values in ({"preconditioner": inverse, "residual": target} | mass).items():
+            self._set(name, np.broadcast_to(self._device.placed(values), self._shape))
+        self._planes["solution"][...] = self._planes["direction"][...] = 0
         for name in "stiffness", "left", "right":
             if getattr(system, name) is not None:
                 self._set(name, getattr(system, name))
+        size = np.vdot(target, inverse * target)
+        iterate = self._iterate_on_gpu if self._device.on_gpu else self._iterate
+        iterate(system, size, size * reduction**2, iterations)
+        return self._planes["solution"].copy()
 
-        size, turn = float(np.vdot(target, inverse * target)), 0.0
-        enough = size * reduction**2
+    def _apply_rest(self, system: System) -> None:
+        if system.rest:
+            self._set("applied", system.rest(self._planes["direction"]))
+
+    def _iterate(self, system: System, size: float, enough: float, iterations: int) -> None:
+        turn, sums = 0.0, on_host(self._sums)
         for _ in range(iterations):
             if size <= enough:
                 break
             self._launch("diffusion_turn", turn)
-            self._launch("diffusion_find_flux")
-            if system.host:
-                self._set("applied", system.host(self._planes(on_host(self._buffers["direction"]))))
-            curvature = self._summed("diffusion_multiply")
-            if not curvature > 0:
+            self._launch("diffusion_find_flux", 0)
+            self._apply_rest(system)
+            self._launch("diffusion_multiply", 0)
+            if not (curvature := sums.item()) > 0:
                 break
-            before, size = size, self._summed("diffusion_advance", size / curvature)
-            turn = size / before
-        return self._planes(on_host(self._buffers["solution"])).copy()
+            self._launch("diffusion_advance", float(size) / curvature)
+            turn, size = sums.item() / float(size), sums.item()
+
+    def _iterate_on_gpu(self, system: System, size: float, enough: float, iterations: int) -> None:
+        progress, check = self._device.view(self._progress), self._usual_iterations
+        progress[0], progress[1], progress[2:] = size, enough, 0
+        steering = self._struct, self._progress, self._warps
+        for launched in range(1, iterations + 1):
+            self._launch("diffusion_turn", self._progress)
+            self._launch("diffusion_find_flux")
+            self._apply_rest(system)
+            self._launch("diffusion_multiply")
+            self._kernels.launch("diffusion_steer", *steering, 0)
+            self._launch("diffusion_advance", self._progress)
+            self._kernels.launch("diffusion_steer", *steering, 1)
+            if launched == min(check, iterations):
+                taken, ended = on_host(progress[4:])
+                self._usual_iterations, check = int(taken) + SPARE_ITERATIONS, 2 * check + 10
+                if ended:
+                    break

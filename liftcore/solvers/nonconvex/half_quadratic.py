@@ -72,7 +72,7 @@ class HalfQuadratic(Reweighted):
         self._p, self._q = exponent("p", p), exponent("q", q)
         source = Measurement(data, operator, shape, channel_axis, spacing)
         terms = weight, (wavelet_weight, wavelet), confidence
-        trial = Trial(HalfQuadratic, self_test.problem, ("p",))
+        trial = Trial(HalfQuadratic, self_test.problem, ("p", source.operator_kind))
         super().__init__(source, *terms, smoothing, initial, (device, threads), trial, started)
         self._before, self._streak = self._point, 0
 
@@ -80,7 +80,7 @@ class HalfQuadratic(Reweighted):
         """Return the weight, the smoothed squares and the exponent of each."""
         # The terms have units of their own, which a narrowing smoothing follows.
         units = 1 / min(self._source.spacing), self._data_range / self._range, 1
-        weights = self._weight, self._source.confidence, self._wavelet_weight
+        weights = self._weight, self._trust, self._wavelet_weight
         return [
             (weight, squares + (power < 2) * (smoothing * (1 if self._fixed else unit)) ** 2, power)
             for weight, squares, unit, power in zip(
@@ -90,15 +90,15 @@ class HalfQuadratic(Reweighted):
 
     def _energy_at(self, point: Point, smoothing: float) -> float:
         terms = self._terms(point, smoothing)
-        return sum(float(np.sum(w * squares ** (power / 2))) / power for w, squares, power in terms)
+        return float(sum(np.sum(w * squares ** (power / 2)) / power for w, squares, power in terms))
 
     def _majorised(self, point: Point) -> tuple[Point, float]:
         """Lower the quadratic that touches the energy at `point`, and lies above it."""
         stiffness, trust, detail = (
-            np.asarray(weight if power == 2 else weight * squares ** (power / 2 - 1))
+            weight if power == 2 else weight * squares ** (power / 2 - 1)
             for weight, squares, power in self._terms(point, self._smoothing)
         )
-        system = self._system(stiffness, trust, lambda d: detail * d, float(detail.mean()))
+        system = self._system(stiffness, trust, lambda d: detail * d, np.mean(detail))
         descent = self._descent(point, (stiffness, trust, detail))
         stepped = self._point_at(
             point.image + self._linear.solve(system, descent, LINEAR_ITERATIONS, LINEAR_REDUCTION)

@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,7 @@ from liftcore.operators import Wavelet
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement, Sizes
 from liftcore.runtime import machine
+from liftcore.runtime.arrays import beside
 from liftcore.solvers.nonconvex.conjugate_gradients import ConjugateGradients, System, plane_count
 
 # Smoothings, as shares of the first image's range.
@@ -114,7 +115,7 @@ class Reweighted(Solver[SmoothedResult]):
         started: float,
     ) -> None:
         self._source, self._threads = source, devices.select_threads(place[1])
-        self._weight: Array = source.layout.plane("weight", weight)
+        weights = source.layout.plane("weight", weight)
         self._wavelet_weight = checks.weight("wavelet_weight", wavelet[0])
         self._fixed = smoothing is not None
         if self._fixed and not 1e-100 < checks.weight("smoothing", smoothing) < 1e100:
@@ -125,21 +126,22 @@ class Reweighted(Solver[SmoothedResult]):
         source.load(confidence)
         self._differences = Differences([1 / h for h in source.spacing])
 
-        self._point = self._point_at(source.first_guess(initial))
-        usual = self._point.image if initial is None else source.first_guess(None)
-        self._range = _usual_range(usual)
+        start = source.first_guess(initial)
+        self._range = _usual_range(start if initial is None else source.first_guess(None))
         self._data_range = _usual_range(np.abs(source.data))
         self._smoothing = (
             checks.weight("smoothing", smoothing) if self._fixed else FIRST_SMOOTHING * self._range
         )
-        self._smoothed = self._energy_at(self._point, self._smoothing)
-        if not math.isfinite(self._smoothed):
-            raise ValueError("data or weight are so large that the energy overflows float64")
         self._change, self._stage_length = 1.0, 0
         self._energy: float | None = None  # found when it is asked for
         self._mean_gain = source.mean_gain()
-        with devices.freed_on_error(self._device):
-            self._linear = ConjugateGradients(self._device, source.shape, self._differences)
+        with devices.freed_on_error(device := self._device):
+            self._weight, self._trust = device.resident(weights), device.resident(source.confidence)
+            self._point = self._point_at(device.placed(start))
+            self._smoothed = self._energy_at(self._point, self._smoothing)
+            if not math.isfinite(self._smoothed):
+                raise ValueError("data or weight are so large that the energy overflows float64")
+            self._linear = ConjugateGradients(device, source.shape, self._differences)
         super().__init__(self._device.name, started)
 
     @abstractmethod
@@ -152,7 +154,7 @@ class Reweighted(Solver[SmoothedResult]):
 
     def _point_at(self, image: Array) -> Point:
         details = np.zeros((0, 1)) if self._wavelet is None else self._wavelet._forward(image)
-        misfit = self._source.forward(image) - self._source.data
+        misfit = self._source.forward(image) - beside(image, self._source.data)
         return Point(image, self._differences.gradient(image), misfit, details)
 
     def _descent(self, point: Point, weights: tuple[Array, Array, Array]) -> Array:
@@ -165,25 +167,25 @@ class Reweighted(Solver[SmoothedResult]):
         return -gradient
 
     def _system(
-        self, stiffness: Array, trust: Array, detail: Callable[[Array], Array], mean_detail: float
+        self, stiffness: Array, trust: Array, detail: Callable[[Array], Array], mean_detail: Any
     ) -> System:
         source, wavelet = self._source, self._wavelet
-        stiffness = np.broadcast_to(stiffness, source.shape[1:])
+        stiffness = np.broadcast_to(self._device.placed(stiffness), source.shape[1:])
         pointwise = source.operator is None
-        diagonal = source.as_planes(trust) if pointwise else float(trust.mean()) * self._mean_gain
+        diagonal = source.as_planes(trust) if pointwise else trust.mean() * self._mean_gain
         if pointwise and wavelet is None:
             return System(stiffness, None, diagonal)
 
-        def host(image: Array) -> Array:
+        def rest(image: Array) -> Array:
             if trust.size == 1 and not pointwise:
                 product = trust.item() * source.normal(image)
             else:
                 product = source.adjoint(trust * source.forward(image))
             if wavelet is not None:
                 product = product + wavelet._adjoint(detail(wavelet._forward(image)))
-            return np.asarray(product)
+            return product
 
-        return System(stiffness, host, diagonal + mean_detail)
+        return System(stiffness, rest, np.reshape(diagonal, np.shape(diagonal) or 1) + mean_detail)
 
     def _batch_size(self, tol: float) -> int:
         return 1
@@ -221,4 +223,4 @@ class Reweighted(Solver[SmoothedResult]):
 
     def _release(self) -> None:
         self._device.close()
-        del self._linear, self._point, self._source
+        del self._linear, self._point, self._source, self._weight, self._trust

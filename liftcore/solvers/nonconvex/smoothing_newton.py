@@ -47,11 +47,11 @@ class Linearised(NamedTuple):
 
     def times(self, change: Array) -> Array:
         along_values, along_left = (np.sum(a * change, self.axes) for a in (self.values, self.left))
-        return np.asarray(self.lag * change - self.left * along_values - self.values * along_left)
+        return self.lag * change - self.left * along_values - self.values * along_left
 
     def next_dual(self, change: Array) -> Array:
         along_values = np.sum(self.values * change, self.axes)
-        return np.asarray(self.lag * (self.values + change) - 2 * self.left * along_values)
+        return self.lag * (self.values + change) - 2 * self.left * along_values
 
 
 class SmoothingNewton(Reweighted):
@@ -109,7 +109,7 @@ class SmoothingNewton(Reweighted):
         )
         source = Measurement(data, operator, shape, channel_axis, spacing)
         terms = weight, (wavelet_weight, wavelet), confidence
-        trial = Trial(SmoothingNewton, self_test.problem, ("q",))
+        trial = Trial(SmoothingNewton, self_test.problem, ("q", source.operator_kind))
         super().__init__(source, *terms, smoothing, initial, (device, threads), trial, started)
         self._duals = np.zeros_like(self._point.rises), np.zeros_like(self._point.details)
 
@@ -118,28 +118,28 @@ class SmoothingNewton(Reweighted):
 
     def _energy_at(self, point: Point, smoothing: float) -> float:
         (rises, misfit, details), q = point.squares(), self._q
-        energy = np.sum(self._source.confidence * misfit) / 2 + self._quadratic * rises.sum() / 2
-        weights = self._weight, self._wavelet_weight
+        energy = np.sum(self._trust * misfit) / 2 + self._quadratic * rises.sum() / 2
+        weights: tuple[Any, ...] = self._weight, self._wavelet_weight
         for weight, squares, width in zip(
             weights, (rises, details), self._widths(smoothing), strict=True
         ):
             values = np.maximum(squares, width**2) ** (q / 2) / q
             if width:
                 values -= width ** (q - 2) / 2 * np.maximum(width**2 - squares, 0)
-            energy += np.sum(np.asarray(weight) * values)
+            energy += np.sum((weight) * values)
         return float(energy)
 
     def _improved(self) -> tuple[Point, float]:
         point, widths = self._point, self._widths(self._smoothing)
         rises = Linearised.at(point.rises, self._duals[0], (0, 1), self._q, widths[0])
         details = Linearised.at(point.details, self._duals[1], (0,), self._q, widths[1])
-        stiffness, trust = self._weight * rises.lag + self._quadratic, self._source.confidence
+        stiffness, trust = self._weight * rises.lag + self._quadratic, self._trust
         detail = self._wavelet_weight * details.lag
         system = self._system(
             stiffness,
             trust,
             lambda d: self._wavelet_weight * details.times(d),
-            float(detail.mean()),
+            detail.mean(),
         )._replace(left=self._weight * rises.left, right=point.rises)
         descent = self._descent(point, (stiffness, trust, detail))
         change = self._linear.solve(system, descent, LINEAR_ITERATIONS, LINEAR_REDUCTION)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from liftcore.core.regularizers import COUPLINGS
 from liftcore.core.rows import pitch_of
 from liftcore.runtime.arguments import Argument, Struct, struct_type, written_by
+from liftcore.runtime.arrays import joined_parts
 from liftcore.runtime.buffers import on_host, opened
 from liftcore.runtime.cuda.device import WARP, striding_warps
 from liftcore.runtime.device import Device
@@ -31,7 +32,7 @@ NO_LIMIT = 1e35
 
 
 class Fit(enum.IntEnum):
-    ON_HOST = 0
+    THROUGH_OPERATOR = 0
     SQUARES = 1
     DISTANCES = 2
     POISSON = 3
@@ -59,7 +60,7 @@ class RestorationProblem:
     isotropic: bool
     coupling: str
     epsilon: float
-    fit: Fit = Fit.ON_HOST
+    fit: Fit = Fit.THROUGH_OPERATOR
     data: Planes | None = None
     confidence: Planes | None = None
     limits: tuple[Planes, Planes] | None = None
@@ -72,7 +73,7 @@ def slot_count(axes: int, second_order: bool) -> int:
 
 class RestorationBuffers:
     def __init__(self, device: Device, problem: RestorationProblem, real_bytes: int) -> None:
-        self._device, self._problem, self.real = device, problem, np.dtype(f"f{real_bytes}")
+        self.device, self._problem, self.real = device, problem, np.dtype(f"f{real_bytes}")
         channels, depth, height, width = problem.shape
         axes, second_order = len(problem.weights), problem.second_weight is not None
         self._kernels = device.kernels("primal_dual/restoration", AXES=axes, REAL_BYTES=real_bytes)
@@ -104,7 +105,7 @@ class RestorationBuffers:
         for name, array in zip(names, arrays, strict=False):
             if array is not None:
                 setattr(struct, name, self._field(array))
-        if problem.fit is Fit.ON_HOST:
+        if problem.fit is Fit.THROUGH_OPERATOR:
             struct.exchange = self._exchange = device.zeros(problem.shape, self.real)
             struct.divergence = self._divergence = device.zeros(problem.shape, np.float64)
         else:
@@ -115,6 +116,7 @@ class RestorationBuffers:
             each = 8 * WARP * (10 * channels + 32)  # see Restoration::scratch_size
             self._workers = striding_warps(self._workers * -(-width // WARP), each)
             struct.scratch = device.zeros(self._workers * each, "u1")
+        self._slots = self._as_slots(device.view(self._state))
         struct.sums = self._sums = device.zeros((self._workers, len(RestorationSums._fields)), "f8")
 
     def _field(self, values: Planes) -> Struct:
@@ -122,7 +124,7 @@ class RestorationBuffers:
         rows = math.prod(self._problem.shape[1:3]) if math.prod(grid) > 1 else 1
         width, pitch, buffers = self._problem.shape[3], self._pitch, {}
         for real in {self.real, np.dtype("f8")}:
-            buffers[real] = self._device.zeros(channels * rows * pitch + MARGIN, real)
+            buffers[real] = self.device.zeros(channels * rows * pitch + MARGIN, real)
             with opened(buffers[real]) as flat:
                 padded = flat[:-MARGIN].reshape(
                     channels, *(grid[:2] if rows > 1 else (1, 1)), pitch
@@ -138,7 +140,7 @@ class RestorationBuffers:
     def _launch(self, kernel: str, *arguments: Argument) -> None:
         self._kernels.launch(kernel, self._struct, *arguments, threads=WARP * self._workers)
 
-    def _slots(self, flat: NDArray[Any]) -> NDArray[Any]:
+    def _as_slots(self, flat: NDArray[Any]) -> NDArray[Any]:
         """View the state as (slot, channel, z, y, x)."""
         return (
             flat[MARGIN:-MARGIN]
@@ -148,17 +150,16 @@ class RestorationBuffers:
 
     def slots(self) -> NDArray[Any]:
         """Return the state (slot, channel, z, y, x), which the next step may change."""
-        return self._slots(on_host(self._state))
+        return self._slots
 
     def start(self, slots: Iterable[ArrayLike]) -> None:
         """Set the first slots."""
-        with opened(self._state) as flat:
-            for target, planes in zip(self._slots(flat), slots, strict=False):
-                target[...] = planes
+        for target, planes in zip(self._slots, slots, strict=False):
+            target[...] = planes
 
     def step(self, steps: NDArray[np.float64]) -> None:
         """Each row of `steps` is a PdhgStep."""
-        if not self._device.on_gpu:
+        if not self.device.on_gpu:
             return self._launch("step_restoration", steps, len(steps))
         for sizes in map(PdhgStep.from_buffer_copy, steps):
             self._launch("restore_primal", sizes, 0)
@@ -167,8 +168,7 @@ class RestorationBuffers:
     def step_through(self, step: NDArray[np.float64], fitted: Callable[[Planes], None]) -> None:
         """Take one step. `fitted` turns the proposed image into the next one, in place."""
         self._propose(step[0])
-        with opened(self._exchange) as image:
-            fitted(image)
+        fitted(self.device.view(self._exchange))
         self.step(step[None])
 
     def step_towards(self, target: Planes, attraction: float, steps: NDArray[np.float64]) -> Planes:
@@ -176,20 +176,21 @@ class RestorationBuffers:
 
         Returns the image, which the next step may change.
         """
-        self._exchange[:], self._struct.attraction = np.ascontiguousarray(target), attraction
+        image = self.device.view(self._exchange)
+        image[...], self._struct.attraction = target, attraction
         self.step(steps)
         self._propose(0.0)
-        return on_host(self._exchange)
+        return image
 
     def _propose(self, size: float) -> None:
-        if self._device.on_gpu:
+        if self.device.on_gpu:
             self._launch("restore_primal", PdhgStep(image=size), 1)
         else:
             self._launch("propose_image", size)
 
     def certify(self) -> RestorationSums:
         self._launch("restore_certify")
-        parts = on_host(self._sums).T
+        parts = joined_parts(self.device, self._sums)
         return RestorationSums(*map(math.fsum, parts))._replace(overshoot=float(parts[-1].max()))
 
     def divergence(self) -> NDArray[np.float64]:

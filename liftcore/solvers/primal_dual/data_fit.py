@@ -1,4 +1,4 @@
-"""A fit to data on the host: its energy, its proximal step and its conjugate."""
+"""A fit to data through an operator: its energy, its proximal step and its conjugate."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from liftcore.operators.base import Array
+from liftcore.runtime.arrays import numbers
+from liftcore.runtime.device import Device
 
 
 def _in_precision(array: Array, real: np.dtype[np.floating]) -> Array:
@@ -27,8 +29,12 @@ class DataFit(NamedTuple):
     @property
     def counts(self) -> Array:
         """True where the data takes part."""
-        return np.asarray(
-            (self.confidence > 0) | (self.margin is not None and self.margin < np.inf)
+        return (self.confidence > 0) | (self.margin is not None and self.margin < np.inf)
+
+    def on(self, device: Device) -> DataFit:
+        margin = None if self.margin is None else device.resident(self.margin)
+        return DataFit(
+            self.kind, device.placed(self.data), device.resident(self.confidence), margin
         )
 
     def in_precision(self, real: np.dtype[np.floating]) -> DataFit:
@@ -40,21 +46,20 @@ class DataFit(NamedTuple):
     def energy(self, measured: Array) -> float:
         if self.kind == "poisson":
             # A transform leaves rounding errors of either sign where the exact result is 0.
-            floor = 1e-14 * float(np.abs(measured).max()) + 1e-300
-            if np.any((measured < -floor) & self.counts):
-                return np.inf
+            floor = 1e-14 * np.abs(measured).max() + 1e-300
             means = np.maximum(measured, floor)
             costs = means - self.data + self.data * np.log(np.maximum(self.data, 1e-300) / means)
-        else:
-            costs = np.abs(measured - self.data)
-            costs = costs**2 / 2 if self.kind == "l2" else costs
-        return float(np.sum(self.confidence * costs))
+            impossible = np.any((measured < -floor) & self.counts)
+            return float(np.where(impossible, np.inf, np.sum(self.confidence * costs)))
+        costs = np.abs(measured - self.data)
+        return float(np.sum(self.confidence * (costs**2 / 2 if self.kind == "l2" else costs)))
 
     def broken_share(self, measured: Array) -> float:
         """Return how far the margin is broken, as a share of the data's norm."""
         assert self.margin is not None
         beyond = np.maximum(np.abs(measured - self.data) - self.margin, 0)
-        return float(np.linalg.norm(beyond) / (np.linalg.norm(self.data) or 1))
+        broken, whole = numbers([np.linalg.norm(beyond), np.linalg.norm(self.data)])
+        return broken / (whole or 1)
 
     def nearest(self, measured: Array, step: float) -> Array:
         """Return the proximal point's difference to the data."""
@@ -64,19 +69,17 @@ class DataFit(NamedTuple):
             root = np.sqrt(half * half + pull * self.data)
             root += half
             np.copyto(root, measured, where=pull == 0)
-            return np.asarray(root - self.data)
+            return root - self.data
         apart = measured - self.data
         if self.kind == "l2" and self.margin is None:
-            return np.asarray(apart * (1 / (1 + pull)))
+            return apart * (1 / (1 + pull))
         distance = np.abs(apart)
         kept = distance / (1 + pull) if self.kind == "l2" else np.maximum(distance - pull, 0)
         kept = kept if self.margin is None else np.minimum(kept, self.margin)
-        return np.asarray(
-            apart * np.divide(kept, distance, out=np.ones_like(kept), where=distance > 0)
-        )
+        return apart * np.divide(kept, distance, out=np.ones_like(kept), where=distance > 0)
 
     def _slopes(self, lengths: Array) -> Array:
-        return np.asarray(lengths / np.maximum(self.confidence, 1e-300 + 1e-200 * np.abs(lengths)))
+        return lengths / np.maximum(self.confidence, 1e-300 + 1e-200 * np.abs(lengths))
 
     def overshoot(self, dual: Array) -> float:
         """Return the share by which `dual` is too long for the conjugate to be finite."""
@@ -103,7 +106,7 @@ class DataFit(NamedTuple):
         """Return how large each value that counts can be, in an answer with at most this energy."""
         each = energy / np.maximum(self.confidence, 1e-200 * energy)
         if self.kind == "poisson":
-            return np.asarray(2 * (self.data + each) * self.counts)
+            return 2 * (self.data + each) * self.counts
         reach = np.sqrt(2 * each) if self.kind == "l2" else each
         reach = reach if self.margin is None else np.minimum(reach, self.margin)
-        return np.asarray((np.abs(self.data) + reach) * self.counts)
+        return (np.abs(self.data) + reach) * self.counts

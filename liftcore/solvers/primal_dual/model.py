@@ -14,6 +14,7 @@ from liftcore.core import checks, grid_inputs
 from liftcore.core.regularizers import TGV, TV, Huber
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
+from liftcore.runtime.arrays import beside
 from liftcore.solvers.primal_dual.buffers import Fit, RestorationProblem
 from liftcore.solvers.primal_dual.data_fit import DataFit
 
@@ -38,6 +39,10 @@ def _limits(source: Measurement, bounds: Any) -> tuple[Array, Array] | None:
     if not np.all((lower <= upper) & (lower < 1e100) & (upper > -1e100)):
         raise ValueError("bounds must hold no NaN, and lower may not be above upper, or infinite")
     return lower, upper
+
+
+def clipped(image: Array, limits: tuple[Array, ...] | None) -> Array:
+    return image if limits is None else image.clip(*(beside(image, end) for end in limits))
 
 
 def _data_fit(source: Measurement, fit: str, margin: object) -> DataFit:
@@ -198,5 +203,5 @@ class ConvexModel:
         return hull
 
     def planes_for_user(self, planes: Array) -> Array:
-        image = self.unit * planes.astype(np.float64) + self.offset
-        return np.asarray(image if self.user_limits is None else image.clip(*self.user_limits))
+        image = self.unit * planes.astype(np.float64) + beside(planes, self.offset)
+        return clipped(image, self.user_limits)

@@ -1,4 +1,4 @@
-"""The host's half of a primal-dual step, for an operator whose fit has an exact proximal step."""
+"""The fit's half of a primal-dual step, for an operator that allows an exact proximal step."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ import numpy as np
 
 from liftcore.operators.base import Array, NormalSolve
 from liftcore.operators.measurement import Measurement
+from liftcore.runtime.buffers import on_host
+from liftcore.runtime.device import Device
 from liftcore.solvers.primal_dual.buffers import RestorationBuffers
+from liftcore.solvers.primal_dual.data_fit import DataFit
 from liftcore.solvers.primal_dual.model import ConvexModel
 
 
@@ -20,7 +23,7 @@ class ProximalFit:
     def __init__(self, source: Measurement, model: ConvexModel, solve: NormalSolve | None) -> None:
         self._source, self._model, self._solve = source, model, solve
         self._dual, self._pull = np.zeros_like(model.fit.data), np.zeros(source.shape)
-        self.use(np.dtype(np.float64))
+        self._fit, self._back = model.fit, source.adjoint(model.fit.data)
         self._step(model.start, 1e-30)  # meets the margin
 
     @classmethod
@@ -37,9 +40,9 @@ class ProximalFit:
         solve = source.operator._normal_solve() if solvable else None
         return None if solve is None else cls(source, model, solve)
 
-    def use(self, real: np.dtype[np.floating]) -> None:
-        self._fit = self._model.fit.in_precision(real)
-        self._back = self._source.adjoint(self._model.fit.data).astype(real)
+    def use(self, device: Device, fit: DataFit, real: np.dtype[np.floating]) -> None:
+        self._fit = fit.in_precision(real)
+        self._back = self._source.adjoint(fit.data).astype(real)
 
     def _solved(self, planes: Array, shift: float) -> Array:
         assert self._solve is not None
@@ -63,10 +66,10 @@ class ProximalFit:
             image -= size * source.adjoint(self._dual)
 
     def dual(self, image: Array) -> Array:
-        """Return the fit's dual."""
+        """Return the fit's dual, on the host."""
         fit = self._model.fit
         if self._solve is None:
-            return self._dual
+            return on_host(self._dual)
         if fit.margin is not None:
-            return self._source.forward(self._solved(self._pull.astype(np.float64), 0))
-        return np.asarray(fit.confidence * (self._source.forward(image) - fit.data))
+            return self._source.forward(self._solved(on_host(self._pull).astype(np.float64), 0))
+        return fit.confidence * (self._source.forward(image) - fit.data)

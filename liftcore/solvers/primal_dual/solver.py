@@ -25,10 +25,11 @@ from liftcore.core.self_test import Trial
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
 from liftcore.runtime import machine
+from liftcore.runtime.buffers import on_host
 from liftcore.solvers.primal_dual import self_test
 from liftcore.solvers.primal_dual.buffers import RestorationBuffers, RestorationSums
 from liftcore.solvers.primal_dual.memory import memory_need, state_bytes
-from liftcore.solvers.primal_dual.model import FITS, ConvexModel
+from liftcore.solvers.primal_dual.model import FITS, ConvexModel, clipped
 from liftcore.solvers.primal_dual.operator_bound import OperatorBound
 from liftcore.solvers.primal_dual.proximal_fit import ProximalFit
 from liftcore.solvers.primal_dual.split_fit import SplitFit
@@ -53,7 +54,7 @@ class PrimalDual(Solver):
         A `TV`, `Huber` or `TGV`.
     operator
         K: one of `liftcore.operators`, a dense or sparse matrix, or a SciPy LinearOperator. It is
-        applied to each channel, on the host.
+        applied to each channel.
     fit
         For each difference d to the data: "l2" is ``|d|**2 / 2`` and "l1" is ``|d|``. "box" asks
         for ``|d| <= margin``, and "equality" for ``d = 0``. "poisson" is for photon counts f and
@@ -108,28 +109,30 @@ class PrimalDual(Solver):
         sizes = source.sizes(confidence)
         self._state_bytes = state_bytes(sizes, self._second_order)
         need = memory_need(sizes, self._second_order, margin is not None or fit == "equality")
-        trial = Trial(PrimalDual, self_test.problem, (max(sizes.axes, 2), self._second_order))
+        options = max(sizes.axes, 2), self._second_order, source.operator_kind
+        trial = Trial(PrimalDual, self_test.problem, options)
         self._device = source.open_device(device, self._threads, need, trial)
         source.load(confidence)
         self._model = model = ConvexModel(source, regularizer, fit, margin, bounds, initial)
-        self._host: ProximalFit | SplitFit | None = None
+        self._coupled: ProximalFit | SplitFit | None = None
         if not model.pointwise:
             with machine.fft_threads(self._threads):
-                self._host = ProximalFit.if_possible(source, model) or SplitFit(source, model)
-        split = isinstance(self._host, SplitFit)
-        self._shortest = self._host.shortest_batch if self._host else SHORTEST_BATCH
+                self._coupled = ProximalFit.if_possible(source, model) or SplitFit(source, model)
+        split = isinstance(self._coupled, SplitFit)
+        self._shortest = self._coupled.shortest_batch if self._coupled else SHORTEST_BATCH
         self._steps = steps_for(model.problem)
         self._energy, self._bound, self._residual = math.inf, 0.0, 1.0
         self._energy_change = EnergyChange((2 + split) * self._shortest, 2 / 3 if split else 1 / 2)
         self._constrained = split and model.fit.margin is not None
-        # A repair under TGV, or after ADMM, takes as long as many iterations. So it waits until
-        # a result is asked for.
+        # A repair under TGV, after ADMM or beside a GPU takes as long as many iterations. So it
+        # waits until a result is asked for.
         holed = self._second_order and not model.fit.counts.all() and bounds is None
-        self._repairs_late = split or holed or (self._second_order and not model.pointwise)
+        slow = self._second_order or self._device.on_gpu
+        self._repairs_late = split or holed or (slow and not model.pointwise)
         self._repair: OperatorBound | None = None
-        self._repaired_at = 0
+        self._repaired_at, self._fit = 0, model.fit
         # Through an operator, the data keeps its offset.
-        rounded = model.fit.data * (1 + 8 * EPSILON) if self._host else None
+        rounded = model.fit.data * (1 + 8 * EPSILON) if self._coupled else None
         self._fit_noise = 0.0 if rounded is None else model.fit.energy(rounded)
         self._done, self._may_widen, self._stall = 0, True, StallWatch(25 * self._shortest)
         with devices.freed_on_error(self._device), machine.fft_threads(self._threads):
@@ -138,6 +141,8 @@ class PrimalDual(Solver):
 
     def _start(self) -> None:
         start = self._model.start
+        if self._coupled is not None:
+            self._fit = self._model.fit.on(self._device)
         best: list[ArrayLike] = [start]
         self._load(4, best)
         if (other := self._other_start(start)) is not None:
@@ -171,13 +176,14 @@ class PrimalDual(Solver):
     def _load(self, real_bytes: int, slots: Iterable[ArrayLike]) -> None:
         buffers = RestorationBuffers(self._device, self._model.problem, real_bytes)
         buffers.start(slots)
-        if self._host is not None:
-            self._host.use(buffers.real)
+        if self._coupled is not None:
+            self._coupled.use(self._device, self._fit, buffers.real)
         self._buffers = buffers
 
     def _release(self) -> None:
         self._device.close()
-        del self._buffers, self._model, self._host, self._source, self._answer, self._repair
+        del self._buffers, self._model, self._coupled, self._source, self._answer, self._repair
+        del self._fit
 
     def _batch_size(self, tol: float) -> int:
         return growing_batch(self._done, self._shortest, LONGEST_BATCH)
@@ -198,26 +204,25 @@ class PrimalDual(Solver):
             if self._may_widen:
                 self._load(8, self._buffers.slots())
         with machine.fft_threads(self._threads):
-            if self._host is None:
+            if self._coupled is None:
                 self._buffers.step(self._steps.next(iterations))
             else:
-                steps = self._steps.next(iterations * self._host.steps_per_iteration)
+                steps = self._steps.next(iterations * self._coupled.steps_per_iteration)
                 for some in steps.reshape(iterations, -1, steps.shape[1]):
                     some[-1, -1] = 1
-                    self._host.iterate(self._buffers, some)
+                    self._coupled.iterate(self._buffers, some)
             self._done += iterations
             self._evaluate()
         self._stall.observe(iterations, self._residual)
 
     def _image(self, slots: Array) -> Array:
-        image, limits = slots[0].astype(np.float64), self._model.limits
-        return np.asarray(image.clip(*limits) if limits and self._host else image)
+        return clipped(slots[0].astype(np.float64), self._model.limits if self._coupled else None)
 
     def _evaluate(self) -> None:
-        sums, slots, fit = self._buffers.certify(), self._buffers.slots(), self._model.fit
+        sums, slots, fit = self._buffers.certify(), self._buffers.slots(), self._fit
         image, energy, broken = self._image(slots), sums.term + sums.fit, 0.0
         self._steps.observe(self._done, slots)
-        if self._host is None:
+        if self._coupled is None:
             self._bound = max(self._bound, self._pointwise_bound(sums))
         else:
             measured = self._source.forward(image)
@@ -228,7 +233,9 @@ class PrimalDual(Solver):
         if energy < self._energy or self._constrained or not self._done:
             self._answer, self._energy = image, energy
         residual = 1.0 if self._constrained else self._gap()
-        estimates = self._host or self._second_order or self._model.problem.coupling == "spectral"
+        estimates = (
+            self._coupled or self._second_order or self._model.problem.coupling == "spectral"
+        )
         if estimates and energy < math.inf:
             self._energy_change.observe(self._done, energy)
             rests = self._negligible()
@@ -243,9 +250,9 @@ class PrimalDual(Solver):
     def _slack(self, sums: RestorationSums, energy: float) -> float:
         """Return the energy that may be left to gain, even if it has stopped changing."""
         slack = sums.slack
-        if isinstance(self._host, SplitFit):  # its energy can rise, and the top is no plateau
-            slack += self._host.slack() + energy - self._energy
-        if self._host and self._may_widen and self._buffers.real.itemsize == 4:
+        if isinstance(self._coupled, SplitFit):  # its energy can rise, and the top is no plateau
+            slack += self._coupled.slack() + energy - self._energy
+        if self._coupled and self._may_widen and self._buffers.real.itemsize == 4:
             slack += self._noise() / 2  # float32 may have frozen the image
         return slack
 
@@ -253,10 +260,10 @@ class PrimalDual(Solver):
         """Repair the duals. Any duals will do, even those of an interrupted step."""
         if self._done == self._repaired_at:
             return
-        slots, host = self._buffers.slots(), self._host
+        slots, coupled = on_host(self._buffers.slots()), self._coupled
         self._repair = repair = self._repair or OperatorBound(self._source, self._model)
         image = self._image(slots)
-        dual = host.dual(image) if host else None
+        dual = coupled.dual(image) if coupled else None
         if self._second_order:
             bound = repair.second_order(image, dual, slots)
         else:

@@ -12,10 +12,14 @@ import math
 
 import numpy as np
 
-from liftcore.core.pdhg_steps import EPOCH_GROWTH, distance, towards
+from liftcore.core.pdhg_steps import EPOCH_GROWTH, towards, ways_moved
 from liftcore.operators.base import Array, Spectrum, largest_gain
 from liftcore.operators.measurement import Measurement
+from liftcore.runtime.arrays import fft_for, numbers
+from liftcore.runtime.buffers import on_host
+from liftcore.runtime.device import Device
 from liftcore.solvers.primal_dual.buffers import RestorationBuffers
+from liftcore.solvers.primal_dual.data_fit import DataFit
 from liftcore.solvers.primal_dual.model import ConvexModel
 
 POWER_ITERATIONS = 15
@@ -45,28 +49,29 @@ class SplitFit:
         self._rebalanced = False
         self._done, self._epoch_end = 0, 2
         self._marks: list[Array] = []
+        self._response: Array | None = None
 
     def _flat_spectrum(self) -> Spectrum:
         start = np.random.default_rng(0).random(self._source.shape)
         return Spectrum(np.array(largest_gain(self._source.normal, start, POWER_ITERATIONS)), "any")
 
-    def use(self, real: np.dtype[np.floating]) -> None:
-        self._fit = fit = self._model.fit.in_precision(real)
+    def use(self, device: Device, fit: DataFit, real: np.dtype[np.floating]) -> None:
+        self._fit = fit = fit.in_precision(real)
         self._x, self._u, self._u_multiplier = (
-            array.astype(real) for array in (self._x, self._u, self._u_multiplier)
+            device.placed(array).astype(real) for array in (self._x, self._u, self._u_multiplier)
         )
         self._z, self._z_multiplier = (
-            array.astype(fit.data.dtype) for array in (self._z, self._z_multiplier)
+            device.placed(array).astype(fit.data.dtype) for array in (self._z, self._z_multiplier)
         )
         self._measured = self._source.forward(self._x)
         gains, _, response = self._spectrum
-        self._gains = gains.astype(real)
-        self._response = None if response is None else response.astype(np.result_type(real, 1j))
+        self._gains, self._largest_gain = device.resident(gains).astype(real), float(gains.max())
+        if response is not None:
+            self._response = device.resident(response).astype(np.result_type(real, 1j))
 
     def _move_image(self) -> None:
         """Lower the two penalties, by a step that the spectrum says is safe."""
-        from scipy import fft
-
+        fft = fft_for(self._x)
         source, ratio = self._source, self._u_penalty / self._z_penalty
         misfit = self._z - self._z_multiplier - self._measured
         apart = ratio * (self._u - self._u_multiplier - self._x)
@@ -93,8 +98,8 @@ class SplitFit:
     def iterate(self, buffers: RestorationBuffers, steps: Array) -> None:
         if not self._done:
             self._u_penalty = FIRST_PENALTY / steps.item(0)
-            strongest = FIRST_PENALTY * float(self._fit.confidence.max())
-            self._z_penalty = strongest or self._u_penalty / float(self._gains.max())
+            strongest = FIRST_PENALTY * float(self._model.fit.confidence.max())
+            self._z_penalty = strongest or self._u_penalty / self._largest_gain
         self._move_image()
         wanted = self._z + self._z_multiplier + RELAXATION * (self._measured - self._z)
         self._z = self._fit.data + self._fit.nearest(wanted, 1 / self._z_penalty)
@@ -111,14 +116,12 @@ class SplitFit:
 
     def _weighted(self) -> Array:
         """Return the image in the norm of the spectrum."""
-        from scipy import fft
-
         if self._response is not None:
             return self._z
         if self._spectrum.basis != "cosines":
-            return np.asarray(np.sqrt(self._gains) * self._x)
+            return np.sqrt(self._gains) * self._x
         image, axes = self._source.image_of(self._x), range(-self._gains.ndim, 0)
-        return np.asarray(np.sqrt(self._gains) * fft.dctn(image, axes=axes, norm="ortho"))
+        return np.sqrt(self._gains) * fft_for(image).dctn(image, axes=axes, norm="ortho")
 
     def _balance(self) -> None:
         """Move each penalty towards how far its multiplier has moved, over its variable's way."""
@@ -128,15 +131,12 @@ class SplitFit:
         if not before:
             self._origins = marks
             return
-        z, u, z_dual, u_dual = (
-            math.sqrt(distance(now, last) * distance(now, first))
-            for now, last, first in zip(marks, before, self._origins, strict=True)
-        )
+        z, u, z_dual, u_dual = ways_moved(list(zip(marks, before, self._origins, strict=True)))
         penalties = np.array([self._z_penalty, self._u_penalty])
         if z and z_dual:
             self._z_penalty = towards(self._z_penalty, FIT_BIAS * z_dual / z, 1e-12, 1e30)
         if self._unweighted and self._model.limits is None:  # only the fit is left to solve
-            least = 1e-9 * self._z_penalty * float(self._gains.max())
+            least = 1e-9 * self._z_penalty * self._largest_gain
             self._u_penalty = max(self._u_penalty / 10, least)
         elif u and u_dual:
             self._u_penalty = towards(self._u_penalty, IMAGE_BIAS * u_dual / u, 1e-12, 1e12)
@@ -156,11 +156,12 @@ class SplitFit:
             (self._z_penalty, self._z_multiplier, self._measured - self._z),
             (self._u_penalty, self._u_multiplier, self._x - self._u),
         )
-        return sum(
-            penalty * float(abs(np.vdot(multiplier, apart)) + np.vdot(apart, apart).real)
+        hidden = [
+            penalty * (abs(np.vdot(multiplier, apart)) + np.vdot(apart, apart).real)
             for penalty, multiplier, apart in sides
-        )
+        ]
+        return sum(numbers(hidden))
 
     def dual(self, image: Array) -> Array:
-        """Return the fit's dual."""
-        return self._z_penalty * self._z_multiplier
+        """Return the fit's dual, on the host."""
+        return self._z_penalty * on_host(self._z_multiplier)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from liftcore.core.loop import in_step
 from liftcore.core.regularizers import TV
 from liftcore.core.self_test import Trial
-from liftcore.runtime.buffers import on_host
+from liftcore.runtime.buffers import host_copy, on_host
 from liftcore.runtime.mpi.ranks import Ranks, ranks_of
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.iterates import Iterates
@@ -170,7 +170,7 @@ class SublabelLifting(GridSolver[SublabelInputs]):
         if relaxed is not None:
             return Marginals("shares", self._problem.owned(relaxed[:, 1:]))
         inner = np.empty(0) if method is None else method.source.ends[1:-1]
-        shares = shares_of_labels(np.searchsorted(inner, self._values()), len(inner) + 1)
+        shares = shares_of_labels(np.searchsorted(inner, on_host(self._values())), len(inner) + 1)
         return Marginals("shares", self._problem.owned(shares))
 
     def _tight(self) -> bool:
@@ -181,5 +181,6 @@ class SublabelLifting(GridSolver[SublabelInputs]):
 
     def _values(self) -> NDArray[np.float64]:
         if isinstance(self._method, SublabelRelaxation):
-            return np.array(on_host(self._method.best[1]))
+            home, best = self._backend.home, self._method.best[1]
+            return home.view(best) if self._on_device and home.on_gpu else host_copy(best)
         return np.full(self._problem.pixels, self._problem.values[0])

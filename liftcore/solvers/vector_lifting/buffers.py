@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.runtime.arguments import struct_type, written_by
+from liftcore.runtime.arrays import joined_parts
 from liftcore.runtime.buffers import Buffer, host_copy
 from liftcore.runtime.device import Device
 from liftcore.runtime.mpi.slabs import renew
@@ -66,12 +67,12 @@ class VectorBuffers:
     def __init__(self, device: Device, problem: ChannelProblem, units: WorkingUnits) -> None:
         self._device, self._joint, self._slab = device, problem.joint, problem.slab
         self._pixels, self._channels = pixels, channels = problem.pixels, len(problem.values)
-        self._problem = problem.struct(device, units)
+        self.problem = problem.struct(device, units)
         self._state = VectorState(radius=units.radius, softening=units.softening)
         self._buffers: dict[str, Buffer] = {}
         planes = plane_count(len(problem.axes), problem.relaxes)
         self._lines = planes, channels * problem.directions
-        self._allocate("planes", (planes, pixels, self._problem.line), "f4")
+        self._allocate("planes", (planes, pixels, self.problem.line), "f4")
         self._allocate("labels", (pixels, channels), "i4")
         for name in "radii", "excess", "centres":
             self._allocate(name, (channels, problem.directions, pixels), "f4")
@@ -80,7 +81,7 @@ class VectorBuffers:
         self._allocate("boxes", (pixels,), "u1")
         self._passes: Any  # takes a pass's name, the three structs, and for steps their number
         if device.on_gpu:
-            self._passes = CudaPasses(device, self._problem, self._state)
+            self._passes = CudaPasses(device, self.problem, self._state)
             self._parts = self._passes.warps
         else:
             self._passes = device.kernels("vector_lifting/vector")
@@ -115,14 +116,19 @@ class VectorBuffers:
         self._buffers[name] = self._device.zeros(shape, dtype)
         setattr(self._state, name, self._buffers[name])
 
+    def _view(self, name: str) -> NDArray[Any]:
+        """It stays on the device, and the next pass may change it."""
+        return self._device.view(self._buffers[name])
+
     def _run(self, name: str, *iterations: int, **step: Any) -> None:
-        self._passes.launch(name, self._problem, self._state, VectorStep(**step), *iterations)
+        self._passes.launch(name, self.problem, self._state, VectorStep(**step), *iterations)
 
     def _sums(self) -> VectorSums:
-        parts = VectorSums(*host_copy(self._buffers["sums"]).T)
+        maximum_at = VectorSums._fields.index("overshoot")
+        parts = VectorSums(*joined_parts(self._device, self._buffers["sums"], maximum_at))
         totals = VectorSums(*map(math.fsum, parts))  # type: ignore[arg-type]
         # Each part is added up in order, and so is a line.
-        additions = 4 * self._problem.line + 2 * (self._pixels // self._parts) + 64
+        additions = 4 * self.problem.line + 2 * (self._pixels // self._parts) + 64
         bound = totals.bound - additions * 2.0**-52 * totals.size
         overshoot = float(np.max(parts.overshoot))
         if self._slab is not None:
@@ -138,7 +144,7 @@ class VectorBuffers:
             self._run("vector_send", momentum=momentum)
             self._run("vector_send", backward=True, decide=number == len(momenta))
             renew(self._exchange())
-        return host_copy(self._buffers["labels"])
+        return self._view("labels")
 
     def message_bound(self) -> float:
         self._run("vector_certify_messages")
@@ -146,14 +152,14 @@ class VectorBuffers:
 
     def choose(self, tilt: float, signs: int) -> Labels:
         self._run("vector_choose", tilt=tilt, signs=signs)
-        return host_copy(self._buffers["labels"])
+        return self._view("labels")
 
     def start_relaxation(
         self, labels: Labels, radius: float, radius_damping: float, price_step_ratio: float
     ) -> None:
         """The messages become duals. Whatever an interruption leaves of them is a fair start."""
         self._state.radius_damping, self._state.price_step_ratio = radius_damping, price_step_ratio
-        self._buffers["labels"][:] = labels
+        self._view("labels")[...] = labels
         if self._joint and not self.most_atoms:
             self._allocate("atom_counts", (self._pixels,), "i4")
             self.make_room(FIRST_ATOMS)
@@ -166,8 +172,7 @@ class VectorBuffers:
             buffers[name] = self._device.zeros((self._pixels, atoms, words), "i4")
             setattr(state, name, buffers[name])
             if name in self._buffers:
-                more = [(0, 0), (0, atoms - self.most_atoms), (0, 0)]
-                buffers[name][:] = np.pad(host_copy(self._buffers[name]), more)
+                self._device.view(buffers[name])[:, : self.most_atoms] = self._view(name)
         state.most_atoms = atoms
         self._state, self._buffers = state, buffers
 
@@ -178,9 +183,9 @@ class VectorBuffers:
         # The halo's last row lacks its edges ahead, and is wrong from the first step on.
         for count in self._slab.spans(iterations, unusable_rows=1):
             with self._exchange():
-                self._problem.own.zone = Zone.INTERIOR
+                self.problem.own.zone = Zone.INTERIOR
                 run(count)
-            self._problem.own.zone = Zone.RIM
+            self.problem.own.zone = Zone.RIM
             run(count)
 
     def certify(self, dearest: float, trim: float) -> VectorSums:
@@ -192,11 +197,11 @@ class VectorBuffers:
 
     def round(self, threshold: float) -> Rounding:
         self._run("vector_round", threshold=threshold)
-        return Rounding(*(host_copy(self._buffers[name]) for name in Rounding._fields))
+        return Rounding(*(self._view(name) for name in Rounding._fields))
 
     def settled_columns(self) -> NDArray[np.float32]:
         """Return (pixel, line): the share of each channel's labels from each one upwards."""
-        plane = self._problem.axes + 1
+        plane = self.problem.axes + 1
         return host_copy(self._buffers["planes"][plane : plane + 1]).reshape(self._pixels, -1)
 
     def received(self, problem: ChannelProblem) -> NDArray[np.float64]:
@@ -212,7 +217,7 @@ class VectorBuffers:
         finally:
             planes[:] = backward
         # See VectorSite::edge. On a GPU, a sweep takes the edges from the last colour backwards.
-        colours = np.indices(problem.lengths[::-1]).sum(0).ravel() + self._problem.own.origin
+        colours = np.indices(problem.lengths[::-1]).sum(0).ravel() + self.problem.own.origin
         turned = (self._device.on_gpu & (colours % period == period - 1))[:, None]
         total = np.zeros(backward.shape[1:])
         for axis, back, forth in zip(problem.axes, backward, forward, strict=False):

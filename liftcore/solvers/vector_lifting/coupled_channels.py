@@ -14,6 +14,8 @@ from liftcore.core.loop import Figures
 from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
+from liftcore.runtime.buffers import on_host
+from liftcore.runtime.cuda.device import Cuda
 from liftcore.solvers.labelling.marginals import (
     Kind,
     Marginals,
@@ -25,7 +27,12 @@ from liftcore.solvers.labelling.pair_term import Penalty
 from liftcore.solvers.labelling.solver import CHANGED, floor_of
 from liftcore.solvers.labelling.whole_numbers import WholeNumberProof
 from liftcore.solvers.vector_lifting.buffers import VectorBuffers
-from liftcore.solvers.vector_lifting.incumbent import SlabVectorIncumbent, VectorIncumbent
+from liftcore.solvers.vector_lifting.cuda_incumbent import CudaVectorIncumbent
+from liftcore.solvers.vector_lifting.incumbent import (
+    Incumbent,
+    SlabVectorIncumbent,
+    VectorIncumbent,
+)
 from liftcore.solvers.vector_lifting.inputs import ADVICE, STRIP_BYTES, VectorInputs, fingerprint
 from liftcore.solvers.vector_lifting.min_marginals import by_channel, min_marginals
 from liftcore.solvers.vector_lifting.problem import ChannelProblem, MatchCost
@@ -57,16 +64,17 @@ class CoupledChannels:
         self._floor, self._floor_error = floor_of(problem, problem.least, _largest_term(problem))
         self._fingerprint = self._fingerprint_now() if inputs.borrows else None
         kind = VectorIncumbent if ranks is None else SlabVectorIncumbent
-        self._incumbent = kind(problem, cheapest, threads)
+        start = kind(problem, cheapest, threads)
+        self._incumbent: Incumbent = start
         self._device = devices.as_device(gpu, threads)
         self.device = self._device.name
         self._messages: MessageStage | None = None  # None if the start is the optimum
         self._relaxation: RelaxationStage | None = None
         with devices.freed_on_error(self._device):
             if self._incumbent.energy > SMALLEST_UNIT:
-                self._start()
+                self._start(start)
 
-    def _start(self) -> None:
+    def _start(self, start: VectorIncumbent) -> None:
         steps = np.concatenate([np.diff(values) for values in self._problem.values])
         axes = self._problem.term.within_limit(self._problem.axes, float(steps.min()))
         problem = dataclasses.replace(self._problem, axes=axes)
@@ -76,7 +84,12 @@ class CoupledChannels:
             if not isinstance(cost, MatchCost) and cost.dtype != np.float64:
                 machine.require_memory(8 * cost.size, "cost in float64", "scale cost and weight")
                 problem = dataclasses.replace(problem, cost=cost.astype(np.float64))
-        self._parts = problem, units, VectorBuffers(self._device, problem, units), self._incumbent
+        buffers = VectorBuffers(self._device, problem, units)
+        if isinstance(self._device, Cuda) and problem.slab is None:
+            self._incumbent = CudaVectorIncumbent(
+                self._device, self._problem, buffers.problem, start.best
+            )
+        self._parts = problem, units, buffers, self._incumbent
         self._messages = MessageStage(*self._parts)
 
     def _fingerprint_now(self) -> list[int]:
@@ -134,7 +147,7 @@ class CoupledChannels:
         )
 
     def _as_values(self, labels: NDArray[np.generic]) -> NDArray[np.float64]:
-        lines = zip(labels.T, self._label_values, strict=True)
+        lines = zip(on_host(labels).T, self._label_values, strict=True)
         values = [np.interp(where, np.arange(len(line)), line) for where, line in lines]
         field = np.stack(values, -1).reshape(*self._grid, -1)
         if self._problem.mask is not None:
@@ -154,7 +167,7 @@ class CoupledChannels:
                 received = self._messages.received()
             channels = min_marginals(problem, received, self._threads)
         elif relaxation.crossings is None:
-            labels = zip(self._incumbent.labels.T, problem.counts, strict=True)
+            labels = zip(on_host(self._incumbent.labels).T, problem.counts, strict=True)
             channels = [shares_of_labels(*pair) for pair in labels]
         else:
             columns = by_channel(problem, self._parts[2].settled_columns())

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.runtime.buffers import on_host
 from liftcore.solvers.labelling.pair_term import Penalty
 from liftcore.solvers.labelling.slab_incumbent import SharedLabelling, mend_together
 from liftcore.solvers.vector_lifting.cpu import Energies
@@ -45,6 +46,18 @@ def _best_constant(problem: ChannelProblem, cheapest: Labels) -> Labels:
     return np.array(np.unravel_index(best[0], problem.counts) if problem.joint else best, np.int32)
 
 
+class Incumbent(Protocol):
+    """Its labels are on its own device, and it takes candidates from the solver's."""
+
+    @property
+    def energy(self) -> float: ...
+
+    @property
+    def labels(self) -> Labels: ...
+
+    def offer(self, candidate: Labels, polish: bool) -> None: ...
+
+
 class VectorIncumbent:
     def __init__(self, problem: ChannelProblem, cheapest: Labels, threads: int) -> None:
         self._energies, self._way = Energies(problem, threads), 1
@@ -66,11 +79,15 @@ class VectorIncumbent:
         self.energy = float(self._best.local.sum())
 
     @property
+    def best(self) -> Labelling:
+        return self._best
+
+    @property
     def labels(self) -> Labels:
         return self._best.labels
 
     def _mended(self, labels: Labels) -> Labels:
-        labels = np.array(labels, order="C")
+        labels = np.array(on_host(labels), order="C")
         if self._lipschitz:
             self._way = -self._way
             self._mend(labels)

@@ -22,6 +22,7 @@ from liftcore.solvers.labelling.pair_term import PENALTIES, Penalty, on_indices,
 from liftcore.solvers.labelling.terms import GridTerms, common_type
 from liftcore.solvers.vector_lifting import buffers
 from liftcore.solvers.vector_lifting.cpu import tabulate
+from liftcore.solvers.vector_lifting.cuda_incumbent import incumbent_bytes
 from liftcore.solvers.vector_lifting.problem import TABLE_TYPES, ChannelProblem, Labels, MatchCost
 
 TAKES = tuple(kind for kind in PENALTIES if kind is not Pairwise)
@@ -180,6 +181,7 @@ class VectorInputs:
         cells = self._pixels * self._cells if self.axes > 1 else 0  # a chain is the CPU's job
         cells = cells if self.slab is None else max(self.slab.ranks.gather(cells))
         needed = self.solver_bytes() + self._cost_bytes()
+        needed += incumbent_bytes(self._pixels, len(self._counts))
         return devices.Demand(self.what, cells, needed, trial)
 
     def load(self, on_host: bool, threads: int) -> tuple[ChannelProblem, Labels]:

@@ -186,11 +186,14 @@ class ChannelProblem(SharedGrid):
         struct.farthest = units.farthest
         struct.inverse_unit, struct.ceiling = 1 / units.unit, units.ceiling
 
-    def energy_struct(self, cpu: Device) -> Struct:
+    def energy_struct(self, device: Device, shared: Struct | None = None) -> Struct:
+        """`shared` is a struct of this problem that the device already holds."""
+        weights = {id(axis.weight): axis.weight for axis in self.axes}
+        placed = {key: device.upload(weight) for key, weight in weights.items()}
         return VectorEnergy(
-            problem=self.struct(cpu, None),
-            values=np.concatenate(self.values),
-            weight=[axis.weight for axis in self.axes],
+            problem=shared or self.struct(device, None),
+            values=device.upload(np.concatenate(self.values)),
+            weight=[placed[id(axis.weight)] for axis in self.axes],
             weight_stride=[axis.weight.ndim > 0 for axis in self.axes],
             inverse_spacing=[1 / axis.spacing for axis in self.axes],
             epsilon=self.term.epsilon,

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from liftcore.core.precision import StallWatch, can_widen
 from liftcore.core.schedules import growing_batch, threshold_at
+from liftcore.runtime.arrays import beside
 from liftcore.solvers.labelling.settling import Settling
 from liftcore.solvers.labelling.step_ratio import StepRatio
 from liftcore.solvers.vector_lifting.buffers import VectorBuffers, atom_bytes
-from liftcore.solvers.vector_lifting.incumbent import VectorIncumbent
+from liftcore.solvers.vector_lifting.incumbent import Incumbent
 from liftcore.solvers.vector_lifting.problem import ChannelProblem, WorkingUnits
 
 MOMENTUM = 0.8
@@ -38,7 +39,7 @@ class MessageStage:
         problem: ChannelProblem,
         units: WorkingUnits,
         buffers: VectorBuffers,
-        incumbent: VectorIncumbent,
+        incumbent: Incumbent,
     ) -> None:
         self.bound = self._latest = 0.0
         self._problem, self._units = problem, units
@@ -92,7 +93,7 @@ class RelaxationStage:
         problem: ChannelProblem,
         units: WorkingUnits,
         buffers: VectorBuffers,
-        incumbent: VectorIncumbent,
+        incumbent: Incumbent,
     ) -> None:
         self.bound, self.relaxed_energy = 0.0, math.inf
         self.crossings: NDArray[np.float32] | None = None
@@ -130,7 +131,7 @@ class RelaxationStage:
         # A Lipschitz term's relaxed energy is an estimate from either side, so the latest counts.
         if sums.relaxed * unit < self.relaxed_energy or not self._problem.capped:
             rounding = buffers.round(0.5)
-            self.relaxed_energy, self.crossings = sums.relaxed * unit, rounding.crossings
+            self.relaxed_energy, self.crossings = sums.relaxed * unit, rounding.crossings.copy()
             self.box_share = self._share_of(rounding.boxes)
         threshold = threshold_at(self._evaluations)
         self._incumbent.offer(buffers.round(threshold).labels, polish=self._evaluations % 4 == 0)
@@ -145,8 +146,13 @@ class RelaxationStage:
         if not problem.joint:
             return 1.0  # separate costs allow the channels to rise together
         own = problem.owned(boxes)
-        counted = own if problem.mask is None else own[problem.owned(problem.mask).ravel()]
-        return problem.over_ranks(sum, int(counted.sum())) / problem.over_ranks(sum, counted.size)
+        inside = np.broadcast_to(True, own.shape)
+        if problem.mask is not None:
+            inside = problem.owned(problem.mask).ravel()
+            own = own * problem.owned(beside(own, problem.mask)).reshape(-1)
+        return problem.over_ranks(sum, int(own.sum().item())) / problem.over_ranks(
+            sum, int(inside.sum())
+        )
 
     def _make_room(self) -> None:
         atoms, problem = 2 * self._buffers.most_atoms, self._problem
