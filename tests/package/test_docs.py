@@ -30,7 +30,10 @@ def test_example_converges(code, tmp_path, monkeypatch):
         pytest.importorskip("torch")
     names = {}
     exec(code, names)
-    assert names["result"].status == "converged"
+    if "stack" in names:  # the example of files has no single result
+        assert names["clean"].axes == names["stack"].axes
+    else:
+        assert names["result"].status == "converged"
 
 
 def test_the_commands_are_understood():
