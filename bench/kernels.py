@@ -27,6 +27,9 @@ from liftcore.tasks.images import normalised_planes
 from liftcore.tasks.stereo.cost import LEFT, View
 from liftcore.tasks.stereo.pictures import Picture
 
+# A cell, over both sweeps of an iteration, with costs and messages of 16 bits.
+MESSAGE_BYTES = 28
+
 
 def bandwidth(threads: int) -> float:
     """Return the bytes a second, read plus written, of updating large arrays in place."""
@@ -55,8 +58,8 @@ def kernels(
     yield "cost scan", 4, 1, lambda: backend.fingerprint(problem)
 
     messages = backend.messages(problem, message_scale(problem, 2))
-    yield "message iteration", 36, 4, lambda: messages.run([28] * 4, None)
-    yield "message iteration with rounding", 36, 1, lambda: messages.run([28], labelling)
+    yield "message iteration", MESSAGE_BYTES, 4, lambda: messages.run([28] * 4, None)
+    yield "message iteration with rounding", MESSAGE_BYTES, 1, lambda: messages.run([28], labelling)
 
     solver.solve(tol=1e-2)
     assert isinstance(solver._method, LevelSetPdhg)

@@ -26,13 +26,14 @@ from bench.measure import (
     print_header,
     print_row,
 )
-from bench.problems import MIDDLEBURY, load_pair, reference_cost
+from bench.problems import INTEGER_SCALE, load_pair, reference_cost
 
 PEERS = {"thinhpf": graph_cuts.thinhpf_optimum, "PyMaxflow": graph_cuts.pymaxflow_optimum}
 # name: (isotropic, tol, repeats)
 OURS = {
     "anisotropic 1e-3": (False, 1e-3, 9),
     "anisotropic 1e-4": (False, 1e-4, 9),
+    "whole numbers, proven": (False, 0, 3),
     "isotropic 1e-3": (True, 1e-3, 3),
 }
 
@@ -55,15 +56,23 @@ def measure(method: str, cost_file: Path, device: str) -> Measurement:
             time.perf_counter() - started, peak_megabytes() - baseline, "", optimum, optimum
         )
     isotropic, tol, repeats = OURS[method]
+    scale = 1 if tol else INTEGER_SCALE  # the peers' own whole numbers
+    if not tol:
+        np.rint(np.multiply(cost, scale, out=cost), out=cost)
+    term = lc.TV(scale, isotropic)
     results: deque[lc.Result] = deque(maxlen=1)
     seconds = median_seconds(
-        lambda: results.append(lc.Lifting(cost, lc.TV(1, isotropic), device=device).solve(tol)),
+        lambda: results.append(lc.Lifting(cost, term, device=device).solve(tol)),
         repeats,
     )
     last = results[-1]
     assert last.status == "converged" and last.lower_bound is not None
     return Measurement(
-        seconds, peak_megabytes() - baseline, last.iterations, last.lower_bound, last.energy
+        seconds,
+        peak_megabytes() - baseline,
+        last.iterations,
+        last.lower_bound / scale,
+        last.energy / scale,
     )
 
 
@@ -88,10 +97,10 @@ def compare(name: str, cost_file: Path, device: str, methods: list[str]) -> None
 
 def main() -> None:
     parser = pair_flags(__doc__)
-    parser.add_argument("--pairs", nargs="+", choices=["reference", *MIDDLEBURY])
+    parser.add_argument("--pairs", nargs="+", metavar="NAME")
     arguments = parser.parse_args()
     announce(arguments.device)
-    others = [name for name in MIDDLEBURY if name != "motorcycle"] if arguments.data else []
+    others = ["midd3_playtable", "midd3_shelves", "tsukuba"] if arguments.data else []
     print_header(
         "pair", "method", "seconds", "times faster", "peak MB", "times smaller", "iterations", "gap"
     )

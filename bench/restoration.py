@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from skimage import data, restoration
 import liftcore as lc
 from bench import phantoms
 from bench.kernels import bandwidth
-from bench.measure import announce, device_flags, median_seconds, print_header, print_row
+from bench.measure import announce, device_flags, median_seconds, print_header, print_row, timed
 from bench.phantoms import Array, psnr
 from liftcore import operators
 from liftcore.runtime import machine
@@ -21,34 +21,62 @@ from liftcore.runtime import machine
 # An iteration of TGV in 2-D reads 9 planes of float32 that it needs, and writes 8 of them.
 TGV_BYTES_PER_PIXEL = 68
 
+DENOISING_WEIGHT = 0.1
+
 
 def noisy(image: Array, deviation: float) -> Array:
     return np.asarray(image + np.random.default_rng(0).normal(0, deviation, image.shape))
 
 
-def beside_chambolle(device: str) -> None:
-    image, weight = noisy(data.camera() / 255, 0.1), 0.1
-    least = lc.PrimalDual(image, lc.TV(weight)).solve(1e-7).lower_bound or 0
+def _excess_of(image: Array, term: lc.TV) -> Callable[[Array], float]:
+    least = lc.PrimalDual(image, term).solve(1e-7, max_iter=10**5).lower_bound or 0
 
     def excess(u: Array) -> float:
         rises = np.diff(u, axis=0, append=u[-1:]), np.diff(u, axis=1, append=u[:, -1:])
-        return float(np.sum((u - image) ** 2 / 2 + weight * np.hypot(*rises))) / least - 1
+        slopes = np.hypot(*rises) if term.isotropic else np.abs(rises).sum(0)
+        return float(np.sum((u - image) ** 2 / 2 + DENOISING_WEIGHT * slopes)) / least - 1
 
-    # Its own test stops far earlier, so it gets the fewest iterations that suffice, to a fifth.
-    count, left, seconds = 1000, 1.0, 0.0
-    while left > 1e-4:
-        count, started = round(1.2 * count), time.perf_counter()
-        theirs = restoration.denoise_tv_chambolle(image, weight, eps=0, max_num_iter=count)
-        seconds, left = time.perf_counter() - started, excess(theirs)
+    return excess
 
-    def solve() -> lc.Result:
-        return lc.PrimalDual(image, lc.TV(weight), device=device).solve(1e-4)
 
-    ours, own = solve(), median_seconds(solve, 5)
-    print_header("TV denoising, 512x512", "iterations", "above the optimum", "seconds", "ratio")
-    print_row("scikit-image", count, f"{left:.1e}", f"{seconds:.1f}", 1)
-    cells = f"{excess(ours.solution):.1e}", f"{own:.3f}", f"{seconds / own:.0f}"
-    print_row("liftcore", ours.iterations, *cells)
+def _peers(image: Array) -> Iterator[tuple[str, bool, int, Callable[[int], Array]]]:
+    """Yield a name, whether its TV is isotropic, too few iterations, and the solver."""
+    weight, cores = DENOISING_WEIGHT, machine.usable_cores()
+    chambolle = partial(restoration.denoise_tv_chambolle, image, weight, 0)
+    yield "scikit-image, 1 core", True, 1000, lambda count: chambolle(max_num_iter=count)
+    try:
+        from prox_tv import tv1_2d
+    except ImportError:
+        print("prox-tv is left out: see docs/benchmarks.md for its installation.")
+        return
+    yield (
+        f"prox-tv, Douglas-Rachford, {cores} cores",
+        False,
+        4,
+        partial(tv1_2d, image, weight, cores),
+    )
+    kolmogorov = partial(tv1_2d, image, weight, 1, method="kolmogorov")
+    yield "prox-tv, Kolmogorov's splitting, 1 core", False, 4, kolmogorov
+
+
+def tv_denoising(device: str) -> None:
+    names = "peer", "iterations", "seconds", "liftcore's iterations", "seconds", "times faster"
+    print_header("TV denoising to 1e-4", *names)
+    for picture in data.camera, data.moon:
+        image = noisy(picture() / 255, 0.1)
+        for name, isotropic, count, peer in _peers(image):
+            term = lc.TV(DENOISING_WEIGHT, isotropic)
+            excess, left = _excess_of(image, term), 1.0
+            # No peer knows its gap, so each gets the fewest iterations that suffice, to a fifth.
+            while left > 1e-4 and count < 20_000:
+                count = round(1.2 * count)
+                theirs, seconds = timed(partial(peer, count), 1 if isotropic else 3)
+                left = excess(theirs)
+            solver = partial(lc.PrimalDual, image, term, device=device)
+            ours, own = timed(lambda solver=solver: solver().solve(1e-4), 31)  # type: ignore[misc]
+            assert max(left, excess(ours.solution)) <= 1e-4
+            cells = count, f"{seconds:.3g}", ours.iterations, f"{own:.3f}", f"{seconds / own:.3g}"
+            print_row(picture.__name__, name, *cells)
 
 
 def tgv_iteration() -> None:
@@ -161,7 +189,7 @@ def main() -> None:
     device = device_flags(__doc__).parse_args().device
     announce(device)
     tgv_iteration()
-    for experiment in tgv_beside_tv, impulses, few_measurements, beside_chambolle:
+    for experiment in tgv_beside_tv, impulses, few_measurements, tv_denoising:
         experiment(device)
 
 

@@ -15,6 +15,7 @@ FORMER = {
     "regularizers": "TGV TV Huber Lipschitz Quadratic",
     "result": "ConvergenceWarning Record Result",
     "solvers.half_quadratic": "HalfQuadratic",
+    "solvers.lifting.cost_strips": "CostStrips",
     "solvers.product_solver": "MatchResult",
     "solvers.reweighted": "SmoothedResult",
     "solvers.smoothing_newton": "SmoothingNewton",

@@ -49,6 +49,15 @@ struct Pack {
     return result;
   }
 
+  // Loads N / 2 numbers from each, in turn.
+  template <class Stored>
+  static LIFTCORE_INLINE Pack interleaved(const Stored* even, const Stored* odd) {
+    Stored both[N];
+    for (int lane = 0; lane < N / 2; ++lane)
+      both[2 * lane] = even[lane], both[2 * lane + 1] = odd[lane];
+    return load(both);
+  }
+
   // Converts the lanes, which must fit, and stores them.
   template <class Stored>
   LIFTCORE_INLINE void store(Stored* to) const {
@@ -145,6 +154,8 @@ LIFTCORE_INLINE bool any_greater(Native a, Native b) {
 #if defined(__AVX512F__)
   if constexpr (sizeof(a) == 64 && std::is_same_v<std::decay_t<decltype(a[0])>, float>)
     return _mm512_cmp_ps_mask(a, b, OrEqual ? _CMP_GE_OQ : _CMP_GT_OQ);
+  if constexpr (sizeof(a) == 64 && std::is_same_v<std::decay_t<decltype(a[0])>, double>)
+    return _mm512_cmp_pd_mask(a, b, OrEqual ? _CMP_GE_OQ : _CMP_GT_OQ);
 #elif defined(__AVX2__)
   if constexpr (sizeof(a) == 32) return _mm256_movemask_ps((__m256)holds);
 #endif

@@ -16,12 +16,45 @@ LIFTCORE_INLINE double paid_at(const Problem& problem, const Cost* cost, const I
                         : excess_at(problem, cost, pixel, incumbent.labelling[pixel]);
 }
 
+// For two labels under plain anisotropic TV, in loops without a branch, which the compiler
+// vectorises. Each lane of the sum takes a fixed set of pixels.
+template <int Axes, class Cost>
+double two_label_row_energy(const Problem& problem, const Cost* cost, const std::int32_t* labelling,
+                            const Index (&at)[3]) {
+  constexpr Index kSums = 16;
+  const Index first = problem.pixel(at), width = problem.shape[0];
+  const std::int32_t* labels = labelling + first;
+  const Cost* costs = cost + 2 * first;
+  const auto paid = [&](Index x) LIFTCORE_LAMBDA {
+    const double rise = double(costs[2 * x + 1]) - double(costs[2 * x]), fall = -rise;
+    return maximum(labels[x] ? rise : fall, 0.0);
+  };
+  double sums[kSums] = {}, sum = 0;
+  Index x = 0;
+  for (; x + kSums <= width; x += kSums)
+    for (Index lane = 0; lane < kSums; ++lane) sums[lane] += paid(x + lane);
+  for (; x < width; ++x) sum += paid(x);
+  for (int axis = 0; axis < Axes; ++axis) {
+    const Index edges = axis == 0 ? width - 1 : width * (at[axis] + 1 < problem.shape[axis]);
+    const std::int32_t* next = labels + problem.stride[axis];
+    std::uint32_t cut = 0;
+    for (x = 0; x < edges; ++x) cut += labels[x] ^ next[x];
+    sum += cut * edge_term(problem, 0, axis, problem.step(0));
+  }
+  return std::accumulate(sums, sums + kSums, sum);
+}
+
 template <int Axes, class Cost>
 double row_energy(const Problem problem, const Cost* cost, const Incumbent incumbent, Index row) {
   Index at[3] = {0, row % problem.shape[1], row / problem.shape[1]};
   double sum = 0;
   if (!problem.owns(row)) return 0;
   const std::int32_t* const labelling = incumbent.labelling;
+  const bool uniform =
+      !(problem.weight_stride[0] | problem.weight_stride[1] | problem.weight_stride[2]);
+  if (problem.labels == 2 && problem.penalty == kTotalVariation && !incumbent.isotropic &&
+      uniform && !problem.mask && problem.stride[0] == 1 && problem.shape[0] < Index(1) << 32)
+    return two_label_row_energy<Axes>(problem, cost, labelling, at);
   Index ahead[Axes];
   LIFTCORE_UNROLL
   for (int axis = 0; axis < Axes; ++axis)

@@ -85,7 +85,7 @@ class RelaxationPasses {
   }
 
   bool round(double threshold, void* answer) {
-    return for_each_record([&](const Model& model, Index pixel, auto record) LIFTCORE_LAMBDA {
+    return for_each_record<true>([=](const Model& model, Index pixel, auto record) LIFTCORE_LAMBDA {
       static_cast<typename Model::Answer*>(answer)[pixel] = model.round(record, threshold);
     });
   }
@@ -151,12 +151,20 @@ class RelaxationPasses {
     });
   }
 
-  template <class Visitor>
+  template <bool Short = false, class Visitor>
   bool for_each_record(Visitor visit) {
     return for_each_row([&](const Model& model, Index index) {
       const Row row(problem_, iterates_, index);
       const Index first = problem_.pixel({0, index % problem_.shape[1], index / problem_.shape[1]});
-      for (Index x = 0, width = problem_.shape[0], stride = problem_.stride[0]; x < width; ++x) {
+      const Index width = problem_.shape[0], stride = problem_.stride[0];
+      // Whole tiles of neighbouring pixels, in a loop that the compiler can vectorise.
+      const Index plain = Short && !problem_.mask && stride == 1 ? width / kLanes : 0;
+      for (Index column = 0; column < plain; ++column)
+        for (int lane = 0; lane < kLanes; ++lane)
+          visit(model, first + column * kLanes + lane,
+                Record<Real, kLanes>{row.own + column * row.tile_size + lane,
+                                     row.first_tile + column, lane});
+      for (Index x = plain * kLanes; x < width; ++x) {
         const Index pixel = first + x * stride, column = std::size_t(x) / kLanes;
         const int lane = std::size_t(x) % kLanes;
         if (!problem_.inside(pixel)) continue;

@@ -35,11 +35,15 @@ class Certifier {
         zeros_(tiles_.labels * kRecord) {}
 
   bool run(LevelSetTotals& totals) {
-    const bool finished = team_.run(tiles_.rows(), [&](Index row, int worker) {
-      Sums sums{};
-      for (Index column = 0; column < tiles_.per_row; ++column)
-        certify_tile(row, column, reduced_.of(worker), sums);
-      if (problem_.owns(row)) row_sums_[row] = sums;
+    // A row reads the ones beside it, which should then be in the same core's cache.
+    const Index rows = tiles_.rows(), per_job = clamp<Index>(rows / (4 * team_.size()), 1, 16);
+    const bool finished = team_.run(divide_up(rows, per_job), [&](Index job, int worker) {
+      for (Index row = job * per_job; row < minimum((job + 1) * per_job, rows); ++row) {
+        Sums sums{};
+        for (Index column = 0; column < tiles_.per_row; ++column)
+          certify_tile(row, column, reduced_.of(worker), sums);
+        if (problem_.owns(row)) row_sums_[row] = sums;
+      }
     });
     if (!finished) return false;
     std::copy(windows_.begin(), windows_.end(), tiles_.windows);
@@ -59,6 +63,9 @@ class Certifier {
     if (!any_at_least(V(0), outside)) return;
     Index before[Axes], after[Axes];
     tiles_.neighbours(row, column, before, after);
+    const Window wider = tiles_.gradient_window(tile, after);
+    for (Index l = wider.lowest + 1; l <= wider.highest; ++l)
+      __builtin_prefetch(tiles_.records(after[Axes - 1]) + l * kRecord + kColumn * Lanes, 0, 2);
     reduce_costs(tile, before, reduced, sums);
     add_perimeters(tile, after, sums);
 

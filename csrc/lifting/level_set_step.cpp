@@ -27,7 +27,7 @@ class Stepper {
         iterations_(iterations),
         step_ratio_(static_cast<Real>(step_ratio)),
         lag_(Axes == 2 ? 1 : tiles_.height),
-        depth_(Axes == 2 ? 2 : 1),
+        depth_(Axes == 2 ? clamp<Index>(iterations / (2 * control.threads), 2, 3) : 1),
         team_(control, minimum(divide_up(iterations, depth_), useful_threads(problem))),
         carried_size_((1 + tiles_.per_row + (Axes == 3) * tiles_.per_row * lag_) * tiles_.labels),
         carried_(team_, depth_ * carried_size_),
@@ -87,7 +87,7 @@ class Stepper {
       carried[axis] = carried_for(axis, row, column, pass);
       behind[axis] = before[axis] == tile ? zeros_.data() : carried[axis];
     }
-    if (cold) prefetch(after[Axes - 1] + 2);
+    if (cold) prefetch(after[Axes - 1] + 1);
     V* divergence = columns_.of(pass.worker);
     step_duals(tile, after, behind, carried, pass.relaxation, divergence);
     step_columns(tile, divergence, divergence + labels, pass);

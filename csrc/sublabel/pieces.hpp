@@ -21,12 +21,14 @@ struct Hull {
 struct Strip {
   Index rows, width, samples, intervals;
   int lanes, real_bytes;
-  const double* excess;     // [row][x][sample], less each pixel's least; 0 outside the mask
+  const void* cost;  // float or double [row][x][sample]; 0 outside the mask
+  int cost_bytes;
+  const double* least;      // [row][x]
   const double* positions;  // [sample] label values
   const Index* ends;        // [intervals + 1] the samples that bound the intervals
   double unit, ceiling;
-  std::uint8_t* is_corner;  // like `excess`
-  Index* counts;            // [row][tile][interval] the most corners in any lane
+  std::int32_t* corners;  // [row][x][samples + intervals]: each hull's samples, in order
+  Index* counts;          // [row][tile][interval] the most corners in any lane
 };
 
 LIFTCORE_INLINE const Hull* hulls_of(const Iterates& iterates) {

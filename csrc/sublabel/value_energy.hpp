@@ -5,7 +5,7 @@
 
 namespace liftcore {
 
-enum CostKind { kSamples, kPieces, kEnvelopes };
+enum CostKind { kSamples, kPieces, kEnvelopes, kNoCost };
 
 // The last of `count` increasing values that is not above `value`, but never the very last.
 LIFTCORE_INLINE Index segment_of(const double* values, Index count, double value) {
@@ -59,6 +59,7 @@ LIFTCORE_INLINE double envelope_cost(const Problem& problem, const Iterates& ite
 template <int Lanes>
 LIFTCORE_INLINE double value_cost(const Problem& problem, const Iterates& iterates, int kind,
                                   Index pixel, const Index (&at)[3], double value) {
+  if (kind == kNoCost) return 0;
   if (kind == kSamples) return sampled_cost(problem, pixel, value);
   if (kind == kPieces) return piece_cost(problem, iterates, pixel, value);
   return envelope_cost<Lanes>(problem, iterates, at, value);

@@ -19,6 +19,7 @@ from liftcore.io.previews import write_preview
 from liftcore.io.raster import Raster
 from liftcore.tasks import images
 from liftcore.tasks.focus.task import depth_from_focus
+from liftcore.tasks.label_models import MODELS
 
 
 def add_command(commands: Any) -> None:
@@ -36,6 +37,7 @@ def add_command(commands: Any) -> None:
     add("--all-in-focus", type=Path, metavar="FILE", help="also write the sharp image")
     add("--positions", type=float, nargs="+", metavar="Z", help="each frame's distance of focus")
     add("--no-align", action="store_true", help="the frames are aligned already")
+    add("--model", choices=MODELS, default="tv", help="the regulariser (default: tv)")
     rasters.add_reading_flags(parser, missing=False)
     rasters.add_dtype(parser)
     inputs.add_weight(parser)
@@ -55,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     with Run(arguments) as solving:
         options = {"align": not arguments.no_align, "weight": arguments.weight} | solving.options()
-        result = depth_from_focus(frames, arguments.positions, **options)
+        result = depth_from_focus(frames, arguments.positions, model=arguments.model, **options)
         rasters.write_map(output, result.solution, view, depth_type)
         if arguments.preview:
             write_preview(arguments.preview, result.solution)

@@ -18,7 +18,7 @@ from liftcore.io.images import write_picture
 from liftcore.io.previews import colourise
 from liftcore.io.raster import Raster
 from liftcore.runtime.mpi.ranks import Ranks, ranks_of
-from liftcore.tasks.stereo.models import MODELS
+from liftcore.tasks.label_models import MODELS
 from liftcore.tasks.stereo.task import METHODS, StereoResult, stereo
 
 

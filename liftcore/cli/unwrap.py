@@ -19,6 +19,7 @@ from liftcore.io.files import FileError, suffix_of
 from liftcore.io.previews import write_preview
 from liftcore.io.raster import Raster
 from liftcore.tasks.job import joined
+from liftcore.tasks.label_models import MODELS
 from liftcore.tasks.unwrap.inputs import likely_period
 from liftcore.tasks.unwrap.phase_trend import TURN
 from liftcore.tasks.unwrap.task import unwrap_phase
@@ -48,6 +49,7 @@ def add_command(commands: Any) -> None:
     add("--width", type=int, metavar="N", help="of raw .int and .cor files")
     rasters.add_reading_flags(parser)
     rasters.add_dtype(parser)
+    add("--model", choices=MODELS, default="truncated", help="the regulariser (default: truncated)")
     inputs.add_weight(parser)
     inputs.add_spacing(parser)
     add_solver_flags(parser)
@@ -105,7 +107,11 @@ def run(arguments: argparse.Namespace) -> int:
         radians = (values - zero) * (TURN / _period(arguments, values, inside))
 
     with Run(arguments, **files) as solving:
-        given = {"weight": arguments.weight, "spacing": rasters.spacing_of(arguments, stored)}
+        given = {
+            "model": arguments.model,
+            "weight": arguments.weight,
+            "spacing": rasters.spacing_of(arguments, stored),
+        }
         if times or not stored._separate():
             parts = [unwrap_phase(radians, echo_times=times, **maps, **given, **solving.options())]
         else:

@@ -40,7 +40,7 @@ def number_array(
     if reason := getattr(value, "_why_not_one_image", lambda: None)():
         raise ValueError(f"{name} {reason}")
     if on_gpu := foreign_array(name, value):
-        return on_gpu.download()
+        value = on_gpu.download()
     # The first use of np.ma imports it, which plain arrays should not pay for.
     if isinstance(value, np.ndarray) and hasattr(value, "mask") and np.ma.is_masked(value):
         if not masked_as_nan or value.dtype.kind not in "biufc":

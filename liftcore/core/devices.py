@@ -13,7 +13,7 @@ from liftcore.core.memory import require_node_memory
 from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
 from liftcore.runtime.cpu import Cpu
-from liftcore.runtime.cuda import discovery, kernels
+from liftcore.runtime.cuda import cufft, discovery, kernels
 from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import Gpu, is_any_open, open_gpu
 from liftcore.runtime.device import Device
@@ -35,6 +35,7 @@ class Demand(NamedTuple):
     trial: Trial
     home: int | None = None  # the device that holds the input
     core_seconds: float = 5e-8  # that one core takes for a cell, over a usual solve
+    transforms: bool = False  # whether it may need cuFFT
 
 
 class _Assigned(str):
@@ -71,6 +72,8 @@ def select_gpu(device: str, demand: Demand) -> Gpu | None:
     try:
         gpu = open_gpu(index)
         gpu.require_memory(demand.bytes, demand.what, "it does not fit")
+        if demand.transforms:
+            cufft.library()
         self_test.self_check(gpu, demand.trial)
     except (RuntimeError, MemoryError) as error:
         warn_caller(f"using the CPU, because {error}; device='cpu' silences this", RuntimeWarning)

@@ -29,6 +29,8 @@ def long_axes(grid: Sequence[int]) -> list[int]:
 def cost_volume(cost: object) -> NDArray[Any] | ForeignArray:
     """Check the type and shape alone: the pass that finds the least costs checks the values."""
     array = foreign_array("cost", checks.untracked(cost)) or checks.real_array("cost", cost)
+    if array.dtype.kind == "c":
+        raise TypeError(f"cost must hold real numbers, got dtype {array.dtype}")
     if not 2 <= array.ndim <= 4:
         raise ValueError(
             f"cost must have 1 to 3 grid axes and then the label axis, got shape {array.shape}"

@@ -14,7 +14,8 @@ from liftcore.core.row_layout import RowLayout
 from liftcore.core.self_test import Trial
 from liftcore.operators.base import Array, Operator, grid_shape
 from liftcore.operators.matrices import Matrix, user_matrix
-from liftcore.operators.sampling import Mask
+from liftcore.operators.sampling import Identity, Mask
+from liftcore.runtime import machine
 from liftcore.runtime.device import Device
 
 # What a step through an operator holds, for a real value of the data.
@@ -113,12 +114,16 @@ class Measurement:
         self.shape = (len(view) * (1 + self._complex), *layout.shape)
         self.what = f"restoring shape {self.grid} with {len(view)} channels"
 
+    def name_the_identity(self) -> None:
+        """Treat a fit at each pixel as one through an operator."""
+        self.operator = self.operator or Identity(self.grid)
+
     def _channels_first(self, array: Array) -> Array:
         return array[None] if self._axis is None else np.moveaxis(array, self._axis, 0)
 
     def sizes(self, confidence: object) -> Sizes:
         """Missing values are told from a sample."""
-        masked = self._measured is not None and self.operator is None
+        masked = self._measured is not None and self.operator_kind is None
         given = checks.real_array("confidence", 1 if confidence is None else confidence)
         uneven = masked or given.ndim > 0 or grid_inputs.seems_holed(self._view)
         return Sizes.of(len(self._view), self._view.shape[1:], self.operator, uneven)
@@ -127,9 +132,11 @@ class Measurement:
         cells, seconds = math.prod(self.shape), 5e-7 if self.operator is None else 1e-5
         if self.operator is not None and self.operator._needs_host:
             cells = 0  # a GPU would only wait for it
-        # Most of what the host holds for the CPU is on the device for a GPU.
-        demand = devices.Demand(self.what, cells, need.peak, trial, core_seconds=seconds)
-        return devices.open_device(device, threads, demand, 0, ADVICE)
+        # A GPU holds what the host would, and temporaries and cuFFT's work areas besides.
+        on_gpu = 3 * need.peak // 2 + min(8 * (10 * self.shape[0] + 32) * cells, 2**28)
+        demand = devices.Demand(self.what, cells, on_gpu, trial, None, seconds, bool(self.operator))
+        machine.require_memory(need.peak, self.what, ADVICE)
+        return devices.as_device(devices.fitting_gpu(device, demand, ADVICE), threads)
 
     def load(self, confidence: object) -> None:
         """Copy the data. What is NaN, left out or not measured becomes 0, with no confidence."""
@@ -138,7 +145,8 @@ class Measurement:
         self.confidence = self.beside_data("confidence", 1 if confidence is None else confidence)
         checks.weights("confidence", 1 if confidence is None else confidence)
         if self._measured is not None:
-            self.data = np.where(self._measured, self.data, np.nan if self.operator is None else 0)
+            unmeasured = np.nan if self.operator_kind is None else 0
+            self.data = np.where(self._measured, self.data, unmeasured)
         if not self.confidence.all():
             # A no-data value must not set the start or the units. A channel needs some value.
             trusted = self.confidence * ~np.isnan(self.data) > 0

@@ -24,6 +24,18 @@ def sampling_mask(name: str, mask: object) -> Array:
     return np.asarray(known)
 
 
+class Identity(Operator):
+    _row_gain = 1.0
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape = self.data_shape = shape
+
+    def _forward(self, image: Array) -> Array:
+        return image.copy()
+
+    _adjoint = _first_guess = _forward  # type: ignore[assignment]
+
+
 class Mask(Operator):
     """Keeps the pixels at which `known` is true, and sets the others to 0."""
 

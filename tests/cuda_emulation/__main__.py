@@ -86,7 +86,7 @@ def build_driver(driver, nvcc):
     link_driver(unfinished, f"-I{include_folder(nvcc)}", stubs, *HERE.glob("*.cpp"), "-ldl")
     (libraries := driver.with_name("lib")).mkdir(exist_ok=True)
     (libraries / "libcufft.so.12").unlink(missing_ok=True)
-    (libraries / "libcufft.so.12").symlink_to(driver)
+    (libraries / "libcufft.so.12").symlink_to(Path("..") / driver.name)
     unfinished.replace(driver)
 
 

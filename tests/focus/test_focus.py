@@ -5,6 +5,7 @@ from scipy.ndimage import gaussian_filter
 
 import liftcore as lc
 from liftcore.cli import main
+from liftcore.tasks.label_models import MODELS
 from tests import scenes
 
 INNER = np.s_[12:-12, 12:-12]
@@ -94,3 +95,12 @@ def test_the_command_takes_numbered_frames_in_their_order(order, tmp_path):
     assert main(["depth-from-focus", *given, "-o", str(tmp_path / "depth.npy")]) == 0
     expected = depth if order == "shell" else 11 - depth
     assert np.mean(np.abs(np.load(tmp_path / "depth.npy") - expected) > 1) < 0.05
+
+
+def test_every_model_finds_the_depth():
+    stack, depth, _ = scenes.focal_stack(128, 7)
+    results = [lc.depth_from_focus(stack, align=False, model=model) for model in MODELS]
+    assert all(np.median(np.abs(result.solution - depth)) < 0.25 for result in results)
+    assert len({result.energy for result in results}) == len(MODELS) - 1  # no jump is truncated
+    with pytest.raises(ValueError, match="model must be"):
+        lc.depth_from_focus(stack, model="potts")

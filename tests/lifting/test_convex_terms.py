@@ -124,3 +124,14 @@ def test_huge_costs_work_like_forbidden_ones():
     )
     assert huge.status == "converged"
     assert huge.energy == pytest.approx(forbidden.energy, rel=1e-3)
+
+
+@pytest.mark.parametrize("spacing", [(1, 1), (1, 1.4)])
+def test_isotropic_lipschitz_beats_the_cube_inside_its_ball(spacing):
+    cost = np.random.default_rng(0).random((24, 24, 16))
+    cube = lc.Lifting(cost, lc.Lipschitz(3 / 2**0.5, False), spacing=spacing).solve(1e-6)
+    ball = lc.Lifting(cost, lc.Lipschitz(3), spacing=spacing).solve(0, max_iter=400)
+    u = ball.solution
+    rises = np.diff(u, axis=0, append=u[-1:]), np.diff(u, axis=1, append=u[:, -1:]) / spacing[1]
+    assert np.hypot(*rises).max() <= 3
+    assert ball.lower_bound < ball.energy < cube.energy

@@ -78,6 +78,21 @@ def test_stripes_match_the_numpy_reference(grid, period, must_launch, monkeypatc
     assert bounds == [reference.iterate(momentum) for momentum in schedule]
 
 
+def test_several_colours_in_a_launch_change_nothing(must_launch, monkeypatch):
+    """A block holds 16 slots, so most launches leave triangles."""
+    monkeypatch.setattr(cuda_layouts, "stripe_period", lambda lengths: 9)
+    monkeypatch.setattr(cuda_layouts, "LABELS_PER_LANE", 1)
+    solver, outcomes = rich_case((37, 12), 17).solver(device="cuda"), []
+    backend, problem = solver._backend, solver._problem
+    for most_fused in 0, 2**20:
+        monkeypatch.setattr(cuda_layouts, "MOST_FUSED_THREADS", most_fused)
+        messages = backend.messages(problem, message_scale(problem, 2))
+        bounds = messages.run([0, 28], labelling := backend.new_labelling(problem))
+        outcomes.append((messages._layout.steps, bounds, on_host(labelling).tolist()))
+    assert [steps for steps, *_ in outcomes] == [1, 4]
+    assert outcomes[0][1:] == outcomes[1][1:]
+
+
 @pytest.mark.parametrize("axes", [2, 3])
 @pytest.mark.parametrize("real_bytes", [4, 8])
 def test_level_sets_agree(axes, real_bytes, cpu_order, must_launch, monkeypatch):

@@ -7,7 +7,7 @@ import liftcore as lc
 from liftcore.solvers.lifting import cuda_layouts
 from tests.labelling import oracles
 from tests.labelling.oracles import SMALL, TINY, checking_callback, random_case
-from tests.lifting import convex_oracles
+from tests.lifting import convex_oracles, test_coarse_start
 from tests.lifting.convex_oracles import KINDS
 
 
@@ -84,3 +84,12 @@ def test_convex_bound_holds_against_brute_force(seed, kind, isotropic):
         for iterations in [0] + [1] * 10 + [60]:
             check(solver.solve(tol=1e-5, max_iter=iterations))
     assert solver.result.gap <= 1e-5 or (isotropic and kind != "quadratic")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_coarse_start_reaches_the_minimum_cut(seed, monkeypatch):
+    test_coarse_start.check_against_the_cut(seed, monkeypatch, device="cuda")
+
+
+def test_a_coarse_start_comes_nearer(monkeypatch):
+    test_coarse_start.check_the_saving(67, monkeypatch, device="cuda")

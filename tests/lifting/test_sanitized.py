@@ -5,6 +5,7 @@ import pytest
 
 import liftcore as lc
 from bench.catalogue import noise
+from tests.lifting.test_coarse_start import start_coarse_at_any_size
 from tests.runtime.sanitizers import (
     check,
     labelled,
@@ -39,3 +40,10 @@ def test_terms_that_are_not_convex(grid, layout):
 def test_wide_parabolas(layout):
     cost = (np.arange(300) - 299 * (noise((3, 4, 1)) > 0.5)) ** 2
     check(lc.Lifting(cost, lc.TruncatedQuadratic(0.01, 290)), 3)
+
+
+@on_grids
+def test_a_coarse_start(grid, layout, monkeypatch):
+    start_coarse_at_any_size(monkeypatch)
+    cost, mask, weight = labelled(grid, 5)
+    check(lc.Lifting(cost, lc.TV(weight, False), mask=mask), 3)

@@ -4,8 +4,14 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 import liftcore as lc
+from liftcore.solvers.multigrid import direct
 
 BOUNDARIES = ["dirichlet", "neumann"]
+
+
+@pytest.fixture
+def cycles_only(monkeypatch):
+    monkeypatch.setattr(direct, "is_quick", lambda shape, closed: False)
 
 
 def matrix_of(shape, boundary, coefficient=1.0, spacing=None, mask=None):
@@ -51,12 +57,12 @@ def check_against_a_direct_solve(seed, boundary, **place):
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("seed", range(14))
-def test_matches_a_direct_solve(seed, boundary, simd):
+def test_matches_a_direct_solve(seed, boundary, simd, cycles_only):
     check_against_a_direct_solve(seed, boundary)
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
-def test_the_residual_falls_tenfold_a_cycle_at_any_size(boundary):
+def test_the_residual_falls_tenfold_a_cycle_at_any_size(boundary, cycles_only):
     rng = np.random.default_rng(0)
     shapes = [(64, 64), (65, 130), (255, 98), (3, 200), (31, 32, 33), (66, 18, 50), (2, 40, 40)]
     for shape in *shapes, *rng.integers(1, 150, (6, 2)), *rng.integers(1, 40, (3, 3)):
@@ -123,3 +129,17 @@ def test_bad_input():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             lc.Multigrid(**{"rhs": np.ones((3, 3))} | options)
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("fewest_waves", [1, 10**6])
+@pytest.mark.parametrize("shape", [(9, 38), (5, 6, 11), (63,), (1, 50), (4, 1, 7), (1, 1, 1)])
+def test_a_plain_box_takes_one_iteration(shape, fewest_waves, boundary, monkeypatch):
+    monkeypatch.setattr(direct, "FEWEST_WAVES", fewest_waves)
+    rhs, spacing = np.random.default_rng(0).normal(1, size=shape), [3, 0.5, 0.7][: len(shape)]
+    best = np.linalg.pinv(matrix_of(shape, boundary, 2.0, spacing), 1e-12) @ rhs.ravel()
+    solver = lc.Multigrid(rhs, boundary, coefficient=2, spacing=spacing)
+    result = solver.solve(1e-10)
+    assert result.iterations <= 1
+    for solution in result.solution, solver.solve(0, max_iter=2).solution:
+        np.testing.assert_allclose(solution.ravel(), best, atol=1e-10 * np.abs(best).max())

@@ -94,6 +94,8 @@ def convex_optimum(data, term, operator=None, at=None, **options):
         costs = misfit - cvxpy.multiply(
             counts, cvxpy.log(misfit + counts + (counts == 0)) - np.log(counts + (counts == 0))
         )
+    if fit == "joint-l1":
+        costs, confidence = cvxpy.norm(misfit, 2, axis=1), confidence.max(1)
     constraints = [misfit == 0] if fit == "equality" else []
     if fit == "poisson":
         constraints += [misfit + counts >= 0]

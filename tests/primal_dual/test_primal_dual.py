@@ -36,6 +36,12 @@ POINTWISE = {
     "spectral": (COLOUR, lc.TV(0.2, True, "spectral"), {}),
     "spectral volume": (uniform((2, 2, 3, 3)), lc.Huber(0.2, 0.1, True, "spectral"), {}),
     "l1": (holed(COLOUR), lc.TV(0.7), {"fit": "l1"}),
+    "joint l1": (
+        COLOUR,
+        lc.TV(0.5),
+        {"fit": "joint-l1", "confidence": np.dstack([4 * FIELD + 0.5] * 3)},
+    ),
+    "joint l1 tgv": (holed(COLOUR), lc.TGV(0.5, 0.5), {"fit": "joint-l1"}),
     "holes": (holed(GREY), lc.TV(0.1), {"bounds": (0.4, None)}),
     "box": (GREY, lc.TV(1), {"fit": "box", "margin": 0.3 * uniform(GREY.shape, 3)}),
     "equality": (holed(COLOUR), lc.Huber(1, 0.2), {"fit": "equality"}),
@@ -71,6 +77,7 @@ SLOPES = operators.Convolution([[1, -1]], GRID, "valid")
 THROUGH = {
     "blur": (BLUR, 2, lc.TV(0.02), {}),
     "blur l1": (BLUR, 1, lc.Huber(0.1, 0.1), {"fit": "l1"}),
+    "blur joint l1": (BLUR, 3, lc.TV(0.1), {"fit": "joint-l1"}),
     "blur box": (BLUR, 1, lc.TV(1), {"fit": "box", "margin": 0.05}),
     "blur tgv": (BLUR, 2, lc.TGV(0.02, 0.02), {"confidence": 0.5 + uniform((2, 5, 2))}),
     "wrap": (WRAP, 2, lc.Huber(0.02, 0.1, False, "max"), {"spacing": [2, 1]}),

@@ -133,3 +133,34 @@ def test_a_quadratic_fit_fills_the_holes_of_a_clean_image():
     image = clean.copy()
     image[10:15, 28:33] = np.nan
     assert np.abs(lc.denoise(image, fit="quadratic").solution - clean).max() < 1
+
+
+@pytest.mark.parametrize("salted", [0, 0.2])
+@pytest.mark.parametrize("weight", [None, 20])
+def test_the_lipschitz_model_keeps_to_its_slope(weight, salted):
+    rng, (y, x) = np.random.default_rng(0), np.mgrid[:48, :60]
+    clean = 0.5 + 0.25 * np.sin(x / 9) * np.cos(y / 7)
+    noisy = clean + rng.normal(0, 0.05, clean.shape)
+    noisy = np.where(rng.random(clean.shape) < salted, rng.integers(0, 2, clean.shape), noisy)
+    noisy[5:9, 5:9] = np.nan
+    fit = "truncated-linear" if salted else "auto"
+    result = lc.denoise(noisy, weight, model="lipschitz", fit=fit)
+    steepest = max(np.abs(np.diff(result.solution, axis=axis)).max() for axis in (0, 1))
+    assert steepest <= (1 + 1e-6) / result.weight
+    assert result.weight == (weight or result.weight)
+    assert result.gap <= 1e-3
+    assert np.std(result.solution - clean) < 0.045
+
+
+def test_a_joint_linear_fit_keeps_or_replaces_whole_pixels():
+    rng = np.random.default_rng(0)
+    clean = np.kron(rng.random((4, 4, 3)), np.ones((12, 12, 1)))
+    noisy = np.where(rng.random((48, 48, 1)) < 0.2, rng.random(clean.shape), clean)
+    result = lc.denoise(noisy, fit="joint-linear", tol=1e-5)
+    kept = np.abs(result.solution - noisy) < 1e-4
+    assert np.mean(kept.any(-1) != kept.all(-1)) < 0.02
+    assert np.abs(result.solution - clean).mean() < 0.15 * np.abs(noisy - clean).mean()
+    grey = [lc.denoise(noisy[..., 0], fit=fit).solution for fit in ("linear", "joint-linear")]
+    assert np.array_equal(*grey)
+    with pytest.raises(ValueError, match="needs one of the models"):
+        lc.denoise(noisy, fit="joint-linear", model="lipschitz")

@@ -14,7 +14,7 @@ import pytest
 import liftcore as lc
 from liftcore.cli import doctor, main
 from liftcore.core import devices, self_test
-from liftcore.runtime.cuda import discovery, dlpack, kernels, nvcc, sources
+from liftcore.runtime.cuda import cufft, discovery, dlpack, kernels, nvcc, sources
 from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import open_gpu
 from liftcore.solvers.labelling import inputs as grid_problem
@@ -276,7 +276,7 @@ def test_dlpack(kind, device):
 @pytest.mark.parametrize("typestr", ["<f2", "<V2"])
 @pytest.mark.parametrize("kind", [lc.Lifting, lc.ContinuousMaxFlow])
 def test_a_networks_scores_never_visit_the_host(kind, typestr, emulation):
-    cost = np.tile(COST, 4).astype(np.float32)
+    cost = np.tile(COST, (3, 1, 4)).astype(np.float32)
     stored = np.float16(cost) if typestr == "<f2" else np.uint16(cost.view("u4") >> 16)
     tensor = Tensor(np.moveaxis(stored, 2, 0), lambda array: np.moveaxis(array, 0, 2))
     tensor.__cuda_array_interface__["typestr"] = typestr
@@ -323,6 +323,20 @@ def test_a_solution_stays_on_the_device_for_as_long_as_it_is_lent(build, emulati
     np.testing.assert_array_equal(taken, expected)
     del taken, capsule
     assert emulation.bytes("allocated") == before
+
+
+def test_auto_passes_over_a_gpu_without_cufft(fresh_auto, monkeypatch):
+    monkeypatch.setattr(cufft, "_candidates", lambda compiler: [])
+    monkeypatch.setattr(cufft, "_loaded", cufft._loaded.__wrapped__)
+    with pytest.warns(RuntimeWarning, match="using the CPU, because cuFFT is missing"):
+        assert lc.zoom(np.eye(20), 2, method="dct", max_iter=1).device == "cpu"
+
+
+def test_complex_data_may_be_in_device_memory():
+    scanner = lc.operators.Fourier(COST[..., 0] > 9)
+    data = scanner.forward(COST[..., 1])
+    solvers = (lc.PrimalDual(each, lc.TV(1), scanner) for each in (data, Tensor(data)))
+    assert len({solver.solve(0, max_iter=2).energy for solver in solvers}) == 1
 
 
 def test_every_array_may_be_in_device_memory():

@@ -219,3 +219,16 @@ def test_relaxations_keep_to_their_estimate_and_free_it(model, emulation, taken,
         solver.solve(tol=0, max_iter=20)
         assert emulation.bytes("transferred") - before <= 8 * 32 * 64 + 200
     assert taken() == 0
+
+
+@pytest.mark.parametrize("kind", [lc.PrimalDual, lc.HalfQuadratic])
+def test_an_operator_keeps_to_the_estimate(kind, taken, monkeypatch):
+    demands, select = [], devices.select_gpu
+    monkeypatch.setattr(
+        devices, "select_gpu", lambda d, demand: demands.append(demand) or select(d, demand)
+    )
+    scanner = lc.operators.Radon((24, 24), np.arange(0, 180, 10))
+    weight = lc.TV(1) if kind is lc.PrimalDual else 1
+    with kind(scanner.forward(np.eye(24)), weight, scanner, device="cuda") as solver:
+        solver.solve(0, max_iter=3)
+        assert 0.4 * demands[0].bytes < taken() <= demands[0].bytes

@@ -10,7 +10,8 @@ from bench.problems import STEREO_SETS, load_pair, pairs_by_set
 from bench.stereo import bad_share, filled, sgbm
 from liftcore.core.loop import StopCheck
 from liftcore.io.disparity import score
-from liftcore.tasks.stereo import guide, haste, levels, models, views
+from liftcore.tasks import label_models
+from liftcore.tasks.stereo import guide, haste, levels, views
 from tests import scenes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -124,7 +125,7 @@ def test_a_floor_is_free(monkeypatch):
     assert guided < 0.5 * wrong()
 
 
-@pytest.mark.parametrize("model", models.MODELS)
+@pytest.mark.parametrize("model", label_models.MODELS)
 def test_every_model(model):
     surface, truth = scenes.texture(3), 9 - 0.04 * np.arange(scenes.WIDTH)
     result = lc.stereo(scenes.view(surface, -truth), scenes.view(surface, 0), (0, 15), model=model)

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.sublabel import oracles as sublabel_oracles
+from tests.sublabel.test_strips import check_against_the_whole_array
 
 
 @pytest.mark.parametrize("pieces", [False, True])
@@ -9,3 +10,8 @@ def test_sublabel_encloses_the_cone_programme(pieces):
     result = case.solver(device="cuda").solve(1e-4)
     assert result.lower_bound <= sublabel_oracles.relaxation_optimum(case) <= result.relaxed_energy
     assert result.energy == pytest.approx(case.energy(result.solution), abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cost_in_strips(seed, monkeypatch):
+    check_against_the_whole_array(seed, seed == 2, monkeypatch, device="cuda")

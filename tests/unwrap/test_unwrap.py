@@ -6,6 +6,7 @@ from skimage import restoration
 import liftcore as lc
 from bench.problems import ghiglia_pritt, jumps, phase_surface, wrapped, wrong_sheets
 from liftcore.cli import main
+from liftcore.tasks.label_models import MODELS
 from liftcore.tasks.unwrap.inputs import likely_period
 
 TURN = 2 * np.pi
@@ -183,3 +184,13 @@ def test_the_command_reads_a_raw_interferogram(tmp_path, data):
     field = np.fromfile(words[0], "<c8").reshape(100, 100)
     turned = np.angle(field * np.exp(-1j * np.load(tmp_path / "out.npy")))
     assert np.nanmax(np.abs(turned)) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["hill", "volume"])
+def test_every_model_unwraps_a_noisy_surface(name):
+    truth = phase_surface(name, 48)
+    results = [lc.unwrap_phase(wrapped(truth, 0.7), model=model, tol=1e-2) for model in MODELS]
+    assert all(wrong_sheets(result.solution, truth) < 0.5 for result in results)
+    assert results[-1].energy < results[0].energy / 2  # a Lipschitz term charges nothing
+    with pytest.raises(ValueError, match="model must be"):
+        lc.unwrap_phase(truth, model="potts")

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import math
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -82,7 +82,7 @@ class Cuda(Device):
         array = DeviceArray(
             self.gpu, 0, shape if isinstance(shape, tuple) else (shape,), dtype, None
         )
-        allocation = self.gpu.call(self.gpu.driver.mem_alloc, max(array.nbytes, 1))
+        allocation = self._with_room(self.gpu.call, self.gpu.driver.mem_alloc, max(array.nbytes, 1))
         self._finalizers.append(weakref.finalize(array, _free, self.gpu, allocation))
         array.pointer = int(allocation)
         return array
@@ -134,22 +134,22 @@ class Cuda(Device):
     def temporary(self, shape: tuple[int, ...], dtype: DTypeLike) -> GpuArray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         idle = self._idle.setdefault(size, [])
-        try:
-            memory = idle.pop() if idle else self.empty(size, np.uint8)
-        except MemoryError:
-            self.free_idle_memory()
-            memory = self.empty(size, np.uint8)
+        memory = idle.pop() if idle else self.empty(size, np.uint8)
         return GpuArray(self, phantoms.at(memory.pointer, shape, dtype), _Lease(idle, memory))
 
-    def free_idle_memory(self) -> None:
-        for idle in self._idle.values():
-            idle.clear()
+    def _with_room(self, allocate: Callable[..., Any], *arguments: object) -> Any:
+        try:
+            return allocate(*arguments)
+        except MemoryError:
+            for idle in self._idle.values():
+                idle.clear()
+            return allocate(*arguments)
 
     def fft_plan(
         self, shape: tuple[int, ...], batch: int, types: tuple[np.dtype[Any], ...]
     ) -> cufft.Plan:
         if (key := (shape, batch, types)) not in self._plans:
-            self._plans[key] = plan = cufft.Plan(self.gpu, shape, batch, types)
+            self._plans[key] = plan = self._with_room(cufft.Plan, self.gpu, shape, batch, types)
             self._finalizers.append(plan.destroy)
         return self._plans[key]
 

@@ -34,7 +34,7 @@ class ForeignArray:
             raise TypeError(f"{name} has a malformed __cuda_array_interface__: {error!r}") from None
         if self._stream == 0:  # the protocol forbids it, as it could mean either default stream
             self._stream = None
-        if self.dtype.kind not in "biuf":
+        if self.dtype.kind not in "biufc":
             raise TypeError(f"{name} must hold real numbers, got dtype {self.dtype}")
         if interface.get("mask") is not None:
             raise TypeError(f"{name} is a masked array, whose mask would be lost")

@@ -147,7 +147,11 @@ class GridInputs(ABC):
             isotropic=self.isotropic,
             term=self.term,
             slab=self.slab,
+            whole_costs=self._seems_whole(),
         )
+
+    def _seems_whole(self) -> bool:
+        return False
 
 
 class VolumeInputs(GridInputs):
@@ -169,6 +173,13 @@ class VolumeInputs(GridInputs):
 
     def _home(self) -> int | None:
         return self._volume.device if isinstance(self._volume, ForeignArray) else None
+
+    def _seems_whole(self) -> bool:
+        volume, whole = self._volume, self._volume.dtype.kind != "f"
+        if not whole and isinstance(volume, np.ndarray) and any(volume.strides):
+            some = grid_inputs.sample(volume, 256)
+            whole = bool(np.all(some == np.floor(some)))
+        return whole if self._ranks is None else all(self._ranks.gather(whole))
 
     def _borrows(self, backend: LabellingBackend | None) -> bool:
         volume = self._volume

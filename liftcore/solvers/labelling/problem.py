@@ -38,6 +38,7 @@ class LabelProblem(SharedGrid):
     isotropic: bool
     term: PairTerm
     slab: Slab | None = None
+    whole_costs: bool = False  # as far as a sample shows: it steers a solve, and proves nothing
 
     @property
     def penalty(self) -> Penalty:

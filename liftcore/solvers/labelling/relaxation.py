@@ -28,7 +28,7 @@ from liftcore.solvers.labelling.step_ratio import StepRatio
 SHORTEST_BATCH, LONGEST_BATCH = 20, 100
 
 # Quicker solves never pay for a second copy of the iterates.
-AVERAGING_START = 200
+AVERAGING_START = 60
 
 # The iteration goes on from a mean that has less than this share of its own gap. That makes the
 # end game converge linearly; restarting from every mean would slow the middle game down.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.iterates import Iterates
 
-SAMPLES, SHORTEST_STRIDE = 20, 10
+SAMPLES, SHORTEST_STRIDE = 10, 8
 
 # Of all iterations so far, the share that one mean spans.
 WINDOW = 0.2

@@ -8,7 +8,7 @@ Regularization" (2010).
 """
 
 from liftcore.core.self_test import Trial
-from liftcore.solvers.lifting.cost_strips import CostStrips
+from liftcore.solvers.labelling.cost_strips import CostStrips
 from liftcore.solvers.lifting.inputs import peak_bytes
 from liftcore.solvers.lifting.self_test import DOCTOR, problem
 from liftcore.solvers.lifting.solver import Lifting

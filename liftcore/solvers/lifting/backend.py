@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
+from liftcore.runtime.arguments import Struct
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.device import Device, Hardware
 from liftcore.runtime.mpi.slabs import Slab
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.lifting import seam
-from liftcore.solvers.lifting.buffers import LevelSets, Messages, MessageScale
+from liftcore.solvers.lifting import coarse_start, seam
+from liftcore.solvers.lifting.buffers import LevelSets, Messages, MessageScale, momentum
 from liftcore.solvers.lifting.cpu import CpuLevelSets, CpuMessages
 from liftcore.solvers.lifting.cpu_layouts import CpuFootprint
 from liftcore.solvers.lifting.cuda_layouts import CudaFootprint
@@ -57,15 +58,33 @@ class LiftingBackend(LabellingBackend):
         scale: MessageScale,
         inherited: list[Any] | None,
         factor: int,
-    ) -> seam.OpenMessages:
+        depth: int = 0,
+    ) -> CpuMessages | CudaMessages:
+        struct, coarse = self.struct(problem, first_row), None
+        if not inherited and coarse_start.applies(problem, scale):
+            coarse = self._coarse_messages(problem, struct, scale, depth)
+        messages: Any
         if isinstance(self.device, Cpu):
-            return CpuMessages(self.device, problem, scale, inherited, factor)
-        assert isinstance(self.device, Cuda)
-        struct, pairs = (
-            self.struct(problem, first_row),
-            pair_tables(problem, scale) if problem.tabulated else None,
-        )
-        return CudaMessages(self.device, struct, scale, pairs, inherited, factor)
+            messages = CpuMessages(self.device, problem, scale, inherited, factor)
+        else:
+            assert isinstance(self.device, Cuda)
+            pairs = pair_tables(problem, scale) if problem.tabulated else None
+            messages = CudaMessages(self.device, struct, scale, pairs, inherited, factor)
+        if coarse is not None:
+            messages.start_from(coarse)
+        return cast(CpuMessages | CudaMessages, messages)
+
+    def _coarse_messages(
+        self, problem: LabelProblem, struct: Struct, scale: MessageScale, depth: int
+    ) -> CpuMessages | CudaMessages:
+        backend = LiftingBackend(self.device, None)  # whose uploads go with it
+        coarse, coarse_scale = coarse_start.halved(self.device, problem, struct, scale)
+        assert coarse.least is not None
+        backend.scan_costs(coarse, coarse.least)
+        messages = backend._own_messages(coarse, 0, coarse_scale, None, 1, depth + 1)
+        messages.run(list(map(momentum, range(coarse_start.ITERATIONS[depth > 0]))), None)
+        messages.keep_only_current()
+        return messages
 
     def forget_messages(self) -> None:
         """The seams would keep the latest ones alive."""

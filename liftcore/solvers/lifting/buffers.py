@@ -91,3 +91,14 @@ class LevelSets(Protocol):
 
     def shared(self) -> list[Buffer]:
         """Return the buffers whose halo ranks exchange: first the cells."""
+
+
+def momentum(iteration: int, convex: bool = True) -> int:
+    """Return the momentum in 32nds, for an iteration counted from the last restart.
+
+    Other terms than convex ones round better with less, and their bound settles soon anyway. What
+    is left after many iterations is flow that must cross wide areas, for which more is better.
+    """
+    if iteration < 2 or not convex:
+        return 25 * (iteration >= 2)
+    return 28 if iteration < 48 else 30 if iteration < 80 else 31

@@ -17,6 +17,7 @@ from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.labelling.relaxation import Relaxation, Tuning
 from liftcore.solvers.labelling.relaxed_problem import Model, RelaxedProblem
 from liftcore.solvers.labelling.shared_grid import Axis
+from liftcore.solvers.lifting import inscribed_boxes
 from liftcore.solvers.lifting.backend import LiftingBackend
 from liftcore.solvers.lifting.table_trws import TableTrws
 
@@ -84,7 +85,10 @@ def anisotropic_minorant(problem: LabelProblem) -> LabelProblem:
 
 
 class IsotropicConvex:
-    """Passes messages on the minorant for as long as the gap falls, and then relaxes."""
+    """Passes messages on the minorant for as long as the gap falls, and then relaxes.
+
+    Under a Lipschitz bound, rounds on inscribed boxes come between the two.
+    """
 
     relaxed_energy = math.inf  # the relaxation's says nothing about `bound`
 
@@ -93,6 +97,7 @@ class IsotropicConvex:
     ) -> None:
         self.bound = 0.0
         self._arguments = backend, problem, incumbent
+        self._boxes = self._in_box = 0  # rounds begun, and iterations in the last of them
         self.stage: TableTrws | ConvexRelaxation = TableTrws(
             backend, anisotropic_minorant(problem), incumbent
         )
@@ -102,8 +107,21 @@ class IsotropicConvex:
 
     def advance(self, iterations: int, tol: float) -> None:
         self.stage.advance(iterations, tol)
-        if isinstance(self.stage, TableTrws):
-            self.bound = self.stage.bound
-            if self.stage.stalled:
-                self._arguments[0].forget_messages()
-                self.stage = ConvexRelaxation(*self._arguments)
+        if not isinstance(self.stage, TableTrws):
+            return
+        if self._boxes:  # their bounds do not hold for the ball
+            self._in_box += iterations
+            finished = self._in_box >= inscribed_boxes.ITERATIONS
+        else:
+            self.bound, finished = self.stage.bound, self.stage.stalled
+        if finished:
+            self.stage = self._next_stage()
+
+    def _next_stage(self) -> TableTrws | ConvexRelaxation:
+        backend, problem, incumbent = self._arguments
+        backend.forget_messages()
+        if problem.penalty is not Penalty.LIPSCHITZ or self._boxes == inscribed_boxes.ROUNDS:
+            return ConvexRelaxation(backend, problem, incumbent)
+        boxed = inscribed_boxes.inscribed(problem, incumbent.indices(), self._boxes % 2 == 1)
+        self._boxes, self._in_box = self._boxes + 1, 0
+        return TableTrws(backend, boxed, incumbent)

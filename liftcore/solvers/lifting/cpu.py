@@ -14,6 +14,7 @@ from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.device import Kernels
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
+from liftcore.solvers.lifting import coarse_start
 from liftcore.solvers.lifting.beliefs import Places, ReadableMessages
 from liftcore.solvers.lifting.buffers import LevelSetTotals, MessageScale
 from liftcore.solvers.lifting.cpu_layouts import LevelSetLayout, MessageLayout
@@ -68,6 +69,11 @@ class CpuMessages(ReadableMessages):
             handover=self.handover,
             pairs=self.pairs,
         )
+
+    def start_from(self, coarse: CpuMessages) -> None:
+        if self.lanes == coarse.lanes > 1:
+            structs = self._problem_struct, self.struct(), coarse._problem_struct, coarse.struct()
+            self._cpu.kernels(coarse_start.UNIT).launch("spread_messages", *structs)
 
     def run(
         self, momentum: Sequence[int], labelling: Labelling | None, tilt: float = 0
@@ -125,6 +131,10 @@ class CpuMessages(ReadableMessages):
     def keep_only_current(self) -> None:
         self.previous = []
         self.cost = self.capacity = self.handover = np.empty(0)
+        self._problem_struct = self._problem_struct.replaced(
+            cost=None, least=None, weight=[None] * 3
+        )
+        del self._problem
 
 
 class CpuLevelSets:

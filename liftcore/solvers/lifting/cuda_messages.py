@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from liftcore.runtime.arguments import Struct, struct_type
 from liftcore.runtime.buffers import DeviceArray
 from liftcore.runtime.cuda.device import WARP, Cuda
+from liftcore.solvers.lifting import coarse_start
 from liftcore.solvers.lifting.beliefs import Places, ReadableMessages
 from liftcore.solvers.lifting.buffers import MessageScale
 from liftcore.solvers.lifting.cuda_layouts import StripeLayout
@@ -83,6 +84,11 @@ class CudaMessages(ReadableMessages):
             pairs=self._pairs,
             **self._constants,
         )
+
+    def start_from(self, coarse: CudaMessages) -> None:
+        structs = self._problem, self.stripes(), coarse._problem, coarse.stripes()
+        kernels = self._device.kernels(coarse_start.UNIT, AXES=self._layout.axes)
+        kernels.launch("spread_messages", *structs, threads=self._layout.entries)
 
     def run(
         self, momentum: Sequence[int], labelling: DeviceArray | None, tilt: float = 0
@@ -183,3 +189,4 @@ class CudaMessages(ReadableMessages):
 
     def keep_only_current(self) -> None:
         self._previous, self._constants, self._spare = [], {}, None
+        self._problem = self._problem.replaced(cost=None, least=None, weight=[None] * 3)

@@ -11,12 +11,12 @@ from liftcore.runtime.cpu import Cpu, aligned_zeros
 from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import Ranks
 from liftcore.solvers.labelling.backend import LabellingBackend, incumbent_bytes
+from liftcore.solvers.labelling.cost_strips import CostStrips
 from liftcore.solvers.labelling.inputs import SOLUTION_BYTES_PER_PIXEL, VolumeInputs, labelling_peak
 from liftcore.solvers.labelling.pair_term import PENALTIES, Penalty
 from liftcore.solvers.labelling.relaxed_problem import TileLayout
 from liftcore.solvers.lifting.backend import footprint_of
 from liftcore.solvers.lifting.convex_relaxation import CONVEX
-from liftcore.solvers.lifting.cost_strips import CostStrips
 from liftcore.solvers.lifting.moves import move_bytes
 from liftcore.solvers.lifting.table_trws import TableTrws
 

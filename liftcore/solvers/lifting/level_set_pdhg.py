@@ -17,13 +17,15 @@ from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.labelling.relaxed_problem import untiled
 from liftcore.solvers.labelling.step_ratio import StepRatio
 from liftcore.solvers.labelling.weights import weight_cap
+from liftcore.solvers.lifting import coarse_start
 from liftcore.solvers.lifting.backend import LiftingBackend
-from liftcore.solvers.lifting.buffers import LevelSets, LevelSetTotals, Messages
-from liftcore.solvers.lifting.trws import SCALING_ERROR, message_scale, momentum
+from liftcore.solvers.lifting.buffers import LevelSets, LevelSetTotals, Messages, momentum
+from liftcore.solvers.lifting.trws import SCALING_ERROR, message_scale
 
 COLUMN_FIELD = 1  # as in level_set_tiles.hpp
 
-WARM_START_ITERATIONS = 24
+# Without a start from a coarser grid, and with one.
+WARM_START_ITERATIONS = 24, 10
 
 # Windows move only at evaluations. Up to this many iterations apart, they cost no convergence.
 BATCH = 12
@@ -84,17 +86,20 @@ class LevelSetPdhg:
         self._level_sets: LevelSets | None = None
         self._candidate = backend.new_labelling(problem)
         self._warm_iterations = self._evaluations = 0
+        self._warm_start = WARM_START_ITERATIONS[
+            problem.over_ranks(all, coarse_start.is_large(problem))
+        ]
         self._steps = StepControl()
         self._may_widen = True
         self._dropped = _most_dropped_variation(problem)
         self._stall = StallWatch(iterations=20 * BATCH)
 
     def batch_size(self, residual: float, tol: float) -> int:
-        warm_left = WARM_START_ITERATIONS - self._warm_iterations
+        warm_left = self._warm_start - self._warm_iterations
         return min(warm_left, BATCH) if warm_left > 0 else BATCH
 
     def advance(self, iterations: int, tol: float) -> None:
-        if self._warm_iterations < WARM_START_ITERATIONS:
+        if self._warm_iterations < self._warm_start:
             self._pass_messages(iterations)
             return
         if self._level_sets is None:
@@ -120,10 +125,10 @@ class LevelSetPdhg:
         return shares_of_level_sets(untiled(problem, cells[:, :, 1:-1, COLUMN_FIELD]))
 
     def _pass_messages(self, iterations: int) -> None:
-        # An axis's dual may reach share * weight: midway between the cube inside the dual's ball
-        # and the cube around it.
+        # An axis's dual may reach share * weight: between the cube inside the dual's ball and the
+        # cube around it, and nearer to that.
         inscribed = len(self._problem.axes) ** -0.5
-        share = math.sqrt(inscribed)
+        share = inscribed**0.25
         if self._messages is None:
             axes = tuple(axis._replace(spacing=axis.spacing / share) for axis in self._problem.axes)
             surrogate = dataclasses.replace(self._problem, axes=axes, isotropic=False, slab=None)

@@ -20,6 +20,7 @@ from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.cuda.device import ANY_GPU
 from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import ranks_of
+from liftcore.solvers.labelling.cost_strips import CostStrips
 from liftcore.solvers.labelling.incumbent import CpuIncumbent
 from liftcore.solvers.labelling.marginals import Marginals, above_least
 from liftcore.solvers.labelling.pair_term import Penalty
@@ -28,7 +29,6 @@ from liftcore.solvers.labelling.solver import LabelSolver
 from liftcore.solvers.lifting import self_test
 from liftcore.solvers.lifting.backend import LiftingBackend
 from liftcore.solvers.lifting.convex_relaxation import ConvexRelaxation, IsotropicConvex
-from liftcore.solvers.lifting.cost_strips import CostStrips
 from liftcore.solvers.lifting.inputs import LiftingInputs
 from liftcore.solvers.lifting.level_set_pdhg import LevelSetPdhg
 from liftcore.solvers.lifting.lipschitz import LipschitzIncumbent

@@ -17,10 +17,10 @@ from liftcore.core.regularizers import Pairwise, Regularizer
 from liftcore.runtime.cpu import aligned_zeros
 from liftcore.runtime.device import Hardware
 from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.cost_strips import CELLS_PER_CALL, as_strips
 from liftcore.solvers.labelling.inputs import MOST_COPIED_BYTES, CostScan
 from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.lifting.backend import footprint_of
-from liftcore.solvers.lifting.cost_strips import CELLS_PER_CALL, as_strips
 from liftcore.solvers.lifting.inputs import LiftingInputs
 from liftcore.solvers.lifting.moves import move_bytes
 

@@ -18,7 +18,7 @@ from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.labelling.settling import Settling
 from liftcore.solvers.labelling.weights import weight_cap
 from liftcore.solvers.lifting.backend import LiftingBackend
-from liftcore.solvers.lifting.buffers import Messages, MessageScale
+from liftcore.solvers.lifting.buffers import Messages, MessageScale, momentum
 from liftcore.solvers.lifting.moves import CutMoves
 
 # Each rounding leans another way, so that every undecided region soon meets its right label.
@@ -29,6 +29,8 @@ NONCONVEX_TILT_SHARE = 0.03
 
 # About half a second's work, after which a callback may want to stop.
 BATCH_CELLS = 2**29
+
+LEAST_UNITS_PER_WHOLE = 8
 
 # Scaling to units rounds a few times, each by at most 2^-53.
 SCALING_ERROR = 2.0**-48
@@ -50,20 +52,16 @@ def message_scale(problem: LabelProblem, entry_bytes: int, cap: float = math.inf
     room = min(2**63 // (growth * axes * problem.whole_pixels), 2**48)
     # Each limit is a multiple of the narrower ones, so that widening keeps the messages exactly.
     limit = max(min(2**15 - 1, 2**31 // growth, room), 1)
+    dearest = min(problem.largest_edge_weight, cap) * step
+    # Where a whole cost is a whole number of units too, rounding loses nothing.
+    per_whole = limit // dearest if problem.whole_costs and dearest else 0
+    filled = per_whole * dearest / limit if LEAST_UNITS_PER_WHOLE <= per_whole < 2**30 else 1
     for width, most in ((4, min(2**24, 2**31 // growth, room)), (8, room)):
         if entry_bytes >= width:
             limit *= max(most // limit, 1)
     # The unit is a shade fine, so that whole multiples of the weight do not round down by one.
-    unit = min(problem.largest_edge_weight, cap) * step / limit * (1 - 2.0**-44)
+    unit = dearest / (filled * limit) * (1 - 2.0**-44)
     return MessageScale(entry_bytes, max(unit, SMALLEST_UNIT), limit, cap, step, even)
-
-
-def momentum(iteration: int, convex: bool = True) -> int:
-    """Return the momentum in 32nds, for an iteration counted from the last restart.
-
-    Other terms than convex ones round better with less, and their bound settles soon anyway.
-    """
-    return 0 if iteration < 2 else 28 if convex else 25
 
 
 class Trws:
@@ -183,6 +181,11 @@ class Trws:
     def _short_of_digits(self, scale: MessageScale, tol: float) -> bool:
         # Rounding the costs down leaves a gap of about one unit a pixel.
         noise = scale.unit * self._problem.whole_pixels
+        if (
+            self._problem.whole_costs
+            and abs(1 / scale.unit - round(1 / scale.unit)) < 1e-6 < 1 / scale.unit
+        ):
+            return self._stuck() and self._gap() < 1e3 * noise
         out_of_reach = tol * self._incumbent.energy < 1.5 * noise
         near_noise = self._gap() < 4 * noise
         # Where the term is not convex, most stalls have another cause.

@@ -35,9 +35,10 @@ from liftcore.solvers.labelling.solver import LabelSolver
 from liftcore.solvers.labelling.weights import weight_cap
 from liftcore.solvers.max_flow import self_test
 from liftcore.solvers.max_flow.flow_fields import Flows, read_flows
-from liftcore.solvers.max_flow.models import TUNINGS, flow_model
+from liftcore.solvers.max_flow.models import TUNINGS, TWO_LABEL_FLOW, flow_model
 
 MOST_INNER_ITERATIONS = 1000
+FIRST_BATCH = 12
 
 
 def _solver_bytes(
@@ -108,6 +109,14 @@ class AugmentedFlow(Relaxation):
 
     def _start(self) -> Labelling:
         return self._incumbent.labelling
+
+    def batch_size(self, residual: float, tol: float) -> int:
+        """Two labels are often done at once, and their gap then falls at most as a fourth power."""
+        usual = super().batch_size(residual, tol)
+        if self.source.model is not TWO_LABEL_FLOW or not tol:
+            return usual
+        needed = self._iterations * ((residual / tol) ** 0.25 - 1) if self._iterations else 0
+        return min(max(2 * math.ceil(needed / 2), FIRST_BATCH, usual // 2), usual)
 
     def _gap(self) -> float:
         return min(self.relaxed_energy, self._incumbent.energy) - self.bound

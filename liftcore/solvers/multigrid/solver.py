@@ -18,7 +18,7 @@ from liftcore.core.self_test import Trial
 from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.runtime.mpi.slabs import renew
-from liftcore.solvers.multigrid import self_test
+from liftcore.solvers.multigrid import direct, self_test
 from liftcore.solvers.multigrid.coarsening import Array
 from liftcore.solvers.multigrid.conductances import Varying
 from liftcore.solvers.multigrid.inputs import PoissonInputs
@@ -32,8 +32,8 @@ MEAN_BYTES = 12  # to take the means out, under a closed border
 class Multigrid(Solver):
     """Solve ``-div(coefficient * grad u) = rhs``, by default ``-laplace(u) = rhs``.
 
-    An iteration is a V-cycle, and `residual` is the residual's norm over that of `rhs`.
-    docs/multigrid.md has the discretisation.
+    An iteration is a V-cycle, and `residual` is the residual's norm over that of `rhs`. On the CPU,
+    the first iteration on a plain box is a direct solve. docs/multigrid.md has the discretisation.
 
     Parameters
     ----------
@@ -101,6 +101,10 @@ class Multigrid(Solver):
         # Conjugate gradients make up for what linear interpolation misses at jumps and masks.
         self._search = [top.zeros() for _ in range(4 * isinstance(operator, Varying))]
         self._operands: list[Buffer] = []  # of the SciPy operators
+        alone = inputs.ranks is None and not self._device.on_gpu
+        self._direct = alone and not self._search and direct.is_quick(inputs.grid, inputs.closed)
+        if not self._direct:
+            self._cycle.coarsen()
         self._last_size: Any = math.inf
         self._measure()
         self._norm = math.sqrt(self._sums.squares)
@@ -131,7 +135,12 @@ class Multigrid(Solver):
         self._measure()
 
     def _plain_step(self) -> None:
-        self._cycle.run(self._top.u, self._top.f, symmetric=False)
+        top, inputs = self._top, self._inputs
+        if not self._direct:
+            return self._cycle.run(top.u, top.f, symmetric=False)
+        self._direct, rhs = False, top.read(top.f).reshape(inputs.grid)
+        answer = direct.solved(rhs, inputs.stiffness, inputs.closed, self._device.threads)
+        return top.write(top.u, answer.reshape(inputs.shape))
 
     def _conjugate_step(self) -> None:
         top, (residual, guess, direction, zero) = self._top, self._search

@@ -51,6 +51,14 @@ class VCycle:
         self.levels: list[GridLevel] = []
         self._steps: list[Step] = []
         self._add(device, lines, operator, layers, ranks)
+        self._finest = [(device, lines, stiffness, operator, layers, ranks)]
+
+    def coarsen(self) -> None:
+        """Build the other levels, unless that is done. A direct solve needs none."""
+        if not self._finest:
+            return
+        device, lines, stiffness, operator, layers, ranks = self._finest[0]
+        del self.levels[1:], self._steps[:]  # what an interrupt has left
         while ranks is not None or math.prod(line.length for line in lines) > COARSEST_POINTS:
             along, fine = transfers(lines, stiffness), self.levels[-1]
             operator, lines = operator.coarser(along, layers, ranks), [t.coarse for t in along]
@@ -76,6 +84,7 @@ class VCycle:
         values, vectors = np.linalg.eigh(scales * matrix * scales[:, None])
         self._modes = device.placed(vectors.T * scales)
         self._inverse_gains = device.placed(1 / np.where(values < LEAST_EIGENVALUE, np.inf, values))
+        self._finest.clear()
 
     def _add(
         self,
@@ -93,6 +102,7 @@ class VCycle:
 
     def run(self, u: Buffer, f: Buffer, symmetric: bool) -> None:
         """Improve u. A preconditioner must be symmetric, but the other order converges faster."""
+        self.coarsen()
         early, late = SYMMETRIC_SWEEPS if symmetric else SWEEPS
         pairs = list(zip(itertools.pairwise(self.levels), self._steps, strict=True))
         arrays = [(u, f), *((level.u, level.f) for level in self.levels[1:])]

@@ -19,6 +19,7 @@ class DataFit(NamedTuple):
     """confidence * cost(m), for a measured value m that lies within `margin` of the data f.
 
     The cost is |m - f|^2 / 2 for "l2", |m - f| for "l1", and m - f + f log(f / m) for "poisson".
+    For "joint-l1" it is the length of m - f over the channels that count, which share a confidence.
     """
 
     kind: str
@@ -43,6 +44,11 @@ class DataFit(NamedTuple):
             self.kind, data, confidence, None if self.margin is None else self.margin.astype(real)
         )
 
+    def _sizes(self, values: Array) -> Array:
+        if self.kind != "joint-l1":
+            return np.abs(values)
+        return np.sqrt((np.abs(values) ** 2 * self.counts).sum(0))[None]
+
     def energy(self, measured: Array) -> float:
         if self.kind == "poisson":
             # A transform leaves rounding errors of either sign where the exact result is 0.
@@ -51,7 +57,9 @@ class DataFit(NamedTuple):
             costs = means - self.data + self.data * np.log(np.maximum(self.data, 1e-300) / means)
             impossible = np.any((measured < -floor) & self.counts)
             return float(np.where(impossible, np.inf, np.sum(self.confidence * costs)))
-        costs = np.abs(measured - self.data)
+        costs = self._sizes(measured - self.data)
+        if self.kind == "joint-l1":
+            return float(np.sum(self.confidence.max(0) * costs))
         return float(np.sum(self.confidence * (costs**2 / 2 if self.kind == "l2" else costs)))
 
     def broken_share(self, measured: Array) -> float:
@@ -73,7 +81,7 @@ class DataFit(NamedTuple):
         apart = measured - self.data
         if self.kind == "l2" and self.margin is None:
             return apart * (1 / (1 + pull))
-        distance = np.abs(apart)
+        distance = self._sizes(apart)
         kept = distance / (1 + pull) if self.kind == "l2" else np.maximum(distance - pull, 0)
         kept = kept if self.margin is None else np.minimum(kept, self.margin)
         return apart * np.divide(kept, distance, out=np.ones_like(kept), where=distance > 0)
@@ -85,7 +93,9 @@ class DataFit(NamedTuple):
         """Return the share by which `dual` is too long for the conjugate to be finite."""
         if self.kind == "l2":
             return 0.0
-        excess = self._slopes(dual if self.kind == "poisson" else np.abs(dual)) - 1
+        excess = (
+            self._slopes(dual if self.kind == "poisson" else self._sizes(dual) * self.counts) - 1
+        )
         return float(np.max(excess * (self.margin is None or self.margin == np.inf), initial=0))
 
     def conjugate(self, dual: Array) -> tuple[float, float]:

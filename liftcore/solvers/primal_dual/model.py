@@ -18,7 +18,7 @@ from liftcore.runtime.arrays import beside
 from liftcore.solvers.primal_dual.buffers import Fit, RestorationProblem
 from liftcore.solvers.primal_dual.data_fit import DataFit
 
-FITS = ("l2", "l1", "poisson", "box", "equality")
+FITS = ("l2", "l1", "joint-l1", "poisson", "box", "equality")
 KERNEL_FITS = {"l2": Fit.SQUARES, "l1": Fit.DISTANCES, "poisson": Fit.POISSON}
 
 # float32 steps serve between these; beyond, a fit or a weight is as good as a constraint.
@@ -51,6 +51,12 @@ def _data_fit(source: Measurement, fit: str, margin: object) -> DataFit:
             "margin is needed for fit='box', and does not go with fit='equality' or 'poisson'"
         )
     confidence, room = source.confidence, None
+    if fit == "joint-l1":
+        if margin is not None or np.any((confidence > 0) & (confidence < confidence.max(0))):
+            raise ValueError(
+                "fit='joint-l1' takes no margin, and one confidence for all channels of a pixel"
+            )
+        return DataFit(fit, source.data, confidence, None)
     if margin is not None or fit == "equality":
         room = source.beside_data("margin", 0 if margin is None else margin)
         checks.refuse("margin", room[0], np.asarray(~(room >= 0).all(0)), "0 or more")

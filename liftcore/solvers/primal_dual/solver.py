@@ -17,6 +17,7 @@ from liftcore.core.dual_bounds import feasible_bound, relative_gap, summing_erro
 from liftcore.core.energy_change import EnergyChange
 from liftcore.core.grid_inputs import ChannelAxis
 from liftcore.core.loop import Figures, Solver
+from liftcore.core.pdhg_steps import AcceleratedSteps
 from liftcore.core.precision import StallWatch, can_widen
 from liftcore.core.regularizers import TGV, TV, Huber
 from liftcore.core.result import Result, Status
@@ -56,9 +57,10 @@ class PrimalDual(Solver):
         K: one of `liftcore.operators`, a dense or sparse matrix, or a SciPy LinearOperator. It is
         applied to each channel.
     fit
-        For each difference d to the data: "l2" is ``|d|**2 / 2`` and "l1" is ``|d|``. "box" asks
-        for ``|d| <= margin``, and "equality" for ``d = 0``. "poisson" is for photon counts f and
-        their means m = K u: ``m - f + f * log(f / m)``, with u and m at 0 or above.
+        For each difference d to the data: "l2" is ``|d|**2 / 2`` and "l1" is ``|d|``. "joint-l1"
+        is the length of d over the channels. "box" asks for ``|d| <= margin``, and "equality" for
+        ``d = 0``. "poisson" is for photon counts f and their means m = K u:
+        ``m - f + f * log(f / m)``, with u and m at 0 or above.
     confidence
         Multiplies the fit: a number, or one for each value of the data. 0 leaves a value out.
     margin
@@ -106,6 +108,10 @@ class PrimalDual(Solver):
             isinstance(regularizer, TGV),
         )
         self._source = source = Measurement(data, operator, shape, channel_axis, spacing)
+        if fit == "joint-l1" and source.shape[0] == 1:
+            fit = "l1"
+        elif fit == "joint-l1":  # the kernels fit each channel by itself
+            source.name_the_identity()
         sizes = source.sizes(confidence)
         self._state_bytes = state_bytes(sizes, self._second_order)
         need = memory_need(sizes, self._second_order, margin is not None or fit == "equality")
@@ -186,7 +192,12 @@ class PrimalDual(Solver):
         del self._fit
 
     def _batch_size(self, tol: float) -> int:
-        return growing_batch(self._done, self._shortest, LONGEST_BATCH)
+        usual = growing_batch(self._done, self._shortest, LONGEST_BATCH)
+        if not (isinstance(self._steps, AcceleratedSteps) and self._done and tol):
+            return usual
+        # Under these steps the gap falls no faster than the cube of the iterations.
+        needed = self._done * (min(self._residual / tol, 27) ** (1 / 3) - 1)
+        return min(max(math.ceil(1.15 * needed), usual // 2), LONGEST_BATCH)
 
     def _short_of_digits(self) -> bool:
         if not (self._may_widen and self._done) or self._buffers.real.itemsize == 8:

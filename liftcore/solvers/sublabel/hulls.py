@@ -20,11 +20,14 @@ HULL = np.dtype(struct_type("sublabel/pieces.hpp", "Hull"))
 ADVICE = "use fewer samples or a smaller grid"
 
 
+Rows = tuple[NDArray[Any], NDArray[np.float64]]
+
+
 class Samples(NamedTuple):
     """A cost that is to be turned into convex hulls."""
 
-    # Yields whole rows in the back end's order, as (rows, x, sample), less each pixel's least cost.
-    strips: Callable[[], Iterator[NDArray[np.float64]]]
+    # Yields whole rows in the back end's order, as (rows, x, sample), and their least costs.
+    strips: Callable[[], Iterator[Rows]]
     ends: NDArray[np.int64]  # the samples that bound the intervals
 
 
@@ -45,13 +48,14 @@ def corner_counts(costs: NDArray[np.float64], places: NDArray[np.float64]) -> ND
 def _corners(
     source: RelaxedProblem,
     samples: Samples,
-    excess: NDArray[np.float64],
+    part: Rows,
     lanes: int,
     real_bytes: int,
     threads: int,
 ) -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.int64]]:
     """Return the corners of a strip, and each hull's first corner and count."""
-    (rows, width, count), intervals = excess.shape, len(source.ends) - 1
+    cost = np.ascontiguousarray(part[0], np.result_type(part[0].dtype, np.float32))
+    (rows, width, count), intervals = cost.shape, len(source.ends) - 1
     counts = np.zeros((rows, -(-width // lanes), intervals), np.int64)
     strip = Strip(
         rows=rows,
@@ -60,12 +64,14 @@ def _corners(
         intervals=intervals,
         lanes=lanes,
         real_bytes=real_bytes,
-        excess=excess,
+        cost=cost,
+        cost_bytes=cost.itemsize,
+        least=np.ascontiguousarray(part[1]),
         positions=source.problem.values,
         ends=samples.ends,
         unit=source.unit,
         ceiling=source.ceiling,
-        is_corner=np.zeros(excess.size, np.uint8),
+        corners=np.empty((rows, width, count + intervals), np.int32),
         counts=counts,
     )
     kernels = Cpu(threads).kernels("sublabel/hulls")
@@ -82,16 +88,16 @@ def build_hulls(
     """Return the table of the hulls, and then the corners of each strip."""
     table, strips = np.empty((layout.rows, layout.tiles, layout.levels), HULL), []
     done = taken = 0
-    for excess in samples.strips():
+    for part in samples.strips():
         corners, starts, counts = _corners(
-            source, samples, excess, layout.lanes, real_bytes, device.threads
+            source, samples, part, layout.lanes, real_bytes, device.threads
         )
         taken += corners.nbytes
-        left = taken * (layout.rows - done) // (done + len(excess))
+        left = taken * (layout.rows - done) // (done + len(counts))
         device.require_memory(left, "the rest of the cost's convex envelopes", ADVICE)
         strips.append(device.upload(corners))
-        hulls = table[done : done + len(excess)]
+        hulls = table[done : done + len(counts)]
         hulls["corners"] = address_of(strips[-1]) + starts * (2 * layout.lanes * real_bytes)
         hulls["count"] = counts
-        done += len(excess)
+        done += len(counts)
     return [device.upload(table), *strips]

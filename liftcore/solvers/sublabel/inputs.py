@@ -1,14 +1,14 @@
-"""The three forms of SublabelLifting's cost: samples, quadratic pieces, and streamed samples."""
+"""Two forms of SublabelLifting's cost: a volume of samples, and quadratic pieces."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +25,7 @@ from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.labelling.relaxation import relaxed_variation
 from liftcore.solvers.labelling.relaxed_problem import RelaxedProblem, TileLayout, as_rows
 from liftcore.solvers.labelling.weights import usual_weight
-from liftcore.solvers.sublabel.hulls import Samples, build_hulls, corner_counts, hull_bytes
+from liftcore.solvers.sublabel.hulls import Rows, Samples, build_hulls, corner_counts, hull_bytes
 from liftcore.solvers.sublabel.models import QUADRATIC_SUBLABELS, SAMPLED_SUBLABELS, CostKind
 from liftcore.solvers.sublabel.pieces import QuadraticPieces
 
@@ -35,14 +35,6 @@ MOST_PROBED_SAMPLES = 48
 
 # The least costs, the answer and a candidate.
 BYTES_PER_PIXEL = 24
-
-
-class StreamedCost(NamedTuple):
-    """A cost on a 2-D grid, from 0 to `largest`, that is made anew whenever it is read."""
-
-    shape: tuple[int, ...]
-    rows: Callable[[int, int], NDArray[np.float32]]  # [first, end), perhaps in the halo
-    largest: float
 
 
 def interval_ends(intervals: object, values: NDArray[np.float64]) -> NDArray[np.int64]:
@@ -89,13 +81,13 @@ def _solver_bytes(
 
 
 def streamed_peak_bytes(grid: tuple[int, ...], samples: int, intervals: int) -> int:
-    """Return the peak of a solve on the CPU, with a StreamedCost and one weight."""
+    """Return the peak of a solve on the CPU, with a cost in strips and one weight."""
     count = len(interval_ends(intervals, np.arange(float(samples)))) - 1
     needed = _solver_bytes(Cpu(1), grid[::-1], count, _rough_corners(samples, count), True)
     return labelling_peak(math.prod(grid), 0, needed)
 
 
-def _relaxed(
+def relaxed_problem(
     problem: LabelProblem, ends: NDArray[np.float64], samples: Samples | None, least_unit: float = 0
 ) -> RelaxedProblem:
     model = QUADRATIC_SUBLABELS if samples is None else SAMPLED_SUBLABELS
@@ -123,7 +115,7 @@ class SublabelInputs(GridInputs):
         return _rough_corners(len(self.values), len(self.ends) - 1)
 
 
-def _strip_height(width: int, samples: int) -> int:
+def strip_height(width: int, samples: int) -> int:
     return max(STRIP_CELLS // (width * samples), 1)
 
 
@@ -149,70 +141,20 @@ class SampleInputs(VolumeInputs, SublabelInputs):
         return scan._replace(cheapest=self.values[on_host(scan.cheapest)])
 
     def relaxed(self, problem: LabelProblem) -> RelaxedProblem:
-        def strips() -> Iterator[NDArray[np.float64]]:
+        def strips() -> Iterator[Rows]:
             assert problem.least is not None
             cost, least = as_rows(problem, on_host(problem.cost)), as_rows(problem, problem.least)
-            height = _strip_height(*cost.shape[2:])
+            height = strip_height(*cost.shape[2:])
             for z in range(len(cost)):
                 for y in range(0, cost.shape[1], height):
                     rows = z, slice(y, y + height)
-                    with np.errstate(over="ignore"):
-                        excess = np.subtract(cost[rows], least[rows], order="C")
-                    if problem.mask is not None:
-                        excess[~as_rows(problem, problem.mask)[rows][..., 0]] = 0
-                    yield excess
+                    inside = None if problem.mask is None else as_rows(problem, problem.mask)[rows]
+                    yield (
+                        cost[rows] if inside is None else np.where(inside, cost[rows], 0),
+                        least[rows],
+                    )
 
-        return _relaxed(problem, self.values[self.ends], Samples(strips, self.ends))
-
-
-class StreamInputs(SublabelInputs):
-    """The energy is that of the envelopes, as nothing else is kept."""
-
-    kind = CostKind.ENVELOPES
-
-    def __init__(
-        self, cost: StreamedCost, regularizer: TV, labels: object, ranks: Ranks | None
-    ) -> None:
-        values = grid_inputs.label_values(labels, cost.shape[-1])
-        super().__init__(cost.shape, values, regularizer, None, None, ranks)
-        above = 0 if self.slab is None else self.slab.own.start
-        self._cost = cost._replace(
-            shape=(*self.grid, cost.shape[-1]),
-            rows=lambda start, stop: cost.rows(start - above, stop - above),
-        )
-
-    def _axis_order(self, hardware: Hardware) -> tuple[int, ...]:
-        return 1, 0
-
-    def _cost_bytes(self, backend: LabellingBackend | None) -> int:
-        return 0
-
-    def _place_cost(self, backend: LabellingBackend) -> Any:
-        return backend.upload(np.zeros(1, np.float32))
-
-    def _strips(self) -> Iterator[tuple[slice, NDArray[np.float32]]]:
-        height, width, samples = self._cost.shape
-        step = max(_strip_height(width, samples), 8)
-        for y in range(0, height, step):
-            yield slice(y, y + step), self._cost.rows(y, min(y + step, height))
-
-    def scan_costs(self, backend: LabellingBackend, problem: LabelProblem) -> CostScan:
-        assert problem.least is not None
-        least, cheapest = problem.least.reshape(self.grid), np.empty(self.grid)
-        for rows, cost in self._strips():
-            index = cost.argmin(-1)
-            least[rows] = np.take_along_axis(cost, index[..., None], -1)[..., 0]
-            cheapest[rows] = self.values[index]
-        # A corner's place is a float32, and the cost may fall by all it has within one sample.
-        rounding = 2.0**-24 * self._cost.largest * int(np.diff(self.ends).max(initial=0))
-        return CostScan(cheapest.ravel(), problem.least, None, rounding * self.pixels)
-
-    def relaxed(self, problem: LabelProblem) -> RelaxedProblem:
-        assert problem.least is not None
-        least = problem.least.reshape(*self.grid, 1)
-        samples = Samples(lambda: (cost - least[rows] for rows, cost in self._strips()), self.ends)
-        # No cost may reach the ceiling, which is above 4.
-        return _relaxed(problem, self.values[self.ends], samples, self._cost.largest / 4)
+        return relaxed_problem(problem, self.values[self.ends], Samples(strips, self.ends))
 
 
 class PieceInputs(SublabelInputs):
@@ -290,4 +232,4 @@ class PieceInputs(SublabelInputs):
     def relaxed(self, problem: LabelProblem) -> RelaxedProblem:
         # The projection cubes the coefficients, in float32.
         least_unit = 1e-12 * problem.over_ranks(max, self._steepest)
-        return _relaxed(problem, self.values, None, least_unit)
+        return relaxed_problem(problem, self.values, None, least_unit)

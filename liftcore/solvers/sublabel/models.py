@@ -22,6 +22,7 @@ class CostKind(enum.IntEnum):
     SAMPLES = 0
     PIECES = 1
     ENVELOPES = 2
+    NONE = 3  # which leaves the regulariser
 
 
 def value_energy(

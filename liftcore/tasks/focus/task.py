@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core import checks
 from liftcore.core.loop import Callback, SolveOptions, warn_caller
-from liftcore.core.regularizers import TV
 from liftcore.core.result import Result
 from liftcore.runtime import machine
 from liftcore.solvers import lifting
 from liftcore.solvers.lifting.solver import Lifting
-from liftcore.tasks import images, scales
+from liftcore.tasks import images, label_models, scales
 from liftcore.tasks.focus import alignment, exposure
 from liftcore.tasks.focus.alignment import Plane, Transform
 from liftcore.tasks.job import Job, labelling_bytes
@@ -28,6 +27,8 @@ Map = NDArray[np.float64]
 EDGE_WEIGHT, HALO = 0.014, 0.04
 
 TWICE_IN_FOCUS = 0.1  # the share of the clear details that may be so, by chance or at an edge
+
+JUMP_SHARE = 0.25  # of the frames: under the truncated model, a taller step costs no more
 
 # Beside the solver: the sharpness and the wider flows that a stiff term often needs; and the maps.
 BYTES_PER_CELL, BYTES_PER_PIXEL = 9, 50
@@ -59,6 +60,7 @@ def depth_from_focus(
     positions: ArrayLike | None = None,
     *,
     align: bool = True,
+    model: str = "tv",
     weight: float = 1.0,
     tol: float = 1e-3,
     max_iter: int | None = None,
@@ -79,12 +81,15 @@ def depth_from_focus(
         Each frame's distance of focus, increasing or decreasing; by default 0, 1, 2, ...
     align
         Whether to undo the shift, rotation and change of scale between the frames.
+    model
+        The regulariser, as for `stereo`.
     weight
         Multiplies the regulariser: more is smoother.
     tol, max_iter, time_limit, callback, progress, device, threads
         As for `Lifting` and its `solve`. The callback sees results like `certified`.
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
+    checks.choice("model", model, label_models.MODELS)
     weight, frames = checks.weight("weight", weight), _frames(stack)
     count, (height, width, channels) = len(frames), frames[0].shape
     depths = _positions(positions, count)
@@ -110,7 +115,9 @@ def depth_from_focus(
             "the frames seem to be out of order: many pixels come into focus twice", UserWarning
         )
     side = max(height, width, 200)
-    regularizer = TV(weight * EDGE_WEIGHT * side / (count - 1), isotropic=False)
+    usual_weight = EDGE_WEIGHT * side / (count - 1)
+    sizes = {"step": 1, "limit": max(JUMP_SHARE * count, 1), "steepness": usual_weight}
+    regularizer = label_models.regularizer(model, weight * usual_weight, (height, width), **sizes)
     result = job.solve(Lifting(_cost(sharpness, round(HALO * side)), regularizer, **job.place))
 
     fine = _between_frames(sharpness, result.solution.astype(np.intp), side // 160 * 2 + 3)

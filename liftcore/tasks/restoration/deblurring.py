@@ -142,7 +142,7 @@ def _margins(grid: tuple[int, ...], kernel: tuple[int, ...]) -> list[tuple[int, 
 
 
 def _weight_for_tv(picture: Picture, fit: str, noise: float | None, span: float) -> float:
-    if fit == "linear":
+    if fit.endswith("linear"):
         return LINEAR_FIT_WEIGHT
     axes = len(grid_inputs.long_axes(picture.grid))
     deviation = float(np.mean([each.coarse_deviation(axes) for each in picture.noises(noise)]))

@@ -16,13 +16,14 @@ from liftcore.core.loop import Callback, SolveOptions, Solver
 from liftcore.core.regularizers import COUPLINGS, TV
 from liftcore.core.result import Result
 from liftcore.operators.measurement import Sizes
+from liftcore.operators.sampling import Identity
 from liftcore.solvers import lifting, vector_lifting
 from liftcore.solvers.lifting.solver import Lifting
 from liftcore.solvers.vector_lifting.solver import VectorLifting
 from liftcore.tasks import fields
 from liftcore.tasks.job import Job, joined
 from liftcore.tasks.noise import Noise
-from liftcore.tasks.restoration import outliers, priors
+from liftcore.tasks.restoration import lipschitz, outliers, priors
 from liftcore.tasks.restoration.picture import Picture
 from liftcore.tasks.restoration.priors import Prior
 from liftcore.tasks.restoration.weight_search import WeightSearch
@@ -117,9 +118,9 @@ def denoise(
     fit
         For a difference d to the image: "quadratic" is ``d**2 / 2``, "linear" is ``|d|``,
         "truncated-quadratic" is ``min(|d|, threshold)**2 / 2``, and "truncated-linear" is
-        ``min(|d|, threshold)``. "poisson" is for photon counts: see `PrimalDual`. "auto" is
-        "truncated-linear" if a threshold is given, or if there are many outliers and no weight is
-        given; else it is "quadratic".
+        ``min(|d|, threshold)``. "joint-linear" is the length of d over the channels. "poisson" is
+        for photon counts: see `PrimalDual`. "auto" is "truncated-linear" if a threshold is given,
+        or if there are many outliers and no weight is given; else it is "quadratic".
     threshold
         Where a truncated fit stops growing, in the image's units.
     noise
@@ -127,7 +128,7 @@ def denoise(
     model
         "tv"; "huber" or "tgv", which keep slopes; "tvq", which keeps contrast; or "curvature",
         which keeps corners too. The last two have no bound. A truncated fit always has TV, and is
-        refined with this.
+        refined with this. "lipschitz" allows no slope above ``1 / weight``, and is not refined.
     coupling
         How the channels are joined: see `TV`. "l2" gives better colours. "auto" takes them one by
         one for "tv", for "curvature" and in a truncated fit, and is "l2" otherwise.
@@ -152,6 +153,8 @@ def denoise(
         raise ValueError(f"coupling must be 'auto' or 'l2' for model={model!r}, got {coupling!r}")
     if model == "curvature" and (coupling not in ("auto", "l1") or fit == "linear"):
         raise ValueError("model='curvature' does not join channels, or take fit='linear'")
+    if model == "lipschitz" and coupling not in ("auto", "l1"):
+        raise ValueError("model='lipschitz' does not join channels")
     picture = Picture(image, channel_axis)
     steps = grid_inputs.relative_spacing(spacing, picture.grid)
     options = Options(fit, model, coupling, weight, threshold, priors.given_noise(noise))
@@ -166,7 +169,13 @@ def denoise(
     if options.noise is not None:
         surveys = [survey._replace(noise=options.noise) for survey in surveys]
     plan = _plan(job, picture, surveys, options, steps)
-    if plan.threshold is None:
+    if model == "lipschitz":
+        result, slope = lipschitz.limited(
+            job, picture, surveys, plan.fit, plan.threshold, weight, steps
+        )
+        solution = certified = result.solution
+        rejected, plan = picture.as_given(picture.replaced.copy()), plan._replace(weight=1 / slope)
+    elif plan.threshold is None:
         result = _convex(job, picture, plan, steps)
         solution = certified = result.solution
         rejected = picture.as_given(picture.replaced.copy())
@@ -195,14 +204,19 @@ def _truncates(options: Options, faulty: bool) -> bool:
 def _convex_coupling(options: Options) -> str:
     if options.coupling != "auto":
         return options.coupling
-    return "l1" if options.model in ("tv", "curvature") else "l2"
+    apart = options.model in ("tv", "curvature", "lipschitz") and options.fit != "joint-linear"
+    return "l1" if apart else "l2"
 
 
 def _require_memory(picture: Picture, options: Options, truncates: bool) -> None:
     view, pixels = picture.view, math.prod(picture.grid)
-    apart = _convex_coupling(options) == "l1" and not truncates
+    joint = options.fit == "joint-linear"
+    apart = _convex_coupling(options) == "l1" and not (truncates or joint)
     data = view[..., :1] if apart else view
-    sizes = Sizes.of(data.shape[-1], picture.grid, None, truncates or grid_inputs.seems_holed(data))
+    identity = Identity(picture.grid) if joint else None
+    sizes = Sizes.of(
+        data.shape[-1], picture.grid, identity, truncates or grid_inputs.seems_holed(data)
+    )
     needed = priors.solver_bytes(options.model, sizes)
     needed += (24 if truncates else 8) * (view.size - apart * pixels)
     if truncates:
@@ -249,8 +263,10 @@ def _plan(
         return priors.usual_weight(model, for_one, shared, max(noise, FILLING_WEIGHT * span))
 
     if fit in priors.FITS:
-        if weight is None and fit == "linear":
+        if weight is None and fit.endswith("linear"):
+            # A joint fit grows with the root of the number of channels, as a joint term does.
             weight = usual(LINEAR_WEIGHTS[axes - 1], model, joins)
+            weight /= channels**0.5 if fit == "joint-linear" else 1
         elif weight is None:
             if model in priors.CONVEX_MODELS:
                 for_tv = _searched_weight(job, picture, options, spacing)
@@ -289,7 +305,7 @@ def _convex(job: Job, picture: Picture, plan: Plan, spacing: list[float]) -> Res
         values = picture.values[..., part]
         return plan.prior.solver(values, fit=fit, channel_axis=axis, **given, **job.place)
 
-    if plan.coupling != "l1":
+    if plan.coupling != "l1" or plan.fit == "joint-linear":
         return job.solve(solver(slice(None)), shown=picture.shown)
     parts = [job.solve(solver(c), (c + 1) / picture.channels) for c in range(picture.channels)]
     solution = picture.answer(np.stack([part.solution for part in parts], -1))

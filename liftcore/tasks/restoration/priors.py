@@ -19,9 +19,9 @@ from liftcore.solvers.primal_dual.solver import PrimalDual
 
 CONVEX_MODELS = ("tv", "huber", "tgv")
 MODELS = (*CONVEX_MODELS, "tvq")
-DENOISING_MODELS = (*MODELS, "curvature")
+DENOISING_MODELS = (*MODELS, "curvature", "lipschitz")
 
-FITS = {"quadratic": "l2", "linear": "l1", "poisson": "poisson"}
+FITS = {"quadratic": "l2", "linear": "l1", "joint-linear": "joint-l1", "poisson": "poisson"}
 
 EXPONENT = 0.75  # of "tvq"
 SECOND = 3.0  # less blurs the edges of photographs, and more makes terraces
@@ -87,8 +87,8 @@ def given_weight(weight: object) -> float | None:
 
 
 def check_fit(model: str, fit: str) -> None:
-    if fit == "poisson" and model not in CONVEX_MODELS:
-        raise ValueError(f"fit='poisson' needs one of the models {CONVEX_MODELS}, got {model!r}")
+    if fit in ("poisson", "joint-linear") and model not in CONVEX_MODELS:
+        raise ValueError(f"fit={fit!r} needs one of the models {CONVEX_MODELS}, got {model!r}")
 
 
 def given_noise(noise: object) -> float | None:

@@ -14,7 +14,7 @@ from liftcore.runtime.buffers import DeviceArray
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.device import Device
-from liftcore.solvers.lifting.cost_strips import CostStrips
+from liftcore.solvers.labelling.cost_strips import CostStrips
 from liftcore.tasks.stereo.pictures import Picture
 
 Map = NDArray[np.float32]

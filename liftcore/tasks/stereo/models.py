@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core.regularizers import TV, Huber, Lipschitz, Quadratic, Regularizer, TruncatedLinear
-from liftcore.tasks import images
+from liftcore.core.regularizers import Regularizer
+from liftcore.tasks import images, label_models
 from liftcore.tasks.images import Planes
 
 Map = NDArray[np.float64]
-
-MODELS = ("truncated", "tv", "isotropic", "huber", "quadratic", "lipschitz")
 
 LEAST_WEIGHT, EXTRA_WEIGHT = 0.025, 0.3
 
@@ -37,20 +33,9 @@ def step_weight(span: float | None) -> float:
 def regularizer(
     model: str, weights: list[Map], grid: tuple[int, ...], span: float | None
 ) -> Regularizer:
-    if model == "truncated":
-        step = step_weight(span)
-        return TruncatedLinear([np.multiply(step, each, out=each) for each in weights], JUMP / step)
-    if model == "isotropic":
-        padded: list[Any] = [
-            np.pad(
-                w, [(0, n - m) for n, m in zip(grid, w.shape, strict=True)], constant_values=np.inf
-            )
-            for w in weights
-        ]
-        return TV(np.nan_to_num(np.minimum(*padded), posinf=0))
-    if model == "lipschitz":  # one pixel in plain areas, for a weight of 1
-        steepest = LEAST_WEIGHT + EXTRA_WEIGHT
-        return Lipschitz([1.001 * steepest / np.maximum(w, 1e-9) for w in weights], isotropic=False)
-    if model == "huber":
-        return Huber([2 * each for each in weights], epsilon=2, isotropic=False)
-    return (Quadratic if model == "quadratic" else TV)(weights, isotropic=False)
+    step = step_weight(span) if model == "truncated" else 1.0
+    weights = [np.multiply(step, each, out=each) for each in weights]
+    plain = LEAST_WEIGHT + EXTRA_WEIGHT  # of an edge in a plain area, for a weight of 1
+    return label_models.regularizer(
+        model, weights, grid, step=1, limit=JUMP / step, steepness=plain
+    )

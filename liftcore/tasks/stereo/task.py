@@ -19,11 +19,11 @@ from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.tasks import images
 from liftcore.tasks.images import enlarged
 from liftcore.tasks.job import Job
+from liftcore.tasks.label_models import MODELS
 from liftcore.tasks.stereo import levels, occlusions, search_range, self_test
 from liftcore.tasks.stereo.cost import LEFT
 from liftcore.tasks.stereo.geometry import FEWEST_MATCHES
 from liftcore.tasks.stereo.haste import Haste
-from liftcore.tasks.stereo.models import MODELS
 from liftcore.tasks.stereo.pictures import Pair
 from liftcore.tasks.stereo.views import (
     REFINING_BYTES_PER_PIXEL,
@@ -36,8 +36,9 @@ from liftcore.tasks.stereo.views import (
 
 METHODS = ("lifting", "sublabel")
 
-# The truncated term's last percent takes many iterations, and changes few pixels.
-TOL, TRUNCATED_TOL = 1e-3, 2e-2
+# Under the truncated term or between sublabels, the last percent takes many iterations, and changes
+# few pixels.
+TOL, LOOSE_TOL = 1e-3, 2e-2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -121,8 +122,9 @@ def stereo(
         For "sublabel": the intervals that the range is split into, by default one for 4 pixels and
         at most 16; and the samples of the cost in a pixel, by default 2.
     tol, max_iter, time_limit, callback, progress
-        As for `Lifting.solve`. By default `tol` is 2e-2 for the truncated model, and else 1e-3. The
-        callback sees the solver's unrefined results. A large pair is reduced to fit a time limit.
+        As for `Lifting.solve`. By default `tol` is 2e-2 for the truncated model and for sublabels,
+        and else 1e-3. The callback sees the solver's unrefined results. A large pair is reduced to
+        fit a time limit.
     device, threads
         As for `Lifting`.
     comm
@@ -136,7 +138,8 @@ def stereo(
         checks.choice("method", method, METHODS)
         model = ("truncated" if method == "lifting" else "tv") if model is None else model
         checks.choice("model", model, MODELS if method == "lifting" else ["tv"])
-        tol = (TRUNCATED_TOL if model == "truncated" else TOL) if tol is None else tol
+        loose = model == "truncated" or method == "sublabel"
+        tol = (LOOSE_TOL if loose else TOL) if tol is None else tol
         job = Job(
             SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads, ranks
         )

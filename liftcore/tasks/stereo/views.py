@@ -18,8 +18,9 @@ from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.cuda.device import ANY_GPU, Cuda
 from liftcore.solvers.lifting.inputs import solver_bytes
 from liftcore.solvers.lifting.solver import Lifting
-from liftcore.solvers.sublabel.inputs import StreamedCost, streamed_peak_bytes
+from liftcore.solvers.sublabel.inputs import streamed_peak_bytes
 from liftcore.solvers.sublabel.solver import SublabelLifting
+from liftcore.solvers.sublabel.strip_inputs import EnvelopeStrips
 from liftcore.tasks.images import Planes
 from liftcore.tasks.job import Job
 from liftcore.tasks.stereo import models
@@ -166,7 +167,7 @@ class SublabelViews:
                 cost[..., phase :: self._phases] = made
             return cost
 
-        cost: Any = StreamedCost((band.rows, grid[1], len(labels)), rows, LARGEST_COST)
+        cost = EnvelopeStrips((band.rows, grid[1], len(labels)), rows, LARGEST_COST)
         # An envelope's slopes are the gentler, the wider its interval.
         weight = self._settings.weight / math.sqrt(max(span / intervals, 1))
         term = TV(band.weights(view.own, weight), isotropic=False)

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core.regularizers import TruncatedLinear
 from liftcore.core.result import Result
 from liftcore.runtime import machine
 from liftcore.solvers import lifting
 from liftcore.solvers.lifting.solver import Lifting
+from liftcore.tasks import label_models
 from liftcore.tasks.job import Job, labelling_bytes
 from liftcore.tasks.unwrap import jumps, phase_trend
 from liftcore.tasks.unwrap.inputs import LEAST_TRUST
@@ -41,7 +41,13 @@ class Surface(NamedTuple):
 
 
 def unwrapped(
-    job: Job, phase: Map, trust: Map, weight: float, spacing: list[float], time_share: float
+    job: Job,
+    phase: Map,
+    trust: Map,
+    model: str,
+    weight: float,
+    spacing: list[float],
+    time_share: float,
 ) -> Surface:
     """Each connected part has its mean within half a turn of zero. `trust` is 0 outside."""
     inside, noise = trust > 0, phase_trend.noise_level(phase, trust)
@@ -49,9 +55,10 @@ def unwrapped(
     trend -= parts.turns_from_zero(trend)
     strength = weight * (0.1 + 0.3 * noise)
     ends = map(phase_trend.edge_ends, range(phase.ndim))
-    regularizer = TruncatedLinear(
-        [strength * np.minimum(trust[a], trust[b]) for a, b in ends], CLIFF
-    )
+    weights = [strength * np.minimum(trust[a], trust[b]) for a, b in ends]
+    sizes = {"step": TURN / LABELS_PER_TURN, "limit": CLIFF, "steepness": 2 * (0.1 + 0.3 * noise)}
+    regularizer = label_models.regularizer(model, weights, phase.shape, **sizes)
+    del weights
     cost = _cost(phase - trend, trust, LABELS, TIE * strength / max(phase.shape))
     solver = Lifting(
         cost, regularizer, LABELS, spacing, None if inside.all() else inside, **job.place

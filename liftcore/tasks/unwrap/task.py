@@ -12,6 +12,7 @@ from liftcore.core import checks, grid_inputs
 from liftcore.core.loop import Callback, SolveOptions, warn_caller
 from liftcore.core.result import Result
 from liftcore.tasks.job import Job, joined
+from liftcore.tasks.label_models import MODELS
 from liftcore.tasks.unwrap import surface
 from liftcore.tasks.unwrap.inputs import likely_period, trust_of
 from liftcore.tasks.unwrap.phase_trend import TURN, Map
@@ -41,6 +42,7 @@ def unwrap_phase(
     magnitude: ArrayLike | None = None,
     coherence: ArrayLike | None = None,
     echo_times: ArrayLike | None = None,
+    model: str = "truncated",
     weight: float = 1.0,
     spacing: ArrayLike | None = None,
     tol: float = 1e-3,
@@ -71,6 +73,8 @@ def unwrap_phase(
     echo_times
         Increasing times, in any unit, if `wrapped` has a further, last axis of echoes. Their turns
         then agree with a phase that grows steadily. The other arrays may lack that axis.
+    model
+        The regulariser, as for `stereo`. The default keeps cliffs.
     weight
         Multiplies the regulariser, which already follows the noise.
     spacing
@@ -79,6 +83,7 @@ def unwrap_phase(
         As for `Lifting` and its `solve`. The callback sees results like `certified`.
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
+    checks.choice("model", model, MODELS)
     weight = checks.weight("weight", weight)
     given, times = checks.holed_array("wrapped", wrapped, True), _times(echo_times)
     echoes = given[..., None] if times is None else given
@@ -131,7 +136,7 @@ def unwrap_phase(
         expected = (
             0 * phase if times is None or not found else _extrapolated(found, times, times[echo])
         )
-        rest = surface.unwrapped(job, phase - expected, trust, weight, steps, share)
+        rest = surface.unwrapped(job, phase - expected, trust, model, weight, steps, share)
         found.append(rest.shifted(expected))
     if times is not None and len(times) > 1:
         shift = surface.Parts(trust).turns_from_zero(_extrapolated(found, times, 0))

@@ -16,7 +16,7 @@ CELLS_PER_CALL = 2**21
 
 
 class CostStrips:
-    """A cost volume for `Lifting` that need never be in memory as a whole.
+    """A cost volume for `Lifting` or `SublabelLifting` that need never be in memory as a whole.
 
     Parameters
     ----------
