@@ -7,6 +7,7 @@ import pytest
 from liftcore.core import devices
 from liftcore.runtime import cpu
 from liftcore.solvers.lifting import cpu_layouts
+from liftcore.solvers.multigrid import direct
 
 pytest_plugins = ["tests.runtime.cuda_fixtures", "tests.runtime.sanitizers"]
 
@@ -58,6 +59,12 @@ def tiles(request, monkeypatch):
     if not single:
         use_build(request.param, monkeypatch)
     monkeypatch.setattr(cpu_layouts, "MOST_PADDING", 0 if single else 1e9)
+
+
+@pytest.fixture
+def cycles_only(monkeypatch):
+    """Multigrid solves no box directly."""
+    monkeypatch.setattr(direct, "is_quick", lambda shape, closed: False)
 
 
 @pytest.fixture

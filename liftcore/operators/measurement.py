@@ -133,7 +133,8 @@ class Measurement:
         if self.operator is not None and self.operator._needs_host:
             cells = 0  # a GPU would only wait for it
         # A GPU holds what the host would, and temporaries and cuFFT's work areas besides.
-        on_gpu = 3 * need.peak // 2 + min(8 * (10 * self.shape[0] + 32) * cells, 2**28)
+        values = cells + self._view.size * (self.operator is not None)
+        on_gpu = 3 * need.peak // 2 + min(8 * (10 * self.shape[0] + 32) * values, 2**28)
         demand = devices.Demand(self.what, cells, on_gpu, trial, None, seconds, bool(self.operator))
         machine.require_memory(need.peak, self.what, ADVICE)
         return devices.as_device(devices.fitting_gpu(device, demand, ADVICE), threads)

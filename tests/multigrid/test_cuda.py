@@ -7,7 +7,7 @@ from tests.runtime.test_mpi import check_on_ranks
 
 
 @pytest.mark.parametrize("seed, boundary", [(1, "dirichlet"), (7, "neumann")])
-def test_cycles_agree(seed, boundary, must_launch):
+def test_cycles_agree(seed, boundary, must_launch, cycles_only):
     rhs, options = problem(seed)
     must_launch("multigrid/multigrid")
     for chosen in options, {}:

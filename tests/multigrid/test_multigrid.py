@@ -9,11 +9,6 @@ from liftcore.solvers.multigrid import direct
 BOUNDARIES = ["dirichlet", "neumann"]
 
 
-@pytest.fixture
-def cycles_only(monkeypatch):
-    monkeypatch.setattr(direct, "is_quick", lambda shape, closed: False)
-
-
 def matrix_of(shape, boundary, coefficient=1.0, spacing=None, mask=None):
     inside = np.ones(shape, bool) if mask is None else mask
     values, matrix = np.broadcast_to(coefficient, shape), sparse.lil_array((inside.size,) * 2)

@@ -30,7 +30,7 @@ def test_example_converges(code, tmp_path, monkeypatch):
         pytest.importorskip("torch")
     names = {}
     exec(code, names)
-    if "stack" in names:  # the example of files has no single result
+    if "clean" in names and "stack" in names:  # the example of files has no single result
         assert names["clean"].axes == names["stack"].axes
     else:
         assert names["result"].status == "converged"

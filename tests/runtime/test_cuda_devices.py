@@ -100,7 +100,7 @@ def test_a_gpu_that_is_newer_than_nvcc_gets_ptx(gpu, emulation, monkeypatch, tmp
     monkeypatch.setattr(kernels, "_loaded", {})
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     on_gpu, on_cpu = (
-        lc.Multigrid(COST[..., 0], device=d).solve().solution for d in ("cuda", "cpu")
+        lc.Multigrid(COST[..., 0], device=d).solve(1e-6).solution for d in ("cuda", "cpu")
     )
     np.testing.assert_allclose(on_gpu, on_cpu, rtol=1e-4)
     assert {path.suffix for path in tmp_path.glob("liftcore/*/*")} == {".ptx"}

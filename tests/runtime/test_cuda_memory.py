@@ -89,10 +89,11 @@ def test_a_solve_survives_an_error_at_any_call(isotropic, error, gpu, taken, mon
     case.solver(device="cuda").solve()  # compiles
     for number in itertools.count(0, 3 if error is KeyboardInterrupt else 5):
         with case.solver(device="cuda") as solver, monkeypatch.context() as patch:
-            fail_at_call(number, error, patch)
+            calls = fail_at_call(number, error, patch)
             try:
                 solver.solve(tol=1e-4)
-                break
+                if next(calls) <= number:  # else an allocation failed, and was tried again
+                    break
             except error:
                 if solver.result:
                     check(solver.result)

@@ -42,6 +42,7 @@ def test_a_halo_of_two_gibibytes(ranks):
 
 @pytest.mark.parametrize("bound", [False, True])
 def test_ranks_in_one_cpuset_share_it(bound, ranks, monkeypatch):
+    monkeypatch.undo()  # conftest.py may have fixed the threads
     monkeypatch.setattr(os, "cpu_count", lambda: 128)
     cores = frozenset(range(12 * ranks.rank * bound, 12 * (ranks.rank * bound + 1)))
     monkeypatch.setattr(machine, "allowed_cores", lambda: cores)
