@@ -94,7 +94,7 @@ def on_each_rank(name: str) -> None:
             solver.solve(0, max_iter=iterations)
 
     comm.Barrier()
-    seconds = median_seconds(solve, 1)
+    seconds = median_seconds(solve, 3)  # the first run waits for the host's fresh pages
     figures = comm.gather((seconds, peak_megabytes() - idle))
     if comm.rank == 0:
         print(json.dumps(np.max(figures, 0).tolist()))
@@ -126,7 +126,7 @@ def main() -> None:
     print_header("solver", "seconds on 1", "on 2", "modelled", "speed-up", "MB a rank on 1 to 4")
     for name, problem in PROBLEMS.items():
         # In turns, as a shared host's speed drifts.
-        pairs = np.array([[launched(ranks, name) for ranks in (1, 2)] for _ in range(3)])
+        pairs = np.array([[launched(ranks, name) for ranks in (1, 2)] for _ in range(2)])
         (alone, first), (shared, second) = np.median(pairs, 0)
         sizes = first, second, *(launched(ranks, name)[1] for ranks in (3, 4))
         model = problem.modelled(alone, 2, latency, speed)

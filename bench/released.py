@@ -20,9 +20,10 @@ from liftcore.io.disparity import score
 PROGRAM = """
 import json, sys, time, numpy, liftcore
 def peak(): return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-left, right, idle = numpy.load("left.npy"), numpy.load("right.npy"), peak()
-started = time.perf_counter()
+left, right = numpy.load("left.npy"), numpy.load("right.npy")
 highest, options = map(json.loads, sys.argv[1:])
+liftcore.stereo(left[:40, :90], right[:40, :90], (0, 9), **options)  # loads the libraries
+idle, started = peak(), time.perf_counter()
 result = liftcore.stereo(left, right, (0, highest), device="cpu", **options)
 print(time.perf_counter() - started, peak() - idle)
 numpy.save("answer.npy", result.solution)
@@ -41,7 +42,14 @@ def measured(pair: Pair, options: dict[str, Any], package: Path) -> tuple[float,
         folder = Path(name)
         np.save(folder / "left.npy", pair.left)
         np.save(folder / "right.npy", pair.right)
-        command = [sys.executable, "-c", PROGRAM, str(pair.highest), json.dumps(options)]
+        command = [
+            sys.executable,
+            "-Wignore",
+            "-c",
+            PROGRAM,
+            str(pair.highest),
+            json.dumps(options),
+        ]
         environment = os.environ | {"PYTHONPATH": str(package.resolve())}
         seconds, size = subprocess.check_output(command, cwd=folder, env=environment).split()
         bad = score(np.load(folder / "answer.npy"), pair.truth)["bad_2"]

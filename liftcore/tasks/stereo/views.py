@@ -171,7 +171,10 @@ class SublabelViews:
         # An envelope's slopes are the gentler, the wider its interval.
         weight = self._settings.weight / math.sqrt(max(span / intervals, 1))
         term = TV(band.weights(view.own, weight), isotropic=False)
-        yield SublabelLifting(cost, term, labels, intervals, mask=band.mask(view.own), **job.place)
+        mask = band.mask(view.own)
+        solver = SublabelLifting(cost, term, labels, intervals, mask=mask, **job.place)
+        del term  # the solver has a copy
+        yield solver
 
     def _phase(self, view: View, phase: int) -> View:
         if phase == 0:
