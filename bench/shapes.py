@@ -62,6 +62,7 @@ def errors(target: Mesh, found: Any, truth: Indices) -> Points:
     """Return geodesic distances over the root of the area, for a random sample of vertices."""
     closed = mended("target", target)
     some = np.random.default_rng(0).permutation(len(truth))[:SCORED_VERTICES]
+    some = some[: 10**8 // len(target[1]) // 2]  # a row of distances is as long as the mesh
     distances = geodesics(closed.surface, closed.places[truth[some]])
     return np.asarray(distances[np.arange(len(some)), closed.places[found[some]]])
 

@@ -268,8 +268,13 @@ LIFTCORE_DEVICE void sweep_colours(const Problem& problem, const Stripes& stripe
   if (threadIdx.x % kWarp == 0) static_cast<Bound*>(sweep.bound)[thread_index() / kWarp] += bound;
 }
 
-// These variants make do with 64 registers, which fills half of a multiprocessor.
+// On sm_80 these variants make do with 64 registers, which fills half of a multiprocessor. On some
+// other architectures they would spill.
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ == 800
 constexpr bool kLean = kAxes == 2 && kEntryBytes == 2 && !LIFTCORE_TRUNCATED;
+#else
+constexpr bool kLean = false;
+#endif
 
 // The last colour of a forward sweep has nothing to send, and needs no kernel.
 LIFTCORE_KERNEL(128, kLean ? 8 : 1)

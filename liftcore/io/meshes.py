@@ -28,7 +28,7 @@ def _point(number: int, words: list[str]) -> list[float]:
     return [x, y, z]
 
 
-def _statements(data: bytes) -> Iterator[tuple[int, list[str]]]:
+def statements(data: bytes) -> Iterator[tuple[int, list[str]]]:
     """Join the geometry that a backslash continues. File names may end in one too."""
     begun: list[str] = []
     for number, words in worded_lines(data):
@@ -44,7 +44,7 @@ def _statements(data: bytes) -> Iterator[tuple[int, list[str]]]:
 
 def _parse_obj(data: bytes) -> Parsed:
     points, polygons = [], []
-    for number, (kind, *words) in _statements(data):
+    for number, (kind, *words) in statements(data):
         if kind == "v":
             points.append(_point(number, words))
         elif kind == "f":

@@ -1,13 +1,18 @@
-"""Tables of vertex numbers, as text or .npy."""
+"""Tables with a row for each vertex or face, as text or .npy."""
 
 from __future__ import annotations
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from liftcore.io.files import FileError, read_bytes, replacing, suffix_of
+from liftcore.core import checks
+from liftcore.io.files import FileError, read_bytes, reading, replacing, suffix_of
+from liftcore.io.images import read_npy
+from liftcore.io.number_rows import read_rows
 from liftcore.io.text import bad_line, worded_lines
 from liftcore.meshes.surface import Indices
 
@@ -46,11 +51,20 @@ def read_pairs(path: Path) -> Indices:
     return np.array(pairs, np.intp)
 
 
-def write_table(path: Path, rows: Indices) -> None:
+def read_vertex_rows(path: Path, vertices: int) -> NDArray[Any]:
+    with reading(path):
+        rows = checks.real_array(
+            "it", read_npy(path) if suffix_of(path) == ".npy" else read_rows(path)
+        )
+    if rows.shape[:1] != (vertices,):
+        raise FileError(path, f"has the shape {rows.shape}, but its mesh has {vertices} vertices")
+    return rows
+
+
+def write_table(path: Path, rows: NDArray[Any]) -> None:
     with replacing(path) as file:
         if suffix_of(path) == ".npy":
             np.save(file, rows)
         else:
-            np.savetxt(
-                file, rows.reshape(len(rows), -1), "%d", "," if suffix_of(path) == ".csv" else " "
-            )
+            comma = suffix_of(path) == ".csv"
+            np.savetxt(file, rows.reshape(len(rows), -1), "%.17g", "," if comma else " ")

@@ -30,6 +30,10 @@ REFLECTED_DETAIL, SCORED_DETAIL = 10, 16
 # Maps are twins if their partners' first functions differ by less than this mean square.
 TWINS = 0.1
 
+# So many distinct maps are offered, if their scores are within this factor of the best. The meshes'
+# own resolution adds about the slack to a score.
+RIVALS, RIVAL_SCORE, RIVAL_SLACK = 8, 1.15, 0.02
+
 
 class Guess(NamedTuple):
     score: float
@@ -76,15 +80,15 @@ class _Search:
             left, _, right = np.linalg.svd(rng.normal(size=closeness.shape) * closeness)
             self._consider_functions([np.r_[plain[:1], left @ right @ plain[1:]], plain], detail)
 
-    def _is_new(self, guess: Guess) -> bool:
+    def differs(self, guess: Guess, others: list[Guess]) -> bool:
         areas, functions = self._pair[0].areas, self._pair[1].functions[:, 1:REFLECTED_DETAIL]
-        moves = (functions[guess.maps[0]] - functions[old.maps[0]] for old in self._parents)
+        moves = (functions[guess.maps[0]] - functions[old.maps[0]] for old in others)
         return all(areas @ np.square(move).mean(1) > TWINS for move in moves)
 
     def reflect_the_best(self) -> None:
         detail, limit = min(REFLECTED_DETAIL, self.detail), len(self._parents) + PARENTS
         for guess in list(self.guesses):
-            if len(self._parents) < limit and self._is_new(guess):
+            if len(self._parents) < limit and self.differs(guess, self._parents):
                 self._parents.append(guess)
                 functions = similarity.transfers(self._pair, guess.maps, detail)
                 for side, function in np.ndindex(2, detail - 1):
@@ -93,15 +97,23 @@ class _Search:
                     self._consider_functions(reflected, detail)
 
 
-def first_guess(pair: Pair, extra: Any = 0, deadline: float = math.inf) -> Maps:
-    """`extra` is a further cost between the samples."""
+def first_guesses(pair: Pair, extra: Any = 0, deadline: float = math.inf) -> list[Maps]:
+    """Return distinct maps, the likeliest first. `extra` is a further cost between the samples."""
     search = _Search(pair, extra, deadline)
     for detail, starts in STARTS.items():
         search.align_randomly(detail, starts)
     for _ in range(GENERATIONS):
         search.reflect_the_best()
-    maps, last = search.guesses[0].maps, similarity.finest_detail(pair)
-    for detail in np.linspace(search.detail, last, 4).astype(int):
+    rivals = search.guesses[:1]
+    for guess in search.guesses[1:]:
+        level = guess.score < RIVAL_SCORE * rivals[0].score + RIVAL_SLACK
+        if level and len(rivals) < RIVALS and search.differs(guess, rivals):
+            rivals.append(guess)
+    return [_detailed(pair, guess.maps, search.detail, extra) for guess in rivals]
+
+
+def _detailed(pair: Pair, maps: Maps, first: int, extra: Any) -> Maps:
+    for detail in np.linspace(first, similarity.finest_detail(pair), 4).astype(int):
         compared = similarity.features(pair, similarity.transfers(pair, maps, detail))
         maps = similarity.nearest(similarity.dissimilarity(*compared) + extra)
     return maps

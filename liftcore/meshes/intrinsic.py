@@ -102,7 +102,7 @@ def _gradients(surface: Surface, functions: Points) -> NDArray[Any]:
     """Each vertex has a frame and a scale of its own."""
     from scipy import sparse
 
-    normals = normalised(np.stack([surface.at_vertices(axis) for axis in surface.normals.T], 1))
+    normals = surface.vertex_normals
     first = normalised(np.cross(normals, np.eye(3)[np.abs(normals).argmin(1)]))
     frames, corners = first + 1j * np.cross(normals, first), surface.points[surface.faces]
     opposite = np.roll(corners, -2, 1) - np.roll(corners, -1, 1)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from liftcore.core import checks
+from liftcore.meshes.cutting import components, shared_sides, unglued
+from liftcore.meshes.handles import shortest_loop
 from liftcore.meshes.holes import closing_faces
 from liftcore.meshes.surface import Indices, Points, Surface, directed_sides, undirected_edges
 
@@ -17,12 +19,18 @@ SEAM_WIDTH = 1e-7
 # Shares of the area. Beyond them, a repair would make up another shape.
 LARGEST_HOLE, MOST_LOOSE_PIECES = 0.15, 0.1
 
+# The girths of handles on a surface of area 1, where a person's wrist has about 0.13. One up to the
+# first is always cut, and one up to the second if the other mesh has fewer.
+SPURIOUS_GIRTH, LARGEST_GIRTH = 0.1, 0.45
+
 
 class Mended(NamedTuple):
     surface: Surface  # of area 1
     numbers: Indices  # the user's number of each of its vertices
     places: Indices  # its vertex for each of the user's: the nearest, for those that it leaves out
     notices: list[str]
+    # For each face's corners, the user's as 3 * triangle + corner; -1 where a hole was closed.
+    corners: Any = None
 
 
 def checked_mesh(name: str, mesh: Any) -> Surface:
@@ -50,16 +58,19 @@ def mended(name: str, mesh: Any) -> Mended:
 
     given, notices = checked_mesh(name, mesh), []
     points = _in_unit_box(given)
-    welded = _welded(points, _distinct(name, given.faces))
-    faces = _distinct(name, welded[given.faces])
-    _refuse_crowded_edges(name, faces)
-    faces, turned = _oriented(name, faces)
-    _refuse_pinches(name, faces)
+    welded = _welded(points, given.faces[_distinct(name, given.faces)])
+    distinct = _distinct(name, welded[given.faces])
+    faces, copied = unglued(welded[given.faces[distinct]], len(points))
+    if len(copied):
+        count = len(np.unique(copied))
+        notices.append(f"{name} is not a manifold: parted its faces at {count} of its vertices")
+    users = np.r_[np.arange(len(points)), copied]
+    points = points[users]
     main = _main_piece(name, Surface(points, faces))
     if not main.all():
         notices.append(f"{name} has {np.sum(~main)} faces in loose pieces, which follow the rest")
-    faces, turned = faces[main], turned[main]
-    caps = _caps(name, Surface(points, faces))
+    faces, turned = _oriented(name, faces[main], users)
+    caps = _caps(name, Surface(points, faces), users)
     if caps:
         notices.append(f"{name} is open: closed {len(caps)} hole{'s' * (len(caps) > 1)}")
     faces = np.concatenate([faces, *caps])
@@ -67,25 +78,50 @@ def mended(name: str, mesh: Any) -> Mended:
         faces, turned = faces[:, ::-1], ~turned
     if turned.any():
         notices.append(f"{name} has {turned.sum()} of {len(turned)} faces inside out: turned them")
+    corners = np.full(faces.shape, -1)
+    corners[: len(turned)] = 3 * distinct[main, None] + np.where(
+        turned[:, None], [2, 1, 0], [0, 1, 2]
+    )
 
-    numbers = np.unique(faces)
+    used = np.unique(faces)
     places = np.full(len(points), -1)
-    places[numbers] = np.arange(len(numbers))
-    surface, places = Surface(points[numbers], places[faces]), places[welded]
+    places[used] = np.arange(len(used))
+    surface, places = Surface(points[used], places[faces]), places[welded]
     if np.any(left_out := places < 0):
-        places[left_out] = cKDTree(surface.points).query(points[left_out])[1]
-    return Mended(surface.of_unit_area(), numbers, places, notices)
+        places[left_out] = cKDTree(surface.points).query(points[: len(places)][left_out])[1]
+    return Mended(surface.of_unit_area(), users[used], places, notices, corners)
 
 
 def mended_pair(source: Any, target: Any) -> tuple[Mended, Mended]:
-    pair = mended("source", source), mended("target", target)
-    own, other = (mesh.surface.genus for mesh in pair)
+    given = {"source": mended("source", source), "target": mended("target", target)}
+    pair = {name: _with_cut_handles(name, mesh, 0, SPURIOUS_GIRTH) for name, mesh in given.items()}
+    fewest = min(mesh.surface.genus for mesh in pair.values())
+    for name, mesh in pair.items():
+        pair[name] = mesh = _with_cut_handles(name, mesh, fewest, LARGEST_GIRTH)
+        if count := given[name].surface.genus - mesh.surface.genus:
+            mesh.notices.append(f"{name} has handles: cut {count} at the narrowest place")
+    own, other = (mesh.surface.genus for mesh in pair.values())
     if own != other:
         raise ValueError(
-            f"source has genus {own} and target has genus {other}: "
-            "a continuous matching needs the same number of handles"
+            f"source has genus {own} and target has genus {other}: a continuous matching needs "
+            "the same number of handles, and these are too thick to be cut"
         )
-    return pair
+    return pair["source"], pair["target"]
+
+
+def _with_cut_handles(name: str, mesh: Mended, genus: int, girth: float) -> Mended:
+    while (surface := mesh.surface).genus > genus and (loop := shortest_loop(surface, girth)):
+        cut = np.isin(undirected_edges(surface.faces)[1], loop)
+        faces, copied = unglued(surface.faces, len(surface.points), cut)
+        vertices = np.r_[np.arange(len(surface.points)), copied]
+        opened = Surface(surface.points[vertices], faces)
+        caps = np.concatenate(closing_faces(name, opened))
+        mesh = mesh._replace(
+            surface=Surface(opened.points, np.r_[faces, caps]).of_unit_area(),
+            numbers=mesh.numbers[vertices],
+            corners=np.r_[mesh.corners, np.full(caps.shape, -1)],
+        )
+    return mesh
 
 
 def _in_unit_box(mesh: Surface) -> Points:
@@ -96,22 +132,13 @@ def _in_unit_box(mesh: Surface) -> Points:
     return np.asarray(points.clip(-1e100, 1e100))
 
 
-def _components(count: int, first: Indices, second: Indices) -> Indices:
-    from scipy import sparse
-    from scipy.sparse import csgraph
-
-    links = np.ones(len(first), bool), (first.astype(np.int32), second.astype(np.int32))
-    labels = csgraph.connected_components(sparse.csr_array(links, (count, count)), False)[1]
-    return np.asarray(labels, np.intp)
-
-
 def _distinct(name: str, faces: Indices) -> Indices:
-    """Leave out the faces that repeat a vertex or another face."""
-    faces = faces[np.all(faces != np.roll(faces, 1, 1), 1)]
-    faces = faces[np.sort(np.unique(np.sort(faces, 1), axis=0, return_index=True)[1])]
-    if len(faces) < 4:
-        raise ValueError(f"{name} has {len(faces)} distinct faces, and a closed surface needs 4")
-    return faces
+    """Return the numbers of the faces that repeat neither a vertex nor another face."""
+    proper = np.flatnonzero(np.all(faces != np.roll(faces, 1, 1), 1))
+    kept = proper[np.sort(np.unique(np.sort(faces[proper], 1), axis=0, return_index=True)[1])]
+    if len(kept) < 4:
+        raise ValueError(f"{name} has {len(kept)} distinct faces, and a closed surface needs 4")
+    return np.asarray(kept)
 
 
 def _welded(points: Points, faces: Indices) -> Indices:
@@ -125,57 +152,27 @@ def _welded(points: Points, faces: Indices) -> Indices:
             np.round(points[on_rim] / SEAM_WIDTH), axis=0, return_inverse=True
         )
         touching = cKDTree(cells).query_pairs(1.8, output_type="ndarray")
-        groups = _components(len(cells), *touching.T)[cell_of.ravel()]
+        groups = components(len(cells), *touching.T)[cell_of.ravel()]
         welded[on_rim] = on_rim[np.unique(groups, return_index=True)[1]][groups]
     return welded
 
 
-def _refuse_crowded_edges(name: str, faces: Indices) -> None:
-    edges, _, counts = undirected_edges(faces)
-    if counts.max() > 2:
-        (a, b), count = edges[np.argmax(counts > 2)], counts[np.argmax(counts > 2)]
-        raise ValueError(
-            f"{name} is not a manifold: {count} faces share the edge between vertices {a} and {b} "
-            "(counting from 0)"
-        )
-
-
-def _shared_sides(faces: Indices) -> tuple[Indices, Indices]:
-    of_side = undirected_edges(faces)[1]
-    order = np.argsort(of_side, kind="stable")
-    shared = np.flatnonzero(np.diff(of_side[order]) == 0)
-    return order[shared], order[shared + 1]
-
-
-def _oriented(name: str, faces: Indices) -> tuple[Indices, Any]:
+def _oriented(name: str, faces: Indices, users: Indices) -> tuple[Indices, Any]:
     """Make neighbours agree, and tell which faces were turned for it."""
-    own, other = _shared_sides(faces)
+    own, other = shared_sides(faces)
     clash = faces.ravel()[own] == faces.ravel()[other]
     # Each face has two sheets. Those that are linked across edges make one side of a piece.
     first, second = 2 * (own // 3), 2 * (other // 3) + clash
-    sheets = _components(2 * len(faces), np.r_[first, first ^ 1], np.r_[second, second ^ 1])
+    sheets = components(2 * len(faces), np.r_[first, first ^ 1], np.r_[second, second ^ 1])
     front, back = sheets.reshape(-1, 2).T
     if np.any(front == back):
-        vertex = faces[np.argmax(front == back), 0]
+        vertex = users[faces[np.argmax(front == back), 0]]
         raise ValueError(f"{name} cannot be oriented: the piece with vertex {vertex} has one side")
     return np.where((front > back)[:, None], faces[:, ::-1], faces), front > back
 
 
-def _refuse_pinches(name: str, faces: Indices) -> None:
-    own, other = _shared_sides(faces)
-    own_end, other_end = (side - side % 3 + (side + 1) % 3 for side in (own, other))
-    fans = _components(faces.size, np.r_[own, own_end], np.r_[other_end, other])
-    counts = np.bincount(faces.ravel()[np.unique(fans, return_index=True)[1]])
-    if counts.max() > 1:
-        vertex = np.argmax(counts > 1)
-        raise ValueError(
-            f"{name} is not a manifold: {counts[vertex]} separate fans of faces meet at vertex "
-            f"{vertex} (counting from 0)"
-        )
-
-
 def _main_piece(name: str, mesh: Surface) -> Any:
-    piece = _components(len(mesh.points), *directed_sides(mesh.faces))[mesh.faces[:, 0]]
+    piece = components(len(mesh.points), *directed_sides(mesh.faces))[mesh.faces[:, 0]]
     areas = np.bincount(piece, mesh.areas)
     if not areas.sum() > 1e-12:
         raise ValueError(f"{name} has no area: its vertices lie on a line")
@@ -187,12 +184,12 @@ def _main_piece(name: str, mesh: Surface) -> Any:
     return piece == np.argmax(areas)
 
 
-def _caps(name: str, mesh: Surface) -> list[Indices]:
+def _caps(name: str, mesh: Surface, users: Indices) -> list[Indices]:
     caps = closing_faces(name, mesh)
     for cap in caps:
         if (share := Surface(mesh.points, cap).areas.sum() / mesh.areas.sum()) > LARGEST_HOLE:
             raise ValueError(
-                f"{name} has a hole of {len(cap) + 2} edges at vertex {cap.min()} that is "
-                f"{share:.0%} of its area, and only those up to {LARGEST_HOLE:.0%} are closed"
+                f"{name} has a hole of {len(cap) + 2} edges at vertex {users[cap].min()} that "
+                f"is {share:.0%} of its area, and only those up to {LARGEST_HOLE:.0%} are closed"
             )
     return caps

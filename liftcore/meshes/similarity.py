@@ -32,13 +32,13 @@ class Features(NamedTuple):
         return Features(*(part[chosen] for part in self))
 
 
-def described_pair(source: Surface, target: Surface) -> Pair:
+def described_pair(source: Surface, target: Surface, bending: float = BENDING_WEIGHT) -> Pair:
     """Scale the descriptors alike, and weigh them. The last is the bending term."""
     own, other = described(source), described(target)
     both, areas = np.r_[own.descriptors, other.descriptors], np.r_[own.areas, other.areas] / 2
     # On a sphere the heat varies by little but noise, which is not to be blown up.
     spread = np.sqrt(areas @ np.square(both - areas @ both))[:-1].clip(0.02)
-    scale = np.r_[np.sqrt(HEAT_WEIGHT / len(spread)) / spread, np.sqrt(BENDING_WEIGHT)]
+    scale = np.r_[np.sqrt(HEAT_WEIGHT / len(spread)) / spread, np.sqrt(min(bending, 1e12))]
     return (
         own._replace(descriptors=(own.descriptors - areas @ both) * scale),
         other._replace(descriptors=(other.descriptors - areas @ both) * scale),

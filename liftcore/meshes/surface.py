@@ -47,6 +47,12 @@ class Surface:
         return self.at_vertices(self.areas / 3)
 
     @cached_property
+    def vertex_normals(self) -> Points:
+        """Of length 1, or 0 where the faces cancel."""
+        sums = np.stack([self.at_vertices(axis) for axis in self.normals.T], 1)
+        return np.asarray(sums / (np.linalg.norm(sums, axis=1, keepdims=True) + 1e-30))
+
+    @cached_property
     def squares(self) -> Points:
         """The squared length of each face's sides."""
         corners = self.points[self.faces]
@@ -63,6 +69,12 @@ class Surface:
     @property
     def genus(self) -> int:
         return (2 - len(self.points) + len(self.faces) // 2) // 2
+
+    def face_at_vertices(self) -> Indices:
+        """Return one of each vertex's faces, or face 0 if it has none."""
+        faces = np.zeros(len(self.points), np.intp)
+        faces[self.faces] = np.arange(len(self.faces))[:, None]
+        return faces
 
     def at_vertices(self, per_face: Points) -> Points:
         sums = np.bincount(self.faces.ravel(), per_face.repeat(3), len(self.points))

@@ -148,12 +148,8 @@ def moebius_strip():
     ("mesh", "message"),
     [
         (
-            (np.r_[POINTS, [[9, 9, 9]]], np.r_[FACES, [[*FACES[0, :2], 80]]]),
-            "3 faces share the edge between vertices {} and {}".format(*sorted(FACES[0, :2])),
-        ),
-        (
             (np.r_[POINTS, POINTS + 5], np.r_[FACES, np.where(FACES == 7, 7, FACES + 80)]),
-            "2 separate fans of faces meet at vertex 7",
+            "falls into 2 pieces",
         ),
         ((np.r_[POINTS, POINTS + 5], np.r_[FACES, FACES + 80]), "falls into 2 pieces"),
         ((ball(80)[0], ball(80)[1][ball(80)[1].min(1) > 40]), "has a hole of"),

@@ -8,13 +8,15 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import liftcore as lc
-from bench import shapes as bench
+from bench import remeshed, shapes as bench
 from bench.animals import ball, creature
+from bench.mesh_defects import DEFECTS
 from liftcore.cli import main
 from liftcore.io.meshes import read_mesh, write_mesh
+from liftcore.io.textures import read_texture
 from liftcore.meshes import first_guess
 from liftcore.meshes.surface import Surface
-from liftcore.tasks.shapes import match
+from liftcore.tasks.shapes import match, surface_map
 from tests.shape_matching import oracles as shapes
 
 
@@ -35,6 +37,7 @@ def poses():
 @pytest.mark.parametrize("described_faces", [50_000, 900])
 def test_another_pose_and_triangulation(poses, described_faces, small_levels, monkeypatch):
     monkeypatch.setattr(match, "DESCRIBED_FACES", described_faces)
+    monkeypatch.setattr(surface_map, "FITTED_FACES", described_faces - 100)
     source, target, truth = poses
     seen = []
     result = lc.match_shapes(source, target, faces=300, callback=seen.append)
@@ -47,6 +50,8 @@ def test_another_pose_and_triangulation(poses, described_faces, small_levels, mo
     edge = np.sqrt(Surface(*target).of_unit_area().squares).mean()
     assert errors.mean() < edge
     assert errors.max() < bench.FAR
+    assert result.surface_map.flipped < 0.02
+    assert result.surface_map.coverage > 0.97
 
 
 @pytest.mark.parametrize(("faces", "bound_for"), [(160, "reduced"), (1000, "full")])
@@ -112,6 +117,8 @@ def test_an_early_end_still_answers(poses, options, status, small_levels):
     ("options", "message"),
     [
         ({"faces": 3}, "faces must be 20 or more"),
+        ({"membrane": -1}, "membrane must be"),
+        ({"bending": 1e200}, "bending must be"),
         ({"landmarks": [1, 2]}, r"landmarks must have the shape \(n, 2\)"),
         (
             {"landmarks": [[1, 30]]},
@@ -203,6 +210,9 @@ def test_the_command_says_when_there_are_no_triangles(files, tmp_path, capsys):
     ("words", "message"),
     [
         ("a.obj ring.off -o map.txt", "a.obj: source has genus 0 and target has genus 1"),
+        ("a.obj b.ply -o map.txt --textured t.obj", "b.ply: only an .obj"),
+        ("b.ply a.obj -o map.txt --textured t.obj", "lacks its texture coordinates"),
+        ("a.obj b.ply -o map.txt --transfer ring.off v.txt", "ring.off: line 1"),
         ("a.obj gone.obj -o map.txt", "gone.obj: No such file"),
         ("a.obj b.ply -o map.png", "map.png: the name must end in"),
         ("a.obj b.ply -o map.txt --coloured c.ply b.ply", "b.ply: would overwrite"),
@@ -214,3 +224,67 @@ def test_the_command_refuses(files, words, message, capsys):
     trimesh.Trimesh(*shapes.torus()).export("ring.off")
     assert main(["match", *words.split()]) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_points_lie_on_the_users_own_faces(side, poses, small_levels):
+    *meshes, truth = poses
+    for defect in "handles", "holes", "edges with three faces":
+        meshes[side] = DEFECTS[defect](meshes[side])
+    meshes[1] = meshes[1][0], meshes[1][1][:, ::-1]
+    with pytest.warns(lc.MeshRepairWarning):
+        result = lc.match_shapes(*meshes, faces=160)
+    found, (points, faces) = result.surface_map, meshes[1]
+    assert np.array_equal(found.corners, faces[found.face])
+    assert found.barycentric.min() >= 0
+    assert np.allclose(found.barycentric.sum(1), 1)
+    assert np.allclose(found.transfer(points), found.transfer(points[faces], per_corner=True))
+    assert bench.errors(poses[1], result.solution[:600], truth).mean() < 0.05
+    with pytest.raises(ValueError, match="values must have a row for each"):
+        found.transfer(points[1:])
+
+
+def test_the_elastic_weights_raise_the_energy(poses, small_levels):
+    plain, stiff, bent = (
+        lc.match_shapes(*poses[:2], faces=160, **weights).lower_bound
+        for weights in ({}, {"membrane": 0.2}, {"bending": 1})
+    )
+    assert plain < min(stiff, bent) / 1.05
+
+
+def test_a_symmetric_shape_draws_a_warning(small_levels):
+    source, target = ((points * [3, 2, 1], faces) for points, faces in (ball(300), ball(330, 1)))
+    with pytest.warns(UserWarning, match="another matching costs only"):
+        lc.match_shapes(source, target, faces=160)
+
+
+def test_the_programme_overrules_a_guess_that_swaps_limbs(data):
+    files = (data / f"meshes/smal_r/{name}.off" for name in ("cow2", "fox"))
+    source, target, own, other = remeshed.labelled_pair(*files)
+    result = lc.match_shapes(source, target, faces=400)
+    assert bench.errors(target, result.solution[own], other).mean() < 0.045
+
+
+def test_the_command_transfers_values_and_a_texture(files, tmp_path, capsys):
+    points, faces = read_mesh(tmp_path / "b.ply")
+    charts = np.where(points[faces].mean(1)[:, :1, None] > points[:, 0].mean(), 1000, 0)
+    coordinates = (points[faces][..., :2] + charts).reshape(-1, 2)
+    lines = ["mtllib skin.mtl", *(f"v {x} {y} {z}" for x, y, z in points), "usemtl fur"]
+    lines += [f"vt {u} {v}" for u, v in coordinates]
+    corners = np.dstack([faces + 1, np.arange(-faces.size, 0).reshape(-1, 3)])
+    lines += ["f " + " ".join(f"{v}/{t}" for v, t in face) for face in corners]
+    (tmp_path / "c.obj").write_text("\n".join(lines))
+    np.save("own.npy", points[files])
+    np.savetxt("other.txt", points)
+    words = "match a.obj c.obj -o map.txt --points p.csv --transfer other.txt v.npy --json"
+    words += " --textured t.obj --features own.npy other.txt --membrane 0.1 --bending 0"
+    assert main(words.split()) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["flipped"] < 0.1 < 0.9 < report["coverage"]
+    rows = np.loadtxt("p.csv", delimiter=",")
+    at_points = (rows[:, 1:, None] * points[faces[rows[:, 0].astype(int)]]).sum(1)
+    np.testing.assert_allclose(at_points, np.load("v.npy"), atol=1e-9)
+    assert np.abs(at_points - points[files]).mean() < 0.01 * np.ptp(points)
+    texture = read_texture(tmp_path / "t.obj")
+    assert (texture.names[-1], texture.libraries) == ("fur", [tmp_path / "skin.mtl"])
+    assert np.ptp(texture.coordinates, axis=1).max() < 200 < np.ptp(texture.coordinates)

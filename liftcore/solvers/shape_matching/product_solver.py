@@ -18,6 +18,7 @@ from liftcore.core.self_test import Trial
 from liftcore.meshes.repair import Mended, checked_mesh
 from liftcore.meshes.similarity import Maps
 from liftcore.meshes.surface import Indices, Points, Surface
+from liftcore.meshes.surface_points import SurfaceMap
 from liftcore.runtime import machine
 from liftcore.runtime.cpu import Cpu
 from liftcore.solvers.shape_matching.buffers import ProductDuals
@@ -62,12 +63,15 @@ class MatchResult(Result):
     bound_for
         "full" if those are the user's meshes, mended, and "reduced" if they were decimated. Either
         way `lower_bound` holds for all their matchings.
+    surface_map
+        From `match_shapes`: a point on the target's surface for each source vertex.
     """
 
     triangles: NDArray[np.intp] | None = field(repr=False)
     source_faces: NDArray[np.intp] = field(repr=False)
     target_faces: NDArray[np.intp] = field(repr=False)
     bound_for: Literal["full", "reduced"]
+    surface_map: SurfaceMap | None = None
 
 
 def warn_if_unmatched(result: MatchResult) -> None:

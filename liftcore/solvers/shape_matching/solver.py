@@ -29,7 +29,13 @@ LARGEST_COST = 1e100
 
 
 class MeshRepairWarning(UserWarning):
-    """A mesh had holes, loose pieces or faces that were inside out, and was mended."""
+    """A mesh was no closed surface that faces outwards, or had handles, and was mended."""
+
+
+def checked_weight(name: str, given: object) -> float:
+    if (weight := checks.weight(name, given)) > LARGEST_COST:
+        raise ValueError(f"{name} must be at most {LARGEST_COST:g}, got {weight:g}")
+    return weight
 
 
 def mended_with_notice(source: Any, target: Any) -> tuple[Mended, Mended]:
@@ -81,11 +87,8 @@ class ShapeMatching(ProductSolver):
         threads: int | None = None,
     ) -> None:
         started = time.perf_counter()
-        weights = {"descriptors": descriptors, "membrane": membrane, "bending": bending}
-        for name, weight in weights.items():
-            if checks.weight(name, weight) > LARGEST_COST:
-                raise ValueError(f"{name} must be at most {LARGEST_COST:g}, got {weight:g}")
-        descriptors, membrane, bending = map(checks.weight, weights, weights.values())
+        descriptors = checked_weight("descriptors", descriptors)
+        membrane, bending = checked_weight("membrane", membrane), checked_weight("bending", bending)
         place: Any = {
             "device": devices.check_device(device),
             "threads": devices.select_threads(threads),
@@ -146,7 +149,8 @@ def _vertex_costs(
     )
     level = Level.of(meshes, first_guess.FACES)
     coarse = level.samples(pair)
-    maps = first_guess.first_guess(coarse, _least_in_cells(advice, level.kept[0], level.owners[1]))
+    guidance = _least_in_cells(advice, level.kept[0], level.owners[1])
+    maps = first_guess.first_guesses(coarse, guidance)[0]
     unlike = similarity.carried_over(coarse, maps, pair, advice) - advice - bent
     return np.asarray(descriptors * unlike.clip(0) + added)
 

@@ -30,10 +30,13 @@ from liftcore.solvers.shape_matching.product_solver import (
 from liftcore.solvers.shape_matching.solver import (
     MEMBRANE_WEIGHT,
     ShapeMatching,
+    checked_weight,
     mended_with_notice,
 )
 from liftcore.tasks.job import Job
-from liftcore.tasks.shapes.match_levels import refined, spread
+from liftcore.tasks.shapes.match_levels import refined
+from liftcore.tasks.shapes.rivals import best_guess
+from liftcore.tasks.shapes.surface_map import smooth_map
 
 FEWEST_FACES = 20
 
@@ -59,6 +62,8 @@ def match_shapes(
     faces: int = 1000,
     landmarks: ArrayLike | None = None,
     features: tuple[ArrayLike, ArrayLike] | None = None,
+    membrane: float = MEMBRANE_WEIGHT,
+    bending: float = similarity.BENDING_WEIGHT,
     tol: float = 1e-3,
     max_iter: int | None = None,
     time_limit: float | None = None,
@@ -70,7 +75,8 @@ def match_shapes(
     """Find a target vertex for each source vertex, whatever the meshes' pose, scale and size.
 
     The meshes are decimated, and matched as ShapeMatching does. The figures and `triangles` are
-    those of the finest level. `solution` is refined from it, at the meshes' own resolution.
+    those of the finest level. `solution` and `surface_map` are refined from it, at the meshes' own
+    resolution.
 
     Parameters
     ----------
@@ -83,12 +89,15 @@ def match_shapes(
     features
         For each mesh, a row of numbers for each vertex, such as learned descriptors. Their squared
         distance, scaled to a mean of 1, is added to the cost.
+    membrane, bending
+        The weights of stretching, and of changes of mean curvature: see `ShapeMatching`.
     tol, max_iter, time_limit, callback, progress, device, threads
         As for Lifting and its `solve`. They apply to each level, and `time_limit` to all together.
         It does not cut short the mending and describing of the meshes, which take a few seconds.
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     faces = checks.integer("faces", faces, least=FEWEST_FACES)
+    membrane, bending = checked_weight("membrane", membrane), checked_weight("bending", bending)
     require_matching_memory(source, target, faces, "lower faces")
     meshes = mended_with_notice(source, target)
     known = _checked_landmarks(landmarks, *meshes)
@@ -96,26 +105,21 @@ def match_shapes(
     sizes = [len(mesh.surface.faces) for mesh in meshes]
 
     described = Level.of(meshes, max(DESCRIBED_FACES, faces))
-    pair = _with_hints(described, known, rows)
+    pair = _with_hints(described, known, rows, bending)
     counts = [min(faces, max(sizes))]
     while counts[0] > 1.5 * first_guess.FACES:
         counts.insert(0, max(round(counts[0] / GROWTH), first_guess.FACES))
     levels = [Level.of(described.meshes, count) for count in counts]
 
     coarse = levels[0].samples(pair)
-    maps = first_guess.first_guess(coarse, deadline=job.deadline(0.3))
+    guesses = first_guess.first_guesses(coarse, deadline=job.deadline(0.25))
+    given = {"membrane": membrane, "trial": Trial(ShapeMatching, self_test.problem), **job.place}
+    maps = best_guess(levels[0], coarse, guesses, job.deadline(0.35), **given)
     for number, level in enumerate(levels, 1):
         before, coarse = coarse, level.samples(pair)
         costs = similarity.carried_over(before, maps, coarse)
         reduced = [len(mesh.surface.faces) for mesh in level.meshes] != sizes
-        solver = _LevelSolver(
-            level.meshes,
-            costs,
-            MEMBRANE_WEIGHT,
-            **job.place,
-            trial=Trial(ShapeMatching, self_test.problem),
-            reduced=reduced,
-        )
+        solver = _LevelSolver(level.meshes, costs, **given, reduced=reduced)
         result = job.solve(solver, 0.4 + 0.5 * (number / len(levels)) ** 2)
         maps = solver.maps
         if result.status == "stopped" or job.deadline(0.9) < time.perf_counter():
@@ -124,12 +128,10 @@ def match_shapes(
         result = dataclasses.replace(result, status="time_limit")
     warn_if_unmatched(result)
 
-    solution: Any = result.solution
-    if reduced:
-        partners = spread(meshes, described, refined(level, maps, pair, job.deadline(1)), pair)
-        solution = meshes[1].numbers[partners[meshes[0].places]]
+    partners = refined(level, maps, pair, job.deadline(0.93)) if reduced else maps[0]
+    surface_map, solution = smooth_map(meshes, described, pair, partners, job.deadline(1))
     solution[known[:, 0]] = known[:, 1]
-    return job.finish(MatchResult, result, solution=solution)
+    return job.finish(MatchResult, result, solution=solution, surface_map=surface_map)
 
 
 def _checked_landmarks(landmarks: ArrayLike | None, source: Mended, target: Mended) -> Indices:
@@ -166,9 +168,10 @@ def _checked_features(features: Any, source: Mended, target: Mended) -> list[Poi
     return np.split(both, [len(rows[0])])
 
 
-def _with_hints(level: Level, landmarks: Indices, features: list[Points]) -> Pair:
+def _with_hints(level: Level, landmarks: Indices, features: list[Points], bending: float) -> Pair:
     """Describe the meshes, with the user's knowledge among the descriptors."""
-    pair, hinted = similarity.described_pair(*(mesh.surface for mesh in level.meshes)), []
+    source, target = (mesh.surface for mesh in level.meshes)
+    pair, hinted = similarity.described_pair(source, target, bending), []
     for samples, mesh, marks, rows in zip(pair, level.meshes, landmarks.T, features, strict=True):
         columns = [samples.descriptors, rows[mesh.numbers]]
         if len(marks):

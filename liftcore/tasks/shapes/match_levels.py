@@ -1,17 +1,15 @@
-"""The way back from a matching of decimated meshes to all vertices."""
+"""The way back from a matching of decimated meshes to the vertices of finer ones."""
 
 from __future__ import annotations
 
 import time
-from typing import Any
 
 import numpy as np
 
 from liftcore.meshes import similarity
 from liftcore.meshes.decimation import Level
-from liftcore.meshes.repair import Mended
 from liftcore.meshes.similarity import Features, Maps, Pair
-from liftcore.meshes.surface import Indices, Points, Surface
+from liftcore.meshes.surface import Indices
 
 REFINEMENTS = 5
 
@@ -53,27 +51,3 @@ def refined(level: Level, maps: Maps, pair: Pair, deadline: float) -> Indices:
         both = forward, _nearest(blocks[1], other, own)
         functions = similarity.transfers(pair, both, similarity.finest_detail(pair))
     return forward
-
-
-def _interpolated(surface: Surface, kept: Indices, owner: Indices, values: Points) -> Points:
-    links: Any = surface.links()
-    everywhere, neighbours = values[owner], links.sum(1)[:, None] + 1
-    for _ in range(min(2 * len(owner) // len(kept) + 2, 40)):
-        everywhere = (links @ everywhere + everywhere) / neighbours
-        everywhere[kept] = values
-    return everywhere
-
-
-def spread(finer: tuple[Mended, Mended], level: Level, partners: Indices, pair: Pair) -> Indices:
-    """Return the partners of the finer vertices, from those of the level's."""
-    from scipy.spatial import cKDTree
-
-    if all(len(kept) == len(owner) for kept, owner in zip(level.kept, level.owners, strict=True)):
-        return partners
-    # Eigenfunctions keep apart the limbs that touch.
-    places = np.c_[level.meshes[1].surface.points, 0.05 * pair[1].functions[:, 1:8]]
-    own, other = (
-        _interpolated(finer[i].surface, level.kept[i], level.owners[i], values)
-        for i, values in enumerate((places[partners], places))
-    )
-    return np.asarray(cKDTree(other).query(own)[1])

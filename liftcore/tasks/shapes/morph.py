@@ -8,18 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from liftcore.core import checks
+from liftcore.meshes.elastic_fit import nearest_rotations
 from liftcore.meshes.repair import checked_mesh, mended
 from liftcore.meshes.surface import Points, directed_sides
 
 # How far a rotation is smoothed, as an area on a surface of area 1. Matches are whole vertices, so
 # a single edge says little.
 ROTATION_AREA = 1e-3
-
-
-def nearest_rotations(matrices: Points) -> Points:
-    left, _, right = np.linalg.svd(matrices)
-    left[..., 2] *= np.sign(np.linalg.det(left @ right))[..., None]
-    return np.asarray(left @ right)
 
 
 def aligned(points: Points, onto: Points, rows: Any = slice(None)) -> Points:
