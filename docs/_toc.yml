@@ -1,0 +1,75 @@
+root: index
+subtrees:
+  - caption: Getting started
+    entries:
+      - file: start/installation
+      - file: start/first-steps
+      - file: start/certificates
+      - file: start/choosing
+      - file: start/gallery
+      - file: start/from-opencv
+      - file: start/from-graph-cuts
+      - file: start/from-scikit-image
+  - caption: Guides to the tasks
+    entries:
+      - file: guide/tasks
+      - file: guide/stereo
+      - file: guide/depth
+      - file: guide/flow
+      - file: guide/segment
+      - file: guide/denoise
+      - file: guide/restore
+      - file: guide/scanners
+      - file: guide/unwrap
+      - file: guide/focus
+      - file: guide/tensors
+      - file: guide/tonemap
+      - file: guide/shapes
+      - file: guide/files
+      - file: guide/noise
+  - caption: Guides to the solvers
+    entries:
+      - file: guide/labelling
+      - file: guide/networks
+      - file: guide/large-problems
+      - file: guide/max-flow
+      - file: guide/sublabel
+      - file: guide/vector
+      - file: guide/primal-dual
+      - file: guide/operators
+      - file: guide/nonconvex
+      - file: guide/curvature
+      - file: guide/manifolds
+      - file: guide/multigrid
+      - file: guide/cuda
+      - file: guide/mpi
+  - caption: Theory
+    entries:
+      - file: theory/foundations
+      - file: theory/trws
+      - file: theory/level-sets
+      - file: theory/convex-terms
+      - file: theory/decomposition
+      - file: theory/max-flow
+      - file: theory/sublabel
+      - file: theory/vector-lifting
+      - file: theory/primal-dual
+      - file: theory/manifolds
+      - file: theory/multigrid
+      - file: theory/nonconvex
+      - file: theory/curvature
+      - file: theory/shape-matching
+      - file: theory/stereo
+      - file: theory/flow
+      - file: theory/segmentation
+  - caption: Reference
+    entries:
+      - file: reference/api
+      - file: reference/command-line
+      - file: reference/solving
+      - file: reference/inputs
+      - file: benchmarks
+      - file: reference/papers
+      - file: reference/scaling
+      - file: reference/glossary
+      - file: reference/architecture
