@@ -6,7 +6,7 @@
 
 namespace liftcore {
 
-enum MultigridSum { kOutSquared, kUTimesOut, kUTimesF, kMagnitude };
+enum MultigridSum { kOutSquared, kUTimesOut, kUTimesF, kMagnitude, kSizeSquared };
 
 // After a plane for each axis, with the conductances of the edges ahead.
 enum CoefficientPlane { kLeak, kDampedInverse, kExtraPlanes };
@@ -99,6 +99,7 @@ struct LevelRow {
     if (!Sums) return;
     sums.add(kOutSquared, left * left), sums.add(kUTimesOut, here * left);
     sums.add(kUTimesF, here * source), sums.add(kMagnitude, absolute(here) * size);
+    sums.add(kSizeSquared, size * size);
   }
 
   // u = keep u + take f, and then its product with `out`.

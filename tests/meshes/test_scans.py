@@ -61,11 +61,14 @@ def test_handles_that_both_meshes_have_stay():
     assert [mesh.surface.genus for mesh in mended_pair(torus(40, 9), torus(30, 14))] == [1, 1]
 
 
-def test_projection_finds_trimeshs_nearest_points():
-    points, faces = creature(40)[0]
-    queries = np.random.default_rng(0).normal(size=(200, 3))
-    for face in range(0, len(faces), 9):
-        project = Projector(points, faces[[face]])
-        found = project.interpolated(points, *project(queries, np.zeros(200, np.intp)))
-        expected = trimesh.triangles.closest_point(points[faces[[face] * 200]], queries)
-        np.testing.assert_allclose(found, expected, atol=1e-9)
+@pytest.mark.parametrize("count", [1, 4, 5, 8, 9, 16, 17, 33, 76])
+@pytest.mark.parametrize("dimensions", [3, 13])
+def test_projection_finds_trimeshs_nearest_points(count, dimensions):
+    rng, (points, faces) = np.random.default_rng(count), creature(40)[0]
+    queries, faces = rng.normal(size=(300, 3)), faces[:count]
+    axes = np.linalg.qr(rng.normal(size=(dimensions, 3)))[0].T
+    project = Projector(points @ axes, faces, threads=2)
+    found = project.interpolated(points, *project(queries @ axes, np.zeros(300, np.intp)))
+    each = [trimesh.triangles.closest_point(points[[face] * 300], queries) for face in faces]
+    least = np.linalg.norm(each - queries, axis=2).min(0)
+    np.testing.assert_allclose(np.linalg.norm(found - queries, axis=1), least, atol=1e-9)

@@ -1,3 +1,6 @@
+from fractions import Fraction
+from itertools import accumulate
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -54,6 +57,22 @@ def check_against_a_direct_solve(seed, boundary, **place):
 @pytest.mark.parametrize("seed", range(14))
 def test_matches_a_direct_solve(seed, boundary, simd, cycles_only):
     check_against_a_direct_solve(seed, boundary)
+
+
+@pytest.mark.parametrize("decades", [0, 4, 12])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bound_holds_in_exact_arithmetic(seed, decades, cycles_only):
+    rng = np.random.default_rng(seed)
+    rhs, coefficient = rng.normal(size=90), 10 ** rng.uniform(0, decades, 90)
+    # On a chain the flux is a running sum, plus the constant that brings u back to 0.
+    inverses = [1 / Fraction(value) for value in coefficient[[0, *range(90), -1]]]
+    resistances = (np.array(inverses[1:]) + inverses[:-1]) / 2
+    fluxes = np.array([0, *accumulate(map(Fraction, rhs))])
+    fluxes -= fluxes @ resistances / resistances.sum()
+    least = -(fluxes**2 @ resistances) / 2
+    result = lc.Multigrid(rhs, coefficient=coefficient).solve(0, max_iter=60)
+    assert all(Fraction(record.lower_bound) <= least for record in result.history)
+    assert decades > 4 or result.gap < 1e-9
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)

@@ -1,7 +1,17 @@
+import numpy as np
+
 import liftcore as lc
 from bench.animals import ball
 from liftcore.meshes.decimation import decimated
+from liftcore.meshes.projection import Projector
 from liftcore.meshes.surface import Surface
+
+
+def test_projection():
+    points, faces = ball(60)
+    for count in range(1, 70):
+        found = Projector(points, faces[:count])(points, np.zeros(60, np.intp))[1]
+        np.testing.assert_allclose(found.sum(1), 1)
 
 
 def test_meshes():

@@ -34,7 +34,8 @@ class ResidualSums(NamedTuple):
     squares: float
     u_times_residual: float
     u_times_f: float
-    magnitude: float
+    magnitude: float  # the sum of |u| times the size of the terms in a point's residual
+    squared_sizes: float
 
 
 class GridLevel:
@@ -150,7 +151,7 @@ class GridLevel:
         )
 
     def _sums(self) -> list[float]:
-        sums = self._rows.sums()[:4]
+        sums = self._rows.sums()[: len(ResidualSums._fields)]
         return sums if self.ranks is None else self.ranks.totals(sums)
 
     def measure(self, u: Buffer, f: Buffer, out: Buffer | None) -> ResidualSums:

@@ -163,7 +163,9 @@ class Multigrid(Solver):
         if (least := inputs.least_eigenvalue()) is None:
             return Figures(unit * energy, None, None, None, None, residual)
         rounding = (inputs.shape[-1] + 64) * sys.float_info.epsilon * sums.magnitude
-        distance = sums.squares / (2 * least) * (1 + 1e-9) + rounding
+        # The computed residual can be 0 where the true one is not.
+        norm = math.sqrt(sums.squares) + 8 * sys.float_info.epsilon * math.sqrt(sums.squared_sizes)
+        distance = norm**2 / (2 * least) * (1 + 1e-9) + rounding
         gap = distance / max(-energy, distance) if distance else 0.0
         return Figures(unit * energy, unit * (energy - distance), gap, None, None, residual)
 
