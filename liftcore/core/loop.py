@@ -78,7 +78,8 @@ class StopCheck:
 def warn_caller(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Issue a warning that points at the first line outside liftcore."""
     level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "liftcore":
+    inside = "liftcore", "contextlib"  # a decorator of ours runs in the second
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

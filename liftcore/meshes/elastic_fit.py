@@ -11,12 +11,11 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from liftcore.meshes.projection import Projector
-from liftcore.meshes.surface import Indices, Points, Surface
+from liftcore.meshes.surface import Indices, Points, Surface, symmetric_solver
 
 # In each stage, rotations are averaged over this area, on a surface of area 1.
 STAGES, STEPS = (1e-3, 3e-4, 1e-4, 3e-5), 4
@@ -54,12 +53,9 @@ class Elastic:
     def smoother(self, area: float) -> Callable[[Points], Points]:
         """Return the solver for masses + area * stiffness."""
         from scipy import sparse
-        from scipy.sparse import linalg
 
         stiffness = self._difference.T @ (self._difference * self._weights)
-        system = (sparse.diags_array(self.masses[:, 0]) + area * stiffness).tocsc()
-        solve: Any = linalg.splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
-        return solve  # type: ignore[no-any-return]
+        return symmetric_solver(sparse.diags_array(self.masses[:, 0]) + area * stiffness)
 
     def forces(self, points: Points, smooth: Callable[[Points], Points]) -> Points:
         """Return the pull of the edges at rest, turned and scaled as those of `points` are."""
@@ -74,7 +70,12 @@ class Elastic:
 
 
 def fitted(
-    source: Surface, target: Surface, places: Points, partners: Indices, deadline: float
+    source: Surface,
+    target: Surface,
+    places: Points,
+    partners: Indices,
+    deadline: float,
+    threads: int,
 ) -> Points:
     """Return each source vertex's point on the target, in the coordinates `places` of its vertices.
 
@@ -82,7 +83,7 @@ def fitted(
     """
     from scipy.spatial import cKDTree
 
-    elastic, project = Elastic(source), Projector(places, target.faces)
+    elastic, project = Elastic(source), Projector(places, target.faces, threads)
     faces, images, bent = target.face_at_vertices()[partners], places[partners], None
     for area in STAGES:
         if time.perf_counter() > deadline:
@@ -91,7 +92,10 @@ def fitted(
         for _ in range(STEPS):
             goals = images.copy()
             if bent is not None:  # what the source leaves bare pulls at its nearest vertex
-                nearest, pulls = cKDTree(bent).query(places)[1], np.zeros_like(goals)
+                nearest, pulls = (
+                    cKDTree(bent).query(places, workers=threads)[1],
+                    np.zeros_like(goals),
+                )
                 np.add.at(pulls, nearest, target.vertex_areas[:, None] * (places - bent[nearest]))
                 pulling = np.bincount(nearest, target.vertex_areas, len(goals))[:, None]
                 goals += pulls / np.maximum(elastic.masses, pulling)

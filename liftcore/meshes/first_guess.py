@@ -2,13 +2,15 @@
 
 The first eigenfunctions of like shapes agree up to signs, and up to rotations among close
 eigenvalues. Random such alignments are sharpened and scored. Most leave a pair of limbs swapped,
-which reflecting one function of the best ones undoes.
+which reflecting one function of the best ones undoes, or exchanging two.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +26,10 @@ FACES = 400
 # How many random alignments there are of so many functions. A round body has three close
 # eigenvalues, and a quadruped five.
 STARTS = {4: 80, 6: 100}
-PARENTS, GENERATIONS = 5, 3
+GENERATIONS = 3
+
+# A generation reflects so many new maps, and exchanges functions in so many of the best.
+PARENTS, EXCHANGED_PARENTS = 5, 3
 REFLECTED_DETAIL, SCORED_DETAIL = 10, 16
 
 # Maps are twins if their partners' first functions differ by less than this mean square.
@@ -43,47 +48,70 @@ class Guess(NamedTuple):
 class _Search:
     """Works in float32."""
 
-    def __init__(self, pair: Pair, extra: Any, deadline: float) -> None:
+    def __init__(self, pair: Pair, extra: Any, deadline: float, pool: Executor) -> None:
         own, other = (
             Samples(*(part.astype("c8" if np.iscomplexobj(part) else "f4") for part in samples))
             for samples in pair
         )
         self._pair, self._extra = (own, other), np.minimum(extra, 1e6).astype(np.float32)
         self._deadline, self.detail = deadline, min(SCORED_DETAIL, similarity.finest_detail(pair))
-        self.guesses: list[Guess] = []  # the best first
+        plain = squared_distances(own.descriptors, other.descriptors)
+        self.guesses = [self._sharpened(plain, min(6, self.detail))]  # the best first
         self._parents: list[Guess] = []
-        self._consider(squared_distances(own.descriptors, other.descriptors), min(6, self.detail))
+        self._pool = pool
 
-    def _consider(self, costs: Points, first: int) -> None:
+    def _sharpened(self, costs: Points, first: int) -> Guess:
         last, (own, other) = self.detail, self._pair
         details = sorted({first, (3 * first + last) // 4, (first + last) // 2, last})
         costs = similarity.sharpened(self._pair, costs + self._extra, [*details, last], self._extra)
         score = float(own.areas @ costs.min(1) + other.areas @ costs.min(0))
-        self.guesses.append(Guess(score, similarity.nearest(costs)))
-        self.guesses.sort(key=lambda guess: guess.score)
+        return Guess(score, similarity.nearest(costs))
 
-    def _consider_functions(self, functions: list[Any], first: int) -> None:
-        if time.perf_counter() < self._deadline and self.guesses[0].score > 1e-3:
+    def _consider(self, alignments: list[list[Any]], first: int) -> None:
+        def guess_from(functions: list[Any]) -> Guess | None:
+            if time.perf_counter() > self._deadline:
+                return None
             narrow = [part.astype(np.float32) for part in functions]
-            self._consider(
-                similarity.dissimilarity(*similarity.features(self._pair, narrow)), first
-            )
+            costs = similarity.dissimilarity(*similarity.features(self._pair, narrow))
+            return self._sharpened(costs, first)
 
-    def align_randomly(self, detail: int, starts: int) -> None:
-        rng, detail = np.random.default_rng(0), min(detail, self.detail)
+        if self.guesses[0].score > 1e-3:
+            self.guesses += filter(None, self._pool.map(guess_from, alignments))
+            self.guesses.sort(key=lambda guess: guess.score)
+
+    def align_randomly(self, detail: int, starts: int, rng: np.random.Generator) -> None:
+        detail = min(detail, self.detail)
         own, other = (samples.eigenvalues[1:detail] for samples in self._pair)
         closeness = np.exp(-np.square(np.log(own[:, None] / other) / 0.3))
         plain = (
             np.eye(detail)[:, 1:] * similarity.function_weights(self._pair, detail) * math.sqrt(2)
         )
-        for _ in range(starts):
-            left, _, right = np.linalg.svd(rng.normal(size=closeness.shape) * closeness)
-            self._consider_functions([np.r_[plain[:1], left @ right @ plain[1:]], plain], detail)
+        left, _, right = np.linalg.svd(rng.normal(size=(starts, *closeness.shape)) * closeness)
+        turned = (np.r_[plain[:1], turn @ plain[1:]] for turn in left @ right)
+        self._consider([[functions, plain] for functions in turned], detail)
 
     def differs(self, guess: Guess, others: list[Guess]) -> bool:
         areas, functions = self._pair[0].areas, self._pair[1].functions[:, 1:REFLECTED_DETAIL]
         moves = (functions[guess.maps[0]] - functions[old.maps[0]] for old in others)
         return all(areas @ np.square(move).mean(1) > TWINS for move in moves)
+
+    def distinct(self, most: int, highest_score: float = math.inf) -> list[Guess]:
+        best: list[Guess] = []
+        for guess in self.guesses:
+            if len(best) < most and guess.score < highest_score and self.differs(guess, best):
+                best.append(guess)
+        return best
+
+    def exchange_in_the_best(self, rng: np.random.Generator) -> None:
+        """The function that tells two limbs apart can be a mixture of two neighbouring ones."""
+        detail, exchanged = min(REFLECTED_DETAIL, self.detail), []
+        for guess in self.distinct(EXCHANGED_PARENTS):
+            functions = similarity.transfers(self._pair, guess.maps, detail)
+            for first, sign in itertools.product(range(1, detail - 2), (1, -1)):
+                exchanged.append([part.copy() for part in functions])
+                two = exchanged[-1][rng.integers(2)][first : first + 2]
+                two[:] = sign * two[::-1]
+        self._consider(exchanged, detail)
 
     def reflect_the_best(self) -> None:
         detail, limit = min(REFLECTED_DETAIL, self.detail), len(self._parents) + PARENTS
@@ -91,24 +119,26 @@ class _Search:
             if len(self._parents) < limit and self.differs(guess, self._parents):
                 self._parents.append(guess)
                 functions = similarity.transfers(self._pair, guess.maps, detail)
+                reflected = []
                 for side, function in np.ndindex(2, detail - 1):
-                    reflected = [part.copy() for part in functions]
-                    reflected[side][function + 1] *= -1
-                    self._consider_functions(reflected, detail)
+                    reflected.append([part.copy() for part in functions])
+                    reflected[-1][side][function + 1] *= -1
+                self._consider(reflected, detail)
 
 
-def first_guesses(pair: Pair, extra: Any = 0, deadline: float = math.inf) -> list[Maps]:
+def first_guesses(
+    pair: Pair, extra: Any = 0, deadline: float = math.inf, threads: int = 1, seed: int = 0
+) -> list[Maps]:
     """Return distinct maps, the likeliest first. `extra` is a further cost between the samples."""
-    search = _Search(pair, extra, deadline)
-    for detail, starts in STARTS.items():
-        search.align_randomly(detail, starts)
-    for _ in range(GENERATIONS):
-        search.reflect_the_best()
-    rivals = search.guesses[:1]
-    for guess in search.guesses[1:]:
-        level = guess.score < RIVAL_SCORE * rivals[0].score + RIVAL_SLACK
-        if level and len(rivals) < RIVALS and search.differs(guess, rivals):
-            rivals.append(guess)
+    rng = np.random.default_rng(seed)
+    with ThreadPoolExecutor(threads) as pool:
+        search = _Search(pair, extra, deadline, pool)
+        for detail, starts in STARTS.items():
+            search.align_randomly(detail, starts, rng)
+        for _ in range(GENERATIONS):
+            search.reflect_the_best()
+            search.exchange_in_the_best(rng)
+    rivals = search.distinct(RIVALS, RIVAL_SCORE * search.guesses[0].score + RIVAL_SLACK)
     return [_detailed(pair, guess.maps, search.detail, extra) for guess in rivals]
 
 

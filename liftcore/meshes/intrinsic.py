@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.meshes.surface import Indices, Points, Surface, directed_sides
+from liftcore.meshes.surface import Indices, Points, Surface, directed_sides, symmetric_solver
 
 EIGENPAIRS = 100
 
@@ -89,7 +89,11 @@ def described(surface: Surface) -> Samples:
         values, vectors = (part[..., :EIGENPAIRS] for part in np.linalg.eigh(operator.toarray()))
     else:
         start = np.random.default_rng(0).random(count)
-        values, vectors = linalg.eigsh(operator, EIGENPAIRS, sigma=-1, v0=start)
+        solve = symmetric_solver(operator + sparse.eye_array(count))
+        inverse = linalg.LinearOperator(operator.shape, solve, dtype=float)
+        values, vectors = linalg.eigsh(
+            operator, EIGENPAIRS, sigma=-1, v0=start, tol=1e-6, OPinv=inverse
+        )
     order = np.argsort(values)
     values, functions = values[order].clip(1e-9), scale @ vectors[:, order]
     heat = np.log(np.square(functions[own]) @ np.exp(-np.outer(values, HEAT_TIMES)))

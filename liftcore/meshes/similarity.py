@@ -33,8 +33,11 @@ class Features(NamedTuple):
 
 
 def described_pair(source: Surface, target: Surface, bending: float = BENDING_WEIGHT) -> Pair:
+    return weighted_pair(described(source), described(target), bending)
+
+
+def weighted_pair(own: Samples, other: Samples, bending: float) -> Pair:
     """Scale the descriptors alike, and weigh them. The last is the bending term."""
-    own, other = described(source), described(target)
     both, areas = np.r_[own.descriptors, other.descriptors], np.r_[own.areas, other.areas] / 2
     # On a sphere the heat varies by little but noise, which is not to be blown up.
     spread = np.sqrt(areas @ np.square(both - areas @ both))[:-1].clip(0.02)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,6 +26,14 @@ def undirected_edges(faces: Indices) -> tuple[Indices, Indices, Indices]:
     keys = np.minimum(start, end).astype(np.int64) * base + np.maximum(start, end)
     unique, of_side, counts = np.unique(keys, return_inverse=True, return_counts=True)
     return np.stack(np.divmod(unique, base), 1), of_side, counts
+
+
+def symmetric_solver(matrix: Any) -> Callable[[Points], Points]:
+    """Factorise a sparse, positive definite matrix."""
+    from scipy.sparse import linalg
+
+    factors = linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    return lambda right_side: np.asarray(factors.solve(right_side))
 
 
 @dataclass(frozen=True, eq=False)

@@ -253,9 +253,11 @@ def test_the_elastic_weights_raise_the_energy(poses, small_levels):
 
 
 def test_a_symmetric_shape_draws_a_warning(small_levels):
-    source, target = ((points * [3, 2, 1], faces) for points, faces in (ball(300), ball(330, 1)))
-    with pytest.warns(UserWarning, match="another matching costs only"):
+    (points, faces), (others, other_faces) = ball(300), ball(330, 1)
+    source, target = (points * [3, 2, 1], faces), (others[:, [2, 0, 1]] * [3, 2, 1], other_faces)
+    with pytest.warns(UserWarning, match="another matching costs only") as caught:
         lc.match_shapes(source, target, faces=160)
+    assert caught[0].filename == __file__
 
 
 def test_the_programme_overrules_a_guess_that_swaps_limbs(data):
@@ -288,3 +290,10 @@ def test_the_command_transfers_values_and_a_texture(files, tmp_path, capsys):
     texture = read_texture(tmp_path / "t.obj")
     assert (texture.names[-1], texture.libraries) == ("fur", [tmp_path / "skin.mtl"])
     assert np.ptp(texture.coordinates, axis=1).max() < 200 < np.ptp(texture.coordinates)
+
+
+def test_unlike_animals_are_matched_with_few_flips(data):
+    files = (data / f"meshes/smal_r/{name}.off" for name in ("MaleLion800", "fox"))
+    source, target, _, _ = remeshed.labelled_pair(*files)
+    found = lc.match_shapes(source, target, faces=400).surface_map
+    assert found.flipped < 0.01 and found.coverage > 0.95

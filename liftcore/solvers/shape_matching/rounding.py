@@ -22,6 +22,9 @@ ATTEMPTS, MOST_OPEN_FACES = 6, 3000
 # For one gap. With more, the relaxation has said too little to be worth rounding.
 MOST_COLUMNS, MOST_NODES, MOST_SECONDS = 20_000, 20, 20
 
+# A gap with more columns is tried on those below each of these reduced costs, in median costs.
+FEW_COLUMNS, REDUCED_COSTS = 2000, (0.5, 1, 2)
+
 
 def _corners(columns: Columns) -> NDArray[np.int64]:
     return np.asarray(columns["source"].astype(np.int64) << 32 | columns["target"])
@@ -55,16 +58,34 @@ def _usable(columns: Columns, rows: NDArray[Any], errors: NDArray[Any], covered:
         alive, edges = alive[answered], edges[answered]
 
 
+def _cheap_cover(cost: NDArray[Any], matrix: Any, sums: NDArray[Any], deadline: float) -> Any:
+    """Return which columns to take, or None. A large gap is first offered its likeliest columns."""
+    from scipy.optimize import linprog, milp
+
+    def limits() -> dict[str, float]:
+        return {"time_limit": max(deadline - time.perf_counter(), 0)}
+
+    offers = [np.arange(len(cost))]
+    if len(cost) > FEW_COLUMNS:
+        relaxed = linprog(cost, A_eq=matrix, b_eq=sums, bounds=(0, 1), options=limits())
+        if not relaxed.success:
+            return None
+        reduced = cost - matrix.T @ relaxed.eqlin.marginals
+        offers[:0] = (np.flatnonzero(reduced <= limit) for limit in REDUCED_COSTS)
+    for offer in offers:
+        whole = {"integrality": 1, "bounds": (0, 1), "constraints": (matrix[:, offer], sums, sums)}
+        found = milp(cost[offer], **whole, options={**limits(), "node_limit": MOST_NODES}).x
+        if found is not None:
+            return offer[found > 0.5]
+    return None
+
+
 def _solved(cost: NDArray[Any], matrix: Any, sums: NDArray[Any], seconds: float) -> Any:
     """HiGHS does not heed Ctrl-C, so it gets a thread that nobody has to wait for."""
-    from scipy.optimize import milp
-
-    limits = {"time_limit": min(seconds, MOST_SECONDS), "node_limit": MOST_NODES}
-    problem = {"integrality": 1, "bounds": (0, 1), "constraints": (matrix, sums, sums)}
-    pool = ThreadPoolExecutor(1)
+    pool, deadline = ThreadPoolExecutor(1), time.perf_counter() + min(seconds, MOST_SECONDS)
     try:
         scaled = (cost / (np.median(cost) or 1)).clip(0, 1e9)
-        return pool.submit(milp, scaled, **problem, options=limits).result().x
+        return pool.submit(_cheap_cover, scaled, matrix, sums, deadline).result()
     finally:
         pool.shutdown(wait=False)
 
@@ -91,7 +112,7 @@ def _fill(
             continue
         found = _solved(columns["cost"][own], matrix[own_rows][:, own], wanted[own_rows], seconds)
         if found is not None:
-            fillings.append(columns[own[found > 0.5]])
+            fillings.append(columns[own[found]])
     return fillings
 
 

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from liftcore.core import checks
 from liftcore.core.loop import Callback, SolveOptions
 from liftcore.core.self_test import Trial
-from liftcore.meshes import first_guess, similarity
+from liftcore.meshes import first_guess, intrinsic, similarity
 from liftcore.meshes.decimation import Level
-from liftcore.meshes.intrinsic import geodesics
 from liftcore.meshes.repair import Mended
 from liftcore.meshes.similarity import Maps, Pair
 from liftcore.meshes.surface import Indices, Points
+from liftcore.runtime.blas import single_threaded_blas
 from liftcore.solvers.shape_matching import self_test
 from liftcore.solvers.shape_matching.product_solver import (
     DESCRIBED_FACES,
@@ -43,6 +43,9 @@ FEWEST_FACES = 20
 # Each level has this many times the faces of the one before.
 GROWTH = 2.5
 
+# A level that only guides the next one gains little from more.
+COARSE_ITERATIONS = 2400
+
 # How far a landmark reaches on a surface of area 1, and what it costs to miss one altogether.
 LANDMARK_RADIUS, LANDMARK_WEIGHT = 0.2, 4.0
 
@@ -55,6 +58,7 @@ class _LevelSolver(ProductSolver):
         return self.maps
 
 
+@single_threaded_blas()
 def match_shapes(
     source: Any,
     target: Any,
@@ -105,22 +109,25 @@ def match_shapes(
     sizes = [len(mesh.surface.faces) for mesh in meshes]
 
     described = Level.of(meshes, max(DESCRIBED_FACES, faces))
-    pair = _with_hints(described, known, rows, bending)
+    own, other = job.in_parallel(
+        lambda side: intrinsic.described(described.meshes[side].surface), 2
+    )
+    pair = _with_hints(described, similarity.weighted_pair(own, other, bending), known, rows)
     counts = [min(faces, max(sizes))]
     while counts[0] > 1.5 * first_guess.FACES:
         counts.insert(0, max(round(counts[0] / GROWTH), first_guess.FACES))
     levels = [Level.of(described.meshes, count) for count in counts]
 
     coarse = levels[0].samples(pair)
-    guesses = first_guess.first_guesses(coarse, deadline=job.deadline(0.25))
-    given = {"membrane": membrane, "trial": Trial(ShapeMatching, self_test.problem), **job.place}
-    maps = best_guess(levels[0], coarse, guesses, job.deadline(0.35), **given)
+    given = {"membrane": membrane, "trial": Trial(ShapeMatching, self_test.problem)}
+    maps = best_guess(levels[0], coarse, job, **given)
     for number, level in enumerate(levels, 1):
         before, coarse = coarse, level.samples(pair)
         costs = similarity.carried_over(before, maps, coarse)
         reduced = [len(mesh.surface.faces) for mesh in level.meshes] != sizes
-        solver = _LevelSolver(level.meshes, costs, **given, reduced=reduced)
-        result = job.solve(solver, 0.4 + 0.5 * (number / len(levels)) ** 2)
+        solver = _LevelSolver(level.meshes, costs, **given, **job.place, reduced=reduced)
+        limit = {"max_iter": COARSE_ITERATIONS} if max_iter is None and number < len(levels) else {}
+        result = job.solve(solver, 0.4 + 0.5 * (number / len(levels)) ** 2, None, **limit)
         maps = solver.maps
         if result.status == "stopped" or job.deadline(0.9) < time.perf_counter():
             break
@@ -129,7 +136,9 @@ def match_shapes(
     warn_if_unmatched(result)
 
     partners = refined(level, maps, pair, job.deadline(0.93)) if reduced else maps[0]
-    surface_map, solution = smooth_map(meshes, described, pair, partners, job.deadline(1))
+    surface_map, solution = smooth_map(
+        meshes, described, pair, partners, job.deadline(1), job.threads
+    )
     solution[known[:, 0]] = known[:, 1]
     return job.finish(MatchResult, result, solution=solution, surface_map=surface_map)
 
@@ -168,16 +177,17 @@ def _checked_features(features: Any, source: Mended, target: Mended) -> list[Poi
     return np.split(both, [len(rows[0])])
 
 
-def _with_hints(level: Level, landmarks: Indices, features: list[Points], bending: float) -> Pair:
-    """Describe the meshes, with the user's knowledge among the descriptors."""
-    source, target = (mesh.surface for mesh in level.meshes)
-    pair, hinted = similarity.described_pair(source, target, bending), []
+def _with_hints(level: Level, pair: Pair, landmarks: Indices, features: list[Points]) -> Pair:
+    """Add the user's knowledge to the descriptors."""
+    hinted = []
     for samples, mesh, marks, rows in zip(pair, level.meshes, landmarks.T, features, strict=True):
         columns = [samples.descriptors, rows[mesh.numbers]]
         if len(marks):
             # So many say all that can be said on this scale.
             some = marks[:: math.ceil(len(marks) / 100)]
-            closeness = np.exp(-geodesics(mesh.surface, mesh.places[some]).T / LANDMARK_RADIUS)
+            closeness = np.exp(
+                -intrinsic.geodesics(mesh.surface, mesh.places[some]).T / LANDMARK_RADIUS
+            )
             columns.append(closeness * math.sqrt(LANDMARK_WEIGHT / 2 * min(10 / len(some), 1)))
         hinted.append(samples._replace(descriptors=np.hstack(columns)))
     return hinted[0], hinted[1]

@@ -1,7 +1,12 @@
-"""The way back from a matching of decimated meshes to the vertices of finer ones."""
+"""The way back from a matching of decimated meshes to the vertices of finer ones.
+
+The map is sharpened with more and more eigenfunctions: see Melzi and others, "ZoomOut: Spectral
+Upsampling for Efficient Shape Correspondence" (2019).
+"""
 
 from __future__ import annotations
 
+import math
 import time
 
 import numpy as np
@@ -9,28 +14,30 @@ import numpy as np
 from liftcore.meshes import similarity
 from liftcore.meshes.decimation import Level
 from liftcore.meshes.similarity import Features, Maps, Pair
-from liftcore.meshes.surface import Indices
+from liftcore.meshes.surface import Indices, Points
 
-REFINEMENTS = 5
+# The share of the eigenfunctions that each step compares, and their weight beside the other costs.
+ZOOM_SHARES, ZOOM_WEIGHT = (0.25, 0.5, 0.75, 1), 2.0
 
 
 def _members(owner: Indices) -> list[Indices]:
     return np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1])
 
 
-def _blocks(level: Level, maps: Maps, side: int) -> list[tuple[Indices, Indices]]:
+def _blocks(level: Level, partners: Indices) -> list[tuple[Indices, Indices]]:
     """Return the finer vertices of each vertex, and those within two edges of its partner."""
-    own, other = _members(level.owners[side]), _members(level.owners[1 - side])
-    links = level.meshes[1 - side].surface.links()
+    own, other = map(_members, level.owners)
+    links = level.meshes[1].surface.links()
     rings = (links @ links + links).tolil().rows
     return [
         (vertices, np.concatenate([other[vertex] for vertex in rings[partner]]))
-        for vertices, partner in zip(own, maps[side], strict=True)
+        for vertices, partner in zip(own, partners, strict=True)
     ]
 
 
 def _nearest(blocks: list[tuple[Indices, Indices]], own: Features, other: Features) -> Indices:
     partners = np.empty(len(own.values), np.intp)
+    own, other = (Features(*(part.astype(np.float32) for part in side)) for side in (own, other))
     for vertices, candidates in blocks:
         offered = other.rows(candidates)
         for some in np.array_split(vertices, 1 + len(vertices) * len(candidates) // 2**20):
@@ -38,16 +45,22 @@ def _nearest(blocks: list[tuple[Indices, Indices]], own: Features, other: Featur
     return partners
 
 
+def _with(features: Features, values: Points) -> Features:
+    return features._replace(values=np.c_[features.values, values])
+
+
 def refined(level: Level, maps: Maps, pair: Pair, deadline: float) -> Indices:
     """Give each finer source vertex the most alike one near the partner of its own."""
-    blocks, coarse = [_blocks(level, maps, side) for side in range(2)], level.samples(pair)
+    blocks, coarse = _blocks(level, maps[0]), level.samples(pair)
     functions = similarity.transfers(coarse, maps, similarity.finest_detail(coarse))
-    forward = np.empty(0, np.intp)
-    for left in reversed(range(REFINEMENTS)):
-        own, other = similarity.features(pair, functions)
-        before, forward = forward, _nearest(blocks[0], own, other)
-        if not left or np.array_equal(before, forward) or time.perf_counter() > deadline:
+    own, other = similarity.features(pair, functions)
+    partners, (source, target) = _nearest(blocks, own, other), pair
+    for share in ZOOM_SHARES:
+        if time.perf_counter() > deadline:
             break
-        both = forward, _nearest(blocks[1], other, own)
-        functions = similarity.transfers(pair, both, similarity.finest_detail(pair))
-    return forward
+        count = math.ceil(share * min(len(source.eigenvalues), len(target.eigenvalues)))
+        basis, scale = source.functions[:, :count], math.sqrt(ZOOM_WEIGHT / count)
+        functional_map = (target.functions[partners, :count].T * source.areas) @ basis
+        carried = target.functions[:, :count] @ functional_map
+        partners = _nearest(blocks, _with(own, scale * basis), _with(other, scale * carried))
+    return partners
