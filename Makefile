@@ -12,7 +12,7 @@ NVCC := $(shell PATH="$$PATH:$${CUDA_HOME:-/usr/local/cuda}/bin" command -v nvcc
 
 .PHONY: demo test test-cpu test-cuda test-launches test-devices test-compilation
 .PHONY: test-variants test-variants-in-turn test-slow-launches test-sanitized
-.PHONY: test-thorough lint format bench build
+.PHONY: test-thorough lint format docs bench build
 
 demo: build .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -77,9 +77,16 @@ format: .venv/has-lint
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(FORMATTED)
 
+# The manual as a site. A warning, such as for a dead link, fails the build.
+docs: build .venv/has-docs
+	rm -rf build/docs docs/reference/generated
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs build/docs
+	@echo "The manual is at build/docs/index.html."
+
 # DATA=folder adds the stereo pairs and meshes, and DEVICE=cuda takes the GPU: see docs/benchmarks.md.
 DEVICE ?= cpu
 bench: build .venv/has-bench .venv/first-release
+	$(BIN)/python -m bench.curves --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.kernels --device $(DEVICE)
 	$(BIN)/python -m bench.lifting --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.stereo --device $(DEVICE) $(if $(DATA),--data "$(DATA)")

@@ -27,7 +27,7 @@ NOISE = 10
 
 
 def pair_in(folder: Path) -> list[Any]:
-    return [lc.io.read(next(folder.glob(f"frame{number}.*"))) for number in (10, 11)]
+    return [lc.io.read(next(folder.glob(f"frame{number}.*"))).values for number in (10, 11)]
 
 
 def ours(device: str, pair: list[Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Time and memory on several MPI ranks of one thread each, beside the model in docs/mpi.md."""
+"""Time and memory on several MPI ranks of one thread, beside the model in docs/guide/mpi.md."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ from bench.measure import (
 from bench.problems import STEREO_SETS, Pair, load_pair, pairs_by_set
 
 
-def sgbm(pair: Pair) -> NDArray[np.float64]:
+def sgbm(pair: Pair, mode: int = cv2.STEREO_SGBM_MODE_SGBM_3WAY) -> NDArray[np.float64]:
     """Padded so that it covers the left border. NaN where it finds no match."""
     count = pair.highest + 1
     filters = {
@@ -32,9 +32,7 @@ def sgbm(pair: Pair) -> NDArray[np.float64]:
         "speckleRange": 2,
         "disp12MaxDiff": 1,
     }
-    matcher = cv2.StereoSGBM.create(
-        0, count, 3, 216, 864, mode=cv2.STEREO_SGBM_MODE_SGBM_3WAY, **filters
-    )
+    matcher = cv2.StereoSGBM.create(0, count, 3, 216, 864, mode=mode, **filters)
     left, right = (
         cv2.copyMakeBorder(image, 0, 0, count, 0, cv2.BORDER_REPLICATE)
         for image in (pair.left, pair.right)

@@ -1,4 +1,4 @@
-"""Draws the manual's pictures into docs/, from scikit-image's data and made-up scenes.
+"""Draws the manual's pictures into docs/pictures/, from scikit-image's data and made-up scenes.
 
 Run it from the checkout, as `python -m examples.pictures`.
 """
@@ -12,6 +12,7 @@ from PIL import Image, ImageDraw
 from scipy.ndimage import convolve, gaussian_filter
 from skimage import data
 from skimage.restoration import unwrap_phase
+from skimage.transform import iradon
 
 import liftcore as lc
 from bench import geometry_scenes
@@ -24,6 +25,7 @@ from liftcore.io.mesh_pictures import pictured, position_colours
 from liftcore.io.previews import colourise, direction_colours
 from liftcore.meshes.surface import Surface
 
+FOLDER = Path("docs/pictures")
 SIDE, CAPTION = 220, 20
 rng = np.random.default_rng(0)
 
@@ -34,7 +36,7 @@ def draw(name: str, panels: dict[str, NDArray[Any]]) -> None:
         left = index * (SIDE + 4)
         sheet.paste(Image.fromarray(pixels).resize((SIDE, SIDE)), (left, 0))
         ImageDraw.Draw(sheet).text((left + 2, SIDE + 3), caption, "black", font_size=13)
-    sheet.save(Path("docs") / f"{name}.jpg", quality=80)
+    sheet.save(FOLDER / f"{name}.jpg", quality=80)
 
 
 def grey(values: NDArray[Any]) -> NDArray[np.uint8]:
@@ -43,8 +45,36 @@ def grey(values: NDArray[Any]) -> NDArray[np.uint8]:
 
 def stereo() -> None:
     left, right, _ = data.stereo_motorcycle()
-    disparity = colourise(lc.stereo(left, right, (0, 63)).solution, 0, 63)
-    Image.fromarray(np.hstack([left, disparity])).reduce(2).save("docs/stereo.jpg", quality=85)
+    result = lc.stereo(left, right, (0, 63))
+    disparity = colourise(result.solution, 0, 63)
+    Image.fromarray(np.hstack([left, disparity])).reduce(2).save(FOLDER / "stereo.jpg", quality=85)
+
+    rig = lc.Calibration(994.978, 193.001, (311.193, 254.877), 31.086)
+    points = rig.points(result.solution)[result.valid]
+    turns = {"from the left": -0.6, "from the front": 0, "from the right": 0.6}
+    draw("depth", {name: seen(points, left[result.valid], turn) for name, turn in turns.items()})
+
+
+def seen(points: NDArray[Any], colours: NDArray[Any], turn: float) -> NDArray[np.uint8]:
+    """Draw a point cloud that is turned about its upright axis, the nearest points last."""
+    x, y, z = (points - np.median(points, 0)).T / np.median(points[:, 2])
+    across, away = x * np.cos(turn) + z * np.sin(turn), z * np.cos(turn) - x * np.sin(turn)
+    order, canvas = np.argsort(-away), np.full((SIDE + 2, SIDE + 2, 3), 255, np.uint8)
+    rows, columns = (SIDE * (0.5 + np.stack([y, across]) / (0.85 * (1 + away)))).clip(0, SIDE + 1)
+    canvas[rows[order].astype(int), columns[order].astype(int)] = colours[order]
+    return canvas[1:-1, 1:-1]
+
+
+def scanners() -> None:
+    head, angles = shepp_logan(160), np.arange(0, 180, 6)
+    scanner = lc.operators.Radon(head.shape, angles)
+    sinogram = scanner.forward(head) + rng.normal(0, 0.3, scanner.data_shape)
+    answers = {
+        "back-projection": iradon(sinogram, angles, len(head), circle=False),
+        "reconstruct": lc.reconstruct(sinogram, scanner, nonnegative=True).solution,
+    }
+    given = {"phantom": grey(2 * head), "30 noisy views": grey(sinogram / sinogram.max())}
+    draw("scanners", given | {name: grey(2 * u) for name, u in answers.items()})
 
 
 def convex_terms() -> None:
@@ -137,7 +167,7 @@ def shapes() -> None:
     partners: Any = lc.match_shapes(source, target).solution
     colours = position_colours(Surface(*target))
     both = pictured([Surface(*source), Surface(*target)], [colours[partners], colours])
-    Image.fromarray(both[: len(both) // 2]).reduce(2).save("docs/shapes.jpg", quality=85)
+    Image.fromarray(both[: len(both) // 2]).reduce(2).save(FOLDER / "shapes.jpg", quality=85)
 
 
 def colour() -> None:
@@ -241,5 +271,6 @@ if __name__ == "__main__":
         tensors,
         curvature,
         tonemap,
+        scanners,
     ):
         picture()

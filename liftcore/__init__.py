@@ -17,6 +17,7 @@ from liftcore.core.regularizers import (
 )
 from liftcore.core.result import ConvergenceWarning as ConvergenceWarning, Result as Result
 from liftcore.io.calibration import Calibration as Calibration
+from liftcore.meshes.surface_points import SurfaceMap as SurfaceMap
 from liftcore.solvers.labelling.marginals import Marginals as Marginals
 from liftcore.solvers.lifting import CostStrips as CostStrips, Lifting as Lifting
 from liftcore.solvers.manifold_tv import ManifoldTV as ManifoldTV

@@ -1,4 +1,5 @@
-// TRW-S over a few candidate motions for each pixel: the work at one pixel. See docs/flow.md.
+// TRW-S over a few candidate motions for each pixel: the work at one pixel. See
+// docs/theory/flow.md.
 //
 // All numbers are whole, so the bound is exact. Costs and weights are small enough for every sum
 // at a pixel to fit 16 bits.

@@ -3,6 +3,7 @@
 // In each round, every pixel that is the outermost of a violated term, or has a forbidden label,
 // moves one label inwards. For anisotropic terms this ends at the nearest labelling on that side
 // that obeys the bound, and fails only if there is none.
+// See docs/theory/convex-terms.md.
 #pragma once
 
 #include "labelling/energy_math.hpp"

@@ -13,6 +13,7 @@
 //   settle(site)               makes the column feasible, in slots that step_columns overwrites
 //   certify(site)              returns the pixel's RelaxationSums, in float64
 // and, for the record of a single pixel, load() and round().
+// See docs/theory/level-sets.md.
 #pragma once
 
 #include <limits>

@@ -1,4 +1,5 @@
 // The problem on a grid of half the size, whose messages are a good start for the full one.
+// See docs/theory/trws.md.
 #pragma once
 
 #include "lifting/message_units.hpp"

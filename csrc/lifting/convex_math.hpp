@@ -5,6 +5,7 @@
 // q(l) and a number t(l) for each label, with t(l) + cost(l) >= conjugate(|q(l)|); label 0 has no
 // dual. The saddle function is the sum of q(l) . grad v(l) - t(l) * mass(l), mass(l) = v(l) - v(l +
 // 1).
+// See docs/theory/convex-terms.md.
 #pragma once
 
 #include "labelling/relaxation_math.hpp"

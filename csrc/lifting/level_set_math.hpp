@@ -2,6 +2,7 @@
 //
 // The relaxed labelling is a column v(l) in [0, 1], "the label is at least l", that falls with l.
 // The dual is a field q(l) for each axis, with |q(l)| at most the pixel's weight.
+// See docs/theory/level-sets.md.
 #pragma once
 
 #include "common/scalar.hpp"

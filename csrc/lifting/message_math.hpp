@@ -12,6 +12,7 @@
 //   capacity_ahead(axis, k), capacity_behind(axis, k)
 //   kTruncated; and if so truncation_ahead(axis), truncation_behind(axis): the most an edge costs
 //   send(axis, k, message)       overwrites `returned`
+// See docs/theory/trws.md.
 #pragma once
 
 #include "common/scalar.hpp"

@@ -8,6 +8,7 @@
 // `capacity` multiplies an entry of node.pairs_ahead(edge) or pairs_behind(edge), whose rows belong
 // to this pixel's labels. For a Lipschitz term that is their distance, and a product above 1
 // forbids the pair.
+// See docs/theory/trws.md.
 #pragma once
 
 #include <limits>

@@ -3,6 +3,7 @@
 // The energy is the sum of confidence (u - f)' A (u - f) / 2 + weight |K u|, where K takes first or
 // second differences. For duals |p| <= weight, each pixel's least value of its fit + u . K'p is one
 // projection, and these add up to a lower bound: also where the manifold is not convex.
+// See docs/theory/manifolds.md.
 #pragma once
 
 #include "common/pdhg_step.hpp"

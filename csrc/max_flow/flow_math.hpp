@@ -8,6 +8,7 @@
 //
 // Any spatial flows prove the bound sum over pixels of min over l of reduced(l), where
 // reduced(l) = cost(l) - sum over k <= l of divergence(k): the most that p(0) can then be.
+// See docs/theory/max-flow.md.
 #pragma once
 
 #include "labelling/relaxation_math.hpp"

@@ -5,6 +5,7 @@
 // Plane Sweeps" (2008). Each label has a spatial flow q within the capacity, so its TV is at least
 // -<u, div q>. No labelling then costs less than the sum over the pixels of the least cost - div q
 // / 2. The slots hold twice the costs, which spares the halves.
+// See docs/theory/max-flow.md.
 #pragma once
 
 #include "labelling/relaxation_math.hpp"

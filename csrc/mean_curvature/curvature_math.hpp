@@ -6,6 +6,7 @@
 //   slope = p + its multiplier,  normal = N(p) - its multiplier,  bend = q + its multiplier.
 // Its two systems are screened Poisson equations: for u, and for e = div n - bend, which gives
 // n = normal + ratio grad e.
+// See docs/theory/curvature.md.
 #pragma once
 
 #include "common/rows.hpp"

@@ -1,5 +1,6 @@
 // One level of a multigrid cycle for A u = f, where (A u)(x) is leak u(x) plus the sum over x's
 // edges of conductance (u(x) - u(neighbour)). Off the grid u is 0, or what another rank has there.
+// See docs/theory/multigrid.md.
 #pragma once
 
 #include "common/rows.hpp"

@@ -3,6 +3,7 @@
 // Arrays are flat, with margins of zeros. `inverse_spacing` is 0 across the far border, so no pass
 // needs to know where it is on the grid. At a pixel, C = stiffness * I - (left right' + right
 // left').
+// See docs/theory/nonconvex.md.
 #pragma once
 
 #include "common/blocks.hpp"

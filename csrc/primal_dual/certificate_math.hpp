@@ -1,4 +1,5 @@
 // The energy and the dual bound of the primal-dual method, in float64 and from the exact data.
+// See docs/theory/primal-dual.md.
 #pragma once
 
 #include "primal_dual/step_math.hpp"

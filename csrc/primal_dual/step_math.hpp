@@ -3,6 +3,7 @@
 // The saddle function is fit(u) + p . (grad u - w) + q : sym grad w, where only TGV has w and q.
 // grad takes forward differences, so a slope w lies on an edge. sym grad takes differences only
 // between edges that exist, which leaves affine images free up to the border.
+// See docs/theory/primal-dual.md.
 #pragma once
 
 #include "common/blocks.hpp"

@@ -2,6 +2,7 @@
 //
 // Few columns are above zero, so they add themselves to their rows, and no transposed matrix is
 // needed. The sums are integers, which makes them independent of their order.
+// See docs/theory/shape-matching.md.
 #pragma once
 
 #include "common/scalar.hpp"

@@ -2,6 +2,7 @@
 //
 // A column of the linear programme pairs a triangle of each mesh, corner by corner, and at most one
 // of the two is degenerate. Its rows are the product's three edges, and the faces that it covers.
+// See docs/theory/shape-matching.md.
 #pragma once
 
 #include <limits>

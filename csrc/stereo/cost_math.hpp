@@ -1,4 +1,5 @@
 // The matching cost of two pixels. Intensities run from 0 to about 255.
+// See docs/theory/stereo.md.
 #pragma once
 
 #include <limits>

@@ -8,6 +8,7 @@
 //
 // Any duals prove the bound sum over pixels of the least, over all values, of the cost less the
 // integral of the divergence up to the value.
+// See docs/theory/sublabel.md.
 #pragma once
 
 #include "sublabel/pieces.hpp"

@@ -1,5 +1,6 @@
 // What happens around the steps of relaxation_math.hpp: the start, the certificate, the choice of
 // atoms and the rounding.
+// See docs/theory/vector-lifting.md.
 #pragma once
 
 #include "vector_lifting/relaxation_math.hpp"

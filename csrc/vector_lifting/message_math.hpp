@@ -1,5 +1,6 @@
 // Sequential tree-reweighted message passing, with all channels of a pixel in one node. An edge
 // keeps one message for each channel: the latest, whichever way it went.
+// See docs/theory/vector-lifting.md.
 #pragma once
 
 #include "vector_lifting/site.hpp"

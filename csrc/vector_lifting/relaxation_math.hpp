@@ -5,6 +5,7 @@
 //   step(l) * (dual(l) + centre) . weight * grad v(l), less the conjugate of radii and centres,
 // where each dual stays within its radius. Only the spectral norm has centres. Under a joint cost,
 // the sums of prices stay below the costs of the pixel's atoms, whose masses are their multipliers.
+// See docs/theory/vector-lifting.md.
 #pragma once
 
 #include "vector_lifting/site.hpp"

@@ -46,6 +46,12 @@ class TV:
     coupling
         How the channels of a vector-valued unknown are joined: "l1", "l2", "max" or "spectral".
         All four agree for a scalar unknown.
+
+    Examples
+    --------
+    >>> cost = [[0, 9, 9, 9], [0, 0, 0, 0], [0, 0, 0, 0], [9, 9, 9, 0]]  # 4 pixels, 4 labels
+    >>> lc.Lifting(cost, lc.TV(2, isotropic=False)).solve().energy
+    6.0
     """
 
     weight: Field
@@ -62,7 +68,19 @@ class BoundaryLength(TV):
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """``weight * |grad u|**2 / 2``. The arguments are those of `TV`."""
+    """The regulariser ``weight * |grad u|**2 / 2``, which smooths edges too.
+
+    Parameters
+    ----------
+    weight, isotropic, coupling
+        As for `TV`.
+
+    Examples
+    --------
+    >>> cost = [[0, 9, 9, 9], [0, 0, 0, 0], [0, 0, 0, 0], [9, 9, 9, 0]]  # 4 pixels, 4 labels
+    >>> lc.Lifting(cost, lc.Quadratic(1, isotropic=False)).solve().solution
+    array([0., 1., 2., 3.])
+    """
 
     weight: Field
     isotropic: bool = True
@@ -76,8 +94,20 @@ class Quadratic:
 class Huber:
     """``weight * h(|grad u|)``: quadratic for gentle slopes, and like TV for steep ones.
 
-    ``h(s)`` is ``s**2 / (2 * epsilon)`` up to ``s = epsilon``, and ``s - epsilon / 2`` beyond. The
-    other arguments are those of `TV`.
+    ``h(s)`` is ``s**2 / (2 * epsilon)`` up to ``s = epsilon``, and ``s - epsilon / 2`` beyond.
+
+    Parameters
+    ----------
+    epsilon
+        The slope at which the parabola turns into a line. It is above 0.
+    weight, isotropic, coupling
+        As for `TV`.
+
+    Examples
+    --------
+    >>> cost = [[0, 9, 9, 9], [0, 0, 0, 0], [0, 0, 0, 0], [9, 9, 9, 0]]  # 4 pixels, 4 labels
+    >>> lc.Lifting(cost, lc.Huber(1, epsilon=2, isotropic=False)).solve().solution
+    array([0., 1., 2., 3.])
     """
 
     weight: Field
@@ -97,7 +127,18 @@ class Huber:
 class Lipschitz:
     """The constraint ``|grad u| <= bound``; with ``isotropic=False``, along each axis.
 
-    `bound` takes the forms of `TV`'s weight.
+    Parameters
+    ----------
+    bound
+        The steepest slope, in the forms of `TV`'s weight.
+    isotropic, coupling
+        As for `TV`.
+
+    Examples
+    --------
+    >>> cost = [[0, 9, 9, 9], [0, 0, 0, 0], [0, 0, 0, 0], [9, 9, 9, 0]]  # 4 pixels, 4 labels
+    >>> lc.Lifting(cost, lc.Lipschitz(1, isotropic=False)).solve().solution
+    array([0., 1., 2., 3.])
     """
 
     bound: Field
@@ -120,10 +161,20 @@ class _EdgeTerm:
 
 @dataclass(frozen=True, eq=False)
 class Potts(_EdgeTerm):
-    """`weight` for each edge whose two pixels have different labels.
+    """A charge for each edge whose two pixels have different labels.
 
-    `weight` takes the forms of anisotropic `TV`'s: a number, a value per pixel, or a sequence with
-    one number or array per axis. The labels' values and the spacing play no part.
+    The labels' values and the spacing play no part.
+
+    Parameters
+    ----------
+    weight
+        The charge: a number, a value per pixel, or a sequence with one number or array per axis.
+
+    Examples
+    --------
+    >>> cost = [[0, 9, 9, 9], [0, 0, 0, 0], [0, 0, 0, 0], [9, 9, 9, 0]]  # 4 pixels, 4 labels
+    >>> lc.Lifting(cost, lc.Potts(2)).solve().energy
+    2.0
     """
 
     def __post_init__(self) -> None:
@@ -134,7 +185,18 @@ class Potts(_EdgeTerm):
 class TruncatedLinear(_EdgeTerm):
     """``weight * min(s, limit)`` for each edge, where s is the size of the slope along it.
 
-    `weight` takes the forms of `Potts`'s.
+    Parameters
+    ----------
+    weight
+        In the forms of `Potts`'s.
+    limit
+        The slope beyond which a step costs no more.
+
+    Examples
+    --------
+    >>> cost = [[0, 9, 9, 9], [0, 0, 0, 0], [0, 0, 0, 0], [9, 9, 9, 0]]  # 4 pixels, 4 labels
+    >>> lc.Lifting(cost, lc.TruncatedLinear(1, limit=2)).solve().energy
+    2.0
     """
 
     limit: float
@@ -148,7 +210,18 @@ class TruncatedLinear(_EdgeTerm):
 class TruncatedQuadratic(_EdgeTerm):
     """``weight * min(s, limit)**2 / 2`` for each edge, where s is the size of the slope along it.
 
-    `weight` takes the forms of `Potts`'s.
+    Parameters
+    ----------
+    weight
+        In the forms of `Potts`'s.
+    limit
+        The slope beyond which a step costs no more.
+
+    Examples
+    --------
+    >>> cost = [[0, 9, 9, 9], [0, 0, 0, 0], [0, 0, 0, 0], [9, 9, 9, 0]]  # 4 pixels, 4 labels
+    >>> lc.Lifting(cost, lc.TruncatedQuadratic(2, limit=1)).solve().energy
+    1.0
     """
 
     limit: float
@@ -162,8 +235,20 @@ class TruncatedQuadratic(_EdgeTerm):
 class Pairwise(_EdgeTerm):
     """``weight * table[a, b]`` for each edge from a pixel with label index a to the next with b.
 
-    The table is square and finite. It need not be symmetric, positive, or zero on its diagonal.
-    `weight` takes the forms of `Potts`'s. The labels' values and the spacing play no part.
+    The labels' values and the spacing play no part.
+
+    Parameters
+    ----------
+    weight
+        In the forms of `Potts`'s.
+    table
+        Square and finite. It need not be symmetric, positive, or zero on its diagonal.
+
+    Examples
+    --------
+    >>> table = [[0, 5], [1, 0]]  # going up is dearer than going down
+    >>> lc.Lifting([[0, 3], [2, 0]], lc.Pairwise(1, table)).solve().solution
+    array([0., 0.])
     """
 
     table: ArrayLike
@@ -182,8 +267,18 @@ class TGV:
     """Total generalised variation of second order, which favours slopes where TV makes terraces.
 
     It is the least ``first * |grad u - w| + second * |sym grad w|`` over all fields of slopes w.
-    Both weights are a number or a value per pixel; `second` is usually 2 to 4 times `first`. The
-    norms are Euclidean, over the channels too.
+    The norms are Euclidean, over the channels too.
+
+    Parameters
+    ----------
+    first, second
+        Each a number or a value per pixel. `second` is usually 2 to 4 times `first`.
+
+    Examples
+    --------
+    >>> ramp = np.arange(1.0, 6.0)  # TV would flatten its ends
+    >>> lc.PrimalDual(ramp, lc.TGV(0.5, 1)).solve(1e-6).solution.round(1)
+    array([1., 2., 3., 4., 5.])
     """
 
     first: ArrayLike

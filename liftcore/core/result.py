@@ -12,7 +12,15 @@ Status = Literal["converged", "max_iter", "time_limit", "stopped"]
 
 
 class ConvergenceWarning(UserWarning):
-    """A limit that the caller did not set kept a solve from reaching its tolerance."""
+    """A limit that the caller did not set kept a solve from reaching its tolerance.
+
+    Examples
+    --------
+    To stop a program that would otherwise go on with an unfinished answer:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", lc.ConvergenceWarning)
+    """
 
 
 class Record(NamedTuple):
@@ -29,6 +37,8 @@ class Record(NamedTuple):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """An answer, and how far from the global optimum it can be.
+
+    docs/start/certificates.md says how to read it, and docs/theory/foundations.md why it is true.
 
     Attributes
     ----------
@@ -55,6 +65,12 @@ class Result:
         Where the solver ran.
     history
         A named tuple (iteration, seconds, energy, lower_bound, gap, residual) for each evaluation.
+
+    Examples
+    --------
+    >>> result = lc.Lifting([[0, 3], [2, 0]], lc.Potts(1)).solve()
+    >>> result.status, result.energy, result.lower_bound, result.gap
+    ('converged', 1.0, 1.0, 0.0)
     """
 
     solution: NDArray[np.float64] = field(repr=False)

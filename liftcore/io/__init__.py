@@ -1,4 +1,7 @@
-"""Reads and writes the files of the command line: see docs/files.md. The submodules are private."""
+"""Reads and writes the files of the command line.
+
+See docs/guide/files.md. The submodules are private.
+"""
 
 from liftcore.io.any_file import Mesh, read, write
 from liftcore.io.files import FileError

@@ -18,7 +18,21 @@ KINDS = "auto", "image", "disparity", "flow"
 
 
 class Mesh(NamedTuple):
-    """Vertices (V, 3), and triangles (F, 3) of their indices."""
+    """A triangle mesh.
+
+    Attributes
+    ----------
+    vertices
+        Their positions, of shape (V, 3).
+    faces
+        The indices of each triangle's vertices, of shape (F, 3).
+
+    Examples
+    --------
+    >>> lc.io.write("one.obj", lc.io.Mesh(np.eye(3), np.array([[0, 1, 2]])))
+    >>> lc.io.read("one.obj").faces
+    array([[0, 1, 2]])
+    """
 
     vertices: NDArray[np.float64]
     faces: NDArray[np.intp]
@@ -50,6 +64,8 @@ def read(
 
     Parameters
     ----------
+    path
+        The file. Its suffix names the format.
     kind
         "disparity" or "flow" decodes the field's conventions, such as KITTI's PNG, and gives NaN
         where nothing is known. Without it, a PNG is a picture.
@@ -59,6 +75,13 @@ def read(
         For disparities: the stored value of one pixel. By default 256 for 16 bits.
     width
         The length of the rows of a raw .int or .cor file.
+
+    Examples
+    --------
+    >>> lc.io.write("grey.png", np.full((4, 6), 200, "uint8"))
+    >>> picture = lc.io.read("grey.png")
+    >>> picture.axes, picture.shape
+    ('YX', (4, 6))
     """
     name, kind = _path(path, kind)
     if scale is not None and (kind != "disparity" or not checks.weight("scale", scale)):
@@ -88,6 +111,10 @@ def write(
 
     Parameters
     ----------
+    path
+        The file. Its suffix names the format.
+    value
+        What to store.
     kind
         As for `read`.
     like
@@ -95,6 +122,12 @@ def write(
     dtype
         The type to store an image in. Values keep their scale, and whole numbers are rounded and
         saturate. By default it is the image's own, or floats where the format has only those.
+
+    Examples
+    --------
+    >>> lc.io.write("disparity.png", [[1.5, np.nan]], kind="disparity")
+    >>> print(np.asarray(lc.io.read("disparity.png", kind="disparity")))
+    [[1.5 nan]]
     """
     name, kind = _path(path, kind)
     if like is not None:

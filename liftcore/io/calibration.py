@@ -66,6 +66,12 @@ class Calibration:
         The right principal point's x, less the left one's.
     size
         The (width, height) of the images that it is for, if that is known.
+
+    Examples
+    --------
+    >>> rig = lc.Calibration(focal=1000, baseline=0.2)
+    >>> rig.depth([[10, 40]])
+    array([[20.,  5.]])
     """
 
     focal: float

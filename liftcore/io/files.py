@@ -13,7 +13,21 @@ from typing import Any, BinaryIO
 
 
 class FileError(Exception):
-    """A file cannot be read or written. The message has its name and the cause."""
+    """A file cannot be read or written.
+
+    Parameters
+    ----------
+    path, cause
+        The file, and what is wrong with it. The message has both.
+
+    Examples
+    --------
+    >>> try:
+    ...     lc.io.read("missing.png")
+    ... except lc.io.FileError as error:
+    ...     print(str(error).startswith("missing.png"))
+    True
+    """
 
     def __init__(self, path: Path, cause: object) -> None:
         super().__init__(f"{path}: {getattr(cause, 'strerror', None) or cause}")

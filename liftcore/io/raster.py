@@ -47,6 +47,13 @@ class Raster:
         The opacity, with the shape of `values` but for the colours.
     header
         What only the file's own format can hold. It is private.
+
+    Examples
+    --------
+    >>> stack = lc.io.Raster(np.zeros((2, 8, 8), "uint8"), "ZYX", spacing=(2, 1, 1), unit="um")
+    >>> lc.io.write("stack.tif", stack)
+    >>> lc.io.read("stack.tif").spacing
+    (2.0, 1.0, 1.0)
     """
 
     values: NDArray[Any] = field(repr=False)
@@ -86,14 +93,17 @@ class Raster:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """That of `values`."""
         return self.values.shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """That of `values`."""
         return self.values.dtype
 
     @property
     def has_colour(self) -> bool:
+        """Whether the last axis holds the colours of a pixel."""
         return self.axes.endswith("S")
 
     @property

@@ -23,7 +23,22 @@ RAW_TYPES = {".int": "<c8", ".cor": "<f4"}
 
 
 class Tomogram(NamedTuple):
-    """A raw tomographic scan. Frames are (slice, detector, frame), and what is lacking is None."""
+    """A raw tomographic scan. What its file lacks is None.
+
+    Attributes
+    ----------
+    counts, white, dark
+        As for `operators.line_integrals`, each of shape (slice, detector, frame).
+    degrees
+        The angle of each frame of `counts`.
+
+    Examples
+    --------
+    >>> counts, white = np.full((1, 8, 2), 50.0), np.full((1, 8, 1), 100.0)
+    >>> lc.io.write("scan.h5", lc.io.Tomogram(counts, white, None, np.array([0.0, 90.0])))
+    >>> lc.io.read("scan.h5").degrees
+    array([ 0., 90.])
+    """
 
     counts: NDArray[Any]
     white: NDArray[Any] | None

@@ -25,6 +25,16 @@ class SurfaceMap:
         The share of the source's triangles whose image faces inwards, or has no area.
     coverage
         The share of the target's area that the image reaches.
+    target_vertices
+        How many vertices the target has.
+
+    Examples
+    --------
+    >>> points = np.array([[0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]])
+    >>> faces = np.array([[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
+    >>> result = lc.match_shapes((points, faces), (5 * points[::-1], 3 - faces))
+    >>> result.surface_map.transfer([10, 20, 30, 40]).round()
+    array([40., 30., 20., 10.])
     """
 
     face: Indices = field(repr=False)

@@ -22,6 +22,11 @@ ROUNDED_AREAS, NORMAL_LENGTH = (3e-3, 3e-4, 0), 1.75
 # A patch reaches so many edges beyond a fold. Wider ones would wipe out whole limbs.
 PATCH_RINGS, RELAXING_STEPS = (0, 1, 2, 4, 6, 0), 5
 
+# A long fold may not open as a whole. So it is also tried in bits, around one in so many faces.
+BITS = 6
+ATTEMPTS = [(rings, slice(None)) for rings in PATCH_RINGS]
+ATTEMPTS += [(rings, slice(first, None, BITS)) for first in range(BITS) for rings in (0, 1)]
+
 
 def flipped_faces(image: Surface, outwards: Points) -> Any:
     """Return which faces point against the directions that are given at their corners."""
@@ -66,18 +71,18 @@ class VertexImages:
                 break
             both = np.c_[places, NORMAL_LENGTH * math.sqrt(area) * closed.vertex_normals]
             self._measure_by(elastic.smoother(area)(elastic.masses * both) if area else places)
-            for rings in PATCH_RINGS:
-                if flipped.any() and time.perf_counter() < deadline:
-                    self._unfold_patches(flipped, links, rings)
+            for rings, some in ATTEMPTS:
+                if len(seeds := np.flatnonzero(flipped)[some]) and time.perf_counter() < deadline:
+                    self._unfold_patches(flipped, seeds, links, rings)
         if self._places is not places:
             self._measure_by(places)
 
-    def _unfold_patches(self, flipped: Any, links: Any, rings: int) -> None:
+    def _unfold_patches(self, flipped: Any, seeds: Indices, links: Any, rings: int) -> None:
         """Keep the new layout of each patch in which fewer faces flip, and update `flipped`."""
         from scipy.sparse import csgraph
 
         faces, moving = self._source.faces, np.zeros(len(self.faces), bool)
-        moving[faces[flipped]] = True
+        moving[faces[seeds]] = True
         for _ in range(rings):
             moving |= links @ moving > 0
         if moving.all():  # no rim would hold the patch

@@ -1,4 +1,4 @@
-"""Linear models of how an image was measured. docs/operators.md describes them.
+"""Linear models of how an image was measured. docs/guide/operators.md describes them.
 
 Each has `shape`, `data_shape`, `forward` and `adjoint`. The submodules are private.
 """

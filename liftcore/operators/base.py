@@ -49,6 +49,14 @@ class Operator(ABC):
 
     Both directions take any further axes first, and treat those as separate images. For an
     operator of your own, give a solver a matrix or a SciPy LinearOperator.
+
+    Examples
+    --------
+    >>> operator = lc.operators.Downsampling((4,), 2)
+    >>> operator.shape, operator.data_shape
+    ((4,), (2,))
+    >>> operator.adjoint([2, 6])
+    array([1., 1., 3., 3.])
     """
 
     shape: Shape

@@ -41,10 +41,22 @@ def _separated(kernel: Array) -> list[Array]:
 
 
 class Convolution(Operator):
-    """Convolves images of `shape` with `kernel`, as ``scipy.ndimage.convolve`` does.
+    """Convolves images with a kernel, as ``scipy.ndimage.convolve`` does.
 
-    `boundary` says what lies beyond the image: "reflect", "wrap", or "constant" for zeros. With
-    "valid" nothing is assumed, and the data is smaller than the image by the kernel's size less 1.
+    Parameters
+    ----------
+    kernel
+        The point spread function, with as many axes as the image.
+    shape
+        The image's.
+    boundary
+        What lies beyond the image: "reflect", "wrap", or "constant" for zeros. With "valid" nothing
+        is assumed, and the data is smaller than the image by the kernel's size less 1.
+
+    Examples
+    --------
+    >>> lc.operators.Convolution([1, 2, 1], (4,)).forward([0, 0, 1, 1]).round(3).clip(0)
+    array([0., 1., 3., 4.])
     """
 
     def __init__(self, kernel: ArrayLike, shape: Shape, boundary: str = "reflect") -> None:

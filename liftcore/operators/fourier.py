@@ -23,13 +23,19 @@ class Fourier(Operator):
     mask
         Has the image's shape.
     coils
-        Sensitivities (coil, *shape). Each multiplies the image, and gives its own data.
-        `from_kspace` estimates them.
+        Sensitivities, with an axis of coils before the image's. Each multiplies the image, and
+        gives its own data. `from_kspace` estimates them.
     real
         Whether the image is known to be real. Otherwise it is complex.
     centered
         Whether frequency 0 and the image's origin are in the middle, as scanners store them:
         ``fftshift(fftn(ifftshift(image)))``. Otherwise the data is ``fftn(image)``.
+
+    Examples
+    --------
+    >>> mask = np.array([False, True, True, False])
+    >>> np.abs(lc.operators.Fourier(mask).forward(np.ones(4)))
+    array([0., 0., 2., 0.])
     """
 
     _complex_data = True

@@ -50,14 +50,28 @@ def _padded(lines: Array) -> Array:
 
 
 class Radon(Operator):
-    """Parallel-beam projections of images of `shape`, at `angles` in degrees.
+    """Parallel-beam projections, as a CT scanner takes them.
 
-    The data is (detector, angle), laid out as by scikit-image's ``radon``. There are as many
-    `detectors` as cover the diagonal by default, a pixel apart. A first of three axes holds slices,
-    in the data too.
+    The data is (detector, angle), laid out as by scikit-image's ``radon``. The image turns about
+    its pixel ``(height // 2, width // 2)``.
 
-    The image turns about its pixel ``(height // 2, width // 2)``. `center` is the detector position
-    of that axis, and ``detectors // 2`` by default. `from_sinogram` estimates it.
+    Parameters
+    ----------
+    shape
+        The image's. A first of three axes holds slices, in the data too.
+    angles
+        In degrees.
+    detectors
+        How many there are, a pixel apart; by default as many as cover the diagonal.
+    center
+        The detector position of the axis of rotation; by default ``detectors // 2``.
+        `from_sinogram` estimates it.
+
+    Examples
+    --------
+    >>> scanner = lc.operators.Radon((8, 8), [0, 90])
+    >>> print(scanner.forward(np.ones((8, 8))).sum(0).round())
+    [64. 64.]
     """
 
     def __init__(

@@ -37,7 +37,18 @@ class Identity(Operator):
 
 
 class Mask(Operator):
-    """Keeps the pixels at which `known` is true, and sets the others to 0."""
+    """Keeps some pixels, and sets the others to 0.
+
+    Parameters
+    ----------
+    known
+        True for the pixels to keep. It has the image's shape.
+
+    Examples
+    --------
+    >>> lc.operators.Mask([True, False, True]).forward([1, 2, 3])
+    array([1., 0., 3.])
+    """
 
     def __init__(self, known: ArrayLike) -> None:
         self._known = self._measured = sampling_mask("known", known)
@@ -50,10 +61,22 @@ class Mask(Operator):
 
 
 class Downsampling(Operator):
-    """Shrinks images of `shape` by a whole `factor`: one number, or one for each axis.
+    """Shrinks images by a whole factor. A constant image keeps its value.
 
-    "average" takes the mean of each block, as a sensor does. "dct" keeps the lowest cosines, as an
-    ideal low-pass filter does. Both keep a constant image's value.
+    Parameters
+    ----------
+    shape
+        That of the large image.
+    factor
+        One whole number, or one for each axis.
+    method
+        "average" takes the mean of each block, as a sensor does. "dct" keeps the lowest cosines, as
+        an ideal low-pass filter does.
+
+    Examples
+    --------
+    >>> lc.operators.Downsampling((4,), 2).forward([1, 3, 5, 7])
+    array([2., 6.])
     """
 
     def __init__(self, shape: Shape, factor: int | Sequence[int], method: str = "average") -> None:

@@ -29,10 +29,20 @@ def _mean_frame(name: str, frames: object, shape: tuple[int, ...]) -> Array:
 def line_integrals(counts: ArrayLike, white: ArrayLike, dark: ArrayLike = 0) -> Array:
     """Turn a detector's raw counts into a sinogram: ``-log((counts - dark) / (white - dark))``.
 
-    `counts` is (detector, angle), or slices of that. `white` is taken with the beam and no sample,
-    and `dark` without the beam. Each is a number, one frame, or frames along the last axis, which
-    are averaged. A dead detector, or a ray that did not get through, gives NaN, which solvers
-    leave out.
+    A dead detector, or a ray that did not get through, gives NaN, which solvers leave out.
+
+    Parameters
+    ----------
+    counts
+        Of shape (detector, angle), or slices of that.
+    white, dark
+        The counts with the beam and no sample, and those without the beam. Each is a number, one
+        frame, or frames along the last axis, which are averaged.
+
+    Examples
+    --------
+    >>> print(lc.operators.line_integrals([[37, 14]], white=100).round(1))
+    [[1. 2.]]
     """
     raw = checks.holed_array("counts", counts)
     if raw.ndim not in (2, 3):

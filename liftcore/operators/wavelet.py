@@ -25,10 +25,24 @@ def _level_matrix(name: str, length: int) -> LineMatrix:
 
 
 class Wavelet(Operator):
-    """The coefficients of an orthogonal wavelet, such as "haar" or "db4", in one array.
+    """The coefficients of an orthogonal wavelet, in one array.
 
-    The image is padded with zeros to a multiple of ``2**levels``, and wraps around. The transform
-    keeps lengths, so `adjoint` undoes it.
+    The transform keeps lengths, so `adjoint` undoes it.
+
+    Parameters
+    ----------
+    shape
+        The image's. It is padded with zeros to a multiple of ``2**levels``, and wraps around.
+    name
+        The wavelet's name in PyWavelets, such as "haar" or "db4".
+    levels
+        How many times the image is halved.
+
+    Examples
+    --------
+    >>> wavelet = lc.operators.Wavelet((8,), "haar")
+    >>> np.allclose(wavelet.adjoint(wavelet.forward(np.arange(8))), np.arange(8), atol=1e-5)
+    True
     """
 
     def __init__(self, shape: Shape, name: str = "db4", levels: int = 3) -> None:

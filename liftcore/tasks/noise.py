@@ -1,7 +1,7 @@
 """Estimates an image's noise: its size, its grain, and how it grows with the signal.
 
 The noise is what remains in the flattest blocks, as in Ponomarenko and others, "An Automatic
-Approach to Lossy Compression of AVIRIS Images" (2007). docs/noise.md describes the model.
+Approach to Lossy Compression of AVIRIS Images" (2007). docs/guide/noise.md describes the model.
 """
 
 from __future__ import annotations

@@ -1,1 +1,1 @@
-"""A test double of the CUDA driver, which runs kernels on the CPU: see docs/cuda.md."""
+"""A test double of the CUDA driver, which runs kernels on the CPU: see docs/guide/cuda.md."""

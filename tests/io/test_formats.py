@@ -23,7 +23,7 @@ RNG = np.random.default_rng(0)
 GREY = RNG.integers(1, 250, (6, 8)).astype(np.uint8)
 COLOUR = RNG.integers(1, 250, (6, 8, 3)).astype(np.uint8)
 
-# The table in docs/files.md.
+# The table in docs/guide/files.md.
 KEEPS = {
     ".tif": {"volume", "axes", "colour", "spacing", "missing", "alpha"},
     ".ome.tif": {"volume", "axes", "colour", "spacing", "missing", "alpha"},

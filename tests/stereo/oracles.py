@@ -1,4 +1,4 @@
-"""The cost and the weights as docs/stereo.md states them, in plain NumPy."""
+"""The cost and the weights as docs/theory/stereo.md states them, in plain NumPy."""
 
 import numpy as np
 from scipy import ndimage

@@ -171,7 +171,7 @@ def _term_of(case, block, signed, weight, constraints):
 
 @remembered
 def relaxed_optimum(case):
-    """The relaxation of docs/vector.md, with a mass for every tuple."""
+    """The relaxation of docs/theory/vector-lifting.md, with a mass for every tuple."""
     table, ahead, pixels = case.table, list(case.next_pixels()), case.mask.size
     mass = cvxpy.Variable(table.shape, nonneg=True)
     constraints = [cvxpy.sum(mass, 1) == 1, cvxpy.multiply(mass, 1.0 * np.isinf(table)) == 0]

@@ -25,6 +25,14 @@ class CostStrips:
     rows
         ``rows(start, stop)`` returns ``cost[start:stop]``. It is called several times for each
         row, and must give the same values of the same type each time.
+
+    Examples
+    --------
+    >>> image = np.repeat([[0, 0, 2, 2]], 50, axis=0)
+    >>> def rows(start, stop):
+    ...     return np.abs(image[start:stop, :, None] - np.arange(3.0))
+    >>> lc.Lifting(lc.CostStrips((50, 4, 3), rows), lc.Potts(0.5)).solve().solution[0]
+    array([0., 0., 2., 2.])
     """
 
     _steady = False  # true of liftcore's own, whose rows need no checksums

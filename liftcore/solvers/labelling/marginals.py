@@ -23,6 +23,14 @@ class Marginals(NamedTuple):
         "shares" from a relaxation: the label's part of the relaxed answer. A pixel's add up to 1.
     values
         Of shape (grid, labels). `VectorLifting` gives a list with one such array for each channel.
+
+    Examples
+    --------
+    >>> solver = lc.Lifting([[0, 3], [2, 0]], lc.Potts(1))
+    >>> result = solver.solve()
+    >>> marginals = solver.marginals()
+    >>> marginals.kind, marginals.values.argmin(-1)
+    ('min_marginals', array([0, 1]))
     """
 
     kind: Kind

@@ -2,9 +2,9 @@
 
 Anisotropic terms are solved by sequential tree-reweighted message passing (TRW-S), and where they
 are not convex, graph cuts improve its labelling. Isotropic ones are relaxed over the level sets of
-the labelling, and solved by a primal-dual method (PDHG). See docs/lifting.md, docs/potts.md, and
-Pock, Cremers, Bischof and Chambolle, "Global Solutions of Variational Models with Convex
-Regularization" (2010).
+the labelling, and solved by a primal-dual method (PDHG). See docs/theory/level-sets.md,
+docs/theory/trws.md, and Pock, Cremers, Bischof and Chambolle, "Global Solutions of Variational
+Models with Convex Regularization" (2010).
 """
 
 from liftcore.core.self_test import Trial

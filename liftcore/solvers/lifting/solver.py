@@ -53,16 +53,18 @@ class Lifting(LabelSolver[LiftingInputs]):
     of the level sets of u; `tol` then applies to the convex relaxation, and its rounding keeps a
     true gap, typically of 1-3 %. Isotropic Huber and Lipschitz terms are relaxed too, with wider
     gaps. Under Potts, truncated and tabulated terms the gap is typically 0.1 %, and the solve also
-    ends once it has stopped shrinking. The bound holds at every iteration for all. docs/lifting.md,
-    docs/convex-terms.md and docs/potts.md have the formulas.
+    ends once it has stopped shrinking. The bound holds at every iteration for all.
+
+    The guide is docs/guide/labelling.md. The bounds are derived in docs/theory/trws.md,
+    docs/theory/level-sets.md and docs/theory/convex-terms.md.
 
     Parameters
     ----------
     cost
         The grid's one to three axes, then the label axis. ``+inf`` forbids a label. A volume of
         more than 16 MiB, or any in strips, may be read in place, and must not change meanwhile.
-        This and the other arrays may be in GPU memory, with any strides: see docs/networks.md.
-        A `CostStrips` supplies the volume some rows at a time.
+        This and the other arrays may be in GPU memory, with any strides: see
+        docs/guide/networks.md. A `CostStrips` supplies the volume some rows at a time.
     regularizer
         A `TV`, `Quadratic`, `Huber`, `Lipschitz`, `Potts`, `TruncatedLinear`, `TruncatedQuadratic`
         or `Pairwise`.
@@ -80,16 +82,25 @@ class Lifting(LabelSolver[LiftingInputs]):
         for any number.
     comm
         An mpi4py communicator. Each rank then passes its own rows of all arrays, and gets those of
-        the solution, with the figures of the whole. See docs/mpi.md.
+        the solution, with the figures of the whole. See docs/guide/mpi.md.
     memory
         The most bytes to allocate; by default what is free. A problem that needs more is solved in
-        strips of rows, and its bound still covers all labels. See docs/large-problems.md.
+        strips of rows, and its bound still covers all labels. See docs/guide/large-problems.md.
 
     References
     ----------
     Pock, Cremers, Bischof and Chambolle, "Global Solutions of Variational Models with Convex
-    Regularization". Kolmogorov, "Convergent Tree-Reweighted Message Passing for Energy
-    Minimization".
+    Regularization" (2010). Kolmogorov, "Convergent Tree-Reweighted Message Passing for Energy
+    Minimization" (2006).
+
+    Examples
+    --------
+    >>> cost = [[[0, 3], [2, 0]], [[0, 3], [1, 1]]]  # 2 by 2 pixels, 2 labels
+    >>> result = lc.Lifting(cost, lc.TV(0.5, isotropic=False)).solve()
+    >>> result.solution[0]
+    array([0., 1.])
+    >>> round(result.energy, 3), round(result.lower_bound, 3)
+    (2.0, 2.0)
     """
 
     _backend_type = LiftingBackend

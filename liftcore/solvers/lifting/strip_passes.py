@@ -1,4 +1,4 @@
-"""Solves a grid one strip of rows at a time, by dual decomposition: see docs/large-problems.md.
+"""Solves a grid strip by strip, by dual decomposition: see docs/theory/decomposition.md.
 
 The edges across a seam belong to the strip below it, which gets a copy of the row above. A message
 m is added to that row's costs in the upper strip, and -m is the cost of the copy. The strips'

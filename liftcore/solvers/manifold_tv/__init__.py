@@ -1,8 +1,8 @@
 """Total variation for fields of rotations, rigid motions, tensors, frames and angles.
 
 A primal-dual method (PDHG) projects onto the manifold in its primal step, and its dual point gives
-the bound. See docs/manifolds.md, and Rosman, Wang, Tai, Kimmel and Bruckstein, "Fast Regularization
-of Matrix-Valued Images" (2014).
+the bound. See docs/theory/manifolds.md, and Rosman, Wang, Tai, Kimmel and Bruckstein, "Fast
+Regularization of Matrix-Valued Images" (2014).
 """
 
 from liftcore.core.self_test import Trial

@@ -57,7 +57,7 @@ class ManifoldTV(Solver):
     """Minimise ``sum(confidence * |u - field|**2 / 2 + weight * |grad u|)`` on a manifold.
 
     Norms are Frobenius norms. `lower_bound` is proven although the rotations are no convex set, and
-    with dense data it usually meets the energy. docs/manifolds.md has the details.
+    with dense data it usually meets the energy. docs/theory/manifolds.md has the details.
 
     Parameters
     ----------
@@ -83,7 +83,14 @@ class ManifoldTV(Solver):
 
     References
     ----------
-    Rosman, Wang, Tai, Kimmel and Bruckstein, "Fast Regularization of Matrix-Valued Images".
+    Rosman, Wang, Tai, Kimmel and Bruckstein, "Fast Regularization of Matrix-Valued Images" (2014).
+
+    Examples
+    --------
+    >>> degrees = np.array([358.0, 2.0, np.nan, 358.0, 2.0])
+    >>> result = lc.ManifoldTV(degrees, 1, "angle", period=360).solve()
+    >>> print(np.cos(np.radians(result.solution)).min() > 0.999)
+    True
     """
 
     # The fit's matrix on a tensor's channels, for subclasses.

@@ -1,8 +1,8 @@
 """Labelling with total variation, as a continuous maximum flow.
 
 An augmented Lagrangian method maximises the flow through the layers between the labels, and its
-multipliers are the relaxed labelling. See docs/max-flow.md, and Bae, Yuan, Tai and Boykov, "A Fast
-Continuous Max-Flow Approach to Non-Convex Multi-Labeling Problems" (2014).
+multipliers are the relaxed labelling. See docs/theory/max-flow.md, and Bae, Yuan, Tai and Boykov,
+"A Fast Continuous Max-Flow Approach to Non-Convex Multi-Labeling Problems" (2014).
 """
 
 from liftcore.core.self_test import Trial

@@ -131,7 +131,7 @@ class ContinuousMaxFlow(LabelSolver[MaxFlowInputs]):
     """Minimise the energy of `Lifting` with `TV`, by an augmented-Lagrangian flow algorithm.
 
     For two labels it is the fastest solver here, and the smallest. It also gives the flows that
-    prove its bound. docs/max-flow.md has the formulas.
+    prove its bound. docs/theory/max-flow.md has the formulas.
 
     Parameters
     ----------
@@ -148,7 +148,14 @@ class ContinuousMaxFlow(LabelSolver[MaxFlowInputs]):
     References
     ----------
     Bae, Yuan, Tai and Boykov, "A Fast Continuous Max-Flow Approach to Non-Convex Multi-Labeling
-    Problems".
+    Problems" (2014).
+
+    Examples
+    --------
+    >>> signal = np.array([0.1, 0.6, 0.2, 0.9, 0.8, 1.0])
+    >>> cost = np.stack([signal, 1 - signal], axis=-1)
+    >>> lc.ContinuousMaxFlow(cost, lc.TV(0.3)).solve().solution
+    array([0., 0., 0., 1., 1., 1.])
     """
 
     def __init__(

@@ -1,8 +1,8 @@
 """Denoising that penalises the mean curvature of the image's graph. It has no bound.
 
 An augmented Lagrangian method splits the energy into pointwise steps and screened Poisson
-equations. See docs/curvature.md, and Zhu, Tai and Chan, "A Fast Algorithm for a Mean Curvature
-Based Image Denoising Model Using Augmented Lagrangian Method" (2014).
+equations. See docs/theory/curvature.md, and Zhu, Tai and Chan, "A Fast Algorithm for a Mean
+Curvature Based Image Denoising Model Using Augmented Lagrangian Method" (2014).
 """
 
 from liftcore.core.self_test import Trial

@@ -53,7 +53,8 @@ class MeanCurvature(Solver):
     """Minimise ``sum(confidence * (u - data)**2 / 2 + weight * |curvature|)``.
 
     The curvature is ``div(grad u / sqrt(scale**2 + |grad u|**2))``. A straight edge has none,
-    however high it is. The energy is not convex, and there is no bound. See docs/curvature.md.
+    however high it is. The energy is not convex, and there is no bound. See
+    docs/theory/curvature.md.
 
     Parameters
     ----------
@@ -75,7 +76,15 @@ class MeanCurvature(Solver):
     References
     ----------
     Zhu, Tai and Chan, "A Fast Algorithm for a Mean Curvature Based Image Denoising Model Using
-    Augmented Lagrangian Method".
+    Augmented Lagrangian Method" (2014).
+
+    Examples
+    --------
+    >>> image = np.tile(np.repeat([0.0, 1.0], 16), (32, 1))
+    >>> noisy = np.random.default_rng(0).normal(image, 0.1)
+    >>> result = lc.MeanCurvature(noisy, 0.025).solve()
+    >>> print(np.std(result.solution - image) < 0.05)
+    True
     """
 
     def __init__(

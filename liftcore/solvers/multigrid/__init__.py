@@ -1,8 +1,8 @@
 """Poisson's equation on a grid, with a varying coefficient and a mask if need be.
 
 Geometric multigrid V-cycles solve it, alone or as the preconditioner of conjugate gradients. See
-docs/multigrid.md, and Köstler, Feichtinger, Rüde and Aoki, "A Geometric Multigrid Solver on Tsubame
-2.0" (2014).
+docs/theory/multigrid.md, and Köstler, Feichtinger, Rüde and Aoki, "A Geometric Multigrid Solver on
+Tsubame 2.0" (2014).
 """
 
 from liftcore.core.self_test import Trial

@@ -33,7 +33,8 @@ class Multigrid(Solver):
     """Solve ``-div(coefficient * grad u) = rhs``, by default ``-laplace(u) = rhs``.
 
     An iteration is a V-cycle, and `residual` is the residual's norm over that of `rhs`. On the CPU,
-    the first iteration on a plain box is a direct solve. docs/multigrid.md has the discretisation.
+    the first iteration on a plain box is a direct solve. docs/theory/multigrid.md has the
+    discretisation.
 
     Parameters
     ----------
@@ -51,7 +52,12 @@ class Multigrid(Solver):
 
     References
     ----------
-    Köstler, Feichtinger, Rüde and Aoki, "A Geometric Multigrid Solver on Tsubame 2.0".
+    Köstler, Feichtinger, Rüde and Aoki, "A Geometric Multigrid Solver on Tsubame 2.0" (2014).
+
+    Examples
+    --------
+    >>> lc.Multigrid(np.ones(3)).solve(1e-9).solution.round(6)
+    array([1.5, 2. , 1.5])
     """
 
     _default_max_iter = 500

@@ -1,8 +1,8 @@
 """Restoration with exponents that may lie below 1, to a stationary point and with no bound.
 
 Both solvers lower a smoothed energy through linear systems, which conjugate gradients solve with a
-diagonal preconditioner. See docs/nonconvex.md; Chan and Liang, "Half-Quadratic Algorithm for lp-lq
-Problems with Applications to TV-l1 Image Restoration and Compressive Sensing" (2014); and
+diagonal preconditioner. See docs/theory/nonconvex.md; Chan and Liang, "Half-Quadratic Algorithm for
+lp-lq Problems with Applications to TV-l1 Image Restoration and Compressive Sensing" (2014); and
 Hintermüller and Wu, "A Smoothing Descent Method for Nonconvex TV^q-Models" (2014).
 """
 

@@ -25,7 +25,7 @@ class HalfQuadratic(Reweighted):
     """Minimise ``weight / p * sum |grad u|**p + 1 / q * sum |K u - data|**q``.
 
     With p or q below 1 the energy is not convex: the answer is a stationary point, and may not be
-    the best one. There is no bound, for any p and q. docs/nonconvex.md has the details.
+    the best one. There is no bound, for any p and q. docs/theory/nonconvex.md has the details.
 
     Parameters
     ----------
@@ -44,7 +44,15 @@ class HalfQuadratic(Reweighted):
     References
     ----------
     Chan and Liang, "Half-Quadratic Algorithm for lp-lq Problems with Applications to TV-l1 Image
-    Restoration and Compressive Sensing".
+    Restoration and Compressive Sensing" (2014).
+
+    Examples
+    --------
+    >>> image = np.tile(np.repeat([0.0, 1.0], 16), (32, 1))
+    >>> noisy = np.random.default_rng(0).normal(image, 0.1)
+    >>> result = lc.HalfQuadratic(noisy, 0.05, p=0.5).solve()
+    >>> print(np.std(result.solution - image) < 0.05)
+    True
     """
 
     _host_planes = HOST_PLANES

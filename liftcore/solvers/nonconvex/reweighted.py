@@ -54,6 +54,14 @@ class SmoothedResult(Result):
         The width, in the image's units, over which the terms are rounded off by now.
     smoothed_energy
         The energy with that smoothing, which the method lowers at every iteration.
+
+    Examples
+    --------
+    >>> image = np.tile(np.repeat([0.0, 1.0], 16), (32, 1))
+    >>> noisy = np.random.default_rng(0).normal(image, 0.1)
+    >>> result = lc.SmoothingNewton(noisy, 0.05, smoothing=0.01).solve()
+    >>> round(result.smoothing, 4), result.lower_bound
+    (0.01, None)
     """
 
     smoothing: float

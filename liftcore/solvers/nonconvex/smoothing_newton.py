@@ -58,7 +58,7 @@ class SmoothingNewton(Reweighted):
     """Minimise ``weight / q * sum |grad u|**q + |K u - data|**2 / 2``.
 
     With q below 1 the energy is not convex: the answer is a stationary point, and may not be the
-    best one. There is no bound, for any q. docs/nonconvex.md has the details.
+    best one. There is no bound, for any q. docs/theory/nonconvex.md has the details.
 
     Parameters
     ----------
@@ -78,7 +78,15 @@ class SmoothingNewton(Reweighted):
 
     References
     ----------
-    Hintermüller and Wu, "A Smoothing Descent Method for Nonconvex TV^q-Models".
+    Hintermüller and Wu, "A Smoothing Descent Method for Nonconvex TV^q-Models" (2014).
+
+    Examples
+    --------
+    >>> image = np.tile(np.repeat([0.0, 1.0], 16), (32, 1))
+    >>> noisy = np.random.default_rng(0).normal(image, 0.1)
+    >>> result = lc.SmoothingNewton(noisy, 0.05).solve()
+    >>> print(np.std(result.solution - image) < 0.05)
+    True
     """
 
     _host_planes = HOST_PLANES

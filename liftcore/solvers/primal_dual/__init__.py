@@ -1,8 +1,8 @@
 """Convex restoration: a fit to data, perhaps through a linear operator, plus TV, Huber or TGV.
 
 The primal-dual hybrid gradient method (PDHG) solves it, and its dual point gives the bound. See
-docs/primal-dual.md, and Bredies, "Recovering Piecewise Smooth Multichannel Images by Minimization
-of Convex Functionals with Total Generalized Variation Penalty" (2014).
+docs/theory/primal-dual.md, and Bredies, "Recovering Piecewise Smooth Multichannel Images by
+Minimization of Convex Functionals with Total Generalized Variation Penalty" (2014).
 """
 
 from liftcore.core.self_test import Trial

@@ -5,7 +5,7 @@ For any dual y of the fit F, and any dual p of the regulariser that is within it
     energy(u) >= <K'y - div p, u> - F*(y) - R*(p).
 
 So a bound needs K'y = div p, which the iterates meet only roughly. They are repaired here, and then
-scaled back into their limits. docs/primal-dual.md has the derivation.
+scaled back into their limits. docs/theory/primal-dual.md has the derivation.
 """
 
 from __future__ import annotations

@@ -43,7 +43,7 @@ SHORTEST_BATCH, LONGEST_BATCH = 20, 200
 class PrimalDual(Solver):
     """Minimise ``fit(K u - data) + regularizer(u)``, by default with the fit ``|.|**2 / 2``.
 
-    `lower_bound` is proven. docs/primal-dual.md has the energies, and says
+    `lower_bound` is proven. docs/theory/primal-dual.md has the energies, and says
     where `tol` is held against the gap and where against the energy's relative change.
 
     Parameters
@@ -80,7 +80,12 @@ class PrimalDual(Solver):
     References
     ----------
     Bredies, "Recovering Piecewise Smooth Multichannel Images by Minimization of Convex Functionals
-    with Total Generalized Variation Penalty".
+    with Total Generalized Variation Penalty" (2014).
+
+    Examples
+    --------
+    >>> lc.PrimalDual([1.0, 1.0, 5.0, 5.0], lc.TV(1)).solve(1e-6).solution.round(2)
+    array([1.5, 1.5, 4.5, 4.5])
     """
 
     def __init__(

@@ -1,8 +1,9 @@
 """The continuous matching of two triangle meshes that keeps their orientation.
 
 It is an integer programme on the product of the meshes. Column generation with primal-dual steps
-(PDHG) solves its linear relaxation, and small integer programmes round that. See docs/shapes.md,
-and Schmidt, Windheuser, Schlickewei and Cremers, "Dense Elastic 3D Shape Matching" (2014).
+(PDHG) solves its linear relaxation, and small integer programmes round that. See
+docs/theory/shape-matching.md, and Schmidt, Windheuser, Schlickewei and Cremers, "Dense Elastic 3D
+Shape Matching" (2014).
 """
 
 from liftcore.core.self_test import Trial

@@ -65,6 +65,14 @@ class MatchResult(Result):
         way `lower_bound` holds for all their matchings.
     surface_map
         From `match_shapes`: a point on the target's surface for each source vertex.
+
+    Examples
+    --------
+    >>> points = np.array([[0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]])
+    >>> faces = np.array([[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
+    >>> result = lc.match_shapes((points, faces), (5 * points[::-1], 3 - faces))
+    >>> result.bound_for, result.triangles.shape
+    ('full', (4, 2, 3))
     """
 
     triangles: NDArray[np.intp] | None = field(repr=False)

@@ -29,7 +29,15 @@ LARGEST_COST = 1e100
 
 
 class MeshRepairWarning(UserWarning):
-    """A mesh was no closed surface that faces outwards, or had handles, and was mended."""
+    """A mesh was no closed surface that faces outwards, or had handles, and was mended.
+
+    Examples
+    --------
+    For scans that are known to have faults:
+
+    >>> import warnings
+    >>> warnings.simplefilter("ignore", lc.MeshRepairWarning)
+    """
 
 
 def checked_weight(name: str, given: object) -> float:
@@ -54,9 +62,9 @@ class ShapeMatching(ProductSolver):
 
         (area(a) + area(b)) * mean of vertex_cost over the three corners + membrane * strain(a, b)
 
-    See Schmidt, Windheuser, Schlickewei and Cremers, "Dense Elastic 3D Shape Matching". Work grows
-    with the product of the numbers of faces: beyond a few thousand, use `match_shapes`. `solve`
-    warns if the relaxation is solved and no matching was found near it.
+    Work grows with the product of the numbers of faces: beyond a few thousand, use `match_shapes`.
+    `solve` warns if the relaxation is solved and no matching was found near it. The bound is
+    derived in docs/theory/shape-matching.md.
 
     Parameters
     ----------
@@ -71,7 +79,18 @@ class ShapeMatching(ProductSolver):
     membrane, bending
         The weights of stretching, and of changes of mean curvature.
     device, threads
-        As for Lifting.
+        As for `Lifting`.
+
+    References
+    ----------
+    Schmidt, Windheuser, Schlickewei and Cremers, "Dense Elastic 3D Shape Matching" (2014).
+
+    Examples
+    --------
+    >>> points = np.array([[0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]])
+    >>> faces = np.array([[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
+    >>> lc.ShapeMatching((points, faces), (points[::-1], 3 - faces)).solve().solution
+    array([3, 2, 1, 0])
     """
 
     def __init__(

@@ -1,7 +1,7 @@
 """Continuous values with any cost and total variation, from a few intervals of labels.
 
 The cost is replaced by its convex envelope on each interval, and a primal-dual method (PDHG) solves
-that relaxation. See docs/sublabel.md, and Möllenhoff, Laude, Moeller, Lellmann and Cremers,
+that relaxation. See docs/theory/sublabel.md, and Möllenhoff, Laude, Moeller, Lellmann and Cremers,
 "Sublabel-Accurate Relaxation of Nonconvex Energies" (2016).
 """
 

@@ -139,8 +139,8 @@ class SublabelLifting(GridSolver[SublabelInputs]):
 
     Time and memory grow with the number of intervals, and hardly with that of the labels. `tol`
     applies to the relaxation, in which the cost is convex on each interval. The bound holds for
-    the cost as it is given, so `gap` tells when more intervals could help. docs/sublabel.md has
-    the formulas.
+    the cost as it is given, so `gap` tells when more intervals could help. docs/theory/sublabel.md
+    has the formulas.
 
     Parameters
     ----------
@@ -160,7 +160,14 @@ class SublabelLifting(GridSolver[SublabelInputs]):
     References
     ----------
     Möllenhoff, Laude, Moeller, Lellmann and Cremers, "Sublabel-Accurate Relaxation of Nonconvex
-    Energies".
+    Energies" (2016).
+
+    Examples
+    --------
+    >>> samples = np.linspace(0, 1, 21)
+    >>> cost = np.abs(samples - np.array([[0.35], [0.35], [0.8]]))
+    >>> lc.SublabelLifting(cost, lc.TV(0.1), samples, 2).solve(1e-5).solution.round(2)
+    array([0.35, 0.35, 0.8 ])
     """
 
     # For a cost in strips: the best answer that was priced at its true cost, with its energy, and

@@ -1,10 +1,10 @@
 """Labelling with several channels, which the cost or the regulariser joins.
 
 Message passing gives a first answer and bound. A primal-dual method (PDHG) then solves the convex
-relaxation, with column generation over the tuples of a joint cost. See docs/vector.md; Goldstein,
-Bresson and Osher, "Global Minimization of Markov Random Fields with Applications to Optical Flow"
-(2012); and Strekalovskiy, Chambolle and Cremers, "Convex Relaxation of Vectorial Problems with
-Coupled Regularization" (2014).
+relaxation, with column generation over the tuples of a joint cost. See
+docs/theory/vector-lifting.md; Goldstein, Bresson and Osher, "Global Minimization of Markov Random
+Fields with Applications to Optical Flow" (2012); and Strekalovskiy, Chambolle and Cremers, "Convex
+Relaxation of Vectorial Problems with Coupled Regularization" (2014).
 """
 
 from liftcore.core.self_test import Trial

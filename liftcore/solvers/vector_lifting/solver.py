@@ -34,6 +34,14 @@ class VectorResult(Result):
     box_share
         The share of pixels at which the thresholded relaxed answer is a box, and so stands for one
         tuple of labels. It proves nothing: `gap` does.
+
+    Examples
+    --------
+    >>> cost = np.ones((4, 4, 3, 3))  # 4 by 4 pixels, and 3 labels in each of two channels
+    >>> cost[..., 2, 1] = 0
+    >>> result = lc.VectorLifting(cost, lc.TV(0.1)).solve()
+    >>> result.interpolated.shape
+    (4, 4, 2)
     """
 
     interpolated: NDArray[np.float64] = field(repr=False)
@@ -76,7 +84,8 @@ class VectorLifting(Solver[VectorResult]):
     """Minimise ``sum over pixels x of cost[x, u(x)] + regularizer(u)``, for a vector-valued u.
 
     The problem is NP-hard. `lower_bound` holds at every iteration for every regulariser, and `tol`
-    is met by the gap or by that of the convex relaxation. docs/vector.md has the formulas.
+    is met by the gap or by that of the convex relaxation. docs/theory/vector-lifting.md has the
+    formulas.
 
     Parameters
     ----------
@@ -97,8 +106,16 @@ class VectorLifting(Solver[VectorResult]):
     References
     ----------
     Goldstein, Bresson and Osher, "Global Minimization of Markov Random Fields with Applications to
-    Optical Flow". Strekalovskiy, Chambolle and Cremers, "Convex Relaxation of Vectorial Problems
-    with Coupled Regularization".
+    Optical Flow" (2012). Strekalovskiy, Chambolle and Cremers, "Convex Relaxation of Vectorial
+    Problems with Coupled Regularization" (2014).
+
+    Examples
+    --------
+    >>> cost = np.ones((4, 4, 3, 3))  # 4 by 4 pixels, and 3 labels in each of two channels
+    >>> cost[..., 2, 1] = 0
+    >>> result = lc.VectorLifting(cost, lc.TV(0.1)).solve()
+    >>> result.solution[0, 0]
+    array([2., 1.])
     """
 
     def __init__(

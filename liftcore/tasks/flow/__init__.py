@@ -1,7 +1,7 @@
 """Optical flow between two frames.
 
 A wide search gives each pixel some candidate motions, among which TRW-S chooses under a truncated
-term. Occlusions are then filled in, and the answer is refined. See docs/flow.md.
+term. Occlusions are then filled in, and the answer is refined. See docs/guide/flow.md.
 """
 
 from liftcore.core.self_test import Trial

@@ -54,6 +54,13 @@ class FlowResult(VectorResult):
         below `lower_bound`. "full": none within `max_motion` has.
     interpolated, box_share
         Always `certified` and 1. They only serve programs that read them.
+
+    Examples
+    --------
+    >>> first = np.random.default_rng(0).random((48, 64))
+    >>> result = lc.optical_flow(first, np.roll(first, (1, 3), axis=(0, 1)))
+    >>> print(result.bound_for, result.occluded[24, 32])
+    candidates False
     """
 
     certified: NDArray[np.float64] = field(repr=False)
@@ -84,7 +91,7 @@ def optical_flow(
 
     Searches the whole frame for candidate motions, also of small objects, and chooses among them by
     minimising a truncated energy with a bound. The answer is checked against the backward flow, and
-    then refined. docs/flow.md has the energy.
+    then refined. docs/theory/flow.md has the energy.
 
     Parameters
     ----------
@@ -108,6 +115,13 @@ def optical_flow(
         As for `Lifting`.
     memory
         The most bytes to allocate; by default what is free.
+
+    Examples
+    --------
+    >>> first = np.random.default_rng(0).random((48, 64))
+    >>> result = lc.optical_flow(first, np.roll(first, (1, 3), axis=(0, 1)))
+    >>> print(np.median(result.solution, axis=(0, 1)).round())
+    [3. 1.]
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     if (weight := checks.weight("weight", weight)) > 1e100:

@@ -11,8 +11,8 @@ from liftcore.core import checks
 def warp(image: ArrayLike, flow: ArrayLike, fill: float = np.nan) -> NDArray[np.float64]:
     """Return ``image[y + v, x + u]`` at each pixel, by linear interpolation.
 
-    With the flow of `optical_flow`, this lays the second picture over the first. docs/flow.md has
-    an example.
+    With the flow of `optical_flow`, this lays the second picture over the first. docs/guide/flow.md
+    has an example.
 
     Parameters
     ----------
@@ -22,6 +22,12 @@ def warp(image: ArrayLike, flow: ArrayLike, fill: float = np.nan) -> NDArray[np.
         Of shape (height, width, 2): u and then v.
     fill
         For the pixels whose flow is NaN or leaves the image.
+
+    Examples
+    --------
+    >>> flow = np.full((1, 3, 2), [0.75, 0])
+    >>> lc.warp([[0, 10, 20]], flow)
+    array([[ 7.5, 17.5,  nan]])
     """
     from scipy.ndimage import map_coordinates
 

@@ -48,6 +48,14 @@ class FocusResult(Result):
         The sharp image, at the middle frame's exposure.
     transforms
         For each frame, the 3 by 3 matrix that takes (y, x, 1) in the maps to that frame.
+
+    Examples
+    --------
+    >>> texture = np.random.default_rng(0).random((32, 32))
+    >>> stack = [0.5 + contrast * (texture - 0.5) for contrast in (0.2, 1.0, 0.2)]
+    >>> result = lc.depth_from_focus(stack, align=False)
+    >>> result.all_in_focus.shape, result.transforms.shape
+    ((32, 32), (3, 3, 3))
     """
 
     certified: Map = field(repr=False)
@@ -70,7 +78,7 @@ def depth_from_focus(
     device: str = "auto",
     threads: int | None = None,
 ) -> FocusResult:
-    """Find the focus at which each pixel is sharpest. docs/focus.md has the energy.
+    """Find the focus at which each pixel is sharpest. docs/guide/focus.md has the energy.
 
     Parameters
     ----------
@@ -87,6 +95,14 @@ def depth_from_focus(
         Multiplies the regulariser: more is smoother.
     tol, max_iter, time_limit, callback, progress, device, threads
         As for `Lifting` and its `solve`. The callback sees results like `certified`.
+
+    Examples
+    --------
+    >>> texture = np.random.default_rng(0).random((32, 32))
+    >>> stack = [0.5 + contrast * (texture - 0.5) for contrast in (0.2, 1.0, 0.2)]
+    >>> result = lc.depth_from_focus(stack, align=False)
+    >>> print(np.median(result.solution).round(1))
+    1.0
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, label_models.MODELS)

@@ -1,7 +1,8 @@
 """Denoising, inpainting, deblurring, zooming, dequantising and reconstruction.
 
 Each chooses a fit, a regulariser and a weight from the image, and hands them to a restoration
-solver. Denoising also rejects outliers by lifting. See docs/denoise.md and docs/restore.md.
+solver. Denoising also rejects outliers by lifting. See docs/guide/denoise.md and
+docs/guide/restore.md.
 """
 
 from liftcore.tasks.restoration.deblurring import deblur

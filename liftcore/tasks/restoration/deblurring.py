@@ -74,6 +74,14 @@ def deblur(
         As for `denoise`.
     tol, max_iter, time_limit, callback, progress, device, threads
         As for `Lifting` and its `solve`.
+
+    Examples
+    --------
+    >>> image = np.tile(np.repeat([0.0, 1.0], 16), (32, 1))
+    >>> blurred = (np.roll(image, 1, 1) + image + np.roll(image, -1, 1)) / 3
+    >>> result = lc.deblur(blurred, np.ones((1, 3)), weight=1e-3, boundary="wrap")
+    >>> print(np.abs(result.solution - image).max() < 0.05)
+    True
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, ("auto", *priors.MODELS))

@@ -49,7 +49,21 @@ def inpaint(
 ) -> RestoreResult:
     """Fill in the pixels where `mask` is true or `image` is NaN. All others stay as they are.
 
-    `model` is "tgv", "tv" or "huber". The other arguments are those of `denoise`.
+    Parameters
+    ----------
+    mask
+        True for the pixels to fill in.
+    model
+        The regulariser: "tgv", "tv" or "huber".
+    image, spacing, channel_axis
+        As for `denoise`.
+    tol, max_iter, time_limit, callback, progress, device, threads
+        As for `Lifting` and its `solve`.
+
+    Examples
+    --------
+    >>> lc.inpaint([1, 2, np.nan, np.nan, 5, 6]).solution.round(1)
+    array([1., 2., 3., 4., 5., 6.])
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, priors.CONVEX_MODELS)
@@ -82,8 +96,22 @@ def zoom(
 ) -> RestoreResult:
     """Enlarge `image`: find the most regular one that shrinks to it.
 
-    `factor` and `method` are those of `operators.Downsampling`, and `model` is "tgv", "tv" or
-    "huber". The other arguments are those of `denoise`.
+    Parameters
+    ----------
+    factor, method
+        As for `operators.Downsampling`.
+    model
+        The regulariser: "tgv", "tv" or "huber".
+    image, channel_axis
+        As for `denoise`.
+    tol, max_iter, time_limit, callback, progress, device, threads
+        As for `Lifting` and its `solve`.
+
+    Examples
+    --------
+    >>> small = np.random.default_rng(0).random((8, 8))
+    >>> lc.zoom(small, 2).solution.shape
+    (16, 16)
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, priors.CONVEX_MODELS)
@@ -119,8 +147,25 @@ def dequantize(
 ) -> RestoreResult:
     """Remove banding: smooth `image`, but move no value by more than half of `step`.
 
-    `step` is the distance between the quantiser's levels; by default, that between the image's
-    values. `model` is "tgv", "tv" or "huber". The other arguments are those of `denoise`.
+    Parameters
+    ----------
+    step
+        The distance between the quantiser's levels; by default, that between the image's values.
+    weight
+        Multiplies the regulariser: more is smoother. By default it follows the step.
+    model
+        The regulariser: "tgv", "tv" or "huber".
+    image, spacing, channel_axis
+        As for `denoise`.
+    tol, max_iter, time_limit, callback, progress, device, threads
+        As for `Lifting` and its `solve`.
+
+    Examples
+    --------
+    >>> ramp = np.add.outer(np.zeros(16), np.linspace(0, 8, 64))
+    >>> result = lc.dequantize(ramp.round())
+    >>> print(np.std(result.solution - ramp) < np.std(ramp.round() - ramp) / 2)
+    True
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, priors.CONVEX_MODELS)

@@ -60,6 +60,14 @@ class DenoiseResult(Result):
         True where the image's value was rejected.
     fit, weight, threshold
         What was used, given or not. Only a truncated fit has a threshold.
+
+    Examples
+    --------
+    >>> image = np.tile(np.repeat([0.0, 1.0], 16), (32, 1))
+    >>> noisy = np.random.default_rng(0).normal(image, 0.1)
+    >>> result = lc.denoise(noisy, weight=0.2)
+    >>> result.fit, result.weight
+    ('quadratic', 0.2)
     """
 
     certified: Map = field(repr=False)
@@ -107,7 +115,7 @@ def denoise(
 ) -> DenoiseResult:
     """Minimise a fit to `image` plus `weight` times a regulariser.
 
-    docs/denoise.md has the energies.
+    docs/guide/denoise.md has the energies.
 
     Parameters
     ----------
@@ -139,6 +147,14 @@ def denoise(
     tol, max_iter, time_limit, callback, progress, device, threads
         As for `Lifting` and its `solve`. The callback sees unrefined results, perhaps of one
         channel.
+
+    Examples
+    --------
+    >>> image = np.tile(np.repeat([0.0, 1.0], 16), (32, 1))
+    >>> noisy = np.random.default_rng(0).normal(image, 0.1)
+    >>> result = lc.denoise(noisy)
+    >>> print(np.std(result.solution - image) < 0.05)
+    True
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("fit", fit, FITS)

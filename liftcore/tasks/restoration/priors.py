@@ -31,7 +31,19 @@ HUBER_KNEE = 0.02  # of the image's range
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RestoreResult(Result):
-    """A Result in the input's own scale. `weight` is the one that was used, given or not."""
+    """A Result in the input's own scale.
+
+    Attributes
+    ----------
+    weight
+        The regulariser's weight that was used, given or not.
+
+    Examples
+    --------
+    >>> image = np.tile(np.repeat([0.0, 1.0], 16), (32, 1))
+    >>> lc.dequantize(image, weight=0.1).weight
+    0.1
+    """
 
     weight: float
 

@@ -71,6 +71,14 @@ def reconstruct(
         Whether to keep the image at 0 or above. It needs a real image, and a model with a bound.
     tol, max_iter, time_limit, callback, progress, device, threads
         As for `Lifting` and its `solve`.
+
+    Examples
+    --------
+    >>> image = np.pad(np.ones((8, 8)), 8)
+    >>> scanner = lc.operators.Radon(image.shape, np.arange(0, 180, 20))
+    >>> result = lc.reconstruct(scanner.forward(image), scanner, weight=0.01)
+    >>> print(np.abs(result.solution - image).max() < 0.1)
+    True
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, priors.MODELS)

@@ -2,8 +2,8 @@
 
 A class's cost comes from its mean, from a colour mixture that is learned from strokes or a box, or
 from the user's probabilities. Max-flow or lifting adds a penalty on the boundaries. See
-docs/segment.md, and Rother, Kolmogorov and Blake, "GrabCut: Interactive Foreground Extraction Using
-Iterated Graph Cuts" (2004).
+docs/guide/segment.md, and Rother, Kolmogorov and Blake, "GrabCut: Interactive Foreground Extraction
+Using Iterated Graph Cuts" (2004).
 """
 
 from liftcore.tasks.segment.task import SegmentResult, segment

@@ -53,6 +53,14 @@ class SegmentResult(Result):
     certified
         The classes that `energy` and `gap` are about. With isotropic boundaries, `solution` is the
         rounded relaxation, which has no bias towards the axes; otherwise the two are the same.
+
+    Examples
+    --------
+    >>> image = np.tile(np.repeat([0.0, 1.0], 16), (32, 1))
+    >>> noisy = np.random.default_rng(0).normal(image, 0.1)
+    >>> result = lc.segment(noisy)
+    >>> print(result.fit, np.abs(result.classes.round(1)))
+    means [0. 1.]
     """
 
     classes: NDArray[np.float64]
@@ -86,7 +94,8 @@ def segment(
     """Give each pixel the class that it is like, while keeping the boundaries short.
 
     The classes are given, estimated, learned from strokes or a box, or come as probabilities. The
-    bound is about the energy with the costs that result. docs/segment.md has the energies.
+    bound is about the energy with the costs that result. docs/theory/segmentation.md has the
+    energies.
 
     Parameters
     ----------
@@ -122,6 +131,13 @@ def segment(
         if they add up to 1 along it.
     tol, max_iter, time_limit, callback, progress, device, threads
         As for `Lifting` and its `solve`.
+
+    Examples
+    --------
+    >>> image = np.tile(np.repeat([0.0, 1.0], 16), (32, 1))
+    >>> noisy = np.random.default_rng(0).normal(image, 0.1)
+    >>> lc.segment(noisy, 2).solution[0, 14:18].tolist()
+    [0, 0, 1, 1]
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     weight = checks.weight("weight", weight)

@@ -1,7 +1,7 @@
 """Matching meshes of any size, and interpolating between them.
 
 Decimated copies are matched with a bound, and that matching is carried over to the full meshes. See
-docs/shapes.md.
+docs/guide/shapes.md.
 """
 
 from liftcore.tasks.shapes.match import match_shapes

@@ -98,6 +98,16 @@ def match_shapes(
     tol, max_iter, time_limit, callback, progress, device, threads
         As for Lifting and its `solve`. They apply to each level, and `time_limit` to all together.
         It does not cut short the mending and describing of the meshes, which take a few seconds.
+
+    Examples
+    --------
+    The target is the source again, enlarged and with its vertices in reverse order.
+
+    >>> points = np.array([[0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]])
+    >>> faces = np.array([[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
+    >>> result = lc.match_shapes((points, faces), (5 * points[::-1], 3 - faces))
+    >>> result.solution
+    array([3, 2, 1, 0])
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     faces = checks.integer("faces", faces, least=FEWEST_FACES)

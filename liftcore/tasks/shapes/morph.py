@@ -45,7 +45,16 @@ def interpolate_shapes(source: Any, target: Any, solution: ArrayLike, shares: Ar
 
     Returns
     -------
-    An array of the shape of `shares`, and then that of the source's vertices.
+    ndarray
+        Of the shape of `shares`, and then that of the source's vertices.
+
+    Examples
+    --------
+    >>> points = np.array([[0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3]])
+    >>> faces = np.array([[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
+    >>> other = points * [2, 1, 1], faces
+    >>> lc.interpolate_shapes((points, faces), other, [0, 1, 2, 3], [0, 0.5, 1]).shape
+    (3, 4, 3)
     """
     from scipy import sparse
     from scipy.sparse import linalg

@@ -2,7 +2,7 @@
 
 A census, colour and gradient cost with an edge-aware, truncated regulariser is solved by `Lifting`,
 once for each view. Reduced pairs give the range and the slopes first. Pixels on which the views
-disagree are then filled in. See docs/stereo.md.
+disagree are then filled in. See docs/guide/stereo.md.
 """
 
 from liftcore.core.self_test import Trial

@@ -61,6 +61,13 @@ class StereoResult(Result):
     bound_for
         "full": the figures are about every pixel and every disparity. "reduced": a time limit or
         an interrupt left only the answer for a reduced pair, and they are about that.
+
+    Examples
+    --------
+    >>> left = np.random.default_rng(0).random((48, 64))
+    >>> result = lc.stereo(left, np.roll(left, -3, axis=1), (0, 7))
+    >>> print(result.disparities, result.certified[24, 32], result.valid[24, 32])
+    (0, 7) 3.0 True
     """
 
     certified: NDArray[np.float64] = field(repr=False)
@@ -98,7 +105,7 @@ def stereo(
     Aligns the rows and the exposure of the two images, minimises a census, colour and gradient cost
     plus an edge-aware regulariser with `Lifting`, and then refines that answer. A warning tells of
     a pair that is not rectified or is swapped, and of a range that cuts off the scene.
-    docs/stereo.md has the energy.
+    docs/theory/stereo.md has the energy.
 
     Parameters
     ----------
@@ -133,6 +140,13 @@ def stereo(
     memory
         The most bytes to allocate; by default what is free. A large volume is solved in strips,
         and the certificate still covers every disparity.
+
+    Examples
+    --------
+    >>> left = np.random.default_rng(0).random((48, 64))
+    >>> result = lc.stereo(left, np.roll(left, -3, axis=1), (0, 7))
+    >>> print(np.median(result.solution).round())
+    3.0
     """
     with in_step(ranks := ranks_of(comm)):
         checks.choice("method", method, METHODS)

@@ -46,6 +46,16 @@ class TensorResult(Result):
         The voxels that were fitted.
     weight
         Each voxel's, given or not.
+
+    Examples
+    --------
+    >>> bvecs = np.random.default_rng(0).normal(size=(13, 3))
+    >>> bvecs /= np.linalg.norm(bvecs, axis=1, keepdims=True)
+    >>> bvals = np.array([0] + [1000] * 12)
+    >>> signal = np.exp(-bvals * (bvecs**2 @ [2e-3, 5e-4, 5e-4]))  # a fibre along the first axis
+    >>> result = lc.fit_tensors(np.tile(signal, (4, 4, 1)), bvals, bvecs, weight=0)
+    >>> print(result.fa[0, 0].round(2), np.abs(result.direction[0, 0]).round(2))
+    0.71 [1. 0. 0.]
     """
 
     fa: Array = field(repr=False)
@@ -82,7 +92,7 @@ def fit_tensors(
 ) -> TensorResult:
     """Fit ``log(dwi) = log(s0) - b g' D g`` in weighted least squares, and smooth D by TV.
 
-    No tensor has a negative eigenvalue. docs/tensors.md has the energy.
+    No tensor has a negative eigenvalue. docs/guide/tensors.md has the energy.
 
     Parameters
     ----------
@@ -105,6 +115,16 @@ def fit_tensors(
         As for `Lifting`. Only its ratios count.
     tol, max_iter, time_limit, callback, progress, device, threads
         As for `Lifting` and its `solve`.
+
+    Examples
+    --------
+    >>> bvecs = np.random.default_rng(0).normal(size=(13, 3))
+    >>> bvecs /= np.linalg.norm(bvecs, axis=1, keepdims=True)
+    >>> bvals = np.array([0] + [1000] * 12)
+    >>> signal = np.exp(-bvals * (bvecs**2 @ [2e-3, 5e-4, 5e-4]))  # a fibre along the first axis
+    >>> result = lc.fit_tensors(np.tile(signal, (4, 4, 1)), bvals, bvecs, weight=0)
+    >>> (1000 * result.solution[0, 0].diagonal()).round(2)
+    array([2. , 0.5, 0.5])
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("fit", fit, FITS)

@@ -1,7 +1,7 @@
 """Tone mapping in the gradient domain.
 
 Large gradients of the log luminance are attenuated, and multigrid integrates them again. See
-docs/tonemap.md.
+docs/guide/tonemap.md.
 """
 
 from liftcore.tasks.tonemap.task import ToneResult, tonemap

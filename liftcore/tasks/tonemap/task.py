@@ -43,6 +43,13 @@ class ToneResult(Result):
     ----------
     certified
         The new logarithm of the luminance, before it is scaled. The figures are about this.
+
+    Examples
+    --------
+    >>> radiance = np.geomspace(1, 1e5, 32) * np.random.default_rng(0).uniform(1, 2, (32, 32))
+    >>> result = lc.tonemap(radiance)
+    >>> print(np.ptp(result.certified) < np.ptp(np.log(radiance)))
+    True
     """
 
     certified: NDArray[np.float64] = field(repr=False)
@@ -62,7 +69,7 @@ def tonemap(
     device: str = "auto",
     threads: int | None = None,
 ) -> ToneResult:
-    """Fit a high dynamic range to a display, and keep the details. See docs/tonemap.md.
+    """Fit a high dynamic range to a display, and keep the details. See docs/guide/tonemap.md.
 
     Parameters
     ----------
@@ -81,7 +88,14 @@ def tonemap(
     References
     ----------
     The method is the one that Köstler, Feichtinger, Rüde and Aoki outline in "A Geometric Multigrid
-    Solver on Tsubame 2.0".
+    Solver on Tsubame 2.0" (2014).
+
+    Examples
+    --------
+    >>> radiance = np.geomspace(1, 1e5, 32) * np.random.default_rng(0).uniform(1, 2, (32, 32))
+    >>> picture = lc.tonemap(radiance).solution
+    >>> print(0 <= picture.min() < picture.max() <= 1)
+    True
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     ranges = {"compression": (compression, 0, 1), "saturation": (saturation, 0, 4)}

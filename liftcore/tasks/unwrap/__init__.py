@@ -1,6 +1,7 @@
 """Phase unwrapping.
 
-Regions are joined into a first surface, and lifting fits the phase around it. See docs/unwrap.md.
+Regions are joined into a first surface, and lifting fits the phase around it. See
+docs/guide/unwrap.md.
 """
 
 from liftcore.tasks.unwrap.task import PhaseResult, unwrap_phase

@@ -29,6 +29,13 @@ class PhaseResult(Result):
         The solver's answer: the trend plus eighths of a turn. The figures are about this.
     trend
         The first surface, from which the regulariser measures.
+
+    Examples
+    --------
+    >>> phase = np.add.outer(np.zeros(16), np.linspace(-10, 10, 40))
+    >>> result = lc.unwrap_phase(np.angle(np.exp(1j * phase)))
+    >>> result.certified.shape, result.trend.shape
+    ((16, 40), (16, 40))
     """
 
     certified: Map = field(repr=False)
@@ -55,8 +62,8 @@ def unwrap_phase(
 ) -> PhaseResult:
     """Add whole turns to each pixel, so that the phase becomes as continuous as it can be.
 
-    docs/unwrap.md has the energy. Each connected part of the answer has its mean, weighted by the
-    magnitude, within half a turn of zero.
+    docs/guide/unwrap.md has the energy. Each connected part of the answer has its mean, weighted by
+    the magnitude, within half a turn of zero.
 
     Parameters
     ----------
@@ -81,6 +88,13 @@ def unwrap_phase(
         As for `Lifting`. Only its ratios count.
     tol, max_iter, time_limit, callback, progress, device, threads
         As for `Lifting` and its `solve`. The callback sees results like `certified`.
+
+    Examples
+    --------
+    >>> phase = np.add.outer(np.zeros(16), np.linspace(-10, 10, 40))
+    >>> result = lc.unwrap_phase(np.angle(np.exp(1j * phase)))
+    >>> np.allclose(result.solution, phase)
+    True
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
     checks.choice("model", model, MODELS)
