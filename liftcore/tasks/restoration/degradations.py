@@ -152,7 +152,8 @@ def dequantize(
     step
         The distance between the quantiser's levels; by default, that between the image's values.
     weight
-        Multiplies the regulariser: more is smoother. By default it follows the step.
+        Multiplies the regulariser: more is smoother. The default follows the step, and spares
+        texture. Wide bands in a smooth gradient take about twice the step.
     model
         The regulariser: "tgv", "tv" or "huber".
     image, spacing, channel_axis
@@ -162,9 +163,9 @@ def dequantize(
 
     Examples
     --------
-    >>> ramp = np.add.outer(np.zeros(16), np.linspace(0, 8, 64))
-    >>> result = lc.dequantize(ramp.round())
-    >>> print(np.std(result.solution - ramp) < np.std(ramp.round() - ramp) / 2)
+    >>> ramp = np.add.outer(np.zeros(16), np.linspace(0, 4, 64))
+    >>> result = lc.dequantize(ramp.round(), weight=2)
+    >>> print(np.std(result.solution - ramp) < 0.05)
     True
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
