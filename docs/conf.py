@@ -1,10 +1,14 @@
 """The settings of the manual's site. `make docs` builds it."""
 
 import re
+import sys
+from pathlib import Path
 
 from sphinx.application import Sphinx
 
 import liftcore
+
+sys.path.append(str(Path(__file__).parent))  # for command_help
 
 project = html_title = "liftcore"
 release = liftcore.__version__
@@ -21,11 +25,15 @@ extensions = [
 ]
 templates_path = ["_templates"]
 
+# The reference adds its generated pages to the contents by itself.
+suppress_warnings = ["etoc.toctree"]
+
 # These three follow GitHub, so that the pages read the same in the repository.
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
 
+smartquotes = False  # they would turn the dashes of a flag into one
 default_role = "py:obj"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"

@@ -34,7 +34,7 @@ def add_command(commands: Any) -> None:
         metavar=("FROM", "TO"),
         help="evenly spaced angles in degrees, without the last (default: those in an .h5 file)",
     )
-    kind("--patterns", type=Path, metavar="FILE", help="(measurement, *image), as .npy")
+    kind("--patterns", type=Path, metavar="FILE", help="one image for each measurement, as .npy")
     inputs.add_output(parser, ".npy, .nii, .tif or .pfm; only .npy and .cfl keep the phase of MRI")
     add("--coils", type=Path, metavar="FILE", help="MRI: sensitivities (default: estimated)")
     add("--white", type=Path, metavar="FILE", help="tomography: counts without the sample")

@@ -73,7 +73,7 @@ class Fourier(Operator):
 
     @classmethod
     def from_kspace(cls, kspace: ArrayLike, *, centered: bool = True) -> Fourier:
-        """Return the operator for multi-coil k-space (coil, *shape), with its coils estimated.
+        """Return the operator for multi-coil k-space ``(coil, *shape)``, with its coils estimated.
 
         A frequency counts as sampled where some coil is neither 0 nor NaN. The centre of k-space
         must be fully sampled. The image comes out as bright as the root of the coils' squares.

@@ -57,8 +57,8 @@ class Device(Hardware, ABC):
     def kernels(self, unit: str, **macros: int) -> Kernels:
         """Return the kernels of a unit such as "folder/stem".
 
-        A GPU compiles csrc/<folder>/<stem>.cu, with these values for its LIFTCORE_ macros. The CPU has
-        the kernels of all .cpp files in the folder, and prefers those of stem.cpp.
+        A GPU compiles csrc/<folder>/<stem>.cu, with these values for its LIFTCORE_ macros.
+        The CPU has the kernels of all .cpp files in the folder, and prefers those of stem.cpp.
         """
 
     @abstractmethod

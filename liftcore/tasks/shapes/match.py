@@ -129,7 +129,7 @@ def match_shapes(
     levels = [Level.of(described.meshes, count) for count in counts]
 
     coarse = levels[0].samples(pair)
-    given = {"membrane": membrane, "trial": Trial(ShapeMatching, self_test.problem)}
+    given: dict[str, Any] = {"membrane": membrane, "trial": Trial(ShapeMatching, self_test.problem)}
     maps = best_guess(levels[0], coarse, job, **given)
     for number, level in enumerate(levels, 1):
         before, coarse = coarse, level.samples(pair)

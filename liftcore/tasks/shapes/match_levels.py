@@ -37,7 +37,7 @@ def _blocks(level: Level, partners: Indices) -> list[tuple[Indices, Indices]]:
 
 def _nearest(blocks: list[tuple[Indices, Indices]], own: Features, other: Features) -> Indices:
     partners = np.empty(len(own.values), np.intp)
-    own, other = (Features(*(part.astype(np.float32) for part in side)) for side in (own, other))
+    own, other = (Features(*(part.astype("f4") for part in side)) for side in (own, other))
     for vertices, candidates in blocks:
         offered = other.rows(candidates)
         for some in np.array_split(vertices, 1 + len(vertices) * len(candidates) // 2**20):
