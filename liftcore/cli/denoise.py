@@ -26,15 +26,17 @@ def add_command(commands: Any) -> None:
     add("image", type=Path, help=inputs.ARRAY_FILE)
     inputs.add_output(parser, inputs.IMAGE_OUTPUT, preview=False)
     add("--weight", type=float, help="more is smoother (default: from the noise)")
-    add("--fit", choices=FITS, default="auto", help="a truncated fit rejects outliers")
+    text = "how the answer is held to the image; a truncated fit rejects outliers (default: auto)"
+    add("--fit", choices=FITS, default="auto", help=text)
     add("--threshold", type=float, metavar="T", help="where a truncated fit stops growing")
     add(
         "--model",
         choices=DENOISING_MODELS,
         default="tv",
-        help="tgv keeps slopes, curvature corners",
+        help="tgv keeps slopes, and curvature keeps corners (default: tv)",
     )
-    add("--coupling", choices=("auto", *COUPLINGS), default="auto", help="joins the channels")
+    text = "how the channels are joined; l2 avoids colour fringes (default: auto)"
+    add("--coupling", choices=("auto", *COUPLINGS), default="auto", help=text)
     inputs.add_noise(parser)
     rasters.add_reading_flags(parser)
     rasters.add_dtype(parser)

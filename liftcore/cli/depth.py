@@ -17,9 +17,11 @@ from liftcore.tasks.stereo.task import StereoResult
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("depth").add_argument
-    add("--calibration", type=Path, metavar="FILE", help="Middlebury's, KITTI's, or OpenCV's Q")
-    add("--focal", type=float, metavar="F", help="or else the focal length in pixels")
-    add("--baseline", type=float, metavar="B", help="and the distance between the cameras")
+    text = "a calibration file of Middlebury, ETH3D or KITTI, or OpenCV's matrix Q"
+    add("--calibration", type=Path, metavar="FILE", help=text)
+    add("--focal", type=float, metavar="F", help="the focal length in pixels, in place of a file")
+    text = "the distance between the cameras, in the unit that the depth gets"
+    add("--baseline", type=float, metavar="B", help=text)
     add("--depth", type=Path, metavar="FILE", help="also write the depth, as .pfm or .npy")
     add("--cloud", type=Path, metavar="FILE", help="also write the valid pixels' points, as .ply")
 

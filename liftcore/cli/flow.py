@@ -47,12 +47,14 @@ def add_command(commands: Any) -> None:
     )
     inputs.add_output(parser, ".flo, .npy, .tif, .png (KITTI, 16 bit) or .jpg (colour wheel)")
     add("--occluded", type=Path, metavar="FILE", help="also write a .png, white where hidden")
-    add("--confidence", type=Path, metavar="FILE", help="also write it, as .pfm, .npy or .png")
+    text = "also write the confidence, from 0 to 1, as .pfm, .npy, .tif or .png"
+    add("--confidence", type=Path, metavar="FILE", help=text)
     add("--warped", type=Path, metavar="FILE", help="also lay second over first: .npy or .png")
     for frame in "first", "second":
         add(f"--{frame}-mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
     rasters.add_reading_flags(parser, axes=False)
-    add("--model", choices=MODELS, default="truncated", help="tv tries every motion, and is slow")
+    text = "tv tries every motion up to --max-motion or 25, and is slow (default: truncated)"
+    add("--model", choices=MODELS, default="truncated", help=text)
     inputs.add_weight(parser)
     inputs.add_memory(parser)
     add("--truth", type=Path, metavar="FILE", help="a true flow to score against")

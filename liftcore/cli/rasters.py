@@ -39,11 +39,10 @@ def add_reading_flags(
         text = "what the image's axes are, such as ZYX or TCYX (default: as its file says)"
         parser.add_argument("--axes", type=str.upper, help=text)
     if missing:
-        text = "the value that marks a missing one, besides NaN and the file's own"
+        text = "the value that means no data, besides NaN and the file's own"
         parser.add_argument("--missing", type=_typed_number, metavar="V", help=text)
-    parser.add_argument(
-        "--layer", metavar="NAME", help="of an .exr (default: the finished picture)"
-    )
+    text = "the layer to read from an .exr file (default: the finished picture)"
+    parser.add_argument("--layer", metavar="NAME", help=text)
 
 
 def add_dtype(parser: argparse.ArgumentParser) -> None:

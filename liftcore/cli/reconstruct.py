@@ -39,11 +39,15 @@ def add_command(commands: Any) -> None:
     add("--coils", type=Path, metavar="FILE", help="MRI: sensitivities (default: estimated)")
     add("--white", type=Path, metavar="FILE", help="tomography: counts without the sample")
     add("--dark", type=Path, metavar="FILE", help="tomography: counts without the beam")
-    add("--center", type=float, metavar="C", help="tomography: the axis (default: estimated)")
-    add("--slices", type=int, nargs=2, metavar=("FROM", "TO"), help="tomography: only these")
-    add("--size", type=int, metavar="N", help="tomography: pixels across (default: the detectors)")
+    text = "tomography: the rotation centre, in detector pixels from 0 (default: estimated)"
+    add("--center", type=float, metavar="C", help=text)
+    text = "tomography: the slices to take, without TO"
+    add("--slices", type=int, nargs=2, metavar=("FROM", "TO"), help=text)
+    text = "tomography: the width of the image (default: that of the detector)"
+    add("--size", type=int, metavar="N", help=text)
     add("--model", choices=priors.MODELS, default="tv", help="default: tv")
-    add("--exponent", type=float, metavar="Q", help="of the gradient (default: 1, tvq 0.75)")
+    text = "the power of the gradient (default: 1, or 0.75 for tvq)"
+    add("--exponent", type=float, metavar="Q", help=text)
     add("--wavelet-weight", type=float, default=0.0, metavar="W", help="adds a wavelet term")
     add("--wavelet", default="db4", metavar="NAME", help="default: db4")
     add("--weight", type=float, help="more is smoother (default: from the noise)")

@@ -40,7 +40,8 @@ def add_command(commands: Any) -> None:
 
     convex = priors.CONVEX_MODELS
     parser = task("inpaint", "fill in missing pixels", "--mask holes.png ", _inpaint, convex)
-    parser.add_argument("--mask", type=Path, metavar="FILE", help="not 0 where to fill in")
+    text = "an image that is not 0 at the pixels to fill in"
+    parser.add_argument("--mask", type=Path, metavar="FILE", help=text)
     text = "fill in what is transparent (default: if nothing else is missing)"
     parser.add_argument("--alpha", action=argparse.BooleanOptionalAction, help=text)
     inputs.add_spacing(parser)
@@ -66,18 +67,22 @@ def add_command(commands: Any) -> None:
         default="quadratic",
         help="poisson is for photon counts, and linear for impulses",
     )
-    add("--boundary", choices=deblurring.BOUNDARIES, default="unknown", help="what lay beyond")
+    text = "what lay beyond the image's border (default: unknown)"
+    add("--boundary", choices=deblurring.BOUNDARIES, default="unknown", help=text)
     text = "keep the answer at 0 or above (default: if the image is)"
     add("--nonnegative", action=argparse.BooleanOptionalAction, help=text)
     inputs.add_noise(parser)
     inputs.add_spacing(parser)
 
     add = task("zoom", "enlarge an image", "--factor 4 ", _zoom, convex).add_argument
-    add("--factor", type=int, required=True, metavar="N", help="along each axis")
-    add("--method", choices=sampling.METHODS, default="average", help="how it was shrunk")
+    text = "how many times larger along each axis"
+    add("--factor", type=int, required=True, metavar="N", help=text)
+    text = "how the image was shrunk: by block means or by cosines (default: average)"
+    add("--method", choices=sampling.METHODS, default="average", help=text)
 
     parser = task("dequantize", "remove banding", "", _dequantize, convex)
-    parser.add_argument("--step", type=float, help="between two levels (default: from the image)")
+    text = "the distance between two levels (default: from the image)"
+    parser.add_argument("--step", type=float, help=text)
     parser.add_argument("--weight", type=float, help="more is smoother (default: from the step)")
     inputs.add_spacing(parser)
 

@@ -23,15 +23,14 @@ INTERRUPTED = 130
 def add_solver_flags(parser: argparse.ArgumentParser, tol: float | None = 1e-3) -> None:
     group = parser.add_argument_group("solver")
     usual = "by the model" if tol is None else tol
-    group.add_argument(
-        "--tol", type=float, default=tol, help=f"the gap to reach (default: {usual})"
-    )
+    text = f"stop at this residual, which is often the gap (default: {usual})"
+    group.add_argument("--tol", type=float, default=tol, help=text)
     group.add_argument("--max-iter", type=int, metavar="N", help="stop after N iterations")
     group.add_argument("--time-limit", type=float, metavar="S", help="stop after S seconds")
     group.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N (default: auto)")
     group.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     group.add_argument("--json", action="store_true", help="print the figures as JSON")
-    group.add_argument("--quiet", action="store_true", help="print no progress bar and no text")
+    group.add_argument("--quiet", action="store_true", help="print no progress bar and no table")
 
 
 class Run:

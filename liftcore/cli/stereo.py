@@ -38,13 +38,15 @@ def add_command(commands: Any) -> None:
     )
     inputs.add_output(parser, ".pfm, .npy, .tif, .png (KITTI, 16 bit) or .jpg (coloured)")
     add("--valid", type=Path, metavar="FILE", help="also write a .png, white where the views agree")
-    add("--confidence", type=Path, metavar="FILE", help="also write it, as .pfm, .npy or .png")
+    text = "also write the confidence, from 0 to 1, as .pfm, .npy, .tif or .png"
+    add("--confidence", type=Path, metavar="FILE", help=text)
     for side in "left", "right":
         add(f"--{side}-mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
     rasters.add_reading_flags(parser, axes=False)
     add("--model", choices=MODELS, help="the regulariser (default: truncated)")
     inputs.add_weight(parser)
-    add("--method", choices=METHODS, default="lifting", help="sublabel certifies fractions too")
+    text = "sublabel certifies fractions of a pixel too, and is slower (default: lifting)"
+    add("--method", choices=METHODS, default="lifting", help=text)
     add(
         "--intervals",
         type=int,

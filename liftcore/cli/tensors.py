@@ -39,8 +39,10 @@ def add_command(commands: Any) -> None:
     add("--weight", type=float, help="more is smoother, 0 the plain fit (default: from the noise)")
     add("--fit", choices=FITS, default="weighted", help="how samples count (default: weighted)")
     add("--shells", type=float, nargs="+", metavar="B", help="the b-values to use (default: all)")
-    add("--prior", choices=PRIORS, default="gradient", help="hessian leaves no terraces")
-    add("--order", choices=ORDERS, default="fsl", help="of a tensor's six values (default: fsl)")
+    text = "hessian leaves no terraces (default: gradient)"
+    add("--prior", choices=PRIORS, default="gradient", help=text)
+    text = "the order of a tensor's six values (default: fsl)"
+    add("--order", choices=ORDERS, default="fsl", help=text)
     rasters.add_reading_flags(parser)
     inputs.add_spacing(parser)
     add_solver_flags(parser)

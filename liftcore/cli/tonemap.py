@@ -24,7 +24,8 @@ def add_command(commands: Any) -> None:
     add = parser.add_argument
     add("image", type=Path, help="linear radiance: .exr, .hdr, .tif, .pfm or .npy")
     inputs.add_output(parser, ".png or .jpg; or .tif, .pfm or .npy, from 0 to 1", preview=False)
-    add("--compression", type=float, default=0.15, help="from 0 to 1 (default: 0.15)")
+    text = "from 0 to 1; more brings out more detail (default: 0.15)"
+    add("--compression", type=float, default=0.15, help=text)
     add("--saturation", type=float, default=0.7, help="0 is grey (default: 0.7)")
     add("--exposure", type=float, default=0.0, metavar="STOPS", help="brightens the answer")
     rasters.add_reading_flags(parser)

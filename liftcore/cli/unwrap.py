@@ -39,14 +39,14 @@ def add_command(commands: Any) -> None:
     )
     inputs.add_output(parser, "radians, as .npy, .nii, .tif or .pfm")
     add("--magnitude", type=Path, metavar="FILE", help="the signal's strength")
-    add("--coherence", type=Path, metavar="FILE", help="an interferogram's, from 0 to 1")
+    add("--coherence", type=Path, metavar="FILE", help="an interferogram's coherence, from 0 to 1")
     text = "each echo's time, so that their turns agree"
     add("--echo-times", type=float, nargs="+", metavar="T", help=text)
     add("--mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
     text = "the stored value of one turn (default: 2 pi, unless the file wraps elsewhere)"
     add("--period", type=float, metavar="P", help=text)
     add("--zero", type=float, default=0.0, metavar="V", help="the stored value of zero phase")
-    add("--width", type=int, metavar="N", help="of raw .int and .cor files")
+    add("--width", type=int, metavar="N", help="the length of the rows of a raw .int or .cor file")
     rasters.add_reading_flags(parser)
     rasters.add_dtype(parser)
     add("--model", choices=MODELS, default="truncated", help="the regulariser (default: truncated)")
