@@ -8,7 +8,7 @@ from liftcore.core.differences import Differences
 from liftcore.solvers.primal_dual import stress
 from liftcore.solvers.primal_dual.buffers import slot_count
 from tests.labelling.oracles import remembered
-from tests.primal_dual.oracles import convex_optimum, matrix_of
+from tests.primal_dual.oracles import convex_optimum, differences, matrix_of
 
 GRID, VOLUME = (4, 6), (3, 3, 4)
 
@@ -231,6 +231,25 @@ def test_a_constant_needs_no_iteration(data):
 def test_bad_input_is_named(arguments, error, message):
     with pytest.raises(error, match=message):
         lc.PrimalDual(**{"data": np.zeros(GRID), "regularizer": lc.TV(1)} | arguments)
+
+
+@pytest.mark.parametrize(("weight", "epsilon"), [(1e18, 1e30), (1e22, 1e26), (1e23, 1e25)])
+def test_a_huge_huber_epsilon_gives_the_quadratic_term(weight, epsilon):
+    data = uniform((5, 6))
+    stiffness = weight / epsilon * sum(step.T @ step for step in differences(data.shape))
+    best = np.linalg.solve(np.eye(data.size) + stiffness, data.ravel())
+    optimum = (np.sum((best - data.ravel()) ** 2) + best @ stiffness @ best) / 2
+    result = lc.PrimalDual(data, lc.Huber(weight, epsilon)).solve(1e-4, max_iter=2000)
+    assert 0.9 * optimum <= result.lower_bound <= optimum <= result.energy * (1 + 1e-12)
+
+
+@pytest.mark.parametrize(("weight", "epsilon"), [(1e-120, 1), (1e-200, 1), (1, 1e300)])
+def test_a_vanishing_huber_term_proves_no_more_than_the_data_costs(weight, epsilon):
+    data = uniform((5, 6))
+    squares = sum(np.sum((step @ data.ravel()) ** 2) for step in differences(data.shape))
+    reached = weight * squares / (2 * epsilon)  # or less, where a slope is above epsilon
+    result = lc.PrimalDual(data, lc.Huber(weight, epsilon)).solve(1e-6, max_iter=1000)
+    assert result.lower_bound <= reached
 
 
 def test_the_bound_does_not_assume_that_the_optimum_is_near():

@@ -24,6 +24,12 @@ KERNEL_FITS = {"l2": Fit.SQUARES, "l1": Fit.DISTANCES, "poisson": Fit.POISSON}
 # float32 steps serve between these; beyond, a fit or a weight is as good as a constraint.
 STIFFEST = 1e12
 
+# A Huber term's epsilon is cut off here. Its weight falls in proportion, which keeps the parabola.
+WIDEST_EPSILON = 1e24
+
+# A lower weight counts as 0, since the certificate cannot measure a dual against it.
+FAINTEST = 1e-100
+
 
 def _limits(source: Measurement, bounds: Any) -> tuple[Array, Array] | None:
     if getattr(bounds, "ndim", 0):
@@ -91,6 +97,10 @@ def _weights(source: Measurement, regularizer: TV | Huber | TGV) -> list[Array]:
     return [planes[id(parts[axis])] for axis in source.long_axes]
 
 
+def _unless_faint(weight: Array) -> Array:
+    return np.where(weight < FAINTEST, 0, weight)
+
+
 class ConvexModel:
     """The user's image is `unit * planes + offset`, and the energy's unit is `energy_unit`."""
 
@@ -124,7 +134,10 @@ class ConvexModel:
         self.start = (start - self.offset) / unit
 
         finest, weights = min(source.spacing), _weights(source, regularizer)
-        usual = max(float(weight.mean()) for weight in weights) / finest
+        kept = 1.0
+        if isinstance(regularizer, Huber):
+            kept = min(WIDEST_EPSILON * unit / finest / float(regularizer.epsilon), 1)
+        usual = kept * max(float(weight.mean()) for weight in weights) / finest
         strength = float(given.confidence.max()) * (unit if given.kind == "l2" else 1)
         if not self.pointwise and strength > STIFFEST * usual:
             strength *= source.mean_gain() ** (1 if given.kind == "l2" else 0.5)
@@ -140,7 +153,7 @@ class ConvexModel:
         self.limits = self.user_limits and tuple(
             (end - self.offset) / unit for end in self.user_limits
         )
-        self.problem = self._problem(source, regularizer, weights, 1 / (finest * usual))
+        self.problem = self._problem(source, regularizer, weights, kept / (finest * usual))
         # Against the weakest term: one huge weight must not make all the others look like rounding.
         terms = [*self.problem.weights, self.fit.confidence]
         weakest = min(float(np.min(term, initial=1, where=term > 0)) for term in terms)
@@ -162,10 +175,10 @@ class ConvexModel:
         self, source: Measurement, regularizer: TV | Huber | TGV, weights: list[Array], scale: float
     ) -> RestorationProblem:
         finest, chain = min(source.spacing), len(weights) == 1
-        scaled = {id(weight): scale * weight for weight in weights}
+        scaled = {id(weight): _unless_faint(scale * weight) for weight in weights}
         second, isotropic, coupling = None, True, "l2"
         if isinstance(regularizer, TGV):
-            second = _weights(source, TV(regularizer.second))[0] * (scale / finest)
+            second = _unless_faint(_weights(source, TV(regularizer.second))[0] * (scale / finest))
         else:
             isotropic, coupling = bool(regularizer.isotropic) or chain, regularizer.coupling
             if source.shape[0] == 1 or (coupling == "spectral" and (chain or not isotropic)):
@@ -183,7 +196,7 @@ class ConvexModel:
             second,
             isotropic,
             coupling,
-            min(float(epsilon), STIFFEST**2),
+            min(float(epsilon), WIDEST_EPSILON),
             **fit,
         )
 
