@@ -29,7 +29,7 @@ jobs:
           path: dist/*.whl
 
   sdist:
-    runs-on: ubuntu-24.04
+    runs-on: ubuntu-latest
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

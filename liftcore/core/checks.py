@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 import numbers
+import os
 from collections.abc import Sequence
 from typing import Any, SupportsInt, cast
 
@@ -55,6 +56,10 @@ def number_array(
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf" + "c" * may_be_complex:
         found = type(value).__name__ if array.ndim == 0 else f"dtype {array.dtype}"
+        if isinstance(value, str | os.PathLike):
+            found += ": liftcore.io.read opens a file"
+        elif hasattr(value, "solution"):
+            found += ": pass its .solution"
         raise TypeError(f"{name} must hold {'' if may_be_complex else 'real '}numbers, got {found}")
     if array.dtype.char in "gG":  # few of SciPy's routines take long doubles
         with np.errstate(over="ignore"):
@@ -158,7 +163,10 @@ def one_of_kinds(name: str, value: object, kinds: Sequence[type]) -> type:
         if isinstance(value, kind):
             return kind
     names = " or ".join(kind.__name__ for kind in kinds)
-    raise TypeError(f"{name} must be a liftcore.{names}, got {type(value).__name__}")
+    found = type(value).__name__
+    if isinstance(value, type):
+        found = f"the class {value.__name__} itself: call it with its arguments"
+    raise TypeError(f"{name} must be a liftcore.{names}, got {found}")
 
 
 def choice(name: str, value: object, allowed: Sequence[str]) -> None:

@@ -47,8 +47,8 @@ class Budget:
     def spend(self, needed: int, what: str, advice: str) -> None:
         if (total := self._spent + needed) > self._allowed:
             error = OverBudget(
-                f"{what} needs {total:,} bytes ({total / 1e9:.3g} GB) of memory, but memory= "
-                f"allows {self._allowed:,.0f}: {advice}"
+                f"{what} needs {total:,} bytes ({total / 1e9:.3g} GB) of memory, but the limit "
+                f"given as memory allows {self._allowed:,.0f}: raise it, or {advice}"
             )
             error.needed = total
             raise error

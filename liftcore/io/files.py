@@ -75,7 +75,7 @@ def _open_temporary(path: Path) -> BinaryIO:
 def check_writable(path: Path, suffixes: Sequence[str]) -> None:
     """Raise now, and not after the solve, if `path` cannot be written."""
     if suffix_of(path) not in suffixes:
-        raise FileError(path, f"the name must end in one of {', '.join(suffixes)}")
+        raise FileError(path, f"the name must end in {' or '.join(suffixes)}")
     try:
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise FileError(path, "exists, and is not a writable file")

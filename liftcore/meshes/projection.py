@@ -8,7 +8,7 @@ from liftcore.meshes.surface import Indices, Points
 from liftcore.runtime.arguments import struct_type
 from liftcore.runtime.cpu import Cpu
 
-BoxTree = struct_type("meshes/project.cpp", "BoxTree")
+BoxTree = struct_type("meshes/box_tree.hpp", "BoxTree")
 
 LEAF_FACES = 4
 

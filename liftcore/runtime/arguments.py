@@ -64,6 +64,8 @@ Argument = Buffer | Struct | float | None
 
 def struct_type(file: str, name: str) -> type[Struct]:
     """Return the class of the struct that a file in csrc declares."""
+    if file.endswith(".cpp"):
+        raise TypeError(f"{name} must move to a header, since a wheel does not hold {file}")
     members = declarations.members_of(name, declarations.inlined(file))
     if not members:
         raise TypeError(f"{file} declares no struct {name}")

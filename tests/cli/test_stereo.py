@@ -59,7 +59,7 @@ def test_each_way_of_masking():
         ("--calibration calib.txt --depth z.pfm", "240x120 pixels, not 120x60"),
         ("--focal 1 --baseline 1 --cloud z.obj", "z.obj: "),
         ("--confidence out.npy", "would overwrite"),
-        ("--memory 10k", "memory= allows 10,000"),
+        ("--memory 10k", "memory allows 10,000"),
     ],
 )
 def test_bad_flags_are_named(flags, words, capsys):

@@ -111,7 +111,7 @@ def test_the_default_limit_warns():
         ({"first": np.full((4, 4), np.inf)}, ValueError, "first must be finite"),
         ({"second_mask": np.zeros((4, 4))}, ValueError, "second has no pixel left"),
         ({"model": "potts"}, ValueError, "model must be one of"),
-        ({"memory": 100}, MemoryError, "memory= allows 100"),
+        ({"memory": 100}, MemoryError, "memory allows 100"),
         ({"max_motion": -1}, ValueError, "max_motion must be"),
         ({"max_motion": (1, 2, 3)}, ValueError, "a pair for x and y"),
         (

@@ -227,3 +227,13 @@ def test_tasks_with_a_single_choice():
         result = CASES[name].run(problem(name)[0] | choice)
         assert np.all(getattr(result, "certified", result.solution) == answer)
     assert not lc.tonemap(np.zeros(GRID)).solution.any()
+
+
+def test_a_newcomers_slips_get_a_hint():
+    result = lc.Lifting([[0, 1]], lc.Potts(1)).solve()
+    with pytest.raises(TypeError, match=r"pass its \.solution"):
+        lc.Calibration(1, 1).depth(result)
+    with pytest.raises(TypeError, match=r"liftcore\.io\.read opens a file"):
+        lc.stereo("left.png", "right.png")
+    with pytest.raises(TypeError, match="the class TV itself"):
+        lc.Lifting([[0, 1]], lc.TV)

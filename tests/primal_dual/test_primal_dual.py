@@ -243,6 +243,14 @@ def test_a_huge_huber_epsilon_gives_the_quadratic_term(weight, epsilon):
     assert 0.9 * optimum <= result.lower_bound <= optimum <= result.energy * (1 + 1e-12)
 
 
+@pytest.mark.parametrize("epsilon", [1e6, 1e15])
+def test_a_wide_huber_term_does_not_stop_early_through_an_operator(epsilon):
+    data = uniform((5, 6))
+    optimum = lc.PrimalDual(data, lc.Huber(10, 10)).solve(1e-7).energy  # the same parabola
+    result = lc.PrimalDual(data, lc.Huber(epsilon, epsilon), np.eye(30)).solve(1e-5)
+    assert result.energy == pytest.approx(optimum, rel=1e-3)
+
+
 @pytest.mark.parametrize(("weight", "epsilon"), [(1e-120, 1), (1e-200, 1), (1, 1e300)])
 def test_a_vanishing_huber_term_proves_no_more_than_the_data_costs(weight, epsilon):
     data = uniform((5, 6))

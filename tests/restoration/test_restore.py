@@ -177,3 +177,8 @@ def test_a_zoomed_volume_stays_in_its_place(command):
     zoomed = nibabel.load("b.nii")
     assert zoomed.shape == (6, 8, 10)
     assert zoomed.affine[:3].tolist() == [[1, 0, 0, -0.5], [0, 1, 0, -0.5], [0, 0, 2, -1]]
+
+
+def test_inpainting_without_a_hole_draws_a_warning():
+    with pytest.warns(UserWarning, match="nothing to fill in"):
+        lc.inpaint(BALLS, max_iter=1)

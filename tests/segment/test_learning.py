@@ -129,7 +129,7 @@ def test_degenerate_images(shape, noise):
     ("options", "message"),
     [
         ({"box": (1, 2, 3)}, r"box must be \(x0, y0, x1, y1\)"),
-        ({"box": (50, 2, 30, 40)}, "box must have its lower corner first"),
+        ({"box": (50, 2, 30, 40)}, "box must have its top left corner first"),
         ({"box": (200, 2, 300, 40)}, "whose size is 160 x 120"),
         ({"box": (0, 0, np.nan, 9)}, "box must be finite"),
         ({"box": (0.2, 0.2, 0.8, 0.8)}, "box must be in pixels"),

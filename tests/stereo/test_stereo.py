@@ -221,7 +221,7 @@ def test_strips_make_the_whole_cost_but_never_hold_it(monkeypatch):
     ("options", "message"),
     [
         ({"method": "sgm"}, "method must be one of"),
-        ({"intervals": 3}, "need method='sublabel'"),
+        ({"intervals": 3}, "need the method 'sublabel'"),
         ({"method": "sublabel", "intervals": 11}, "intervals must be at most 10"),
         ({"method": "sublabel", "subpixel": 17}, "subpixel must be 16 or less"),
     ],

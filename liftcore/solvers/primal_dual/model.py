@@ -134,10 +134,10 @@ class ConvexModel:
         self.start = (start - self.offset) / unit
 
         finest, weights = min(source.spacing), _weights(source, regularizer)
-        kept = 1.0
-        if isinstance(regularizer, Huber):
-            kept = min(WIDEST_EPSILON * unit / finest / float(regularizer.epsilon), 1)
-        usual = kept * max(float(weight.mean()) for weight in weights) / finest
+        # Where epsilon is above all slopes, the term pulls by that much less than its weight.
+        width = float(regularizer.epsilon) * finest / unit if isinstance(regularizer, Huber) else 0
+        kept = WIDEST_EPSILON / max(width, WIDEST_EPSILON)
+        usual = max(float(weight.mean()) for weight in weights) / finest / max(width, 1)
         strength = float(given.confidence.max()) * (unit if given.kind == "l2" else 1)
         if not self.pointwise and strength > STIFFEST * usual:
             strength *= source.mean_gain() ** (1 if given.kind == "l2" else 0.5)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from liftcore.core import checks, grid_inputs
-from liftcore.core.loop import Callback, SolveOptions
+from liftcore.core.loop import Callback, SolveOptions, warn_caller
 from liftcore.operators import Downsampling, sampling
 from liftcore.tasks import fields
 from liftcore.tasks.job import Job
@@ -74,6 +74,8 @@ def inpaint(
     picture.require_memory("inpainting", needed + 8 * picture.view.size)
     picture.load(mask)
     picture.set_strays_aside(replace=False)
+    if not np.isnan(picture.values).any():
+        warn_caller("there is nothing to fill in: mark pixels by a mask, or as NaN", UserWarning)
     steps = grid_inputs.relative_spacing(spacing, picture.grid)
     prior = Prior(model, 1.0, picture.span(), FILLING_SECOND)
     return _finish(job, picture, prior, fit="equality", initial=picture.filled(), spacing=steps)

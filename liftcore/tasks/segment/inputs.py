@@ -27,7 +27,7 @@ def _box_window(box: object, grid: Shape) -> tuple[slice, ...]:
     first, end = corners.astype(float).reshape(2, -1)[:, ::-1].clip(0, grid)
     if not np.all(first < end):
         raise ValueError(
-            f"box must have its lower corner first, and hold some of the image, whose size is "
+            f"box must have its top left corner first, and hold some of the image, whose size is "
             f"{' x '.join(map(str, grid[::-1]))}; got {tuple(corners.tolist())}"
         )
     return tuple(map(slice, np.floor(first).astype(int), np.ceil(end).astype(int)))

@@ -151,7 +151,9 @@ def stereo(
     with in_step(ranks := ranks_of(comm)):
         checks.choice("method", method, METHODS)
         model = ("truncated" if method == "lifting" else "tv") if model is None else model
-        checks.choice("model", model, MODELS if method == "lifting" else ["tv"])
+        checks.choice("model", model, MODELS)
+        if method == "sublabel" and model != "tv":
+            raise ValueError(f"model must be 'tv' for the method 'sublabel', got {model!r}")
         loose = model == "truncated" or method == "sublabel"
         tol = (LOOSE_TOL if loose else TOL) if tol is None else tol
         job = Job(
@@ -159,7 +161,7 @@ def stereo(
         )
         settings = Settings(model, checks.weight("weight", weight), budget_bytes(memory))
         if method != "sublabel" and (intervals, subpixel) != (None, None):
-            raise ValueError("intervals and subpixel need method='sublabel'")
+            raise ValueError("intervals and subpixel need the method 'sublabel'")
         sublabel = SublabelViews(job, settings, intervals, subpixel)
         arrays = images.image_pair({"left": left, "right": right})
         grid = arrays[0].shape[:2]
