@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 import time
+from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -95,10 +96,13 @@ class _Search:
         moves = (functions[guess.maps[0]] - functions[old.maps[0]] for old in others)
         return all(areas @ np.square(move).mean(1) > TWINS for move in moves)
 
-    def distinct(self, most: int, highest_score: float = math.inf) -> list[Guess]:
+    def distinct(
+        self, most: int, highest_score: float = math.inf, known: Sequence[Maps] = ()
+    ) -> list[Guess]:
         best: list[Guess] = []
+        old = [Guess(math.inf, maps) for maps in known]
         for guess in self.guesses:
-            if len(best) < most and guess.score < highest_score and self.differs(guess, best):
+            if len(best) < most and guess.score < highest_score and self.differs(guess, best + old):
                 best.append(guess)
         return best
 
@@ -127,10 +131,17 @@ class _Search:
 
 
 def first_guesses(
-    pair: Pair, extra: Any = 0, deadline: float = math.inf, threads: int = 1, seed: int = 0
+    pair: Pair,
+    extra: Any = 0,
+    deadline: float = math.inf,
+    threads: int = 1,
+    known: Sequence[Maps] = (),
 ) -> list[Maps]:
-    """Return distinct maps, the likeliest first. `extra` is a further cost between the samples."""
-    rng = np.random.default_rng(seed)
+    """Return distinct maps, the likeliest first. `extra` is a further cost between the samples.
+
+    With `known` maps, the search takes other random starts, and returns only new ones.
+    """
+    rng = np.random.default_rng(len(known))
     with ThreadPoolExecutor(threads) as pool:
         search = _Search(pair, extra, deadline, pool)
         for detail, starts in STARTS.items():
@@ -138,7 +149,7 @@ def first_guesses(
         for _ in range(GENERATIONS):
             search.reflect_the_best()
             search.exchange_in_the_best(rng)
-    rivals = search.distinct(RIVALS, RIVAL_SCORE * search.guesses[0].score + RIVAL_SLACK)
+    rivals = search.distinct(RIVALS, RIVAL_SCORE * search.guesses[0].score + RIVAL_SLACK, known)
     return [_detailed(pair, guess.maps, search.detail, extra) for guess in rivals]
 
 

@@ -58,9 +58,9 @@ class _Contest:
         callback = self._job.options.callback
         return isinstance(callback, StopCheck) and callback.should_stop()
 
-    def search(self, seed: int) -> None:
+    def search(self) -> None:
         job, known = self._job, len(self._guesses)
-        found = first_guesses(self._pair, 0, job.deadline(SEARCH_SHARE), job.threads, seed)
+        found = first_guesses(self._pair, 0, job.deadline(SEARCH_SHARE), job.threads, self._guesses)
         self._guesses += found
         self._energies += [math.inf] * len(found)
         if len(self._guesses) > 1:
@@ -97,10 +97,10 @@ class _Contest:
 def best_guess(level: Level, pair: Pair, job: Job, **solver: Any) -> Maps:
     """Warn if a distant one is nearly as good. `solver` has ProductSolver's further arguments."""
     contest = _Contest(level, pair, job, solver)
-    contest.search(seed=0)
+    contest.search()
     # Wrong maps come in level families, so a tie may mean that the search missed the right one.
     if contest.doubt() and not job.overdue(SEARCH_SHARE) and not contest.interrupted():
-        contest.search(seed=1)
+        contest.search()
     if doubt := contest.doubt():
         warn_caller(f"another matching {doubt}: check the answer, or give landmarks", UserWarning)
     return contest.best()
