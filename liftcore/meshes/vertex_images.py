@@ -120,4 +120,4 @@ class VertexImages:
         edges = np.linalg.norm(corners - np.roll(corners, 1, 1), axis=2).max(1)
         spacing = np.sqrt(2 * target.areas.sum() / len(samples))
         near = cKDTree(samples).query(corners.mean(1))[0] <= np.maximum(edges, spacing)
-        return float(target.areas @ near / target.areas.sum())
+        return float(1 - target.areas[~near].sum() / target.areas.sum())

@@ -40,7 +40,7 @@ NO_ENERGY, SMALL_ENERGY = 1e-9, 1e-3
 
 # Finer meshes are decimated to this before their eigenfunctions are found.
 DESCRIBED_FACES = 50_000
-BYTES_PER_DESCRIBED_FACE, BYTES_PER_FACE = 4000, 1000
+BYTES_PER_DESCRIBED_FACE, BYTES_PER_FACE = 5000, 1000
 
 # Of two faces: nine for each of six rows, and the costs with their temporaries. Then of one face.
 BYTES_PER_PAIR, BYTES_IN_PLAY = 68, 4000

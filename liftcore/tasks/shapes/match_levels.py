@@ -37,7 +37,6 @@ def _blocks(level: Level, partners: Indices) -> list[tuple[Indices, Indices]]:
 
 def _nearest(blocks: list[tuple[Indices, Indices]], own: Features, other: Features) -> Indices:
     partners = np.empty(len(own.values), np.intp)
-    own, other = (Features(*(part.astype("f4") for part in side)) for side in (own, other))
     for vertices, candidates in blocks:
         offered = other.rows(candidates)
         for some in np.array_split(vertices, 1 + len(vertices) * len(candidates) // 2**20):
@@ -46,14 +45,17 @@ def _nearest(blocks: list[tuple[Indices, Indices]], own: Features, other: Featur
 
 
 def _with(features: Features, values: Points) -> Features:
-    return features._replace(values=np.c_[features.values, values])
+    return features._replace(values=np.hstack([features.values, values], dtype="f4"))
 
 
 def refined(level: Level, maps: Maps, pair: Pair, deadline: float) -> Indices:
     """Give each finer source vertex the most alike one near the partner of its own."""
     blocks, coarse = _blocks(level, maps[0]), level.samples(pair)
     functions = similarity.transfers(coarse, maps, similarity.finest_detail(coarse))
-    own, other = similarity.features(pair, functions)
+    own, other = (
+        Features(*(part.astype("f4") for part in side))
+        for side in similarity.features(pair, functions)
+    )
     partners, (source, target) = _nearest(blocks, own, other), pair
     for share in ZOOM_SHARES:
         if time.perf_counter() > deadline:
