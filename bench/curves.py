@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -28,11 +27,10 @@ EXCESS = "relative excess of the energy"
 EXACT = 1e-6
 
 
-def _progress(solve: Callable[[], lc.Result], optimum: float | None = None) -> Curves:
-    """Without an optimum, the last bound stands for it. The first solve warms the caches."""
+def _progress(solve: Callable[[], lc.Result], least: float) -> Curves:
+    """`least` is the optimum, or a bound on it. The first solve warms the caches."""
     solve()
     history: Any = solve().history
-    least = optimum or history[-1].lower_bound
     return {
         "liftcore": [(at.seconds, at.energy / least - 1) for at in history],
         "liftcore, proven": [(at.seconds, at.energy / at.lower_bound - 1) for at in history],
@@ -50,27 +48,23 @@ def convex(device: str) -> Curves:
 
 
 def potts(data: Path, device: str) -> Curves:
-    import gco
-
     problem = mrf.PROBLEMS["teddy"](data)
     solver = partial(lc.Lifting, problem.cost, problem.regularizer, device=device)
     least, theirs = solver().solve(2e-4).lower_bound or 0, []
     for cycles in 1, 2, 4, -1:
-        started = time.perf_counter()
-        labels = gco.cut_grid_graph_simple(problem.cost.astype("i4"), problem.table, n_iter=cycles)
-        energy = mrf.energy_of(problem, labels.reshape(problem.cost.shape[:-1]))
-        theirs.append((time.perf_counter() - started, energy / least - 1))
+        energy, seconds = mrf.graph_cuts(problem, cycles)
+        theirs.append((seconds, energy / least - 1))
     return _progress(lambda: solver().solve(2e-4), least) | {"gco, expansion moves": theirs}
 
 
 def denoising(device: str) -> Curves:
     image, term = restoration.noisy(pictures.camera() / 255, 0.1), lc.TV(0.1)
-    excess, theirs = restoration.excess_of(image, term), []
+    least = restoration.least_energy(image, term)
+    excess, theirs = restoration.excess_of(image, term, least), []
     for count in 5, 20, 80, 320, 1280:
         peer = partial(skimage_restoration.denoise_tv_chambolle, image, 0.1, 0, count)
         answer, seconds = timed(peer)
         theirs.append((seconds, excess(answer)))
-    least = lc.PrimalDual(image, term).solve(1e-7, max_iter=10**5).lower_bound
     ours = _progress(lambda: lc.PrimalDual(image, term, device=device).solve(1e-5), least)
     return ours | {"scikit-image": theirs}
 

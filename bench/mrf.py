@@ -73,12 +73,12 @@ def energy_of(problem: Problem, labels: NDArray[Any]) -> int:
     return int(paid + across.sum(dtype=np.int64) + down.sum(dtype=np.int64))
 
 
-def graph_cuts(problem: Problem) -> tuple[int, float]:
-    """Return the peer's energy and its seconds."""
+def graph_cuts(problem: Problem, cycles: int = -1) -> tuple[int, float]:
+    """Return the peer's energy and its seconds. By default it runs until no move gains."""
     import gco
 
     started, cost = time.perf_counter(), problem.cost.astype(np.int32)
-    labels = gco.cut_grid_graph_simple(cost, problem.table, n_iter=-1, algorithm=problem.moves)
+    labels = gco.cut_grid_graph_simple(cost, problem.table, n_iter=cycles, algorithm=problem.moves)
     seconds = time.perf_counter() - started
     return energy_of(problem, labels.reshape(cost.shape[:-1])), seconds
 

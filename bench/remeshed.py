@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-import liftcore as lc
 from bench import measure
 from bench.animals import Mesh
 from bench.mesh_defects import DEFECTS
-from bench.shapes import disguised, errors, functional_maps
+from bench.shapes import disguised, errors, functional_maps, ours
 from liftcore.io.meshes import read_mesh
 from liftcore.meshes.surface import Indices, Surface
 
@@ -28,13 +25,8 @@ def labelled_pair(first: Path, second: Path) -> tuple[Mesh, Mesh, Indices, Indic
     return read_mesh(first), target, own, numbers[other]
 
 
-def _matched(source: Mesh, target: Mesh, device: str) -> tuple[Any, float]:
-    warnings.simplefilter("ignore", lc.MeshRepairWarning)
-    return lc.match_shapes(source, target, device=device), measure.peak_megabytes()
-
-
 def _cells(source: Mesh, target: Mesh, own: Indices, other: Indices, device: str) -> list[str]:
-    result, megabytes = measure.apart(_matched, source, target, device)
+    result, megabytes = measure.apart(ours, source, target, device)
     error, found = errors(target, result.solution[own], other).mean(), result.surface_map
     shares = f"{100 * found.flipped:.1f}", f"{100 * found.coverage:.1f}"
     return [f"{error:.4f}", *shares, f"{result.seconds:.0f}", f"{megabytes:.0f}"]

@@ -28,9 +28,11 @@ def noisy(image: Array, deviation: float) -> Array:
     return np.asarray(image + np.random.default_rng(0).normal(0, deviation, image.shape))
 
 
-def excess_of(image: Array, term: lc.TV) -> Callable[[Array], float]:
-    least = lc.PrimalDual(image, term).solve(1e-7, max_iter=10**5).lower_bound or 0
+def least_energy(image: Array, term: lc.TV) -> float:
+    return lc.PrimalDual(image, term).solve(1e-7, max_iter=10**5).lower_bound or 0
 
+
+def excess_of(image: Array, term: lc.TV, least: float) -> Callable[[Array], float]:
     def excess(u: Array) -> float:
         rises = np.diff(u, axis=0, append=u[-1:]), np.diff(u, axis=1, append=u[:, -1:])
         slopes = np.hypot(*rises) if term.isotropic else np.abs(rises).sum(0)
@@ -66,7 +68,7 @@ def tv_denoising(device: str) -> None:
         image = noisy(picture() / 255, 0.1)
         for name, isotropic, count, peer in _peers(image):
             term = lc.TV(DENOISING_WEIGHT, isotropic)
-            excess, left = excess_of(image, term), 1.0
+            excess, left = excess_of(image, term, least_energy(image, term)), 1.0
             # No peer knows its gap, so each gets the fewest iterations that suffice, to a fifth.
             while left > 1e-4 and count < 20_000:
                 count = round(1.2 * count)

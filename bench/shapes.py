@@ -78,7 +78,7 @@ def functional_maps(source: Mesh, target: Mesh) -> Any:
     return model.get_p2p(model.zoomout_refine(nit=15, step=5))
 
 
-def _ours(source: Mesh, target: Mesh, faces: int, device: str) -> tuple[lc.MatchResult, float]:
+def ours(source: Mesh, target: Mesh, device: str, faces: int = 1000) -> tuple[Any, float]:
     warnings.simplefilter("ignore", lc.MeshRepairWarning)
     return lc.match_shapes(source, target, faces=faces, device=device), measure.peak_megabytes()
 
@@ -101,7 +101,7 @@ def main() -> None:
         if cut:
             source, kept = without_limb(source)
             truth = truth[kept]
-        result, megabytes = measure.apart(_ours, source, target, faces, arguments.device)
+        result, megabytes = measure.apart(ours, source, target, arguments.device, faces)
         peer = ["", ""]
         if faces == 1000:
             started = time.perf_counter()

@@ -45,7 +45,7 @@ class Elastic:
 
         edges = sparse.triu(surface.stiffness(), 1).tocoo()
         vertices = sparse.eye_array(len(surface.points), format="csr")
-        self.masses = (surface.vertex_areas + 1e-3 / len(surface.points))[:, None]
+        self.masses = surface.masses[:, None]
         self._weights = np.maximum(-edges.data, 0.02)[:, None]
         self._difference = vertices[edges.row] - vertices[edges.col]
         self._rest = self._difference @ surface.points
@@ -92,10 +92,8 @@ def fitted(
         for _ in range(STEPS):
             goals = images.copy()
             if bent is not None:  # what the source leaves bare pulls at its nearest vertex
-                nearest, pulls = (
-                    cKDTree(bent).query(places, workers=threads)[1],
-                    np.zeros_like(goals),
-                )
+                nearest = cKDTree(bent).query(places, workers=threads)[1]
+                pulls = np.zeros_like(goals)
                 np.add.at(pulls, nearest, target.vertex_areas[:, None] * (places - bent[nearest]))
                 pulling = np.bincount(nearest, target.vertex_areas, len(goals))[:, None]
                 goals += pulls / np.maximum(elastic.masses, pulling)

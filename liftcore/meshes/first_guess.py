@@ -58,7 +58,7 @@ class _Search:
         self._deadline, self.detail = deadline, min(SCORED_DETAIL, similarity.finest_detail(pair))
         plain = squared_distances(own.descriptors, other.descriptors)
         self.guesses = [self._sharpened(plain, min(6, self.detail))]  # the best first
-        self._parents: list[Guess] = []
+        self._parents: list[Maps] = []
         self._pool = pool
 
     def _sharpened(self, costs: Points, first: int) -> Guess:
@@ -91,26 +91,25 @@ class _Search:
         turned = (np.r_[plain[:1], turn @ plain[1:]] for turn in left @ right)
         self._consider([[functions, plain] for functions in turned], detail)
 
-    def differs(self, guess: Guess, others: list[Guess]) -> bool:
+    def _differs(self, maps: Maps, others: list[Maps]) -> bool:
         areas, functions = self._pair[0].areas, self._pair[1].functions[:, 1:REFLECTED_DETAIL]
-        moves = (functions[guess.maps[0]] - functions[old.maps[0]] for old in others)
+        moves = (functions[maps[0]] - functions[old[0]] for old in others)
         return all(areas @ np.square(move).mean(1) > TWINS for move in moves)
 
     def distinct(
         self, most: int, highest_score: float = math.inf, known: Sequence[Maps] = ()
-    ) -> list[Guess]:
-        best: list[Guess] = []
-        old = [Guess(math.inf, maps) for maps in known]
-        for guess in self.guesses:
-            if len(best) < most and guess.score < highest_score and self.differs(guess, best + old):
-                best.append(guess)
+    ) -> list[Maps]:
+        best: list[Maps] = []
+        for score, maps in self.guesses:
+            if len(best) < most and score < highest_score and self._differs(maps, [*best, *known]):
+                best.append(maps)
         return best
 
     def exchange_in_the_best(self, rng: np.random.Generator) -> None:
         """The function that tells two limbs apart can be a mixture of two neighbouring ones."""
         detail, exchanged = min(REFLECTED_DETAIL, self.detail), []
-        for guess in self.distinct(EXCHANGED_PARENTS):
-            functions = similarity.transfers(self._pair, guess.maps, detail)
+        for maps in self.distinct(EXCHANGED_PARENTS):
+            functions = similarity.transfers(self._pair, maps, detail)
             for first, sign in itertools.product(range(1, detail - 2), (1, -1)):
                 exchanged.append([part.copy() for part in functions])
                 two = exchanged[-1][rng.integers(2)][first : first + 2]
@@ -118,16 +117,14 @@ class _Search:
         self._consider(exchanged, detail)
 
     def reflect_the_best(self) -> None:
-        detail, limit = min(REFLECTED_DETAIL, self.detail), len(self._parents) + PARENTS
-        for guess in list(self.guesses):
-            if len(self._parents) < limit and self.differs(guess, self._parents):
-                self._parents.append(guess)
-                functions = similarity.transfers(self._pair, guess.maps, detail)
-                reflected = []
-                for side, function in np.ndindex(2, detail - 1):
-                    reflected.append([part.copy() for part in functions])
-                    reflected[-1][side][function + 1] *= -1
-                self._consider(reflected, detail)
+        detail = min(REFLECTED_DETAIL, self.detail)
+        for maps in self.distinct(PARENTS, known=self._parents):
+            self._parents.append(maps)
+            functions, reflected = similarity.transfers(self._pair, maps, detail), []
+            for side, function in np.ndindex(2, detail - 1):
+                reflected.append([part.copy() for part in functions])
+                reflected[-1][side][function + 1] *= -1
+            self._consider(reflected, detail)
 
 
 def first_guesses(
@@ -150,7 +147,7 @@ def first_guesses(
             search.reflect_the_best()
             search.exchange_in_the_best(rng)
     rivals = search.distinct(RIVALS, RIVAL_SCORE * search.guesses[0].score + RIVAL_SLACK, known)
-    return [_detailed(pair, guess.maps, search.detail, extra) for guess in rivals]
+    return [_detailed(pair, maps, search.detail, extra) for maps in rivals]
 
 
 def _detailed(pair: Pair, maps: Maps, first: int, extra: Any) -> Maps:

@@ -62,17 +62,16 @@ def _fine(surface: Surface) -> tuple[Surface, Points, Any]:
     unit = surface.of_unit_area()
     while 4 * len(unit.faces) <= MOST_SPLIT_FACES and unit.squares.max() > LONGEST_EDGE**2:
         unit = unit.subdivided()
-    return unit, unit.vertex_areas + 1e-3 / len(unit.points), unit.stiffness()
+    return unit, unit.masses, unit.stiffness()
 
 
 def curvatures(surface: Surface) -> Points:
     """Return the smoothed mean curvature as a column, compressed where it is large."""
     from scipy import sparse
-    from scipy.sparse import linalg
 
     unit, areas, stiffness = _fine(surface)
-    smoothing = (sparse.diags_array(areas) + CURVATURE_TIME * stiffness).tocsc()
-    smooth = linalg.spsolve(smoothing, unit.integrated_mean_curvature())
+    smoothing = sparse.diags_array(areas) + CURVATURE_TIME * stiffness
+    smooth = symmetric_solver(smoothing)(unit.integrated_mean_curvature())
     return np.asarray(np.arcsinh(smooth[: len(surface.points), None] / LARGE_CURVATURE))
 
 
@@ -97,7 +96,7 @@ def described(surface: Surface) -> Samples:
     order = np.argsort(values)
     values, functions = values[order].clip(1e-9), scale @ vectors[:, order]
     heat = np.log(np.square(functions[own]) @ np.exp(-np.outer(values, HEAT_TIMES)))
-    shares = surface.of_unit_area().vertex_areas + 1e-3 / len(surface.points)
+    shares = surface.of_unit_area().masses
     gradients, descriptors = _gradients(unit, functions)[own], np.c_[heat, curvatures(surface)]
     return Samples(values, shares / shares.sum(), functions[own], gradients, descriptors)
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from liftcore.meshes.intrinsic import Samples, described, normalised, squared_distances
-from liftcore.meshes.surface import Indices, Points, Surface
+from liftcore.meshes.intrinsic import Samples, normalised, squared_distances
+from liftcore.meshes.surface import Indices, Points
 
 Pair = tuple[Samples, Samples]
 Maps = tuple[Indices, Indices]  # each source sample's partner, and each target sample's
@@ -32,11 +32,7 @@ class Features(NamedTuple):
         return Features(*(part[chosen] for part in self))
 
 
-def described_pair(source: Surface, target: Surface, bending: float = BENDING_WEIGHT) -> Pair:
-    return weighted_pair(described(source), described(target), bending)
-
-
-def weighted_pair(own: Samples, other: Samples, bending: float) -> Pair:
+def weighted_pair(own: Samples, other: Samples, bending: float = BENDING_WEIGHT) -> Pair:
     """Scale the descriptors alike, and weigh them. The last is the bending term."""
     both, areas = np.r_[own.descriptors, other.descriptors], np.r_[own.areas, other.areas] / 2
     # On a sphere the heat varies by little but noise, which is not to be blown up.

@@ -56,6 +56,11 @@ class Surface:
         return self.at_vertices(self.areas / 3)
 
     @cached_property
+    def masses(self) -> Points:
+        """The vertices' areas, raised above 0. For a surface of about area 1."""
+        return self.vertex_areas + 1e-3 / len(self.points)
+
+    @cached_property
     def vertex_normals(self) -> Points:
         """Of length 1, or 0 where the faces cancel."""
         sums = np.stack([self.at_vertices(axis) for axis in self.normals.T], 1)

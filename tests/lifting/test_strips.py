@@ -180,8 +180,8 @@ def test_a_bad_cost_is_named_by_its_place_in_the_whole():
 @pytest.mark.parametrize(
     ("cost", "term", "memory", "error", "words"),
     [
-        (scene(), lc.Potts(1), 1e4, MemoryError, "memory allows 10,000"),
-        (scene(), lc.Lipschitz(1, False), 1e6, MemoryError, "memory allows"),
+        (scene(), lc.Potts(1), 1e4, MemoryError, "but the limit given as memory allows 10,000"),
+        (scene(), lc.Lipschitz(1, False), 1e6, MemoryError, "but the limit given as memory allows"),
         (scene(), lc.Potts(1), -1, ValueError, "memory must be 0 or more"),
         (scene(), lc.Potts(1), "2G", TypeError, "memory must be a number"),
         (lc.CostStrips((9, 4, 2), lambda *_: scene()), lc.TV(1), None, ValueError, r"rows\(0, 1\)"),

@@ -39,7 +39,10 @@ def test_the_examples_run_and_converge(page, tmp_path, monkeypatch):
         if "import torch" in code:
             pytest.importorskip("torch")
         exec(code, names)
-        assert getattr(names.get("result"), "status", "converged") == "converged"
+        if "clean" in names and "stack" in names:  # the example of files has no single result
+            assert names["clean"].axes == names["stack"].axes
+        else:
+            assert names["result"].status == "converged"
 
 
 def test_the_commands_are_understood():

@@ -153,7 +153,8 @@ class ConvexModel:
         self.limits = self.user_limits and tuple(
             (end - self.offset) / unit for end in self.user_limits
         )
-        self.problem = self._problem(source, regularizer, weights, kept / (finest * usual))
+        scale, epsilon = kept / (finest * usual), min(width, WIDEST_EPSILON)
+        self.problem = self._problem(source, regularizer, weights, scale, epsilon)
         # Against the weakest term: one huge weight must not make all the others look like rounding.
         terms = [*self.problem.weights, self.fit.confidence]
         weakest = min(float(np.min(term, initial=1, where=term > 0)) for term in terms)
@@ -172,7 +173,12 @@ class ConvexModel:
         self.user_limits = lower, upper
 
     def _problem(
-        self, source: Measurement, regularizer: TV | Huber | TGV, weights: list[Array], scale: float
+        self,
+        source: Measurement,
+        regularizer: TV | Huber | TGV,
+        weights: list[Array],
+        scale: float,
+        epsilon: float,
     ) -> RestorationProblem:
         finest, chain = min(source.spacing), len(weights) == 1
         scaled = {id(weight): _unless_faint(scale * weight) for weight in weights}
@@ -183,7 +189,6 @@ class ConvexModel:
             isotropic, coupling = bool(regularizer.isotropic) or chain, regularizer.coupling
             if source.shape[0] == 1 or (coupling == "spectral" and (chain or not isotropic)):
                 coupling = "l2"
-        epsilon = regularizer.epsilon * finest / self.unit if isinstance(regularizer, Huber) else 0
         fit: dict[str, Any] = {"limits": self.limits}
         if self.pointwise:
             fit["fit"] = KERNEL_FITS[self.fit.kind]
@@ -196,7 +201,7 @@ class ConvexModel:
             second,
             isotropic,
             coupling,
-            min(float(epsilon), WIDEST_EPSILON),
+            float(epsilon),
             **fit,
         )
 

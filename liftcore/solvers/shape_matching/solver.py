@@ -13,7 +13,7 @@ from liftcore.core.loop import SolveOptions, warn_caller
 from liftcore.core.self_test import Trial
 from liftcore.meshes import first_guess, similarity
 from liftcore.meshes.decimation import Level
-from liftcore.meshes.intrinsic import curvatures
+from liftcore.meshes.intrinsic import curvatures, described
 from liftcore.meshes.repair import Mended, mended_pair
 from liftcore.meshes.surface import Points
 from liftcore.solvers.shape_matching import self_test
@@ -160,7 +160,7 @@ def _vertex_costs(
     added, bent = bending * changes + given, similarity.BENDING_WEIGHT * changes
     if not descriptors:
         return added
-    pair = similarity.described_pair(*surfaces)
+    pair = similarity.weighted_pair(described(surfaces[0]), described(surfaces[1]))
     # The user's cost guides the search, by how much worse than its best each partner is.
     advice = (
         np.broadcast_to((given - given.min(1, keepdims=True)).clip(0, 10 * descriptors), bent.shape)

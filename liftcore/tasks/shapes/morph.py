@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from liftcore.core import checks
 from liftcore.meshes.elastic_fit import nearest_rotations
 from liftcore.meshes.repair import checked_mesh, mended
-from liftcore.meshes.surface import Points, directed_sides
+from liftcore.meshes.surface import Points, directed_sides, symmetric_solver
 
 # How far a rotation is smoothed, as an area on a surface of area 1. Matches are whole vertices, so
 # a single edge says little.
@@ -57,7 +57,6 @@ def interpolate_shapes(source: Any, target: Any, solution: ArrayLike, shares: Ar
     (3, 4, 3)
     """
     from scipy import sparse
-    from scipy.sparse import linalg
     from scipy.spatial.transform import Rotation
 
     given, goals = checked_mesh("source", source).points, checked_mesh("target", target).points
@@ -75,14 +74,14 @@ def interpolate_shapes(source: Any, target: Any, solution: ArrayLike, shares: Ar
     difference, size = vertices[head] - vertices[tail], np.ptp(start, axis=0).max()
     before, after = difference @ start / size, difference @ end / size
 
-    smoothing = sparse.diags_array(mesh.surface.vertex_areas + 1e-3 / len(start))
+    smoothing = sparse.diags_array(mesh.surface.masses)
     smoothing += ROTATION_AREA * mesh.surface.stiffness()
     products = vertices[tail].T @ (after[:, :, None] * before[:, None, :]).reshape(-1, 9)
-    covariances = linalg.splu(smoothing.tocsc()).solve(products).reshape(-1, 3, 3)
+    covariances = symmetric_solver(smoothing)(products).reshape(-1, 3, 3)
     turns = Rotation.from_matrix(nearest_rotations(covariances))[tail]
     stretched, axes = turns.apply(after, inverse=True), turns.as_rotvec()
     # One vertex is pinned, and the mean is put right afterwards.
-    integrate = linalg.splu((difference.T @ difference).tocsc()[1:, 1:]).solve
+    integrate = symmetric_solver((difference.T @ difference)[1:, 1:])
     frames = np.empty((*amounts.shape, *given.shape))
     for index, share in np.ndenumerate(amounts.astype(np.float64)):
         edges = Rotation.from_rotvec(share * axes).apply(before + share * (stretched - before))

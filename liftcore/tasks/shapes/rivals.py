@@ -99,8 +99,9 @@ def best_guess(level: Level, pair: Pair, job: Job, **solver: Any) -> Maps:
     contest = _Contest(level, pair, job, solver)
     contest.search()
     # Wrong maps come in level families, so a tie may mean that the search missed the right one.
-    if contest.doubt() and not job.overdue(SEARCH_SHARE) and not contest.interrupted():
+    if (doubt := contest.doubt()) and not job.overdue(SEARCH_SHARE) and not contest.interrupted():
         contest.search()
-    if doubt := contest.doubt():
+        doubt = contest.doubt()
+    if doubt:
         warn_caller(f"another matching {doubt}: check the answer, or give landmarks", UserWarning)
     return contest.best()
