@@ -88,7 +88,7 @@ def test_every_term_comes_close_to_the_whole_solve(name, dtype):
 @pytest.mark.filterwarnings("ignore:the precision for this tol")
 def test_later_passes_close_what_the_seams_leave():
     solver = in_strips(lambda **memory: lc.Lifting(scene(), lc.TV(1, False), **memory))
-    first, later = after_passes(solver, 1, 0), after_passes(solver, 4, 0)
+    first, later = after_passes(solver, 1, 0), after_passes(solver, 3, 0)
     assert later.gap < first.gap / 10
 
 
