@@ -153,14 +153,11 @@ class Solver(ABC, Generic[Kind]):
     def _solution(self) -> NDArray[np.float64]:
         """Return a new array on the host, or any on the solver's GPU."""
 
-    @contextmanager
-    def _exclusive(self) -> Iterator[None]:
-        if not self._solving.acquire(blocking=False):
+    def _exclusive(self) -> AbstractContextManager[bool]:
+        """Only the lock's own `with` is sure to release it, wherever an interrupt comes."""
+        if self._solving.locked():
             raise RuntimeError("this solver is already solving: give each thread its own")
-        try:
-            yield
-        finally:
-            self._solving.release()
+        return self._solving
 
     def _require_open(self) -> None:
         if self._closed:

@@ -46,7 +46,9 @@ class CpuMessages(ReadableMessages):
         self._bound_type = f"{kind}8"
         self.pairs = pair_tables(problem, scale) if problem.tabulated else None
         self._kernels = _kernels_for(cpu, layout.lanes)
-        self._cpu, self._problem, self._problem_struct = cpu, problem, problem.struct(cpu.upload)
+        self._cpu, self._problem_struct = cpu, problem.struct(cpu.upload)
+        self._lengths, self._labels = problem.lengths, len(problem.values)
+        self._tabulated = problem.tabulated
         self.scale, self.lanes = scale, layout.lanes
         self.current = [cpu.zeros(count, entry_type) for count in layout.entries]
         for message in self.current:
@@ -101,7 +103,7 @@ class CpuMessages(ReadableMessages):
             self.current, self.previous = kept
 
     def _messages_to(self, places: Places, axis: int, forward: bool) -> NDArray[Any]:
-        length = len(self._problem.values) - (not self._problem.tabulated)
+        length = self._labels - (not self._tabulated)
         view, index = self._columns(self.current[axis], length, places, None if forward else axis)
         return np.asarray(view[index])
 
@@ -111,18 +113,18 @@ class CpuMessages(ReadableMessages):
         See Bands in messages.hpp.
         """
         (x, y, z), lanes = places, self.lanes
-        width, height = (*self._problem.lengths, 1)[:2]
+        width, height = (*self._lengths, 1)[:2]
         per_band, bands = width + lanes + 2, -(-height // lanes)
         ahead = 0 if after is None else 1 if after < 2 else bands * per_band
         tiles = (z * bands + y // lanes) * per_band + x + 1 + y % lanes + ahead
         return array.reshape(-1, length, lanes), (tiles, slice(None), y % lanes)
 
     def costs_at(self, places: Places) -> NDArray[Any]:
-        view, index = self._columns(self.cost, len(self._problem.values), places, None)
+        view, index = self._columns(self.cost, self._labels, places, None)
         return np.asarray(view[index])
 
     def set_costs(self, places: Places, columns: NDArray[Any]) -> None:
-        view, index = self._columns(self.cost, len(self._problem.values), places, None)
+        view, index = self._columns(self.cost, self._labels, places, None)
         view[index] = columns
 
     def messages_at(self, places: Places, axis: int) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -134,7 +136,6 @@ class CpuMessages(ReadableMessages):
         self._problem_struct = self._problem_struct.replaced(
             cost=None, least=None, weight=[None] * 3
         )
-        del self._problem
 
 
 class CpuLevelSets:
