@@ -116,6 +116,10 @@ LIFTCORE_INLINE void for_each_column(const Product& product, Index group, Visito
   }
 }
 
+LIFTCORE_INLINE float rounded_down(double cost) {
+  return static_cast<float>(minimum(cost, 1e30) * (cost > 0 ? 1 - 2e-7 : 1 + 2e-7) - 1e-37);
+}
+
 // The least reduced cost in a group, rounded down. Above `enough`, any lower bound may stand for
 // it.
 LIFTCORE_INLINE float least_reduced_cost(const Product& product, Index group, double enough) {
@@ -125,7 +129,7 @@ LIFTCORE_INLINE float least_reduced_cost(const Product& product, Index group, do
     if (linear < least)
       least = minimum(least, linear + (linear > enough ? 0 : product.stiffness * membrane(a, b)));
   });
-  return static_cast<float>(minimum(least, 1e30) * (least > 0 ? 1 - 2e-7 : 1 + 2e-7) - 1e-37);
+  return rounded_down(least);
 }
 
 }  // namespace liftcore

@@ -18,6 +18,7 @@ import numpy as np
 
 from liftcore.meshes import similarity
 from liftcore.meshes.intrinsic import Samples, squared_distances
+from liftcore.meshes.likeness import Blocks, most_alike
 from liftcore.meshes.similarity import Maps, Pair
 from liftcore.meshes.surface import Points
 
@@ -33,6 +34,9 @@ GENERATIONS = 3
 PARENTS, EXCHANGED_PARENTS = 5, 3
 REFLECTED_DETAIL, SCORED_DETAIL = 10, 16
 
+# So many maps are sharpened at once, which leaves Python's lock free for other threads.
+STACK = 12
+
 # Maps are twins if their partners' first functions differ by less than this mean square.
 TWINS = 0.1
 
@@ -47,37 +51,50 @@ class Guess(NamedTuple):
 
 
 class _Search:
-    """Works in float32."""
+    """Works in float32. `guesses` has the best first."""
 
-    def __init__(self, pair: Pair, extra: Any, deadline: float, pool: Executor) -> None:
+    def __init__(self, pair: Pair, extra: Points | None, deadline: float, pool: Executor) -> None:
         own, other = (
             Samples(*(part.astype("c8" if np.iscomplexobj(part) else "f4") for part in samples))
             for samples in pair
         )
-        self._pair, self._extra = (own, other), np.minimum(extra, 1e6).astype(np.float32)
+        self._pair, self._extra = (own, other), None if extra is None else extra.clip(None, 1e6)
         self._deadline, self.detail = deadline, min(SCORED_DETAIL, similarity.finest_detail(pair))
         plain = squared_distances(own.descriptors, other.descriptors)
-        self.guesses = [self._sharpened(plain, min(6, self.detail))]  # the best first
+        forward, backward = similarity.nearest(plain + (0 if extra is None else extra))
+        self.guesses = self._sharpened((forward[None], backward[None]), min(6, self.detail))
         self._parents: list[Maps] = []
         self._pool = pool
 
-    def _sharpened(self, costs: Points, first: int) -> Guess:
-        last, (own, other) = self.detail, self._pair
-        details = sorted({first, (3 * first + last) // 4, (first + last) // 2, last})
-        costs = similarity.sharpened(self._pair, costs + self._extra, [*details, last], self._extra)
-        score = float(own.areas @ costs.min(1) + other.areas @ costs.min(0))
-        return Guess(score, similarity.nearest(costs))
+    def _nearest(self, functions: list[Points]) -> tuple[Maps, Points]:
+        """Return the maps that a stack of compared functions gives, and their scores."""
+        count, sizes = len(functions[0]), [len(samples.areas) for samples in self._pair]
+        blocks = [Blocks(np.arange(count * size), np.arange(count + 1) * size) for size in sizes]
+        found = most_alike(similarity.features(self._pair, functions), blocks, self._extra)
+        forward, backward = (side.places.reshape(count, -1) for side in found)
+        scores = [
+            side.costs.reshape(count, -1) @ samples.areas
+            for side, samples in zip(found, self._pair, strict=True)
+        ]
+        return (forward, backward), scores[0] + scores[1]
+
+    def _sharpened(self, maps: Maps, first: int) -> list[Guess]:
+        """Alternate between a stack of maps and the functions that they carry across."""
+        last = self.detail
+        for detail in [*sorted({first, (3 * first + last) // 4, (first + last) // 2, last}), last]:
+            maps, scores = self._nearest(similarity.transfers(self._pair, maps, detail))
+        return list(map(Guess, scores.tolist(), zip(*maps, strict=True)))
 
     def _consider(self, alignments: list[list[Any]], first: int) -> None:
-        def guess_from(functions: list[Any]) -> Guess | None:
+        def guesses_from(start: int) -> list[Guess]:
             if time.perf_counter() > self._deadline:
-                return None
-            narrow = [part.astype(np.float32) for part in functions]
-            costs = similarity.dissimilarity(*similarity.features(self._pair, narrow))
-            return self._sharpened(costs, first)
+                return []
+            sides = zip(*alignments[start : start + STACK], strict=True)
+            return self._sharpened(self._nearest([np.array(s, "f4") for s in sides])[0], first)
 
         if self.guesses[0].score > 1e-3:
-            self.guesses += filter(None, self._pool.map(guess_from, alignments))
+            for found in self._pool.map(guesses_from, range(0, len(alignments), STACK)):
+                self.guesses += found
             self.guesses.sort(key=lambda guess: guess.score)
 
     def align_randomly(self, detail: int, starts: int, rng: np.random.Generator) -> None:
@@ -129,7 +146,7 @@ class _Search:
 
 def first_guesses(
     pair: Pair,
-    extra: Any = 0,
+    extra: Points | None = None,
     deadline: float = math.inf,
     threads: int = 1,
     known: Sequence[Maps] = (),
@@ -147,7 +164,7 @@ def first_guesses(
             search.reflect_the_best()
             search.exchange_in_the_best(rng)
     rivals = search.distinct(RIVALS, RIVAL_SCORE * search.guesses[0].score + RIVAL_SLACK, known)
-    return [_detailed(pair, maps, search.detail, extra) for maps in rivals]
+    return [_detailed(pair, maps, search.detail, 0 if extra is None else extra) for maps in rivals]
 
 
 def _detailed(pair: Pair, maps: Maps, first: int, extra: Any) -> Maps:

@@ -115,14 +115,18 @@ def _gradients(surface: Surface, functions: Points) -> NDArray[Any]:
     return normalised(sparse.csr_array((entries, places)) @ functions)
 
 
+def dots(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    """Row by row, as a column."""
+    return np.asarray(np.einsum("...j,...j->...", first, second)[..., None])
+
+
 def normalised(rows: NDArray[Any]) -> NDArray[Any]:
-    squares = np.einsum("ij,ij->i", rows.conj(), rows).real
-    return np.asarray(rows / (np.sqrt(squares)[:, None] + 1e-30))
+    return np.asarray(rows / (np.sqrt(dots(rows.conj(), rows).real) + 1e-30))
 
 
 def squared_distances(first: Points, second: Points) -> Points:
     """Between the rows of two arrays."""
     distances = (-2 * first) @ second.T
-    distances += np.einsum("ij,ij->i", first, first)[:, None]
-    distances += np.einsum("ij,ij->i", second, second)
+    distances += dots(first, first)
+    distances += dots(second, second).T
     return np.asarray(np.maximum(distances, 0, out=distances))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from liftcore.meshes.intrinsic import Samples, normalised, squared_distances
+from liftcore.meshes.intrinsic import Samples, dots, normalised, squared_distances
 from liftcore.meshes.surface import Indices, Points
 
 Pair = tuple[Samples, Samples]
@@ -27,9 +27,6 @@ class Features(NamedTuple):
     values: Points
     along: Points  # with `across`, an orthonormal frame of the surface that the functions span
     across: Points
-
-    def rows(self, chosen: Any) -> Features:
-        return Features(*(part[chosen] for part in self))
 
 
 def weighted_pair(own: Samples, other: Samples, bending: float = BENDING_WEIGHT) -> Pair:
@@ -55,26 +52,32 @@ def function_weights(pair: Pair, detail: int) -> Points:
     return np.asarray(weights / (2 * np.linalg.norm(weights)), pair[0].functions.dtype)
 
 
+def _side_by_side(*parts: Points) -> Points:
+    leading = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return np.concatenate([np.broadcast_to(part, (*leading, part.shape[-1])) for part in parts], -1)
+
+
 def transfers(pair: Pair, maps: Maps, detail: int) -> list[Points]:
-    """Return the compared functions, in each surface's own eigenfunctions."""
+    """Return the compared functions, in each surface's own eigenfunctions. Maps may be stacked."""
     weights, blocks = function_weights(pair, detail), []
     for own, other, partners in zip(pair, pair[::-1], maps, strict=True):
         basis = own.functions[:, : max(min(2 * detail, len(own.areas) // 3), detail)]
         weighted, identity = basis.T * own.areas, np.eye(basis.shape[1], dtype=basis.dtype)
         carried = weighted @ other.functions[partners, 1:detail]
-        fitted = np.linalg.solve(weighted @ basis + 1e-7 * identity, carried)
+        fitted = np.linalg.inv(weighted @ basis + 1e-7 * identity) @ carried
         blocks.append([identity[:, 1:detail] * weights, fitted * weights])
-    return [np.hstack(blocks[0]), np.hstack(blocks[1][::-1])]
+    return [_side_by_side(*blocks[0]), _side_by_side(*blocks[1][::-1])]
 
 
 def _features(samples: Samples, functions: Points) -> Features:
-    gradients = samples.gradients[:, : len(functions)]
+    used = slice(None), slice(functions.shape[-2])
     along, across = (
-        np.ascontiguousarray(part) @ functions for part in (gradients.real, gradients.imag)
+        np.ascontiguousarray(part[used]) @ functions
+        for part in (samples.gradients.real, samples.gradients.imag)
     )
     along = normalised(along)
-    across -= np.einsum("ij,ij->i", along, across)[:, None] * along
-    values = np.hstack([samples.functions[:, : len(functions)] @ functions, samples.descriptors])
+    across -= dots(along, across) * along
+    values = _side_by_side(samples.functions[used] @ functions, samples.descriptors)
     return Features(values, along, normalised(across))
 
 
@@ -93,15 +96,10 @@ def nearest(costs: Points) -> Maps:
     return costs.argmin(1), costs.argmin(0)
 
 
-def sharpened(pair: Pair, costs: Points, details: list[int], extra: Any = 0) -> Points:
-    """Alternate between the nearest partners and the costs that they give, plus `extra`."""
-    for detail in details:
-        costs = dissimilarity(*features(pair, transfers(pair, nearest(costs), detail))) + extra
-    return costs
-
-
 def carried_over(coarse: Pair, maps: Maps, fine: Pair, extra: Any = 0) -> Points:
-    """Return the costs between more samples, from a map between fewer."""
+    """Return the costs between more samples, plus `extra`, from a map between fewer."""
     first, last = finest_detail(coarse), finest_detail(fine)
     costs = dissimilarity(*features(fine, transfers(coarse, maps, first))) + extra
-    return sharpened(fine, costs, np.linspace(first, last, 7).astype(int).tolist(), extra)
+    for detail in np.linspace(first, last, 7).astype(int):
+        costs = dissimilarity(*features(fine, transfers(fine, nearest(costs), detail))) + extra
+    return np.asarray(costs)

@@ -60,6 +60,20 @@ def test_the_integer_optimum_lies_between_bound_and_energy(seed):
     )
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_prices_are_below_every_listed_column_for_any_duals(seed):
+    source, target, cost = small_case(seed, (11, 14))
+    programme = lc.ShapeMatching(source, target, cost, descriptors=0, device="cpu")._programme
+    product, groups = programme._host, programme.size.groups
+    product.duals[:] = np.random.default_rng(seed).normal(size=len(product.duals)) / 2
+    columns, least = product.columns(np.arange(groups), np.inf), np.full(groups, np.inf)
+    np.minimum.at(least, columns["key"] >> 20, columns["reduced"])
+    for enough in np.quantile(least, [0.2, 1]):
+        prices, exact = product.price(enough, np.inf), least < enough
+        assert np.all(prices <= least) and np.all(prices[~exact] >= enough - 1e-6 * abs(enough))
+        np.testing.assert_allclose(prices[exact], least[exact], rtol=1e-6)
+
+
 def test_the_bound_covers_columns_that_never_enter(monkeypatch):
     monkeypatch.setattr(column_generation, "NEIGHBOURS", 1)
     monkeypatch.setattr(column_generation, "ENTERING", 0)

@@ -91,7 +91,8 @@ class ColumnGeneration:
         fresh = self._host.columns(np.concatenate(groups), np.concatenate(limits))
         stay = (self.primal > 0) | (self.reduced_costs() < LEAVING * self.unit)
         order = np.unique(np.r_[self.columns["key"][stay], fresh["key"]], return_index=True)[1]
-        columns = np.concatenate([self.columns[stay], fresh])[order]
+        # Indexing would copy these records field by field.
+        columns = np.concatenate([self.columns.compress(stay), fresh]).take(order)
         primal = np.r_[self.primal[stay], np.zeros(len(fresh), np.float32)][order]
         self.columns, self.primal = columns, primal
 
@@ -156,7 +157,7 @@ class ColumnGeneration:
 
     def _measure_primal(self) -> None:
         covered, support = self.size.covered_rows, self.primal > 0
-        columns, shares = self.columns[support], self.primal[support].astype(np.float64)
+        columns, shares = self.columns.compress(support), self.primal[support].astype(np.float64)
         errors = row_errors(columns, shares, covered)[1]
         self.violation = float(np.linalg.norm(errors)) / math.sqrt(covered)
         self.value = float(columns["cost"] @ shares)

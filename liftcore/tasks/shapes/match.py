@@ -145,7 +145,7 @@ def match_shapes(
         result = dataclasses.replace(result, status="time_limit")
     warn_if_unmatched(result)
 
-    partners = refined(level, maps, pair, job.deadline(0.93)) if reduced else maps[0]
+    partners = refined(level, maps, pair, job.deadline(0.93), job.threads) if reduced else maps[0]
     surface_map, solution = smooth_map(
         meshes, described, pair, partners, job.deadline(1), job.threads
     )

@@ -13,6 +13,7 @@ import numpy as np
 
 from liftcore.meshes import similarity
 from liftcore.meshes.decimation import Level
+from liftcore.meshes.likeness import Blocks, most_alike
 from liftcore.meshes.similarity import Features, Maps, Pair
 from liftcore.meshes.surface import Indices, Points
 
@@ -24,23 +25,20 @@ def _members(owner: Indices) -> list[Indices]:
     return np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1])
 
 
-def _blocks(level: Level, partners: Indices) -> list[tuple[Indices, Indices]]:
+def _blocks(level: Level, partners: Indices) -> list[Blocks]:
     """Return the finer vertices of each vertex, and those within two edges of its partner."""
     own, other = map(_members, level.owners)
     links = level.meshes[1].surface.links()
     rings = (links @ links + links).tolil().rows
-    return [
-        (vertices, np.concatenate([other[vertex] for vertex in rings[partner]]))
-        for vertices, partner in zip(own, partners, strict=True)
-    ]
+    near = [np.concatenate([other[vertex] for vertex in rings[partner]]) for partner in partners]
+    return [Blocks.of(own), Blocks.of(near)]
 
 
-def _nearest(blocks: list[tuple[Indices, Indices]], own: Features, other: Features) -> Indices:
+def _nearest(blocks: list[Blocks], own: Features, other: Features, threads: int) -> Indices:
+    (vertices, first), candidates = blocks
+    places = most_alike((own, other), blocks, threads=threads)[0].places
     partners = np.empty(len(own.values), np.intp)
-    for vertices, candidates in blocks:
-        offered = other.rows(candidates)
-        for some in np.array_split(vertices, 1 + len(vertices) * len(candidates) // 2**20):
-            partners[some] = candidates[similarity.dissimilarity(own.rows(some), offered).argmin(1)]
+    partners[vertices] = candidates.vertices[candidates.first[:-1].repeat(np.diff(first)) + places]
     return partners
 
 
@@ -48,7 +46,7 @@ def _with(features: Features, values: Points) -> Features:
     return features._replace(values=np.hstack([features.values, values], dtype="f4"))
 
 
-def refined(level: Level, maps: Maps, pair: Pair, deadline: float) -> Indices:
+def refined(level: Level, maps: Maps, pair: Pair, deadline: float, threads: int) -> Indices:
     """Give each finer source vertex the most alike one near the partner of its own."""
     blocks, coarse = _blocks(level, maps[0]), level.samples(pair)
     functions = similarity.transfers(coarse, maps, similarity.finest_detail(coarse))
@@ -56,7 +54,7 @@ def refined(level: Level, maps: Maps, pair: Pair, deadline: float) -> Indices:
         Features(*(part.astype("f4") for part in side))
         for side in similarity.features(pair, functions)
     )
-    partners, (source, target) = _nearest(blocks, own, other), pair
+    partners, (source, target) = _nearest(blocks, own, other, threads), pair
     for share in ZOOM_SHARES:
         if time.perf_counter() > deadline:
             break
@@ -64,5 +62,6 @@ def refined(level: Level, maps: Maps, pair: Pair, deadline: float) -> Indices:
         basis, scale = source.functions[:, :count], math.sqrt(ZOOM_WEIGHT / count)
         functional_map = (target.functions[partners, :count].T * source.areas) @ basis
         carried = target.functions[:, :count] @ functional_map
-        partners = _nearest(blocks, _with(own, scale * basis), _with(other, scale * carried))
+        zoomed = _with(own, scale * basis), _with(other, scale * carried)
+        partners = _nearest(blocks, *zoomed, threads)
     return partners

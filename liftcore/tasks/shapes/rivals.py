@@ -60,7 +60,8 @@ class _Contest:
 
     def search(self) -> None:
         job, known = self._job, len(self._guesses)
-        found = first_guesses(self._pair, 0, job.deadline(SEARCH_SHARE), job.threads, self._guesses)
+        deadline = job.deadline(SEARCH_SHARE)
+        found = first_guesses(self._pair, None, deadline, job.threads, self._guesses)
         self._guesses += found
         self._energies += [math.inf] * len(found)
         if len(self._guesses) > 1:
