@@ -35,33 +35,43 @@ LIFTCORE_INLINE HalpernStep halpern_step(double step_ratio, Index iteration, boo
           last ? 0 : float(iteration + 1) / (iteration + 2)};
 }
 
-// Calls add(row, amount) if the column has something for its rows.
-template <class Adder>
-LIFTCORE_INLINE void step_column(const Programme& lp, Index column, HalpernStep step, Adder add) {
-  std::int32_t entry[5];
+// `signed_dual` gives the dual of an entry's row, times the entry.
+template <class SignedDual>
+LIFTCORE_INLINE float reduced_cost(const Programme& lp, Index column, SignedDual signed_dual) {
   float reduced = lp.cost[column];
   LIFTCORE_UNROLL
-  for (int k = 0; k < 5; ++k) {
-    entry[k] = lp.entries[k * lp.columns + column];
-    reduced -=
-        k < 3 ? lp.dual[entry[k] >> 1] * float(1 - 2 * (entry[k] & 1)) : lp.dual[entry[k] >> 1];
-  }
+  for (int k = 0; k < 5; ++k) reduced -= signed_dual(lp.entries[k * lp.columns + column]);
+  return reduced;
+}
+
+// Returns the column's reflected value in fixed point, which is for add_to_rows().
+LIFTCORE_INLINE float step_primal(const Programme& lp, Index column, HalpernStep step,
+                                  float reduced) {
   const float old = lp.primal[column], stepped = clamp(old - step.primal * reduced, 0.0f, 1.0f);
   const float reflected = stepped + (stepped - old);
   const float next = step.next(stepped, reflected, lp.primal_anchor[column]);
   lp.primal[column] = std::fabs(next) < 1e-9f ? 0 : next;
-  if (const auto amount = static_cast<std::int64_t>(reflected * kFixedPoint)) {
-    LIFTCORE_UNROLL
-    for (int k = 0; k < 5; ++k) add(entry[k] >> 1, entry[k] & 1 ? -amount : amount);
-  }
+  return reflected * kFixedPoint;
 }
 
-LIFTCORE_INLINE void step_row(const Programme& lp, Index row, HalpernStep step, std::int64_t sum) {
-  const std::int64_t missing = (row < lp.covered_rows ? std::int64_t(kFixedPoint) : 0) - sum;
-  const float move = step.dual * (1 / kFixedPoint) * lp.row_step[row] * float(missing);
+template <class Adder>
+LIFTCORE_INLINE void add_to_rows(const Programme& lp, Index column, std::int64_t amount,
+                                 Adder add) {
+  std::int32_t entry[5];
+  LIFTCORE_UNROLL
+  for (int k = 0; k < 5; ++k) entry[k] = lp.entries[k * lp.columns + column];
+  LIFTCORE_UNROLL
+  for (int k = 0; k < 5; ++k) add(entry[k] >> 1, amount * (1 - 2 * (entry[k] & (k < 3))));
+}
+
+// `sum` is what the row's columns have added, and `wanted` is kFixedPoint or 0. Both are exact.
+template <class Sum>
+LIFTCORE_INLINE float stepped_dual(const Programme& lp, Index row, HalpernStep step, Sum wanted,
+                                   Sum sum) {
+  const float move = step.dual * (1 / kFixedPoint) * lp.row_step[row] * float(wanted - sum);
   const float old = lp.dual[row], anchor = lp.dual_anchor[row], trust_radius = lp.trust_radius;
   const float stepped = clamp(old + move, anchor - trust_radius, anchor + trust_radius);
-  lp.dual[row] = step.next(stepped, stepped + (stepped - old), anchor);
+  return step.next(stepped, stepped + (stepped - old), anchor);
 }
 
 }  // namespace liftcore

@@ -1,6 +1,4 @@
 // Pricing, column listing and Halpern steps on the CPU.
-#define LIFTCORE_BUILT_ONCE  // SIMD would not speed this up
-
 #include "common/team.hpp"
 #include "shape_matching/halpern_math.hpp"
 #include "shape_matching/product_math.hpp"
@@ -142,36 +140,69 @@ list_columns(const Product& product, const Index* groups, const double* limits, 
   return true;
 }
 
+namespace {
+
+// `signed_duals` holds each dual and its negative, as Programme::entries numbers them.
+void step_columns(const Programme lp, HalpernStep step, Index begin, Index end,
+                  const float* signed_duals, double* sums) {
+  // In separate loops the second vectorises, and none has a branch that is hard to predict.
+  constexpr Index kAtOnce = 512;
+  for (; begin < end; begin += kAtOnce) {
+    const Index count = minimum(kAtOnce, end - begin);
+    float values[kAtOnce];
+    Index moving[kAtOnce], listed = 0;
+    for (Index j = 0; j < count; ++j)
+      values[j] = reduced_cost(lp, begin + j, [=](int entry) { return signed_duals[entry]; });
+    for (Index j = 0; j < count; ++j) values[j] = step_primal(lp, begin + j, step, values[j]);
+    for (Index j = 0; j < count; ++j) moving[listed] = j, listed += std::fabs(values[j]) >= 1;
+    for (Index i = 0; i < listed; ++i)
+      add_to_rows(lp, begin + moving[i], static_cast<std::int64_t>(values[moving[i]]),
+                  [sums](Index row, std::int64_t amount) { sums[row] += amount; });
+  }
+}
+
+// The sums are whole numbers in float64, as SSE2 and AVX2 cannot convert 64-bit integers.
+void step_rows(const Programme lp, HalpernStep step, Index begin, Index end, double wanted,
+               float* __restrict signed_duals, double* __restrict sums) {
+  for (Index row = begin; row < end; ++row) {
+    const float dual = stepped_dual(lp, row, step, wanted, sums[row]);
+    lp.dual[row] = signed_duals[2 * row] = dual, signed_duals[2 * row + 1] = -dual, sums[row] = 0;
+  }
+}
+
+}  // namespace
+
 // Iterates from the anchor. The last step is plain.
 LIFTCORE_CPU_KERNEL
-step_matching(const Programme& shared, Index count, double step_ratio, const Control& control) {
+step_matching(const Programme& lp, Index count, double step_ratio, const Control& control) {
   // Each share of the columns has sums of its own, which the rows must then gather.
   constexpr Index kMostShares = 8, kLeastColumns = 4000;
-  Team team(control, minimum(1 + shared.columns / kLeastColumns, kMostShares));
+  Team team(control, minimum(1 + lp.columns / kLeastColumns, kMostShares));
   const Index shares = team.size();
-  Scratch<std::int64_t> sums(team, shared.rows);
+  Scratch<double> sums(team, lp.rows);
+  const Zeros<float> signed_duals(2 * lp.rows);
+  for (Index row = 0; row < lp.rows; ++row)
+    signed_duals[2 * row] = lp.dual[row], signed_duals[2 * row + 1] = -lp.dual[row];
   for (Index i = 0; i < count; ++i) {
     const HalpernStep step = halpern_step(step_ratio, i, i + 1 == count);
-    const auto step_columns = [&](Index share, int) {
-      const Programme lp = shared;
-      std::int64_t* const own = sums.of(share);
-      for (Index j = lp.columns * share / shares, end = lp.columns * (share + 1) / shares; j < end;
-           ++j)
-        step_column(lp, j, step, [own](Index row, std::int64_t amount) { own[row] += amount; });
+    const auto columns = [&](Index share, int) {
+      step_columns(lp, step, lp.columns * share / shares, lp.columns * (share + 1) / shares,
+                   signed_duals.data(), sums.of(share));
     };
-    const auto step_rows = [&](Index share, int) {
-      const Programme lp = shared;
+    const auto rows = [&](Index share, int) {
       const Index begin = lp.rows * share / shares, end = lp.rows * (share + 1) / shares;
-      std::int64_t* __restrict const total = sums.of(share);
+      double* __restrict const total = sums.of(share);
       for (Index other = 0; other < shares; ++other) {
-        std::int64_t* __restrict const part = sums.of(other);
+        double* __restrict const part = sums.of(other);
         // Clearing only what is set keeps most cache lines with the core that adds to them.
         for (Index row = begin; other != share && row < end; ++row)
           if (part[row]) total[row] += part[row], part[row] = 0;
       }
-      for (Index row = begin; row < end; ++row) step_row(lp, row, step, total[row]), total[row] = 0;
+      const Index covered = clamp(lp.covered_rows, begin, end);
+      step_rows(lp, step, begin, covered, kFixedPoint, signed_duals.data(), total);
+      step_rows(lp, step, covered, end, 0, signed_duals.data(), total);
     };
-    if (!team.run(shares, step_columns) || !team.run(shares, step_rows)) return false;
+    if (!team.run(shares, columns) || !team.run(shares, rows)) return false;
   }
   return true;
 }

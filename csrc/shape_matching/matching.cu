@@ -20,15 +20,23 @@ price_groups(Product product, double enough, double near, float* least) {
 LIFTCORE_KERNEL(256)
 step_matching_columns(Programme lp, double step_ratio, Index iteration, int last,
                       std::int64_t* sums) {
-  if (thread_index() >= lp.columns) return;
-  step_column(lp, thread_index(), halpern_step(step_ratio, iteration, last),
-              [sums](Index row, std::int64_t amount) { add_atomically(sums + row, amount); });
+  const Index column = thread_index();
+  if (column >= lp.columns) return;
+  const float reduced = reduced_cost(lp, column, [&](std::int32_t entry) {
+    return lp.dual[entry >> 1] * float(1 - 2 * (entry & 1));
+  });
+  const HalpernStep step = halpern_step(step_ratio, iteration, last);
+  if (const auto amount = static_cast<std::int64_t>(step_primal(lp, column, step, reduced)))
+    add_to_rows(lp, column, amount,
+                [sums](Index row, std::int64_t part) { add_atomically(sums + row, part); });
 }
 
 LIFTCORE_KERNEL(256)
 step_matching_rows(Programme lp, double step_ratio, Index iteration, int last, std::int64_t* sums) {
   if (const Index row = thread_index(); row < lp.rows) {
-    step_row(lp, row, halpern_step(step_ratio, iteration, last), sums[row]);
+    const std::int64_t wanted = row < lp.covered_rows ? kFixedPoint : 0;
+    lp.dual[row] =
+        stepped_dual(lp, row, halpern_step(step_ratio, iteration, last), wanted, sums[row]);
     sums[row] = 0;
   }
 }

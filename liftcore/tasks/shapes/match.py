@@ -126,7 +126,7 @@ def match_shapes(
     counts = [min(faces, max(sizes))]
     while counts[0] > 1.5 * first_guess.FACES:
         counts.insert(0, max(round(counts[0] / GROWTH), first_guess.FACES))
-    levels = [Level.of(described.meshes, count) for count in counts]
+    levels = job.in_parallel(lambda number: Level.of(described.meshes, counts[number]), len(counts))
 
     coarse = levels[0].samples(pair)
     given: dict[str, Any] = {"membrane": membrane, "trial": Trial(ShapeMatching, self_test.problem)}
