@@ -58,10 +58,11 @@ class _Search:
             Samples(*(part.astype("c8" if np.iscomplexobj(part) else "f4") for part in samples))
             for samples in pair
         )
-        self._pair, self._extra = (own, other), None if extra is None else extra.clip(None, 1e6)
+        self._pair = own, other
+        self._extra = None if extra is None else np.minimum(extra, 1e6).astype(np.float32)
         self._deadline, self.detail = deadline, min(SCORED_DETAIL, similarity.finest_detail(pair))
         plain = squared_distances(own.descriptors, other.descriptors)
-        forward, backward = similarity.nearest(plain + (0 if extra is None else extra))
+        forward, backward = similarity.nearest(plain + (0 if self._extra is None else self._extra))
         self.guesses = self._sharpened((forward[None], backward[None]), min(6, self.detail))
         self._parents: list[Maps] = []
         self._pool = pool

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.meshes.similarity import TURN_WEIGHT, Features
-from liftcore.meshes.surface import Indices, Points
+from liftcore.meshes.surface import Indices
 from liftcore.runtime.arguments import struct_type
 from liftcore.runtime.cpu import Cpu
 
@@ -38,7 +38,7 @@ class Alike(NamedTuple):
 def most_alike(
     features: Sequence[Features],
     blocks: Sequence[Blocks],
-    extra: Points | None = None,
+    extra: NDArray[np.float32] | None = None,
     threads: int = 1,
 ) -> list[Alike]:
     """Minimise `dissimilarity` plus `extra` in float32, for the source and for the target.
