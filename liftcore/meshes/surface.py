@@ -32,7 +32,9 @@ def symmetric_solver(matrix: Any) -> Callable[[Points], Points]:
     """Factorise a sparse, positive definite matrix."""
     from scipy.sparse import linalg
 
-    factors = linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    # With relaxed supernodes, SuperLU takes ten times as long on some large meshes.
+    options = {"SymmetricMode": True}
+    factors = linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, relax=1, options=options)
     return lambda right_side: np.asarray(factors.solve(right_side))
 
 
