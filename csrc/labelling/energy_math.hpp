@@ -9,7 +9,9 @@ namespace liftcore {
 struct Incumbent {
   bool isotropic;
   std::int32_t* labelling;
-  double* paid;  // each pixel's cost at its label, less its least cost; null if not kept
+  // Each pixel's cost at its label, less its least cost; null if it is not kept. Where it is, the
+  // energy must take it from here, since the problem may have no costs.
+  double* paid;
 };
 
 // A slope may exceed its Lipschitz bound by this factor, so that a bound of two steps between

@@ -16,32 +16,40 @@ LIFTCORE_INLINE double paid_at(const Problem& problem, const Cost* cost, const I
                         : excess_at(problem, cost, pixel, incumbent.labelling[pixel]);
 }
 
-// For two labels under plain anisotropic TV, in loops without a branch, which the compiler
-// vectorises. Each lane of the sum takes a fixed set of pixels.
-template <int Axes, class Cost>
-double two_label_row_energy(const Problem& problem, const Cost* cost, const std::int32_t* labelling,
-                            const Index (&at)[3]) {
+// Returns the sum of term(x) for x below `count`. Each lane takes a fixed set of terms, so that the
+// compiler can vectorise it.
+template <class Term>
+LIFTCORE_INLINE double sum_in_lanes(Index count, Term term) {
   constexpr Index kSums = 16;
-  const Index first = problem.pixel(at), width = problem.shape[0];
-  const std::int32_t* labels = labelling + first;
-  const Cost* costs = cost + 2 * first;
-  const auto paid = [&](Index x) LIFTCORE_LAMBDA {
-    const double rise = double(costs[2 * x + 1]) - double(costs[2 * x]), fall = -rise;
-    return maximum(labels[x] ? rise : fall, 0.0);
-  };
-  double sums[kSums] = {}, sum = 0;
+  double sums[kSums] = {}, rest = 0;
   Index x = 0;
-  for (; x + kSums <= width; x += kSums)
-    for (Index lane = 0; lane < kSums; ++lane) sums[lane] += paid(x + lane);
-  for (; x < width; ++x) sum += paid(x);
+  for (; x + kSums <= count; x += kSums)
+    for (Index lane = 0; lane < kSums; ++lane) sums[lane] += term(x + lane);
+  for (; x < count; ++x) rest += term(x);
+  return std::accumulate(sums, sums + kSums, rest);
+}
+
+// For two labels under plain anisotropic TV, in loops without a branch.
+template <int Axes, class Cost>
+double two_label_row_energy(const Problem& problem, const Cost* cost, const Incumbent& incumbent,
+                            const Index (&at)[3]) {
+  const Index first = problem.pixel(at), width = problem.shape[0];
+  const std::int32_t* labels = incumbent.labelling + first;
+  const double* paid = incumbent.paid;
+  double sum = paid ? sum_in_lanes(width, [&](Index x) LIFTCORE_LAMBDA { return paid[first + x]; })
+                    : sum_in_lanes(width, [&](Index x) LIFTCORE_LAMBDA {
+                        const Cost* pair = cost + 2 * (first + x);
+                        const double rise = double(pair[1]) - double(pair[0]), fall = -rise;
+                        return maximum(labels[x] ? rise : fall, 0.0);
+                      });
   for (int axis = 0; axis < Axes; ++axis) {
     const Index edges = axis == 0 ? width - 1 : width * (at[axis] + 1 < problem.shape[axis]);
     const std::int32_t* next = labels + problem.stride[axis];
     std::uint32_t cut = 0;
-    for (x = 0; x < edges; ++x) cut += labels[x] ^ next[x];
+    for (Index x = 0; x < edges; ++x) cut += labels[x] ^ next[x];
     sum += cut * edge_term(problem, 0, axis, problem.step(0));
   }
-  return std::accumulate(sums, sums + kSums, sum);
+  return sum;
 }
 
 template <int Axes, class Cost>
@@ -54,7 +62,7 @@ double row_energy(const Problem problem, const Cost* cost, const Incumbent incum
       !(problem.weight_stride[0] | problem.weight_stride[1] | problem.weight_stride[2]);
   if (problem.labels == 2 && problem.penalty == kTotalVariation && !incumbent.isotropic &&
       uniform && !problem.mask && problem.stride[0] == 1 && problem.shape[0] < Index(1) << 32)
-    return two_label_row_energy<Axes>(problem, cost, labelling, at);
+    return two_label_row_energy<Axes>(problem, cost, incumbent, at);
   Index ahead[Axes];
   LIFTCORE_UNROLL
   for (int axis = 0; axis < Axes; ++axis)

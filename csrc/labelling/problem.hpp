@@ -20,7 +20,7 @@ struct Problem {
   Index stride[3];  // in pixels
   Index labels;
   const double* values;  // of the labels, increasing
-  const void* cost;      // [pixel][label]
+  const void* cost;      // [pixel][label]; null where strips hold the costs in turn
   CostType cost_type;
   const double* least;       // each pixel's least cost; null if it is found anew each time
   const std::uint8_t* mask;  // null if every pixel is inside

@@ -97,8 +97,8 @@ class Moves {
 
   // Adds a node's cost, its edges to pixels that stay, and its edges to the next nodes.
   void add_terms(int node) {
-    const auto [pixel, label] = move_[node];
-    const std::int32_t own = labelling_[pixel];
+    const Index pixel = move_[node].pixel;
+    const std::int32_t label = move_[node].label, own = labelling_[pixel];
     double gain = cost_at(problem_, pixel, own) - cost_at(problem_, pixel, label);
     for (int arc = 0; arc < 2 * Axes; ++arc) {
       if (!(arcs_[pixel] >> arc & 1)) continue;

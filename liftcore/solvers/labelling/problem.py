@@ -30,7 +30,7 @@ Answer = Any
 class LabelProblem(SharedGrid):
     """Checked, C-contiguous arrays. `axes` is in the back end's order: x, y, z."""
 
-    cost: Any  # float32, float64 or uint16, in the back end's memory
+    cost: Any  # float32, float64 or uint16, in the back end's memory; empty with strips
     least: NDArray[np.float64] | None  # None if the kernels find it anew each time
     values: NDArray[np.float64]
     mask: NDArray[np.bool_] | None
@@ -75,7 +75,7 @@ class LabelProblem(SharedGrid):
             stride=[axis.stride for axis in self.axes],
             labels=len(self.values),
             values=placed(self.values),
-            cost=self.cost,
+            cost=self.cost if self.cost.size else None,
             cost_type=COST_TYPES.index(self.cost.dtype),
             least=None if self.least is None else placed(self.least),
             mask=None if self.mask is None else placed(self.mask),

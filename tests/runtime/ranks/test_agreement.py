@@ -3,6 +3,7 @@ import pytest
 
 import liftcore as lc
 from tests import scenes
+from tests.labelling.drawn_problems import draw
 
 
 def terraces(shape, labels):
@@ -109,6 +110,11 @@ def test_labelling_agrees_with_one_process(name, world):
     )
 
 
+@pytest.mark.parametrize("seed", range(60))
+def test_the_energy_is_that_of_the_solution_under_any_options(seed, world):
+    draw(seed, on_ranks=True, small=True).check_on_ranks(world, seed)
+
+
 def test_a_stiff_term_finds_the_best_constant_of_all_ranks(world):
     costs, rows = np.random.default_rng(0).random((2, 16, 8, 4)), world.rows(16)
     solver = lc.VectorLifting(list(costs[:, rows]), lc.TV(1e3, False, "l1"), comm=world.comm)
@@ -121,23 +127,7 @@ def test_a_rank_may_hold_one_pixel_of_a_chain(world):
     assert shared.energy == pytest.approx(lc.Lifting(CHAIN, lc.TV(weights)).solve(1e-6).energy)
 
 
-def test_the_energy_is_that_of_the_joined_solution(world):
-    rows = world.rows(22)
-    result = CASES["tv"][0](rows, comm=world.comm).solve(0, max_iter=3)
-    labels = world.joined(result).astype(int)
-    variation = sum(np.abs(np.diff(labels, axis=axis)).sum() for axis in (0, 1))
-    paid = np.take_along_axis(IMAGE, labels[..., None], -1).sum()
-    assert result.energy == pytest.approx(paid + 0.05 * variation, rel=1e-12)
 
-
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_deep_halo_changes_no_iterate(seed, world):
-    """Layered flows are not over-relaxed, so where a run ends does not matter."""
-    shared, alone = (
-        CASES["flow"][0](rows, comm=comm).solve(0, max_iter=20)
-        for rows, comm in ((world.rows(22, seed), world.comm), (slice(None), None))
-    )
-    assert shared.lower_bound == pytest.approx(alone.lower_bound, rel=1e-7)
 
 
 def test_flows_add_up_to_the_bound(world):
