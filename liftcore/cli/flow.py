@@ -116,6 +116,7 @@ def _run_pair(arguments: argparse.Namespace, names: dict[str, Any]) -> int:
     truth = flows.read_flow(arguments.truth) if arguments.truth else None
     if truth is not None:
         inputs.check_size(arguments.truth, truth, arguments.first, first)
+        rasters.check_truth(arguments.truth, place, arguments.first)
 
     with Run(arguments, first=arguments.first, second=arguments.second) as solving:
         options = {

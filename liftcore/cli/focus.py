@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from liftcore.cli import inputs, rasters
 from liftcore.cli.solving import Run, add_solver_flags
-from liftcore.io import arrays
+from liftcore.io import arrays, orientation
 from liftcore.io.files import FileError
 from liftcore.io.previews import write_preview
 from liftcore.io.raster import Raster
@@ -104,10 +104,17 @@ def _read_frames(
     """Also returns the record of the middle frame, in whose view the answers are."""
     frames: list[NDArray[Any]] = []
     records: list[Raster] = []
+    first: Raster | None = None
     for path in paths:
         stored = arrays.read_array(path, layer=arguments.layer)
         stored = rasters.renamed(arguments, path, stored) if arguments.axes else stored
-        stored = _frame_axis_first(stored._with_space(2), path)
+        stored = stored._with_space(2)
+        first = first or stored
+        if len(stored.space) == 2:
+            stored = orientation.aligned(stored, path, first, paths[0], in_any_plane=True)
+        else:  # a further part of the stack
+            stored = orientation.directed(stored, first)
+        stored = _frame_axis_first(stored, path)
         pages = stored.values if len(stored.grid) == 3 else [stored.values]
         views = [images.image_channels(str(path), page) for page in pages]
         records += [stored] * len(views)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.cli.inputs import check_targets, say
-from liftcore.io import arrays, nifti, orientation
+from liftcore.io import arrays, nifti, orientation, tiff
 from liftcore.io.files import FileError, check_writable, reading, suffix_of
 from liftcore.io.raster import Raster
 from liftcore.tasks.images import image_channels
@@ -193,6 +193,13 @@ def read_beside(path: Path, main: Raster, main_path: Path, *grids: tuple[int, ..
     return as_map(read_aligned(path, main, main_path, *grids))
 
 
+def check_truth(path: Path, main: Raster, main_path: Path) -> None:
+    """Refuse true disparities or motions that lie elsewhere than the image, or point elsewhere."""
+    if main.affine is not None and suffix_of(path) in (*nifti.SUFFIXES, *tiff.SUFFIXES):
+        truth = arrays.read_array(path)._with_space(2)
+        orientation.aligned(truth, path, main, main_path, in_any_plane=True, may_turn=False)
+
+
 def read_pair(
     arguments: argparse.Namespace, *names: str
 ) -> tuple[Raster, list[tuple[NDArray[Any], NDArray[np.bool_]]]]:
@@ -200,6 +207,9 @@ def read_pair(
     paths = [getattr(arguments, name) for name in names]
     distinct = {path: arrays.read_image(path, arguments.layer) for path in paths}
     found = dict(zip(distinct, with_missing(arguments, distinct), strict=True))
+    found[paths[1]] = orientation.aligned(
+        found[paths[1]], paths[1], found[paths[0]], paths[0], in_any_plane=True
+    )
     images = []
     for name, path in zip(names, paths, strict=True):
         pixels = image_channels(str(path), (raster := found[path]).values)

@@ -83,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
     files |= {name: getattr(arguments, name) for name in ("coils", "white", "dark")}
     inputs.check_targets(arguments, [*files.values(), arguments.patterns])
     with Run(arguments, **files, operator=arguments.patterns) as solving:
-        data, operator, shape, has_channels, spacing, unit = read(arguments)
+        data, operator, shape, has_channels, spacing, unit, header = read(arguments)
         axes, full = (
             "ZYX"[-len(shape) :] + "S" * has_channels,
             (*shape, *data.shape[-1:] * has_channels),
@@ -99,9 +99,9 @@ def run(arguments: argparse.Namespace) -> int:
         image: NDArray[Any] = result.solution
         visible = np.abs(image) if np.iscomplexobj(image) else image
         if suffix_of(output) in (".npy", ".cfl") and arguments.dtype is None:
-            arrays.write_array(output, Raster(image, axes))
+            arrays.write_array(output, Raster(image, axes, header=header))
         else:
-            arrays.write_array(output, Raster(visible, axes, spacing, unit), dtype)
+            arrays.write_array(output, Raster(visible, axes, spacing, unit, header=header), dtype)
         if arguments.preview:
             previews.write_preview(arguments.preview, visible.mean(-1) if has_channels else visible)
         found = {"center": operator.center} if read is scanners.tomography else {}

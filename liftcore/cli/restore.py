@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from liftcore.cli import inputs, rasters
 from liftcore.cli.solving import Run, add_solver_flags
-from liftcore.io import arrays, units
+from liftcore.io import arrays, orientation, units
 from liftcore.io.files import FileError, suffix_of
 from liftcore.io.number_rows import TEXT_SUFFIXES, read_rows
 from liftcore.io.raster import Raster
@@ -127,7 +127,8 @@ def _inpaint(arguments: argparse.Namespace) -> int:
             inputs.say("note", f"the transparent pixels of {path} are filled in")
         clear = image.alpha <= image.alpha.max() / 2
         hidden = clear[..., None] if image.has_colour else clear
-        holed = dataclasses.replace(image, values=np.where(hidden, np.nan, image), alpha=None)
+        straight = np.where(hidden, np.nan, image._premultiplied(False))
+        holed = dataclasses.replace(image, values=straight, alpha=None)
         arguments.dtype = rasters.output_type(arguments, arguments.output, image).name
         image = holed
     task = partial(degradations.inpaint, mask=mask, spacing=rasters.spacing_of(arguments, image))
@@ -152,7 +153,7 @@ def _kernel(arguments: argparse.Namespace, image: Raster) -> NDArray[Any]:
         return _gaussian(arguments.gaussian, image.space)
     if suffix_of(path) in TEXT_SUFFIXES:
         return read_rows(path).ravel() if len(image.space) == 1 else read_rows(path)
-    kernel = arrays.read_array(path)
+    kernel = orientation.directed(arrays.read_array(path), image)
     if kernel._separate() and kernel.values.ndim != len(image.space):
         raise FileError(path, f"must be one kernel, but has the axes {kernel.axes}")
     if kernel.spacing and image.spacing and kernel.unit and image.unit:

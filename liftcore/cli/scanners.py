@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from liftcore.cli import rasters
 from liftcore.cli.inputs import say
 from liftcore.core import checks
-from liftcore.io import arrays, scans
+from liftcore.io import arrays, orientation, scans
 from liftcore.io.files import FileError, suffix_of
 from liftcore.io.raster import Raster
 from liftcore.operators import Fourier, Radon, coils, line_integrals
@@ -25,16 +26,19 @@ class Scan(NamedTuple):
     has_channels: bool = False
     spacing: tuple[float, ...] | None = None
     unit: str | None = None
+    header: Mapping[str, Any] = {}  # what the image's file inherits from the data's
 
 
-def _read(path: Path) -> NDArray[Any]:
-    return np.asarray(arrays.read_array(path, may_be_complex=True))
+def _read(path: Path, beside: Raster | None = None) -> Raster:
+    """Read a second file, with its axes pointing like those of the scan."""
+    raster = arrays.read_array(path, may_be_complex=True)
+    return raster if beside is None else orientation.directed(raster, beside)
 
 
 def patterns(arguments: argparse.Namespace) -> Scan:
     data, rows = (
         np.asarray(rasters.read(arguments, arguments.data, True)),
-        _read(arguments.patterns),
+        np.asarray(_read(arguments.patterns)),
     )
     if not 2 <= rows.ndim <= 4 or len(rows) != len(data):
         needed = f"a pattern for each of the {len(data)} measurements"
@@ -56,19 +60,23 @@ def mri(arguments: argparse.Namespace) -> Scan:
     if not sampled.any():
         raise FileError(path, "must hold a sample that is neither 0 nor NaN")
     if arguments.coils:
-        operator = Fourier(sampled.any(0), _read(arguments.coils))
+        data, sampled = (np.moveaxis(array, axis or 0, 0) for array in (data, sampled))
+        operator = Fourier(
+            sampled.any(0), np.asarray(_read(arguments.coils, stored)._arranged("C*TQS"))
+        )
     elif axis is None:
         operator = Fourier(sampled)
     else:
         data = np.moveaxis(data, axis, 0)
         operator = Fourier.from_kspace(data)
         say("note", f"{path} has {len(data)} coils, whose sensitivities are estimated")
-    return Scan(data, operator, operator.shape)
+    inherited = {"bart": stored.header["bart"]} if "bart" in stored.header else {}
+    return Scan(data, operator, operator.shape, header=inherited)
 
 
 def tomography(arguments: argparse.Namespace) -> Scan:
     path, rows = arguments.data, slice(*arguments.slices or [None])
-    spacing = unit = None
+    spacing = unit = stored = None
     if suffix_of(path) in scans.HDF5:
         data, white, dark, degrees = scans.read_tomogram(path, rows)
         data = np.asarray(rasters.with_missing(arguments, {path: Raster(data, "ZYX")})[0])
@@ -84,8 +92,8 @@ def tomography(arguments: argparse.Namespace) -> Scan:
         if arguments.slices and (data.ndim == 2 or not (data := data[rows]).size):
             raise FileError(path, f"has no slices from {rows.start} to {rows.stop}")
     white, dark = (
-        stored if file is None else _read(file)[rows if data.ndim == 3 else ...]
-        for file, stored in ((arguments.white, white), (arguments.dark, dark))
+        own if file is None else _read(file, stored)[rows if data.ndim == 3 else ...]
+        for file, own in ((arguments.white, white), (arguments.dark, dark))
     )
     if white is not None:
         data = line_integrals(data, white, 0 if dark is None else dark)

@@ -88,6 +88,8 @@ def _read_probabilities(path: Path) -> Raster:
     axes = "ZYX"[4 - values.ndim :] + "S"
     if axis == -1 and stored.spacing:  # a NIfTI file of one slice
         return dataclasses.replace(stored, values=values, axes=axes, spacing=stored.spacing[:-1])
+    if axis == 0 and stored.affine is not None:  # the pages of a GeoTIFF
+        return Raster(values, axes, affine=stored.affine[:, [1, 2, 0, 3]], header=stored.header)
     return Raster(values, axes)
 
 

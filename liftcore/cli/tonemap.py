@@ -12,7 +12,7 @@ import numpy as np
 from liftcore.cli import inputs, rasters
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays
-from liftcore.io.files import check_writable, suffix_of
+from liftcore.io.files import check_writable, reading, suffix_of
 from liftcore.io.images import PICTURE_SUFFIXES
 from liftcore.tasks.job import joined
 from liftcore.tasks.tonemap.task import ToneResult, tonemap
@@ -41,7 +41,8 @@ def run(arguments: argparse.Namespace) -> int:
         rasters.read(arguments, arguments.image),
         suffix_of(output) in PICTURE_SUFFIXES,
     )
-    image = image._with_space(2)
+    with reading(arguments.image):
+        image = image._with_space(2)._for_display()
     arrays.check_output(output, image, 3)
     dtype = rasters.output_type(arguments, output, image, np.uint8 if is_picture else np.float32)
     look = {name: getattr(arguments, name) for name in ("compression", "saturation", "exposure")}

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from liftcore.core import checks
 from liftcore.core.loop import warn_caller
 from liftcore.io import exr, nifti, pfm, radiance, scans, tiff
+from liftcore.io.colours import white_of
 from liftcore.io.files import (
     FileError,
     check_writable,
@@ -173,10 +174,6 @@ def _whole_numbers(path: Path, raster: Raster, dtype: np.dtype[Any]) -> NDArray[
     return whole
 
 
-def _white(dtype: np.dtype[Any]) -> float:
-    return np.iinfo(dtype).max if dtype.kind in "iu" else 1
-
-
 def _in_type(path: Path, raster: Raster, dtype: np.dtype[Any]) -> Raster:
     if raster.dtype.kind == "c" and dtype.kind != "c":
         raise FileError(path, f"its {dtype} cannot hold complex values: write .npy or .cfl")
@@ -192,8 +189,8 @@ def _in_type(path: Path, raster: Raster, dtype: np.dtype[Any]) -> Raster:
             missing = float(dtype.type(missing).real) if fits else np.nan
             values[np.isnan(values)] = missing
     if alpha is not None:
-        alpha = alpha * (_white(dtype) / _white(alpha.dtype))
-        alpha = (np.rint(alpha).clip(0, _white(dtype)) if dtype.kind in "iu" else alpha).astype(
+        alpha = alpha * (white_of(dtype) / white_of(alpha.dtype))
+        alpha = (np.rint(alpha).clip(0, white_of(dtype)) if dtype.kind in "iu" else alpha).astype(
             dtype
         )
     return dataclasses.replace(raster, values=values, missing=missing, alpha=alpha)
@@ -207,6 +204,14 @@ def write_array(path: Path, raster: Raster, dtype: DTypeLike | None = None) -> N
     kind = stored_type(path, raster.dtype, raster.dtype if dtype is None and keeps else dtype)
     if raster.dtype == np.bool_ and suffix in (".png", *JPEG):
         raster = dataclasses.replace(raster, values=raster.values * np.uint8(255))
+    if suffix in (".exr", ".png"):  # the first has alpha multiplied in, and the second has not
+        raster = raster._premultiplied(suffix == ".exr")
+    keeps_primaries = suffix == ".exr" or (suffix in tiff.SUFFIXES and kind.kind == "f")
+    if "chromaticities" in raster.header and raster.has_colour and not keeps_primaries:
+        warn_caller(
+            f"{path} cannot say that its primaries are not sRGB's: write .exr, or floats as .tif",
+            UserWarning,
+        )
     # A NIfTI file whose whole numbers were scaled gets a new scale.
     rescaled = suffix in nifti.SUFFIXES and raster.header.get("scaling") is True
     raster = _in_type(

@@ -19,8 +19,10 @@ from liftcore.core.loop import warn_caller
 from liftcore.io import ply
 from liftcore.io.files import FileError, check_writable, reading, replacing, suffix_of
 from liftcore.io.images import read_npy
+from liftcore.io.text import DASHES
 
-NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+# It may have its unit attached.
+NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?:[cm]?m|px)?")
 
 # The entries of a matrix named Q, as OpenCV stores it and as nested lists in JSON.
 OPENCV_Q = r'(?s)(?:^|[\s<"])Q\b.{0,200}?data[>":\s\[]*([^\]<]*)'
@@ -28,6 +30,10 @@ PLAIN_Q = r'"Q"\s*:([^"}]*)'
 
 # No calibration file is longer.
 MOST_BYTES = 2**20
+
+# A principal point lies near the middle. If it is off by this factor along both axes, in the same
+# direction, then the calibration is for a smaller or larger image.
+OTHER_SIZE = 1.2
 
 
 @contextmanager
@@ -39,8 +45,25 @@ def _as_value_error() -> Iterator[None]:
         raise ValueError(str(error)) from None
 
 
-def _numbers(text: str) -> list[float]:
-    return [float(word) for word in re.findall(NUMBER, text)]
+def _numbers(name: str, text: str) -> list[float]:
+    """Return the numbers among its words. A word that only resembles one is refused."""
+    numbers = []
+    for word in re.findall(r"""[^\s,;:=()\[\]"']+""", re.sub("#.*", "", text)):
+        if number := NUMBER.fullmatch(word):
+            numbers.append(float(number[1]))
+        elif not word.isidentifier() and word != "np.array":
+            raise ValueError(f"its {name} has {word[:30]!r}, which is no number")
+    return numbers
+
+
+def _focal_lengths(name: str, left: list[float], right: list[float]) -> tuple[float, float | None]:
+    """Return those along x and y, given the rows of both cameras' matrices one after the other."""
+    along_y = len(left) // 3 + 1
+    if left[1]:
+        raise ValueError(f"its {name} has a skew, which a rectified camera has not")
+    if not np.allclose([left[0], left[along_y]], [right[0], right[along_y]], 1e-3):
+        warn_caller("the two cameras' focal lengths differ, so they are not rectified", UserWarning)
+    return left[0], None if left[along_y] == left[0] else left[along_y]
 
 
 def _pair(name: str, value: object) -> NDArray[Any]:
@@ -57,7 +80,7 @@ class Calibration:
     Parameters
     ----------
     focal
-        The focal length, in pixels.
+        The focal length, in pixels along x.
     baseline
         How far the right camera is to the right of the left one. Depths come in its unit.
     centre
@@ -66,6 +89,8 @@ class Calibration:
         The right principal point's x, less the left one's.
     size
         The (width, height) of the images that it is for, if that is known.
+    focal_y
+        The focal length in pixels along y, if pixels are oblong.
 
     Examples
     --------
@@ -79,6 +104,7 @@ class Calibration:
     centre: tuple[float, float] | None = None
     offset: float = 0.0
     size: tuple[int, int] | None = None
+    focal_y: float | None = None
 
     def __post_init__(self) -> None:
         for name in "focal", "baseline", "offset":
@@ -88,6 +114,8 @@ class Calibration:
             raise ValueError(
                 f"focal must be above 0 and baseline not 0, got {self.focal:g}, {self.baseline:g}"
             )
+        if self.focal_y is not None and not checks.weight("focal_y", self.focal_y):
+            raise ValueError("focal_y must be above 0, got 0")
         for name in "centre", "size":
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, tuple(_pair(name, getattr(self, name)).tolist()))
@@ -116,31 +144,36 @@ class Calibration:
 
     @classmethod
     def _parsed(cls, text: str) -> Calibration:
-        entries = {key: _numbers(rest) for key, rest in re.findall(r"(?m)^ *(\w+) *[=:](.*)", text)}
+        text = text.translate(DASHES)
+        entries = dict(re.findall(r"(?:^|[\r\n])[ \t]*(\w+)[ \t]*[=:]([^\r\n]*)", text))
 
         def entry(key: str, count: int) -> list[float]:
-            if len(entries.get(key, ())) != count:
-                raise ValueError(f"its {key} must have {count} numbers")
-            return entries[key]
+            if len(numbers := _numbers(key, entries.get(key, ""))) != count:
+                raise ValueError(f"its {key} must have {count} numbers, got {len(numbers)}")
+            return numbers
 
         def size_in(*numbers: float) -> tuple[int, int] | None:
             return (round(numbers[0]), round(numbers[1])) if len(numbers) == 2 else None
 
         if "cam0" in entries:
             left = entry("cam0", 9)
-            offset = entry("doffs", 1)[0] if "doffs" in entries else entry("cam1", 9)[2] - left[2]
-            size = size_in(*entries.get("width", ()), *entries.get("height", ()))
-            return cls(left[0], entry("baseline", 1)[0], (left[2], left[5]), offset, size)
+            right = left if "doffs" in entries and "cam1" not in entries else entry("cam1", 9)
+            focal, focal_y = _focal_lengths("cam0", left, right)
+            offset = entry("doffs", 1)[0] if "doffs" in entries else right[2] - left[2]
+            size = size_in(*(entry(key, 1)[0] for key in ("width", "height") if key in entries))
+            return cls(focal, entry("baseline", 1)[0], (left[2], left[5]), offset, size, focal_y)
         if found := re.search(OPENCV_Q, text) or re.search(PLAIN_Q, text):
-            numbers = _numbers(found[1])
+            numbers = _numbers("Q", found[1])
         elif first := next((key for key in ("P_rect_02", "P2") if key in entries), None):
             # KITTI's cameras 2 and 3 are its colour ones.
             left, right = entry(first, 12), entry(first.replace("2", "3"), 12)
-            baseline = (left[3] - right[3]) / (left[0] or math.inf)
-            size = size_in(*entries.get("S_rect_02", ()))
-            return cls(left[0], baseline, (left[2], left[6]), right[2] - left[2], size)
+            focal, focal_y = _focal_lengths(first, left, right)
+            baseline = (left[3] - right[3]) / (focal or math.inf)
+            size = size_in(*entry("S_rect_02", 2)) if "S_rect_02" in entries else None
+            return cls(focal, baseline, (left[2], left[6]), right[2] - left[2], size, focal_y)
         else:
-            numbers = _numbers(text)
+            bare = len(NUMBER.findall(re.sub("#.*", "", text))) == 16
+            numbers = _numbers("Q", text) if bare else []
         if len(numbers) != 16:
             raise ValueError("it has neither Middlebury's cam0, nor KITTI's P2, nor OpenCV's Q")
         sides = (re.search(rf"image_{side}\W+(\d+)", text) for side in ("width", "height"))
@@ -148,7 +181,7 @@ class Calibration:
         return cls.from_q(np.reshape(numbers, (4, 4)), size)
 
     def check_size(self, shape: tuple[int, ...]) -> None:
-        """Raise unless it can be for images with this (height, width)."""
+        """Raise unless it can be for images with this (height, width), and warn if it hardly is."""
         size = shape[1], shape[0]
         if self.size not in (None, size):
             sizes = (f"{width:g}x{height:g}" for width, height in (self.size or size, size))
@@ -159,6 +192,15 @@ class Calibration:
                     *self.centre, *size
                 )
             )
+        if self.size is None and self.centre:
+            scales = np.divide(self.centre, size) * 2
+            if max(scales) < 1 / OTHER_SIZE or min(scales) > OTHER_SIZE:
+                likely = "{:.0f}x{:.0f}".format(*scales * size)
+                warn_caller(
+                    f"calibration has its centre as for images of about {likely} pixels, not "
+                    f"{size[0]}x{size[1]}: scale it, or state its size if it is right",
+                    UserWarning,
+                )
 
     def depth(self, disparity: ArrayLike) -> NDArray[np.float64]:
         """Return the distance along the optical axis: ``inf`` at or beyond infinity."""
@@ -183,9 +225,8 @@ class Calibration:
         depth[np.isinf(depth)] = np.nan
         y, x = np.arange(len(depth))[:, None], np.arange(depth.shape[1])
         centre_x, centre_y = self.centre or ((depth.shape[1] - 1) / 2, (len(depth) - 1) / 2)
-        return np.stack(
-            [(x - centre_x) * depth / self.focal, (y - centre_y) * depth / self.focal, depth], -1
-        )
+        right, down = (x - centre_x) / self.focal, (y - centre_y) / (self.focal_y or self.focal)
+        return np.stack([right * depth, down * depth, depth], -1)
 
     def write_cloud(
         self,

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
+import struct
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.io.complaints import complaints
-from liftcore.io.files import optional_module
+from liftcore.io import colours
+from liftcore.io.files import FileError, optional_module
 from liftcore.io.raster import Raster, with_alpha_apart
 from liftcore.runtime import machine
 
@@ -19,6 +21,39 @@ MAGIC = b"\x76\x2f\x31\x01"
 
 # What renderers call the finished picture, among its passes.
 FINISHED = "rgba", "rgb", "combined", "beauty"
+
+# The attributes that say how to show a picture, besides its chromaticities.
+PASSED_ON = "pixelAspectRatio", "whiteLuminance", "adoptedNeutral", "colorInteropID"
+
+# Bits of the version field.
+TILED, DEEP, MULTIPART = 1 << 9, 1 << 11, 1 << 12
+
+
+def _is_whole(data: bytes) -> bool:
+    """Tell whether the last chunk of pixels ends within the file.
+
+    OpenEXR does not report a write that a full disk cuts short, and on reading such a file it
+    prints to the terminal. The headers are followed by the table of the chunks' offsets.
+    """
+    try:
+        (version,), place, tiled = struct.unpack_from("<I", data, 4), 8, list[bool]()
+        while not tiled or (version & MULTIPART and data[place]):
+            tiled.append(bool(version & TILED))
+            while data[place]:  # an attribute has a name, a type, a size and a value
+                tiled[-1] |= bool(version & MULTIPART) and data.startswith(b"tiles\0", place)
+                place = data.index(0, data.index(0, place) + 1) + 1
+                place += 4 + struct.unpack_from("<I", data, place)[0]
+            place += 1
+        place, first, last = place + bool(version & MULTIPART), len(data), 0
+        while place < first:
+            (offset,), place = struct.unpack_from("<Q", data, place), place + 8
+            first, last = min(first, offset), max(last, offset)
+        part = struct.unpack_from("<I", data, last)[0] if version & MULTIPART else 0
+        last += 4 * bool(version & MULTIPART) + (16 if tiled[part] else 4)  # past its position
+        end = last + 4 + struct.unpack_from("<I", data, last)[0]
+    except (IndexError, ValueError, OverflowError, struct.error):
+        return False
+    return first == place and bool(version & DEEP or end <= len(data))
 
 
 def _layers(parts: list[Any]) -> dict[str, tuple[Any, dict[str, Any]]]:
@@ -77,16 +112,26 @@ def _in_display_window(values: NDArray[Any], header: dict[str, Any]) -> NDArray[
     return shown
 
 
+def _parts(path: Path) -> list[Any]:
+    if not (data := path.read_bytes()).startswith(MAGIC):
+        raise ValueError("it is not an OpenEXR file")
+    module = optional_module(path, "OpenEXR")
+    with contextlib.suppress(RuntimeError, ValueError, IndexError):
+        headers = module.File(str(path), header_only=True).parts if _is_whole(data) else []
+        values = sum(
+            len(part.header["channels"]) * math.prod(np.ptp(part.header["dataWindow"], 0) + 1.0)
+            for part in headers
+        )
+        machine.require_memory(8 * int(values), f"reading {path}", "crop it")
+        # OpenEXR leaves out the parts that it cannot decode.
+        parts = module.File(str(path), separate_channels=True).parts if headers else []
+        if parts and len(parts) == len(headers):
+            return list(parts)
+    raise ValueError("it is damaged or cut short")
+
+
 def read(path: Path, layer: str | None) -> Raster:
-    with path.open("rb") as file:
-        if file.read(4) != MAGIC:
-            raise ValueError("it is not an OpenEXR file")
-    module, layers = optional_module(path, "OpenEXR"), {}
-    # OpenEXR prints its errors, and may then return what it has.
-    with complaints() as said, contextlib.suppress(RuntimeError, ValueError, IndexError):
-        layers = _layers(module.File(str(path), separate_channels=True).parts)
-    if not layers:
-        raise ValueError(f"it is damaged or cut short ({said[0] if said else 'no pixels'})")
+    layers = _layers(_parts(path))
     for part, channels in list(layers.values()):  # a lone channel beside the colours, such as Z
         if layer in channels and layer not in layers:
             layers[layer] = part, {layer: channels[layer]}
@@ -96,7 +141,11 @@ def read(path: Path, layer: str | None) -> Raster:
         raise ValueError(f"it needs channels R, G and B, or Y, and has {', '.join(channels)}")
     values = np.stack([channels[name].pixels for name in names], -1)
     values = _in_display_window(values, part.header)
-    return Raster(values[..., 0]) if len(names) == 1 else with_alpha_apart(values, "YXS")
+    header = {"exr": {name: part.header[name] for name in PASSED_ON if name in part.header}}
+    header |= colours.primaries_note(part.header.get("chromaticities"))
+    if len(names) == 1:
+        return Raster(values[..., 0], header=header)
+    return with_alpha_apart(values, "YXS", premultiplied=True, header=header)
 
 
 def write(path: Path, file: BinaryIO, raster: Raster) -> None:
@@ -105,6 +154,13 @@ def write(path: Path, file: BinaryIO, raster: Raster) -> None:
     channels = dict(zip("RGB" if len(planes) == 3 else "Y", planes, strict=True))
     channels |= {} if raster.alpha is None else {"A": raster.alpha}
     header = {"compression": module.ZIP_COMPRESSION, "type": module.scanlineimage}
-    module.File(header, {name: np.ascontiguousarray(p) for name, p in channels.items()}).write(
-        file.name
-    )
+    header |= raster.header.get("exr", {})
+    if primaries := raster.header.get("chromaticities"):
+        header["chromaticities"] = primaries
+    picture = module.File(header, {name: np.ascontiguousarray(p) for name, p in channels.items()})
+    try:
+        picture.write(os.fspath(file.name))
+    except RuntimeError as error:
+        raise FileError(path, str(error).rpartition('". ')[2]) from None
+    if not _is_whole(Path(file.name).read_bytes()):
+        raise FileError(path, "only a part of it was written: the disk may be full")

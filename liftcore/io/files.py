@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import importlib
+import io
 import os
 import secrets
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NoReturn
 
 
 class FileError(Exception):
@@ -68,8 +69,28 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def _open_temporary(path: Path) -> BinaryIO:
-    return open(path.resolve().with_name(f".liftcore-{secrets.token_hex(6)}"), "xb")
+class _Draft(io.BufferedWriter):
+    """A temporary file beside the one that it is to replace.
+
+    It hides its descriptor. NumPy and Pillow would write to that themselves, and they miss a write
+    that a full disk cuts short.
+    """
+
+    def __init__(self, path: Path) -> None:
+        name = path.resolve().with_name(f".liftcore-{secrets.token_hex(6)}")
+        super().__init__(io.FileIO(name, "x"))
+
+    def fileno(self) -> NoReturn:
+        raise io.UnsupportedOperation("fileno")
+
+    def complete(self) -> None:
+        self.flush()
+        os.fsync(super().fileno())
+        self.close()
+
+    def discard(self) -> None:
+        self.raw.close()  # without another attempt at what is still buffered
+        Path(self.name).unlink(missing_ok=True)
 
 
 def check_writable(path: Path, suffixes: Sequence[str]) -> None:
@@ -79,26 +100,33 @@ def check_writable(path: Path, suffixes: Sequence[str]) -> None:
     try:
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise FileError(path, "exists, and is not a writable file")
-        with _open_temporary(path) as probe:
-            os.unlink(probe.name)
+        _Draft(path).discard()
     except OSError as error:
         raise FileError(path, f"cannot be written: {error.strerror}") from None
 
 
 @contextmanager
+def replacing_together(*paths: Path) -> Iterator[Sequence[BinaryIO]]:
+    """Yield files that take the places of `paths` once all of them are complete."""
+    try:
+        with ExitStack() as cleanup:
+            drafts = []
+            for path in paths:
+                drafts.append(_Draft(path))
+                cleanup.callback(drafts[-1].discard)
+            yield drafts
+            for draft, path in zip(drafts, paths, strict=True):
+                draft.complete()
+                if path.exists():
+                    shutil.copymode(path, draft.name)
+            for draft, path in zip(drafts, paths, strict=True):
+                os.replace(draft.name, path.resolve())
+    except OSError as error:
+        raise FileError(paths[0], error) from None
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` once it is complete."""
-    try:
-        file = _open_temporary(path)
-        try:
-            with file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            if path.exists():
-                shutil.copymode(path, file.name)
-            os.replace(file.name, path.resolve())
-        finally:
-            Path(file.name).unlink(missing_ok=True)
-    except OSError as error:
-        raise FileError(path, error) from None
+    with replacing_together(path) as (file,):
+        yield file

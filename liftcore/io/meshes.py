@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from liftcore.io import ply
 from liftcore.io.files import FileError, read_bytes, replacing, suffix_of
+from liftcore.io.ply import Lists
 from liftcore.io.text import bad_line, worded_lines
 from liftcore.meshes.surface import Indices, Points
 
-Parsed = tuple[Any, list[list[int]]]  # points and polygons
+Parsed = tuple[Any, Lists]  # points and polygons
 
 STL_FACE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
@@ -55,7 +56,7 @@ def _parse_obj(data: bytes) -> Parsed:
             if len(corners) < 3 or 0 in corners:
                 raise bad_line(number, words, "three or more vertex numbers, counted from 1")
             polygons.append([i - 1 if i > 0 else len(points) + i for i in corners])
-    return points, polygons
+    return points, Lists.of(polygons)
 
 
 def _parse_off(data: bytes) -> Parsed:
@@ -79,7 +80,7 @@ def _parse_off(data: bytes) -> Parsed:
         if not 3 <= size < len(words) or not all(map(str.isdecimal, words[1 : size + 1])):
             raise bad_line(number, words, "a count and that many vertex numbers")
         polygons.append([int(word) for word in words[1 : size + 1]])
-    return [_point(*line) for line in lines[:vertices]], polygons
+    return [_point(*line) for line in lines[:vertices]], Lists.of(polygons)
 
 
 def _parse_stl(data: bytes) -> Parsed:
@@ -96,8 +97,11 @@ def _parse_stl(data: bytes) -> Parsed:
         if len(corners) % 3 or lines[-1][1] != "endsolid":
             raise ValueError("is cut short: it does not end with whole facets and 'endsolid'")
     corners = np.reshape(corners, (-1, 3))
-    _, first, group = np.unique(corners, axis=0, return_index=True, return_inverse=True)
-    return corners[np.sort(first)], np.argsort(np.argsort(first))[group].reshape(-1, 3).tolist()
+    order = np.lexsort(corners.T)  # it is stable, so each group begins with its earliest corner
+    begins = np.append(True, (corners[order[1:]] != corners[order[:-1]]).any(1))[: len(order)]
+    first, numbers = order[begins], np.empty(len(order), np.intp)
+    numbers[order] = np.argsort(np.argsort(first))[np.cumsum(begins) - 1]
+    return corners[np.sort(first)], Lists(np.full(len(numbers) // 3, 3), numbers)
 
 
 PARSERS: dict[str, Callable[[bytes], Parsed]] = {
@@ -114,17 +118,21 @@ def read_mesh(path: Path) -> tuple[Points, Indices]:
         raise FileError(path, f"a mesh's name must end in one of {', '.join(PARSERS)}")
     try:
         with np.errstate(invalid="ignore"):  # NaN is refused later, by its position
-            points, polygons = PARSERS[suffix_of(path)](read_bytes(path))
+            points, (lengths, corners) = PARSERS[suffix_of(path)](read_bytes(path))
             points = np.array(points, np.float64).reshape(-1, 3)
-    except ValueError as error:
+    except (ValueError, OverflowError) as error:
         raise FileError(path, error) from None
-    for face, polygon in enumerate(polygons):
-        if not all(0 <= vertex < len(points) for vertex in polygon):
-            raise FileError(path, f"face {face} names a vertex outside the file's {len(points)}")
-    fans = [(p[0], p[k - 1], p[k]) for p in polygons for k in range(2, len(p))]
-    if not fans:
+    starts = np.cumsum(lengths) - lengths
+    if (outside := (corners < 0) | (corners >= len(points))).any():
+        face = np.searchsorted(starts, outside.argmax(), "right") - 1
+        raise FileError(path, f"face {face} names a vertex outside the file's {len(points)}")
+    if not np.any(lengths >= 3):
         raise FileError(path, "has no faces")
-    return points, np.array(fans, np.intp)
+    if np.any(lengths != 3):  # each corner from the third on ends a triangle of its polygon's fan
+        hubs = np.repeat(starts, lengths)
+        last = np.flatnonzero(np.arange(len(corners)) >= hubs + 2)
+        corners = corners[np.stack([hubs[last], last - 1, last], 1)]
+    return points, corners.astype(np.intp, copy=False).reshape(-1, 3)
 
 
 def write_mesh(

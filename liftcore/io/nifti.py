@@ -10,9 +10,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from liftcore.io import units
-from liftcore.io.complaints import unlogged
 from liftcore.io.files import optional_module, suffix_of
+from liftcore.io.library_logs import unlogged
 from liftcore.io.raster import Raster
+from liftcore.runtime import machine
 
 SUFFIXES = ".nii", ".nii.gz"
 
@@ -40,6 +41,7 @@ def read(path: Path) -> Raster:
             raise ValueError(f"holds no array of pixels: its shape is {image.shape}")
         if promised > path.stat().st_size * (BEST_COMPRESSION if packed else 1):
             raise ValueError(f"its header promises {promised:,} bytes, which it does not hold")
+        machine.require_memory(2 * promised, f"reading {path}", "crop it")
         values = np.array(np.asanyarray(image.dataobj))
         file.read()  # gzip tests its checksum at the end
 

@@ -14,30 +14,35 @@ from liftcore.io.text import bad_line, worded_lines
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 
 
-def _numbers(words: list[str]) -> list[float]:
-    line = " ".join(words).replace('"', "").replace("\N{MINUS SIGN}", "-")
+def _cells(words: list[str]) -> list[float | None]:
+    """Return the line's numbers, and None for each empty cell."""
+    line = " ".join(words).replace('"', "")
     # Commas part the numbers, unless something else does: then they are decimal commas.
     decimal = "." not in line and re.search(r"[^,;\s] +[^,;\s]|;", line)
-    cells = re.split(r"[,;\s]+", line.replace(",", ".") if decimal else line)
-    if any(
-        re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell) for cell in re.split(r"[;\s]+", line) if decimal
-    ):
+    if decimal and any(re.fullmatch(r"[1-9]\d{0,2},\d{3}", c) for c in re.split(r"[;\s]+", line)):
         raise ValueError("a comma may set thousands apart")
-    return [float(cell) for cell in cells if cell]
+    cells = re.split(r" ?[,;] ?| ", line.replace(",", ".") if decimal else line)
+    return [float(cell) if cell else None for cell in cells]
 
 
 def read_rows(path: Path) -> NDArray[np.float64]:
-    """Return the lines as rows."""
+    """Return the lines as rows. Empty cells may only lie around the numbers."""
     rows: list[list[float]] = []
-    for number, words in worded_lines(read_bytes(path)):
+    margin = 0
+    for number, words in worded_lines(read_bytes(path), table=True):
         try:
-            row = _numbers(words)
+            cells = _cells(words)
         except ValueError:
             raise FileError(path, bad_line(number, words, "numbers like 1000 or -0.25")) from None
-        if row and rows and len(row) != len(rows[0]):
+        if not (row := [cell for cell in cells if cell is not None]):
+            continue
+        margin = margin if rows else next(k for k, cell in enumerate(cells) if cell is not None)
+        if rows and len(row) != len(rows[0]):
             cause = f"line {number} has {len(row)} numbers, and the lines before it {len(rows[0])}"
             raise FileError(path, cause)
-        rows += [row] * bool(row)
+        if sum(cell is not None for cell in cells[margin : margin + len(row)]) < len(row):
+            raise FileError(path, bad_line(number, words, "a number in each cell"))
+        rows.append(row)
     if not rows:
         raise FileError(path, "has no numbers")
     return np.array(rows)

@@ -11,9 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from liftcore.core import checks, grid_inputs
+from liftcore.core.loop import warn_caller
+from liftcore.io import colours
 
 SPACE, SEPARATE = "ZYX", "TC"
 AXES = "TCZYXSQ"
+
+# In pixels. Headers hold float32, and a NIfTI quaternion rounds more still.
+SAME_PLACE = 0.05
+
+# The entries of a header that say what the values mean, and not where they lie.
+ABOUT_VALUES = {"scaling", "stored_type", "chromaticities", "premultiplied", "exr"}
 
 
 def plain_axes(shape: tuple[int, ...]) -> str:
@@ -144,6 +152,36 @@ class Raster:
             f"has the axes {self.axes}: use its `apply` to solve each time point and channel alone"
         )
 
+    def _warn_of_other_grids(self, own_name: str, arguments: Mapping[str, Any]) -> None:
+        """A task matches its arrays by index, which is wrong if their files lie differently."""
+        for name, other in arguments.items():
+            if self.affine is None or not isinstance(other, Raster) or other.affine is None:
+                continue
+            if other.space == self.space and not self._shares_grid(other, in_any_plane=True):
+                warn_caller(
+                    f"{name} has another orientation or position than {own_name}, but their pixels "
+                    "are matched by index: resample it, or pass its .values",
+                    UserWarning,
+                )
+
+    def _to_indices_of(self, other: Raster) -> NDArray[np.float64] | None:
+        """Return the matrix from its indices to those of `other`, if both lie in one space."""
+        if self.affine is None or other.affine is None or np.linalg.matrix_rank(other.affine) < 4:
+            return None
+        systems = {raster.header.get("system") for raster in (self, other)} - {None}
+        if len(systems) > 1 or ("geo" in self.header) != ("geo" in other.header):
+            return None
+        return np.linalg.solve(other.affine, self.affine).astype(np.float64)
+
+    def _shares_grid(self, other: Raster, in_any_plane: bool) -> bool:
+        """With `in_any_plane`, a picture may be a parallel slice, as the frames of a stack are."""
+        if other.space != self.space or (to_other := self._to_indices_of(other)) is None:
+            return False
+        count = len(self.space)
+        extent = np.r_[np.array(self.space) - 1, [0] * (3 - count), 1]
+        errors = np.abs(to_other - np.eye(4))[: count if in_any_plane else 3]
+        return bool(np.max(errors @ extent) <= SAME_PLACE)
+
     def _separate(self) -> list[int]:
         return [k for k, axis in enumerate(self.axes) if axis in SEPARATE]
 
@@ -160,6 +198,7 @@ class Raster:
 
         The task returns a Result or an array. The answers come back as one Raster, as from `like`.
         """
+        self._warn_of_other_grids("the image", options)
         found = (task(part, *arguments, **options) for part in self._parts())
         answers = np.stack([getattr(each, "solution", each) for each in found])
         separate = self._separate()
@@ -233,15 +272,33 @@ class Raster:
 
     def _derived(self, values: ArrayLike, missing: float | None = None) -> Raster:
         """Return a map of another quantity on this grid, such as classes."""
-        header = {key: self.header[key] for key in self.header.keys() - {"scaling", "stored_type"}}
+        header = {key: self.header[key] for key in self.header.keys() - ABOUT_VALUES}
         return dataclasses.replace(self.like(values), missing=missing, alpha=None, header=header)
 
+    def _premultiplied(self, wanted: bool) -> Raster:
+        """Multiply or divide the colours by alpha, if their file had them the other way."""
+        if self.alpha is None or self.header.get("premultiplied", wanted) == wanted:
+            return self
+        values = colours.with_association(np.asarray(self), self.alpha, wanted)
+        header = {**self.header, "premultiplied": wanted}
+        return dataclasses.replace(self, values=values, header=header)
 
-def with_alpha_apart(values: NDArray[Any], axes: str, **facts: Any) -> Raster:
+    def _for_display(self) -> Raster:
+        """Return linear colours in sRGB's primaries, with alpha not multiplied in."""
+        straight = self._premultiplied(False)
+        header = dict(straight.header)
+        if not (primaries := header.pop("chromaticities", None)) or not self.has_colour:
+            return straight
+        values = colours.in_standard_primaries(np.asarray(straight), primaries)
+        return dataclasses.replace(straight, values=values, header=header)
+
+
+def with_alpha_apart(values: NDArray[Any], axes: str, premultiplied: bool, **facts: Any) -> Raster:
     """For a last axis S of 2 or 4 values. An alpha that is opaque everywhere says nothing."""
     if not axes.endswith("S") or (bands := values.shape[-1]) not in (2, 4):
         return Raster(values, axes, **facts)
-    alpha = values[..., -1]
-    opaque = np.all(alpha == (np.iinfo(alpha.dtype).max if alpha.dtype.kind in "iu" else 1))
-    colours, axes = (values[..., :3], axes) if bands == 4 else (values[..., 0], axes[:-1])
-    return Raster(colours, axes, alpha=None if opaque else alpha, **facts)
+    if np.any((alpha := values[..., -1]) != colours.white_of(values.dtype)):
+        header = facts.get("header", {}) | {"premultiplied": premultiplied}
+        facts |= {"alpha": alpha, "header": header}
+    shown, axes = (values[..., :3], axes) if bands == 4 else (values[..., 0], axes[:-1])
+    return Raster(shown, axes, **facts)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import math
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks
-from liftcore.io.files import FileError, optional_module, read_bytes, reading, replacing
+from liftcore.io.files import (
+    FileError,
+    optional_module,
+    read_bytes,
+    reading,
+    replacing,
+    replacing_together,
+)
 from liftcore.io.raster import Raster
 from liftcore.runtime import machine
 
@@ -49,12 +58,13 @@ class Tomogram(NamedTuple):
 def read_tomogram(path: Path, rows: slice = slice(None)) -> Tomogram:
     """See De Carlo and others, "Scientific Data Exchange" (2014). Only `rows` are read."""
     h5py = optional_module(path, "h5py")
-    with reading(path), path.open("rb") as stream, h5py.File(stream, "r") as file:
-        if "exchange/data" not in file:
+    # Python's own error for a missing file is the plainer one. HDF5 needs the name to follow links.
+    with reading(path), path.open("rb"), h5py.File(path, "r") as file:
+        if _data_set(file, "exchange/data") is None:
             raise ValueError("it has no /exchange/data, so it is not in the Data Exchange layout")
 
         def frames(name: str) -> Any:
-            if (stored := file.get(f"exchange/{name}")) is None:
+            if (stored := _data_set(file, f"exchange/{name}")) is None:
                 return None
             if getattr(stored, "ndim", 0) != 3:
                 raise ValueError(f"its /exchange/{name} must have the axes theta, y and x")
@@ -69,16 +79,60 @@ def read_tomogram(path: Path, rows: slice = slice(None)) -> Tomogram:
             return checks.real_array(f"its /exchange/{name}", values)
 
         degrees = None
-        if (theta := file.get("exchange/theta")) is not None:
+        if (theta := _data_set(file, "exchange/theta")) is not None:
             degrees = checks.real_array("its /exchange/theta", theta[()]).astype(np.float64)
             if _text(theta.attrs.get("units", "")).lower().startswith("rad"):
                 degrees = np.rad2deg(degrees)
         return Tomogram(frames("data"), frames("data_white"), frames("data_dark"), degrees)
 
 
+def _data_set(file: Any, name: str) -> Any:
+    """Return it, or None if the file has no such name. Raise if its values are in a missing file.
+
+    h5py takes a broken link for no entry, and HDF5 fills a virtual data set's gaps with zeros.
+    """
+    parts = name.strip("/").split("/")
+    for depth in range(1, len(parts) + 1):
+        own = "/".join(parts[:depth])
+        if (link := file.get(own, getlink=True)) is None:
+            return None
+        if (found := file.get(own)) is None:
+            target = f"{link.path} in {getattr(link, 'filename', 'this file')}"
+            raise ValueError(f"its /{own} is a link to {target}, which cannot be opened")
+    if getattr(found, "is_virtual", False):
+        layout = found.id.get_create_plist()
+        sources = {
+            (layout.get_virtual_filename(k), layout.get_virtual_dsetname(k))
+            for k in range(layout.get_virtual_count())
+        }
+        for source, inner in sorted(sources):
+            if not _has_source(found.file, source, inner):
+                raise ValueError(
+                    f"its /{name} takes values from {inner} in {source}, which is missing"
+                )
+    return found
+
+
+def _has_source(file: Any, source: str, name: str) -> bool:
+    """Look for the source of a virtual data set in the places where HDF5 does."""
+    if "%b" in source + name:  # a pattern, which stands for the files that exist
+        return True
+    if source == ".":
+        return _data_set(file, name) is not None
+    given, own_folder = Path(source), Path(file.filename).parent
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own_folder))
+    folders = [*filter(None, prefixes.split(os.pathsep)), str(own_folder), "."]
+    places = [Path(folder, given.name if given.is_absolute() else given) for folder in folders]
+    for place in filter(Path.is_file, [given] * given.is_absolute() + places):
+        with type(file)(place, "r") as other:
+            return _data_set(other, name) is not None
+    return False
+
+
 def write_tomogram(path: Path, scan: Tomogram) -> None:
-    h5py = optional_module(path, "h5py")
-    with replacing(path) as stream, h5py.File(stream.name, "w") as file:
+    """It is put together in memory, since HDF5 does not recover from a write that fails."""
+    h5py, image = optional_module(path, "h5py"), io.BytesIO()
+    with h5py.File(image, "w") as file:
         file["implements"] = "exchange"
         for ending, frames in zip(("", "_white", "_dark"), scan[:3], strict=True):
             if frames is not None:
@@ -91,6 +145,8 @@ def write_tomogram(path: Path, scan: Tomogram) -> None:
         if scan.degrees is not None:
             file["exchange/theta"] = scan.degrees
             file["exchange/theta"].attrs["units"] = "degrees"
+    with replacing(path) as stream:
+        stream.write(image.getbuffer())
 
 
 def _text(attribute: object) -> str:
@@ -111,23 +167,39 @@ def read_cfl(path: Path) -> Raster:
     with reading(path):
         if min(sizes, default=0) < 1 or path.stat().st_size != 8 * math.prod(sizes):
             raise ValueError(f"its size does not match the dimensions {sizes} in {header.name}")
+        machine.require_memory(path.stat().st_size, f"reading {path}", "crop it")
         values = np.fromfile(path, "<c8").reshape([n for n in sizes[::-1] if n > 1] or 1)
-        beyond = [BART_AXES.get(axis, "Q") for axis, n in enumerate(sizes) if n > 1 and axis > 2]
-        names = "".join(beyond[::-1]) + "ZYX"[3 - values.ndim + len(beyond) :]
-        return Raster(values, names)
+        used = [dimension for dimension, n in enumerate(sizes) if n > 1][::-1] or [0]
+        beyond = "".join(BART_AXES.get(dimension, "Q") for dimension in used if dimension > 2)
+        space, others = (
+            [d for d in used if d < 3],
+            [d for d in used if d > 2 and d not in BART_AXES],
+        )
+        names = beyond + "ZYX"[3 - len(space) :]
+        return Raster(values, names, header={"bart": {"space": space, "others": others}})
+
+
+def _bart_dimensions(path: Path, raster: Raster) -> list[int]:
+    """Return BART's dimension for each axis. Those that came from a .cfl file keep theirs."""
+    before = raster.header.get("bart", {"space": [], "others": []})
+    space, others = before["space"], before["others"]
+    if len(space) != len(raster.space):
+        space = range(len(raster.space))[::-1]
+    if raster.axes.count("Q") not in (0, len(others)) or {"C", "S"} <= set(raster.axes):
+        raise FileError(path, f"BART has no dimensions for the axes {raster.axes}")
+    free = dict.fromkeys("ZYX", iter(space)) | {"Q": iter(others)}
+    fixed = {axis: dimension for dimension, axis in BART_AXES.items()}
+    return [
+        next(free[axis]) if axis in free else fixed[axis] for axis in raster.axes.replace("S", "C")
+    ]
 
 
 def write_cfl(path: Path, raster: Raster) -> None:
-    if "Q" in raster.axes or (raster.has_colour and "C" in raster.axes):
-        raise FileError(path, f"BART has no dimensions for the axes {raster.axes}")
-    if raster.has_colour:
-        raster = Raster(raster.values, raster.axes.replace("S", "C"))
-    raster, sizes = raster._arranged("TC*"), [1] * 16
-    sizes[: len(raster.space)] = raster.space[::-1]
-    for place, axis in BART_AXES.items():
-        sizes[place] = raster.shape[raster.axes.index(axis)] if axis in raster.axes else 1
-    with replacing(path) as file, replacing(path.with_suffix(".hdr")) as header:
-        file.write(raster.values.astype("<c8").tobytes())
+    dimensions = _bart_dimensions(path, raster)
+    lengths = dict(zip(dimensions, raster.shape, strict=True))
+    sizes = [lengths.get(dimension, 1) for dimension in range(max(16, max(dimensions) + 1))]
+    with replacing_together(path, path.with_suffix(".hdr")) as (file, header):
+        file.write(raster.values.transpose(np.argsort(dimensions)[::-1]).astype("<c8").tobytes())
         header.write(f"# Dimensions\n{' '.join(map(str, sizes))}\n".encode())
 
 
@@ -138,4 +210,5 @@ def read_raw(path: Path, width: int | None) -> NDArray[Any]:
         kind = np.dtype(RAW_TYPES[path.suffix.lower()])
         if not (size := path.stat().st_size) or size % (width * kind.itemsize):
             raise ValueError(f"its {size:,} bytes are not whole rows of {width} {kind.name} values")
+        machine.require_memory(size, f"reading {path}", "crop it")
         return np.fromfile(path, kind).reshape(-1, width)

@@ -18,9 +18,6 @@ from liftcore.meshes.surface import Indices
 
 TABLE_SUFFIXES = (".txt", ".csv", ".npy")
 
-# A spreadsheet's errors look like comments.
-SPREADSHEET_ERROR = re.compile(rb"#(?=N/A|[A-Z/0]+[!?])")
-
 
 def read_pairs(path: Path) -> Indices:
     """Read two whole numbers a line, set apart by spaces, a comma or a semicolon.
@@ -28,7 +25,7 @@ def read_pairs(path: Path) -> Indices:
     The source's comes first, unless a heading says otherwise.
     """
     pairs: list[list[float]] = []
-    lines, order = worded_lines(SPREADSHEET_ERROR.sub(b"!", read_bytes(path))), 1
+    lines, order = worded_lines(read_bytes(path), table=True), 1
     for index, (number, words) in enumerate(lines):
         line = " ".join(words)
         cells = re.sub('[,;"]', " ", line).split()

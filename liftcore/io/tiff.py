@@ -5,32 +5,30 @@ from __future__ import annotations
 import dataclasses
 import math
 import re
-import warnings
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
 from liftcore.core.loop import warn_caller
-from liftcore.io import geotiff, pillow_pages, tiff_scales
-from liftcore.io.complaints import complaints, unlogged
-from liftcore.io.files import FileError
+from liftcore.io import colours, geotiff, tiff_scales
+from liftcore.io.images import upright
+from liftcore.io.library_logs import unlogged
 from liftcore.io.raster import Raster, with_alpha_apart
+from liftcore.runtime import machine
 
 SUFFIXES = ".tif", ".tiff"
 
-MIN_IS_WHITE, RGB, PALETTE, CMYK, YCBCR = 0, 2, 3, 5, 6
+MIN_IS_WHITE, RGB, PALETTE, CMYK, YCBCR, CIELAB = 0, 2, 3, 5, 6, 8
 JPEG_COMPRESSIONS = 6, 7
 
-NEEDS_CODECS = "its compression needs a further library: pip install imagecodecs"
+ASSOCIATED_ALPHA = 1
+WHITE_POINT, PRIMARIES = 318, 319
 
 # Deflate, and LZW too, shrink data by less than this.
 BEST_COMPRESSION = 4096
-
-# For each EXIF orientation: whether to swap the axes, and then the steps along y and x.
-ORIENTATIONS = {2: (0, 1, -1), 3: (0, -1, -1), 4: (0, -1, 1), 5: (1, 1, 1)}
-ORIENTATIONS |= {6: (1, 1, -1), 7: (1, -1, -1), 8: (1, -1, 1)}
 
 
 def read(path: Path, first_only: bool = False) -> Raster:
@@ -38,10 +36,12 @@ def read(path: Path, first_only: bool = False) -> Raster:
     import tifffile
 
     try:
-        with unlogged("tifffile", raising=True), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            with tifffile.TiffFile(path) as file:
-                raster, images = _read(file, path, first_only), len(file.series) * file.is_ome
+        with (
+            unlogged("tifffile", raising=True),
+            np.errstate(all="ignore"),
+            tifffile.TiffFile(path) as file,
+        ):
+            raster, images = _read(file, path, first_only), len(file.series) * file.is_ome
     except (OSError, IndexError, tifffile.TiffFileError) as error:
         if getattr(error, "errno", None):
             raise
@@ -68,14 +68,37 @@ def _read(file: Any, path: Path, first_only: bool) -> Raster:
     else:
         pages, shape, axes = list(series), series.shape, series.axes
     _require_whole(file, pages, shape)
-    try:
+    needed = 2 * math.prod(shape) * first.dtype.itemsize if first.dtype else 0
+    machine.require_memory(needed, f"reading {path}", "crop it")
+    if _needs_libtiff(first):
+        stored = np.stack([_by_libtiff(page) for page in pages])
+    else:
         stored = np.stack([page.asarray() for page in pages]) if plain else series.asarray()
-        values, axes = _as_shown(first, stored.reshape(shape), axes)
-    except (ValueError, KeyError, ImportError, NotImplementedError) as error:
-        if "imagecodecs" not in str(error) and first.photometric <= CMYK:
-            raise
-        values, axes = _by_pillow(path, pages, shape, axes)
-    return _with_mask_page(file, _described(file, values, axes))
+    values, axes = _as_shown(first, stored.reshape(shape), axes)
+    raster = _described(file, values, axes)
+    return _with_mask_page(file, tiff_scales.calibrated(raster, file.imagej_metadata or {}, path))
+
+
+def _needs_libtiff(page: Any) -> bool:
+    """tifffile converts YCbCr only within JPEG, and its older releases lack the codes of a fax."""
+    import tifffile
+
+    if page.photometric == YCBCR:
+        return page.compression not in JPEG_COMPRESSIONS and page.dtype == np.uint8
+    return page.bitspersample == 1 and page.compression not in tifffile.TIFF.DECOMPRESSORS
+
+
+def _by_libtiff(page: Any) -> NDArray[Any]:
+    """Return a page in the layout that tifffile would give it, with RGB for YCbCr."""
+    import imagecodecs
+
+    data, key = Path(page.parent.filehandle.path).read_bytes(), page.keyframe
+    pixels = imagecodecs.tiff_decode(data, index=page.index, asrgb=key.photometric == YCBCR)
+    if key.photometric != YCBCR:
+        return np.asarray(pixels)
+    # For RGB, libtiff flips the picture by its orientation, but never swaps its axes.
+    stored = upright(pixels[..., :3], (key.tags.valueof("Orientation", 1) - 1) % 4 + 1)
+    return np.moveaxis(stored, -1, key.axes.index("S"))
 
 
 def _with_mask_page(file: Any, raster: Raster) -> Raster:
@@ -118,15 +141,19 @@ def _as_shown(page: Any, values: NDArray[Any], axes: str) -> tuple[NDArray[Any],
     if "S" in axes:
         values, axes = np.moveaxis(values, axes.index("S"), -1), axes.replace("S", "") + "S"
     if page.photometric == PALETTE and not page.parent.is_imagej:  # whose table is for display
-        colours = page.colormap.T if values.itemsize > 1 else (page.colormap.T >> 8).astype("u1")
+        palette = page.colormap.T if values.itemsize > 1 else (page.colormap.T >> 8).astype("u1")
         indices = values[..., 0] if "S" in axes else values
-        values, axes = colours[indices.astype(np.intp)], axes.rstrip("S") + "S"
+        values, axes = palette[indices.astype(np.intp)], axes.rstrip("S") + "S"
     elif page.photometric == CMYK and values.dtype.kind == "u" and page.samplesperpixel >= 4:
         white = np.iinfo(values.dtype).max
         light = white - values
         values = np.rint(light[..., :3] * (light[..., 3:4] / white)).astype(values.dtype)
+    elif page.photometric == CIELAB and values.dtype == np.uint8 and page.samplesperpixel == 3:
+        row = Image.frombytes("LAB", (values.size // 3, 1), values.tobytes())
+        values = np.array(row.convert("RGB")).reshape(values.shape)
     elif page.photometric > PALETTE and not (
-        page.photometric == YCBCR and page.compression in JPEG_COMPRESSIONS
+        page.photometric == YCBCR
+        and (page.compression in JPEG_COMPRESSIONS or _needs_libtiff(page))
     ):
         raise ValueError(f"its {values.dtype} colours are neither grey nor RGB")
     else:
@@ -134,36 +161,24 @@ def _as_shown(page: Any, values: NDArray[Any], axes: str) -> tuple[NDArray[Any],
             values = values * np.uint8(255 // (2**page.bitspersample - 1))
         if page.photometric == MIN_IS_WHITE and values.dtype.char in "?B":
             values = ~values
-    swap, down, across = ORIENTATIONS.get(page.tags.valueof("Orientation"), (0, 1, 1))
-    y, x = axes.index("Y"), axes.index("X")
-    flipped = tuple(axis for axis, step in ((y, down), (x, across)) if step < 0)
-    return np.flip(values.swapaxes(y, x) if swap else values, flipped), axes
+    return upright(values, page.tags.valueof("Orientation"), axes.index("Y"), axes.index("X")), axes
 
 
-def _by_pillow(
-    path: Path, pages: list[Any], shape: tuple[int, ...], axes: str
-) -> tuple[NDArray[Any], str]:
-    """Pillow has the common codecs too, so bytes and plain grey need no further library."""
-    first = pages[0].keyframe
-    grey = first.samplesperpixel == 1 and (first.dtype.kind == "u" or first.parent.byteorder == "<")
-    if not (first.dtype.char in "?B" or (grey and first.dtype.char in "Hhif")):
-        if first.photometric > CMYK:
-            raise ValueError(f"its {first.dtype} colours are neither grey nor RGB")
-        raise FileError(path, NEEDS_CODECS)
-    try:
-        with complaints(), unlogged("PIL.TiffImagePlugin"), pillow_pages.opened(path) as image:
-            decoded = []
-            for page in pages:
-                image.seek(page.index)
-                decoded.append(pillow_pages.read_page(path, image))
-    except (OSError, UserWarning):
-        raise FileError(path, f"it is damaged, or {NEEDS_CODECS}") from None
-    if np.atleast_3d(decoded[0]).shape[2] < min(first.samplesperpixel, 4):
-        raise FileError(path, NEEDS_CODECS)
-    outer = {k: axis for k, axis in enumerate(axes) if axis not in "YXS"}
-    values = np.reshape(decoded, (*(shape[k] for k in outer), *decoded[0].shape))
-    values = values.astype(first.dtype) if first.dtype.itemsize > 1 else values
-    return values, "".join(outer.values()) + "YXS"[: decoded[0].ndim]
+def _chromaticities(page: Any) -> list[float] | None:
+    """Return those of floats, which are linear. Whole numbers have a tone curve too."""
+    ratios = *page.tags.valueof(PRIMARIES, ()), *page.tags.valueof(WHITE_POINT, ())
+    if page.dtype.kind != "f" or len(ratios) != 16 or not all(ratios[1::2]):
+        return None
+    return list(np.divide(ratios[::2], ratios[1::2]))
+
+
+def _chromaticity_tags(raster: Raster) -> list[tuple[Any, ...]]:
+    """Return them as tifffile takes them. ACES has a negative one, which needs signed ratios."""
+    if raster.dtype.kind != "f" or not (numbers := raster.header.get("chromaticities")):
+        return []
+    ratios = [part for number in numbers for part in (round(number * 10**8), 10**8)]
+    kind = "2i" if min(ratios) < 0 else "2I"
+    return [(PRIMARIES, kind, 6, ratios[:12], True), (WHITE_POINT, kind, 2, ratios[12:], True)]
 
 
 def _described(file: Any, values: NDArray[Any], axes: str) -> Raster:
@@ -180,9 +195,10 @@ def _described(file: Any, values: NDArray[Any], axes: str) -> Raster:
     own, placed = tiff_scales.facts(file, axes), geotiff.facts(first, "Z" in axes)
     if own.get("spacing") and first.tags.valueof("Orientation", 1) > 4:
         own["spacing"] = (*own["spacing"][:-2], *own["spacing"][:-3:-1])
-    colours = {"colours_first": first.photometric == RGB and axes.endswith("C")}
-    facts = own | placed | {"header": own["header"] | placed["header"] | colours}
-    return with_alpha_apart(values, axes, **facts)
+    header = own["header"] | placed["header"] | colours.primaries_note(_chromaticities(first))
+    header["colours_first"] = first.photometric == RGB and axes.endswith("C")
+    premultiplied = ASSOCIATED_ALPHA in first.extrasamples
+    return with_alpha_apart(values, axes, premultiplied, **own | placed | {"header": header})
 
 
 def write(path: Path, file: BinaryIO, raster: Raster) -> None:
@@ -205,7 +221,9 @@ def write(path: Path, file: BinaryIO, raster: Raster) -> None:
             np.concatenate([values.reshape(*alpha.shape[:-1], -1), alpha], -1),
             axes.rstrip("S") + "S",
         )
-        options["extrasamples"] = ["unassalpha"]
+        options["extrasamples"] = [
+            "assocalpha" if raster.header.get("premultiplied") else "unassalpha"
+        ]
     if bands or (axes.endswith("S") and values.shape[-1] > 1):
         options["planarconfig"] = "contig"
 
@@ -227,4 +245,5 @@ def write(path: Path, file: BinaryIO, raster: Raster) -> None:
         options |= tiff_scales.imagej_options(raster, "".join(order))
     else:
         options |= tiff_scales.ome_options(raster, axes)
-    tifffile.imwrite(file, values, extratags=geotiff.extra_tags(raster), **options)
+    tags = geotiff.extra_tags(raster) + _chromaticity_tags(raster)
+    tifffile.imwrite(file, values, extratags=tags, **options)

@@ -1,16 +1,24 @@
-"""A TIFF's voxel sizes and channel names: from OME-XML, ImageJ's notes, or the plain tags."""
+"""A TIFF's scales of space and of values: from OME-XML, ImageJ's notes, or the plain tags."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
+
+from liftcore.core.loop import warn_caller
 from liftcore.io import units
 from liftcore.io.raster import Raster
 
 RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 INCH, CENTIMETRE, NO_UNIT = 2, 3, 1
+
+# ImageJ's codes for a calibration: 0 to 3 are polynomials of degree 1 to 4.
+POLYNOMIALS, UNCALIBRATED = range(4), 20
 
 
 def _from_ome(text: str) -> tuple[dict[str, float], str | None, dict[str, Any]]:
@@ -39,8 +47,10 @@ def _from_tags(file: Any) -> tuple[dict[str, float], str | None, dict[str, Any]]
     unit = RESOLUTION_UNITS.get(tags.valueof("ResolutionUnit", INCH))
     if imagej := file.imagej_metadata:
         unit = units.named(imagej.get("unit")) or unit
-        depth, depth_unit = abs(float(imagej.get("spacing", 1))), units.named(imagej.get("zunit"))
-        sizes["Z"] = units.converted(depth, depth_unit, unit)
+        sizes["Z"] = abs(float(imagej.get("spacing", 1)))
+        for axis in sizes.keys() - {"X"}:
+            own_unit = units.named(imagej.get(f"{axis.lower()}unit", unit))
+            sizes[axis] = units.converted(sizes[axis], own_unit, unit)
         if "finterval" in imagej:
             notes["interval"] = float(imagej["finterval"]), str(imagej.get("tunit", "s"))
     if unit is None and set(sizes.values()) == {1}:
@@ -60,6 +70,28 @@ def facts(file: Any, axes: str) -> dict[str, Any]:
     return {"header": notes}
 
 
+def calibrated(raster: Raster, imagej: dict[str, Any], path: Path) -> Raster:
+    """Apply ImageJ's calibration of grey values, by which it also stores signed 16 bits."""
+    function = imagej.get("cf", UNCALIBRATED)
+    if function == UNCALIBRATED or raster.has_colour or raster.dtype.char not in "BHh":
+        return raster
+    if function not in POLYNOMIALS:
+        warn_caller(
+            f"{path} has a calibration by ImageJ's function {function}, which is not applied: "
+            "convert it to 32 bits there",
+            UserWarning,
+        )
+        return raster
+    limits = np.iinfo(raster.dtype)
+    coefficients = [float(imagej.get(f"c{power}", 0)) for power in range(function + 2)]
+    # ImageJ counts the levels from 0, also where they are stored with a sign.
+    table = np.polynomial.polynomial.polyval(np.arange(2.0**limits.bits), coefficients)
+    table = np.maximum(table, 0) if imagej.get("zeroclip") else table
+    values = table.astype(np.float32)[raster.values.astype(np.int32) - limits.min]
+    whole = not np.any(table % 1) and values.min() >= -(2**15) and values.max() < 2**15
+    return dataclasses.replace(raster, values=values.astype(np.int16) if whole else values)
+
+
 def _sizes(raster: Raster) -> dict[str, float]:
     sizes = raster.spacing or raster.header.get("plane_spacing", ())
     if not raster.spacing and "to_stored" in raster.header:
@@ -75,15 +107,16 @@ def plain_options(raster: Raster) -> dict[str, Any]:
     code = (
         {"inch": INCH, "cm": CENTIMETRE}[unit or "cm"] if raster.unit in units.METRES else NO_UNIT
     )
-    density = [1 / units.converted(sizes[axis], raster.unit, unit) for axis in "XY"]
+    scale = units.converted(1, raster.unit, unit) if code != NO_UNIT else 1
+    density = [1 / (scale * sizes[axis]) for axis in "XY"]
     return {"resolution": density, "resolutionunit": code} if max(density) < 2**32 else {}
 
 
 def imagej_options(raster: Raster, axes: str) -> dict[str, Any]:
     sizes, notes = _sizes(raster), {"axes": axes}
     more: dict[str, Any] = {"spacing": sizes["Z"]} if "Z" in sizes else {}
-    if raster.unit and raster.unit.isascii() and raster.unit.isalnum():
-        more["unit"] = raster.unit
+    if raster.unit and raster.unit.isalnum():
+        more["unit"] = "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in raster.unit)
     if (
         (interval := raster.header.get("interval"))
         and interval[1].isascii()

@@ -1,5 +1,7 @@
 """A file's axes, spacing, no-data value, place and type pass through the subcommands."""
 
+from pathlib import Path
+
 import nibabel
 import numpy as np
 import pytest
@@ -280,3 +282,87 @@ def test_pages_that_are_called_channels_can_be_made_slices(capsys):
     np.testing.assert_allclose(np.load("out.npy"), lc.denoise(volume, 0.5).solution, atol=1e-6)
     assert run("denoise in.tif --axes YX -o out.npy") == 1
     assert "in.tif: axes must have" in capsys.readouterr().err
+
+
+def nifti(name, values, affine=AFFINE, turn=None):
+    image = nibabel.Nifti1Image(np.float32(values), np.array(affine, float))
+    nibabel.save(image.as_reoriented(turn) if turn else image, name)
+
+
+SHIFTED = AFFINE + np.outer([6, 0, 0, 0], [0, 0, 0, 1])
+SPECKLES = (GROUND + noise(9, GROUND.shape))[..., None]
+
+# The words of each command around its second file, and that file's values.
+SECOND_FILES = {
+    "segment --mask": ("segment first.nii --mask second.nii", X < 20),
+    "segment --scribbles": ("segment first.nii --scribbles second.nii", (X == 3) + 2 * (X == 20)),
+    "segment --probabilities": ("segment first.nii --probabilities second.nii", X / 40),
+    "inpaint": ("inpaint first.nii --mask second.nii", (X < 4) & (Y < 9)),
+    "unwrap-phase": ("unwrap-phase first.nii --period 2000 --mask second.nii", X < 20),
+    "stereo": ("stereo first.nii second.nii --disparities 0 4", np.roll(SPECKLES[..., 0], -2, 1)),
+    "stereo --left-mask": (
+        "stereo first.nii first.nii --disparities 0 4 --left-mask second.nii",
+        X < 20,
+    ),
+    "flow": ("flow first.nii second.nii", np.roll(SPECKLES[..., 0], 1, 1)),
+    "depth-from-focus": (
+        "depth-from-focus first.nii second.nii --no-align",
+        (X < 12) * 2 * SPECKLES[..., 0],
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("affine", [AFFINE, np.eye(4)], ids=["placed", "identity"])
+@pytest.mark.parametrize("name", SECOND_FILES)
+def test_a_second_file_is_turned_by_its_header_or_refused(name, affine, capsys):
+    words, values = SECOND_FILES[name]
+    nifti("first.nii", SPECKLES, affine)
+    for number, turn in enumerate([None, [[1, -1], [0, 1], [2, 1]], [[0, -1], [1, -1], [2, 1]]]):
+        nifti("second.nii", values[..., None], affine, turn)
+        assert run(f"{words} --max-iter 5 -o {number}.npy") == 0
+        np.testing.assert_array_equal(np.load(f"{number}.npy"), np.load("0.npy"))
+    nifti("second.nii", values[..., None], SHIFTED)
+    assert run(f"{words} -o far.npy") == 1
+    assert "second.nii: does not lie on the grid of first.nii" in capsys.readouterr().err
+
+
+def test_frames_may_be_parallel_slices():
+    nifti("first.nii", SPECKLES)
+    nifti("second.nii", SPECKLES, AFFINE + np.outer([0, 0, 3, 0], [0, 0, 0, 1]))
+    assert run("flow first.nii second.nii -o out.npy") == 0
+    assert run("segment first.nii --mask second.nii -o out.npy") == 1
+
+
+def test_true_disparities_on_another_grid_are_refused(capsys):
+    geotiff("in.tif", SPECKLES[..., 0])
+    geotiff("up.tif", Y + 1, PLACE @ Affine.translation(0, 24) @ Affine.scale(1, -1))
+    assert run("stereo in.tif in.tif --disparities 0 4 --truth up.tif -o out.npy") == 1
+    assert "up.tif: does not lie on the grid" in capsys.readouterr().err
+
+
+def test_a_kernel_is_turned_wherever_it_lies():
+    nifti("in.nii", SPECKLES)
+    for number, turn in enumerate([None, [[1, -1], [0, 1], [2, 1]]]):
+        nifti("kernel.nii", np.arange(15).reshape(3, 5, 1) ** 2, SHIFTED, turn)
+        assert run(f"deblur in.nii --kernel kernel.nii --max-iter 3 -o {number}.npy") == 0
+    np.testing.assert_array_equal(np.load("0.npy"), np.load("1.npy"))
+
+
+def test_a_task_warns_of_rasters_that_lie_differently():
+    nifti("in.nii", SPECKLES)
+    nifti("mask.nii", X[..., None] < 20, turn=[[0, 1], [1, -1], [2, 1]])
+    image, mask = read("in.nii"), read("mask.nii")
+    for call in (
+        lambda: lc.inpaint(image, mask, max_iter=1),
+        lambda: image.apply(lc.segment, mask=mask),
+    ):
+        with pytest.warns(UserWarning, match="mask has another orientation or position"):
+            call()
+
+
+def test_the_image_has_the_dimensions_that_bart_gave_its_kspace():
+    np.complex64(np.fft.fftshift(np.fft.fft2(GROUND))).tofile("k.cfl")
+    Path("k.hdr").write_text("# Dimensions\n1 32 24 1\n")
+    assert run("reconstruct k.cfl --max-iter 2 -o out.cfl") == 0
+    assert Path("out.hdr").read_text().split()[2:6] == ["1", "32", "24", "1"]

@@ -88,6 +88,11 @@ def test_another_size_is_refused():
         (MIDDLEBURY.replace("baseline=0.5", ""), "baseline must have 1"),
         (MIDDLEBURY.replace("=0.5", "=0"), "baseline not 0"),
         (KITTI.replace("P3", "P4"), "P3 must have 12"),
+        (MIDDLEBURY.replace("doffs=3", "doffs=- 3"), "doffs has '-', which is no number"),
+        (MIDDLEBURY.replace("doffs=3", "doffs=\x7f3"), "which is no number"),
+        (MIDDLEBURY.replace("=0.5", "=0,5"), "baseline must have 1 numbers, got 2"),
+        (MIDDLEBURY.replace("width=20", "width=1,020"), "width must have 1"),
+        (MIDDLEBURY.replace("100 0 8", "100 2 8"), "skew"),
         ("1 " * 16, "form that stereoRectify gives"),
     ],
 )
@@ -95,3 +100,40 @@ def test_bad_files_are_named(text, words, tmp_path):
     (tmp_path / "calib.txt").write_text(text)
     with pytest.raises(ValueError, match=f"calib.txt: .*{words}"):
         lc.Calibration.read(tmp_path / "calib.txt")
+
+
+@pytest.mark.parametrize("minus", ["-", "\N{MINUS SIGN}", "\N{EN DASH}"])
+def test_any_dash_is_a_minus(minus, tmp_path):
+    text = MIDDLEBURY.replace("doffs=3", f"doffs={minus}3 px").replace("0.5", f"5e{minus}1mm # 2")
+    q = f"1 0 0 {minus}8\n0 1 0 {minus}5\n0 0 0 100\n0 0 2 {minus}6"
+    for content in text, q:
+        (tmp_path / "calib.txt").write_text(content, "utf-8")
+        rig = lc.Calibration.read(tmp_path / "calib.txt")
+        assert (rig.baseline, rig.centre, rig.offset) == (0.5, (8, 5), -3)
+
+
+@pytest.mark.parametrize("text", [MIDDLEBURY, KITTI])
+def test_points_project_back_onto_oblong_pixels(text, tmp_path):
+    (tmp_path / "calib.txt").write_text(text.replace("0 100 5", "0 130 5"))
+    points = lc.Calibration.read(tmp_path / "calib.txt").points(DISPARITY)
+    seen = points @ np.transpose([[100, 0, 8], [0, 130, 5], [0, 0, 1]]) / points[..., 2:]
+    np.testing.assert_allclose(
+        np.moveaxis(seen[..., 1::-1], 2, 0), np.indices((10, 20)), atol=1e-12
+    )
+
+
+def test_cameras_that_are_not_rectified_are_told(tmp_path):
+    (tmp_path / "calib.txt").write_text(MIDDLEBURY.replace("100 0 11", "104 0 11"))
+    with pytest.warns(UserWarning, match="focal lengths differ"):
+        lc.Calibration.read(tmp_path / "calib.txt")
+
+
+@pytest.mark.parametrize("factor", [0.6, 1.25, 2])
+@pytest.mark.filterwarnings("error")
+def test_a_q_for_another_size_is_told(factor):
+    q = [[1, 0, 0, -320], [0, 1, 0, -240], [0, 0, 0, 500], [0, 0, 2, 0]]
+    scaled = np.ones((round(480 * factor), round(640 * factor)))
+    with pytest.warns(UserWarning, match="images of about 640x480 pixels"):
+        lc.Calibration.from_q(q).depth(scaled)
+    lc.Calibration.from_q(q, scaled.shape[::-1]).depth(scaled)
+    lc.Calibration.from_q(q).depth(np.ones((470, 900)))  # cameras that converge

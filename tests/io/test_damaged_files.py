@@ -2,11 +2,14 @@
 
 import contextlib
 import struct
+import subprocess
+import sys
 import warnings
 import zlib
 
 import nibabel
 import numpy as np
+import OpenEXR
 import png
 import pytest
 import tifffile
@@ -157,3 +160,70 @@ def test_any_text_is_a_table_or_refused(reader, tmp_path):
             assert table.size
             accepted += 1
     assert 10 < accepted < 590
+
+
+PEAK = """
+import resource, sys, imagecodecs, liftcore
+before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+for name in sys.argv[1:]:
+    try:
+        liftcore.io.read(name)
+    except liftcore.io.FileError as error:
+        print(error)
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+"""
+
+
+def test_a_small_file_that_claims_a_huge_picture_takes_no_memory(tmp_path):
+    for name in "a.jpg", "progressive.jpg", "a.png":
+        WRITERS[name](tmp_path / name)
+        data = (
+            (tmp_path / name).read_bytes().replace(b"\x08\0\x12\0\x0a", b"\x08" + 2 * b"\x32\xc8")
+        )
+        if name == "a.png":
+            header = b"IHDR" + struct.pack(">2I", 13_000, 13_000) + data[24:29]
+            data = data[:12] + header + struct.pack(">I", zlib.crc32(header)) + data[33:]
+        (tmp_path / name).write_bytes(data)
+    (tmp_path / "padded.jpg").write_bytes((tmp_path / "a.jpg").read_bytes() + bytes(200_000))
+    command = [sys.executable, "-c", PEAK, *tmp_path.iterdir()]
+    *errors, kibibytes = subprocess.check_output(command, text=True).splitlines()
+    assert len(errors) == 4 and all("promises 13000x13000 pixels" in line for line in errors)
+    assert int(kibibytes) < 100_000
+
+
+@pytest.mark.parametrize("layout", ["lines", "tiles", "parts"])
+def test_a_cut_exr_is_refused_in_silence(layout, tmp_path):
+    path, plane = tmp_path / "a.exr", np.random.default_rng(0).random((70, 40), np.float32)
+    lines = {"type": OpenEXR.scanlineimage}
+    tiles = {"type": OpenEXR.tiledimage, "tiles": OpenEXR.TileDescription()}
+    headers = {"lines": [lines], "tiles": [tiles], "parts": [lines, tiles]}[layout]
+    parts = [
+        OpenEXR.Part(dict(h), {"Y": plane}, n) for h, n in zip(headers, ["rgb", "b"], strict=False)
+    ]
+    OpenEXR.File(parts).write(str(path))
+    whole = path.read_bytes()
+    assert np.array_equal(read(path), plane)
+    for length in range(len(whole) - 1, 4, -97):
+        path.write_bytes(whole[:length])
+        with pytest.raises(FileError, match="cut short"):
+            read(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize(
+    "cell", ["#N/A", "#DIV/0!", "#NAME?", "#NV", "#ЗНАЧ!", "####", "#BRAK", ""]
+)
+@pytest.mark.parametrize("row", ["{},2,1", "1;{};1", '"1","2","{}"', "{}\t2\t1"])
+def test_a_cell_without_a_number_is_named(cell, row, encoding, tmp_path):
+    (path := tmp_path / "kernel.csv").write_text(f"1,2,1\n{row.format(cell)}\n1,2,1\n", encoding)
+    with pytest.raises(FileError, match="line 2 "):
+        number_rows.read_rows(path)
+
+
+def test_comments_margins_and_dashes_in_a_table(tmp_path):
+    text = "# Sobel, 3 by 3\n#####\n#7,8,9\n,,,\n,1,0,\u22121,\n,2,0,\u20132 # middle\n"
+    (path := tmp_path / "kernel.csv").write_text(text, "utf-8")
+    assert number_rows.read_rows(path).tolist() == [[1, 0, -1], [2, 0, -2]]
+    path.write_text("1,,2\n,3,4\n")
+    with pytest.raises(FileError, match="line 1 should hold a number in each cell"):
+        number_rows.read_rows(path)

@@ -60,7 +60,9 @@ def test_each_pair_of_formats_keeps_what_both_hold(first, second, tmp_path):
         between = read(tmp_path / f"a{first}")
         write(tmp_path / f"b{second}", between, dtype="uint8" if second == ".png" else None)
         found = read(tmp_path / f"b{second}")
-        np.testing.assert_array_equal(in_order(found), in_order(sample), name)
+        # OpenEXR has alpha multiplied into the colours: see test_colours.py.
+        converted = name == "alpha" and first != second and ".exr" in (first, second)
+        assert converted or np.array_equal(in_order(found), in_order(sample), True), name
         assert found.has_colour == sample.has_colour
         if name == "spacing":
             assert (found.spacing, found.unit) == (sample.spacing, "um")
@@ -242,24 +244,94 @@ def test_an_exr_shows_its_display_window(tmp_path):
     assert np.array_equal(OpenEXR.File(str(tmp_path / "b.exr")).channels()["Y"].pixels, found)
 
 
-@pytest.mark.parametrize("mode", ["1", "L", "P", "RGB", "RGBA", "CMYK", "YCbCr", "I;16", "F"])
-@pytest.mark.parametrize("compression", ["raw", "tiff_lzw", "packbits"])
-@pytest.mark.parametrize("has_codecs", [True, False])
-def test_what_pillow_writes_reads_alike_with_or_without_imagecodecs(
-    mode, compression, has_codecs, tmp_path, monkeypatch
-):
-    def lacking(*_, **__):
-        raise ValueError("it requires the 'imagecodecs' package")
+MODES = "1", "L", "P", "RGB", "RGBA", "CMYK", "YCbCr", "LAB", "I;16", "F"
 
+
+@pytest.mark.parametrize(
+    "mode, compression",
+    [*itertools.product(MODES, ["raw", "tiff_lzw", "packbits"]), ("1", "group4"), ("RGB", "jpeg")],
+)
+@pytest.mark.parametrize("orientation", [1, 2, 7])
+def test_a_tiff_reads_as_pillow_wrote_it(mode, compression, orientation, tmp_path):
     picture = Image.fromarray(GREY if mode in ("I;16", "F") else COLOUR).convert(mode)
-    picture.save(tmp_path / "a.tif", compression=compression)
-    if not has_codecs:
-        monkeypatch.setattr(tifffile.TiffPage, "asarray", lacking)
-    with Image.open(tmp_path / "a.tif") as image:
-        expected = np.array(
-            image.convert("RGB") if mode in ("P", "RGBA", "CMYK", "YCbCr") else image
-        )
-    np.testing.assert_allclose(read(tmp_path / "a.tif").values * 1.0, expected, atol=mode == "CMYK")
+    picture.save(tmp_path / "a.tif", compression=compression, tiffinfo={274: orientation})
+    if compression == "jpeg":
+        with Image.open(tmp_path / "a.tif") as lossy:
+            expected = np.array(lossy)
+    else:
+        expected = np.array(picture if mode in ("1", "L", "I;16", "F") else picture.convert("RGB"))
+        expected = {1: expected, 2: expected[:, ::-1], 7: expected[::-1, ::-1].swapaxes(0, 1)}[
+            orientation
+        ]
+    rounding = mode in ("CMYK", "YCbCr")
+    np.testing.assert_allclose(read(tmp_path / "a.tif").values * 1.0, expected, atol=rounding)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jp2"])
+def test_deep_colours_keep_their_low_bytes(suffix, tmp_path):
+    deep = RNG.integers(2**16, size=(40, 40, 3), dtype=np.uint16)
+    lossless = [cv2.IMWRITE_JPEG2000_COMPRESSION_X1000, 1000] * (suffix == ".jp2")
+    cv2.imwrite(str(path := tmp_path / f"a{suffix}"), deep[..., ::-1], lossless)
+    assert np.array_equal(read(path).values, cv2.imread(str(path), cv2.IMREAD_UNCHANGED)[..., ::-1])
+
+
+@pytest.mark.parametrize("sizes", ["1 18 23 8", "18 1 23 1", "3 4 1 2 2", "2 3 4 1 1 5 1 1 1 1 2"])
+def test_bart_gets_its_dimensions_back(sizes, tmp_path):
+    lengths = list(map(int, sizes.split()))
+    (tmp_path / "a.hdr").write_text(f"# Dimensions\n{sizes}\n")
+    np.arange(np.prod(lengths), dtype="<c8").tofile(tmp_path / "a.cfl")
+    write(tmp_path / "b.cfl", read(tmp_path / "a.cfl"))
+    written = list(map(int, (tmp_path / "b.hdr").read_text().splitlines()[1].split()))
+    assert written == lengths + [1] * (16 - len(lengths))
+    assert (tmp_path / "b.cfl").read_bytes() == (tmp_path / "a.cfl").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "stored, calibration, expected",
+    [
+        (np.uint16([0, 32768, 65535]), (0, -32768, 1), np.int16([-32768, 0, 32767])),
+        (np.int16([-32768, 0, 32767]), (0, -32768, 1), np.int16([-32768, 0, 32767])),
+        (np.uint16([32768, 34792]), (0, -33792, 1), np.int16([-1024, 1000])),  # a CT scan
+        (np.uint8([0, 2, 10]), (1, 1, 0.5, 0.25), np.float32([1, 3, 31])),
+        (np.float32([0, 2, 10]), (0, 5, 2), np.float32([0, 2, 10])),  # ImageJ ignores it there
+    ],
+)
+def test_imagej_calibrates_values(stored, calibration, expected, tmp_path):
+    notes = {"cf": calibration[0]} | {f"c{k}": c for k, c in enumerate(calibration[1:])}
+    tifffile.imwrite(tmp_path / "a.tif", stored[None], imagej=True, metadata=notes)
+    write(tmp_path / "b.tif", found := read(tmp_path / "a.tif"))
+    for raster in found, read(tmp_path / "b.tif"):
+        assert raster.dtype == expected.dtype and np.array_equal(raster.values[0], expected)
+
+
+def test_a_calibration_that_is_not_applied_is_told(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", GREY, imagej=True, metadata={"cf": 7, "c0": 1})
+    with pytest.warns(UserWarning, match="a.tif has a calibration .* not applied"):
+        assert np.array_equal(read(tmp_path / "a.tif"), GREY)
+
+
+@pytest.mark.parametrize(
+    "dialect, units, spacing",
+    [
+        ("ome", ("nm", "Å", "Å"), (50, 2, 4)),
+        ("ome", ("µm", "pm", "nm"), (5000, 0.002, 4)),
+        ("ome", ("pixel", "nm", "nm"), None),
+        ("imagej", ("nm", "nm", "\\u212B"), (50, 20, 4)),
+        ("imagej", ("Microns", "nanometer", "nm"), (5000, 2, 4)),
+    ],
+)
+def test_each_axis_may_have_its_own_unit(dialect, units, spacing, tmp_path):
+    if dialect == "ome":
+        notes = {f"PhysicalSize{a}": size for a, size in zip("ZYX", (5, 2, 4), strict=True)}
+        notes |= {f"PhysicalSize{a}Unit": unit for a, unit in zip("ZYX", units, strict=True)}
+    else:
+        notes = {"spacing": 5} | dict(zip(("zunit", "yunit", "unit"), units, strict=True))
+    options = {dialect: True, "resolution": (1 / 4, 1 / 2), "metadata": notes | {"axes": "ZYX"}}
+    tifffile.imwrite(tmp_path / "a.tif", np.zeros((5, 6, 8), "u2"), **options)
+    write(tmp_path / "b.tif", found := read(tmp_path / "a.tif"))
+    again = read(tmp_path / "b.tif")
+    assert found.spacing == again.spacing == (spacing and pytest.approx(spacing))
+    assert found.unit == again.unit == ("nm" if units[2] == "nm" else "Å")
 
 
 def test_a_missing_library_is_named(tmp_path, monkeypatch):
