@@ -8,10 +8,11 @@ from typing import Any
 
 SIZE_VARIABLES = "PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE"
 
+# PMIx and Cray's PALS tell a process its rank, but not the size.
+RANK_VARIABLES = "PMIX_RANK", "PALS_RANKID"
 
-# PMIx tells a process its rank, but not the size. Slurm's own variables are also set where no MPI
-# is wanted, as in a batch script, so they count only beside a rank.
-PMIX_RANK, SLURM_SIZE_VARIABLES = "PMIX_RANK", ("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")
+# These are also set where no MPI is wanted, as in a batch script, so they count only beside PMIx.
+SLURM_SIZE_VARIABLES = "SLURM_STEP_NUM_TASKS", "SLURM_NTASKS"
 
 
 def _number(*names: str) -> int | None:
@@ -21,8 +22,8 @@ def _number(*names: str) -> int | None:
 
 def world() -> Any:
     """Return the communicator of all copies, or None if this is the only one."""
-    size, rank = _number(*SIZE_VARIABLES), _number(PMIX_RANK)
-    if size is None and rank is not None:
+    size, rank = _number(*SIZE_VARIABLES), _number(*RANK_VARIABLES)
+    if size is None and _number("PMIX_RANK") is not None:
         size = _number(*SLURM_SIZE_VARIABLES)
     if size is None and rank is not None:  # only MPI itself knows
         if not rank and importlib.util.find_spec("mpi4py") is None:
@@ -34,11 +35,12 @@ def world() -> Any:
         comm = importlib.import_module("mpi4py.MPI").COMM_WORLD
     except (ImportError, RuntimeError) as error:
         raise RuntimeError(
-            f"{started}, which needs MPI and `pip install mpi4py`: {error}"
+            f"{started}, which needs MPI and `pip install mpi4py`, or else --no-mpi: {error}"
         ) from None
     if comm.Get_size() != (size or max(comm.Get_size(), (rank or 0) + 1)):
         raise RuntimeError(
             f"{started}, but mpi4py sees {comm.Get_size()}: start them with the "
-            "mpiexec of the MPI that mpi4py uses, or with the srun --mpi that it was built for"
+            "mpiexec of the MPI that mpi4py uses, or with the srun --mpi that it was built for; "
+            "or give --no-mpi"
         )
     return comm

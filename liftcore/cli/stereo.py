@@ -63,16 +63,23 @@ def add_command(commands: Any) -> None:
     )
     inputs.add_memory(parser)
     depth.add_flags(parser)
+    text = "solve alone, also where mpiexec or srun has started other copies"
+    add("--no-mpi", action="store_true", help=text)
     add_solver_flags(parser, tol=None)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    with in_step(ranks := ranks_of(launcher.world())):
+    with in_step(ranks := ranks_of(None if arguments.no_mpi else launcher.world())):
         return _run(arguments, ranks)
 
 
 def _run(arguments: argparse.Namespace, ranks: Ranks | None) -> int:
     writes, rig = ranks is None or ranks.rank == 0, depth.calibration_of(arguments)
+    if ranks is not None and len(set(ranks.gather(arguments.output))) > 1:
+        raise ValueError(
+            "the ranks share one pair, but were given different outputs: add --no-mpi to let each "
+            "run its own command"
+        )
     if writes:
         _check_outputs(arguments)
     place, ((left, left_mask), (right, right_mask)) = rasters.read_pair(arguments, "left", "right")
@@ -84,6 +91,7 @@ def _run(arguments: argparse.Namespace, ranks: Ranks | None) -> int:
     if arguments.truth:
         truth = disparity.read_truth(arguments.truth, arguments.truth_scale)
         inputs.check_size(arguments.truth, truth, arguments.left, left)
+        rasters.check_truth(arguments.truth, place, arguments.left)
 
     with Run(arguments, left=arguments.left, right=arguments.right) as solving:
         names = "disparities", "model", "weight", "method", "intervals", "subpixel", "memory"

@@ -89,6 +89,8 @@ def test_stereo_on_the_command_line(mpi, tmp_path):
         ({"PMI_SIZE": "2"}, True),
         ({"PMIX_RANK": "0", "SLURM_STEP_NUM_TASKS": "2", "SLURM_NTASKS": "8"}, True),
         ({"PMIX_RANK": "1"}, True),
+        ({"PALS_RANKID": "1"}, True),
+        ({"PALS_RANKID": "1", "SLURM_NTASKS": "1"}, True),  # its mpiexec within a batch script
         ({"PMIX_RANK": "0", "SLURM_STEP_NUM_TASKS": "1", "SLURM_NTASKS": "8"}, False),
         ({"SLURM_NTASKS": "8"}, False),  # a batch script
         ({"SLURM_STEP_NUM_TASKS": "8"}, False),  # srun --mpi=none
@@ -100,3 +102,21 @@ def test_a_launcher_without_mpi4py_gives_the_command(variables, recognised, monk
     monkeypatch.setitem(sys.modules, "mpi4py.MPI", None)
     assert main(["stereo", "a.png", "b.png", "-o", "c.pfm"]) == 1
     assert ("pip install mpi4py" in capsys.readouterr().err) == recognised
+
+
+def test_each_rank_may_run_its_own_command(tmp_path):
+    left = scenes.box_pair()[0]
+    lines = []
+    for shift in 2, 5:
+        np.save(tmp_path / "left.npy", left)
+        np.save(tmp_path / f"right{shift}.npy", np.roll(left, -shift, 1))
+        lines.append(["liftcore", "stereo", tmp_path / "left.npy", tmp_path / f"right{shift}.npy"])
+        lines[-1] += ["-o", tmp_path / f"out{shift}.npy", "--disparities", "0", "7"]
+
+    def both(*flags):
+        return launch(1, *lines[0], *flags, ":", "-n", "1", sys.executable, "-m", *lines[1], *flags)
+
+    done = both()
+    assert done.returncode != 0 and "add --no-mpi" in done.stderr
+    assert both("--no-mpi").returncode == 0
+    assert [round(np.median(np.load(tmp_path / f"out{shift}.npy"))) for shift in (2, 5)] == [2, 5]
