@@ -23,7 +23,7 @@ SWEEP_BYTES_PER_POINT = 24
 
 def by_sines(rhs: Array) -> Array:
     waves = (2 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)) for n in rhs.shape)
-    with machine.fft_threads(machine.usable_cores()):
+    with fft.set_workers(machine.usable_cores()):
         return np.asarray(fft.idstn(fft.dstn(rhs, 1) / sum(np.ix_(*waves)), 1))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import liftcore
 from liftcore.cli import (
@@ -23,7 +24,9 @@ from liftcore.cli import (
 )
 from liftcore.cli.inputs import say
 from liftcore.cli.solving import INTERRUPTED
+from liftcore.core.devices import select_threads
 from liftcore.io.files import FileError
+from liftcore.runtime.library_threads import library_threads
 from liftcore.runtime.mpi.ranks import RankFailure
 
 
@@ -59,7 +62,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
-            return int(arguments.run(arguments))
+            # Readers and operators call the BLAS too, before any task.
+            threads = getattr(arguments, "threads", None)
+            with nullcontext() if threads is None else library_threads(select_threads(threads)):
+                return int(arguments.run(arguments))
     except RankFailure:
         return 1  # the rank that failed says why
     except (FileError, ValueError, MemoryError, RuntimeError) as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import math
 import numbers
 import os
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from liftcore.runtime import machine
 from liftcore.runtime.cuda.foreign import foreign_array
 
 INDIRECT_MODES = "P", "PA", "CMYK", "YCbCr", "LAB", "HSV"
@@ -49,6 +51,7 @@ def number_array(
                 f"{name} is a masked array, whose mask would be lost: call .filled() on it"
             )
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+    _require_room_to_load(name, value)
     try:
         lends_only = hasattr(value, "__dlpack__") and not hasattr(value, "__array__")
         array = np.from_dlpack(cast(Any, value)) if lends_only else np.asarray(value)
@@ -65,6 +68,19 @@ def number_array(
         with np.errstate(over="ignore"):
             return array.astype(complex if array.dtype.kind == "c" else float)
     return array
+
+
+def _require_room_to_load(name: str, value: object) -> None:
+    """Check the size of an array that is computed or read on demand, as by Dask, Zarr or h5py."""
+    dtype = getattr(value, "dtype", None)
+    held = isinstance(value, np.ndarray | np.generic) or hasattr(value, "_why_not_one_image")
+    if held or not isinstance(dtype, np.dtype):
+        return
+    shape = tuple(getattr(value, "shape", ()))
+    if not math.isnan(count := math.prod(shape)):  # Dask may not know it
+        # Dask holds the chunks and the whole at once.
+        needed, what = 2 * int(count) * dtype.itemsize, f"loading {name} of shape {shape}"
+        machine.require_memory(needed, what, "take a part of it")
 
 
 def untracked(value: Any) -> Any:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from liftcore.core import checks, self_test
 from liftcore.core.loop import warn_caller
@@ -17,7 +19,11 @@ from liftcore.runtime.cuda import cufft, discovery, kernels
 from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import Gpu, is_any_open, open_gpu
 from liftcore.runtime.device import Device
+from liftcore.runtime.library_threads import library_threads
 from liftcore.runtime.mpi.ranks import Ranks
+
+Arguments = ParamSpec("Arguments")
+Outcome = TypeVar("Outcome")
 
 # Fewer cells than this do not fill a GPU.
 FEWEST_GPU_CELLS = 2**20
@@ -85,6 +91,19 @@ def select_threads(threads: object) -> int:
     """Return the thread count for a `threads` argument. More than the cores would only wait."""
     cores = machine.usable_cores()
     return cores if threads is None else min(checks.integer("threads", threads, least=1), cores)
+
+
+def within_threads(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """Let a function's argument `threads` limit the BLAS and the transforms while it runs."""
+    names = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def limited(*arguments: Arguments.args, **options: Arguments.kwargs) -> Outcome:
+        given: dict[str, Any] = dict(zip(names, arguments, strict=False)) | options
+        with library_threads(select_threads(given.get("threads"))):
+            return function(*arguments, **options)
+
+    return limited
 
 
 def share(ranks: Ranks | None, device: str, threads: int | None) -> tuple[str, int]:

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from liftcore.core import checks
 from liftcore.core.result import ConvergenceWarning, Record, Result, Status
 from liftcore.runtime.cuda.results import delivered
+from liftcore.runtime.library_threads import library_threads
 from liftcore.runtime.mpi.ranks import Ranks
 
 Callback = Callable[[Result], object]
@@ -112,6 +113,7 @@ class Solver(ABC, Generic[Kind]):
 
     _default_max_iter = 10_000
     _on_device = False
+    _threads: int | None = None  # of the BLAS and the transforms, in a solver that calls them
 
     def __init__(self, device: str, started: float, ranks: Ranks | None = None) -> None:
         self._ranks = ranks
@@ -214,7 +216,8 @@ class Solver(ABC, Generic[Kind]):
             if self._ranks is not None:
                 self._ranks.require_same(tol=tol, max_iter=max_iter)
                 options = replace(options, progress=progress and self._ranks.rank == 0)
-            result = self._solve(options)
+            with nullcontext() if self._threads is None else library_threads(self._threads):
+                result = self._solve(options)
         if result.status == "max_iter" and max_iter is None:
             warn_caller(
                 f"stopped at the default limit of {self._default_max_iter} iterations with "

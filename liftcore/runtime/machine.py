@@ -6,9 +6,7 @@ import math
 import os
 import resource
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import cast
 
 PROC = Path("/proc")
 CGROUPS = Path("/sys/fs/cgroup")
@@ -52,13 +50,6 @@ def usable_cores() -> int:
         if len(quota) == 2 and quota[0].isdigit():
             cores = min(cores, math.ceil(int(quota[0]) / int(quota[1])))
     return max(cores, 1)
-
-
-def fft_threads(threads: int) -> AbstractContextManager[object]:
-    """Let SciPy's transforms use these, in this thread."""
-    from scipy import fft
-
-    return cast(AbstractContextManager[object], fft.set_workers(threads))
 
 
 def available_memory() -> int:

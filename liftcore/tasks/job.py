@@ -3,19 +3,43 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import inspect
 import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from liftcore.core import devices
 from liftcore.core.loop import SolveOptions, Solver, StopCheck
 from liftcore.core.result import Result
+from liftcore.runtime.library_threads import blas_threads
 from liftcore.runtime.mpi.ranks import Ranks
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 Item = TypeVar("Item")
+Arguments = ParamSpec("Arguments")
+
+
+def task(function: Callable[Arguments, Item]) -> Callable[Arguments, Item]:
+    """Make a public task of a function.
+
+    It runs with one thread in the BLAS, whose idle threads would spin beside our kernels. If its
+    first argument is a Raster, that warns of other Rasters that lie elsewhere.
+    """
+    names = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Item:
+        given = dict(zip(names, arguments, strict=False)) | options
+        first: Any = given.get(names[0])
+        if hasattr(first, "_warn_of_other_grids"):
+            first._warn_of_other_grids(names[0], given)
+        with blas_threads(1):
+            return function(*arguments, **options)
+
+    return run
 
 
 class Job:

@@ -64,12 +64,16 @@ class Drawn:
         self.check(in_strips(self.solver) if self.strips else self.solver())
 
     def check_on_ranks(self, world, seed):
-        self.check(self.solver(world.rows(len(self.case.cost), seed), comm=world.comm), world.joined)
+        self.check(
+            self.solver(world.rows(len(self.case.cost), seed), comm=world.comm), world.joined
+        )
 
 
 def _cost(rng, shape, dtype):
     if dtype.kind != "f":
-        return rng.integers(-3 * (dtype.kind == "i"), 2 if dtype == bool else 6, shape).astype(dtype)
+        return rng.integers(-3 * (dtype.kind == "i"), 2 if dtype.kind == "b" else 6, shape).astype(
+            dtype
+        )
     cost = (2 * rng.normal(size=shape)).astype(dtype)
     if rng.random() < 0.3:  # the first label stays open, so that a Lipschitz bound can be met
         cost[..., 1:][rng.random(cost[..., 1:].shape) < 0.2] = np.inf

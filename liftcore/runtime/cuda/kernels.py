@@ -46,10 +46,10 @@ def _compile(gpu: Gpu, source: str, cache: Path | str) -> Any:
                 f"nvcc cannot compile for {gpu.name} ({gpu.architecture}): {said[:600]}"
             ) from None
 
-    with warnings.catch_warnings():
-        # nvcc 12 remarks on every older architecture, and a user can do nothing about that.
-        warnings.filterwarnings("ignore", "The CUDA compiler succeeded")
-        return gpu.call(build)
+    # nvcc 12 remarks on every older architecture, and a user can do nothing about that. The filter
+    # stays, since restoring the old ones would undo other threads' changes.
+    warnings.filterwarnings("ignore", "The CUDA compiler succeeded")
+    return gpu.call(build)
 
 
 def _cached_module(gpu: Gpu, source: str, title: str) -> Any:

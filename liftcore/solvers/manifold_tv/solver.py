@@ -96,6 +96,7 @@ class ManifoldTV(Solver):
     # The fit's matrix on a tensor's channels, for subclasses.
     _metric: Array | None = None
 
+    @devices.within_threads
     def __init__(
         self,
         field: ArrayLike,
@@ -129,6 +130,7 @@ class ManifoldTV(Solver):
         with devices.freed_on_error(self._device):
             self._buffers = ManifoldBuffers(self._device, self._problem, self._model.load)
             self._start()
+        self._threads = self._device.threads
         super().__init__(self._device.name, started)
 
     def _place(

@@ -16,7 +16,6 @@ from liftcore.core.regularizers import TV
 from liftcore.core.rows import ADVICE
 from liftcore.core.self_test import Trial
 from liftcore.operators.measurement import Measurement
-from liftcore.runtime import machine
 from liftcore.runtime.arrays import beside
 from liftcore.solvers.mean_curvature import self_test
 from liftcore.solvers.mean_curvature.buffers import CurvatureBuffers, curvature_bytes
@@ -87,6 +86,7 @@ class MeanCurvature(Solver):
     True
     """
 
+    @devices.within_threads
     def __init__(
         self,
         data: ArrayLike,
@@ -186,8 +186,7 @@ class MeanCurvature(Solver):
 
     def _advance(self, iterations: int, tol: float) -> None:
         if self._method == "fft":
-            with machine.fft_threads(self._threads):
-                self._buffers.transform(iterations)
+            self._buffers.transform(iterations)
         else:
             self._buffers.sweep(iterations)
         self._evaluate(iterations)

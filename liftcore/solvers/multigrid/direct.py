@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from liftcore.runtime import machine
+from liftcore.runtime.library_threads import library_threads
 from liftcore.solvers.multigrid.coarsening import Array
 
 # With fewer waves than this, Python's loop over the first axis is slower than its transform.
@@ -50,7 +50,7 @@ def solved(rhs: Array, stiffness: Sequence[float], closed: bool, threads: int) -
         waves = (np.arange(length) + opened).reshape(-1, *[1] * (rhs.ndim - 1 - axis))
         gains = gains + 4 * stiffness[axis] * np.sin(np.pi / 2 * waves / (length + opened)) ** 2
     forward, backward, kind = (fft.dctn, fft.idctn, 2) if closed else (fft.dstn, fft.idstn, 1)
-    with machine.fft_threads(threads):
+    with library_threads(threads):
         spectrum = forward(rhs, kind, axes=axes)
         if axes.start:
             _eliminate(spectrum, gains[0] / stiffness[0], closed)

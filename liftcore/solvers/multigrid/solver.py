@@ -62,6 +62,7 @@ class Multigrid(Solver):
 
     _default_max_iter = 500
 
+    @devices.within_threads
     def __init__(
         self,
         rhs: ArrayLike,
@@ -95,6 +96,7 @@ class Multigrid(Solver):
                 ranks.require_same(device=f"{self._device.lanes} lanes")
             with devices.freed_on_error(self._device):
                 self._build(inputs, coefficient, mask)
+        self._threads = self._device.threads
         super().__init__(self._device.name, started, ranks)
 
     def _build(self, inputs: PoissonInputs, coefficient: object, mask: object) -> None:

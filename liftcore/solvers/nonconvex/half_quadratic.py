@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from liftcore.core import devices
 from liftcore.core.grid_inputs import ChannelAxis
 from liftcore.core.self_test import Trial
 from liftcore.operators.base import Array
@@ -57,6 +58,7 @@ class HalfQuadratic(Reweighted):
 
     _host_planes = HOST_PLANES
 
+    @devices.within_threads
     def __init__(
         self,
         data: ArrayLike,

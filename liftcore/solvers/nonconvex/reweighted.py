@@ -20,7 +20,6 @@ from liftcore.core.self_test import Trial
 from liftcore.operators import Wavelet
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement, Sizes
-from liftcore.runtime import machine
 from liftcore.runtime.arrays import beside
 from liftcore.solvers.nonconvex.conjugate_gradients import ConjugateGradients, System, plane_count
 
@@ -208,8 +207,7 @@ class Reweighted(Solver[SmoothedResult]):
             smoothing = max(self._smoothing / 2, least)
             self._smoothing, self._smoothed = smoothing, self._energy_at(self._point, smoothing)
             self._stage_length = 0
-        with machine.fft_threads(self._threads):
-            point, energy = self._improved()
+        point, energy = self._improved()
         moved = math.sqrt(float(np.mean((point.image - self._point.image) ** 2)))
         self._point, self._smoothed, self._change = point, energy, moved / self._range
         self._stage_length += 1

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from liftcore.core import checks
+from liftcore.core import checks, devices
 from liftcore.core.grid_inputs import ChannelAxis
 from liftcore.core.self_test import Trial
 from liftcore.operators.base import Array
@@ -91,6 +91,7 @@ class SmoothingNewton(Reweighted):
 
     _host_planes = HOST_PLANES
 
+    @devices.within_threads
     def __init__(
         self,
         data: ArrayLike,

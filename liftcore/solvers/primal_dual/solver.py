@@ -25,7 +25,6 @@ from liftcore.core.schedules import growing_batch
 from liftcore.core.self_test import Trial
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
-from liftcore.runtime import machine
 from liftcore.runtime.buffers import on_host
 from liftcore.solvers.primal_dual import self_test
 from liftcore.solvers.primal_dual.buffers import RestorationBuffers, RestorationSums
@@ -88,6 +87,7 @@ class PrimalDual(Solver):
     array([1.5, 1.5, 4.5, 4.5])
     """
 
+    @devices.within_threads
     def __init__(
         self,
         data: ArrayLike,
@@ -127,8 +127,7 @@ class PrimalDual(Solver):
         self._model = model = ConvexModel(source, regularizer, fit, margin, bounds, initial)
         self._coupled: ProximalFit | SplitFit | None = None
         if not model.pointwise:
-            with machine.fft_threads(self._threads):
-                self._coupled = ProximalFit.if_possible(source, model) or SplitFit(source, model)
+            self._coupled = ProximalFit.if_possible(source, model) or SplitFit(source, model)
         split = isinstance(self._coupled, SplitFit)
         self._shortest = self._coupled.shortest_batch if self._coupled else SHORTEST_BATCH
         self._steps = steps_for(model.problem)
@@ -146,7 +145,7 @@ class PrimalDual(Solver):
         rounded = model.fit.data * (1 + 8 * EPSILON) if self._coupled else None
         self._fit_noise = 0.0 if rounded is None else model.fit.energy(rounded)
         self._done, self._may_widen, self._stall = 0, True, StallWatch(25 * self._shortest)
-        with devices.freed_on_error(self._device), machine.fft_threads(self._threads):
+        with devices.freed_on_error(self._device):
             self._start()
         super().__init__(self._device.name, started)
 
@@ -219,16 +218,15 @@ class PrimalDual(Solver):
             self._may_widen = can_widen(self._device, 2 * self._state_bytes)
             if self._may_widen:
                 self._load(8, self._buffers.slots())
-        with machine.fft_threads(self._threads):
-            if self._coupled is None:
-                self._buffers.step(self._steps.next(iterations))
-            else:
-                steps = self._steps.next(iterations * self._coupled.steps_per_iteration)
-                for some in steps.reshape(iterations, -1, steps.shape[1]):
-                    some[-1, -1] = 1
-                    self._coupled.iterate(self._buffers, some)
-            self._done += iterations
-            self._evaluate()
+        if self._coupled is None:
+            self._buffers.step(self._steps.next(iterations))
+        else:
+            steps = self._steps.next(iterations * self._coupled.steps_per_iteration)
+            for some in steps.reshape(iterations, -1, steps.shape[1]):
+                some[-1, -1] = 1
+                self._coupled.iterate(self._buffers, some)
+        self._done += iterations
+        self._evaluate()
         self._stall.observe(iterations, self._residual)
 
     def _image(self, slots: Array) -> Array:
@@ -290,8 +288,7 @@ class PrimalDual(Solver):
 
     def _conclude(self) -> None:
         if self._repairs_late and self._done != self._repaired_at:
-            with machine.fft_threads(self._threads):
-                self._raise_bound()
+            self._raise_bound()
             del self._history[-1:]
             self._record()
 

@@ -130,6 +130,7 @@ class ProductSolver(Solver[MatchResult]):
             self._programme = ColumnGeneration(problem, host, pricing)
         self._matching: Columns | None = None
         self._rounding_is_due, self._deadline = False, math.inf
+        self._threads = self._device.threads
         super().__init__(self._device.name, started)
 
     def _in_working_units(self, membrane: float) -> ProductProblem:

@@ -93,6 +93,7 @@ class ShapeMatching(ProductSolver):
     array([3, 2, 1, 0])
     """
 
+    @devices.within_threads
     def __init__(
         self,
         source: Any,

@@ -21,7 +21,7 @@ from liftcore.tasks.flow.consistency import warn_if_cut_off
 from liftcore.tasks.flow.exhaustive import USUAL_MOTION, Exhaustive
 from liftcore.tasks.flow.search import search
 from liftcore.tasks.images import Mask, Planes
-from liftcore.tasks.job import Job
+from liftcore.tasks.job import Job, task
 from liftcore.tasks.noise import white_deviation
 
 MODELS = "truncated", "tv"
@@ -69,6 +69,7 @@ class FlowResult(VectorResult):
     bound_for: Literal["candidates", "full"]
 
 
+@task
 def optical_flow(
     first: ArrayLike,
     second: ArrayLike,

@@ -18,7 +18,7 @@ from liftcore.solvers.lifting.solver import Lifting
 from liftcore.tasks import images, label_models, scales
 from liftcore.tasks.focus import alignment, exposure
 from liftcore.tasks.focus.alignment import Plane, Transform
-from liftcore.tasks.job import Job, labelling_bytes
+from liftcore.tasks.job import Job, labelling_bytes, task
 
 Map = NDArray[np.float64]
 
@@ -63,6 +63,7 @@ class FocusResult(Result):
     transforms: Map = field(repr=False)
 
 
+@task
 def depth_from_focus(
     stack: ArrayLike | Sequence[ArrayLike],
     positions: ArrayLike | None = None,

@@ -14,7 +14,7 @@ from liftcore.core.result import Result
 from liftcore.operators import Convolution, convolution
 from liftcore.operators.measurement import Sizes
 from liftcore.tasks import fields, scales
-from liftcore.tasks.job import Job
+from liftcore.tasks.job import Job, task
 from liftcore.tasks.restoration import priors
 from liftcore.tasks.restoration.kernels import plain_kernel
 from liftcore.tasks.restoration.picture import Picture
@@ -30,6 +30,7 @@ LINEAR_FIT_WEIGHT = 0.125
 MARGIN_SHARE, MARGIN_PIXELS = 0.25, (256, 64, 16)
 
 
+@task
 def deblur(
     image: ArrayLike,
     kernel: ArrayLike,

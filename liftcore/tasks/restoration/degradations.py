@@ -12,7 +12,7 @@ from liftcore.core import checks, grid_inputs
 from liftcore.core.loop import Callback, SolveOptions, warn_caller
 from liftcore.operators import Downsampling, sampling
 from liftcore.tasks import fields
-from liftcore.tasks.job import Job
+from liftcore.tasks.job import Job, task
 from liftcore.tasks.restoration import priors
 from liftcore.tasks.restoration.picture import Picture
 from liftcore.tasks.restoration.priors import Prior, RestoreResult
@@ -32,6 +32,7 @@ def _finish(
     return job.finish(RestoreResult, job.solve(solver, shown=picture.shown), weight=prior.weight)
 
 
+@task
 def inpaint(
     image: ArrayLike,
     mask: ArrayLike | None = None,
@@ -81,6 +82,7 @@ def inpaint(
     return _finish(job, picture, prior, fit="equality", initial=picture.filled(), spacing=steps)
 
 
+@task
 def zoom(
     image: ArrayLike,
     factor: int | Sequence[int],
@@ -131,6 +133,7 @@ def zoom(
     return _finish(job, picture, prior, operator, fit="equality")
 
 
+@task
 def dequantize(
     image: ArrayLike,
     step: float | None = None,

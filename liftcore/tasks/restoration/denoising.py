@@ -21,7 +21,7 @@ from liftcore.solvers import lifting, vector_lifting
 from liftcore.solvers.lifting.solver import Lifting
 from liftcore.solvers.vector_lifting.solver import VectorLifting
 from liftcore.tasks import fields
-from liftcore.tasks.job import Job, joined
+from liftcore.tasks.job import Job, joined, task
 from liftcore.tasks.noise import Noise
 from liftcore.tasks.restoration import lipschitz, outliers, priors
 from liftcore.tasks.restoration.picture import Picture
@@ -94,6 +94,7 @@ class Plan(NamedTuple):
     prior: Prior  # of the convex fit, or of the one that refines a truncated fit
 
 
+@task
 def denoise(
     image: ArrayLike,
     weight: float | None = None,

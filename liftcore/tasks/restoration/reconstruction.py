@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from liftcore.core import checks
+from liftcore.core import checks, devices
 from liftcore.core.loop import Callback, SolveOptions, warn_caller
 from liftcore.operators import Fourier, Radon
 from liftcore.operators.measurement import ADVICE, Measurement
@@ -27,6 +27,7 @@ EXACT_WEIGHT = 7e-4
 NOISE_WEIGHT, NOISE_WEIGHT_WITH_COILS = 0.5, 0.2
 
 
+@devices.within_threads  # not one thread, as the operator may be a large matrix
 def reconstruct(
     data: ArrayLike,
     operator: Any,
@@ -100,10 +101,9 @@ def reconstruct(
     machine.require_memory(priors.solver_bytes(model, source.sizes(None)), source.what, ADVICE)
     if nonnegative:
         source.require_real("nonnegative")
-    with machine.fft_threads(job.threads):
-        source.load(None)
-        _warn_of_a_wrong_operator(source)
-        prior = _prior(source, model, power, weight, noise)
+    source.load(None)
+    _warn_of_a_wrong_operator(source)
+    prior = _prior(source, model, power, weight, noise)
     del source
     result = job.solve(prior.solver(data, operator, **options, **job.place))
     return job.finish(RestoreResult, result, weight=prior.weight)

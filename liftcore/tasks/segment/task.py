@@ -14,7 +14,7 @@ from liftcore.core.loop import Callback, SolveOptions, warn_caller
 from liftcore.core.result import Result
 from liftcore.runtime import machine
 from liftcore.tasks import fields, scales
-from liftcore.tasks.job import Job
+from liftcore.tasks.job import Job, task
 from liftcore.tasks.segment import inputs
 from liftcore.tasks.segment.boundaries import Boundaries, impose, solved
 from liftcore.tasks.segment.classes import Points, Sample
@@ -69,6 +69,7 @@ class SegmentResult(Result):
     certified: NDArray[np.int16] = field(repr=False)
 
 
+@task
 def segment(
     image: ArrayLike | None = None,
     classes: ArrayLike | None = None,

@@ -18,7 +18,6 @@ from liftcore.meshes.decimation import Level
 from liftcore.meshes.repair import Mended
 from liftcore.meshes.similarity import Maps, Pair
 from liftcore.meshes.surface import Indices, Points
-from liftcore.runtime.blas import single_threaded_blas
 from liftcore.solvers.shape_matching import self_test
 from liftcore.solvers.shape_matching.product_solver import (
     DESCRIBED_FACES,
@@ -33,7 +32,7 @@ from liftcore.solvers.shape_matching.solver import (
     checked_weight,
     mended_with_notice,
 )
-from liftcore.tasks.job import Job
+from liftcore.tasks.job import Job, task
 from liftcore.tasks.shapes.match_levels import refined
 from liftcore.tasks.shapes.rivals import best_guess
 from liftcore.tasks.shapes.surface_map import smooth_map
@@ -58,7 +57,7 @@ class _LevelSolver(ProductSolver):
         return self.maps
 
 
-@single_threaded_blas()
+@task
 def match_shapes(
     source: Any,
     target: Any,

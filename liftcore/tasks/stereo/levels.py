@@ -19,7 +19,13 @@ from liftcore.tasks.stereo.cost import LEFT, RIGHT, Map, View, ViewStrips
 from liftcore.tasks.stereo.guide import guide_from
 from liftcore.tasks.stereo.pictures import Pair, Picture
 from liftcore.tasks.stereo.search_range import reduced_range
-from liftcore.tasks.stereo.views import Band, Settings, SublabelViews, WholePixelViews
+from liftcore.tasks.stereo.views import (
+    Band,
+    Settings,
+    SublabelViews,
+    WholePixelViews,
+    solver_budget,
+)
 
 # The first, small pair has about this many pixels, and this share of the full one's weights.
 COARSE_PIXELS, COARSE_WEIGHT, COARSE_TOL, COARSE_ITERATIONS = 60_000, 0.6, 1e-2, 4
@@ -79,7 +85,7 @@ def _views(pictures: tuple[Picture, Picture], search: range) -> tuple[View, View
 
 
 def match_coarsely(job: Job, pair: Pair, search: range, settings: Settings) -> Matched:
-    """It takes a few hundredths of a second, so it has no limits, and stays on each rank's CPU."""
+    """It takes a few hundredths of a second, so it has no time limit, and stays on each CPU."""
     factor = coarse_factor(pair.grid)
     views, results = _views(pair.pictures(factor), reduced_range(search, factor)), []
     for view in views:
@@ -87,7 +93,12 @@ def match_coarsely(job: Job, pair: Pair, search: range, settings: Settings) -> M
         term = models.regularizer("truncated", weights, view.own.grid, settings.span)
         strips = ViewStrips(view, Cpu(job.threads))
         place: dict[str, Any] = {"device": "cpu", "threads": job.threads}
-        with Lifting(strips, term, np.array(view.search), mask=view.own.known, **place) as solver:
+        with (
+            solver_budget(settings, pair.grid, len(search)) as memory,
+            Lifting(
+                strips, term, np.array(view.search), mask=view.own.known, **place, memory=memory
+            ) as solver,
+        ):
             results.append(solver.solve(COARSE_TOL, COARSE_ITERATIONS))
     return Matched(factor, results[0], views[0], results[1].solution.astype(np.float32))
 

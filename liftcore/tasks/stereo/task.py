@@ -18,7 +18,7 @@ from liftcore.core.self_test import Trial
 from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.tasks import images
 from liftcore.tasks.images import enlarged
-from liftcore.tasks.job import Job
+from liftcore.tasks.job import Job, task
 from liftcore.tasks.label_models import MODELS
 from liftcore.tasks.stereo import levels, occlusions, search_range, self_test
 from liftcore.tasks.stereo.cost import LEFT
@@ -78,6 +78,7 @@ class StereoResult(Result):
     bound_for: Literal["full", "reduced"]
 
 
+@task
 def stereo(
     left: ArrayLike,
     right: ArrayLike,

@@ -55,6 +55,17 @@ def require_memory(job: Job, settings: Settings, needed: int, what: str) -> None
     require_within(settings.memory, needed, what, ADVICE, job.ranks)
 
 
+@contextmanager
+def solver_budget(settings: Settings, grid: tuple[int, ...], labels: int) -> Iterator[float]:
+    """Yield the bytes that the task leaves to a solver. A refusal then counts the task's too."""
+    own = BYTES_PER_PIXEL * math.prod(grid)
+    try:
+        yield max(settings.memory - own, 0)
+    except OverBudget as error:
+        Budget(settings.memory).spend(error.needed + own, described(grid, labels), ADVICE)
+        raise
+
+
 class Band:
     """The rows that this process solves for."""
 
@@ -88,22 +99,17 @@ class WholePixelViews:
 
     @contextmanager
     def solver(self, view: View, band: Band) -> Iterator[Lifting]:
-        try:
-            with self._solver(view, band) as solver:
-                yield solver
-        except OverBudget as error:  # its figures leave out the task's own share
-            needed = error.needed + BYTES_PER_PIXEL * math.prod(view.own.grid)
-            Budget(self._settings.memory).spend(
-                needed, described(view.shape, len(view.search)), ADVICE
-            )
-            raise
+        with (
+            solver_budget(self._settings, view.own.grid, len(view.search)) as memory,
+            self._solver(view, band, memory) as solver,
+        ):
+            yield solver
 
     @contextmanager
-    def _solver(self, view: View, band: Band) -> Iterator[Lifting]:
-        job, (model, weight, memory, span) = self._job, self._settings
+    def _solver(self, view: View, band: Band, memory: float) -> Iterator[Lifting]:
+        job, (model, weight, _, span) = self._job, self._settings
         grid, labels, what = view.own.grid, view.shape[2], described(view.shape, len(view.search))
         pixels, cpu, place = math.prod(grid), Cpu(job.threads), job.place
-        memory -= BYTES_PER_PIXEL * pixels
         term = models.regularizer(model, band.weights(view.own, weight), (band.rows, grid[1]), span)
         whole = 4 * labels * band.rows * grid[1]
         if job.ranks is not None:  # a slab's costs are made on the host
@@ -120,7 +126,7 @@ class WholePixelViews:
         if gpu is None:
             place |= {"device": "cpu"} if on_gpu < memory else {}
             strips = ViewStrips(view, cpu, self._check)
-            solver = Lifting(strips, term, mask=view.own.known, **place, memory=max(memory, 0))
+            solver = Lifting(strips, term, mask=view.own.known, **place, memory=memory)
             del term  # the solver has a copy
             yield solver
             return

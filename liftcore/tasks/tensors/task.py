@@ -19,7 +19,7 @@ from liftcore.solvers import manifold_tv
 from liftcore.solvers.manifold_tv.embedding import Array
 from liftcore.solvers.manifold_tv.solver import PRIORS, ManifoldTV
 from liftcore.tasks import fields
-from liftcore.tasks.job import Job
+from liftcore.tasks.job import Job, task
 from liftcore.tasks.tensors import tensor_weight, voxel_fit
 from liftcore.tasks.tensors.gradients import GradientTable, as_matrices
 
@@ -71,6 +71,7 @@ class _TensorFit(ManifoldTV):
         super().__init__(tensors, weight, "SPD", **options)
 
 
+@task
 def fit_tensors(
     dwi: ArrayLike,
     bvals: ArrayLike,

@@ -15,7 +15,7 @@ from liftcore.core.result import Result
 from liftcore.runtime import machine
 from liftcore.solvers.multigrid.solver import Multigrid
 from liftcore.tasks import fields
-from liftcore.tasks.job import Job
+from liftcore.tasks.job import Job, task
 
 Plane = NDArray[np.float32]
 
@@ -55,6 +55,7 @@ class ToneResult(Result):
     certified: NDArray[np.float64] = field(repr=False)
 
 
+@task
 def tonemap(
     image: ArrayLike,
     compression: float = 0.15,
@@ -104,6 +105,8 @@ def tonemap(
         if number.ndim or not least <= number <= most:
             raise ValueError(f"{name} must be a number from {least} to {most}, got {value}")
     compression, saturation, exposure = map(checks.listed, (compression, saturation, exposure))
+    if hasattr(image, "_for_display"):  # a Raster, whose file may name other primaries
+        image = image._for_display()
     image = checks.holed_array("image", checks.true_colours(image))
     colours, luminance = _radiance(image)
     logs = np.log(luminance).astype(np.float32)

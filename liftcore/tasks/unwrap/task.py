@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from liftcore.core import checks, grid_inputs
 from liftcore.core.loop import Callback, SolveOptions, warn_caller
 from liftcore.core.result import Result
-from liftcore.tasks.job import Job, joined
+from liftcore.tasks.job import Job, joined, task
 from liftcore.tasks.label_models import MODELS
 from liftcore.tasks.unwrap import surface
 from liftcore.tasks.unwrap.inputs import likely_period, trust_of
@@ -42,6 +42,7 @@ class PhaseResult(Result):
     trend: Map = field(repr=False)
 
 
+@task
 def unwrap_phase(
     wrapped: ArrayLike,
     *,

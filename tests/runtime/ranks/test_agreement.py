@@ -127,9 +127,6 @@ def test_a_rank_may_hold_one_pixel_of_a_chain(world):
     assert shared.energy == pytest.approx(lc.Lifting(CHAIN, lc.TV(weights)).solve(1e-6).energy)
 
 
-
-
-
 def test_flows_add_up_to_the_bound(world):
     solver = CASES["flow"][0](rows := world.rows(22), comm=world.comm)
     result, flows = solver.solve(1e-4), solver.flows()
