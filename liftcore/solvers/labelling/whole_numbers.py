@@ -23,6 +23,9 @@ FINEST_QUANTUM = 2.0**-12
 # Of uneven labels, whose pairs are all looked at.
 MOST_LABELS = 1024
 
+# The most by which rounding moves an energy, as a share of it.
+ENERGY_ERROR = 64 * sys.float_info.epsilon
+
 
 def quantum_of(numbers: Any) -> float:
     """Return the largest power of two that divides them all."""
@@ -51,6 +54,21 @@ def _term_quantum(grid: SharedGrid, term: PairTerm, values: NDArray[np.float64])
     return min(quanta)
 
 
+def _term_is_exact(grid: SharedGrid, term: PairTerm, values: NDArray[np.float64]) -> bool:
+    """Tell whether no rounding goes into the term's values. 1 / 0.1 is whole only by rounding."""
+    if term.penalty is Penalty.LIPSCHITZ:
+        return True
+    divisors = [term.epsilon or 1.0, *(axis.spacing for axis in grid.axes)]
+    if any(math.frexp(divisor)[0] != 0.5 for divisor in divisors):
+        return False
+    span = float(values[-1] - values[0])
+    for axis in grid.axes:
+        kinks = [at for at in (term.epsilon * axis.spacing, term.limit * axis.spacing) if at < span]
+        if span > 2**24 * quantum_of(np.append(values, kinks)):  # a square may then round
+            return False
+    return True
+
+
 class WholeNumberProof:
     """For terms that are sums over the edges. `values` has each channel's labels."""
 
@@ -59,11 +77,12 @@ class WholeNumberProof:
     ) -> None:
         self._grid, self._term, self._values = grid, term, values
         self._quantum: float | None = None
-        self._holds = False
+        self._holds = self._exact = False
+        self._energy = 0.0
 
     def observe(self, energy: float, bound: float, costs_are_whole: Callable[[], bool]) -> None:
         """Both leave out the least costs. All ranks must call this together."""
-        gap = energy - bound + 64 * sys.float_info.epsilon * energy
+        gap = energy - bound + ENERGY_ERROR * energy
         if not gap < 1:
             return
         if self._quantum is None:  # few solves come this far, so it has waited
@@ -71,11 +90,16 @@ class WholeNumberProof:
             quantum = self._grid.over_ranks(min, own)
             whole = quantum >= FINEST_QUANTUM and self._grid.over_ranks(all, costs_are_whole())
             self._quantum = quantum if whole else -math.inf
-        self._holds = gap < self._quantum
+            exact = all(_term_is_exact(self._grid, self._term, v) for v in self._values)
+            self._exact = self._grid.over_ranks(all, exact)
+        self._holds, self._energy = gap < self._quantum, energy
 
     def applied(self, figures: Figures, floor_error: float) -> Figures:
-        """Close the gap if the proof holds. A floor that is off by less than 1/2 is exact."""
+        """Close the gap if the proof holds. A floor within half a quantum of the truth is exact."""
         if not self._holds:
             return figures
-        bound = figures.energy - (floor_error if floor_error >= 0.5 else 0.0)
+        assert self._quantum is not None
+        bound = figures.energy
+        if not (self._exact and floor_error < self._quantum / 2):
+            bound -= floor_error + ENERGY_ERROR * self._energy
         return figures._replace(lower_bound=bound, gap=0.0, residual=0.0)
