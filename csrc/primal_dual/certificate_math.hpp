@@ -155,6 +155,12 @@ class Certificate {
     }
     best = clamp(best, lower, upper);
     if (problem.fit == kPoisson) size_ = size_ + inside * confidence * (best + data);
+    if (problem.bounded && problem.fit != kPoisson) {
+      // Centring has rounded the data and the limits, and at a limit the fit's slope is not `pull`.
+      const V away = absolute(best - data);
+      const V slope = problem.fit == kSquares ? away : if_less(V(0), away, V(1), V(0));
+      size_ = size_ + inside * confidence * slope * absolute(best);
+    }
     fit_ = fit_ + inside * fit(u);
     bound_ = bound_ + inside * (fit(best) - best * pull);
     size_ = size_ + inside * (fit(best) + absolute(best) * (absolute(pull) + carried));

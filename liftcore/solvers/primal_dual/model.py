@@ -151,7 +151,8 @@ class ConvexModel:
             None if given.margin is None else given.margin / unit,
         )
         self.limits = self.user_limits and tuple(
-            (end - self.offset) / unit for end in self.user_limits
+            (self._outwards(source, given, end, way) - self.offset) / unit
+            for end, way in zip(self.user_limits, (-1, 1), strict=True)
         )
         scale, epsilon = kept / (finest * usual), min(width, WIDEST_EPSILON)
         self.problem = self._problem(source, regularizer, weights, scale, epsilon)
@@ -171,6 +172,12 @@ class ConvexModel:
         if np.any(lower > upper):
             raise ValueError("bounds must leave every pixel a value within the margin of its data")
         self.user_limits = lower, upper
+
+    def _outwards(self, source: Measurement, fit: DataFit, end: Array, way: int) -> Array:
+        """A limit that is the data plus a margin may have been rounded inwards."""
+        if not self.pointwise or fit.margin is None:
+            return end
+        return np.where(source.as_planes(fit.margin) > 0, np.nextafter(end, way * np.inf), end)
 
     def _problem(
         self,
