@@ -35,7 +35,7 @@ class Embedding:
     """The channels from `first_free` on range over a convex set."""
 
     def __init__(self, manifold: str, shape: tuple[int, ...], period: float = 2 * math.pi) -> None:
-        self._manifold, self._radians = manifold, 2 * math.pi / period
+        self._manifold, self._period, self._radians = manifold, period, 2 * math.pi / period
         self.item = () if manifold == "angle" else shape[-2:]
         self.grid = shape[: len(shape) - len(self.item)]
         rows, columns = (*self.item, 0, 0)[:2] if manifold != "angle" else (2, 1)
@@ -79,7 +79,10 @@ class Embedding:
     def pack(self, field: NDArray[Any], out: Array) -> None:
         """`field` is (z, y, x, item), and `out` (channel, z, y, x)."""
         if self._manifold == "angle":
-            turned = self._radians * field.astype(np.float64)
+            turned = field.astype(np.float64)
+            if self._radians != 1:  # whole turns come off exactly, and would take digits here
+                np.fmod(turned, self._period, out=turned)
+                turned *= self._radians
             out[0], out[1] = np.cos(turned), np.sin(turned)
             return
         entries = np.ascontiguousarray(field, np.float64).reshape(*field.shape[:3], -1)
