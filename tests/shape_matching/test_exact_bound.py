@@ -16,8 +16,8 @@ FACES = np.array([[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
 LEGS = (1, 1, 2), (1, 2, 3), (2, 3, 5)
 
 
-def tetrahedron(legs, scale=1):
-    return np.r_[np.zeros((1, 3)), np.diag(legs)] * scale, FACES
+def tetrahedron(legs):
+    return np.r_[np.zeros((1, 3)), np.diag(legs)], FACES
 
 
 def metric(points, corners):
@@ -69,10 +69,27 @@ def test_a_large_offset():
         check([tetrahedron(LEGS[0]), tetrahedron(LEGS[1])], cost, 0.3, 1e-11)
 
 
-@pytest.mark.parametrize("scale", [3, 7, 11])
-def test_a_scaled_copy(scale):
-    """Its energy is 0, although the scaling to an area of 1 rounds."""
-    for legs in LEGS:
-        check(
-            [tetrahedron(legs), tetrahedron(legs, scale)], np.where(np.eye(4), 0, np.inf), 1, None
-        )
+@pytest.mark.parametrize("legs", LEGS)
+def test_a_turned_copy(legs):
+    """Its energy is 0, although the scaling to an area of 1 rounds each mesh in its own way."""
+    points, faces = tetrahedron(legs)
+    turned = points @ np.array([[-1, -2, -2], [-2, -1, 2], [-2, 2, -1]])
+    check([(points, faces), (turned, faces)], np.where(np.eye(4), 0, np.inf), 1, 0)
+
+
+def test_duals_that_leave_no_reduced_cost():
+    """One matching is allowed, and two float32 duals pay for each of its pairs almost exactly."""
+    meshes = tetrahedron(LEGS[0]), tetrahedron(LEGS[1])
+    for seed in range(12):
+        cost = np.where(np.eye(4), np.r_[0, np.random.default_rng(seed).random(3)], np.inf)
+        solver = lc.ShapeMatching(*meshes, cost, descriptors=0, bending=0, membrane=0)
+        programme, product = solver._programme, solver._programme._host
+        columns = product.columns(np.arange(programme.size.source_groups), 1e20)
+        prices = columns["cost"]
+        product.duals[:4] = prices
+        product.duals[4:8] = prices - product.duals[:4]
+        programme._least = programme._by_face(product.price(np.inf, np.inf))
+        programme.bound = programme._dual_value()
+        assert programme.bound <= fractions(prices).sum()
+        optimum = energy(meshes, np.stack([FACES, FACES], 1), cost, 0)
+        exact.check_bounds([solver.solve(0, 0)], optimum, 1e-11)

@@ -118,6 +118,7 @@ class ProductSolver(Solver[MatchResult]):
     ) -> None:
         started = started or time.perf_counter()
         self._meshes, self._costs, self._reduced = meshes, costs, reduced
+        self._membrane = membrane
         problem = self._in_working_units(membrane)
         size = ProductSize.of(problem.source, problem.target)
         needed = 4 * (size.rows + size.groups) + costs.nbytes + 10_000 * size.covered_rows
@@ -200,8 +201,10 @@ class ProductSolver(Solver[MatchResult]):
         cost, bound = self._cost(), self._programme.bound
         gap = 1 - bound / cost if cost > NO_ENERGY * self._faces else 0.0
         whole, relaxed = self._share_above_bound(cost), self._relaxed_residual()
-        # The slack is for the rounding of the shift, of the areas and of the units.
-        lower_bound = self._floor - 1e-13 * abs(self._floor) + self._unit * bound * (1 - 1e-13)
+        # The slack is for the rounding of the shift, of the areas and of the units. A strain is a
+        # difference of two metrics, so its rounding does not shrink with it.
+        above_floor = max(self._unit * bound * (1 - 1e-13) - 1e-13 * self._membrane, 0.0)
+        lower_bound = self._floor - 1e-13 * abs(self._floor) + above_floor
         return Figures(
             energy=self._floor + self._unit * cost,
             lower_bound=lower_bound,
