@@ -55,6 +55,11 @@ def two_pixels(seed, labels, term):
     return random_problem(seed, mask.shape, labels, term) | {"mask": mask}
 
 
+def forced(labelling, labels):
+    """Return costs that allow only this labelling."""
+    return np.where(np.arange(labels) == np.array(labelling)[..., None], 0, np.inf)
+
+
 def _weight(term):
     return term.bound if isinstance(term, lc.Lipschitz) else term.weight
 

@@ -8,7 +8,7 @@ from liftcore.runtime.buffers import on_host
 from liftcore.solvers.lifting import cuda_layouts
 from liftcore.solvers.lifting.trws import message_scale
 from tests.labelling.cuda_cases import GRIDS, both, memory_order, rich_case  # noqa: F401
-from tests.lifting import numpy_reference
+from tests.lifting import numpy_reference, test_exact_steps
 from tests.lifting.convex_oracles import KINDS, ConvexCase
 
 
@@ -159,3 +159,12 @@ def test_convex_messages_agree(axes, entry_bytes, kind, even, must_launch):
     np.testing.assert_allclose(*costs, 1e-6)
     np.testing.assert_allclose(*bounds, 20 * np.finfo("f4").eps)
     assert np.array_equal(*labels)
+
+
+@pytest.mark.parametrize("width", [4, 8])
+def test_the_sweeps_bound_holds_in_exact_fractions(width):
+    test_exact_steps.check_sweeps((2, 3), width, range(10), "cuda")
+
+
+def test_a_long_sum_holds_in_exact_fractions():
+    test_exact_steps.check_long_sum((2, 600), range(6), "cuda")

@@ -41,8 +41,8 @@ def chain_energy(field, data, weight, confidence=1, spacing=1, prior="gradient")
     return fits.sum() / 2 + Fraction(weight) * term
 
 
-def check(data, weight, manifold, iterations, within, device="cpu", **options):
-    solver = lc.ManifoldTV(data, weight, manifold, device=device, **options)
+def check(data, weight, manifold, iterations, within, **options):
+    solver = lc.ManifoldTV(data, weight, manifold, **options)
     results = exact.evaluations(solver, iterations)
     field = np.array([on_manifold(matrix, manifold) for matrix in results[-1].solution])
     exact.check_bounds(results, chain_energy(field, fractions(data), weight, **options), within)
@@ -89,3 +89,11 @@ def test_right_angles(turns):
         radians = np.radians(results[-1].solution)
         field = np.array([exact_frame(np.array([[np.cos(a)], [np.sin(a)]])) for a in radians])
         exact.check_bounds(results, chain_energy(field, data, 0.1), 1e-6)
+
+
+def test_the_ball_for_missing_samples_holds_the_data():
+    for seed in range(12):
+        data = random_data(np.random.default_rng(seed), 3, "SPD", 2, 2, noise=0)
+        model = lc.ManifoldTV(data, 1, "SPD")._model
+        radius = Fraction(model.radius) * Fraction(model.unit)
+        assert (fractions(data) ** 2).sum((1, 2)).max() <= radius**2

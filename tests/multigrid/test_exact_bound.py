@@ -71,3 +71,27 @@ def test_the_slowest_wave(boundary):
 def test_cycles(cycles_only):
     for seed in range(3):
         check(16, 1e-10, rhs=np.random.default_rng(seed).normal(size=45))
+
+
+def test_the_slowest_wave_along_long_rows():
+    """Equal squares round the same way in the residual's norm. No flux runs along the rows."""
+    for size in np.random.default_rng(0).random(8):
+        rhs = np.array([size, -size])
+        solver = lc.Multigrid(np.tile(rhs[:, None], 8000), "neumann", spacing=(2.0**14, 1))
+        optimum = 8000 * least_energy(rhs, "neumann", spacing=2.0**14)
+        exact.check_bounds([solver.solve(0, 0)], optimum, 1e-8)
+
+
+def test_a_residual_that_rounds_to_zero():
+    """A row's sources cancel only after rounding. What is left must cross very weak edges."""
+    for seed in range(8):
+        left, right = np.random.default_rng(seed).uniform(0.3, 0.4, 2)
+        problem = {
+            "rhs": np.outer([1, -1], [left, -(left + right), right]),
+            "boundary": "neumann",
+            "spacing": (2.0**39, 1),
+        }
+        solver = lc.Multigrid(**problem)
+        solver._top.write(solver._top.u, np.outer([1, -1], [left, 0, right]))
+        solver._measure()
+        exact.check_bounds([solver.solve(0, 0)], least_energy(**problem), 1e-4)

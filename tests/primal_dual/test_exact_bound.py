@@ -4,9 +4,12 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import LinearOperator
 
 import liftcore as lc
 from liftcore import operators
+from liftcore.core.dual_bounds import feasible_bound
+from liftcore.solvers.primal_dual.operator_bound import OperatorBound
 from tests import exact
 from tests.exact import fractions
 
@@ -48,10 +51,10 @@ def misfit(measured, data, fit, confidence):
     return np.sum(confidence * np.frompyfunc(costs[fit], 2, 1)(measured, data))
 
 
-def check(data, term, iterations, within, *, matrix=None, device="cpu", **options):
+def check(data, term, iterations, within, *, matrix=None, **options):
     """`matrix` is what the operator stands for."""
     options = {"channel_axis": None, **options}
-    results = exact.evaluations(lc.PrimalDual(data, term, device=device, **options), iterations)
+    results = exact.evaluations(lc.PrimalDual(data, term, **options), iterations)
     image = fractions(results[-1].solution)
     measured = image if matrix is None else (fractions(matrix) @ image.ravel()).reshape(data.shape)
     energy = misfit(measured, data, options.get("fit", "l2"), options.get("confidence", 1))
@@ -71,19 +74,15 @@ def zigzag(seed, length=4):
     return rng, np.arange(length) % 2 + rng.uniform(0.5, 1, length)
 
 
-def check_chains(name, fit, seeds, device="cpu"):
-    for seed in seeds:
+@pytest.mark.parametrize("fit", ["l2", "l1", "poisson"])
+@pytest.mark.parametrize("name", TERMS)
+def test_chains(name, fit):
+    for seed in range(6):
         rng, data = zigzag(seed)
         options = {"confidence": rng.uniform(1, 2, 4), "spacing": rng.uniform(0.7, 2)}
         data += 1e6 * (seed % 3 == 2 and fit != "poisson")
         term = TERMS[name](10 ** rng.uniform(-3, -1.5))
-        check(data, term, 200, 1e-4, fit=fit, device=device, **options)
-
-
-@pytest.mark.parametrize("fit", ["l2", "l1", "poisson"])
-@pytest.mark.parametrize("name", TERMS)
-def test_chains(name, fit):
-    check_chains(name, fit, range(6))
+        check(data, term, 200, 1e-4, fit=fit, **options)
 
 
 @pytest.mark.parametrize("isotropic", [False, True])
@@ -146,3 +145,58 @@ def test_the_joint_fit():
     for seed in range(3):
         data = np.random.default_rng(seed).normal(size=(3, 2))
         check(data, lc.TV(0.2), 200, 1e-6, fit="joint-l1", channel_axis=-1)
+
+
+@pytest.mark.parametrize("name", ["tv", "tgv"])
+def test_a_blur_and_a_subsampling(name):
+    data = zigzag(0)[1]
+    blur = operators.Convolution([0.125, 0.75, 0.125], (4,))
+    for operator, size in (blur, 4), (operators.Downsampling((8,), 2), 8):
+        # The taps are multiples of 1/8, which undoes the rounding of a transform.
+        matrix = np.round(8 * np.transpose([operator.forward(e) for e in np.eye(size)])) / 8
+        check(data, TERMS[name](0.02), 300, 1e-2, matrix=matrix, operator=operator)
+
+
+def test_a_transpose_that_is_slightly_off():
+    rng, data = zigzag(0)
+    matrix = np.eye(4) + 0.1 * rng.random((4, 4))
+    operator = LinearOperator((4, 4), matrix.dot, (matrix.T * (1 - 1e-7)).dot, dtype=float)
+    check(data, lc.TV(0.02), 300, 1e-2, matrix=matrix, operator=operator)
+
+
+# In a whole solve, what one allowance has to spare hides the lack of another. So the steps on the
+# way to the bound are also tested by themselves.
+
+
+def test_a_shrunken_bound_is_rounded_down():
+    for value, overshoot in np.random.default_rng(0).random((20, 2)).tolist():
+        assert 0 < feasible_bound(value, overshoot) <= Fraction(value) / (1 + Fraction(overshoot))
+
+
+def repair_of(seed):
+    rng, data = zigzag(seed)
+    matrix = np.eye(4) + 0.1 * rng.random((4, 4))
+    solver = lc.PrimalDual(data + 1000, lc.TV(0.02), matrix, fit="l1")
+    return rng, matrix, solver._model, OperatorBound(solver._source, solver._model)
+
+
+def test_a_repaired_dual_is_scaled_and_priced_downwards():
+    for seed in range(12):
+        rng, _, model, repair = repair_of(seed)
+        dual, overshoot = np.array([[1, -1.001, 0.7, -0.7]]) * rng.random(), rng.random()
+        value, share = repair._scaled(dual, overshoot, np.zeros(2), 0.0)
+        assert Fraction(share) * (1 + Fraction(overshoot)) <= 1
+        assert 0 < value <= -Fraction(share) * np.sum(fractions(dual) * fractions(model.fit.data))
+
+
+@pytest.mark.parametrize("left_over", [0, 1e-9])
+def test_the_allowance_covers_the_force_that_a_repair_leaves(left_over):
+    """That is what the repair sees of it, and the rounding of the transpose, which it does not."""
+    for seed in range(4):
+        rng, matrix, model, repair = repair_of(seed)
+        dual, rest = rng.normal(size=4), np.full(4, left_over)
+        pull, image = matrix.T @ dual, np.linalg.solve(matrix, model.fit.data[0])
+        force = fractions(matrix.T) @ fractions(dual) - fractions(pull) + fractions(rest)
+        planes = [part.reshape(1, 1, 1, 4) for part in (0 * image, pull, rest)]
+        allowance = repair._allowance(planes[0], dual[None], *planes[1:], 1.0, np.ptp(image))
+        assert abs(force @ fractions(image)) <= allowance

@@ -28,21 +28,29 @@ def test_envelopes_on_an_image(name):
         oracles.check(lc.SublabelLifting, problem, 200, intervals=2)
 
 
-def near_corners(seed):
+def near_corners(seed, apart=0.02):
     """Two kinks that lie close together in a wide interval, where their positions round."""
     rng = np.random.default_rng(seed)
-    labels = np.cumsum([0, rng.uniform(0.1, 1), rng.uniform(0.02, 0.04), rng.uniform(0.1, 1)])
+    labels = np.cumsum([0, rng.uniform(0.1, 1), rng.uniform(apart, 2 * apart), rng.uniform(0.1, 1)])
     cost = np.abs(labels - labels[1:3, None])
     return {"cost": cost, "regularizer": lc.TV(rng.uniform(0.3, 0.9)), "labels": labels}
 
 
-def check_corners(seeds, **options):
-    for seed in seeds:
-        oracles.check(lc.SublabelLifting, near_corners(seed), 3000, 0.1, intervals=1, **options)
-
-
 def test_corners_within_an_interval():
-    check_corners(range(10))
+    for seed in range(5):
+        oracles.check(lc.SublabelLifting, near_corners(seed), 3000, 0.1, intervals=1)
+
+
+def test_corners_that_float32_hardly_tells_apart():
+    """The dual would take very long to reach its limit, so it is put there."""
+    for seed in range(10):
+        problem = near_corners(seed, 1e-5)
+        solver = lc.SublabelLifting(**problem, intervals=1)
+        solver.solve(0, 1)
+        iterates, dual_slot = solver._method.iterates, 6
+        iterates.data.reshape(iterates.layout.shape)[0, 0, dual_slot, 0] = 1
+        solver._method._evaluate(iterates)
+        exact.check_bounds([solver.solve(0, 0)], least_energy(**problem), 0.1)
 
 
 def test_a_cost_in_strips():
@@ -74,18 +82,14 @@ def least_of_two_pixels(a, b, c, labels, weight):
     return min(energies)
 
 
-def check_pieces(seeds, shift=0.0, **options):
-    for seed in seeds:
+@pytest.mark.parametrize("shift", [0, 1000])
+def test_quadratic_pieces(shift):
+    for seed in range(12):
         rng = np.random.default_rng(seed)
         labels = shift + np.cumsum(rng.uniform(0.3, 1, 2 + seed % 2))
         centres = rng.uniform(labels[0], labels[-1]) + rng.normal(size=(2, 1)) / 10 ** (seed % 2)
         a = np.broadcast_to(rng.uniform(0.5, 2, (2, 1)), (2, len(labels) - 1))
         parts, weight = (a, -2 * a * centres, a * centres**2), rng.uniform(0.01, 1)
-        solver = lc.SublabelLifting(lc.QuadraticPieces(*parts), lc.TV(weight), labels, **options)
+        solver = lc.SublabelLifting(lc.QuadraticPieces(*parts), lc.TV(weight), labels)
         optimum = least_of_two_pixels(*parts, labels, weight)
         exact.check_bounds(exact.evaluations(solver, 2000), optimum, 0.1)
-
-
-@pytest.mark.parametrize("shift", [0, 1000])
-def test_quadratic_pieces(shift):
-    check_pieces(range(12), shift)

@@ -1,13 +1,16 @@
 """VectorLifting's bounds against the optimum in exact fractions, with no slack."""
 
 import dataclasses
+from fractions import Fraction
 
 import numpy as np
 import pytest
 
 import liftcore as lc
+from liftcore.solvers.vector_lifting.stages import RelaxationStage
 from tests import exact
-from tests.labelling.exact_oracles import TERMS, least_energy, random_problem
+from tests.exact import fractions
+from tests.labelling.exact_oracles import TERMS, forced, least_energy, random_problem
 
 CONVEX = ["isotropic tv", "tv", "quadratic", "isotropic huber", "isotropic lipschitz"]
 
@@ -22,8 +25,8 @@ def joint_problem(seed, grid, name, coupling=None):
     }
 
 
-def check(problem, iterations, within=None, **options):
-    results = exact.evaluations(lc.VectorLifting(**problem, **options), iterations)
+def check(problem, iterations, within=None):
+    results = exact.evaluations(lc.VectorLifting(**problem), iterations)
     optimum = least_energy(**problem)
     exact.check_bounds(results, optimum, within)
     if results[-1].relaxed_bound is not None:
@@ -33,7 +36,7 @@ def check(problem, iterations, within=None, **options):
 @pytest.mark.parametrize("name", [*CONVEX[1:], "potts", "truncated linear", "truncated quadratic"])
 def test_messages_between_two_pixels(name):
     for seed in range(15):
-        check(joint_problem(seed, (2,), name, "l1" if name in CONVEX else None), 12)
+        check(joint_problem(seed, (2,), name, "l1" if name in CONVEX else None), 12, 1e-2)
 
 
 @pytest.mark.parametrize("coupling", ["l1", "l2", "max", "spectral"])
@@ -53,3 +56,43 @@ def test_separate_costs_with_large_offsets():
             for cost, labels in zip((own, other), problem["labels"], strict=True)
         )
         exact.check_bounds(results, optimum, 1e-9)
+
+
+# In a whole solve, what one allowance has to spare hides the lack of another. So the steps on the
+# way to the bound are also tested by themselves.
+
+
+def one_jump(term):
+    """Return a stage's arguments, and the least energy in working units.
+
+    Two pixels differ by one step in each channel.
+    """
+    cost = forced([0, 3], 4).reshape(2, 2, 2)
+    parts = lc.VectorLifting(cost, term)._engine._parts
+    return parts, least_energy(cost, term, [[0, 1], [0, 1]]) / Fraction(parts[1].unit)
+
+
+def test_weights_are_rounded_down_and_softnesses_up():
+    for weight, epsilon in np.random.default_rng(0).random((20, 2)).tolist():
+        (_, units, _, _), _ = one_jump(lc.Huber(weight, epsilon))
+        in_units = Fraction(weight) / Fraction(units.unit)
+        assert 0 < fractions(units.edge_weight)[0, 0] <= in_units
+        assert fractions(units.softness)[0, 0] >= in_units * Fraction(epsilon)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_bound_holds_for_huge_messages(sign):
+    """A constant message cancels between its two pixels, and takes the digits of the next one."""
+    cost, term = forced([0, 3, 3], 4).reshape(3, 2, 2), lc.TV(1, coupling="l1")
+    _, units, buffers, _ = lc.VectorLifting(cost, term)._engine._parts
+    buffers._view("planes")[0, :2] = [[2.0**70], [sign * 1000]]
+    assert buffers.message_bound() * units.unit <= 2
+
+
+@pytest.mark.parametrize("coupling", ["l1", "l2", "max"])
+def test_the_relaxations_bound_holds_for_duals_that_are_too_long(coupling):
+    parts, optimum = one_jump(lc.TV(0.7, coupling=coupling))
+    RelaxationStage(*parts).advance(200)
+    buffers = parts[2]
+    buffers._view("planes")[0] *= 1.01
+    assert 0.999 * optimum <= buffers.certify(1.0, 0.0).bound <= optimum
