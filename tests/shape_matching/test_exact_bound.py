@@ -15,6 +15,11 @@ FACES = np.array([[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
 # The faces of these tetrahedra have rational areas, so both can be scaled to an area of 1 exactly.
 LEGS = (1, 1, 2), (1, 2, 3), (2, 3, 5)
 
+# Three times a rotation.
+TURN = np.array([[-1, -2, -2], [-2, -1, 2], [-2, 2, -1]])
+
+ONE_MATCHING = np.where(np.eye(4), 0, np.inf)
+
 
 def tetrahedron(legs):
     return np.r_[np.zeros((1, 3)), np.diag(legs)], FACES
@@ -73,8 +78,15 @@ def test_a_large_offset():
 def test_a_turned_copy(legs):
     """Its energy is 0, although the scaling to an area of 1 rounds each mesh in its own way."""
     points, faces = tetrahedron(legs)
-    turned = points @ np.array([[-1, -2, -2], [-2, -1, 2], [-2, 2, -1]])
-    check([(points, faces), (turned, faces)], np.where(np.eye(4), 0, np.inf), 1, 0)
+    check([(points, faces), (points @ TURN, faces)], ONE_MATCHING, 1, 0)
+
+
+@pytest.mark.parametrize("length", [10**3, 10**5, 10**7])
+def test_slivers(length):
+    """Their strain keeps few of its digits."""
+    for n in range(length, length + 4):
+        points, faces = tetrahedron((2, 3 * n, 3 * n + 2))
+        check([tetrahedron((1, n, n + 1)), (points @ TURN, faces)], ONE_MATCHING, 1, 1)
 
 
 def test_duals_that_leave_no_reduced_cost():

@@ -103,6 +103,16 @@ def require_matching_memory(source: Any, target: Any, most_faces: float, advice:
     machine.require_memory(kept + max(describing, matching), what, advice)
 
 
+def _strain_error(meshes: tuple[Mended, Mended]) -> float:
+    """Return the most that rounding adds to the strain of a matching, at an area of 1.
+
+    Heron's formula errs by a share of the sides' fourth power, and is divided by an area.
+    """
+    surfaces = [mesh.surface.of_unit_area() for mesh in meshes]
+    error = 1e-14 * max(float(surface.squares.max()) for surface in surfaces) ** 2
+    return sum(float(np.sum(error / surface.areas.clip(error**0.5))) for surface in surfaces)
+
+
 class ProductSolver(Solver[MatchResult]):
     def __init__(
         self,
@@ -118,7 +128,7 @@ class ProductSolver(Solver[MatchResult]):
     ) -> None:
         started = started or time.perf_counter()
         self._meshes, self._costs, self._reduced = meshes, costs, reduced
-        self._membrane = membrane
+        self._strain_error = membrane * _strain_error(meshes)
         problem = self._in_working_units(membrane)
         size = ProductSize.of(problem.source, problem.target)
         needed = 4 * (size.rows + size.groups) + costs.nbytes + 10_000 * size.covered_rows
@@ -201,9 +211,8 @@ class ProductSolver(Solver[MatchResult]):
         cost, bound = self._cost(), self._programme.bound
         gap = 1 - bound / cost if cost > NO_ENERGY * self._faces else 0.0
         whole, relaxed = self._share_above_bound(cost), self._relaxed_residual()
-        # The slack is for the rounding of the shift, of the areas and of the units. A strain is a
-        # difference of two metrics, so its rounding does not shrink with it.
-        above_floor = max(self._unit * bound * (1 - 1e-13) - 1e-13 * self._membrane, 0.0)
+        # The slack is for the rounding of the shift, of the areas and of the units.
+        above_floor = max(self._unit * bound * (1 - 1e-13) - self._strain_error, 0.0)
         lower_bound = self._floor - 1e-13 * abs(self._floor) + above_floor
         return Figures(
             energy=self._floor + self._unit * cost,
