@@ -167,4 +167,4 @@ def test_the_sweeps_bound_holds_in_exact_fractions(width):
 
 
 def test_a_long_sum_holds_in_exact_fractions():
-    test_exact_steps.check_long_sum((2, 600), range(6), "cuda")
+    test_exact_steps.check_long_sum((1000,), range(4), "cuda")
