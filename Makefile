@@ -12,7 +12,7 @@ NVCC := $(shell PATH="$$PATH:$${CUDA_HOME:-/usr/local/cuda}/bin" command -v nvcc
 
 .PHONY: demo test test-cpu test-cuda test-launches test-devices test-compilation
 .PHONY: test-variants test-variants-in-turn test-slow-launches test-sanitized
-.PHONY: test-thorough lint format docs bench build
+.PHONY: test-thorough test-oldest lint format docs bench build
 
 demo: build .venv/has-demo
 	$(BIN)/python examples/demo.py
@@ -65,6 +65,15 @@ test-thorough: build .venv/has-test
 test-sanitized: .venv/sanitized .venv/has-test
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 $(BIN)/python -m pytest --capture=sys tests/*/test_sanitized.py
+
+# The CPU tests in a copy that Clang compiles, with the oldest libraries that pyproject.toml allows.
+test-oldest:
+	mkdir -p build/oldest
+	git ls-files | tar -c -T - | tar -x -C build/oldest
+	sed -n '/^dependencies/,/^\[dependency-groups/p' pyproject.toml | \
+	grep -oE '[[:alnum:]]+>=[0-9.]+' | sed 's/>=/==/' > build/oldest/constraints.txt
+	PIP_CONSTRAINT="$$PWD/build/oldest/constraints.txt" CC=clang CXX=clang++ \
+	$(MAKE) -C build/oldest test-cpu LIFTCORE_BUILD=native
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ import trimesh
 
 from bench.animals import ball, creature
 from liftcore.io.files import FileError
+from liftcore.io import ply
 from liftcore.io.meshes import read_mesh
 from liftcore.io.tables import read_pairs
 from liftcore.meshes.decimation import decimated
@@ -94,6 +95,28 @@ def test_dialects(name, content, tmp_path):
     points, faces = read_mesh(tmp_path / name)
     assert points.ravel().tolist() == list(map(float, SQUARE.split()))
     assert faces.tolist() == [[0, 1, 2], [0, 2, 3]]
+
+
+def ply_of(polygons, form):
+    head = PLY_HEAD.format(form).replace("face 1", f"face {len(polygons)}")
+    rows = [(len(corners), *corners) for corners in polygons]
+    if form == "ascii":
+        return (head + SQUARE + "\n".join(" ".join(map(str, row)) for row in rows)).encode()
+    body = [struct.pack(f"<B{row[0]}i", *row) for row in rows]
+    return b"".join([head.encode(), struct.pack("<12f", *map(float, SQUARE.split())), *body])
+
+
+@pytest.mark.parametrize("form", ["ascii", "binary_little_endian"])
+def test_ply_is_read_row_by_row_only_if_its_polygons_differ(form, tmp_path, monkeypatch):
+    rows_read, row_by_row = [], ply._row_by_row
+    monkeypatch.setattr(ply, "_row_by_row", lambda *a: rows_read.append(a[2]) or row_by_row(*a))
+    (tmp_path / "a.ply").write_bytes(ply_of(50 * [(0, 1, 2), (0, 2, 3)], form))
+    assert read_mesh(tmp_path / "a.ply")[1].tolist() == 50 * [[0, 1, 2], [0, 2, 3]]
+    assert max(rows_read) == 1
+    for polygons in [(3, 2, 1), (0, 1, 2, 3)], [(0, 1, 2, 3), (3, 2, 1)]:
+        (tmp_path / "a.ply").write_bytes(ply_of(polygons, form))
+        faces = read_mesh(tmp_path / "a.ply")[1].tolist()
+        assert sorted(faces) == [[0, 1, 2], [0, 2, 3], [3, 2, 1]]
 
 
 def test_reads_what_modelling_tools_write(data):

@@ -64,6 +64,11 @@ def test_under_a_cap(cap):
         assert int(re.search(REFUSAL, message)[1].replace(",", "")) > 25_000_000, message
 
 
+def test_the_budget_holds_while_stereo_finds_its_range():
+    usage = apart(memory.usage, "stereo, no range")
+    assert usage.peak <= 1.2 * usage.estimate
+
+
 @pytest.mark.parametrize(
     "name",
     [pytest.param(n, marks=() if n in QUICK else pytest.mark.thorough) for n in memory.PROBLEMS],

@@ -16,7 +16,8 @@ OWN_KERNELS_ONLY = {"Lifting", "ContinuousMaxFlow", "SublabelLifting", "VectorLi
 @pytest.fixture
 def pool_sizes():
     """Gives each BLAS two threads, and returns a function for how many they have."""
-    paths = {pool.filepath for pool in library_threads._pools()}
+    threaded = [pool for pool in library_threads._pools() if pool.threading_layer != "disabled"]
+    paths = {pool.filepath for pool in threaded}
     pools = ThreadpoolController().select(filepath=list(paths))
     with pools.limit(limits=2):
         yield lambda: {pool["num_threads"] for pool in pools.info()}
