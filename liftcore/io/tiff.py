@@ -93,11 +93,11 @@ def _by_libtiff(page: Any) -> NDArray[Any]:
     import imagecodecs
 
     data, key = Path(page.parent.filehandle.path).read_bytes(), page.keyframe
-    pixels = imagecodecs.tiff_decode(data, index=page.index, asrgb=key.photometric == YCBCR)
-    if key.photometric != YCBCR:
-        return np.asarray(pixels)
-    # For RGB, libtiff flips the picture by its orientation, but never swaps its axes.
+    pixels = imagecodecs.tiff_decode(data, index=page.index, asrgb=True)
+    # libtiff flips the picture by its orientation, but never swaps its axes.
     stored = upright(pixels[..., :3], (key.tags.valueof("Orientation", 1) - 1) % 4 + 1)
+    if key.photometric != YCBCR:
+        return np.asarray((stored[..., 0] > 0) != (key.photometric == MIN_IS_WHITE))
     return np.moveaxis(stored, -1, key.axes.index("S"))
 
 

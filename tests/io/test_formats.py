@@ -330,7 +330,7 @@ def test_each_axis_may_have_its_own_unit(dialect, units, spacing, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.zeros((5, 6, 8), "u2"), **options)
     write(tmp_path / "b.tif", found := read(tmp_path / "a.tif"))
     again = read(tmp_path / "b.tif")
-    assert found.spacing == again.spacing == (spacing and pytest.approx(spacing))
+    assert found.spacing == (spacing and pytest.approx(spacing)) == again.spacing
     assert found.unit == again.unit == ("nm" if units[2] == "nm" else "Å")
 
 

@@ -128,7 +128,11 @@ def test_what_is_built_for_a_device(capability, driver, outcome):
 
 def test_a_host_tensor_that_only_speaks_dlpack():
     class Lender:
-        __dlpack__, __dlpack_device__ = COST.__dlpack__, COST.__dlpack_device__
+        def __dlpack__(self, **options):
+            return COST.__dlpack__(**options)
+
+        def __dlpack_device__(self):
+            return COST.__dlpack_device__()
 
     assert (
         lc.Lifting(Lender(), lc.TV(1)).solve().energy == lc.Lifting(COST, lc.TV(1)).solve().energy
