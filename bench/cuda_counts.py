@@ -21,8 +21,9 @@ from liftcore.core.loop import StopCheck
 from liftcore.core.self_test import Trial
 from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import open_gpu
-from liftcore.solvers.lifting.backend import LiftingBackend
-from liftcore.solvers.lifting.trws import message_scale
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.lifting.level_set_pdhg import open_level_sets
+from liftcore.solvers.lifting.sweeps import loaded_messages, message_scale
 
 REFERENCE = 500, 741, 64
 
@@ -69,11 +70,11 @@ def reference_launches() -> dict[str, list[Launch]]:
     """Return the launches of an iteration on the reference problem. They are not carried out."""
     with lc.Lifting(np.zeros(REFERENCE, np.uint16), lc.TV(1), device="cpu") as solver:
         problem = solver._problem
-    driver, backend = EmulatedDriver(), LiftingBackend(Cuda(open_gpu(0)), None)
+    driver, backend = EmulatedDriver(), LabellingBackend(Cuda(open_gpu(0)), None)
     with mock.patch.dict(os.environ, LIFTCORE_EMULATED_MODE="skipped"):
         problem = dataclasses.replace(problem, cost=backend.upload(problem.cost))
-        messages = backend.messages(problem, message_scale(problem, 2))
-        level_sets = backend.level_sets(problem, 1, 4)
+        messages = loaded_messages(backend, problem, message_scale(problem, 2))
+        level_sets = open_level_sets(backend, problem, 1, 4)
         driver.launches()
         messages.run([0], None)
         found = {"anisotropic TV": driver.launches()}

@@ -21,8 +21,8 @@ from liftcore.runtime import cpu
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import Gpu
-from liftcore.solvers.lifting.level_set_pdhg import BATCH, LevelSetPdhg
-from liftcore.solvers.lifting.trws import message_scale
+from liftcore.solvers.lifting.level_set_pdhg import BATCH, IsotropicVariation
+from liftcore.solvers.lifting.sweeps import loaded_messages, message_scale
 from liftcore.tasks.images import normalised_planes
 from liftcore.tasks.stereo.cost import LEFT, View
 from liftcore.tasks.stereo.pictures import Picture
@@ -57,14 +57,13 @@ def kernels(
     labelling = backend.new_labelling(problem)
     yield "cost scan", 4, 1, lambda: backend.fingerprint(problem)
 
-    messages = backend.messages(problem, message_scale(problem, 2))
+    messages = loaded_messages(backend, problem, message_scale(problem, 2))
     yield "message iteration", MESSAGE_BYTES, 4, lambda: messages.run([28] * 4, None)
     yield "message iteration with rounding", MESSAGE_BYTES, 1, lambda: messages.run([28], labelling)
 
     solver.solve(tol=1e-2)
-    assert isinstance(solver._method, LevelSetPdhg)
-    level_sets = solver._method._level_sets
-    assert level_sets is not None
+    assert isinstance(solver._method, IsotropicVariation) and solver._method.pdhg
+    level_sets = solver._method.pdhg.level_sets
     yield "isotropic certificate", 16, 1, lambda: level_sets.certify(0.5, 0, labelling)
     active = level_sets.certify(0.5, 0, labelling).active_cells / cost.size
     name = f"primal-dual iteration, {active:.0%} of cells active"

@@ -3,8 +3,8 @@
 #include <algorithm>
 
 #include "common/team.hpp"
-#include "flow/candidate_math.hpp"
 #include "flow/frames.hpp"
+#include "lifting/label_lanes_math.hpp"
 
 namespace liftcore {
 namespace {

@@ -19,13 +19,16 @@ struct Incumbent {
 constexpr double kLipschitzSlack = 1 + 1e-9;
 
 // `slope` is not negative.
+LIFTCORE_INLINE double penalty_of(Penalty penalty, double epsilon, double weight, double slope) {
+  if (penalty == kTotalVariation) return weight * slope;
+  if (penalty == kLipschitz) return slope > weight * kLipschitzSlack ? kInfinite : 0;
+  if (penalty == kQuadratic) return weight * slope * slope / 2;
+  const double knee = minimum(slope, epsilon);
+  return weight * (knee / epsilon) * (slope - knee / 2);
+}
+
 LIFTCORE_INLINE double penalty_of(const Problem& problem, double weight, double slope) {
-  slope = minimum(slope, problem.limit);
-  if (problem.penalty == kTotalVariation) return weight * slope;
-  if (problem.penalty == kLipschitz) return slope > weight * kLipschitzSlack ? kInfinite : 0;
-  if (problem.penalty == kQuadratic) return weight * slope * slope / 2;
-  const double knee = minimum(slope, problem.epsilon);
-  return weight * (knee / problem.epsilon) * (slope - knee / 2);
+  return penalty_of(problem.penalty, problem.epsilon, weight, minimum(slope, problem.limit));
 }
 
 // The anisotropic term between a pixel and its next one.
@@ -39,6 +42,13 @@ LIFTCORE_INLINE double pair_term(const Problem& problem, Index pixel, int axis, 
                                  Index next_label) {
   if (problem.penalty == kTable)
     return problem.pixel_weight(pixel, axis) * problem.table[label * problem.labels + next_label];
+  if (problem.penalty == kCandidateDistance) {
+    const std::int16_t* own = problem.candidates + pixel * 2 * kCandidates + label;
+    const std::int16_t* next = own + problem.stride[axis] * 2 * kCandidates + next_label - label;
+    const int distance =
+        absolute(own[0] - next[0]) + absolute(own[kCandidates] - next[kCandidates]);
+    return problem.pixel_weight(pixel, axis) * minimum<double>(distance, problem.limit);
+  }
   return edge_term(problem, pixel, axis, problem.values[next_label] - problem.values[label]);
 }
 

@@ -71,7 +71,7 @@ double row_energy(const Problem problem, const Cost* cost, const Incumbent incum
        ++at[0], pixel += problem.stride[0]) {
     if (!problem.inside(pixel)) continue;
     // Most pixels are level with their neighbours, which is quicker to see than to price.
-    std::int32_t differs = at[0] + 1 == problem.shape[0] || problem.penalty == kTable;
+    std::int32_t differs = at[0] + 1 == problem.shape[0] || problem.penalty >= kTable;
     if (!differs) {
       LIFTCORE_UNROLL
       for (int axis = 0; axis < Axes; ++axis)

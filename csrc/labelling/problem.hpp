@@ -4,11 +4,15 @@
 #include <limits>
 
 #include "common/own_rows.hpp"
+#include "common/rounding.hpp"
 
 namespace liftcore {
 
 enum CostType { kFloat32, kFloat64, kUint16 };
-enum Penalty { kTotalVariation, kQuadratic, kHuber, kLipschitz, kTable };
+enum Penalty { kTotalVariation, kQuadratic, kHuber, kLipschitz, kTable, kCandidateDistance };
+
+// The labels of a problem whose pixels have their own candidates.
+constexpr int kCandidates = 16;
 
 [[maybe_unused]] constexpr double kInfinite = std::numeric_limits<double>::infinity();
 
@@ -31,6 +35,7 @@ struct Problem {
   double epsilon;       // of a Huber term
   double limit;         // steeper slopes cost no more under TV or a quadratic term; may be infinite
   const double* table;  // [label][label of the next pixel], not negative
+  const std::int16_t* candidates;  // [pixel][coordinate][label]: the vectors that labels stand for
   OwnRows own;
 
   LIFTCORE_INLINE Index pixels() const { return shape[0] * shape[1] * shape[2]; }

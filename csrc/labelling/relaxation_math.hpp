@@ -16,8 +16,6 @@
 // See docs/theory/level-sets.md.
 #pragma once
 
-#include <limits>
-
 #include "labelling/problem.hpp"
 
 namespace liftcore {
@@ -65,8 +63,7 @@ LIFTCORE_INLINE RelaxationSums<V> operator+(const RelaxationSums<V>& a,
 // Rounding must not raise a cost, and with it the bound.
 template <class Real>
 LIFTCORE_INLINE Real rounded_cost(double excess, double unit, double ceiling) {
-  return static_cast<Real>(minimum(excess / unit, ceiling) *
-                           (1 - 2.0 * std::numeric_limits<Real>::epsilon()));
+  return static_cast<Real>(minimum(excess / unit, ceiling) * shrink<Real>(2));
 }
 
 // Exact where nothing is kept, and for the slots that never change.

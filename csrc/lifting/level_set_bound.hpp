@@ -5,8 +5,7 @@
 //   reduced(l) = cost(l) - sum over k <= l of step(k) * div q(k).
 #pragma once
 
-#include <limits>
-
+#include "common/rounding.hpp"
 #include "common/scalar.hpp"
 
 namespace liftcore {
@@ -43,10 +42,10 @@ struct LevelSetTotals {
 template <class Real>
 LIFTCORE_INLINE LevelSetTotals totals_of(const LevelSetSums& all, int axes, Index labels,
                                          Index additions, double unit) {
-  constexpr double kSlack = 1 + 4.0 * std::numeric_limits<Real>::epsilon();
+  constexpr double kSlack = grow<Real>(4);
   // Float64 rounding: the terms of a reduced cost add up to at most 2 * axes * labels * |q|.
   const double size = 4.0 * axes * labels * all.longest_duals + std::fabs(all.bound);
-  const double rounding = std::numeric_limits<double>::epsilon() * (labels + additions + 16) * size;
+  const double rounding = rounding_error<double>(labels + additions + 16) * size;
   // Duals may be too long by their own rounding. The bound is concave in q and 0 at q = 0, so the
   // feasible duals q / overshoot prove at least bound / overshoot.
   const double shrinkage = maximum(all.overshoot, 1.0) * kSlack;

@@ -1,8 +1,6 @@
 // The memory layout and the working units of the primal-dual method, on the CPU and on the GPU.
 #pragma once
 
-#include <limits>
-
 #include "labelling/problem.hpp"
 
 namespace liftcore {
@@ -45,7 +43,7 @@ struct LevelSetTiles {
   static constexpr Index kRecord = (kDual + Axes) * Lanes;
 
   // Rounding must not raise a cost or a radius, and with it the bound.
-  static constexpr double kShrink = 1 - 2.0 * std::numeric_limits<Real>::epsilon();
+  static constexpr double kShrink = shrink<Real>(2);
 
   Real* cells;
   Window* windows;

@@ -244,7 +244,7 @@ class Sweeper {
       return Bounds::load(lanes);
     };
     if constexpr (kTabulated<Value>) {
-      const Bounds slack(0x1p-52 * (Axes * bands_.steps + bands_.count + Lanes));  // of the sum
+      const Bounds slack(rounding_error<double>(Axes * bands_.steps + bands_.count + Lanes));
       send_table_messages<Axes, Value>(node, levels_, problem_.penalty == kLipschitz,
                                        envelopes_.of(worker), [&](V dropped) LIFTCORE_LAMBDA {
                                          add(widened(dropped) - slack * widened(absolute(dropped)));

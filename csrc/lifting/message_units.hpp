@@ -2,7 +2,6 @@
 // terms. They are rounded down, so that a bound for these holds for the real problem.
 #pragma once
 
-#include <limits>
 #include <type_traits>
 
 #include "labelling/energy_math.hpp"
@@ -71,7 +70,7 @@ class FloatUnits {
   }
 
  private:
-  static constexpr double kShrink = 1 - 1e-14 - 2.0 * std::numeric_limits<Real>::epsilon();
+  static constexpr double kShrink = shrink<Real>(2) - rounding_error<double>(48);
   double step_, per_unit_, ceiling_;
 };
 
@@ -118,7 +117,7 @@ template <class Value>
 using StepShare = std::conditional_t<sizeof(Value) == 4, float, double>;
 
 template <class Value>
-constexpr double kShareShrink = 1 - 4.0 * std::numeric_limits<StepShare<Value>>::epsilon();
+constexpr double kShareShrink = shrink<StepShare<Value>>(4);
 
 // A level's label step over the widest one, shrunk by more than scale_down() can add by rounding.
 template <class Value>

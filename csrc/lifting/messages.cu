@@ -11,7 +11,7 @@ constexpr int kEntryBytes = LIFTCORE_ENTRY_BYTES;
 using Value = std::conditional_t<kEntryBytes == 8, double, float>;
 using NarrowerEntry = float;
 using Bound = double;
-constexpr double kSlack = 1e-11;  // covers the rounding of the bound's sum, for any GPU's memory
+constexpr double kSlack = rounding_error<double>(50000);  // of the bound's sum, on any GPU
 #else
 using Value = std::conditional_t<kEntryBytes == 8, std::int64_t, std::int32_t>;
 using NarrowerEntry = std::conditional_t<kEntryBytes == 8, std::int32_t, std::int16_t>;

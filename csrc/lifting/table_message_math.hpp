@@ -11,8 +11,6 @@
 // See docs/theory/trws.md.
 #pragma once
 
-#include <limits>
-
 #include "lifting/message_math.hpp"
 #include "lifting/message_units.hpp"
 
@@ -77,8 +75,7 @@ LIFTCORE_INLINE_ON_GPU void send_envelope(const Outlet send, const V capacity,
     }
     LIFTCORE_UNROLL
     for (int i = 0; i < kPairBlock; ++i)
-      if (first + i < labels)
-        send(first + i, best[i] * V(1 - 4 * std::numeric_limits<Real>::epsilon()));
+      if (first + i < labels) send(first + i, best[i] * V(shrink<Real>(4)));
   }
 }
 
@@ -106,11 +103,11 @@ LIFTCORE_INLINE void parabola_envelope(Heights height, Results result, Real capa
   }
   // A crossing is off by a few roundings of `labels`. A source that this picks wrongly is at least
   // half the way to the right one from the target, so the error is relative to the message.
-  const Real shrink = 1 - 4 * std::numeric_limits<Real>::epsilon() - 0x1p-46 * labels;
+  const Real below = shrink<Real>(4) - rounding_error<double>(64 * labels);
   LIFTCORE_FOR (Index b = labels - 1; b >= 0; --top) {
     const Index source = top < 0 ? 0 : result(top), start = start_of_top();
     LIFTCORE_FOR (; b >= start; --b)
-      result(b) = minimum(height(source) + capacity * pairs.row(source)[b], ceiling) * shrink;
+      result(b) = minimum(height(source) + capacity * pairs.row(source)[b], ceiling) * below;
   }
 }
 
@@ -146,7 +143,7 @@ LIFTCORE_INLINE auto belief_at(const Node& node, Index label) {
 // The share of a belief that one of `parts` edges gets, less what rounding may have added.
 template <class Real>
 LIFTCORE_INLINE Real belief_share(int parts) {
-  return (1 - (8 + 2 * parts) * std::numeric_limits<Real>::epsilon()) / parts;
+  return Real(shrink<Real>(8 + 2 * parts)) / parts;
 }
 
 // No labelling uses a forbidden label, so it may stay forbidden whatever is subtracted.

@@ -7,6 +7,7 @@
 
 #include <limits>
 
+#include "common/rounding.hpp"
 #include "common/scalar.hpp"
 
 namespace liftcore {
@@ -117,7 +118,7 @@ LIFTCORE_INLINE void for_each_column(const Product& product, Index group, Visito
 }
 
 LIFTCORE_INLINE float rounded_down(double cost) {
-  return static_cast<float>(minimum(cost, 1e30) * (cost > 0 ? 1 - 2e-7 : 1 + 2e-7) - 1e-37);
+  return static_cast<float>(minimum(cost, 1e30) * shrink<float>(cost > 0 ? 1.7 : -1.7) - 1e-37);
 }
 
 // The least reduced cost in a group, rounded down. Above `enough`, any lower bound may stand for

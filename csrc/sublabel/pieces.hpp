@@ -70,7 +70,7 @@ class HullPiece {
     V least = cost(0) + tilt;
     for (Index corner = 1; corner < hull_.count; ++corner)
       least = minimum(least, cost(corner) - tilt * position(corner));
-    return least - doubt(tilt) * V(std::numeric_limits<Real>::epsilon());
+    return least - doubt(tilt) * V(rounding_error<Real>(1));
   }
 
   LIFTCORE_INLINE V at(V x) const {
@@ -119,12 +119,10 @@ class QuadraticPiece {
 
   LIFTCORE_INLINE V least(V tilt) const {
     const V x = clamp((tilt - b_) / (a_ + a_ + V(1e-300)), V(-1), V(1));
-    return value(x) - tilt * x - doubt(tilt) * V(std::numeric_limits<Real>::epsilon());
+    return value(x) - tilt * x - doubt(tilt) * V(rounding_error<Real>(1));
   }
 
-  LIFTCORE_INLINE V at(V x) const {
-    return value(x) + doubt(x) * V(std::numeric_limits<Real>::epsilon());
-  }
+  LIFTCORE_INLINE V at(V x) const { return value(x) + doubt(x) * V(rounding_error<Real>(1)); }
 
   LIFTCORE_INLINE V doubt(V) const {
     return V(sizeof(Real) == 4 ? 0.6 : 8) * (a_ + absolute(b_) + absolute(c_));

@@ -278,7 +278,7 @@ LIFTCORE_INLINE void certify_relaxation(const RelaxedSite& site, const VectorSte
   if (Doubles::leader()) {
     for_each_term(problem, [&](const Term& term) LIFTCORE_LAMBDA {
       const double r = norms_of(term, variations, rises, angles).primal;
-      const double a = norms_of(term, radii, centres, angles).dual * (1 + 1e-14);
+      const double a = norms_of(term, radii, centres, angles).dual * grow<double>(48);
       const double softness = problem.softness[term.direction * problem.pixels + site.pixel];
       const bool hard = problem.penalty == kLipschitz;
       const double conjugate = hard ? softness * a : softness * a * a / 2;

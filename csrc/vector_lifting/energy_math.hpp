@@ -1,11 +1,10 @@
 // The energy of a labelling with several channels in the user's units, and moves at one pixel.
 #pragma once
 
+#include "labelling/energy_math.hpp"
 #include "vector_lifting/problem.hpp"
 
 namespace liftcore {
-
-constexpr double kBoundSlack = 1e-9;
 
 class Energies {
  public:
@@ -181,34 +180,17 @@ class Energies {
     return problem_.table_type == kFloats ? at(float()) : at(double());
   }
 
-  // Between two heights that its neighbours have, a level set's border is crossed by the same axes.
+  // Of the level sets above a pixel and below it.
   LIFTCORE_INLINE double perimeters(const double (&slopes)[3]) const {
-    double rises[3] = {}, sum = 0;
+    double rise[3] = {}, fall[3] = {};
     for (int axis = 0; axis < problem_.axes; ++axis)
-      rises[axis] = slopes[axis] / energy_.inverse_spacing[axis];
-    for (int axis = 0; axis < problem_.axes; ++axis) {
-      if (rises[axis] == 0) continue;
-      double nearer = 0, squared = 0;
-      for (int other = 0; other < problem_.axes; ++other) {
-        const double height = rises[axis] > 0 ? rises[other] : -rises[other],
-                     own = absolute(rises[axis]);
-        if (height > own || (height == own && other >= axis))
-          squared += energy_.inverse_spacing[other] * energy_.inverse_spacing[other];
-        else
-          nearer = maximum(nearer, height);
-      }
-      sum += (absolute(rises[axis]) - nearer) * root(squared);
-    }
-    return sum;
+      fall[axis] = -(rise[axis] = slopes[axis] / energy_.inverse_spacing[axis]);
+    return level_set_perimeter(rise, energy_.inverse_spacing) +
+           level_set_perimeter(fall, energy_.inverse_spacing);
   }
 
   LIFTCORE_INLINE double value(double r, double weight) const {
-    const double epsilon = energy_.epsilon;
-    r = minimum(r, energy_.limit);
-    if (problem_.penalty == kTotalVariation) return weight * r;
-    if (problem_.penalty == kQuadratic) return weight * r * r / 2;
-    if (problem_.penalty == kLipschitz) return r > weight * (1 + kBoundSlack) ? kInfinite : 0;
-    return weight * (r < epsilon ? r * r / (2 * epsilon) : r - epsilon / 2);
+    return penalty_of(problem_.penalty, energy_.epsilon, weight, minimum(r, energy_.limit));
   }
 
   const VectorEnergy& energy_;

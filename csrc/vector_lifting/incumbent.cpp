@@ -35,19 +35,19 @@ bool for_each_pixel(const VectorEnergy& energy, const std::int32_t* labels, cons
 
 }  // namespace
 
-// Writes each pixel's cost above its least, plus its term.
+// Writes each pixel's cost above its least, plus its term, from pixel `first` to `end`.
 LIFTCORE_CPU_KERNEL
-local_energies(const VectorEnergy& energy, const std::int32_t* labels, double* local,
-               const Control& control) {
+local_energies(const VectorEnergy& energy, const std::int32_t* labels, double* local, Index first,
+               Index end, const Control& control) {
   return for_each_pixel(energy, labels, control, [&](Energies& energies, Index pixel) {
-    local[pixel] = energies.local(pixel);
+    if (pixel >= first && pixel < end) local[pixel] = energies.local(pixel);
   });
 }
 
 // Takes over each connected region of changes that lowers the energy, and marks it as `fresh`.
 LIFTCORE_CPU_KERNEL
-fuse_labels(const VectorEnergy& energy, std::int32_t* labels, double* local,
-            const std::int32_t* candidate, std::uint8_t* fresh, const Control& control) {
+fuse_labels(const VectorEnergy& energy, std::int32_t* labels, double* local, std::uint8_t* fresh,
+            const std::int32_t* candidate, const Control& control) {
   const VectorProblem& problem = energy.problem;
   const Index pixels = problem.pixels, channels = problem.channels;
   std::vector<std::uint8_t> changed(pixels), members(pixels);

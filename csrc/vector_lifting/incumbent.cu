@@ -40,6 +40,13 @@ LIFTCORE_DEVICE void for_each_changed_term(const VectorEnergy& energy, const Vec
 }
 
 LIFTCORE_KERNEL(128)
+price_labels(VectorEnergy energy, VectorLabelling best) {
+  for_each_pixel(energy, best.labels, best.scratch, [&](Energies& energies, Index pixel) {
+    best.local[pixel] = energies.local(pixel), best.fresh[pixel] = 1;
+  });
+}
+
+LIFTCORE_KERNEL(128)
 price_offer(VectorEnergy energy, VectorLabelling best, VectorFusion fusion) {
   const int channels = energy.problem.channels;
   const auto changed = [&](Index pixel) {

@@ -69,7 +69,7 @@ struct VectorSite {
     const double shift = round_exact_line();
     const double least = table().cheapest(scratch.belief, tuple, its_cost);
     sums.size += least + absolute(shift);
-    return shift + least * (1 - (problem.channels + 6) * 0x1p-24) - 1e-30;
+    return shift + least * shrink<float>(problem.channels / 2.0 + 3) - 1e-30;
   }
 
   LIFTCORE_INLINE int* spare_tuple() const { return reinterpret_cast<int*>(scratch.radii); }

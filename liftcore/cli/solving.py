@@ -82,6 +82,7 @@ class Run:
         """Print the figures, and return the exit status."""
         names = (
             "status",
+            "reason",
             "energy",
             "lower_bound",
             "gap",

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks
-from liftcore.core.result import ConvergenceWarning, Record, Result, Status
+from liftcore.core.result import ConvergenceWarning, Reason, Record, Result, Status
 from liftcore.runtime.cuda.results import delivered
 from liftcore.runtime.library_threads import library_threads
 from liftcore.runtime.mpi.ranks import Ranks
@@ -137,16 +137,30 @@ class Solver(ABC, Generic[Kind]):
         """Say what keeps further iterations from getting any closer, if anything does."""
         return None
 
+    def _settled(self, tol: float) -> bool:
+        """Tell whether the solve has stopped making progress, with its residual above `tol`."""
+        return False
+
+    def _doubt(self, result: Result, tol: float) -> str | None:
+        """Return a warning for a result that rests on an estimate, if it deserves one."""
+        return None
+
     def _conclude(self) -> None:
         """Do what improves the figures, but is too slow for each evaluation."""
+
+    def _concludes_for_callback(self) -> bool:
+        return False
 
     @abstractmethod
     def _batch_size(self, tol: float) -> int:
         """Return how many iterations are worth running before the next evaluation."""
 
     @abstractmethod
-    def _advance(self, iterations: int, tol: float) -> None:
-        """Run the iterations and evaluate. An exception must leave the figures true."""
+    def _advance(self, iterations: int, tol: float) -> int | None:
+        """Run the iterations and evaluate. An exception must leave the figures true.
+
+        It may do another short piece of work instead, and then returns what that counts as.
+        """
 
     @abstractmethod
     def _figures(self) -> Figures: ...
@@ -225,17 +239,19 @@ class Solver(ABC, Generic[Kind]):
             )
         if result.status == "stopped" and max_iter is None and (obstacle := self._obstacle()):
             warn_caller(f"stopped with residual {result.residual:.3g}, above tol: {obstacle}")
+        if result.reason == "estimate" and (doubt := self._doubt(result, options.tol)):
+            warn_caller(doubt)
         return result
 
     def _solve(self, options: SolveOptions) -> Kind:
         started = time.perf_counter()
-        self._clock_origin = started - self._seconds
+        self._clock_origin, self._tol = started - self._seconds, options.tol
         self._check_unchanged()
         status: Status = "stopped"
         try:
             with _progress_bar(options) as show:
                 status = self._iterate(options, started, show)
-                self._conclude()
+                self._conclude_and_record()
         finally:
             self.result = cast(Kind, self._snapshot(status))
             self._seconds = self.result.seconds
@@ -249,9 +265,8 @@ class Solver(ABC, Generic[Kind]):
         deadline = started + (math.inf if options.time_limit is None else options.time_limit)
         asked_to_stop = False
         while True:
-            residual = self._figures().residual
-            show(self._iterations, residual)
-            if residual <= options.tol:
+            show(self._iterations, self._figures().residual)
+            if self._converged():
                 return "converged"
             if self._obstacle():
                 return "stopped"
@@ -273,16 +288,35 @@ class Solver(ABC, Generic[Kind]):
             if isinstance(options.callback, StopCheck):
                 asked_to_stop = options.callback.should_stop()
             elif options.callback is not None:
-                converged = self._figures().residual <= options.tol
-                self.result = cast(Kind, self._snapshot("converged" if converged else "stopped"))
+                if self._concludes_for_callback():
+                    self._conclude_and_record()
+                status: Status = "converged" if self._converged() else "stopped"
+                self.result = cast(Kind, self._snapshot(status))
                 asked_to_stop = bool(options.callback(self.result))
 
+    def _converged(self) -> bool:
+        return self._figures().residual <= self._tol or self._settled(self._tol)
+
+    def _reason(self, figures: Figures) -> Reason:
+        if figures.gap is not None and figures.gap <= self._tol:
+            return "gap"
+        relaxed = figures.relaxed_energy is not None and figures.residual <= self._tol
+        return "relaxation" if relaxed else "estimate"
+
     def _run_batch(self, iterations: int, tol: float) -> None:
-        begun = time.perf_counter()
-        self._advance(iterations, tol)
-        self._iterations += iterations
-        self._record()
-        self._seconds_per_iteration = (time.perf_counter() - begun) / iterations
+        begun, before = time.perf_counter(), self._figures()
+        if (counted := self._advance(iterations, tol)) is None:
+            self._seconds_per_iteration = (time.perf_counter() - begun) / iterations
+        self._iterations += iterations if counted is None else counted
+        if counted != 0 or self._figures() != before:
+            self._record()
+
+    def _conclude_and_record(self) -> None:
+        before = self._figures()
+        self._conclude()
+        if self._figures() != before:
+            del self._history[-1:]
+            self._record()
 
     def _record(self) -> None:
         energy, lower_bound, gap, _, _, residual = self._figures()
@@ -294,8 +328,9 @@ class Solver(ABC, Generic[Kind]):
             self._record()
         return Result(
             solution=delivered(self._solution(), self._device_name, self._on_device),
-            **self._figures()._asdict(),
+            **(figures := self._figures())._asdict(),
             status=status,
+            reason=self._reason(figures) if status == "converged" else None,
             iterations=self._iterations,
             seconds=time.perf_counter() - self._clock_origin,
             device=self._device_name,

@@ -2,12 +2,41 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from liftcore.core import checks
 from liftcore.runtime import machine
+from liftcore.runtime.device import Device
 from liftcore.runtime.mpi.ranks import Ranks
+
+
+class BufferList(dict[str, Any]):
+    """A method's buffers by name: each a pair (shape, dtype), or a list of such pairs.
+
+    Both the estimate of its memory and its allocation follow from this list.
+    """
+
+    @property
+    def nbytes(self) -> int:
+        entries = (each if isinstance(each, list) else [each] for each in self.values())
+        pairs = itertools.chain.from_iterable(entries)
+        return sum(int(np.prod(shape, dtype=object)) * np.dtype(t).itemsize for shape, t in pairs)
+
+    def only(self, *names: str) -> BufferList:
+        return BufferList({name: self[name] for name in names})
+
+    def allocate(self, device: Device) -> dict[str, Any]:
+        """Return the buffers by name, filled with zeros."""
+        return {
+            name: [device.zeros(*pair) for pair in each]
+            if isinstance(each, list)
+            else device.zeros(*each)
+            for name, each in self.items()
+        }
 
 
 class MemoryNeed(NamedTuple):

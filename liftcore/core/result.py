@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 Status = Literal["converged", "max_iter", "time_limit", "stopped"]
+Reason = Literal["gap", "relaxation", "estimate"]
 
 
 class ConvergenceWarning(UserWarning):
-    """A limit that the caller did not set kept a solve from reaching its tolerance.
+    """A solve ended far from its tolerance, though the caller had set no limit to cause that.
 
     Examples
     --------
@@ -57,8 +58,13 @@ class Result:
         to lie below the energy.
     residual
         What `tol` is held against: `gap`, or the same ratio for the relaxed pair if that is less.
+        A restoration whose bound lags or is missing has an estimate here.
     status
         "converged", "max_iter", "time_limit" or "stopped".
+    reason
+        Why the solve counts as converged, and None if it does not. "gap": the answer is proven to
+        be within `tol`. "relaxation": the convex relaxation is solved to `tol`, and its rounding
+        has the wider `gap`. "estimate": the solve has stopped gaining, which proves nothing.
     iterations, seconds
         Totals for the solver, over all calls of ``solve`` and including its set-up.
     device
@@ -69,8 +75,8 @@ class Result:
     Examples
     --------
     >>> result = lc.Lifting([[0, 3], [2, 0]], lc.Potts(1)).solve()
-    >>> result.status, result.energy, result.lower_bound, result.gap
-    ('converged', 1.0, 1.0, 0.0)
+    >>> result.status, result.reason, result.energy, result.lower_bound, result.gap
+    ('converged', 'gap', 1.0, 1.0, 0.0)
     """
 
     solution: NDArray[np.float64] = field(repr=False)
@@ -81,6 +87,7 @@ class Result:
     relaxed_bound: float | None
     residual: float
     status: Status
+    reason: Reason | None = None
     iterations: int
     seconds: float
     device: str

@@ -41,6 +41,9 @@ class Device(Hardware, ABC):
     def upload(self, host: NDArray[Any], dtype: DTypeLike | None = None) -> Buffer:
         """Return a buffer with these contents. On the CPU that may be `host` itself."""
 
+    def copy_of(self, source: Any) -> Buffer:
+        return cast(Buffer, source.copy())
+
     def view(self, buffer: Buffer) -> NDArray[Any]:
         """Return a buffer as an array for NumPy's functions, which then run on this device."""
         return cast(NDArray[Any], buffer)

@@ -124,7 +124,8 @@ def labelling_bytes(
 
 def joined(parts: Sequence[Result]) -> Result:
     """Add up the figures of independent problems. The rest is that of the least finished one."""
-    worst = max(parts, key=lambda part: (part.status != "converged", part.residual))
+    reasons = "gap", "relaxation", "estimate", None
+    worst = max(parts, key=lambda part: (reasons.index(part.reason), part.residual))
     sums: dict[str, Any] = {}
     for name in "energy", "lower_bound", "relaxed_energy", "relaxed_bound", "iterations", "seconds":
         values = [getattr(part, name) for part in parts]

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from liftcore.cli import main
-from liftcore.solvers.lifting.trws import Trws
+from liftcore.solvers.labelling.message_passing import MessagePassing
 from tests import scenes
 
 COMMAND = ["stereo", "left.png", "right.png", "--disparities", "0", "15"]
@@ -86,14 +86,14 @@ def test_errors_are_one_line_and_write_nothing(line, message, capsys):
 
 @pytest.mark.parametrize("has_answer", [False, True])
 def test_ctrl_c_saves_what_there_is(has_answer, monkeypatch, capsys):
-    advance = Trws.advance
+    advance = MessagePassing.advance
 
     def interrupting(self, iterations, tol):
         if not has_answer or (tol == 0 and self.bound > 0):
             signal.raise_signal(signal.SIGINT)
-        advance(self, iterations, tol)
+        return advance(self, iterations, tol)
 
-    monkeypatch.setattr(Trws, "advance", interrupting)
+    monkeypatch.setattr(MessagePassing, "advance", interrupting)
     assert main([*COMMAND, "-o", "d.npy", "--tol", "0"]) == 130
     assert Path("d.npy").exists() == has_answer
     assert ("so far is saved" in capsys.readouterr().err) == has_answer

@@ -127,7 +127,7 @@ def test_a_signal_stops_a_kernel_that_would_run_for_hours():
     solver.solve(tol=0, max_iter=30)
     threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()  # needs the GIL released
     with pytest.raises(KeyboardInterrupt):
-        solver._method._level_sets.run(3 * 10**6, step_ratio=1)
+        solver._method.pdhg.level_sets.run(3 * 10**6, step_ratio=1)
 
 
 def figures(isotropic, grid=(70, 90), threads=2):

@@ -10,9 +10,9 @@ from bench.motions import difference_cost, moving_discs, texture
 from liftcore.cli import main
 from liftcore.io import flows
 from liftcore.io.files import FileError
-from liftcore.solvers.vector_lifting.cpu import tabulate
+from liftcore.solvers.vector_lifting.problem import tabulate
 from liftcore.tasks import images
-from liftcore.tasks.flow import cost as flow_cost, exhaustive
+from liftcore.tasks.flow import cost as flow_cost, exhaustive, task
 
 
 def test_a_repetitive_pattern_is_recovered_exactly():
@@ -168,3 +168,20 @@ def test_a_real_pair(data):
     pair = [np.array(Image.open(folder / f"frame{n}.png"))[part] for n in (10, 11)]
     truth = flows.read_flow(folder / "flow10.flo")[part]
     assert flows.score(lc.optical_flow(*pair, 5).solution, truth)["mean_error"] < 0.1
+
+
+def test_the_certificate_is_about_the_documented_energy(monkeypatch):
+    monkeypatch.setattr(task, "_noise", lambda *_: 0)
+    first, second, _ = moving_discs((48, 64), 8, {(18, 16): (11, 9)})
+    result = lc.optical_flow(first, second, weight=0.7)
+    own, other = images.normalised_planes(first[..., None], second[..., None])
+    flow = result.certified.astype(int)
+    y, x = np.indices((48, 64)) + np.moveaxis(flow[..., ::-1], -1, 0)
+    there = flow_cost.features(other)[:, y.clip(0, 47), x.clip(0, 63)].astype(int)
+    costs = np.minimum(np.minimum(np.abs(flow_cost.features(own) - there), 25).sum(0), 255)
+    energy = np.where((y >= 0) & (y < 48) & (x >= 0) & (x < 64), costs, 130).sum()
+    for axis in 0, 1:
+        weights = 0.7 * (6 + 50 * np.exp(-np.abs(np.diff(own, axis=axis + 1)).max(0) / 10))
+        apart = np.abs(np.diff(flow, axis=axis)).sum(-1)
+        energy += (np.rint(2 * weights) / 2 * np.minimum(apart, 8)).sum()
+    assert result.energy == pytest.approx(energy, abs=4) and result.bound_for == "candidates"

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from liftcore.solvers.lifting import cuda_layouts
-from liftcore.solvers.lifting.cpu_layouts import CpuFootprint
+from liftcore.solvers.lifting import layouts
 from tests.labelling import oracles
 
 GRIDS = {1: (301,), 2: (9, 37), 3: (3, 5, 35)}
@@ -12,8 +11,7 @@ GRIDS = {1: (301,), 2: (9, 37), 3: (3, 5, 35)}
 
 @pytest.fixture(autouse=True)
 def memory_order(monkeypatch):
-    for footprint in CpuFootprint, cuda_layouts.CudaFootprint:
-        monkeypatch.setattr(footprint, "axis_order", lambda _, grid: tuple(range(len(grid)))[::-1])
+    monkeypatch.setattr(layouts, "axis_order", lambda _, grid: tuple(range(len(grid)))[::-1])
 
 
 def rich_case(grid, labels, isotropic=False, even=False):

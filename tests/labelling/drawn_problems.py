@@ -6,6 +6,7 @@ value of each option is as likely as any other.
 
 import dataclasses
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ import pytest
 import liftcore as lc
 from tests.labelling.oracles import Case
 from tests.lifting import convex_oracles, nonconvex_oracles
-from tests.lifting.test_strips import in_strips
+from tests.lifting.test_strips import in_strips, thinnest_strips
 
 # They are tall, so that strips can save memory. The last is large enough for a second thread.
 GRIDS = (500,), (130, 7), (100, 19), (120, 1, 9), (90, 3, 4), (260, 200)
@@ -64,9 +65,9 @@ class Drawn:
         self.check(in_strips(self.solver) if self.strips else self.solver())
 
     def check_on_ranks(self, world, seed):
-        self.check(
-            self.solver(world.rows(len(self.case.cost), seed), comm=world.comm), world.joined
-        )
+        with thinnest_strips() if self.strips else nullcontext():
+            solver = self.solver(world.rows(len(self.case.cost), seed), comm=world.comm)
+        self.check(solver, world.joined)
 
 
 def _cost(rng, shape, dtype):
@@ -120,7 +121,7 @@ def draw(seed, on_ranks=False, small=False):
         case = nonconvex_oracles.NonconvexCase(**vars(case), kind=term, limit=1.7, table=table)
 
     kind = lc.ContinuousMaxFlow if term == "TV" and rarely() else lc.Lifting
-    may_be_cut = kind is lc.Lifting and not on_ranks
+    may_be_cut = kind is lc.Lifting
     strips = may_be_cut and term != "lipschitz" and bool(rng.random() < 0.5)
     on_demand = may_be_cut and rarely()
     return Drawn(case, weight, labels, spacing, mask, kind, pick([1, 2]), strips, on_demand)

@@ -28,7 +28,7 @@ def test_an_energy_that_is_whole_only_after_rounding(problem):
 
 def test_a_gap_that_is_below_one_only_by_rounding_proves_nothing():
     proof, open_gap = lc.Lifting(APART, lc.TV(1))._proof, Figures(10.0, 9.0, 0.1, None, None, 0.1)
-    proof.observe(np.nextafter(10, 0), 9.0, lambda: True)
+    proof.observe(np.nextafter(10, 0), 9.0)
     assert proof.applied(open_gap, 0.0) == open_gap
-    proof.observe(10.0, 9.001, lambda: True)
+    proof.observe(10.0, 9.001)
     assert proof.applied(open_gap, 0.0).lower_bound == 10

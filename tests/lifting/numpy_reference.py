@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import isotonic_regression
 
 from liftcore.runtime.buffers import on_host
+from liftcore.solvers.lifting.level_set_pdhg import open_level_sets
 from tests.labelling.oracles import random_case
 
 
@@ -135,7 +136,7 @@ def check_primal_dual(grid, labels, real_bytes, tolerance, device):
     solver = case.solver(device=device)
     backend, problem = solver._backend, solver._problem
     unit = problem.largest_edge_weight * np.diff(case.labels).max()
-    level_sets = backend.level_sets(problem, unit, real_bytes)
+    level_sets = open_level_sets(backend, problem, unit, real_bytes)
     level_sets.start(placed(solver, start), None)
     reference = LevelSets(case, start)
 

@@ -75,4 +75,4 @@ def test_whole_numbers_are_proven_optimal_in_16_bits(weight):
     result = solver.solve(tol=0)
     assert result.status == "converged"
     assert result.energy == result.lower_bound == pytest.approx(oracles.max_flow_optimum(case))
-    assert solver._method._entry_bytes == 2
+    assert solver._method.sweeps.entry_bytes == 2

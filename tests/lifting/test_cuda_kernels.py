@@ -6,7 +6,8 @@ import pytest
 from liftcore.runtime import cpu
 from liftcore.runtime.buffers import on_host
 from liftcore.solvers.lifting import cuda_layouts
-from liftcore.solvers.lifting.trws import message_scale
+from liftcore.solvers.lifting.level_set_pdhg import open_level_sets
+from liftcore.solvers.lifting.sweeps import loaded_messages, message_scale
 from tests.labelling.cuda_cases import GRIDS, both, memory_order, rich_case  # noqa: F401
 from tests.lifting import numpy_reference, test_exact_steps
 from tests.lifting.convex_oracles import KINDS, ConvexCase
@@ -40,11 +41,12 @@ def test_messages_are_identical(axes, entry_bytes, even, cpu_order, must_launch)
     outcomes = []
     for solver in both(case):
         backend, problem = solver._backend, solver._problem
-        narrower = backend.messages(problem, message_scale(problem, max(entry_bytes // 2, 2)))
+        narrower = loaded_messages(
+            backend, problem, message_scale(problem, max(entry_bytes // 2, 2))
+        )
         narrower.run([0], None)
         scale = message_scale(problem, entry_bytes)
-        factor = scale.limit // narrower.scale.limit
-        messages = backend.messages(problem, scale, narrower.current, factor)
+        messages = loaded_messages(backend, problem, scale, narrower)
         labelling = backend.new_labelling(problem)
         bounds = messages.run([0, 0, 28], None) + messages.run([31, 9], labelling, tilt=-50)
         outcomes.append((bounds, on_host(labelling)[case.mask.ravel()].tolist()))
@@ -55,7 +57,7 @@ def test_messages_are_identical(axes, entry_bytes, even, cpu_order, must_launch)
 @pytest.mark.parametrize("labels", [110, 400])
 def test_envelopes_too_long_for_shared_memory(labels, cpu_order, must_launch):
     bounds = [
-        solver._backend.messages(solver._problem, message_scale(solver._problem, 2)).run(
+        loaded_messages(solver._backend, solver._problem, message_scale(solver._problem, 2)).run(
             [0, 9], None
         )
         for solver in both(rich_case((3, 5), labels))
@@ -74,7 +76,7 @@ def test_stripes_match_the_numpy_reference(grid, period, must_launch, monkeypatc
     scale = message_scale(solver._problem, 2)
     reference = numpy_reference.Messages(case, scale, period)
     schedule = [0, 0, 28, 31]
-    bounds = solver._backend.messages(solver._problem, scale).run(schedule, None)
+    bounds = loaded_messages(solver._backend, solver._problem, scale).run(schedule, None)
     assert bounds == [reference.iterate(momentum) for momentum in schedule]
 
 
@@ -86,7 +88,7 @@ def test_several_colours_in_a_launch_change_nothing(must_launch, monkeypatch):
     backend, problem = solver._backend, solver._problem
     for most_fused in 0, 2**20:
         monkeypatch.setattr(cuda_layouts, "MOST_FUSED_THREADS", most_fused)
-        messages = backend.messages(problem, message_scale(problem, 2))
+        messages = loaded_messages(backend, problem, message_scale(problem, 2))
         bounds = messages.run([0, 28], labelling := backend.new_labelling(problem))
         outcomes.append((messages._layout.steps, bounds, on_host(labelling).tolist()))
     assert [steps for steps, *_ in outcomes] == [1, 4]
@@ -111,13 +113,13 @@ def test_level_sets_agree(axes, real_bytes, cpu_order, must_launch, monkeypatch)
     for solver in both(case):
         backend, problem = solver._backend, solver._problem
         labelling = backend.new_labelling(problem)
-        messages = backend.messages(problem, message_scale(problem, 2))
+        messages = loaded_messages(backend, problem, message_scale(problem, 2))
         messages.run([0, 0], labelling)
-        level_sets = backend.level_sets(problem, 1.7, 4)
+        level_sets = open_level_sets(backend, problem, 1.7, 4)
         level_sets.start(labelling, messages)
         totals = [level_sets.certify(0.5, 0, labelling)]
         if real_bytes == 8:
-            level_sets, narrower = backend.level_sets(problem, 1.7, 8), level_sets
+            level_sets, narrower = open_level_sets(backend, problem, 1.7, 8), level_sets
             level_sets.resume(narrower)
         for iterations, margin in (3, 0.1), (4, 0):
             level_sets.run(iterations, 1.5)
@@ -146,11 +148,11 @@ def test_convex_messages_agree(axes, entry_bytes, kind, even, must_launch):
     case.weights = [weight + 2 * (kind == "lipschitz") for weight in case.weights]
     bounds, labels, costs = [], [], []
     for solver in both(case):
-        backend, problem, scale = solver._backend, solver._problem, solver._method._scale(4)
-        narrower = backend.messages(problem, scale)
+        backend, problem, scale = solver._backend, solver._problem, solver._method.sweeps._scale(4)
+        narrower = loaded_messages(backend, problem, scale)
         narrower.run([0], None)
-        messages = backend.messages(
-            problem, scale._replace(entry_bytes=entry_bytes), narrower.current
+        messages = loaded_messages(
+            backend, problem, scale._replace(entry_bytes=entry_bytes), narrower
         )
         labelling = backend.new_labelling(problem)
         bounds.append(messages.run([0, 0, 28], None) + messages.run([31, 9], labelling, tilt=-0.01))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.solvers.lifting.trws import message_scale
+from liftcore.solvers.lifting.sweeps import message_scale
 from tests import exact
 from tests.exact import fractions
 from tests.labelling import exact_oracles as oracles

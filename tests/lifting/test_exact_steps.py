@@ -5,18 +5,21 @@ In a whole solve, what one allowance has to spare hides the lack of another.
 
 import math
 from fractions import Fraction
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.solvers.lifting import seam
-from liftcore.solvers.lifting.buffers import LevelSetTotals, MessageScale
+from liftcore.solvers.lifting import sweeps
 from liftcore.solvers.lifting.convex_relaxation import anisotropic_minorant
+from liftcore.solvers.lifting.level_set_pdhg import open_level_sets
+from liftcore.solvers.lifting.level_sets import LevelSetTotals
+from liftcore.solvers.lifting.messages import MessageScale
 from liftcore.solvers.lifting.pair_tables import pair_tables
-from liftcore.solvers.lifting.strip_passes import _added_below
-from liftcore.solvers.lifting.trws import message_scale
+from liftcore.solvers.lifting.parts import total_bound
+from liftcore.solvers.lifting.slab_messages import not_negative
+from liftcore.solvers.lifting.strip import added_below
+from liftcore.solvers.lifting.sweeps import message_scale
 from tests.exact import fractions, root_above
 from tests.labelling.exact_oracles import forced
 
@@ -35,7 +38,7 @@ def loaded_messages(cost, term, width, device="cpu"):
     problem, places = solver._problem, np.zeros((3, solver._problem.pixels), np.int64)
     for place, axis in zip(places, problem.axes, strict=False):
         place[:] = np.arange(problem.pixels) // axis.stride % axis.length
-    return solver._backend.messages(problem, scale_of(width)), places
+    return sweeps.loaded_messages(solver._backend, problem, scale_of(width)), places
 
 
 @both_widths
@@ -46,10 +49,16 @@ def test_costs_and_capacities_of_messages(width):
         messages, places = loaded_messages(cost, lc.Quadratic(weight), width)
         excess = fractions(cost) - fractions(cost.min(1, keepdims=True))
         assert np.all(fractions(messages.costs_at(places)) * Fraction(UNIT) <= excess)
-        assert 0 < fractions(messages.capacity).max() * Fraction(UNIT) <= Fraction(weight) / 2
+        assert (
+            0
+            < fractions(messages.buffers["capacity"]).max() * Fraction(UNIT)
+            <= Fraction(weight) / 2
+        )
         # Under a Lipschitz term, a capacity times a distance is at most 1 for an allowed pair.
         messages, _ = loaded_messages(cost, lc.Lipschitz(weight), width)
-        assert 0 < fractions(messages.capacity).max() * Fraction(weight * (1 + 1e-9)) <= 1
+        assert (
+            0 < fractions(messages.buffers["capacity"]).max() * Fraction(weight * (1 + 1e-9)) <= 1
+        )
 
 
 @both_widths
@@ -71,7 +80,7 @@ def test_a_message_is_at_most_the_term_from_its_cheapest_source(labels, width):
     for seed in range(4):
         term = lc.Quadratic(np.random.default_rng(seed).random())
         messages, places = loaded_messages(np.zeros((2, labels)), term, width)
-        capacity, entries = messages.capacity.max(), messages.pairs[0, 1 : labels + 1]
+        capacity, entries = messages.buffers["capacity"].max(), messages.pairs[0, 1 : labels + 1]
         costs = np.full((1, labels), 1e30)
         costs[0, -2:] = 0, float(capacity) * float(entries[-1]) * (1 + 1e-14 * (seed + 1))
         messages.set_costs(places[:, 1:], costs)
@@ -115,18 +124,18 @@ def test_a_truncated_jump_in_wide_integers(labels, width):
     for weight, limit in np.random.default_rng(0).uniform(1, 2, (12, 2)).tolist():
         solver = lc.Lifting(forced([0, 2], 3), lc.TruncatedLinear(weight, limit), labels)
         scale = message_scale(solver._problem, width)
-        bound = max(solver._backend.messages(solver._problem, scale).run([0], None))
+        bound = max(sweeps.loaded_messages(solver._backend, solver._problem, scale).run([0], None))
         assert 0.999 <= bound * Fraction(scale.unit) / Fraction(weight) / Fraction(limit) <= 1
 
 
 def test_the_way_back_from_the_units_of_messages():
-    method = lc.Lifting([[0, 1], [1, 0]], lc.Quadratic(1))._method
+    method = lc.Lifting([[0, 1], [1, 0]], lc.Quadratic(1))._method.sweeps
     for bound in np.random.default_rng(0).random(20).tolist():
         assert 0 < method._proven(bound, scale_of(4)) <= Fraction(bound) * Fraction(UNIT)
 
 
 def test_a_cost_that_underflows_in_float32():
-    method = lc.Lifting([[0, 1], [1, 0]], lc.Quadratic(1))._method
+    method = lc.Lifting([[0, 1], [1, 0]], lc.Quadratic(1))._method.sweeps
     for tiny in np.random.default_rng(0).uniform(1e-45, 1e-44, 8).tolist():
         messages, _ = loaded_messages([[0, tiny], [np.inf, 0]], lc.Lipschitz(0.5), 4)
         assert method._proven(max(messages.run([0], None)), messages.scale) <= tiny
@@ -146,16 +155,15 @@ def test_a_strips_costs_with_their_message(dtype):
     for message in -rng.random(cost.shape), -cost * 0.999, 1e3 * -cost:
         message = message.astype(dtype)
         total = fractions(cost) - fractions(least)[:, None] + fractions(message)
-        assert np.all(fractions(_added_below(cost, least, message)) <= total)
+        assert np.all(fractions(added_below(cost, least, message)) <= total)
 
 
 @both_widths
 def test_a_ranks_part_of_the_costs_at_a_seam(width):
     """The part is a rounded difference. It is raised to 0, and then stored in the kernels' type."""
-    seams = SimpleNamespace(_inner=SimpleNamespace(scale=scale_of(width)))
     for seed in range(20):
         costs, lent = np.random.default_rng(seed).random((2, 3, 4)) * [[[1]], [[2.1]]]
-        part, added = seam.Seams._not_negative(seams, costs - lent)
+        part, added = not_negative(costs - lent, width)
         raised = fractions(part.astype(f"f{width}")) - (fractions(costs) - fractions(lent))
         assert part.min() >= 0 and raised.max(1).clip(0).sum() <= added
 
@@ -164,7 +172,7 @@ def test_the_sums_over_ranks():
     for seed in range(20):
         rng = np.random.default_rng(seed)
         parts = rng.random((3, 2))
-        assert seam.total_bound(parts.tolist()) <= (fractions(parts) * [1, -1]).sum()
+        assert total_bound(parts.tolist()) <= (fractions(parts) * [1, -1]).sum()
         parts[:, 1] += 1
         totals = [LevelSetTotals(0, bound, 0, 0, 0, 0, by) for bound, by in parts.tolist()]
         undivided = fractions(parts).prod(1).sum()
@@ -178,10 +186,10 @@ def loaded_level_sets(cost, weight, width, mask=None):
     """
     solver = lc.Lifting(cost, lc.TV(weight), mask=mask)
     problem = solver._problem
-    level_sets = solver._backend.level_sets(problem, UNIT, width)
-    level_sets.start(solver._incumbent.labelling, None)
-    shape = problem.lengths[1], -1, cost.shape[-1] + 1, 4, level_sets.lanes
-    return level_sets, level_sets.cells.reshape(shape)
+    level_sets = open_level_sets(solver._backend, problem, UNIT, width)
+    level_sets.start(solver._method.incumbent.labelling, None)
+    shape = problem.lengths[1], -1, cost.shape[-1] + 1, 4, level_sets.layout.lanes
+    return level_sets, level_sets.cells[0].reshape(shape)
 
 
 @both_widths
@@ -202,7 +210,7 @@ def test_the_level_sets_bound_holds_for_duals_that_are_too_long(copies, width):
         rng = np.random.default_rng(seed)
         level_sets, cells = loaded_level_sets(cost, rng.random(), width, mask)
         radius = cells[0, 0, 2, 0, 0]
-        first = np.arange(cells[0, :, 0, 0].size).reshape(-1, 1, level_sets.lanes)
+        first = np.arange(cells[0, :, 0, 0].size).reshape(-1, 1, level_sets.layout.lanes)
         cells[0, :, 1, 2:] = radius * rng.uniform(0.8, 1) * (first % 3 == 0) * (first < 3 * copies)
         bound = level_sets.certify(0.5, 0, np.zeros(mask.size, np.int32)).bound
         optimum = copies * Fraction(float(radius)) * Fraction(UNIT) * root_above(2)

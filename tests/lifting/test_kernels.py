@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from liftcore.solvers.lifting.cpu_layouts import CpuFootprint
-from liftcore.solvers.lifting.trws import message_scale
+from liftcore.solvers.lifting import layouts
+from liftcore.solvers.lifting.sweeps import loaded_messages, message_scale
 from tests.labelling import oracles
 from tests.labelling.oracles import random_case, remembered
 from tests.lifting import numpy_reference
@@ -13,7 +13,7 @@ from tests.lifting import numpy_reference
 @pytest.fixture(autouse=True)
 def memory_order(monkeypatch):
     """The reference sweeps in memory order."""
-    monkeypatch.setattr(CpuFootprint, "axis_order", lambda _, shape: tuple(range(len(shape)))[::-1])
+    monkeypatch.setattr(layouts, "axis_order", lambda _, shape: tuple(range(len(shape)))[::-1])
 
 
 def kernels_for(case):
@@ -38,7 +38,7 @@ def test_message_bounds_are_identical(grid, labels, entry_bytes, tiles):
     scale = message_scale(problem, entry_bytes)
 
     schedule = [0, 0, 28, 28, 31, 9]
-    messages = backend.messages(problem, scale)
+    messages = loaded_messages(backend, problem, scale)
     bounds = messages.run(schedule[:3], None) + messages.run(schedule[3:], None)
     assert bounds == reference_bounds(case, scale, schedule)
 
@@ -54,8 +54,8 @@ def test_infeasible_flows_cannot_raise_the_bound():
     case.cost *= 20  # with costs this decided, longer flows would prove more
     solver = case.solver()
     solver.solve(tol=0, max_iter=100)
-    level_sets = solver._method._level_sets
-    level_sets.cells.reshape(-1, 4, 4, level_sets.lanes)[:, :3, 2:] *= 3
+    level_sets = solver._method.pdhg.level_sets
+    level_sets.cells[0].reshape(-1, 4, 4, level_sets.layout.lanes)[:, :3, 2:] *= 3
     bound = level_sets.certify(0.5, 0, np.zeros(9, np.int32)).bound
     assert 0 < bound <= oracles.brute_force_optimum(case) - case.floor
 
@@ -67,7 +67,7 @@ def test_fusion_keeps_the_best_of_both(isotropic, simd):
     left_wrong, right_wrong = best.copy(), best.copy()
     left_wrong[2:9, 1:4], right_wrong[2:9, 8:11] = 4, 0
     solver = case.solver()
-    incumbent = solver._incumbent
+    incumbent = solver._method.incumbent
     incumbent.offer_whole(left_wrong.ravel())
     assert np.array_equal(incumbent.labelling, left_wrong.ravel())
     incumbent.offer(right_wrong.ravel())

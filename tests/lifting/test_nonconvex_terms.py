@@ -44,7 +44,7 @@ def test_a_wide_parabola_on_many_labels(limit, tiles):
 def test_a_gap_that_cannot_close_ends_the_solve(cost, term, tol):
     result, floor = lc.Lifting(cost, term).solve(tol), cost.min(-1).sum()
     assert result.status == "converged" and result.iterations < 2000
-    assert result.residual <= tol < 2e-3 < result.gap
+    assert result.reason == "estimate" and 2e-3 < result.gap == result.residual
     assert result.gap == pytest.approx(1 - (result.lower_bound - floor) / (result.energy - floor))
 
 
@@ -109,7 +109,7 @@ def test_a_cut_finds_the_optimum_of_two_labels(seed):
     case.cost = np.minimum(case.cost, 50)
     cpu, labels = Cpu(1), np.zeros(case.mask.size, np.int32)
     struct = case.solver()._problem.struct(cpu.upload)
-    cpu.kernels("lifting/moves").launch("improve_by_cuts", struct, labels, labels + 1, 0)
+    cpu.kernels("labelling/moves").launch("improve_by_cuts", struct, labels, labels + 1, 0)
     assert case.energies(labels[None])[0] == pytest.approx(oracles.relaxation_optimum(case))
 
 
@@ -122,7 +122,7 @@ def test_no_move_raises_the_energy(seed, kind):
     energies = [case.energies(labels[None])[0]]
     for budget in 0, 100, 10_000:
         other = rng.integers(len(case.labels), size=len(labels), dtype=np.int32)
-        cpu.kernels("lifting/moves").launch("improve_by_cuts", struct, labels, other, budget)
+        cpu.kernels("labelling/moves").launch("improve_by_cuts", struct, labels, other, budget)
         energies.append(case.energies(labels[None])[0])
     assert np.diff(energies).max() <= 1e-9 and energies[-1] < energies[0]
 

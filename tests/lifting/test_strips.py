@@ -1,6 +1,7 @@
 """Lifting under a budget, against exact cuts and against itself without one."""
 
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -21,6 +22,11 @@ def in_strips(make, share=0.6):
         assert isinstance(solver._method, StripPasses)
         return solver
     raise AssertionError("no budget was enough")
+
+
+def thinnest_strips():
+    """Within it, Lifting takes strips even where they save no memory."""
+    return mock.patch("liftcore.solvers.lifting.solver.strip_budget", return_value=0)
 
 
 def after_passes(solver, passes, tol, seen=None):
@@ -200,6 +206,25 @@ def test_bad_arguments(cost, term, memory, error, words):
         lc.Lifting(cost, term, memory=memory)
 
 
-def test_marginals_say_why_there_are_none():
-    with pytest.raises(MemoryError, match="in strips"):
-        in_strips(lambda **memory: lc.Lifting(scene(), lc.Potts(1), **memory)).marginals()
+@pytest.mark.parametrize("term", [lc.Potts(3), lc.Huber(1, 2, False), lc.TV(1), lc.Huber(1, 2)])
+def test_marginals_are_like_those_of_the_whole_solve(term):
+    cost, mask = scene(labels=9), np.random.default_rng(0).random((96, 40)) < 0.95
+    whole = lc.Lifting(cost, term, mask=mask)
+    solver = in_strips(partial(lc.Lifting, cost, term, mask=mask))
+    whole.solve(), solver.solve()
+    expected, (kind, values) = whole.marginals(), solver.marginals()
+    assert kind == expected.kind and np.array_equal(np.isnan(values), np.isnan(expected.values))
+    best = np.argmax if kind == "shares" else np.argmin
+    assert np.mean(best(values[mask], -1) == best(expected.values[mask], -1)) > 0.9
+
+
+def test_the_marginals_of_a_chain_can_be_had_in_the_middle_of_a_pass():
+    cost, term = scene((900,)), lc.TV(1, False)
+    whole, (asked, plain) = lc.Lifting(cost, term), (in_strips(partial(lc.Lifting, cost, term)) for _ in "ab")
+    whole.solve(0)
+    for evaluations in 1, 2, 3, 4:
+        for solver in asked, plain:
+            seen = []
+            solver.solve(0, callback=lambda r, s=seen, n=evaluations: s.append(r) or len(s) == n)
+        assert np.mean(asked.marginals().values.argmin(-1) == whole.result.solution) > 0.97
+    assert asked.solve(1e-4).energy == pytest.approx(plain.solve(1e-4).energy, rel=1e-4)

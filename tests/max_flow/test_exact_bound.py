@@ -69,7 +69,7 @@ def test_costs_and_weights_are_rounded_down(width):
         edges = Fraction(weight) / fractions([axis.spacing for axis in source.problem.axes])
         assert np.all(loaded_weights(source, width) <= edges)
         iterates = Iterates(solver._backend, source, width)
-        iterates.start(solver._incumbent.labelling)
+        iterates.start(solver._method.incumbent.labelling)
         costs = untiled(source.problem, iterates.data.reshape(iterates.layout.shape))[:, ::6]
         excess = (fractions(cost) - fractions(cost.min(-1, keepdims=True))).reshape(4, 3)
         assert costs.any() and np.all(fractions(costs) * Fraction(source.unit) <= excess)

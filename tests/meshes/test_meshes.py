@@ -7,8 +7,8 @@ import pytest
 import trimesh
 
 from bench.animals import ball, creature
-from liftcore.io.files import FileError
 from liftcore.io import ply
+from liftcore.io.files import FileError
 from liftcore.io.meshes import read_mesh
 from liftcore.io.tables import read_pairs
 from liftcore.meshes.decimation import decimated

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import liftcore as lc
 from liftcore import operators
-from liftcore.core.dual_bounds import feasible_bound
+from liftcore.core.rounding import feasible_bound
 from liftcore.solvers.primal_dual.operator_bound import OperatorBound
 from tests import exact
 from tests.exact import fractions

@@ -18,7 +18,7 @@ from liftcore.runtime.cuda import cufft, discovery, dlpack, kernels, nvcc, sourc
 from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.gpu import open_gpu
 from liftcore.solvers.labelling import inputs as grid_problem
-from liftcore.solvers.labelling.cuda_incumbent import CudaIncumbent
+from liftcore.solvers.labelling.cuda_pricing import CudaPricing
 from tests import scenes
 
 COST = np.random.default_rng(0).integers(0, 40, (13, 17, 6))
@@ -37,8 +37,8 @@ def fresh_auto(monkeypatch):
 
 @pytest.fixture
 def wrong_energies(monkeypatch):
-    true_energy = CudaIncumbent._energy_of
-    monkeypatch.setattr(CudaIncumbent, "_energy_of", lambda *given: 0.9 * true_energy(*given))
+    true_energy = CudaPricing.energy
+    monkeypatch.setattr(CudaPricing, "energy", lambda *given: 0.9 * true_energy(*given))
 
 
 def test_auto_takes_the_gpu_for_large_grids_only(fresh_auto):

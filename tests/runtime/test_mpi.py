@@ -49,8 +49,8 @@ def check_on_ranks(ranks, *selection, mpi="MPICH"):
 @pytest.mark.parametrize(
     "mpi, ranks, chosen",
     [
-        ("MPICH", 2, "agreement or messages"),
-        ("MPICH", 3, "failures or tv or flow or joint or shape1"),
+        ("MPICH", 2, "agreement or messages or strips"),
+        ("MPICH", 3, "failures or tv or flow or joint or shape1 or exact_cut"),
         ("MPICH", 4, "tv or pieces or shape0"),
         ("Open MPI", 2, "agreement or messages"),
         ("Open MPI", 3, "failures or messages"),

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.solvers.vector_lifting import cuda as vector, stages
+from liftcore.solvers.labelling.message_passing import MessagePassing
+from liftcore.solvers.vector_lifting import cuda as vector
 from tests.vector_lifting.oracles import random_case
 from tests.vector_lifting.test_vector_lifting import check_against_brute_force
 
@@ -10,7 +11,7 @@ from tests.vector_lifting.test_vector_lifting import check_against_brute_force
 @pytest.fixture(autouse=True)
 def short_warm_start(monkeypatch):
     """The emulation takes long over each shuffle of a warp."""
-    monkeypatch.setattr(stages.MessageStage, "finished", property(lambda s: s._roundings))
+    monkeypatch.setattr(MessagePassing, "stalled", property(lambda s: s._roundings))
 
 
 @pytest.mark.parametrize(
@@ -39,7 +40,7 @@ def test_both_stages_agree_with_the_cpu(model, must_launch):
 @pytest.mark.parametrize("term", ["TV", "Quadratic"])
 def test_an_order_that_wraps_around_finds_the_optimum(term, monkeypatch):
     monkeypatch.setattr(vector, "PERIOD", 3)
-    monkeypatch.setattr(stages.MessageStage, "finished", False)
+    monkeypatch.setattr(MessagePassing, "stalled", False)
     case = random_case(2, (2, 4), (2, 2), False, term, "l1", False)
     result, optimum = check_against_brute_force(case, 9, device="cuda")
     assert result.lower_bound == pytest.approx(optimum, abs=1e-3)
@@ -72,17 +73,17 @@ def test_the_incumbent_takes_what_the_cpu_takes(grid, term, must_launch):
         must_launch("vector_lifting/incumbent")
     case, rng = random_case(3, grid, (4, 3), True, term, "l2"), np.random.default_rng(0)
     solvers = [case.solver(device=device) for device in ("cpu", "cuda")]
-    on_cpu, on_gpu = (solver._engine._incumbent for solver in solvers)
-    device, first = solvers[1]._engine._device, on_cpu.energy
+    on_cpu, on_gpu = (solver._method.incumbent for solver in solvers)
+    device, first = solvers[1]._backend.device, on_cpu.energy
     for polish in False, False, False, True, True:
-        candidate = rng.integers(0, 3, on_cpu.labels.shape, np.int32)
-        candidate = np.where(rng.random((len(candidate), 1)) < 0.3, candidate, on_cpu.labels)
+        candidate = rng.integers(0, 3, on_cpu.labelling.shape, np.int32)
+        candidate = np.where(rng.random((len(candidate), 1)) < 0.3, candidate, on_cpu.labelling)
         before = on_gpu.energy
-        on_cpu.offer(candidate, polish)
-        on_gpu.offer(device.placed(candidate), polish)
-        labels = on_gpu.labels.download()
+        on_cpu.offer(candidate.copy(), polish)
+        on_gpu.offer(device.upload(candidate), polish)
+        labels = on_gpu.labelling.download()
         assert on_gpu.energy <= before
-        assert on_gpu.energy == pytest.approx(on_cpu.priced(labels).local.sum(), rel=1e-12)
+        assert on_gpu.energy == pytest.approx(on_cpu.pricing.priced(labels)[1].sum(), rel=1e-12)
         if term == "TV" and not polish:
             assert on_gpu.energy == pytest.approx(on_cpu.energy, rel=1e-12)
     assert on_gpu.energy < first

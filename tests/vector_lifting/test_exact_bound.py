@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.solvers.vector_lifting.stages import RelaxationStage
+from liftcore.solvers.vector_lifting.stages import VectorRelaxation
 from tests import exact
 from tests.exact import fractions
 from tests.labelling.exact_oracles import TERMS, forced, least_energy, random_problem
@@ -63,18 +63,18 @@ def test_separate_costs_with_large_offsets():
 
 
 def one_jump(term):
-    """Return a stage's arguments, and the least energy in working units.
+    """Return a solver's method, and the least energy in working units.
 
     Two pixels differ by one step in each channel.
     """
     cost = forced([0, 3], 4).reshape(2, 2, 2)
-    parts = lc.VectorLifting(cost, term)._engine._parts
-    return parts, least_energy(cost, term, [[0, 1], [0, 1]]) / Fraction(parts[1].unit)
+    method = lc.VectorLifting(cost, term)._method
+    return method, least_energy(cost, term, [[0, 1], [0, 1]]) / Fraction(method._sweeps.units.unit)
 
 
 def test_weights_are_rounded_down_and_softnesses_up():
     for weight, epsilon in np.random.default_rng(0).random((20, 2)).tolist():
-        (_, units, _, _), _ = one_jump(lc.Huber(weight, epsilon))
+        units = one_jump(lc.Huber(weight, epsilon))[0]._sweeps.units
         in_units = Fraction(weight) / Fraction(units.unit)
         assert 0 < fractions(units.edge_weight)[0, 0] <= in_units
         assert fractions(units.softness)[0, 0] >= in_units * Fraction(epsilon)
@@ -84,15 +84,15 @@ def test_weights_are_rounded_down_and_softnesses_up():
 def test_the_bound_holds_for_huge_messages(sign):
     """A constant message cancels between its two pixels, and takes the digits of the next one."""
     cost, term = forced([0, 3, 3], 4).reshape(3, 2, 2), lc.TV(1, coupling="l1")
-    _, units, buffers, _ = lc.VectorLifting(cost, term)._engine._parts
-    buffers._view("planes")[0, :2] = [[2.0**70], [sign * 1000]]
-    assert buffers.message_bound() * units.unit <= 2
+    sweeps = lc.VectorLifting(cost, term)._method._sweeps
+    sweeps.buffers.buffers["planes"][0, :2] = [[2.0**70], [sign * 1000]]
+    assert sweeps.buffers.pass_messages([]) * sweeps.units.unit <= 2
 
 
 @pytest.mark.parametrize("coupling", ["l1", "l2", "max"])
 def test_the_relaxations_bound_holds_for_duals_that_are_too_long(coupling):
-    parts, optimum = one_jump(lc.TV(0.7, coupling=coupling))
-    RelaxationStage(*parts).advance(200)
-    buffers = parts[2]
-    buffers._view("planes")[0] *= 1.01
+    method, optimum = one_jump(lc.TV(0.7, coupling=coupling))
+    VectorRelaxation(method._backend, method._sweeps).advance(200, 0)
+    buffers = method._sweeps.buffers
+    buffers.buffers["planes"][0] *= 1.01
     assert 0.999 * optimum <= buffers.certify(1.0, 0.0).bound <= optimum

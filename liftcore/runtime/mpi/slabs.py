@@ -65,6 +65,16 @@ class Slab:
         renew(self.exchange([wide]))
         return wide
 
+    def taken_over(self, wide: NDArray[Any], count: int) -> NDArray[Any]:
+        """Overwrite the first `count` own rows of a host array from the halo of the rank before."""
+        rows = wide.reshape(self.wide_rows, -1)
+        first, beyond = (rows[end : end + count] for end in (self.own.start, self.own.stop))
+        with self.ranks.swapping(first, beyond) as arrived:
+            pass
+        if arrived[0] is not None:
+            first[:] = arrived[0]
+        return wide
+
     def exchange(self, buffers: Sequence[Buffer]) -> AbstractContextManager[None]:
         """Each buffer must be the widened rows, one after the other."""
         sizes, own = [buffer.size // self.wide_rows for buffer in buffers], self.own

@@ -18,8 +18,9 @@ from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.cuda.foreign import ForeignArray
 from liftcore.runtime.device import Device, Hardware
 from liftcore.runtime.mpi.slabs import Slab
-from liftcore.solvers.labelling.cuda_incumbent import CudaIncumbent
-from liftcore.solvers.labelling.incumbent import CpuIncumbent, Incumbent
+from liftcore.solvers.labelling.cpu_pricing import CpuPricing
+from liftcore.solvers.labelling.cuda_pricing import CudaPricing, region_buffers
+from liftcore.solvers.labelling.incumbent import Incumbent, Pricing
 from liftcore.solvers.labelling.problem import Answer, Labelling, LabelProblem
 from liftcore.solvers.labelling.slab_incumbent import SlabIncumbent
 
@@ -27,11 +28,12 @@ Volume = NDArray[Any] | ForeignArray
 T = TypeVar("T")
 
 
-def incumbent_bytes(hardware: Hardware, keeps_least: bool) -> int:
-    """For each pixel: its least cost if that is kept, the labellings, and what fusion takes."""
-    if hardware.on_gpu:
-        return 34 if keeps_least else 26
-    return 32 if keeps_least else 8
+def incumbent_bytes(hardware: Hardware, pixels: int, keeps_least: bool) -> int:
+    """Return those of the least costs if they are kept, two labellings, and what fusion takes."""
+    fusion = (
+        region_buffers(pixels).nbytes + pixels if hardware.on_gpu else 16 * keeps_least * pixels
+    )
+    return (8 * keeps_least + 8) * pixels + fusion
 
 
 class LabellingBackend:
@@ -40,12 +42,10 @@ class LabellingBackend:
 
     def __init__(self, device: Device, slab: Slab | None, memory: float = math.inf) -> None:
         self.device, self.slab, self.budget = device, slab, Budget(memory)
+        self.name = device.name
         self.home = device if slab is None else Cpu(device.threads)
         # By id; holding the host array keeps that unique. Variants of a problem share most arrays.
         self._uploads: dict[int, tuple[NDArray[Any], Buffer]] = {}
-        if slab is not None:
-            kind = device.name.partition(":")[0]
-            slab.ranks.require_same(device=(kind, f"{device.lanes} lanes"))
 
     def require_memory(self, needed: int, what: str, advice: str) -> None:
         """For what a solve takes after its start."""
@@ -74,9 +74,10 @@ class LabellingBackend:
             return volume.in_place() if borrow else volume.converted(self.home, dtype)
         return self.home.upload(on_host(volume), dtype)
 
-    def _uploaded(self, host: NDArray[Any]) -> Buffer:
+    def uploaded(self, host: NDArray[Any]) -> Buffer:
+        """Return a constant array on the device, where it is copied only once."""
         if not self.device.on_gpu:
-            return host
+            return self.device.upload(host)
         if id(host) not in self._uploads:
             self._uploads[id(host)] = host, self.device.upload(host)
         return self._uploads[id(host)][1]
@@ -85,14 +86,14 @@ class LabellingBackend:
         """Describe it to the device's kernels. With a slab, it may start at a later row."""
         if self.device.on_gpu and self.slab is not None:
             cost = problem.cost
-            whole = self._uploaded(cost if cost.base is None else cost.base).reshape(-1)
+            whole = self.uploaded(cost if cost.base is None else cost.base).reshape(-1)
             problem = dataclasses.replace(problem, cost=whole[first_row * cost[0].size :])
-        return problem.struct(self._uploaded)
+        return problem.struct(self.uploaded)
 
     def _over_costs(self, kernel: str, problem: LabelProblem, *outputs: Buffer | None) -> int:
         """Run a pass over the cost volume, which ends in one number."""
         home, number = self.home, self.home.zeros((), np.int64)
-        struct = problem.struct(self._uploaded if home.on_gpu else home.upload)
+        struct = problem.struct(self.uploaded if home.on_gpu else home.upload)
         kernels = home.kernels("labelling/labelling", AXES=len(problem.axes))
         kernels.launch(kernel, struct, *outputs, number, threads=problem.pixels)
         return int(on_host(number))
@@ -119,11 +120,14 @@ class LabellingBackend:
             self.home.gpu.synchronize()
         return self._over_costs("scan_cost", problem, None, None)
 
-    def incumbent(self, problem: LabelProblem, cheapest: Labelling) -> Incumbent:
-        if isinstance(self.home, Cuda):
-            return CudaIncumbent(self.home, self.struct(problem), problem.isotropic, cheapest)
-        assert isinstance(self.home, Cpu)
-        return (CpuIncumbent if self.slab is None else SlabIncumbent)(self.home, problem, cheapest)
+    def pricing(self, problem: LabelProblem) -> Pricing:
+        if self.home.on_gpu:
+            return CudaPricing(self.home, self.struct(problem), problem.isotropic)
+        return CpuPricing(self.home, problem)
+
+    def incumbent(self, pricing: Pricing, cheapest: Labelling) -> Incumbent:
+        start = pricing.priced_cheapest(cheapest)
+        return SlabIncumbent(pricing, start, self.slab) if self.slab else Incumbent(pricing, start)
 
     def new_labelling(self, problem: LabelProblem) -> Labelling:
         if self.home.on_gpu:
@@ -133,6 +137,10 @@ class LabellingBackend:
     def upload(self, array: NDArray[Any]) -> Answer:
         """Return the array at home, which may be the array itself."""
         return self.home.upload(array)
+
+    def at_home(self, written: Buffer) -> Answer:
+        """Let an incumbent read what a kernel of the device has written."""
+        return written if self.slab is None else on_host(written)
 
     def on_device(self, answer: Answer) -> Buffer:
         """Let a kernel of the device read an answer."""

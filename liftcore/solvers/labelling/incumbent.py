@@ -1,130 +1,118 @@
-"""The best labelling so far, which fusion moves improve: see csrc/labelling/incumbent.cpp."""
+"""The best labelling so far, which fusion moves improve."""
 
 from __future__ import annotations
 
-from typing import Protocol
+import math
+from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime.arguments import Argument, struct_type
-from liftcore.runtime.cpu import Cpu
-from liftcore.solvers.labelling.problem import Labelling, LabelProblem
+from liftcore.runtime.buffers import on_host
+from liftcore.runtime.device import Device
+from liftcore.solvers.labelling.problem import Labelling
 
-PricedLabelling = struct_type("labelling/energy_math.hpp", "Incumbent")
-
-# A labelling, and each pixel's cost above its least one if the problem keeps least costs.
-Priced = tuple[NDArray[np.int32], NDArray[np.float64] | None]
+# A labelling, followed by whatever arrays its pricing keeps of what the pixels pay.
+Priced = tuple[Any, ...]
 
 
-class Incumbent(Protocol):
-    """The best labelling so far. Its energy leaves out the pixels' least costs."""
+class Pricing(ABC):
+    """The kernels that judge the labellings of one problem, on one device.
 
-    @property
-    def labelling(self) -> Labelling: ...
+    `hard` says that the term is a Lipschitz bound, which a labelling may break.
+    """
 
-    @property
-    def energy(self) -> float: ...
+    device: Device
+    hard: bool
 
-    def indices(self) -> NDArray[np.int32]:
-        """Return the labelling in host memory."""
+    def priced(self, labels: Labelling) -> Priced:
+        return (labels,)
 
-    def offer(self, candidate: Labelling) -> None:
-        """Take over whichever regions of `candidate` lower the energy. May overwrite it."""
+    def priced_cheapest(self, labels: Labelling) -> Priced:
+        """Likewise, for labels that have each pixel's least cost."""
+        return self.priced(labels)
 
-    def offer_whole(self, candidate: Labelling) -> None:
-        """Take over all of `candidate` or none: quicker when nearly every pixel differs."""
+    @abstractmethod
+    def energy(self, priced: Priced) -> float:
+        """Return that of this rank's own rows, less the least costs."""
 
-    def mend(self, candidate: Labelling, by: int) -> bool:
+    @abstractmethod
+    def fuse(self, priced: Priced, candidate: Labelling, energy: float) -> float | None:
+        """Take over each region that lowers `energy`. Return the saving, if it is known."""
+
+    @abstractmethod
+    def mend(self, labels: Labelling, by: int) -> bool:
         """Move labels by steps of 1 or -1 until they obey the Lipschitz bound, if they can."""
 
+    def polish(self, priced: Priced) -> None:  # noqa: B027
+        """Let single pixels move to better labels nearby."""
 
-class LabelEnergies:
-    """The CPU's kernels for the labellings of one problem."""
-
-    def __init__(self, cpu: Cpu, problem: LabelProblem) -> None:
-        self._problem, self._struct = problem, problem.struct(cpu.upload)
-        self._kernels = cpu.kernels("labelling/incumbent")
-
-    def _launch(self, name: str, priced: Priced, *arguments: Argument) -> None:
-        labels, paid = priced
-        incumbent = PricedLabelling(isotropic=self._problem.isotropic, labelling=labels, paid=paid)
-        self._kernels.launch(name, self._struct, incumbent, *arguments)
-
-    def priced(self, labels: NDArray[np.int32]) -> Priced:
-        if self._problem.least is None:
-            return labels, None
-        priced = labels, np.empty(len(labels))
-        self._launch("price_labelling", priced)
-        return priced
-
-    def energy(self, priced: Priced) -> float:
-        self._launch("incumbent_energy", priced, energy := np.zeros(()))
-        return float(energy)
-
-    def fuse(self, priced: Priced, candidate: NDArray[np.int32]) -> float:
-        """Change both in place, and return the energy saved."""
-        self._launch("fuse_candidate", priced, candidate, saved := np.zeros(()))
-        return float(saved)
-
-    def mend(self, labels: NDArray[np.int32], by: int) -> bool:
-        isotropic, mended = self._problem.isotropic, np.zeros((), bool)
-        self._kernels.launch("mend_labelling", self._struct, isotropic, labels, by, mended)
-        return bool(mended)
+    def reprice_seams(self, priced: Priced) -> None:  # noqa: B027
+        """Bring what the pixels pay up to date, after the labels in the halo have changed."""
 
 
-class CpuIncumbent:
-    def __init__(self, cpu: Cpu, problem: LabelProblem, cheapest: Labelling) -> None:
-        self._cpu, self._energies = cpu, LabelEnergies(cpu, problem)
-        self._best: Priced = cheapest, None if problem.least is None else np.zeros(problem.pixels)
+class Incumbent:
+    """Its energy leaves out the pixels' least costs. An offer may overwrite the candidate.
+
+    An interrupt at any point leaves the labelling whole, and its energy true.
+    """
+
+    def __init__(self, pricing: Pricing, start: Priced) -> None:
+        self.pricing, self._best = pricing, start
         self._energy: float | None = None
         self._summed = 0.0  # the energy when it was last summed in full
+        self._mends_by = -1
 
     @property
-    def labelling(self) -> NDArray[np.int32]:
+    def labelling(self) -> Labelling:
         return self._best[0]
 
     @property
     def energy(self) -> float:
         if self._energy is None:
-            self._energy = self._summed = self._energies.energy(self._best)
+            self._energy = self._summed = self._energy_of(self._best)
         return self._energy
 
     def indices(self) -> NDArray[np.int32]:
-        return self.labelling
+        """Return the labelling in host memory."""
+        return on_host(self.labelling)
 
-    def offer(self, candidate: Labelling) -> None:
-        before, self._energy = self.energy, None  # so that an interrupt leaves no stale figure
-        after = before - self._energies.fuse(self._best, candidate)
-        if after > self._summed / 2:  # else the subtraction has lost digits
-            self._energy = after
+    def _energy_of(self, priced: Priced) -> float:
+        energy = self.pricing.energy(priced)
+        return math.inf if math.isnan(energy) else energy
+
+    def _mend(self, candidate: Labelling, by: int) -> bool:
+        return self.pricing.mend(candidate, by)
+
+    def _allowed(self, candidate: Labelling) -> bool:
+        """Candidates that break a Lipschitz bound are mended upwards and downwards in turn."""
+        self._mends_by = -self._mends_by
+        return not self.pricing.hard or self._mend(candidate, self._mends_by)
+
+    def offer(self, candidate: Labelling, polish: bool = False) -> None:
+        """Take over whichever regions of `candidate` lower the energy."""
+        if self._allowed(candidate):
+            self._fuse(candidate, polish)
+
+    def _fuse(self, candidate: Labelling, polish: bool) -> None:
+        before, self._energy = self.energy, None
+        saved = self.pricing.fuse(self._best, candidate, before)
+        if polish:
+            self.pricing.polish(self._best)
+        elif saved is not None and before - saved > self._summed / 2:  # else digits are lost
+            self._energy = before - saved
 
     def offer_whole(self, candidate: Labelling) -> None:
-        _, paid = priced = self._energies.priced(candidate)
-        energy = self._energies.energy(priced)
-        if energy < self.energy:
-            self._energy = None
-            if paid is None:  # new pages would take longer than the copy
-                self.labelling[:] = candidate
-            else:  # both at once, in case of an interrupt
-                self._best = candidate.copy(), paid
+        """Take over all of `candidate` or none: quicker when nearly every pixel differs."""
+        if self._allowed(candidate):
+            self._keep(self.pricing.priced(candidate))
+
+    def _keep(self, priced: Priced) -> None:
+        if (energy := self._energy_of(priced)) < self.energy:
+            self._energy, (labels, *paid) = None, priced
+            if paid:
+                self._best = self.pricing.device.copy_of(labels), *paid
+            else:  # new pages would take longer than the copy
+                self.labelling[:] = labels
             self._energy = self._summed = energy
-
-    def offer_window(
-        self, window: LabelProblem, pixels: slice, candidate: Labelling, fuse: bool
-    ) -> None:
-        """Offer labels for some rows. Those that border on other rows must not change."""
-        labels, paid = self._best
-        assert paid is not None
-        part = CpuIncumbent(self._cpu, window, candidate)
-        part._best = labels[pixels].copy(), paid[pixels].copy()
-        part.offer(candidate) if fuse else part.offer_whole(candidate)
-        self._energy = None
-        try:
-            labels[pixels], paid[pixels] = part._best
-        except KeyboardInterrupt:  # it may have come between the two
-            labels[pixels], paid[pixels] = part._best
-            raise
-
-    def mend(self, candidate: Labelling, by: int) -> bool:
-        return self._energies.mend(candidate, by)

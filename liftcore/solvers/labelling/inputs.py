@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from liftcore.runtime.cuda.foreign import ForeignArray
 from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import Ranks
 from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.method import Method
 from liftcore.solvers.labelling.pair_term import on_indices, pair_term
 from liftcore.solvers.labelling.problem import Answer, LabelProblem
 from liftcore.solvers.labelling.relaxed_problem import row_order
@@ -41,8 +42,17 @@ def labelling_peak(pixels: int, labels: int, solver_bytes: int) -> int:
 class CostScan(NamedTuple):
     cheapest: Answer
     least: NDArray[np.float64]  # 0 outside the mask
-    fingerprint: int | None = None  # of costs that are read in place
     resolution: float = 0.0  # an energy below this, without the least costs, is only rounding
+    are_whole: Callable[[], bool] | None = None  # for the proof by whole numbers
+    changed: Callable[[], bool] | None = None  # for costs that are read in place
+
+
+def seems_whole(volume: Any) -> bool:
+    """Tell from a sample whether the costs are whole numbers."""
+    if volume.dtype.kind != "f" or not (isinstance(volume, np.ndarray) and any(volume.strides)):
+        return bool(volume.dtype.kind != "f")
+    some = grid_inputs.sample(volume, 256)
+    return bool(np.all(some == np.floor(some)))
 
 
 class GridInputs(ABC):
@@ -50,24 +60,29 @@ class GridInputs(ABC):
 
     takes: tuple[type, ...] = (TV,)
     keeps_least = True
+    tiled = True  # whether the halo that ranks exchange is laid out by their SIMD lanes
+    halo_rows: int | None = None  # by default they follow the slabs' height
     memory: float = math.inf  # the user's budget, in bytes
     advice = "use fewer labels or a smaller grid"
 
     def __init__(
         self,
-        shape: tuple[int, ...],
-        values: NDArray[np.float64],
+        grid: tuple[int, ...],
+        labels: Sequence[NDArray[np.float64]],
+        what: str,
         regularizer: Regularizer,
         spacing: object,
         mask: object,
         ranks: Ranks | None,
     ) -> None:
-        self.own_grid, self._what = shape[:-1], f"cost of shape {shape}"
-        self.term, self._ranks = pair_term(regularizer, self.takes, len(values)), ranks
-        self.label_values = values
-        self.values = np.arange(len(values), dtype=float) if on_indices(regularizer) else values
+        """`labels` has each channel's values. `what` names the problem in an error."""
+        self.own_grid, self._what, self.ranks = grid, what, ranks
+        self.term, self.label_values = pair_term(regularizer, self.takes, len(labels[0])), labels
+        indices = [np.arange(len(values), dtype=float) for values in labels]
+        self.channels = indices if on_indices(regularizer) else labels
+        self.values, self.cells = self.channels[0], len(labels[0])
         self._terms = terms = GridTerms.of(
-            shape[:-1], regularizer, self.term, spacing, mask, ranks, [values]
+            grid, regularizer, self.term, spacing, mask, ranks, labels, self.halo_rows
         )
         self.grid, self.slab = terms.grid, terms.slab
         self.pixels = math.prod(self.grid)
@@ -79,8 +94,12 @@ class GridInputs(ABC):
         self._weight_bytes = 8 * arrays * self.pixels
 
     @abstractmethod
-    def scan_costs(self, backend: LabellingBackend, problem: LabelProblem) -> CostScan:
+    def scan_costs(self, backend: LabellingBackend, problem: Any) -> CostScan:
         """Fill in the problem's least costs, and refuse bad costs."""
+
+    @abstractmethod
+    def method(self, backend: LabellingBackend, problem: Any, cheapest: Answer) -> Method:
+        """Choose the method, and give it its first answer."""
 
     @abstractmethod
     def _cost_bytes(self, backend: LabellingBackend | None) -> int:
@@ -118,9 +137,16 @@ class GridInputs(ABC):
         )
 
     def demand(self, trial: Trial) -> devices.Demand:
-        cells = self.pixels * len(self.values) if self.axes > 1 else 0  # a chain is the CPU's job
+        cells = self.pixels * self.cells if self.axes > 1 else 0  # a chain is the CPU's job
         cells = cells if self.slab is None else max(self.slab.ranks.gather(cells))
         return devices.Demand(self._what, cells, self._device_bytes(None), trial, self._home())
+
+    def open_backend(self, device: str, threads: int, trial: Trial) -> LabellingBackend:
+        opened = devices.as_device(devices.select_gpu(device, self.demand(trial)), threads)
+        if self.ranks is not None:
+            lanes = [f"{opened.lanes} lanes"] * self.tiled
+            self.ranks.require_same(device=(opened.name.partition(":")[0], *lanes))
+        return LabellingBackend(opened, self.slab, self.memory)
 
     def memory_need(self, backend: LabellingBackend) -> MemoryNeed:
         on_host = SOLUTION_BYTES_PER_PIXEL * self.pixels
@@ -129,29 +155,23 @@ class GridInputs(ABC):
             on_host = 2 * on_host + self._weight_bytes
         return MemoryNeed(self._device_bytes(backend), on_host + self._host_bytes(backend))
 
-    def place(self, backend: LabellingBackend) -> LabelProblem:
+    def place(self, backend: LabellingBackend) -> Any:
+        """Return the problem, if there is room for it."""
         grid, what, advice, need = self.grid, self._what, self.advice, self.memory_need(backend)
         if on_gpu := backend.device.on_gpu:
             backend.require_memory(need.on_device, what, f"{advice}, or device='cpu'")
         on_host = need.on_host if on_gpu else need.peak
-        require_node_memory(self._ranks, max(on_host, self._loading_bytes()), what, advice)
+        require_node_memory(self.ranks, max(on_host, self._loading_bytes()), what, advice)
         backend.budget.spend(on_host, what, advice)
 
         self.mask = grid_inputs.grid_mask(self._terms.mask, grid)
-        return LabelProblem(
-            mask=self.mask,
-            cost=self._place_cost(backend),
-            least=np.empty(self.pixels) if self.keeps_least else None,
-            values=self.values,
-            axes=self._terms.axes(self._order(backend.device)),
-            isotropic=self.isotropic,
-            term=self.term,
-            slab=self.slab,
-            whole_costs=self._seems_whole(),
-        )
+        axes = self._terms.axes(self._order(backend.device))
+        shared = {"mask": self.mask, "slab": self.slab, "term": self.term, "axes": axes}
+        return self._problem(cost=self._place_cost(backend), isotropic=self.isotropic, **shared)
 
-    def _seems_whole(self) -> bool:
-        return False
+    def _problem(self, **fields: Any) -> Any:
+        least = np.empty(self.pixels) if self.keeps_least else None
+        return LabelProblem(least=least, values=self.values, **fields)
 
 
 class VolumeInputs(GridInputs):
@@ -169,17 +189,16 @@ class VolumeInputs(GridInputs):
         self._volume = volume = grid_inputs.cost_volume(cost)
         self._dtype = common_type(ranks, grid_inputs.kernel_dtype(volume))
         values = grid_inputs.label_values(labels, volume.shape[-1])
-        super().__init__(volume.shape, values, regularizer, spacing, mask, ranks)
+        what = f"cost of shape {volume.shape}"
+        super().__init__(volume.shape[:-1], [values], what, regularizer, spacing, mask, ranks)
 
     def _home(self) -> int | None:
         return self._volume.device if isinstance(self._volume, ForeignArray) else None
 
-    def _seems_whole(self) -> bool:
-        volume, whole = self._volume, self._volume.dtype.kind != "f"
-        if not whole and isinstance(volume, np.ndarray) and any(volume.strides):
-            some = grid_inputs.sample(volume, 256)
-            whole = bool(np.all(some == np.floor(some)))
-        return whole if self._ranks is None else all(self._ranks.gather(whole))
+    def _problem(self, **fields: Any) -> Any:
+        whole = seems_whole(self._volume)
+        whole = whole if self.ranks is None else all(self.ranks.gather(whole))
+        return super()._problem(whole_costs=whole, **fields)
 
     def _borrows(self, backend: LabellingBackend | None) -> bool:
         volume = self._volume
@@ -199,8 +218,10 @@ class VolumeInputs(GridInputs):
 
     def scan_costs(self, backend: LabellingBackend, problem: LabelProblem) -> CostScan:
         least = np.empty(self.pixels) if problem.least is None else problem.least
+        borrows = self._borrows(backend)
         cheapest, fingerprint = backend.scan_costs(problem, least)
         grid_inputs.refuse_bad_costs(
             problem.owned(problem.cost), problem.owned(least.reshape(self.grid))
         )
-        return CostScan(cheapest, least, fingerprint if self._borrows(backend) else None)
+        changed = (lambda: backend.fingerprint(problem) != fingerprint) if borrows else None
+        return CostScan(cheapest, least, 0, lambda: backend.costs_are_whole(problem), changed)

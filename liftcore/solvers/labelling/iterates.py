@@ -7,7 +7,6 @@ is about the whole grid, so a method runs as it does in one process.
 from __future__ import annotations
 
 import copy
-import math
 from functools import partial
 
 import numpy as np
@@ -21,6 +20,7 @@ from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.marginals import shares_of_level_sets
 from liftcore.solvers.labelling.problem import Answer
 from liftcore.solvers.labelling.relaxed_problem import (
+    PATCH_ROWS,
     RelaxationSums,
     RelaxedProblem,
     tiled_edge_weights,
@@ -29,9 +29,6 @@ from liftcore.solvers.labelling.relaxed_problem import (
 from liftcore.solvers.labelling.shared_grid import Zone
 
 IteratesStruct = struct_type("labelling/relaxation_math.hpp", "Iterates")
-
-# A GPU's block takes a patch of this many rows: see relaxation_passes.cuh.
-PATCH_ROWS = 4
 
 
 class Iterates:
@@ -42,7 +39,14 @@ class Iterates:
         self.layout = layout = source.layout(device.lanes)
         self.kernels = device.kernels(source.model.unit, AXES=layout.axes, REAL_BYTES=real_bytes)
         self._tables = source.tables(device, layout, real_bytes) if source.tables else [None]
-        self.data = device.zeros(math.prod(layout.shape), real)
+        buffers = layout.buffers(real_bytes, problem.uniform).allocate(device)
+        self.data, self.parts, self._total = (
+            buffers["data"],
+            buffers.pop("parts"),
+            buffers.pop("total"),
+        )
+        buffers["edge_weight"][:] = tiled_edge_weights(source, layout, real)
+        buffers["steps"][:], buffers["ends"][:] = source.steps, source.ends
         self._problem = backend.struct(problem)
         self._struct = IteratesStruct(
             real_bytes=real_bytes,
@@ -50,28 +54,21 @@ class Iterates:
             shared_rows=problem.uniform,
             slots=layout.slots,
             levels=layout.levels,
-            data=self.data,
-            edge_weight=device.upload(tiled_edge_weights(source, layout, real)),
-            steps=device.upload(source.steps),
-            ends=device.upload(source.ends),
+            **buffers,
             tables=self._tables[0],
             unit=source.unit,
             ceiling=source.ceiling,
             slope_unit=source.slope_unit,
         )
-        self._blocks = layout.tiles * math.ceil(layout.rows / PATCH_ROWS)
-        self._total = device.zeros(len(RelaxationSums._fields), np.float64)
-        if device.on_gpu:
-            self.parts = device.zeros((self._blocks, len(RelaxationSums._fields)), np.float64)
 
     def launch(self, kernel: str, *arguments: Argument) -> None:
         """Run a kernel that takes the problem and these buffers first."""
-        threads = self._blocks * WARP * PATCH_ROWS
+        threads = self.layout.blocks * WARP * PATCH_ROWS
         self.kernels.launch(kernel, self._problem, self._struct, *arguments, threads=threads)
 
     def summed_parts(self) -> RelaxationSums:
         """Add up what a GPU's blocks wrote to `parts`."""
-        self.kernels.launch("finish_iterates", self.parts, self._blocks, self._total)
+        self.kernels.launch("finish_iterates", self.parts, self.layout.blocks, self._total)
         return RelaxationSums(*on_host(self._total).tolist())
 
     def start(self, answer: Answer) -> None:

@@ -7,8 +7,6 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime import machine
-
 Kind = Literal["min_marginals", "shares"]
 
 
@@ -35,10 +33,6 @@ class Marginals(NamedTuple):
 
     kind: Kind
     values: Any
-
-
-def require_room(cells: int) -> None:
-    machine.require_memory(32 * cells, "the marginals", "use fewer labels or a smaller grid")
 
 
 def shares_of_level_sets(at_least: NDArray[Any]) -> NDArray[np.float64]:

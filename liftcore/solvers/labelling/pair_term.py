@@ -23,7 +23,6 @@ from liftcore.core.regularizers import (
     TruncatedLinear,
     TruncatedQuadratic,
 )
-from liftcore.solvers.labelling.shared_grid import Axis
 
 # No slope reaches it. An infinite limit would make the term count as convex.
 FARTHEST_LIMIT = 1e300
@@ -35,6 +34,7 @@ class Penalty(enum.IntEnum):
     HUBER = 2
     LIPSCHITZ = 3
     TABLE = 4
+    CANDIDATES = 5
 
 
 PENALTIES: dict[type, Penalty] = {
@@ -58,18 +58,16 @@ class PairTerm(NamedTuple):
     table: NDArray[np.float64] | None = None  # its least entry is 0
     offset: float = 0.0  # what the user's table has above that one
     exact: bool = True  # whether taking that off has rounded nothing
+    candidates: NDArray[np.int16] | None = None  # (pixel, coordinate, label): what labels stand for
 
     @property
     def convex(self) -> bool:
         return self.limit == math.inf and self.table is None
 
-    def within_limit(self, axes: Sequence[Axis], least_step: float) -> tuple[Axis, ...]:
-        """Return axes for the same energy, on which the least step does not exceed the limit.
-
-        Such a step costs the limit either way, and working units follow the cost of a step.
-        """
-        least = least_step / max(self.limit, 1e-200)
-        return tuple(axis._replace(spacing=max(axis.spacing, least)) for axis in axes)
+    @property
+    def tabulated(self) -> bool:
+        """Whether messages read the term from a table, in floating point. TV needs none."""
+        return self.penalty is not Penalty.TOTAL_VARIATION
 
     def of_slopes(self, weight: Any, slopes: NDArray[np.float64]) -> Any:
         if self.penalty is Penalty.LIPSCHITZ:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +11,8 @@ from numpy.typing import NDArray
 
 from liftcore.runtime.arguments import Struct, struct_type
 from liftcore.runtime.buffers import Buffer
-from liftcore.runtime.mpi.slabs import Slab
-from liftcore.solvers.labelling.pair_term import PairTerm, Penalty
-from liftcore.solvers.labelling.shared_grid import Axis, SharedGrid
+from liftcore.solvers.labelling.pair_term import Penalty
+from liftcore.solvers.labelling.shared_grid import SharedGrid
 
 Problem = struct_type("labelling/problem.hpp", "Problem")
 
@@ -26,28 +24,18 @@ Labelling = Any
 Answer = Any
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class LabelProblem(SharedGrid):
-    """Checked, C-contiguous arrays. `axes` is in the back end's order: x, y, z."""
+    """A problem with one channel, in checked and C-contiguous arrays."""
 
     cost: Any  # float32, float64 or uint16, in the back end's memory; empty with strips
     least: NDArray[np.float64] | None  # None if the kernels find it anew each time
     values: NDArray[np.float64]
-    mask: NDArray[np.bool_] | None
-    axes: tuple[Axis, ...]
-    isotropic: bool
-    term: PairTerm
-    slab: Slab | None = None
     whole_costs: bool = False  # as far as a sample shows: it steers a solve, and proves nothing
 
     @property
-    def penalty(self) -> Penalty:
-        return self.term.penalty
-
-    @property
-    def tabulated(self) -> bool:
-        """Whether messages read the term from a table, in floating point. TV needs none."""
-        return self.penalty is not Penalty.TOTAL_VARIATION
+    def counts(self) -> list[int]:
+        return [len(self.values)]
 
     @property
     def uniform(self) -> bool:
@@ -59,13 +47,17 @@ class LabelProblem(SharedGrid):
     def largest_edge_weight(self) -> float:
         return self.over_ranks(max, max(float(a.weight.max()) / a.spacing for a in self.axes))
 
-    def total_edge_weight(self) -> float:
-        """Return the sum of the weights of all edges, over all ranks."""
-        total = 0.0
-        for axis in self.axes:
-            edges = self.edges_along(axis)
-            total += float(np.sum(self.owned(edges * axis.weight.ravel())))
-        return self.over_ranks(math.fsum, total)
+    def largest_term(self) -> float:
+        if (table := self.term.table) is not None:
+            return self.largest_edge_weight * (float(table.max()) + abs(self.term.offset))
+        span = float(self.values[-1]) - float(self.values[0])
+        if self.penalty is Penalty.TOTAL_VARIATION:
+            return self.largest_edge_weight * span
+        slope = span / min(axis.spacing for axis in self.axes)
+        if self.penalty is Penalty.LIPSCHITZ:
+            return slope * slope
+        weight = max(float(axis.weight.max()) for axis in self.axes)
+        return slope * slope + weight * slope * (slope if self.penalty is Penalty.QUADRATIC else 1)
 
     def struct(self, placed: Callable[[NDArray[Any]], Buffer]) -> Struct:
         """`placed` puts an array into the memory that holds the cost."""
@@ -86,5 +78,6 @@ class LabelProblem(SharedGrid):
             epsilon=self.term.epsilon,
             limit=self.term.limit,
             table=None if self.term.table is None else placed(self.term.table),
+            candidates=None if self.term.candidates is None else placed(self.term.candidates),
             own=self.own_rows(),
         )

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-import sys
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.core import rounding
 from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen
 from liftcore.core.schedules import growing_batch
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.iterates import Iterates
+from liftcore.solvers.labelling.marginals import Marginals
+from liftcore.solvers.labelling.method import Method
 from liftcore.solvers.labelling.problem import Answer, LabelProblem
 from liftcore.solvers.labelling.relaxed_problem import (
     LEAST_EDGE_WEIGHT,
@@ -83,15 +85,18 @@ def dual_share(source: RelaxedProblem, energy: float) -> float:
     return min(max(needed, 1e-20), 1)
 
 
-class Relaxation(ABC):
+class Relaxation(Method, ABC):
     """Encloses the relaxation's optimum in [bound, relaxed_energy], and rounds it now and then."""
 
     parts = 1
     may_widen = True
     averages = False
 
-    def __init__(self, backend: LabellingBackend, source: RelaxedProblem, tuning: Tuning) -> None:
-        self.bound, self.relaxed_energy = 0.0, math.inf
+    def __init__(
+        self, backend: LabellingBackend, source: RelaxedProblem, tuning: Tuning, incumbent: Any
+    ) -> None:
+        super().__init__(source.problem, incumbent)
+        self.relaxed_energy = math.inf
         self.iterates: Iterates | None = None
         self._backend, self.source, self._relaxation = backend, source, tuning.relaxation
         self._step_ratio = StepRatio(tuning.step_ratio, tuning.slack_ratio, tuning.least_share)
@@ -100,24 +105,29 @@ class Relaxation(ABC):
         self._noise = self._latest_gap = 0.0
         self._mean: RunningMean | None = None
 
-    @abstractmethod
     def _start(self) -> Answer:
         """Return the answer to start from."""
+        return self.incumbent.labelling
 
     @abstractmethod
     def _round(self, iterates: Iterates) -> None:
         """Offer the incumbent what the relaxation now suggests."""
 
-    def shares(self) -> NDArray[np.float64] | None:
-        return self.iterates.shares() if self.iterates and self._evaluations else None
+    def enclosure(self) -> tuple[float, float] | None:
+        return min(self.relaxed_energy, self.energy), self.bound
+
+    def marginals(self) -> Marginals:
+        if not (self.iterates and self._evaluations):
+            return super().marginals()
+        return Marginals("shares", [self.problem.owned(self.iterates.shares())])
 
     def _gap(self) -> float:
-        return self.relaxed_energy - self.bound
+        return min(self.relaxed_energy, self.energy) - self.bound
 
     def _enclose(self, bound: float, relaxed: float) -> None:
         self.bound, self.relaxed_energy = max(self.bound, bound), min(self.relaxed_energy, relaxed)
 
-    def batch_size(self, residual: float, tol: float) -> int:
+    def batch_size(self, tol: float) -> int:
         return growing_batch(self._iterations, SHORTEST_BATCH, LONGEST_BATCH)
 
     def advance(self, iterations: int, tol: float) -> None:
@@ -159,16 +169,15 @@ class Relaxation(ABC):
         self, iterates: Iterates, sums: RelaxationSums, roundings: int
     ) -> tuple[float, float]:
         """Return a bound and a relaxed energy that hold for the user's own numbers."""
-        layout, unit = iterates.layout, self.source.unit
-        epsilon = float(np.finfo(f"f{iterates.real_bytes}").eps)
-        self._noise = 8 * epsilon * (sums.size + sums.carried + abs(sums.relaxed)) * unit
-        rows = self.source.problem.whole_pixels // layout.width
-        additions = 2 * (layout.levels + layout.width + rows + 8)
-        summing = additions * sys.float_info.epsilon * (sums.carried + abs(sums.bound))
+        layout, unit, real = iterates.layout, self.source.unit, f"f{iterates.real_bytes}"
+        self._noise = rounding.error(sums.size + sums.carried + abs(sums.relaxed), 8, real) * unit
+        pixels = self.problem.whole_pixels
+        additions = 2 * (layout.levels + layout.width + pixels // layout.width + 8)
+        summing = rounding.error(sums.carried + abs(sums.bound), additions)
         # Projected duals may be a few roundings too long; costs and weights were rounded down.
-        bound = (sums.bound - summing) / (1 + (8 + roundings) * epsilon)
-        dropped = LEAST_EDGE_WEIGHT * layout.axes * layout.levels * self.source.problem.whole_pixels
-        return bound * unit, (sums.relaxed * (1 + 8 * epsilon) + summing + dropped) * unit
+        bound = (sums.bound - summing) / rounding.grown(1.0, 8 + roundings, real)
+        dropped = LEAST_EDGE_WEIGHT * layout.axes * layout.levels * pixels
+        return bound * unit, (rounding.grown(sums.relaxed, 8, real) + summing + dropped) * unit
 
     def _short_of_digits(self, iterates: Iterates) -> bool:
         if not self.may_widen or iterates.real_bytes == 8:
@@ -176,7 +185,7 @@ class Relaxation(ABC):
         return self._gap() < self._noise * (1e3 if self._stall.stalled else 1)
 
     def _widened(self, iterates: Iterates) -> Iterates:
-        if not can_widen(self._backend, iterates.layout.bytes(8, self.source.problem.uniform)):
+        if not can_widen(self._backend, iterates.layout.buffers(8, self.problem.uniform).nbytes):
             self.may_widen = False
             return iterates
         self._mean = None

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from liftcore.core import rounding
 from liftcore.core.grid_inputs import long_axes
+from liftcore.core.memory import BufferList
 from liftcore.runtime.arguments import written_by
 from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.cpu import aligned_zeros
@@ -20,6 +22,9 @@ from liftcore.solvers.labelling.shared_grid import Axis
 
 # Weaker edges, in working units, are left out: float32 could round them up.
 LEAST_EDGE_WEIGHT = 1e-30
+
+# A GPU's block takes a patch of this many rows: see relaxation_passes.cuh.
+PATCH_ROWS = 4
 
 
 class Model(NamedTuple):
@@ -121,11 +126,22 @@ class TileLayout(NamedTuple):
     def shape(self) -> tuple[int, int, int, int]:
         return self.rows, self.tiles, self.slots, self.lanes
 
-    def bytes(self, real_bytes: int, uniform: bool) -> int:
-        """Without the Model's tables. `uniform` is LabelProblem's."""
-        edge_weight = ((4 if uniform else self.rows) * self.tiles + 1) * self.axes * self.lanes
-        sums = 40 * math.ceil(self.rows / 4) * self.tiles
-        return (math.prod(self.shape) + edge_weight) * real_bytes + sums + 32 * self.levels + 256
+    @property
+    def blocks(self) -> int:
+        return self.tiles * math.ceil(self.rows / PATCH_ROWS)
+
+    def buffers(self, real_bytes: int, uniform: bool) -> BufferList:
+        """Return those of Iterates, without the Model's tables. `uniform` is LabelProblem's."""
+        # A grid of 2 by 2 rows has one row of each kind.
+        edge_weights = ((4 if uniform else self.rows) * self.tiles + 1) * self.axes * self.lanes
+        return BufferList(
+            data=(math.prod(self.shape), f"f{real_bytes}"),
+            edge_weight=(edge_weights, f"f{real_bytes}"),
+            steps=(self.levels, "f8"),
+            ends=(self.levels + 1, "f8"),
+            parts=((self.blocks, len(RelaxationSums._fields)), "f8"),
+            total=(len(RelaxationSums._fields), "f8"),
+        )
 
 
 def edge_weights_along(
@@ -133,7 +149,7 @@ def edge_weights_along(
 ) -> NDArray[Any]:
     """Return them on rows of `shape` (z, y, x), rounded down, and 0 where there is no edge."""
     problem = source.problem
-    weight = source.edge_weight(problem.axes[index]) * (1 - 2 * float(np.finfo(dtype).eps))
+    weight = rounding.shrunk(source.edge_weight(problem.axes[index]), 2, dtype)
     edge_weight = np.zeros(shape, dtype)
     edge_weight[...] = as_rows(problem, weight)[..., 0] if np.ndim(weight) else weight
     edge_weight[edge_weight < LEAST_EDGE_WEIGHT] = 0
@@ -151,7 +167,6 @@ def tiled_edge_weights(
     """Return Iterates.edge_weight."""
     problem = source.problem
     x, y, z = (*problem.lengths, 1, 1)[:3]
-    # A grid of 2 by 2 rows has one row of each kind.
     shape = (2, 2, x) if problem.uniform else (z, y, x)
     tile = layout.axes * layout.lanes
     table = aligned_zeros((shape[0] * shape[1] * layout.tiles + 1) * tile, dtype)

@@ -1,19 +1,23 @@
-"""What a problem knows of the ranks that share its grid: see csrc/common/own_rows.hpp."""
+"""What all labelling problems have: a grid, a term on it, and the ranks that share the grid."""
 
 from __future__ import annotations
 
 import enum
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.core import rounding
 from liftcore.runtime.arguments import Struct, struct_type
 from liftcore.runtime.mpi.slabs import Slab
+from liftcore.solvers.labelling.pair_term import PairTerm, Penalty
 
 T = TypeVar("T")
+AnyGrid = TypeVar("AnyGrid", bound="SharedGrid")
 
 OwnRows = struct_type("common/own_rows.hpp", "OwnRows")
 
@@ -31,15 +35,62 @@ class Zone(enum.IntEnum):
     RIM = 2
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SharedGrid:
     """Whatever steers a solve must be the same on all ranks, and so comes from the whole grid.
 
-    With a slab, the last of the axes is the one that is split.
+    `axes` are x, y and z, in the back end's order. With a slab, the last is the one that is split.
     """
 
     axes: tuple[Axis, ...]
     mask: NDArray[np.bool_] | None
     slab: Slab | None
+    term: PairTerm
+    isotropic: bool
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.term.penalty
+
+    @property
+    def separable(self) -> bool:
+        """Whether the regulariser is a sum over edges and channels."""
+        return not self.isotropic
+
+    @property
+    def counts(self) -> list[int]:
+        """The number of labels in each channel."""
+        raise NotImplementedError
+
+    def largest_term(self) -> float:
+        """Return a limit on one pixel's terms, and on the squares that go into them."""
+        raise NotImplementedError
+
+    def floor(self, least: NDArray[np.float64]) -> tuple[float, float]:
+        """Return the sum of the least costs and terms, and the most that rounding has added."""
+        least = self.owned(least)
+        with np.errstate(over="ignore"):
+            floor = float(least.sum())
+            size = floor if least.min() >= 0 else float(np.abs(least).sum())
+        if not size + self.largest_term() * least.size < 1e300:
+            raise ValueError(
+                "cost, weight or labels are so large that the energy overflows float64"
+            )
+        error = rounding.error(size, min(self.whole_pixels, 64))  # NumPy adds in pairs
+        if self.term.offset:
+            weights = (self.owned(self.edges_along(a) * a.weight.ravel()) for a in self.axes)
+            edges = self.term.offset * sum(float(each.sum()) for each in weights)
+            floor, error = floor + edges, error + rounding.error(abs(edges), 128)
+        return self.over_ranks(math.fsum, floor), self.over_ranks(math.fsum, error)
+
+    def within_limit(self: AnyGrid, least_step: float) -> AnyGrid:
+        """Return the same problem, with spacings at which the least step is within the limit.
+
+        Such a step costs the limit either way, and working units follow the cost of a step.
+        """
+        least = least_step / max(self.term.limit, 1e-200)
+        axes = tuple(axis._replace(spacing=max(axis.spacing, least)) for axis in self.axes)
+        return replace(self, axes=axes)
 
     @property
     def lengths(self) -> tuple[int, ...]:
@@ -58,7 +109,10 @@ class SharedGrid:
         return math.prod(self.whole_lengths)
 
     def over_ranks(self, join: Callable[[Sequence[T]], T], own: T) -> T:
-        return own if self.slab is None else join(self.slab.ranks.gather(own))
+        return own if self.slab is None else join(self.gathered(own))
+
+    def gathered(self, own: T) -> list[T]:
+        return [own] if self.slab is None else self.slab.ranks.gather(own)
 
     def owned(self, array: NDArray[Any]) -> NDArray[Any]:
         """Leave out the halo of an array that starts with the pixels, flat or not."""

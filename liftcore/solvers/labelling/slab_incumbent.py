@@ -1,137 +1,74 @@
-"""The best labelling of a grid that several ranks share."""
+"""The best labelling of a grid that several ranks share. It stays on the host."""
 
 from __future__ import annotations
 
 import copy
 import math
-import weakref
-from collections.abc import Callable
-from typing import Generic, Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.mpi.slabs import Slab
-from liftcore.solvers.labelling.incumbent import LabelEnergies, Priced
-from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.incumbent import Incumbent, Priced, Pricing
+from liftcore.solvers.labelling.problem import Labelling
 
-Labels = NDArray[np.int32]
-AnyPriced = TypeVar("AnyPriced")
-
+# Below this share of the energy, a fusion has gained little.
 LITTLE_GAIN = 2e-4
 
 
-class Pricing(Protocol[AnyPriced]):
-    """Works on one rank's widened rows. `AnyPriced` is a labelling with what its pixels pay."""
+class SlabIncumbent(Incumbent):
+    """All ranks make the same offers at the same time, each for its own widened rows."""
 
-    def priced(self, labels: Labels) -> AnyPriced: ...
-
-    def labels_of(self, priced: AnyPriced) -> Labels: ...
-
-    def fused(self, priced: AnyPriced, other: Labels) -> AnyPriced:
-        """Return a copy that has taken over each region of `other` that is better."""
-
-    def with_new_halo(self, priced: AnyPriced) -> AnyPriced: ...
-
-    def own_energy(self, priced: AnyPriced) -> float: ...
-
-
-class SharedLabelling(Generic[AnyPriced]):
-    def __init__(self, slab: Slab, pricing: Pricing[AnyPriced], start: Labels) -> None:
-        # Its owner: a cycle would keep the costs alive until the next garbage collection.
-        self._pricing: Pricing[AnyPriced] = weakref.proxy(pricing)
+    def __init__(self, pricing: Pricing, start: Priced, slab: Slab) -> None:
+        super().__init__(pricing, start)
         self._slab, self._turn = slab, 0
-        self.best: tuple[float, AnyPriced] = self._judged(self._priced(start))
+        self._energy = self._energy_of(start)
 
-    def _priced(self, labels: Labels) -> AnyPriced:
-        return self._pricing.priced(self._slab.refreshed(labels))
+    def _energy_of(self, priced: Priced) -> float:
+        return math.fsum(self._slab.ranks.gather(super()._energy_of(priced)))
 
-    def _judged(self, priced: AnyPriced) -> tuple[float, AnyPriced]:
-        return self._slab.ranks.totals([self._pricing.own_energy(priced)])[0], priced
+    def _keep(self, priced: Priced) -> None:
+        """The energy is always known, since after a failure no rank would help to sum it."""
+        if (energy := self._energy_of(priced)) < self.energy:
+            self._best, self._energy = priced, energy
 
-    def _keep(self, priced: AnyPriced) -> None:
-        self.best = min(self.best, self._judged(priced), key=lambda pair: pair[0])
+    def _priced(self, labels: Labelling) -> Priced:
+        return self.pricing.priced(self._slab.refreshed(labels.copy()))
 
-    def offer_whole(self, candidate: Labels) -> None:
-        self._keep(self._priced(candidate.copy()))
+    def offer_whole(self, candidate: Labelling) -> None:
+        if self._allowed(candidate):
+            self._keep(self._priced(candidate))
 
-    def _pinned(self, fixed: Labels, other: Labels) -> Labels:
-        """Each seam keeps one of its two rows, so no two ranks change one term."""
+    def _mend(self, candidate: Labelling, by: int) -> bool:
+        """Labels move one way only, so repairs that cross a seam come to an end."""
         slab = self._slab
-        first = slab.own.start + (slab.ranks.has_before and self._turn % 2 == 0)
-        end = slab.own.stop - (slab.ranks.has_after and self._turn % 2 == 1)
-        mixed = fixed.copy()
-        mixed.reshape(slab.wide_rows, -1)[first:end] = other.reshape(slab.wide_rows, -1)[first:end]
-        return mixed
+        own = candidate.reshape(slab.wide_rows, -1)[slab.own]
+        while True:
+            slab.refreshed(candidate)
+            before = own.copy()
+            mended = self.pricing.mend(candidate, by)
+            outcomes = np.array(slab.ranks.gather((mended, np.array_equal(own, before))))
+            if outcomes.all() or not outcomes[:, 0].all():
+                slab.refreshed(candidate)
+                return bool(outcomes.all())
 
-    def _fuse(self, priced: AnyPriced, other: Labels) -> None:
-        pricing = self._pricing
-        fused = pricing.fused(priced, self._pinned(pricing.labels_of(priced), other))
-        self._slab.refreshed(pricing.labels_of(fused))
-        self._keep(pricing.with_new_halo(fused))
-
-    def offer(self, candidate: Labels) -> None:
+    def _fuse(self, candidate: Labelling, polish: bool) -> None:
         """No rank can judge a region that crosses a seam. So once the rest gains little, this also
         tries the seams as the candidate has them."""
-        before, self._turn = self.best[0], self._turn + 1
-        self._fuse(self.best[1], candidate)
-        if not self.best[0] < (1 - LITTLE_GAIN) * before:
-            self._fuse(self._priced(candidate), self._pricing.labels_of(self.best[1]))
+        before, self._turn = self.energy, self._turn + 1
+        self._fuse_own_rows(copy.deepcopy(self._best), candidate)
+        if not self.energy < (1 - LITTLE_GAIN) * before:
+            self._fuse_own_rows(self._priced(candidate), self.labelling)
+        if polish:
+            self.pricing.polish(polished := copy.deepcopy(self._best))
+            self._fuse(polished[0], polish=False)
 
-
-def mend_together(slab: Slab, labels: Labels, mend: Callable[[Labels], bool]) -> bool:
-    """Labels move one way only, so repairs that cross a seam come to an end."""
-    while True:
-        before = slab.refreshed(labels).copy()
-        mended = mend(labels)
-        own = [part.reshape(slab.wide_rows, -1)[slab.own] for part in (before, labels)]
-        outcomes = slab.ranks.gather((mended, np.array_equal(own[0], own[1])))
-        if not all(mended for mended, _ in outcomes):
-            return False
-        if all(rested for _, rested in outcomes):
-            slab.refreshed(labels)
-            return True
-
-
-class SlabIncumbent:
-    """See incumbent.Incumbent. It stays on the host."""
-
-    def __init__(self, cpu: Cpu, problem: LabelProblem, cheapest: Labels) -> None:
-        assert problem.slab is not None
-        self._energies = LabelEnergies(cpu, problem)
-        self._slab, self._shared = problem.slab, SharedLabelling(problem.slab, self, cheapest)
-        self.offer, self.offer_whole = self._shared.offer, self._shared.offer_whole
-
-    def priced(self, labels: Labels) -> Priced:
-        return self._energies.priced(labels)
-
-    def labels_of(self, priced: Priced) -> Labels:
-        return priced[0]
-
-    def fused(self, priced: Priced, other: Labels) -> Priced:
-        fused = copy.deepcopy(priced)
-        self._energies.fuse(fused, other)
-        return fused
-
-    def with_new_halo(self, priced: Priced) -> Priced:
-        """What the halo pays is never read."""
-        return priced
-
-    def own_energy(self, priced: Priced) -> float:
-        energy = self._energies.energy(priced)
-        return math.inf if math.isnan(energy) else energy
-
-    @property
-    def labelling(self) -> Labels:
-        return self._shared.best[1][0]
-
-    @property
-    def energy(self) -> float:
-        return self._shared.best[0]
-
-    def indices(self) -> Labels:
-        return self.labelling
-
-    def mend(self, candidate: Labels, by: int) -> bool:
-        return mend_together(self._slab, candidate, lambda labels: self._energies.mend(labels, by))
+    def _fuse_own_rows(self, priced: Priced, other: Labelling) -> None:
+        """Each seam keeps one of its two rows, so no two ranks change one term."""
+        slab, mixed = self._slab, priced[0].copy()
+        first = slab.own.start + (slab.ranks.has_before and self._turn % 2 == 0)
+        end = slab.own.stop - (slab.ranks.has_after and self._turn % 2 == 1)
+        mixed.reshape(slab.wide_rows, -1)[first:end] = other.reshape(slab.wide_rows, -1)[first:end]
+        self.pricing.fuse(priced, mixed, self.energy)
+        slab.refreshed(priced[0])
+        self.pricing.reprice_seams(priced)
+        self._keep(priced)

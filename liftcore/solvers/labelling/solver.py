@@ -1,224 +1,157 @@
-"""What the solvers for a cost on a grid share: the back end, the floor and the figures."""
+"""The solver behind all labelling classes, which places a problem and runs its method."""
 
 from __future__ import annotations
 
 import math
-import sys
-from abc import abstractmethod
-from typing import Generic, Protocol, TypeVar
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import devices
-from liftcore.core.loop import Figures, Solver, in_step
+from liftcore.core.loop import Figures, Kind, Solver, in_step
 from liftcore.core.precision import SMALLEST_UNIT
+from liftcore.core.progress import relative_gap
+from liftcore.core.result import Result
 from liftcore.core.self_test import Trial
+from liftcore.runtime import machine
 from liftcore.runtime.arrays import beside
-from liftcore.solvers.labelling.backend import LabellingBackend
-from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.runtime.buffers import on_host
 from liftcore.solvers.labelling.inputs import GridInputs
-from liftcore.solvers.labelling.marginals import Marginals, require_room, shares_of_labels
-from liftcore.solvers.labelling.pair_term import Penalty
-from liftcore.solvers.labelling.problem import Answer, LabelProblem
-from liftcore.solvers.labelling.shared_grid import SharedGrid
+from liftcore.solvers.labelling.marginals import Marginals
 from liftcore.solvers.labelling.whole_numbers import WholeNumberProof
-
-Inputs = TypeVar("Inputs", bound=GridInputs)
-
 
 CHANGED = (
     "cost has changed since this solver was built, and a volume this large is read in place: "
     "build a new solver, or give it cost.copy()"
 )
 
-
-def floor_of(
-    problem: SharedGrid, least: NDArray[np.float64], largest_term: float
-) -> tuple[float, float]:
-    """Return the sum of the least costs, and the most that pairwise summation has added to it."""
-    least = problem.owned(least)
-    with np.errstate(over="ignore"):
-        floor = float(least.sum())
-        size = floor if least.min() >= 0 else float(np.abs(least).sum())
-    if not size + largest_term * least.size < 1e300:
-        raise ValueError("cost, weight or labels are so large that the energy overflows float64")
-    error = size * sys.float_info.epsilon * min(problem.whole_pixels, 64)
-    return problem.over_ranks(math.fsum, floor), problem.over_ranks(math.fsum, error)
+# An estimate draws a warning if it leaves a gap above both this, and this many times `tol`.
+DOUBTFUL_GAP, DOUBTFUL_TOLS = 0.05, 10
 
 
-class Method(Protocol):
-    """Improves an answer. Its figures leave out the pixels' least costs."""
+class LabelSolver(Solver[Kind]):
+    """`inputs` choose the method. They are not kept, so that the user's arrays can be freed."""
 
-    bound: float
-    relaxed_energy: float
-
-    def batch_size(self, residual: float, tol: float) -> int: ...
-
-    def advance(self, iterations: int, tol: float) -> None: ...
-
-
-class GridSolver(Solver, Generic[Inputs]):
-    _backend_type = LabellingBackend
+    _as_classes = False
 
     def __init__(
-        self, inputs: Inputs, trial: Trial, device: str, threads: int | None, started: float
+        self, inputs: GridInputs, trial: Trial, device: str, threads: int | None, started: float
     ) -> None:
-        ranks = None if inputs.slab is None else inputs.slab.ranks
-        device, threads = devices.share(ranks, device, threads)
-        opened = devices.as_device(devices.select_gpu(device, inputs.demand(trial)), threads)
-        self._backend = self._backend_type(opened, inputs.slab, inputs.memory)
-        self._grid = inputs.grid
-        self._method: Method | None = None  # None if the start is the optimum
-        with devices.freed_on_error(opened):
-            self._start(inputs, self._load(inputs))
-        super().__init__(opened.name, started, ranks)
-
-    @abstractmethod
-    def _start(self, inputs: Inputs, cheapest: Answer) -> None:
-        """Set up the first answer, and the method."""
-
-    @abstractmethod
-    def _energy(self) -> float:
-        """Return the answer's energy, without the least costs."""
-
-    @abstractmethod
-    def _values(self) -> NDArray[np.float64]:
-        """Return the answer as a flat array: a new one on the host, or one on the GPU."""
-
-    @abstractmethod
-    def _marginals(self) -> Marginals:
-        """Return them for this rank's own pixels, in a flat array (pixel, label)."""
+        device, threads = devices.share(inputs.ranks, device, threads)
+        self._backend = backend = inputs.open_backend(device, threads, trial)
+        self._grid, self._label_values = inputs.grid, inputs.label_values
+        with devices.freed_on_error(backend.device):
+            self._problem = problem = inputs.place(backend)
+            scan = inputs.scan_costs(backend, problem)
+            self._changed = scan.changed
+            self._resolution = problem.over_ranks(math.fsum, scan.resolution)
+            self._floor, error = problem.floor(scan.least)
+            self._floor_error = error + self._resolution
+            self._proof = WholeNumberProof(problem, inputs.channels, scan.are_whole)
+            cheapest = scan.cheapest
+            del scan  # not every problem keeps its least costs
+            self._method = inputs.method(backend, problem, cheapest)
+        super().__init__(backend.name, started, inputs.ranks)
+        self._seconds_per_iteration = self._method.seconds_per_iteration
 
     def marginals(self) -> Marginals:
         """Return what the relaxation now knows of each label at each pixel: see `Marginals`.
 
         Later solves are not affected. With several ranks, all must call it.
         """
+        kind, (values,) = self._channel_marginals()
+        return Marginals(kind, values)
+
+    def _channel_marginals(self) -> Marginals:
         with self._exclusive(), in_step(self._ranks):
             self._require_open()
             self._check_unchanged()
-            require_room(self._problem.pixels * len(self._problem.values))
-            kind, values = self._marginals()
-            return Marginals(kind, self._problem.on_own_grid(values, self._grid))
-
-    def _tight(self) -> bool:
-        """Tell whether the method has no relaxed energy to hold against its bound."""
-        return not self._problem.isotropic
-
-    def _load(self, inputs: Inputs) -> Answer:
-        self._problem = problem = inputs.place(self._backend)
-        cheapest, least, self._fingerprint, resolution = inputs.scan_costs(self._backend, problem)
-        self._resolution = problem.over_ranks(math.fsum, resolution)
-        self._floor, rounding = floor_of(problem, least, _largest_term(problem))
-        if problem.term.offset:
-            edges = problem.term.offset * problem.total_edge_weight()
-            self._floor += edges
-            rounding += 128 * sys.float_info.epsilon * abs(edges)
-        self._floor_error = rounding + self._resolution
-        return cheapest
+            problem = self._problem
+            needed = self._method.marginal_bytes * problem.pixels * sum(problem.counts)
+            machine.require_memory(needed, "the marginals", "use fewer labels or a smaller grid")
+            kind, channels = self._method.marginals()
+            return Marginals(kind, [problem.on_own_grid(each, self._grid) for each in channels])
 
     def _release(self) -> None:
+        self._method.close()
         self._backend.device.close()
-        del self._method, self._problem, self._backend
+        del self._method, self._problem, self._backend, self._proof, self._changed
 
     def _check_unchanged(self) -> None:
-        before = self._fingerprint
-        if before is not None and self._backend.fingerprint(self._problem) != before:
+        if self._changed is not None and self._changed():
             raise ValueError(CHANGED)
 
     def _batch_size(self, tol: float) -> int:
-        assert self._method is not None
-        return self._method.batch_size(self._figures().residual, tol)
+        return self._method.batch_size(tol)
 
-    def _advance(self, iterations: int, tol: float) -> None:
-        assert self._method is not None
-        self._method.advance(iterations, tol)
+    def _advance(self, iterations: int, tol: float) -> int | None:
+        counted = self._method.advance(iterations, tol)
+        self._proof.observe(self._method.energy, self._method.bound)
+        return counted
 
-    def _figures(self) -> Figures:
-        energy, method = self._energy(), self._method
-        bound = 0.0 if method is None else method.bound
-        relaxed = energy if method is None or self._tight() else min(method.relaxed_energy, energy)
-        lower_bound = self._floor - self._floor_error + bound
-        return Figures(
-            energy=self._floor + energy,
-            lower_bound=lower_bound,
-            gap=self._true_gap(energy, bound),
-            relaxed_energy=None if self._tight() else self._floor + relaxed,
-            relaxed_bound=None if self._tight() else lower_bound,
-            residual=self._relative_gap(relaxed, bound),
+    def _settled(self, tol: float) -> bool:
+        return self._method.settled(tol)
+
+    def _obstacle(self) -> str | None:
+        return self._method.obstacle()
+
+    def _conclude(self) -> None:
+        self._method.conclude()
+
+    def _doubt(self, result: Result, tol: float) -> str | None:
+        if result.gap is None or result.gap <= max(DOUBTFUL_GAP, DOUBTFUL_TOLS * tol):
+            return None
+        return (
+            f"the solve stopped making progress at a gap of {result.gap:.1%}, so its answer is a "
+            "guess: the relaxation is loose for this regularizer. Try a lower weight, a convex "
+            "term, costs that tell the labels apart more clearly, or fewer forbidden pairs"
         )
 
-    def _true_gap(self, energy: float, bound: float) -> float:
-        """No iteration lessens the rounding of the cost itself, so the residual leaves it out."""
-        if energy <= max(1e-6 * self._resolution, SMALLEST_UNIT):
-            return 0.0
-        return min((energy - bound + self._resolution) / energy, 1.0)
+    def _figures(self) -> Figures:
+        method, low = self._method, self._floor - self._floor_error
+        energy, relaxed = method.energy, method.enclosure()
+        # No iteration lessens the rounding of the cost itself, so the residual leaves it out.
+        negligible = max(1e-6 * self._resolution, SMALLEST_UNIT)
+        figures = Figures(
+            energy=self._floor + energy,
+            lower_bound=low + method.bound,
+            gap=min(relative_gap(energy, method.bound - self._resolution, negligible), 1.0),
+            relaxed_energy=None if relaxed is None else self._floor + relaxed[0],
+            relaxed_bound=None if relaxed is None else low + relaxed[1],
+            residual=method.residual(max(self._resolution, SMALLEST_UNIT)),
+        )
+        return self._proof.applied(figures, self._floor_error)
 
-    def _relative_gap(self, energy: float, bound: float) -> float:
-        """Both leave out the floor, so large shifts of the costs lose no digits here."""
-        return (energy - bound) / energy if energy > max(self._resolution, SMALLEST_UNIT) else 0.0
+    def _values(self) -> NDArray[np.float64]:
+        """Return the answer as a flat array: a new one on the host, or one on the GPU."""
+        incumbent, (values,), home = self._method.incumbent, self._label_values, self._backend.home
+        if self._on_device and home.on_gpu:
+            return np.take(home.placed(values), home.view(incumbent.labelling))
+        return np.asarray(values[incumbent.indices()])
 
-    def _solution(self) -> NDArray[np.float64]:
+    def _solution(self) -> NDArray[Any]:
+        if self._as_classes:
+            return self._classes(self._method.incumbent.labelling)
         solution = self._values().reshape(self._grid)
         if self._problem.mask is not None:
             solution = np.where(beside(solution, self._problem.mask), solution, np.nan)
-        return self._problem.owned(solution)
+        return cast(NDArray[Any], self._problem.owned(solution))
 
+    def _answer_in_classes(self) -> None:
+        """Give a task its solutions as int16 indices, which spares a sixth of all memory.
 
-class LabelSolver(GridSolver[Inputs]):
-    """For answers that are labels."""
+        No one else has a task's cost, so the check for changes is left out too.
+        """
+        self._as_classes, self._changed = True, None
 
-    _incumbent: Incumbent
+    def _classes(self, labelling: Any) -> NDArray[np.int16]:
+        classes = on_host(labelling).astype(np.int16).reshape(self._grid)
+        if self._problem.mask is not None:
+            classes[~self._problem.mask] = -1
+        return classes
 
-    def _load(self, inputs: Inputs) -> Answer:
-        cheapest = super()._load(inputs)
-        self._label_values = inputs.label_values
-        self._proof = WholeNumberProof(self._problem, inputs.term, [inputs.values])
-        return cheapest
-
-    def _advance(self, iterations: int, tol: float) -> None:
-        super()._advance(iterations, tol)
-        assert self._method is not None
-        if not self._problem.isotropic:
-            self._proof.observe(self._energy(), self._method.bound, self._costs_are_whole)
-
-    def _costs_are_whole(self) -> bool:
-        return self._backend.costs_are_whole(self._problem)
-
-    def _figures(self) -> Figures:
-        return self._proof.applied(super()._figures(), self._floor_error)
-
-    def _energy(self) -> float:
-        return self._incumbent.energy
-
-    def _values(self) -> NDArray[np.float64]:
-        if not (self._on_device and (home := self._backend.home).on_gpu):
-            return self._label_values[self._incumbent.indices()]
-        return np.take(home.placed(self._label_values), home.view(self._incumbent.labelling))
-
-    def _shares(self, relaxed: NDArray[np.float64] | None) -> Marginals:
-        """Until a relaxation has run, the answer has all of each pixel."""
-        if relaxed is None:
-            relaxed = shares_of_labels(self._incumbent.indices(), len(self._problem.values))
-        return Marginals("shares", self._problem.owned(relaxed))
-
-    def _release(self) -> None:
-        super()._release()
-        del self._incumbent, self._proof
-
-
-def _largest_term(problem: LabelProblem) -> float:
-    """Return a limit on one edge's term, and on the squares that go into it."""
-    if problem.term.table is not None:
-        return problem.largest_edge_weight * (
-            float(problem.term.table.max()) + abs(problem.term.offset)
-        )
-    span = float(problem.values[-1]) - float(problem.values[0])
-    if not problem.tabulated:
-        return problem.largest_edge_weight * span
-    slope = span / min(axis.spacing for axis in problem.axes)
-    if problem.penalty is Penalty.LIPSCHITZ:
-        return slope * slope
-    weight = max(float(axis.weight.max()) for axis in problem.axes)
-    return slope * slope + weight * slope * (slope if problem.penalty is Penalty.QUADRATIC else 1)
+    def _relaxed_classes(self) -> NDArray[np.int16] | None:
+        """Return the classes with the largest relaxed shares, if those beat the best labelling."""
+        relaxed = self._method.relaxed_answer()
+        return None if relaxed is None else self._classes(relaxed[0])

@@ -43,6 +43,7 @@ class GridTerms(NamedTuple):
         mask: object,
         ranks: Ranks | None,
         values: Sequence[NDArray[np.float64]],
+        halo_rows: int | None = None,
     ) -> GridTerms:
         spacings = grid_inputs.grid_spacing(spacing, len(grid))
         if on_indices(regularizer):
@@ -69,7 +70,7 @@ class GridTerms(NamedTuple):
                 f"weight[0] must have shape {grid}, for the edges to the next rank too"
             )
         usual = sum(ranks.gather(grid[0])) // ranks.size
-        depth = min(max(usual // ROWS_PER_HALO_ROW, SHALLOWEST_HALO), DEEPEST_HALO)
+        depth = halo_rows or min(max(usual // ROWS_PER_HALO_ROW, SHALLOWEST_HALO), DEEPEST_HALO)
         slab, wide = Slab(ranks, grid[0], depth), {}
         for weight in weights:
             if id(weight) not in wide and weight.ndim:

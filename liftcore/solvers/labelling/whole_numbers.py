@@ -6,13 +6,13 @@ A term such as ``s**2 / 2`` makes them multiples of a smaller power of two, thei
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.core import rounding
 from liftcore.core.loop import Figures
 from liftcore.solvers.labelling.pair_term import PairTerm, Penalty
 from liftcore.solvers.labelling.shared_grid import SharedGrid
@@ -24,7 +24,7 @@ FINEST_QUANTUM = 2.0**-12
 MOST_LABELS = 1024
 
 # The most by which rounding moves an energy, as a share of it.
-ENERGY_ERROR = 64 * sys.float_info.epsilon
+ENERGY_ERROR = rounding.error(1.0, 64)
 
 
 def quantum_of(numbers: Any) -> float:
@@ -70,20 +70,24 @@ def _term_is_exact(grid: SharedGrid, term: PairTerm, values: NDArray[np.float64]
 
 
 class WholeNumberProof:
-    """For terms that are sums over the edges. `values` has each channel's labels."""
+    """`values` has each channel's labels. `costs_are_whole` is None if answers are not labels."""
 
     def __init__(
-        self, grid: SharedGrid, term: PairTerm, values: Sequence[NDArray[np.float64]]
+        self,
+        grid: SharedGrid,
+        values: Sequence[NDArray[np.float64]],
+        costs_are_whole: Callable[[], bool] | None,
     ) -> None:
-        self._grid, self._term, self._values = grid, term, values
+        self._grid, self._term, self._values = grid, grid.term, values
+        self._costs_are_whole = costs_are_whole if grid.separable else None
         self._quantum: float | None = None
         self._holds = self._exact = False
         self._energy = 0.0
 
-    def observe(self, energy: float, bound: float, costs_are_whole: Callable[[], bool]) -> None:
+    def observe(self, energy: float, bound: float) -> None:
         """Both leave out the least costs. All ranks must call this together."""
         gap = energy - bound + ENERGY_ERROR * energy
-        if not gap < 1:
+        if not gap < 1 or (costs_are_whole := self._costs_are_whole) is None:
             return
         if self._quantum is None:  # few solves come this far, so it has waited
             own = min(1.0, *(_term_quantum(self._grid, self._term, v) for v in self._values))

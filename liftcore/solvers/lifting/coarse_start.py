@@ -17,7 +17,7 @@ from liftcore.runtime.arguments import Struct, struct_type
 from liftcore.runtime.buffers import on_host
 from liftcore.runtime.device import Device
 from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.lifting.buffers import MessageScale
+from liftcore.solvers.lifting.messages import MessageScale
 
 CoarseProblem = struct_type("lifting/coarse_math.hpp", "CoarseProblem")
 
@@ -36,7 +36,7 @@ def is_large(problem: LabelProblem) -> bool:
 
 
 def applies(problem: LabelProblem, scale: MessageScale) -> bool:
-    plain = problem.term.convex and not problem.tabulated and scale.entry_bytes == 2
+    plain = problem.term.convex and not problem.term.tabulated and scale.entry_bytes == 2
     return plain and is_large(problem)
 
 

@@ -8,18 +8,21 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.core import rounding
 from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.core.schedules import threshold_at
+from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.iterates import Iterates
+from liftcore.solvers.labelling.message_passing import MessagePassing
+from liftcore.solvers.labelling.method import Method, Stages
 from liftcore.solvers.labelling.pair_term import Penalty
-from liftcore.solvers.labelling.problem import Labelling, LabelProblem
+from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.labelling.relaxation import Relaxation, Tuning
 from liftcore.solvers.labelling.relaxed_problem import Model, RelaxedProblem
 from liftcore.solvers.labelling.shared_grid import Axis
 from liftcore.solvers.lifting import inscribed_boxes
-from liftcore.solvers.lifting.backend import LiftingBackend
-from liftcore.solvers.lifting.table_trws import TableTrws
+from liftcore.solvers.lifting.table_sweeps import TableSweeps
 
 CONVEX = Model("lifting/convex", fixed_slots=4, slots_per_level=4, first_settled=5)
 TUNING = Tuning(step_ratio=2.0, slack_ratio=2.0, relaxation=1.8, least_share=0.5)
@@ -35,7 +38,7 @@ class ConvexRelaxation(Relaxation):
     """Its `bound` holds for the relaxation alone, whose optimum may be above the energy's."""
 
     def __init__(
-        self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent
+        self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
     ) -> None:
         finest = min(axis.spacing for axis in problem.axes)
         largest = problem.over_ranks(max, float(problem.axes[0].weight.max()))
@@ -54,22 +57,22 @@ class ConvexRelaxation(Relaxation):
             ceiling=FORBIDDEN_PRICE,
             slope_unit=float(np.diff(problem.values).max()) / finest,
         )
-        super().__init__(backend, source, TUNING)
-        self._incumbent, self._candidate = incumbent, backend.new_labelling(problem)
+        super().__init__(backend, source, TUNING, incumbent)
+        self._candidate = backend.new_labelling(problem)
 
-    def _start(self) -> Labelling:
-        return self._incumbent.labelling
+    def enclosure(self) -> tuple[float, float] | None:
+        return (self.relaxed_energy, self.bound) if self.relaxed_energy < math.inf else None
 
     def _enclose(self, bound: float, relaxed: float) -> None:
         # The relaxed energy is an estimate that may lie below the optimum, so the latest counts.
         self.bound, self.relaxed_energy = max(self.bound, bound), relaxed
 
     def _gap(self) -> float:
-        return abs(super()._gap())
+        return abs(self.relaxed_energy - self.bound)
 
     def _round(self, iterates: Iterates) -> None:
         iterates.round(threshold_at(self._evaluations), self._candidate)
-        self._incumbent.offer(self._candidate)
+        self.incumbent.offer(self._candidate)
 
 
 def anisotropic_minorant(problem: LabelProblem) -> LabelProblem:
@@ -78,50 +81,42 @@ def anisotropic_minorant(problem: LabelProblem) -> LabelProblem:
         return dataclasses.replace(problem, isotropic=False)
     # The dual's ball gives way to the cube inside it. That makes h(g) into side * h(g) with
     # epsilon * side, which is h(side * g) with epsilon * side^2.
-    side = len(problem.axes) ** -0.5 * (1 - 1e-14)
+    side = rounding.shrunk(len(problem.axes) ** -0.5, 48)
     axes = tuple(axis._replace(spacing=axis.spacing / side) for axis in problem.axes)
     term = problem.term._replace(epsilon=problem.term.epsilon * side**2)
     return dataclasses.replace(problem, axes=axes, term=term, isotropic=False)
 
 
-class IsotropicConvex:
+class IsotropicConvex(Stages):
     """Passes messages on the minorant for as long as the gap falls, and then relaxes.
 
     Under a Lipschitz bound, rounds on inscribed boxes come between the two.
     """
 
-    relaxed_energy = math.inf  # the relaxation's says nothing about `bound`
-
     def __init__(
-        self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent
+        self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
     ) -> None:
-        self.bound = 0.0
-        self._arguments = backend, problem, incumbent
-        self._boxes = self._in_box = 0  # rounds begun, and iterations in the last of them
-        self.stage: TableTrws | ConvexRelaxation = TableTrws(
-            backend, anisotropic_minorant(problem), incumbent
-        )
+        first = MessagePassing(TableSweeps(backend, anisotropic_minorant(problem), incumbent))
+        super().__init__(problem, first)
+        self._backend, self._boxes = backend, 0
+        self._messages: MessagePassing | None = first
 
-    def batch_size(self, residual: float, tol: float) -> int:
-        return self.stage.batch_size(residual, tol)
+    def _proven(self) -> float:
+        """Neither a box's bound nor the relaxation's holds for the problem."""
+        return self._messages.bound if self._messages and not self._boxes else 0.0
 
-    def advance(self, iterations: int, tol: float) -> None:
-        self.stage.advance(iterations, tol)
-        if not isinstance(self.stage, TableTrws):
-            return
-        if self._boxes:  # their bounds do not hold for the ball
-            self._in_box += iterations
-            finished = self._in_box >= inscribed_boxes.ITERATIONS
-        else:
-            self.bound, finished = self.stage.bound, self.stage.stalled
-        if finished:
-            self.stage = self._next_stage()
-
-    def _next_stage(self) -> TableTrws | ConvexRelaxation:
-        backend, problem, incumbent = self._arguments
-        backend.forget_messages()
+    def _successor(self) -> Method | None:
+        if (messages := self._messages) is None:
+            return self.stage
+        if not (
+            messages.iterations >= inscribed_boxes.ITERATIONS if self._boxes else messages.stalled
+        ):
+            return messages
+        backend, problem, incumbent = self._backend, self.problem, self.incumbent
         if problem.penalty is not Penalty.LIPSCHITZ or self._boxes == inscribed_boxes.ROUNDS:
-            return ConvexRelaxation(backend, problem, incumbent)
+            self.stage, self._messages = ConvexRelaxation(backend, problem, incumbent), None
+            return self.stage
         boxed = inscribed_boxes.inscribed(problem, incumbent.indices(), self._boxes % 2 == 1)
-        self._boxes, self._in_box = self._boxes + 1, 0
-        return TableTrws(backend, boxed, incumbent)
+        self._boxes += 1
+        self._messages = MessagePassing(TableSweeps(backend, boxed, incumbent))
+        return self._messages

@@ -8,7 +8,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from liftcore.core.grid_inputs import long_axes
-from liftcore.runtime.device import Hardware
+from liftcore.core.memory import BufferList
+from liftcore.runtime.cpu import Cpu
+from liftcore.runtime.device import Device, Hardware, Kernels
+from liftcore.solvers.lifting.messages import number_types
 
 # Beyond this much padding, one pixel at a time is about as fast, and far smaller.
 MOST_PADDING = 4.0
@@ -24,88 +27,70 @@ def _band_padding(lengths: Sequence[int], lanes: int) -> float:
     return math.ceil(y / lanes) * lanes / y * (x + lanes + 2) / x
 
 
-class MessageLayout(NamedTuple):
-    """Element counts of the buffers in Messages."""
+def band_order(shape: Sequence[int], lanes: int) -> tuple[int, ...]:
+    """Return the axes in memory order, unless that pads the bands much more than another."""
+    natural = tuple(long_axes(shape))
+
+    def padding(order: tuple[int, ...]) -> float:
+        return _band_padding([shape[axis] for axis in order], lanes)
+
+    best = min(itertools.permutations(natural), key=padding)
+    return natural if padding(natural) < 1.25 * padding(best) else best
+
+
+def kernels_for(cpu: Device, lanes: int) -> Kernels:
+    """Only the portable build has tiles of one pixel."""
+    return (Cpu(cpu.threads, "portable") if lanes == 1 else cpu).kernels("lifting/messages")
+
+
+class BandLayout(NamedTuple):
+    """See Bands and Messages in messages.hpp."""
 
     lanes: int
-    cost: int
-    capacity: int
-    entries: tuple[int, ...]
-    handover: int
+    lengths: Sequence[int]
+    labels: int
+    tabulated: bool
 
     @classmethod
-    def of(
-        cls, lengths: Sequence[int], labels: int, lanes: int, tabulated: bool = False
-    ) -> MessageLayout:
-        levels = labels if tabulated else labels - 1
-        if len(lengths) == 1 or _band_padding(lengths, lanes) > MOST_PADDING:
-            lanes = 1
-        x, y, z = _padded(lengths)
-        bands = math.ceil(y / lanes)
-        plane = bands * (x + lanes + 2) * lanes
-        entries = [z * plane, z * plane, (z + 1) * plane][: len(lengths)]
-        return cls(
-            lanes=lanes,
-            cost=z * plane * labels,
-            capacity=z * plane * 2 * len(lengths),
-            entries=tuple(count * levels for count in entries),
-            handover=z * bands * x * levels if bands > 1 else 0,
-        )
+    def of(cls, cpu: Hardware, lengths: Sequence[int], labels: int, tabulated: bool) -> BandLayout:
+        thin = len(lengths) == 1 or _band_padding(lengths, cpu.lanes) > MOST_PADDING
+        return cls(1 if thin else cpu.lanes, lengths, labels, tabulated)
 
-    def bytes(self, entry_bytes: int) -> int:
-        values = self.cost + self.capacity + self.handover
-        return values * max(entry_bytes, 4) + 2 * sum(self.entries) * entry_bytes
+    def buffers(self, entry_bytes: int) -> BufferList:
+        entry, value, _ = number_types(entry_bytes, self.tabulated)
+        (x, y, z), axes = _padded(self.lengths), len(self.lengths)
+        bands, levels = math.ceil(y / self.lanes), self.labels - (not self.tabulated)
+        plane = bands * (x + self.lanes + 2) * self.lanes
+        messages = [((z + (axis == 2)) * plane * levels, entry) for axis in range(axes)]
+        return BufferList(
+            current=messages,
+            previous=messages,
+            cost=(z * plane * self.labels, value),
+            capacity=(z * plane * 2 * axes, value),
+            handover=(z * bands * x * levels * (bands > 1), value),
+        )
 
 
 class LevelSetLayout(NamedTuple):
-    """Element counts of the buffers in LevelSets."""
+    """See LevelSets in level_set_tiles.hpp."""
 
     lanes: int
     tiles: int
     cells: int
-    carried: int  # each thread's extrapolated duals
+    carried: int  # the threads' extrapolated duals
 
     @classmethod
-    def of(cls, lengths: Sequence[int], labels: int, lanes: int) -> LevelSetLayout:
+    def of(cls, cpu: Hardware, lengths: Sequence[int], labels: int) -> LevelSetLayout:
         x, y, z = _padded(lengths)
-        if lanes > MOST_PADDING * x:
-            lanes = 1
+        lanes = 1 if cpu.lanes > MOST_PADDING * x else cpu.lanes
         per_row, fields = math.ceil(x / lanes), 2 + len(lengths)
         tiles = per_row * y * z
-        carried = per_row * (1 + y if z > 1 else 2) * labels * lanes
+        carried = cpu.threads * per_row * (1 + y if z > 1 else 2) * labels * lanes
         return cls(lanes, tiles, tiles * (labels + 1) * fields * lanes, carried)
 
-    def bytes(self, real_bytes: int, threads: int) -> int:
-        return (self.cells + threads * self.carried) * real_bytes + 16 * self.tiles
+    def buffers(self, real_bytes: int) -> BufferList:
+        return BufferList(cells=[(self.cells, f"f{real_bytes}")], windows=[(2 * self.tiles, "i4")])
 
-
-class CpuFootprint:
-    """How the CPU would lay out a problem, known before anything is allocated."""
-
-    def __init__(self, hardware: Hardware) -> None:
-        self._lanes, self._threads = hardware.lanes, hardware.threads
-
-    def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
-        """Return the axes that act as x, y and z: memory order, unless that pads much more.
-
-        Axes of length one have no differences, and are left out.
-        """
-        natural = tuple(long_axes(shape))
-
-        def padding(order: tuple[int, ...]) -> float:
-            return _band_padding([shape[axis] for axis in order], self._lanes)
-
-        best = min(itertools.permutations(natural), key=padding)
-        return natural if padding(natural) < 1.25 * padding(best) else best
-
-    def message_bytes(
-        self, lengths: Sequence[int], labels: int, entry_bytes: int, tabulated: bool = False
-    ) -> int:
-        return MessageLayout.of(lengths, labels, self._lanes, tabulated).bytes(entry_bytes)
-
-    def kept_message_bytes(self, lengths: Sequence[int], labels: int) -> int:
-        """Return what `keep_only_current` leaves of 16-bit messages."""
-        return 2 * sum(MessageLayout.of(lengths, labels, self._lanes).entries)
-
-    def level_set_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:
-        return LevelSetLayout.of(lengths, labels, self._lanes).bytes(real_bytes, self._threads)
+    def bytes(self, real_bytes: int) -> int:
+        """Return those of the buffers, and of the scratch that the kernels allocate."""
+        return self.buffers(real_bytes).nbytes + self.carried * real_bytes + 8 * self.tiles

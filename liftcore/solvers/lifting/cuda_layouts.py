@@ -6,8 +6,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from liftcore.core.memory import BufferList
+from liftcore.runtime.arguments import struct_type
 from liftcore.runtime.cuda.device import WARP
-from liftcore.solvers.labelling.relaxed_problem import row_order
+from liftcore.solvers.lifting.messages import number_types
 
 MOST_SHARED_BYTES = 48 * 1024
 
@@ -29,12 +31,13 @@ CHAIN_STEPS = 4096
 
 # See level_set_sites.cuh. Each thread has a stack, so their number is kept to what a GPU can hold.
 LEVEL_SET_LANES, PATCH_ROWS = 8, 4
-MOST_LEVEL_SET_BLOCKS = 1024
+PATCH_THREADS, MOST_LEVEL_SET_BLOCKS = WARP * PATCH_ROWS, 1024
 
+SUMS = struct_type("lifting/level_set_bound.hpp", "LevelSetSums")
+TOTALS = struct_type("lifting/level_set_bound.hpp", "LevelSetTotals")
 
-def _table_bytes(labels: int) -> int:
-    """Label values, steps and totals."""
-    return 32 * labels + 256
+# Bounds come back from the device this many at a time.
+BOUNDS_PER_TRANSFER = 12
 
 
 def stripe_period(lengths: Sequence[int]) -> int:
@@ -111,11 +114,18 @@ class StripeLayout(NamedTuple):
             for inner in (False, True)
         )
 
-    def bytes(self, entry_bytes: int) -> int:
-        value_bytes = max(entry_bytes, 4)
-        values = self.entries + self.columns * self.axes + self.spare_values(value_bytes)
-        entries = 2 * self.axes * self.entries * entry_bytes
-        return values * value_bytes + entries + self.threads // 4 + _table_bytes(self.labels)
+    def buffers(self, entry_bytes: int) -> BufferList:
+        entry, value, bound = number_types(entry_bytes, self.tabulated)
+        return BufferList(
+            current=[(self.entries, entry)] * self.axes,
+            previous=[(self.entries, entry)] * self.axes,
+            cost=(self.entries, value),
+            capacity=(self.columns * self.axes, value),
+            step_share=(self.labels + self.axes, value),
+            spare=(self.spare_values(max(entry_bytes, 4)), value),
+            parts=(self.threads // WARP, bound),
+            bounds=(BOUNDS_PER_TRANSFER, bound),
+        )
 
 
 class PatchLayout(NamedTuple):
@@ -125,7 +135,7 @@ class PatchLayout(NamedTuple):
     tiles: int
     cells: int
     blocks: int
-    stacks: int  # two numbers for each label and thread
+    lanes: int = LEVEL_SET_LANES
 
     @classmethod
     def of(cls, lengths: Sequence[int], labels: int) -> PatchLayout:
@@ -133,27 +143,19 @@ class PatchLayout(NamedTuple):
         tiles = math.ceil(lengths[0] / LEVEL_SET_LANES) * rows
         cells = tiles * (labels + 1) * (2 + len(lengths)) * LEVEL_SET_LANES
         patches = math.ceil(lengths[0] / WARP) * math.ceil(rows / PATCH_ROWS)
-        blocks = min(patches, MOST_LEVEL_SET_BLOCKS)
-        return cls(labels, tiles, cells, blocks, 2 * labels * blocks * WARP * PATCH_ROWS)
+        return cls(labels, tiles, cells, min(patches, MOST_LEVEL_SET_BLOCKS))
+
+    def buffers(self, real_bytes: int) -> BufferList:
+        real = f"f{real_bytes}"
+        return BufferList(
+            cells=[(self.cells, real)] * 2,
+            windows=[(2 * self.tiles, "i4")] * 2,
+            stacks=(2 * self.labels * self.blocks * PATCH_THREADS, real),
+            steps=(self.labels, "f8"),
+            labels=(2 * self.labels, real),
+            parts=(self.blocks, SUMS),
+            totals=(len(TOTALS.members), "f8"),
+        )
 
     def bytes(self, real_bytes: int) -> int:
-        sums = 56 * self.blocks + _table_bytes(self.labels)
-        return (2 * self.cells + self.stacks) * real_bytes + 16 * self.tiles + sums
-
-
-class CudaFootprint:
-    """Like CpuFootprint, for a GPU."""
-
-    def axis_order(self, shape: Sequence[int]) -> tuple[int, ...]:
-        return row_order(shape, WARP)
-
-    def message_bytes(
-        self, lengths: Sequence[int], labels: int, entry_bytes: int, tabulated: bool = False
-    ) -> int:
-        return StripeLayout.of(lengths, labels, tabulated).bytes(entry_bytes)
-
-    def kept_message_bytes(self, lengths: Sequence[int], labels: int) -> int:
-        return 2 * len(lengths) * StripeLayout.of(lengths, labels).entries
-
-    def level_set_bytes(self, lengths: Sequence[int], labels: int, real_bytes: int) -> int:
-        return PatchLayout.of(lengths, labels).bytes(real_bytes)
+        return self.buffers(real_bytes).nbytes

@@ -6,21 +6,24 @@ import dataclasses
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from liftcore.core import rounding
 from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen
 from liftcore.core.schedules import threshold_at
 from liftcore.runtime.buffers import on_host
+from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.incumbent import Incumbent
-from liftcore.solvers.labelling.marginals import shares_of_level_sets
+from liftcore.solvers.labelling.marginals import Marginals, shares_of_level_sets
+from liftcore.solvers.labelling.message_passing import MessagePassing
+from liftcore.solvers.labelling.method import Method, Stages
 from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.labelling.relaxed_problem import untiled
 from liftcore.solvers.labelling.step_ratio import StepRatio
 from liftcore.solvers.labelling.weights import weight_cap
 from liftcore.solvers.lifting import coarse_start
-from liftcore.solvers.lifting.backend import LiftingBackend
-from liftcore.solvers.lifting.buffers import LevelSets, LevelSetTotals, Messages, momentum
-from liftcore.solvers.lifting.trws import SCALING_ERROR, message_scale
+from liftcore.solvers.lifting.cuda_level_sets import CudaLevelSets
+from liftcore.solvers.lifting.level_sets import CpuLevelSets, LevelSets, LevelSetTotals
+from liftcore.solvers.lifting.sweeps import IntegerSweeps
 
 COLUMN_FIELD = 1  # as in level_set_tiles.hpp
 
@@ -46,11 +49,7 @@ def _most_dropped_variation(problem: LabelProblem) -> float:
 
 # The primal slack over the dual one when the steps are at their best, and the ratio of steps that
 # usually gives it. Both were measured on stereo, segmentation and random volumes.
-BEST_SLACK_RATIO = 0.8
-
-
-FIRST_STEP_RATIO = 1.3
-
+BEST_SLACK_RATIO, FIRST_STEP_RATIO = 0.8, 1.3
 
 FIRST_MARGIN = 0.003
 
@@ -70,113 +69,116 @@ class StepControl:
         self.step_ratio.observe(totals.primal_slack, totals.dual_slack, iterations)
 
 
-class LevelSetPdhg:
-    """Improves an incumbent, and encloses the relaxation's optimum in [bound, relaxed_energy].
+def open_level_sets(
+    backend: LabellingBackend, problem: LabelProblem, unit: float, real_bytes: int
+) -> LevelSets:
+    kind = CudaLevelSets if backend.device.on_gpu else CpuLevelSets
+    return kind(backend, problem, unit, real_bytes)
 
-    The first iterations are TRW-S on an anisotropic surrogate of the problem. They carry the duals
-    across a plain area in one sweep, where PDHG moves them one pixel at a time.
+
+class LevelSetPdhg(Method):
+    """Encloses the relaxation's optimum in [bound, relaxed_energy], and rounds it.
+
+    It starts from the messages of `warm`, and takes over their buffer for the rounding.
     """
 
     def __init__(
-        self, backend: LiftingBackend, problem: LabelProblem, incumbent: Incumbent
+        self, backend: LabellingBackend, problem: LabelProblem, warm: IntegerSweeps
     ) -> None:
-        self.bound, self.relaxed_energy = 0.0, math.inf
-        self._backend, self._problem, self._incumbent = backend, problem, incumbent
-        self._messages: Messages | None = None
-        self._level_sets: LevelSets | None = None
-        self._candidate = backend.new_labelling(problem)
-        self._warm_iterations = self._evaluations = 0
-        self._warm_start = WARM_START_ITERATIONS[
-            problem.over_ranks(all, coarse_start.is_large(problem))
-        ]
-        self._steps = StepControl()
-        self._may_widen = True
+        super().__init__(problem, warm.incumbent)
+        self.relaxed_energy, self._backend, self._rounding = math.inf, backend, warm.rounding
+        self._evaluations, self._may_widen = 0, True
+        self._steps, self._stall = StepControl(), StallWatch(iterations=20 * BATCH)
         self._dropped = _most_dropped_variation(problem)
-        self._stall = StallWatch(iterations=20 * BATCH)
-
-    def batch_size(self, residual: float, tol: float) -> int:
-        warm_left = self._warm_start - self._warm_iterations
-        return min(warm_left, BATCH) if warm_left > 0 else BATCH
+        messages, warm.messages = warm.messages, None
+        # If no edge can be cut, the weights are lowered until the costs have digits again.
+        cap = weight_cap(problem, self.energy) * max(axis.spacing for axis in problem.axes)
+        if problem.over_ranks(min, float(problem.axes[0].weight.min())) > cap:
+            axes = tuple(axis._replace(weight=np.array(cap)) for axis in problem.axes)
+            self.problem = problem = dataclasses.replace(problem, axes=axes)
+            messages, self._dropped = None, math.inf  # its relaxed energies are not the user's
+        if messages is not None:
+            messages.keep_only_current()
+        unit = problem.largest_edge_weight * float(np.diff(problem.values).max())
+        self.level_sets = open_level_sets(backend, problem, max(unit, SMALLEST_UNIT), 4)
+        self.level_sets.start(self.incumbent.labelling, messages)
+        self.level_sets.certify(0.5, 0, self._rounding)  # narrows the windows
 
     def advance(self, iterations: int, tol: float) -> None:
-        if self._warm_iterations < self._warm_start:
-            self._pass_messages(iterations)
-            return
-        if self._level_sets is None:
-            self._level_sets = self._start_level_sets()
-        elif self._needs_more_digits(self._level_sets):
-            self._level_sets = self._widened(self._level_sets)
-        self._level_sets.run(iterations, self._steps.step_ratio.value)
+        if self._evaluations and self._needs_more_digits():
+            self._widen()
+        self.level_sets.run(iterations, self._steps.step_ratio.value)
         threshold = threshold_at(self._evaluations)
-        totals = self._level_sets.certify(threshold, self._steps.margin, self._candidate)
+        totals = self.level_sets.certify(threshold, self._steps.margin, self._rounding)
         self._evaluations += 1
         self.bound = max(self.bound, totals.bound)
         self.relaxed_energy = min(self.relaxed_energy, totals.relaxed_energy + self._dropped)
         self._stall.observe(iterations, self.relaxed_energy - self.bound)
         self._steps.observe(totals, iterations)
-        self._incumbent.offer(self._candidate)
+        self.incumbent.offer(self._rounding)
 
-    def shares(self) -> NDArray[np.float64] | None:
-        if self._level_sets is None:
-            return None
-        problem, sets = self._problem, self._level_sets
-        fields = len(problem.values) + 1, 2 + len(problem.axes), sets.lanes
-        cells = on_host(sets.shared()[0]).reshape(math.prod(problem.lengths[1:]), -1, *fields)
-        return shares_of_level_sets(untiled(problem, cells[:, :, 1:-1, COLUMN_FIELD]))
+    def marginals(self) -> Marginals:
+        problem, sets = self.problem, self.level_sets
+        fields = len(problem.values) + 1, 2 + len(problem.axes), sets.layout.lanes
+        cells = on_host(sets.cells[0]).reshape(math.prod(problem.lengths[1:]), -1, *fields)
+        shares = shares_of_level_sets(untiled(problem, cells[:, :, 1:-1, COLUMN_FIELD]))
+        return Marginals("shares", [problem.owned(shares)])
 
-    def _pass_messages(self, iterations: int) -> None:
-        # An axis's dual may reach share * weight: between the cube inside the dual's ball and the
-        # cube around it, and nearer to that.
-        inscribed = len(self._problem.axes) ** -0.5
-        share = inscribed**0.25
-        if self._messages is None:
-            axes = tuple(axis._replace(spacing=axis.spacing / share) for axis in self._problem.axes)
-            surrogate = dataclasses.replace(self._problem, axes=axes, isotropic=False, slab=None)
-            self._messages = self._backend.messages(surrogate, message_scale(surrogate, 2))
-        schedule = [momentum(self._warm_iterations + i) for i in range(iterations)]
-        bound = max(self._messages.run(schedule, self._candidate)) * self._messages.scale.unit
-        # Isotropic TV is at least inscribed / share of the surrogate's, and the costs are above 0.
-        self.bound = max(self.bound, bound * inscribed / share * (1 - SCALING_ERROR))
-        self._warm_iterations += iterations
-        self._incumbent.offer_whole(self._candidate)
-
-    def _start_level_sets(self) -> LevelSets:
-        self._soften_hard_weights()
-        problem = self._problem
-        if self._messages is not None:
-            self._messages.keep_only_current()
-        unit = max(
-            problem.largest_edge_weight * float(np.diff(problem.values).max()), SMALLEST_UNIT
-        )
-        level_sets = self._backend.level_sets(problem, unit, real_bytes=4)
-        level_sets.start(self._incumbent.labelling, self._messages)
-        level_sets.certify(0.5, 0, self._candidate)  # narrows the windows
-        self._messages = None
-        return level_sets
-
-    def _soften_hard_weights(self) -> None:
-        """If no edge can be cut, lower the weights until the costs have digits again."""
-        problem = self._problem
-        cap = weight_cap(problem, self._incumbent.energy) * max(a.spacing for a in problem.axes)
-        if problem.over_ranks(min, float(problem.axes[0].weight.min())) > cap:
-            axes = tuple(axis._replace(weight=np.array(cap)) for axis in problem.axes)
-            self._problem, self._messages = dataclasses.replace(problem, axes=axes), None
-            self._dropped = math.inf  # its relaxed energies are not the user's
-
-    def _needs_more_digits(self, level_sets: LevelSets) -> bool:
-        if not self._may_widen or level_sets.real_bytes == 8:
+    def _needs_more_digits(self) -> bool:
+        if not self._may_widen or self.level_sets.real_bytes == 8:
             return False
         gap = self.relaxed_energy - self.bound
-        noise = 1e-6 * max(self.relaxed_energy, level_sets.unit * self._problem.whole_pixels)
+        noise = 1e-6 * max(self.relaxed_energy, self.level_sets.unit * self.problem.whole_pixels)
         return gap < 3e-6 * self.relaxed_energy or (self._stall.stalled and gap < 30 * noise)
 
-    def _widened(self, level_sets: LevelSets) -> LevelSets:
-        needed = self._backend.footprint.level_set_bytes(
-            self._problem.lengths, len(self._problem.values), 8
-        )
-        if not can_widen(self._backend, needed):
-            self._may_widen = False
-            return level_sets
-        wider = self._backend.level_sets(self._problem, level_sets.unit, real_bytes=8)
-        wider.resume(level_sets)
-        return wider
+    def _widen(self) -> None:
+        self._may_widen = can_widen(self._backend, self.level_sets.layout.bytes(8))
+        if self._may_widen:
+            wider = open_level_sets(self._backend, self.problem, self.level_sets.unit, 8)
+            wider.resume(self.level_sets)
+            self.level_sets = wider
+
+
+class IsotropicVariation(Stages):
+    """Passes messages on an anisotropic surrogate of the problem, and then runs PDHG.
+
+    A sweep carries the duals across a plain area, where PDHG moves them one pixel at a time.
+    """
+
+    def __init__(
+        self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
+    ) -> None:
+        # An axis's dual may reach share * weight: between the cube inside the dual's ball and the
+        # cube around it, and nearer to that.
+        inscribed = len(problem.axes) ** -0.5
+        share = inscribed**0.25
+        axes = tuple(axis._replace(spacing=axis.spacing / share) for axis in problem.axes)
+        surrogate = dataclasses.replace(problem, axes=axes, isotropic=False, slab=None)
+        self._sweeps = IntegerSweeps(backend, surrogate, incumbent)
+        self._sweeps.widest_entry_bytes = 2
+        self._warm = MessagePassing(self._sweeps)
+        super().__init__(problem, self._warm)
+        # Isotropic TV is at least this share of the surrogate's, and the costs are above 0.
+        self._proven_share = rounding.shrunk(inscribed / share, 16)
+        self._warm_start = WARM_START_ITERATIONS[
+            problem.over_ranks(all, coarse_start.is_large(problem))
+        ]
+        self._backend = backend
+        self.pdhg: LevelSetPdhg | None = None
+
+    def batch_size(self, tol: float) -> int:
+        return min(max(self._warm_start - self._warm.iterations, 0) or BATCH, BATCH)
+
+    def _successor(self) -> Method | None:
+        if self.pdhg is None and self._warm.iterations >= self._warm_start:
+            self.pdhg = LevelSetPdhg(self._backend, self.problem, self._sweeps)
+        return self.pdhg
+
+    def _proven(self) -> float:
+        return self.pdhg.bound if self.pdhg else self._warm.bound * self._proven_share
+
+    def enclosure(self) -> tuple[float, float]:
+        return min(self.pdhg.relaxed_energy if self.pdhg else math.inf, self.energy), self.bound
+
+    def marginals(self) -> Marginals:
+        return self.pdhg.marginals() if self.pdhg else Method.marginals(self)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.core import rounding
 from liftcore.solvers.labelling.pair_term import Penalty
 from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.lifting.buffers import MessageScale
+from liftcore.solvers.lifting.messages import MessageScale
 
 # Times the largest capacity, it stays below a forbidden cost.
 LARGEST_ENTRY = 1e12
@@ -48,6 +49,6 @@ def pair_tables(problem: LabelProblem, scale: MessageScale) -> NDArray[Any]:
     count = 2 if problem.penalty is Penalty.TABLE else len(problem.axes)
     tables = np.empty((count, table_length(len(problem.values), scale.even_steps)), dtype)
     for table, term in zip(tables, _relative_terms(problem, scale), strict=True):
-        table[: len(term)] = np.where(term < 1e-30, 0, term) * (1 - 1e-14 - 2 * np.finfo(dtype).eps)
+        table[: len(term)] = rounding.shrunk(rounding.shrunk(term * (term >= 1e-30), 48), 2, dtype)
         table[len(term) :] = table[: len(term)].max()
     return tables

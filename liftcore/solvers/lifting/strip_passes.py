@@ -1,30 +1,30 @@
-"""Solves a grid strip by strip, by dual decomposition: see docs/theory/decomposition.md.
+"""Solves the parts of a grid in turn, as strips: see parts.py and docs/theory/decomposition.md.
 
 The edges across a seam belong to the strip below it, which gets a copy of the row above. A message
-m is added to that row's costs in the upper strip, and -m is the cost of the copy. The strips'
-energies then add up to the whole for any m, and so their bounds add up to a bound. Each pass has
-its seams in the middle of the last one's strips, and takes m from there.
+m is added to that row's costs in the upper strip, and -m is the cost of the copy. Each pass has its
+seams in the middle of the last one's strips, and takes m from there. Ranks make their passes at the
+same time, and in every other pass the borders between them lie a few rows lower.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from typing import Any, NamedTuple, Protocol
+from contextlib import closing
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from liftcore.core.loop import Figures
-from liftcore.core.precision import SMALLEST_UNIT
+from liftcore.core import rounding
+from liftcore.core.progress import Progress
 from liftcore.runtime.cpu.pages import Recycler
-from liftcore.solvers.labelling.backend import LabellingBackend
-from liftcore.solvers.labelling.incumbent import CpuIncumbent
-from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.lifting.strip_inputs import StripInputs
+from liftcore.solvers.labelling.marginals import Kind, Marginals
+from liftcore.solvers.labelling.method import Method
+from liftcore.solvers.labelling.problem import Labelling
+from liftcore.solvers.lifting.parts import part_of
+from liftcore.solvers.lifting.strip import StoredMessage, Strip, added_below, restored, stored
+from liftcore.solvers.lifting.strip_incumbent import StripIncumbent
+from liftcore.solvers.lifting.strip_source import StripSource
 
 # A strip's tolerance: this share of the whole one's, which leaves the rest to the seams; but no
 # less than this share of the gap so far, as the seams would spoil more digits.
@@ -35,151 +35,153 @@ MOST_ITERATIONS = 2000
 # Of the short solves around the first pass's seams, which reach this many rows to each side.
 PROBE_REACH, PROBE_TOL, PROBE_ITERATIONS = 16, 0.01, 6
 
-# Passes end when two in a row have together closed less than this share of the gap.
-SETTLED = 0.1
+# Fewer passes say too little about what is left to gain. It is measured over the last two, which
+# have one set of seams each.
+LEAST_PASSES = 3
 
 
-class Strip(Protocol):
-    def step(self, tol: float, most_iterations: int) -> bool:
-        """Run a batch of iterations, and tell whether that was the last."""
+class Outcome(NamedTuple):
+    """Of one strip's solve."""
 
-    def outcome(self) -> tuple[NDArray[np.int32], Figures, int]:
-        """Return its labels, their figures, and the iterations that it took."""
-
-    def from_below(self, row: int) -> NDArray[np.float64] | None: ...
-
-    def close(self) -> None: ...
+    bound: float
+    gap: float
+    iterations: int
+    cut_short: bool  # by the user's max_iter
 
 
-class StoredMessage(NamedTuple):
-    """Any message gives a true bound, so it may be kept in 16 bits.
+class Pass(NamedTuple):
+    """It is replaced as a whole, so that no interrupt can make a strip count twice."""
 
-    Its largest entry is 0 for each pixel. The strips still to come can then only add to a bound.
-    """
-
-    steps: NDArray[np.uint16]  # (pixel, label)
-    unit: NDArray[np.float64]  # (pixel, 1)
-
-    @classmethod
-    def of(cls, message: NDArray[np.float64]) -> StoredMessage:
-        depth = message.max(1, keepdims=True) - message
-        unit = np.maximum(depth.max(1, keepdims=True) / (2**16 - 1), SMALLEST_UNIT)
-        return cls(np.rint(depth / unit).astype(np.uint16), unit)
-
-    def like(self, row: NDArray[Any]) -> NDArray[Any]:
-        lowest = float(np.finfo(row.dtype).min) / 4
-        return np.maximum(self.steps * -self.unit, lowest).astype(row.dtype).reshape(row.shape)
+    number: int  # -1 for the probes
+    waiting: tuple[range, ...]
+    done: tuple[Outcome, ...] = ()
 
 
-def _added_below(cost: NDArray[Any], least: NDArray[Any], message: NDArray[Any]) -> NDArray[Any]:
-    """Return cost - least + message, rounded down. What `cost` forbids stays forbidden."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        excess = np.nextafter(cost - least.reshape(*cost.shape[:-1], 1), -np.inf)
-        total = np.nextafter((excess + message).astype(cost.dtype), -np.inf)
-    return np.where(cost < np.inf, total, cost)
-
-
-class StripPasses:
+class StripPasses(Method):
     """One call of `advance` does a short piece of work.
 
-    A pass counts as the `iterations` of its slowest strip, once it is complete.
+    A pass counts as the iterations of its slowest strip, once it is complete.
     """
 
-    relaxed_energy = math.inf
+    seconds_per_iteration, marginal_bytes = 0.0, 8
+    incumbent: StripIncumbent
 
-    def __init__(
-        self,
-        inputs: StripInputs,
-        problem: LabelProblem,
-        incumbent: CpuIncumbent,
-        open_strip: Callable[..., Strip],
-    ) -> None:
-        self.bound, self.passes, self.iterations = 0.0, 0, 0
-        self._slowest = 1
-        self._inputs, self._problem, self._incumbent = inputs, problem, incumbent
-        self._open_strip = open_strip
-        self._recycler = Recycler()
-        self._gaps: list[float] = []  # after each pass that max_iter did not cut short
-        self._cut_short = False
+    def __init__(self, source: StripSource, incumbent: StripIncumbent) -> None:
+        super().__init__(problem := source.problem, incumbent)
+        self._source, self._recycler, rows = source, Recycler(), source.rows
         self._messages: dict[int, StoredMessage] = {}  # by the first row below the seam
         self._strip: Strip | None = None
-        self._waiting: list[range] = []
-        self._bounds: list[float] = []
-        self._gaps_within: list[float] = []
-        self._gap_within = 0.0  # the sum of the strips' own gaps, in the latest whole pass
-        self._reach = 0 if problem.isotropic else min((inputs.rows + 1) // 32 * 8, PROBE_REACH)
-        self._probes = self._seams(0)[1:-1]
+        self._reach = 0 if problem.isotropic else min((rows + 1) // 32 * 8, PROBE_REACH)
+        self._shift = 0 if problem.slab is None else min(problem.slab.depth, rows // 2) - 1
+        self._progress, self._full_passes = Progress(LEAST_PASSES, span=2, brisk_gain=0.1), 0
+        self._gap, self._gap_within = FIRST_TOL / GAP_SHARE, 0.0  # as shares of the energy
+        self._tol, self._counted = 0.0, 0
+        ends = self._seams(0)[1:]
+        self._pass = Pass(-1, tuple(self._around(end) for end in ends if end < source.height))
+
+    @property
+    def passes(self) -> int:
+        return max(self._pass.number, 0)
 
     def _seams(self, number: int) -> list[int]:
-        height, rows = self._inputs.grid[0], self._inputs.rows
-        return [0, *range(rows // 2 + 1 if number % 2 else rows, height, rows), height]
-
-    def batch_size(self, residual: float, tol: float) -> int:
-        return MOST_ITERATIONS
-
-    def advance(self, iterations: int, tol: float) -> None:
-        with self._recycler.use():
-            self._work(iterations, tol)
-
-    def _work(self, most_iterations: int, tol: float) -> None:
-        if most_iterations < PROBE_ITERATIONS:  # such a rough solve gains nothing from probes
-            self._reach = 0
-        if self._probes and self._reach:
-            self._probe(self._probes[-1])
-            self._probes.pop()
-            return
-        if not self._waiting:
-            self._bounds, self._gaps_within, self._cut_short = [], [], False
-            self._waiting = [range(*ends) for ends in itertools.pairwise(self._seams(self.passes))]
-        if self._strip is None:
-            self._strip = self._opened(self._waiting[0])
-        elif self._strip.step(self._strip_tol(tol), most_iterations):
-            strip, self._strip = self._strip, None  # after an interrupt it starts again
-            self._cut_short |= strip.outcome()[2] >= most_iterations < MOST_ITERATIONS
-            self._finish(strip, self._waiting[0])
+        """Return the first row of each strip of this rank in a pass, and the end of the last."""
+        slab, height, rows = self.problem.slab, self._source.height, self._source.rows
+        own = slice(0, height) if slab is None else slab.own
+        seams = [*range(own.start, own.stop, rows), own.stop]
+        if number % 2 == 0:
+            return seams
+        start, stop = (end + self._shift * (0 < end < height) for end in (own.start, own.stop))
+        middles = [((a + b) // 2 + 1, b) for a, b in itertools.pairwise(seams)]
+        return [start, *(middle for middle, end in middles if start < middle < end), stop]
 
     def _around(self, seam: int) -> range:
-        rows = range(seam - self._reach, min(seam + self._reach, self._inputs.grid[0]))
-        self._window, self._first = self._inputs.window(self._problem, rows), rows.start
-        return rows
+        return range(seam - self._reach, seam + self._reach)
 
-    @contextmanager
-    def _solved_briefly(self) -> Iterator[Strip]:
-        arguments = self._inputs.strip_arguments(self._window, slice(None), leaf=False)
-        with closing(self._open_strip(**arguments)) as strip:
-            while not strip.step(PROBE_TOL, PROBE_ITERATIONS):
-                pass
-            yield strip
+    def enclosure(self) -> None:
+        """The strips' relaxations do not add up to that of the whole."""
 
-    def _probe(self, seam: int) -> None:
+    def batch_size(self, tol: float) -> int:
+        return MOST_ITERATIONS
+
+    def advance(self, iterations: int, tol: float) -> int:
+        self._tol = tol
+        if iterations < PROBE_ITERATIONS:  # such a rough solve gains nothing from probes
+            self._reach = 0
+        with self._recycler.use():
+            if self._pass.number < 0:
+                self._probe()
+            elif self._pass.waiting:
+                self._step(iterations)
+        passes = self.problem.gathered(self._pass)
+        # A strip that waits below a finished one can only add to the bound, but not one above.
+        complete = len(list(itertools.takewhile(lambda each: not each.waiting, passes)))
+        outcomes = [outcome for each in passes[: complete + 1] for outcome in each.done]
+        if (counted := sum(len(each.done) for each in passes)) != self._counted:
+            self.incumbent.synchronise(self._shift * (self.passes % 2))
+            self.bound = max(self.bound, rounding.sum_below(each.bound for each in outcomes))
+            self._counted = counted
+        return self._next_pass(outcomes) if complete == len(passes) else 0
+
+    def _next_pass(self, outcomes: list[Outcome]) -> int:
+        """Return the iterations that the pass before it counts as."""
+        if outcomes and self.energy and not any(each.cut_short for each in outcomes):
+            self._full_passes += 1
+            self._progress.observe(self._full_passes, self.energy, self.bound)
+            self._gap = self.residual()
+            self._gap_within = sum(each.gap for each in outcomes) / self.energy
+        seams = self._seams(number := self._pass.number + 1)
+        self._messages = {seam: self._messages[seam] for seam in self._messages.keys() & seams}
+        if self.problem.slab is not None and not self.problem.isotropic:
+            self._share_messages(number, (seams[0], seams[-1]))
+        self._pass = Pass(number, tuple(itertools.starmap(range, itertools.pairwise(seams))))
+        return max((max(each.iterations, 1) for each in outcomes), default=0)
+
+    def _share_messages(self, number: int, borders: tuple[int, int]) -> None:
+        """The message at a border comes from the rank that has just solved the rows around it."""
+        zero = stored(np.zeros((self._source.row_pixels, *self.problem.counts)))
+        mine = [self._messages.get(border, zero) for border in borders]
+        with self.problem.slab.ranks.swapping(*mine) as theirs:
+            pass
+        for side, border in enumerate(borders):
+            if theirs[side] is not None:
+                self._messages[border] = theirs[side] if side == number % 2 else mine[side]
+
+    def _probe(self) -> None:
         """Find a first message for a seam, from the rows around it."""
-        self._around(seam)
-        with self._solved_briefly() as strip:
-            self._keep_message(strip, seam)
+        waiting = self._pass.waiting if self._reach else ()
+        if waiting:
+            seam = waiting[0].start + self._reach
+            rows = range(max(waiting[0].start, 0), min(waiting[0].stop, self._source.height))
+            with closing(self._source.open(self._source.window(rows))) as strip:
+                strip.solve(PROBE_TOL, PROBE_ITERATIONS)
+                self._keep_message(strip, rows.start, seam)
+        self._pass = Pass(-1, waiting[1:])
 
-    def _stitch(self, seam: int) -> None:
-        """Solve the rows around a seam again, between two rows whose labels are held."""
-        pixels, cost = self._inputs.pixels_of(self._around(seam)), self._window.cost
-        held = self._incumbent.labelling[pixels].reshape(*cost.shape[:-1], 1)[[0, -1]]
-        cost[[0, -1]] = np.where(np.arange(cost.shape[-1]) == held, cost[[0, -1]], np.inf)
-        with self._solved_briefly() as strip:
-            self._incumbent.offer_window(self._window, pixels, strip.outcome()[0], fuse=True)
+    def _keep_message(self, strip: Strip, first_row: int, seam: int) -> None:
+        above = self._source.pixels_of(range(seam - 1 - first_row, seam - first_row))
+        message = strip.method.message_from_below(range(above.start, above.stop))
+        if message is not None:
+            self._messages[seam] = stored(message)
 
-    def _keep_message(self, strip: Strip, seam: int) -> None:
-        if (message := strip.from_below(seam - 1 - self._first)) is not None:
-            self._messages[seam] = StoredMessage.of(message)
+    def _strip_tol(self) -> float:
+        if self.problem.isotropic:  # it applies to the relaxation, which has no total
+            return max(self._tol, FIRST_TOL / 100)
+        return max(TOL_SHARE * self._tol, GAP_SHARE * self._gap)
 
-    def _strip_tol(self, tol: float) -> float:
-        if self._problem.isotropic:  # it applies to the relaxation, which has no total
-            return max(tol, FIRST_TOL / 100)
-        gap = self._gaps[-1] / self._incumbent.energy if self._gaps else FIRST_TOL / GAP_SHARE
-        return max(TOL_SHARE * tol, GAP_SHARE * gap)
+    def _step(self, most_iterations: int) -> None:
+        own = self._pass.waiting[0]
+        if self._strip is None:
+            self._strip = self._opened(own)
+        elif self._strip.step(self._strip_tol(), most_iterations):
+            strip, self._strip = self._strip, None  # after an interrupt it starts again
+            self._finish(strip, own, strip.iterations >= most_iterations < MOST_ITERATIONS)
 
     def _opened(self, own: range) -> Strip:
-        self._rows = range(max(own.start - 1, 0), min(own.stop + 1, self._inputs.grid[0]))
-        self._window = window = self._inputs.window(self._problem, self._rows)
+        """Its window has one more row on each side, for the energy across the seams."""
+        self._rows = range(max(own.start - 1, 0), min(own.stop + 1, self._source.height))
+        self._window = window = self._source.window(self._rows)
         above, below = (
-            self._messages[seam].like(window.cost[0]) if seam in self._messages else None
+            restored(self._messages[seam], window.cost[0]) if seam in self._messages else None
             for seam in (own.start, own.stop)
         )
         self._first = own.start - (above is not None)
@@ -190,58 +192,91 @@ class StripPasses:
         assert window.least is not None
         least = window.least.reshape(len(self._rows), -1)
         # The row with a message loses its least costs, whose size would take the message's digits.
-        self._floor = least[own.start - self._rows.start : last + (below is None)]
+        self._least = least[own.start - self._rows.start : last + (below is None)]
         if below is not None:
-            window.cost[last] = _added_below(window.cost[last], least[last], below)
+            window.cost[last] = added_below(window.cost[last], least[last], below)
         rows = slice(first, last + 1)
-        return self._open_strip(**self._inputs.strip_arguments(window, rows, above is not None))
+        return self._source.open(
+            part_of(window, rows, window.cost[rows], None if above is None else 0)
+        )
 
-    def _finish(self, strip: Strip, own: range) -> None:
-        inputs, (labels, figures, iterations) = self._inputs, strip.outcome()
-        for seam in set(self._seams(self.passes + 1)) & set(own[1:]):
-            self._keep_message(strip, seam)
-        strip.close()
+    def _finish(self, strip: Strip, own: range, cut_short: bool) -> None:
+        number, waiting, done = self._pass
+        with closing(strip):
+            for seam in set(self._seams(number + 1)) & set(own[1:]):
+                self._keep_message(strip, self._first, seam)
+            method = strip.method
+            error = strip.floor_error + rounding.error(float(np.abs(self._least).sum()), 64)
+            terms = strip.floor, -float(self._least.sum()), method.bound, -error
+            gap, labels = method.energy - method.bound, method.incumbent.indices()
+            del method
         for row, costs in self._true_costs.items():
             self._window.cost[row] = costs
-        whole, part = inputs.pixels_of(self._rows), inputs.pixels_of(own)
-        candidate = self._incumbent.labelling[whole].copy()
-        own_labels = labels[(own.start - self._first) * inputs.row_pixels :]
-        candidate[part.start - whole.start : part.stop - whole.start] = own_labels
-        self._incumbent.offer_window(self._window, whole, candidate, fuse=self.passes > 0)
+        # Two ranks must not change the two rows of one edge at once, if the energy is to fall.
+        held = number > 0 and len(waiting) == 1 and own.stop < self._source.height
+        self._offer(self._rows, range(own.start, own.stop - held), self._first, labels, number > 0)
+        outcome = Outcome(rounding.sum_below(terms), gap, strip.iterations, cut_short)
+        self._pass = Pass(number, waiting[1:], (*done, outcome))
+        if done:
+            self._messages.pop(own.start, None)
+            if self._reach and number == 0:
+                self._stitch(range(own.start - self._reach, min(own.start + self._reach, own.stop)))
 
-        assert figures.lower_bound is not None
-        size = float(np.abs(self._floor).sum()) + abs(figures.lower_bound)
-        bound = figures.lower_bound - float(self._floor.sum()) - 66 * sys.float_info.epsilon * size
-        self._waiting, self._bounds = self._waiting[1:], [*self._bounds, bound]
-        self._slowest = max(self._slowest, iterations)
-        self._gaps_within.append(figures.energy - figures.lower_bound)
-        self._messages.pop(own.start, None)
-        self.bound = max(self.bound, math.fsum(self._bounds))
-        if self._reach and self.passes == 0 and own.start:
-            self._stitch(own.start)
-        if not self._waiting:
-            if not self._cut_short:
-                self._gaps.append(self._incumbent.energy - self.bound)
-            self._gap_within = sum(self._gaps_within)
-            self.passes += 1
-            self.iterations, self._slowest = self.iterations + self._slowest, 1
+    def _offer(self, window: range, own: range, first: int, labels: Labelling, fuse: bool) -> None:
+        """Offer the `own` rows of a window. `labels` begin at the row `first`."""
+        pixels = self._source.pixels_of(window)
+        candidate = self.incumbent.labelling[pixels].copy()
+        offered = labels.reshape(-1, self._source.row_pixels)[own.start - first : own.stop - first]
+        candidate.reshape(len(window), -1)[own.start - window.start :][: len(own)] = offered
+        self.incumbent.offer_window(self._window, pixels, candidate, fuse)
 
-    def settled(self) -> bool:
-        if self._problem.isotropic:  # the second pass mends the seams, and a third is the first
-            return len(self._gaps) >= 2
-        return len(self._gaps) >= 3 and self._gaps[-1] >= (1 - SETTLED) * self._gaps[-3]
+    def _stitch(self, rows: range) -> None:
+        """Solve the rows around a seam again, between two rows whose labels are held."""
+        self._window = self._source.window(rows)
+        cost, labels = self._window.cost, self.incumbent.labelling[self._source.pixels_of(rows)]
+        held = labels.reshape(*cost.shape[:-1], 1)[[0, -1]]
+        cost[[0, -1]] = np.where(np.arange(cost.shape[-1]) == held, cost[[0, -1]], np.inf)
+        with closing(self._source.open(self._window)) as strip:
+            strip.solve(PROBE_TOL, PROBE_ITERATIONS)
+            self._offer(rows, rows[1:-1], rows.start, strip.method.incumbent.indices(), fuse=True)
 
-    def open_share(self) -> float:
-        """Return 0 if what is left of the gap is put down to the relaxation, and else 1."""
-        tight = self._problem.term.convex and not self._problem.isotropic
-        return float(tight or not self.settled() or self._gaps[-1] > 3 * self._gap_within)
+    def _at_rest(self) -> bool:
+        if self.problem.isotropic:  # the second pass mends the seams, and a third is the first
+            return self._full_passes >= 2
+        return self._progress.estimate(self.energy) < math.inf
 
-    def costs_are_whole(self, backend: LabellingBackend) -> bool:
-        self.close()  # its costs are about to be overwritten
-        windows = self._inputs.windows(self._problem)
-        return all(backend.costs_are_whole(window) for _, window in windows)
+    def settled(self, tol: float) -> bool:
+        """Tell whether the strips' own relaxations explain what is left of the gap."""
+        tight = self.problem.term.convex and not self.problem.isotropic
+        return not tight and self._at_rest() and self._gap <= 3 * self._gap_within
+
+    def obstacle(self) -> str | None:
+        if not self._at_rest():
+            return None
+        return f"strips of {self._source.rows} rows are too thin, so give it more memory"
+
+    def marginals(self) -> Marginals:
+        """Solve each strip once more, with the messages that the seams now have."""
+        self.close()
+        problem, number, waiting = self.problem, self.passes, self._pass.waiting
+        seams = self._seams(number)
+        if self._pass.number >= 0:  # the seams that the pass has left behind have given way
+            reached = waiting[0].start if waiting else seams[-1]
+            newer = [seam for seam in self._seams(number + 1) if seams[0] < seam < reached]
+            seams = sorted({seams[0], *newer, *(seam for seam in seams if seam >= reached)})
+        kind: Kind = "shares" if problem.isotropic else "min_marginals"
+        values = np.zeros((problem.pixels, *problem.counts))
+        for own in itertools.starmap(range, itertools.pairwise(seams)):
+            with self._recycler.use(), closing(self._opened(own)) as strip:
+                strip.solve(self._strip_tol(), MOST_ITERATIONS)
+                found = strip.method.marginals()
+                (part,) = (found if found.kind == kind else Method.marginals(strip.method)).values
+            values[self._source.pixels_of(own)] = part[-len(own) * self._source.row_pixels :]
+        if problem.slab is not None:
+            problem.slab.taken_over(values, self._shift * (number % 2))
+        return Marginals(kind, [problem.owned(values)])
 
     def close(self) -> None:
-        if self._strip is not None:
-            self._strip.close()
-            self._strip = None
+        strip, self._strip = self._strip, None
+        if strip is not None:
+            strip.close()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import checks, grid_inputs
+from liftcore.core import checks, grid_inputs, rounding
 from liftcore.core.row_layout import RowLayout
 from liftcore.solvers.manifold_tv.buffers import Kind, ManifoldProblem
 from liftcore.solvers.manifold_tv.embedding import Array, Embedding
@@ -100,7 +100,7 @@ class ManifoldModel:
             self.unit = max(_usual(lengths), largest / WIDEST_RANGE, 1e-100)
         elif largest > WIDEST_RANGE:
             raise ValueError(f"field must have translations within {WIDEST_RANGE:g} of each other")
-        return float(lengths.max()) / self.unit * (1 + 1e-12)
+        return rounding.grown(float(lengths.max()) / self.unit, 5000)
 
     def load(self, planes: Array) -> None:
         with np.errstate(invalid="ignore", over="ignore"):

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
-import sys
 import time
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from liftcore.core import checks, devices, grid_inputs
-from liftcore.core.dual_bounds import feasible_bound, relative_gap, summing_error
-from liftcore.core.energy_change import EnergyChange
+from liftcore.core import checks, devices, grid_inputs, rounding
 from liftcore.core.loop import Figures, Solver
 from liftcore.core.pdhg_steps import AcceleratedSteps, BalancedSteps
 from liftcore.core.precision import can_widen
+from liftcore.core.progress import Progress, relative_gap
 from liftcore.core.row_layout import RowLayout
 from liftcore.core.rows import ADVICE
 from liftcore.core.schedules import growing_batch
@@ -93,8 +92,7 @@ class ManifoldTV(Solver):
     True
     """
 
-    # The fit's matrix on a tensor's channels, for subclasses.
-    _metric: Array | None = None
+    _metric: Array | None = None  # see TensorFit
 
     @devices.within_threads
     def __init__(
@@ -120,13 +118,10 @@ class ManifoldTV(Solver):
         self._place(array, embedding, layout, second_order, device, threads)
         self._model = ManifoldModel(array, embedding, layout, second_order)
         self._problem = self._model.weigh(weight, confidence, mask, self._metric)
-        self._steps, self._energy_change = (
-            _steps_for(self._problem),
-            EnergyChange(2 * SHORTEST_BATCH),
-        )
+        self._steps, self._progress = _steps_for(self._problem), Progress(2 * SHORTEST_BATCH)
         self._energy, self._bound, self._residual = math.inf, 0.0, 1.0
         self._done, self._may_widen = 0, True
-        self._negligible = self._rounding(16 * sys.float_info.epsilon)
+        self._negligible = self._rounding(rounding.error(1.0, 16))
         with devices.freed_on_error(self._device):
             self._buffers = ManifoldBuffers(self._device, self._problem, self._model.load)
             self._start()
@@ -204,16 +199,14 @@ class ManifoldTV(Solver):
         if energy < self._energy:
             self._buffers.keep()
             self._energy = energy
-        rounding = summing_error(problem.inside.shape[2] + 64 * problem.channels, sums.size)
-        self._bound = max(self._bound, feasible_bound(sums.bound - rounding, sums.overshoot))
-        self._energy_change.observe(self._done, energy)
+        error = rounding.error(sums.size, problem.inside.shape[2] + 64 * problem.channels)
+        self._bound = max(self._bound, rounding.feasible_bound(sums.bound - error, sums.overshoot))
+        self._progress.observe(self._done, energy)
         self._residual = self._gap()
         # Under a faint term, the bound's allowance for rounding keeps even a convex gap open.
         convex = problem.kind is Kind.TENSORS and self._model.complete
-        if self._residual and not (convex and self._energy - self._bound > 2 * rounding):
-            self._residual = min(
-                self._residual, self._energy_change.relative(sums.slack, self._energy)
-            )
+        if self._residual and not (convex and self._energy - self._bound > 2 * error):
+            self._residual = min(self._residual, self._progress.estimate(self._energy, sums.slack))
 
     def _gap(self) -> float:
         bound = self._bound if self._model.bounded else 0.0
@@ -226,3 +219,11 @@ class ManifoldTV(Solver):
 
     def _solution(self) -> Array:
         return self._model.solution_of(self._buffers.answer())
+
+
+class TensorFit(ManifoldTV):
+    """Smooths tensors under a quadratic fit. `metric` is its matrix on a tensor's channels."""
+
+    def __init__(self, tensors: Array, weight: ArrayLike, metric: Array, **options: Any) -> None:
+        self._metric = metric
+        super().__init__(tensors, weight, "SPD", **options)

@@ -23,7 +23,7 @@ from liftcore.solvers.labelling.backend import LabellingBackend, incumbent_bytes
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.inputs import VolumeInputs, labelling_peak
 from liftcore.solvers.labelling.iterates import Iterates
-from liftcore.solvers.labelling.marginals import Marginals
+from liftcore.solvers.labelling.method import Method
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.labelling.relaxation import (
     Relaxation,
@@ -45,8 +45,7 @@ def _solver_bytes(
     hardware: Hardware, lengths: Sequence[int], labels: int, uniform: bool, ordered: bool
 ) -> int:
     layout = TileLayout.of(flow_model(labels, ordered), lengths, labels - 1, hardware.lanes)
-    per_pixel = incumbent_bytes(hardware, keeps_least=False)
-    return per_pixel * math.prod(lengths) + layout.bytes(4, uniform)
+    return incumbent_bytes(hardware, math.prod(lengths), False) + layout.buffers(4, uniform).nbytes
 
 
 def peak_bytes(grid: tuple[int, ...], labels: int) -> int:
@@ -60,7 +59,8 @@ class MaxFlowInputs(VolumeInputs):
     keeps_least = False  # they would take a fifth of the memory for two labels
     _seeds: NDArray[Any] | None = None
 
-    def plant(self, seeds: object) -> None:
+    def plant(self, seeds: object, parts: int) -> None:
+        self._parts = parts
         if self.slab is not None:
             self.slab.ranks.require_same(seeds="none" if seeds is None else "some")
         if seeds is None:
@@ -87,13 +87,20 @@ class MaxFlowInputs(VolumeInputs):
     def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
         return _solver_bytes(hardware, lengths, len(self.values), self.uniform, self.term.convex)
 
+    def method(
+        self, backend: LabellingBackend, problem: LabelProblem, cheapest: Labelling
+    ) -> Method:
+        incumbent = backend.incumbent(backend.pricing(problem), cheapest)
+        if incumbent.energy == 0:
+            return Method(problem, incumbent)
+        return AugmentedFlow(backend, problem, incumbent, self._parts)
+
 
 class AugmentedFlow(Relaxation):
     def __init__(
         self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent, parts: int
     ) -> None:
-        self._incumbent, self.parts = incumbent, parts
-        self._candidate = backend.new_labelling(problem)
+        self.parts, self._candidate = parts, backend.new_labelling(problem)
         incumbent.offer_whole(self._candidate)  # under a stiff term, any constant is a good start
         cap = weight_cap(problem, incumbent.energy)
         # Capping only some isotropic weights could lower the relaxation's optimum.
@@ -105,29 +112,32 @@ class AugmentedFlow(Relaxation):
         )
         tuning = TUNINGS[source.model]
         step_ratio = tuning.step_ratio * dual_share(source, incumbent.energy)
-        super().__init__(backend, source, tuning._replace(step_ratio=step_ratio))
+        super().__init__(backend, source, tuning._replace(step_ratio=step_ratio), incumbent)
 
-    def _start(self) -> Labelling:
-        return self._incumbent.labelling
+    def enclosure(self) -> tuple[float, float] | None:
+        return super().enclosure() if self.problem.isotropic else None
 
-    def batch_size(self, residual: float, tol: float) -> int:
+    def relaxed_answer(self) -> tuple[Labelling, float] | None:
+        if not (self.problem.isotropic and self.iterates and self.relaxed_energy < self.energy):
+            return None
+        self.iterates.round(0.5, self._candidate)
+        return self._candidate, 1.0
+
+    def batch_size(self, tol: float) -> int:
         """Two labels are often done at once, and their gap then falls at most as a fourth power."""
-        usual = super().batch_size(residual, tol)
+        usual = super().batch_size(tol)
         if self.source.model is not TWO_LABEL_FLOW or not tol:
             return usual
-        needed = self._iterations * ((residual / tol) ** 0.25 - 1) if self._iterations else 0
+        needed = self._iterations * ((self.residual() / tol) ** 0.25 - 1) if self._iterations else 0
         return min(max(2 * math.ceil(needed / 2), FIRST_BATCH, usual // 2), usual)
-
-    def _gap(self) -> float:
-        return min(self.relaxed_energy, self._incumbent.energy) - self.bound
 
     def _round(self, iterates: Iterates) -> None:
         iterates.round(threshold_at(self._evaluations), self._candidate)
-        offer = self._incumbent.offer if self._evaluations else self._incumbent.offer_whole
+        offer = self.incumbent.offer if self._evaluations else self.incumbent.offer_whole
         offer(self._candidate)
 
 
-class ContinuousMaxFlow(LabelSolver[MaxFlowInputs]):
+class ContinuousMaxFlow(LabelSolver):
     """Minimise the energy of `Lifting` with `TV`, by an augmented-Lagrangian flow algorithm.
 
     For two labels it is the fastest solver here, and the smallest. It also gives the flows that
@@ -174,24 +184,15 @@ class ContinuousMaxFlow(LabelSolver[MaxFlowInputs]):
     ) -> None:
         started, ranks = time.perf_counter(), ranks_of(comm)
         with in_step(ranks):
-            self._parts = checks.integer("inner_iterations", inner_iterations, least=1)
-            if self._parts > (most := MOST_INNER_ITERATIONS if ranks is None else 1):
+            parts = checks.integer("inner_iterations", inner_iterations, least=1)
+            if parts > (most := MOST_INNER_ITERATIONS if ranks is None else 1):
                 rule = f"{most} or less" if ranks is None else "1 on several ranks"
                 raise ValueError(f"inner_iterations must be {rule}, got {inner_iterations}")
             inputs = MaxFlowInputs(cost, regularizer, labels, spacing, mask, ranks)
-            inputs.plant(seeds)
+            inputs.plant(seeds, parts)
             kind = max(inputs.axes, 2), len(inputs.values) == 2, inputs.term.convex
             trial = Trial(ContinuousMaxFlow, self_test.problem, kind)
             super().__init__(inputs, trial, device, threads, started)
-
-    def _start(self, inputs: MaxFlowInputs, cheapest: Labelling) -> None:
-        self._incumbent = self._backend.incumbent(self._problem, cheapest)
-        if self._incumbent.energy > 0:
-            self._method = AugmentedFlow(self._backend, self._problem, self._incumbent, self._parts)
-
-    def _marginals(self) -> Marginals:
-        method = self._method
-        return self._shares(method.shares() if isinstance(method, AugmentedFlow) else None)
 
     def flows(self) -> Flows:
         """Return the present flows, which obey all capacities and are conserved.
@@ -208,5 +209,5 @@ class ContinuousMaxFlow(LabelSolver[MaxFlowInputs]):
         with self._exclusive():
             self._require_open()
             self._check_unchanged()
-            iterates = self._method.iterates if isinstance(self._method, AugmentedFlow) else None
+            iterates = getattr(self._method, "iterates", None)
             return Flows._make(map(self._problem.owned, read_flows(self._problem, iterates)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from liftcore.core import devices
+from liftcore.core import devices, rounding
 from liftcore.core.loop import Figures, Solver, in_step
 from liftcore.core.rows import ADVICE, plane_size
 from liftcore.core.self_test import Trial
@@ -170,10 +169,10 @@ class Multigrid(Solver):
         )
         if (least := inputs.least_eigenvalue()) is None:
             return Figures(unit * energy, None, None, None, None, residual)
-        rounding = (inputs.shape[-1] + 64) * sys.float_info.epsilon * sums.magnitude
+        error = rounding.error(sums.magnitude, inputs.shape[-1] + 64)
         # The computed residual can be 0 where the true one is not.
-        norm = math.sqrt(sums.squares) + 8 * sys.float_info.epsilon * math.sqrt(sums.squared_sizes)
-        distance = norm**2 / (2 * least) * (1 + 1e-9) + rounding
+        norm = math.sqrt(sums.squares) + rounding.error(math.sqrt(sums.squared_sizes), 8)
+        distance = rounding.grown(norm**2 / (2 * least), 5e6) + error
         gap = distance / max(-energy, distance) if distance else 0.0
         return Figures(unit * energy, unit * (energy - distance), gap, None, None, residual)
 

@@ -14,6 +14,7 @@ import math
 
 import numpy as np
 
+from liftcore.core import rounding
 from liftcore.core.differences import Differences
 from liftcore.operators.base import Array
 from liftcore.operators.measurement import Measurement
@@ -22,7 +23,7 @@ from liftcore.solvers.primal_dual.buffers import RestorationSums
 from liftcore.solvers.primal_dual.model import ConvexModel
 
 # The error of one application of the operator or of a difference, as a share of its terms.
-ROUNDING = 2e-15
+ROUNDING = rounding.error(1.0, 10)
 
 # Under TGV, the fit's dual takes up the waves that are longer than about this many pixels.
 LONG_WAVE, SMOOTHING_ITERATIONS = 30, 20
@@ -200,10 +201,11 @@ class OperatorBound:
         """
         fit = self._model.fit
         beyond = fit.overshoot(dual)
-        share = 1 / (1 + max(overshoot, beyond * (1 + 0.1 * (fit.kind == "poisson"))) + 1e-12)
+        overshoot = max(overshoot, beyond * (1 + 0.1 * (fit.kind == "poisson")))
+        share = 1 / rounding.grown(1 + overshoot, 5000)
         conjugate, size = fit.conjugate(share * dual)
         value = share * support.item(0) - conjugate - share**2 * softness
-        return max(0.0, value - 1e-13 * (size + support.item(1) + softness)), share
+        return max(0.0, value - rounding.error(size + support.item(1) + softness, 500)), share
 
     def _allowance(
         self, image: Array, dual: Array, pull: Array, rest: Array, energy: float, spread: float

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -11,16 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from liftcore.core import checks, devices
+from liftcore.core import checks, devices, rounding
 from liftcore.core.differences import Differences
-from liftcore.core.dual_bounds import feasible_bound, relative_gap, summing_error
-from liftcore.core.energy_change import EnergyChange
 from liftcore.core.grid_inputs import ChannelAxis
 from liftcore.core.loop import Figures, Solver
 from liftcore.core.pdhg_steps import AcceleratedSteps
 from liftcore.core.precision import StallWatch, can_widen
+from liftcore.core.progress import Progress, relative_gap
 from liftcore.core.regularizers import TGV, TV, Huber
-from liftcore.core.result import Result, Status
 from liftcore.core.schedules import growing_batch
 from liftcore.core.self_test import Trial
 from liftcore.operators.base import Array
@@ -35,7 +32,6 @@ from liftcore.solvers.primal_dual.proximal_fit import ProximalFit
 from liftcore.solvers.primal_dual.split_fit import SplitFit
 from liftcore.solvers.primal_dual.steps import steps_for
 
-EPSILON = float(np.finfo(np.float32).eps)
 SHORTEST_BATCH, LONGEST_BATCH = 20, 200
 
 
@@ -132,7 +128,7 @@ class PrimalDual(Solver):
         self._shortest = self._coupled.shortest_batch if self._coupled else SHORTEST_BATCH
         self._steps = steps_for(model.problem)
         self._energy, self._bound, self._residual = math.inf, 0.0, 1.0
-        self._energy_change = EnergyChange((2 + split) * self._shortest, 2 / 3 if split else 1 / 2)
+        self._progress = Progress((2 + split) * self._shortest, 2 / 3 if split else 1 / 2)
         self._constrained = split and model.fit.margin is not None
         # A repair under TGV, after ADMM or beside a GPU takes as long as many iterations. So it
         # waits until a result is asked for.
@@ -142,7 +138,7 @@ class PrimalDual(Solver):
         self._repair: OperatorBound | None = None
         self._repaired_at, self._fit = 0, model.fit
         # Through an operator, the data keeps its offset.
-        rounded = model.fit.data * (1 + 8 * EPSILON) if self._coupled else None
+        rounded = rounding.grown(model.fit.data, 8, np.float32) if self._coupled else None
         self._fit_noise = 0.0 if rounded is None else model.fit.energy(rounded)
         self._done, self._may_widen, self._stall = 0, True, StallWatch(25 * self._shortest)
         with devices.freed_on_error(self._device):
@@ -211,7 +207,7 @@ class PrimalDual(Solver):
 
     def _noise(self) -> float:
         """Return the energy that rounding the image to float32 can cause."""
-        return EPSILON * math.prod(self._source.shape) + self._fit_noise
+        return rounding.error(1.0, math.prod(self._source.shape), np.float32) + self._fit_noise
 
     def _advance(self, iterations: int, tol: float) -> None:
         if self._short_of_digits():
@@ -251,14 +247,12 @@ class PrimalDual(Solver):
             self._coupled or self._second_order or self._model.problem.coupling == "spectral"
         )
         if estimates and energy < math.inf:
-            self._energy_change.observe(self._done, energy)
-            rests = self._negligible()
-            residual = min(
-                residual,
-                0
-                if rests
-                else self._energy_change.relative(self._slack(sums, energy), self._energy),
-            )
+            self._progress.observe(self._done, energy)
+            if self._negligible():
+                residual = 0.0
+            else:
+                slack = self._slack(sums, energy)
+                residual = min(residual, self._progress.estimate(self._energy, slack))
         self._residual = max(residual, 10 * broken)
 
     def _slack(self, sums: RestorationSums, energy: float) -> float:
@@ -287,20 +281,16 @@ class PrimalDual(Solver):
         self._bound, self._repaired_at = max(self._bound, bound), self._done
 
     def _conclude(self) -> None:
-        if self._repairs_late and self._done != self._repaired_at:
+        if self._repairs_late:
             self._raise_bound()
-            del self._history[-1:]
-            self._record()
 
-    def _snapshot(self, status: Status) -> Result:
-        if self._done >= 2 * self._repaired_at and sys.exc_info()[0] is None:  # for a callback
-            self._conclude()
-        return super()._snapshot(status)
+    def _concludes_for_callback(self) -> bool:
+        return self._done >= 2 * self._repaired_at
 
     def _pointwise_bound(self, sums: RestorationSums) -> float:
         additions = self._source.shape[3] + 8 * self._source.shape[0] + 64
-        rounding = summing_error(additions, sums.size + sums.conjugate)
-        return feasible_bound(sums.bound - sums.conjugate - rounding, sums.overshoot)
+        error = rounding.error(sums.size + sums.conjugate, additions)
+        return rounding.feasible_bound(sums.bound - sums.conjugate - error, sums.overshoot)
 
     def _negligible(self) -> bool:
         return self._energy <= self._model.negligible_energy

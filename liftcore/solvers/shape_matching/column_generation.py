@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.core import rounding
 from liftcore.solvers.shape_matching.buffers import ProductDuals
 from liftcore.solvers.shape_matching.product import (
     Columns,
@@ -168,4 +169,5 @@ class ColumnGeneration:
         terms = np.r_[self._host.duals[:covered], own.min(1), other.min(1).clip(None, 0)].astype(
             float
         )
-        return math.fsum(terms) - 1e-13 * float(covered * self._largest_dual + np.abs(terms).sum())
+        size = float(covered * self._largest_dual + np.abs(terms).sum())
+        return math.fsum(terms) - rounding.error(size, 500)

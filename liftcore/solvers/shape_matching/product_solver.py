@@ -5,14 +5,15 @@ from __future__ import annotations
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import devices
-from liftcore.core.loop import Figures, SolveOptions, Solver, warn_caller
+from liftcore.core import devices, rounding
+from liftcore.core.loop import Figures, SolveOptions, Solver, StopCheck, warn_caller
 from liftcore.core.result import Result, Status
 from liftcore.core.self_test import Trial
 from liftcore.meshes.repair import Mended, checked_mesh
@@ -109,11 +110,16 @@ def _strain_error(meshes: tuple[Mended, Mended]) -> float:
     Heron's formula errs by a share of the sides' fourth power, and is divided by an area.
     """
     surfaces = [mesh.surface.of_unit_area() for mesh in meshes]
-    error = 1e-14 * max(float(surface.squares.max()) for surface in surfaces) ** 2
+    error = rounding.error(max(float(surface.squares.max()) for surface in surfaces) ** 2, 48)
     return sum(float(np.sum(error / surface.areas.clip(error**0.5))) for surface in surfaces)
 
 
 class ProductSolver(Solver[MatchResult]):
+    """Solves the programme on two mended meshes. `maps` has the partners of the latest result.
+
+    Without `rounds`, it only encloses the optimum of the relaxation.
+    """
+
     def __init__(
         self,
         meshes: tuple[Mended, Mended],
@@ -124,10 +130,11 @@ class ProductSolver(Solver[MatchResult]):
         threads: int | None,
         trial: Trial,
         reduced: bool = False,
+        rounds: bool = True,
         started: float | None = None,
     ) -> None:
         started = started or time.perf_counter()
-        self._meshes, self._costs, self._reduced = meshes, costs, reduced
+        self._meshes, self._costs, self._reduced, self._rounds = meshes, costs, reduced, rounds
         self._strain_error = membrane * _strain_error(meshes)
         problem = self._in_working_units(membrane)
         size = ProductSize.of(problem.source, problem.target)
@@ -190,7 +197,7 @@ class ProductSolver(Solver[MatchResult]):
 
     def _round(self) -> None:
         self._rounding_is_due = False
-        if (matching := rounded(self._programme, self._deadline)) is not None:
+        if self._rounds and (matching := rounded(self._programme, self._deadline)) is not None:
             self._offer(matching)
 
     def _offer(self, matching: Columns) -> None:
@@ -212,8 +219,8 @@ class ProductSolver(Solver[MatchResult]):
         gap = 1 - bound / cost if cost > NO_ENERGY * self._faces else 0.0
         whole, relaxed = self._share_above_bound(cost), self._relaxed_residual()
         # The slack is for the rounding of the shift, of the areas and of the units.
-        above_floor = max(self._unit * bound * (1 - 1e-13) - self._strain_error, 0.0)
-        lower_bound = self._floor - 1e-13 * abs(self._floor) + above_floor
+        above_floor = max(rounding.shrunk(self._unit * bound, 500) - self._strain_error, 0.0)
+        lower_bound = self._floor - rounding.error(abs(self._floor), 500) + above_floor
         return Figures(
             energy=self._floor + self._unit * cost,
             lower_bound=lower_bound,
@@ -223,6 +230,14 @@ class ProductSolver(Solver[MatchResult]):
             relaxed_bound=lower_bound,
             residual=min(whole, relaxed),
         )
+
+    def least_relaxed_energy(
+        self, tol: float, max_iter: int, hopeless: Callable[[float], bool]
+    ) -> float:
+        """Estimate the relaxation's optimum, unless the bound is found `hopeless` first."""
+        check = StopCheck(lambda: hopeless(self._figures().lower_bound or 0))
+        result: Any = self.solve(tol, max_iter, callback=check)
+        return float(max(result.lower_bound, result.relaxed_energy))
 
     def _partners(self) -> Maps:
         """Of the vertices that each vertex is matched with, return the cheapest."""
@@ -238,8 +253,8 @@ class ProductSolver(Solver[MatchResult]):
         return forward, backward
 
     def _solution(self) -> NDArray[Any]:
-        source, target = self._meshes
-        return target.numbers[self._partners()[0][source.places]]
+        (source, target), self.maps = self._meshes, self._partners()
+        return target.numbers[self.maps[0][source.places]]
 
     def _triangles(self) -> Indices | None:
         if self._matching is None:

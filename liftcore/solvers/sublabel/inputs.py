@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import checks, grid_inputs
+from liftcore.core import checks, grid_inputs, rounding
 from liftcore.core.regularizers import TV
 from liftcore.runtime.buffers import on_host
 from liftcore.runtime.cpu import Cpu
@@ -21,6 +21,7 @@ from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import Ranks
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.inputs import CostScan, GridInputs, VolumeInputs, labelling_peak
+from liftcore.solvers.labelling.method import Method
 from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.labelling.relaxation import relaxed_variation
 from liftcore.solvers.labelling.relaxed_problem import RelaxedProblem, TileLayout, as_rows
@@ -28,6 +29,7 @@ from liftcore.solvers.labelling.weights import usual_weight
 from liftcore.solvers.sublabel.hulls import Rows, Samples, build_hulls, corner_counts, hull_bytes
 from liftcore.solvers.sublabel.models import QUADRATIC_SUBLABELS, SAMPLED_SUBLABELS, CostKind
 from liftcore.solvers.sublabel.pieces import QuadraticPieces
+from liftcore.solvers.sublabel.relaxation import OneValue, SublabelRelaxation, Values
 
 DEFAULT_INTERVALS = 8
 STRIP_CELLS = 2**20
@@ -77,7 +79,7 @@ def _solver_bytes(
     model = QUADRATIC_SUBLABELS if corners is None else SAMPLED_SUBLABELS
     layout = TileLayout.of(model, lengths, intervals, hardware.lanes)
     hulls = 0 if corners is None else hull_bytes(layout, corners)
-    return BYTES_PER_PIXEL * math.prod(lengths) + layout.bytes(4, uniform) + hulls
+    return BYTES_PER_PIXEL * math.prod(lengths) + layout.buffers(4, uniform).nbytes + hulls
 
 
 def streamed_peak_bytes(grid: tuple[int, ...], samples: int, intervals: int) -> int:
@@ -106,6 +108,16 @@ class SublabelInputs(GridInputs):
 
     @abstractmethod
     def relaxed(self, problem: LabelProblem) -> RelaxedProblem: ...
+
+    def true_cost(self) -> Callable[[NDArray[np.float64]], float] | None:
+        """Return what prices values, if the kernels cannot."""
+        return None
+
+    def method(self, backend: LabellingBackend, problem: LabelProblem, cheapest: Any) -> Method:
+        if len(self.values) == 1:
+            return OneValue(problem, Values(0.0, cheapest))
+        source = self.relaxed(problem)
+        return SublabelRelaxation(backend, source, self.kind, cheapest, self.true_cost())
 
     def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
         corners = None if self.kind is CostKind.PIECES else self._corners(hardware.lanes)
@@ -138,7 +150,7 @@ class SampleInputs(VolumeInputs, SublabelInputs):
 
     def scan_costs(self, backend: LabellingBackend, problem: LabelProblem) -> CostScan:
         scan = super().scan_costs(backend, problem)
-        return scan._replace(cheapest=self.values[on_host(scan.cheapest)])
+        return scan._replace(cheapest=self.values[on_host(scan.cheapest)], are_whole=None)
 
     def relaxed(self, problem: LabelProblem) -> RelaxedProblem:
         def strips() -> Iterator[Rows]:
@@ -182,7 +194,8 @@ class PieceInputs(SublabelInputs):
         self._parts = [np.broadcast_to(part, (*shape[:-1], count)) for part in parts]
         self.ends = np.arange(count + 1)
         values = grid_inputs.label_values(labels, count + 1)
-        super().__init__((*shape[:-1], count), values, regularizer, spacing, mask, ranks)
+        what = f"cost of shape {(*shape[:-1], count)}"
+        super().__init__(shape[:-1], [values], what, regularizer, spacing, mask, ranks)
 
     def _cost_bytes(self, backend: LabellingBackend | None) -> int:
         return 24 * self._parts[0].size
@@ -218,9 +231,9 @@ class PieceInputs(SublabelInputs):
         least = np.take_along_axis(lowest, best, -1)
         pieces[..., 2] -= least
         cheapest = middle[best] + half[best] * np.take_along_axis(x, best, -1)
-        rounding = 8 * float(np.finfo(float).eps * sizes.max(-1).sum())
+        error = rounding.error(float(sizes.max(-1).sum()), 8)
         cheapest = cheapest.clip(low[best], high[best]).ravel()
-        self._scan = CostScan(cheapest, least.ravel(), None, rounding)
+        self._scan = CostScan(cheapest, least.ravel(), error)
         self._steepest = float(np.abs(pieces[..., :2]).max())
         return backend.upload(pieces)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from liftcore.core import grid_inputs
+from liftcore.core import grid_inputs, rounding
 from liftcore.core.regularizers import TV
 from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.device import Hardware
@@ -56,7 +56,8 @@ class StripInputs(SublabelInputs):
         if ranks is not None and self.exact:
             raise ValueError("cost must be an array when comm is given, and not CostStrips")
         values = grid_inputs.label_values(labels, cost.shape[-1])
-        super().__init__(cost.shape, values, regularizer, spacing, mask, ranks)
+        what = f"cost of shape {cost.shape}"
+        super().__init__(cost.shape[:-1], [values], what, regularizer, spacing, mask, ranks)
         self._source: RelaxedProblem | None = None
 
     def _axis_order(self, hardware: Hardware) -> tuple[int, ...]:
@@ -111,15 +112,20 @@ class StripInputs(SublabelInputs):
 
             self._source = replace(source, tables=tables)
         # A corner's place is a float32, and the cost may fall by all it has within one sample.
-        rounding = 2.0**-24 * self._largest * int(np.diff(self.ends).max(initial=0))
-        return CostScan(cheapest.ravel(), problem.least, None, rounding * self.pixels)
+        error = rounding.error(
+            self._largest, int(np.diff(self.ends).max(initial=0)) / 2, np.float32
+        )
+        return CostScan(cheapest.ravel(), problem.least, error * self.pixels)
 
     def relaxed(self, problem: LabelProblem) -> RelaxedProblem:
         source, self._source = self._source, None
         assert source is not None
         return source
 
-    def paid(self, values: Values) -> float:
+    def true_cost(self) -> Callable[[Values], float] | None:
+        return self._paid if self.exact else None
+
+    def _paid(self, values: Values) -> float:
         """Return the true cost of some values, less the least costs. It reads each strip again.
 
         A forbidden value first moves to the nearest label that is allowed.

@@ -11,30 +11,39 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import checks, devices, grid_inputs
+from liftcore.core import checks, grid_inputs
 from liftcore.core.grid_inputs import long_axes
-from liftcore.core.memory import require_node_memory
 from liftcore.core.regularizers import Pairwise, Regularizer
-from liftcore.core.self_test import Trial
+from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import Ranks
-from liftcore.solvers.labelling.inputs import MOST_COPIED_BYTES
-from liftcore.solvers.labelling.pair_term import PENALTIES, Penalty, on_indices, pair_term
-from liftcore.solvers.labelling.terms import GridTerms, common_type
-from liftcore.solvers.vector_lifting import buffers
-from liftcore.solvers.vector_lifting.cpu import tabulate
-from liftcore.solvers.vector_lifting.cuda_incumbent import incumbent_bytes
-from liftcore.solvers.vector_lifting.problem import TABLE_TYPES, ChannelProblem, Labels, MatchCost
-
-TAKES = tuple(kind for kind in PENALTIES if kind is not Pairwise)
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.inputs import (
+    MOST_COPIED_BYTES,
+    SOLUTION_BYTES_PER_PIXEL,
+    CostScan,
+    GridInputs,
+)
+from liftcore.solvers.labelling.method import Method
+from liftcore.solvers.labelling.pair_term import PENALTIES, Penalty
+from liftcore.solvers.labelling.terms import common_type
+from liftcore.solvers.vector_lifting.buffers import buffer_list
+from liftcore.solvers.vector_lifting.pricing import fusion_buffers
+from liftcore.solvers.vector_lifting.problem import (
+    TABLE_TYPES,
+    ChannelProblem,
+    Labels,
+    MatchCost,
+    tabulate,
+)
+from liftcore.solvers.vector_lifting.stages import vector_method
+from liftcore.solvers.vector_lifting.start import first_incumbent
 
 MOST_CELLS = 2**24  # of one pixel; float32 counts them exactly
 
 # The incumbent, a candidate, their energies and regions, and the results.
-HOST_BYTES_PER_PIXEL, HOST_BYTES_PER_CHANNEL = 70, 20
+HOST_BYTES_PER_PIXEL, HOST_BYTES_PER_CHANNEL = 70, 28
 
 STRIP_BYTES = 2**24
-
-ADVICE = "use fewer labels or a smaller grid"
 
 
 class Costs(NamedTuple):
@@ -106,18 +115,21 @@ def _simplest_form(penalty: Penalty, isotropic: bool, coupling: str, axes: int) 
 
 
 def _host_bytes_per_pixel(channels: int, axes: int) -> int:
-    return HOST_BYTES_PER_PIXEL + HOST_BYTES_PER_CHANNEL * channels + 16 * axes
+    return HOST_BYTES_PER_PIXEL + HOST_BYTES_PER_CHANNEL * channels + 24 * axes
 
 
 def peak_bytes(grid: tuple[int, ...], counts: Sequence[int]) -> int:
     """Return the peak of a solve on the CPU, for a float32 cost for each channel and a term that
     joins them. `counts` are the channels' numbers of labels."""
     axes = len(long_axes(grid))
-    solving = buffers.bytes_per_pixel(counts, axes, joint=False, relaxes=True)
-    return math.prod(grid) * (_host_bytes_per_pixel(len(counts), axes) + 4 * sum(counts) + solving)
+    solving = buffer_list(math.prod(grid), counts, axes, joint=False, relaxes=True).nbytes
+    return math.prod(grid) * (_host_bytes_per_pixel(len(counts), axes) + 4 * sum(counts)) + solving
 
 
-class VectorInputs:
+class VectorInputs(GridInputs):
+    takes = tuple(kind for kind in PENALTIES if kind is not Pairwise)
+    tiled = False
+
     def __init__(
         self,
         costs: Costs,
@@ -126,28 +138,20 @@ class VectorInputs:
         mask: object,
         ranks: Ranks | None = None,
     ) -> None:
-        self._term, self._ranks = pair_term(regularizer, TAKES, 0), ranks
-        self._values = costs.values
-        if on_indices(regularizer):
-            self._values = [np.arange(len(values), dtype=float) for values in costs.values]
-        self._terms = terms = GridTerms.of(
-            costs.grid, regularizer, self._term, spacing, mask, ranks, costs.values
-        )
-        self.costs, self.grid, self.slab = costs, terms.grid, terms.slab
+        self.costs, self._counts = costs, [len(values) for values in costs.values]
+        what = f"a grid of shape {costs.grid} with {' x '.join(map(str, self._counts))} labels"
+        super().__init__(costs.grid, costs.values, what, regularizer, spacing, mask, ranks)
+        if ranks is not None:
+            ranks.require_same(cost=len(costs.volumes))
         if self.slab is not None and self.slab.depth < 2:
             raise ValueError(
                 f"cost must have two or more rows on each rank, got {self.slab.counts}"
             )
-        self._pixels = math.prod(self.grid)
-        order = long_axes(self.grid)
-        self._order = order if self.slab is None else terms.slab_order()
-        self.axes = len(self._order)
-        self._isotropic, self._coupling = _simplest_form(
-            self._term.penalty, bool(regularizer.isotropic), regularizer.coupling, len(order)
+        self.axes = len(long_axes(self.grid) if ranks is None else self._terms.slab_order())
+        self.isotropic, self._coupling = _simplest_form(
+            self.term.penalty, bool(regularizer.isotropic), regularizer.coupling, self.axes
         )
-        self._counts = counts = [len(values) for values in costs.values]
-        self.what = f"a grid of shape {self.grid} with {' x '.join(map(str, counts))} labels"
-        self._cells = math.prod(counts) if costs.joint else sum(counts)
+        self.cells = math.prod(self._counts) if costs.joint else sum(self._counts)
         first = costs.volumes[0]
         kinds = [volume.dtype for volume in costs.volumes if not isinstance(volume, MatchCost)]
         fitting = (t for t in TABLE_TYPES if all(np.can_cast(kind, t) for kind in kinds))
@@ -162,65 +166,61 @@ class VectorInputs:
             and first.nbytes > MOST_COPIED_BYTES
         )
 
-    def _cost_bytes(self) -> int:
-        first = self.costs.volumes[0]
-        tabulated = self._pixels * self._cells * self._dtype.itemsize
+    def _axis_order(self, hardware: Hardware) -> tuple[int, ...]:
+        return tuple(long_axes(self.grid))
+
+    def _cost_bytes(self, backend: LabellingBackend | None) -> int:
+        if self.borrows and backend is not None and not backend.device.on_gpu:
+            return 0
+        first, tabulated = self.costs.volumes[0], self.pixels * self.cells * self._dtype.itemsize
         return first.nbytes if isinstance(first, MatchCost) else tabulated
 
-    def solver_bytes(self) -> int:
-        """Without the costs."""
-        joint, separable = self.costs.joint, self._coupling == "l1" and not self._isotropic
-        relaxes = self._term.convex and (joint or not separable or self.slab is not None)
-        return self._pixels * buffers.bytes_per_pixel(self._counts, self.axes, joint, relaxes)
+    def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
+        joint, separable = self.costs.joint, self._coupling == "l1" and not self.isotropic
+        relaxes = self.term.convex and (joint or not separable or self.slab is not None)
+        needed = buffer_list(self.pixels, self._counts, self.axes, joint, relaxes).nbytes
+        if hardware.on_gpu:  # with the edges' terms, the least costs, and two priced labellings
+            needed += fusion_buffers(self.pixels, channels := len(self._counts)).nbytes
+            needed += (8 * self.axes + 16 * channels + 18) * self.pixels
+        return needed
 
-    def host_bytes(self) -> int:
-        each = _host_bytes_per_pixel(len(self._counts), self.axes)
-        return self._pixels * each + (0 if self.borrows else self._cost_bytes())
+    def _host_bytes(self, backend: LabellingBackend) -> int:
+        each = _host_bytes_per_pixel(len(self._counts), self.axes) - SOLUTION_BYTES_PER_PIXEL
+        copied = backend.device.on_gpu and not self.borrows and self.slab is None
+        return self.pixels * each + copied * self._cost_bytes(None)
 
-    def demand(self, trial: Trial) -> devices.Demand:
-        cells = self._pixels * self._cells if self.axes > 1 else 0  # a chain is the CPU's job
-        cells = cells if self.slab is None else max(self.slab.ranks.gather(cells))
-        needed = self.solver_bytes() + self._cost_bytes()
-        needed += incumbent_bytes(self._pixels, len(self._counts))
-        return devices.Demand(self.what, cells, needed, trial)
+    def _problem(self, **fields: Any) -> ChannelProblem:
+        least = np.empty((self.pixels, len(self.costs.volumes)))
+        fields |= {"joint": self.costs.joint, "coupling": self._coupling, "least": least}
+        return ChannelProblem(values=self.channels, **fields)
 
-    def load(self, on_host: bool, threads: int) -> tuple[ChannelProblem, Labels]:
-        """Return the problem, and its cheapest labels."""
-        needed = self.host_bytes() + on_host * self.solver_bytes()
-        require_node_memory(self._ranks, needed, self.what, ADVICE)
-        mask, cost = grid_inputs.grid_mask(self._terms.mask, self.grid), self._table()
-        cheapest, least = self._scan_costs(cost, mask, threads)
-        axes = self._terms.axes(self._order)
-        term = self._isotropic, self._term, self._coupling
-        problem = ChannelProblem(
-            cost, self.costs.joint, least, self._values, mask, axes, *term, self.slab
-        )
-        return problem, cheapest
+    def method(
+        self, backend: LabellingBackend, problem: ChannelProblem, cheapest: Labels
+    ) -> Method:
+        return vector_method(backend, problem, first_incumbent(backend, problem, cheapest))
 
-    def _table(self) -> NDArray[Any] | MatchCost:
+    def _place_cost(self, backend: LabellingBackend) -> NDArray[Any] | MatchCost:
         volumes: Any = self.costs.volumes
         if isinstance(volumes[0], MatchCost):
             return volumes[0]
         if self.borrows:
-            return np.reshape(volumes[0], (self._pixels, -1))
+            return np.reshape(volumes[0], (self.pixels, -1))
         rows, *others = volumes[0].shape[:-1]
         rows, own = (rows, slice(None)) if self.slab is None else (self.grid[0], self.slab.own)
         table = np.empty((rows, *others, sum(v.shape[-1] for v in volumes)), self._dtype)
         np.concatenate(volumes, -1, out=table[own], casting="unsafe")
         if self.slab is not None:
             self.slab.refreshed(table)
-        return table.reshape(self._pixels, -1)
+        return table.reshape(self.pixels, -1)
 
-    def _scan_costs(
-        self, cost: NDArray[Any] | MatchCost, mask: NDArray[np.bool_] | None, threads: int
-    ) -> tuple[Labels, NDArray[np.float64]]:
-        ends = [0, self._cells] if self.costs.joint else np.cumsum([0, *self._counts])
-        cells = np.empty((self._pixels, len(ends) - 1), np.int32)
-        least = np.empty(cells.shape)
-        strip = max(STRIP_BYTES // (self._cells * self._dtype.itemsize), 1)
-        for start in range(0, self._pixels, strip):
-            part = slice(start, min(start + strip, self._pixels))
-            pixels = range(self._pixels)[part]
+    def scan_costs(self, backend: LabellingBackend, problem: ChannelProblem) -> CostScan:
+        cost, mask, least, threads = problem.cost, problem.mask, problem.least, backend.home.threads
+        ends = [0, self.cells] if self.costs.joint else np.cumsum([0, *self._counts])
+        cells = np.empty(least.shape, np.int32)
+        strip = max(STRIP_BYTES // (self.cells * self._dtype.itemsize), 1)
+        for start in range(0, self.pixels, strip):
+            part = slice(start, min(start + strip, self.pixels))
+            pixels = range(self.pixels)[part]
             table = tabulate(cost, pixels, threads) if isinstance(cost, MatchCost) else cost[part]
             for i in range(len(ends) - 1):
                 cells[part, i] = table[:, ends[i] : ends[i + 1]].argmin(1)  # or the first NaN
@@ -233,9 +233,21 @@ class VectorInputs:
             grid_inputs.refuse_bad_costs(volume, least[:, i].reshape(self.grid)[own], name)
         if self.costs.joint:
             cells = np.stack(np.unravel_index(cells[:, 0], self._counts), -1).astype(np.int32)
-        return cells, least
+        before = _fingerprint(cost, threads) if self.borrows else None
+        changed = (lambda: _fingerprint(cost, threads) != before) if self.borrows else None
+        return CostScan(cells, least, 0, lambda: _are_whole(problem), changed)
 
 
-def fingerprint(cost: NDArray[Any], threads: int) -> list[int]:
+def _are_whole(problem: ChannelProblem) -> bool:
+    cost, mask = problem.cost, problem.mask
+    if isinstance(cost, MatchCost) or cost.dtype.kind == "u":
+        return True
+    rows = max(STRIP_BYTES // cost[0].nbytes, 1)
+    strips = (cost[start : start + rows] for start in range(0, len(cost), rows))
+    whole = np.concatenate([np.all(strip == np.floor(strip), 1) for strip in strips])
+    return bool(np.all(whole, where=True if mask is None else mask.ravel()))
+
+
+def _fingerprint(cost: Any, threads: int) -> list[int]:
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(lambda part: zlib.crc32(part.data), np.array_split(cost, threads)))

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.solvers.labelling.marginals import above_least
-from liftcore.solvers.vector_lifting.cpu import tabulate
-from liftcore.solvers.vector_lifting.problem import ChannelProblem, MatchCost
+from liftcore.solvers.vector_lifting.problem import ChannelProblem, MatchCost, tabulate
 
 CELLS_PER_STRIP = 2**20
 

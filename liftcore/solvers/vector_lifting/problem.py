@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from liftcore.core.regularizers import COUPLINGS
 from liftcore.runtime.arguments import Struct, struct_type
-from liftcore.runtime.device import Device
-from liftcore.runtime.mpi.slabs import Slab
-from liftcore.solvers.labelling.pair_term import PairTerm, Penalty
-from liftcore.solvers.labelling.shared_grid import Axis, SharedGrid
+from liftcore.runtime.buffers import Buffer
+from liftcore.runtime.cpu import Cpu
+from liftcore.solvers.labelling.pair_term import Penalty
+from liftcore.solvers.labelling.shared_grid import SharedGrid
 
 Labels = NDArray[np.int32]  # (pixel, channel)
+Place = Callable[[NDArray[Any]], Buffer]  # puts an array into the memory that kernels read
 
 Matches = struct_type("vector_lifting/match_math.hpp", "Matches")
 VectorProblem = struct_type("vector_lifting/problem.hpp", "VectorProblem")
@@ -47,10 +48,10 @@ class MatchCost(NamedTuple):
     def nbytes(self) -> int:
         return 2 * self.first.nbytes
 
-    def struct(self, device: Device) -> Struct:
+    def struct(self, placed: Place) -> Struct:
         return Matches(
-            first=device.upload(self.first),
-            second=device.upload(np.pad(self.second.ravel(), (0, 64))),
+            first=placed(self.first),
+            second=placed(np.pad(self.second.ravel(), (0, 64))),
             height=self.first.shape[1],
             width=self.first.shape[2],
             radius_y=self.search_radius[0],
@@ -58,6 +59,15 @@ class MatchCost(NamedTuple):
             most_each=self.most_each,
             out_of_view=self.out_of_view,
         )
+
+
+def tabulate(cost: MatchCost, pixels: range, threads: int) -> NDArray[np.uint8]:
+    """Return the costs (pixel, cell) of some pixels."""
+    cpu, cells = Cpu(threads), cost.shape[2] * cost.shape[3]
+    table = cpu.zeros((len(pixels), cells), np.uint8)
+    kernels = cpu.kernels("vector_lifting/vector")
+    kernels.launch("tabulate_matches", cost.struct(cpu.upload), pixels.start, len(pixels), table)
+    return table
 
 
 class WorkingUnits(NamedTuple):
@@ -74,7 +84,7 @@ class WorkingUnits(NamedTuple):
     farthest: tuple[float, ...]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ChannelProblem(SharedGrid):
     """Checked, C-contiguous arrays. `axes` is in memory order, without those of length one."""
 
@@ -82,16 +92,7 @@ class ChannelProblem(SharedGrid):
     joint: bool
     least: NDArray[np.float64]  # for each pixel, and unless `joint` for each channel
     values: Sequence[NDArray[np.float64]]
-    mask: NDArray[np.bool_] | None
-    axes: tuple[Axis, ...]
-    isotropic: bool
-    term: PairTerm
     coupling: str
-    slab: Slab | None = None
-
-    @property
-    def penalty(self) -> Penalty:
-        return self.term.penalty
 
     @property
     def counts(self) -> list[int]:
@@ -122,21 +123,15 @@ class ChannelProblem(SharedGrid):
         """Whether the regulariser grows no faster than linearly."""
         return self.penalty in (Penalty.TOTAL_VARIATION, Penalty.HUBER)
 
-    def rows(self, first: int, end: int) -> ChannelProblem:
-        """Return the part of a tabulated problem that lies in these layers of its last axis."""
-        assert not isinstance(self.cost, MatchCost)
-        pixels = slice(first * self.axes[-1].stride, end * self.axes[-1].stride)
-        axes = [a._replace(weight=a.weight[first:end]) if a.weight.ndim else a for a in self.axes]
-        return replace(
-            self,
-            cost=self.cost[pixels],
-            least=self.least[pixels],
-            mask=None if self.mask is None else self.mask[first:end],
-            axes=(*axes[:-1], axes[-1]._replace(length=end - first)),
-            slab=None,
-        )
+    def largest_term(self) -> float:
+        span = sum(float(values[-1]) - float(values[0]) for values in self.values)
+        slope = 3 * span / min(axis.spacing for axis in self.axes)
+        weight = max(float(axis.weight.max()) for axis in self.axes)
+        if self.penalty is Penalty.LIPSCHITZ:
+            return slope * slope
+        return slope * slope + weight * slope * (1 if self.capped else slope)
 
-    def struct(self, device: Device, units: WorkingUnits | None) -> Struct:
+    def struct(self, placed: Place, units: WorkingUnits | None) -> Struct:
         counts, cost = self.counts, self.cost
         padded_first = np.cumsum([0, *(n + -n % PADDING for n in counts)], dtype=np.int32)
         struct = VectorProblem(
@@ -155,45 +150,42 @@ class ChannelProblem(SharedGrid):
             widest=np.diff(padded_first).max(),
             rows=math.prod(counts[:-1]) if self.joint else 0,
             cells=math.prod(counts) if self.joint else sum(counts),
-            first=device.upload(np.cumsum([0, *counts], dtype=np.int32)),
-            least=device.upload(self.least),
-            mask=None if self.mask is None else device.upload(self.mask),
+            first=placed(np.cumsum([0, *counts], dtype=np.int32)),
+            least=placed(self.least),
+            mask=None if self.mask is None else placed(self.mask),
             own=self.own_rows(),
         )
         if isinstance(cost, MatchCost):
-            struct.table_type, struct.matches = len(TABLE_TYPES), cost.struct(device)
+            struct.table_type, struct.matches = len(TABLE_TYPES), cost.struct(placed)
         else:
-            struct.table_type, struct.cost = TABLE_TYPES.index(cost.dtype), device.upload(cost)
+            struct.table_type, struct.cost = TABLE_TYPES.index(cost.dtype), placed(cost)
         if units is not None:
-            struct.padded_first = device.upload(padded_first)
+            struct.padded_first = placed(padded_first)
             if self.joint:
                 rows = np.indices(counts[:-1], np.int32).reshape(len(counts) - 1, -1).T
-                struct.row_labels = device.upload(rows + padded_first[:-2])
-            self._add_units(struct, device, units)
+                struct.row_labels = placed(np.ascontiguousarray(rows + padded_first[:-2]))
+            self._add_units(struct, placed, units)
         return struct
 
-    def _add_units(self, struct: Struct, device: Device, units: WorkingUnits) -> None:
+    def _add_units(self, struct: Struct, placed: Place, units: WorkingUnits) -> None:
         lines = [np.pad(v - v[0], (0, -len(v) % PADDING), "edge") / units.step for v in self.values]
         steps = [np.diff(line, prepend=0) for line in lines]
         for name, parts in ("positions", lines), ("steps", steps):
             for prefix, dtype in ("exact_", np.dtype("f8")), ("", np.dtype("f4")):
                 table = np.pad(np.concatenate(parts), PADDING).astype(dtype)
-                setattr(struct, prefix + name, device.upload(table)[PADDING:])
+                setattr(struct, prefix + name, placed(table)[PADDING:])
         struct.edge_weight, struct.softness = (
-            device.upload(units.edge_weight),
-            device.upload(units.softness),
+            placed(units.edge_weight),
+            placed(units.softness),
         )
         struct.farthest = units.farthest
         struct.inverse_unit, struct.ceiling = 1 / units.unit, units.ceiling
 
-    def energy_struct(self, device: Device, shared: Struct | None = None) -> Struct:
-        """`shared` is a struct of this problem that the device already holds."""
-        weights = {id(axis.weight): axis.weight for axis in self.axes}
-        placed = {key: device.upload(weight) for key, weight in weights.items()}
+    def energy_struct(self, placed: Place) -> Struct:
         return VectorEnergy(
-            problem=shared or self.struct(device, None),
-            values=device.upload(np.concatenate(self.values)),
-            weight=[placed[id(axis.weight)] for axis in self.axes],
+            problem=self.struct(placed, None),
+            values=placed(np.concatenate(self.values)),
+            weight=[placed(axis.weight) for axis in self.axes],
             weight_stride=[axis.weight.ndim > 0 for axis in self.axes],
             inverse_spacing=[1 / axis.spacing for axis in self.axes],
             epsilon=self.term.epsilon,

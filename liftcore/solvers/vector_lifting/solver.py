@@ -5,20 +5,22 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from liftcore.core.loop import Figures, Solver, in_step
+from liftcore.core.loop import in_step
 from liftcore.core.regularizers import Regularizer
 from liftcore.core.result import Result, Status
 from liftcore.core.self_test import Trial
+from liftcore.runtime.buffers import on_host
 from liftcore.runtime.mpi.ranks import ranks_of
+from liftcore.solvers.labelling.inputs import GridInputs
 from liftcore.solvers.labelling.marginals import Marginals
-from liftcore.solvers.lifting.solver import Lifting
+from liftcore.solvers.labelling.solver import LabelSolver
+from liftcore.solvers.lifting.solver import planned
 from liftcore.solvers.vector_lifting import self_test
-from liftcore.solvers.vector_lifting.coupled_channels import CoupledChannels
 from liftcore.solvers.vector_lifting.inputs import VectorInputs, read_costs
 
 
@@ -48,39 +50,7 @@ class VectorResult(Result):
     box_share: float
 
 
-class OneChannel:
-    """Stands in for CoupledChannels, since Lifting has quicker methods for a single one."""
-
-    def __init__(self, scalar: Lifting) -> None:
-        self._scalar, self.device = scalar, scalar._device_name
-
-    def release(self) -> None:
-        self._scalar.close()
-
-    def check_unchanged(self) -> None:
-        self._scalar._check_unchanged()
-
-    def batch_size(self, tol: float) -> int:
-        return self._scalar._batch_size(tol)
-
-    def advance(self, iterations: int, tol: float) -> None:
-        self._scalar._advance(iterations, tol)
-
-    def figures(self) -> Figures:
-        return self._scalar._figures()
-
-    def solution(self) -> NDArray[np.float64]:
-        return self._scalar._solution()[..., None]
-
-    def relaxed_answer(self) -> tuple[NDArray[np.float64], float]:
-        return self.solution(), 1.0
-
-    def marginals(self) -> Marginals:
-        kind, values = self._scalar.marginals()
-        return Marginals(kind, [values])
-
-
-class VectorLifting(Solver[VectorResult]):
+class VectorLifting(LabelSolver[VectorResult]):
     """Minimise ``sum over pixels x of cost[x, u(x)] + regularizer(u)``, for a vector-valued u.
 
     The problem is NP-hard. `lower_bound` holds at every iteration for every regulariser, and `tol`
@@ -131,53 +101,40 @@ class VectorLifting(Solver[VectorResult]):
         comm: Any = None,
     ) -> None:
         started, ranks = time.perf_counter(), ranks_of(comm)
-        self._engine: OneChannel | CoupledChannels
+        inputs: GridInputs
         with in_step(ranks):
             costs = read_costs(cost, labels)
             if ranks is not None:
                 ranks.require_same(channels=len(costs.values))
-            if len(costs.values) == 1:
-                volume, values = cast(ArrayLike, costs.volumes[0]), costs.values[0]
-                scalar = Lifting(
-                    volume, regularizer, values, spacing, mask, device, threads, comm=ranks
-                )
-                self._engine = OneChannel(scalar)
+            if len(costs.values) == 1:  # Lifting has quicker methods for that
+                arguments = costs.volumes[0], regularizer, costs.values[0], spacing, mask, ranks
+                inputs, trial = planned(*arguments, device=device, threads=threads)
             else:
                 inputs = VectorInputs(costs, regularizer, spacing, mask, ranks)
                 trial = Trial(VectorLifting, self_test.problem, (inputs.axes, costs.joint))
-                self._engine = CoupledChannels(inputs, trial, device, threads)
-        super().__init__(self._engine.device, started, ranks)
+            super().__init__(inputs, trial, device, threads, started)
 
     def marginals(self) -> Marginals:
         """Return what the method now knows of each channel's labels at each pixel: see `Marginals`.
 
         Later solves are not affected. With several ranks, all must call it.
         """
-        with self._exclusive(), in_step(self._ranks):
-            self._require_open()
-            self._check_unchanged()
-            return self._engine.marginals()
+        return self._channel_marginals()
 
-    def _release(self) -> None:
-        self._engine.release()
-        del self._engine
-
-    def _check_unchanged(self) -> None:
-        self._engine.check_unchanged()
-
-    def _batch_size(self, tol: float) -> int:
-        return self._engine.batch_size(tol)
-
-    def _advance(self, iterations: int, tol: float) -> None:
-        self._engine.advance(iterations, tol)
-
-    def _figures(self) -> Figures:
-        return self._engine.figures()
+    def _field_of(self, indices: Any) -> NDArray[np.float64]:
+        """Return the label values at some indices, which need not be whole."""
+        channels = on_host(indices).reshape(self._problem.pixels, -1).T
+        lines = zip(channels, self._label_values, strict=True)
+        values = np.stack([np.interp(at, np.arange(len(line)), line) for at, line in lines], -1)
+        return np.asarray(self._problem.on_own_grid(self._problem.owned(values), self._grid))
 
     def _solution(self) -> NDArray[np.float64]:
-        return self._engine.solution()
+        return self._field_of(self._method.incumbent.labelling)
 
     def _snapshot(self, status: Status) -> VectorResult:
-        interpolated, box_share = self._engine.relaxed_answer()
+        indices, box_share = self._method.relaxed_answer() or (
+            self._method.incumbent.labelling,
+            1.0,
+        )
         common = vars(super()._snapshot(status))
-        return VectorResult(**common, interpolated=interpolated, box_share=box_share)
+        return VectorResult(**common, interpolated=self._field_of(indices), box_share=box_share)

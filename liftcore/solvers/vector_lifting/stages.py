@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core.precision import StallWatch, can_widen
+from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.core.schedules import growing_batch, threshold_at
+from liftcore.runtime import machine
 from liftcore.runtime.arrays import beside
-from liftcore.solvers.labelling.settling import Settling
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.solvers.labelling.marginals import Marginals, shares_of_level_sets
+from liftcore.solvers.labelling.message_passing import MessagePassing, Schedule, Sweeps, Tilt
+from liftcore.solvers.labelling.method import Method, Stages
 from liftcore.solvers.labelling.step_ratio import StepRatio
-from liftcore.solvers.vector_lifting.buffers import VectorBuffers, atom_bytes
-from liftcore.solvers.vector_lifting.incumbent import Incumbent
-from liftcore.solvers.vector_lifting.problem import ChannelProblem, WorkingUnits
+from liftcore.solvers.vector_lifting.buffers import VectorBuffers
+from liftcore.solvers.vector_lifting.min_marginals import by_channel, min_marginals
+from liftcore.solvers.vector_lifting.problem import ChannelProblem, MatchCost
+from liftcore.solvers.vector_lifting.units import working_units
 
-MOMENTUM = 0.8
-TILTS = (0, 1, 0.3, 0.05)
+# A joint node's rounding is a sweep of its own, and its beliefs are far from those of a chain.
+JOINT = Schedule(lambda _: 0.8, (0, 1, 0.3, 0.05), 5, 0.01, patience=24, batches=(2, 3, 4))
 
-# The iterations without progress that end message passing: on the problem, and on a minorant.
-PATIENCE, WARM_START_PATIENCE = 24, 4
+# The iterations without progress that end message passing on a minorant.
+WARM_START_PATIENCE = 4
+
+# Beyond this factor from 1, float32 cannot scale the costs to working units.
+FLOAT32_UNITS = 1e20
 
 # These were measured on colour denoising, optical flow and random costs.
 STEP_RATIO, SLACK_RATIO, LEAST_STEP_RATIO_SHARE = 2.0, 3.0, 0.5
@@ -31,75 +43,53 @@ SHORTEST_BATCH, LONGEST_BATCH = 20, 50
 CROWDED_SHARE = 0.1
 
 
-class MessageStage:
+class JointSweeps(Sweeps):
     """Passes messages on the regulariser, or on a separable one that is nowhere higher."""
 
     def __init__(
-        self,
-        problem: ChannelProblem,
-        units: WorkingUnits,
-        buffers: VectorBuffers,
-        incumbent: Incumbent,
+        self, backend: LabellingBackend, problem: ChannelProblem, incumbent: Incumbent
     ) -> None:
-        self.bound = self._latest = 0.0
-        self._problem, self._units = problem, units
-        self._buffers, self._incumbent = buffers, incumbent
-        self._since_restart = self._roundings = 0
-        self._stall = StallWatch(iterations=PATIENCE if problem.separable else WARM_START_PATIENCE)
-        self._settling = Settling()
+        steps = np.concatenate([np.diff(values) for values in problem.values])
+        problem = problem.within_limit(float(steps.min()))
+        self.units = working_units(problem, incumbent.energy)
+        cost, near_one = problem.cost, 1 / FLOAT32_UNITS < self.units.unit < FLOAT32_UNITS
+        if not (near_one or isinstance(cost, MatchCost) or cost.dtype == np.float64):
+            machine.require_memory(8 * cost.size, "cost in float64", "scale cost and weight")
+            problem = dataclasses.replace(problem, cost=cost.astype(np.float64))
+        self.buffers, self._threads = (
+            VectorBuffers(backend, problem, self.units),
+            backend.home.threads,
+        )
+        schedule = JOINT if problem.separable else JOINT._replace(patience=WARM_START_PATIENCE)
+        super().__init__(problem, incumbent, None, schedule)
 
-    @property
-    def finished(self) -> bool:
-        """Whether to go on with the relaxation. Separate channels need none."""
-        return self._stall.stalled and self._problem.relaxes
+    def run(self, momenta: Sequence[float], tilt: Tilt) -> list[float]:
+        self._tilt = tilt.size / self.units.unit * tilt.multiple
+        bound = self.buffers.pass_messages(momenta) * self.units.unit
+        self.rounding = self.buffers.labels()
+        return [bound]
 
-    def batch_size(self) -> int:
-        return min(self._roundings + 2, 4)
+    def offer(self, turn: int) -> None:
+        """Choosing in turn breaks ties well, but can follow one wrong choice far. So the labels
+        that the beliefs favour are offered too."""
+        self.incumbent.offer(self.rounding)
+        signs = turn * 0x2F5A3C6D >> 7 & 2**30 - 1  # of the channels' tilts
+        self.incumbent.offer(self.buffers.choose(self._tilt, signs), self.problem.separable)
 
-    def advance(self, iterations: int) -> None:
-        ages = range(self._since_restart, self._since_restart + iterations)
-        favoured = self._buffers.pass_messages([MOMENTUM * (age >= 2) for age in ages])
-        self._since_restart += iterations
-        latest = self._buffers.message_bound() * self._units.unit
-        if latest < self._latest:
-            self._since_restart = 1  # the momentum overshot
-        self.bound, self._latest = max(self.bound, latest), latest
-
-        # A tilt costs energy itself, so it shrinks with the gap.
-        energy, turn = self._incumbent.energy, self._roundings
-        size = min(5 * (energy - self.bound), 0.01 * energy) / self._problem.whole_pixels
-        tilt = max(size, 0) / self._units.unit * TILTS[turn % len(TILTS)]
-        signs = turn * 0x2F5A3C6D >> 7 & 2**30 - 1
-        # Choosing in turn breaks ties well, but can follow one wrong choice far.
-        self._incumbent.offer(favoured, polish=False)
-        self._incumbent.offer(self._buffers.choose(tilt, signs), polish=self._problem.separable)
-        self._roundings += 1
-        self._stall.observe(iterations, self._incumbent.energy - self.bound)
-        self._settling.observe(iterations, self._incumbent.energy, self.bound)
-
-    def received(self) -> NDArray[np.float64]:
-        return self._buffers.received(self._problem) * self._units.unit
-
-    def open_share(self) -> float:
-        """Estimate the share of the gap that more iterations can close."""
-        return 1.0 if self._problem.term.convex else self._settling.open_share()
+    def min_marginals(self) -> list[NDArray[np.float64]]:
+        received = self.buffers.received(self.problem) * self.units.unit
+        return [*map(self.problem.owned, min_marginals(self.problem, received, self._threads))]
 
 
-class RelaxationStage:
+class VectorRelaxation(Method):
     """Encloses the relaxation's optimum in [bound, relaxed_energy], and rounds it now and then."""
 
-    def __init__(
-        self,
-        problem: ChannelProblem,
-        units: WorkingUnits,
-        buffers: VectorBuffers,
-        incumbent: Incumbent,
-    ) -> None:
-        self.bound, self.relaxed_energy = 0.0, math.inf
-        self.crossings: NDArray[np.float32] | None = None
-        self.box_share = 1.0
-        self._problem, self._units = problem, units
-        self._buffers, self._incumbent = buffers, incumbent
+    def __init__(self, backend: LabellingBackend, warm: JointSweeps) -> None:
+        problem, incumbent, units, buffers = warm.problem, warm.incumbent, warm.units, warm.buffers
+        super().__init__(problem, incumbent)
+        self.relaxed_energy = math.inf
+        self._answer: tuple[Any, float] | None = None
+        self._view, self._units, self._buffers = backend.device.view, units, buffers
         self._iterations = self._evaluations = 0
         mean = incumbent.energy / problem.whole_pixels / units.unit
         self._dearest = units.ceiling if problem.capped else 10 * mean
@@ -112,16 +102,16 @@ class RelaxationStage:
         span = max(float(values[-1] - values[0]) for values in problem.values) / units.step
         radius_damping = span if problem.coupling == "spectral" else max(span / 2, 1)
         buffers.start_relaxation(
-            incumbent.labels,
+            incumbent.labelling,
             radius if problem.capped else 0,
             radius_damping,
             PRICE_STEP_RATIO / units.dual_share,
         )
 
-    def batch_size(self) -> int:
+    def batch_size(self, tol: float) -> int:
         return growing_batch(self._iterations, SHORTEST_BATCH, LONGEST_BATCH)
 
-    def advance(self, iterations: int) -> None:
+    def advance(self, iterations: int, tol: float) -> None:
         buffers, unit = self._buffers, self._units.unit
         buffers.step(iterations, self._step_ratio.value, RELAXATION)
         sums = buffers.certify(self._dearest, self._trim)
@@ -129,20 +119,21 @@ class RelaxationStage:
         self._evaluations += 1
         self.bound = max(self.bound, sums.bound * unit)
         # A Lipschitz term's relaxed energy is an estimate from either side, so the latest counts.
-        if sums.relaxed * unit < self.relaxed_energy or not self._problem.capped:
-            rounding = buffers.round(0.5)
-            self.relaxed_energy, self.crossings = sums.relaxed * unit, rounding.crossings.copy()
-            self.box_share = self._share_of(rounding.boxes)
-        threshold = threshold_at(self._evaluations)
-        self._incumbent.offer(buffers.round(threshold).labels, polish=self._evaluations % 4 == 0)
+        if sums.relaxed * unit < self.relaxed_energy or not self.problem.capped:
+            buffers.round(0.5)
+            crossings, boxes = (self._view(buffers.buffers[n]) for n in ("crossings", "boxes"))
+            self._answer = crossings.copy(), self._share_of(boxes)
+            self.relaxed_energy = sums.relaxed * unit
+        rounded = buffers.round(threshold_at(self._evaluations))
+        self.incumbent.offer(rounded, polish=self._evaluations % 4 == 0)
         gap = sums.relaxed - sums.bound
         self._trim = min(abs(gap) / (abs(sums.relaxed) + abs(sums.bound) + 1e-30), self._most_trim)
         self._step_ratio.observe(gap - sums.dual_slack, sums.dual_slack, iterations)
         if sums.crowded > CROWDED_SHARE * abs(gap):
-            self._make_room()
+            buffers.make_room()
 
     def _share_of(self, boxes: NDArray[np.uint8]) -> float:
-        problem = self._problem
+        problem: ChannelProblem = self.problem
         if not problem.joint:
             return 1.0  # separate costs allow the channels to rise together
         own = problem.owned(boxes)
@@ -154,8 +145,52 @@ class RelaxationStage:
             sum, int(inside.sum())
         )
 
-    def _make_room(self) -> None:
-        atoms, problem = 2 * self._buffers.most_atoms, self._problem
-        needed = 2 * problem.pixels * atom_bytes(len(problem.values), atoms)
-        if can_widen(self._buffers, needed):
-            self._buffers.make_room(atoms)
+    def enclosure(self) -> tuple[float, float] | None:
+        return None if self._answer is None else (min(self.relaxed_energy, self.energy), self.bound)
+
+    def relaxed_answer(self) -> tuple[Any, float] | None:
+        return self._answer
+
+    def marginals(self) -> Marginals:
+        if self._answer is None:
+            return super().marginals()
+        columns = by_channel(self.problem, self.problem.owned(self._buffers.settled_columns()))
+        return Marginals("shares", [shares_of_level_sets(column[:, 1:]) for column in columns])
+
+
+class CoupledChannels(Stages):
+    """Passes messages until they stall, and then relaxes. Separate channels need no relaxation."""
+
+    def __init__(
+        self, backend: LabellingBackend, problem: ChannelProblem, incumbent: Incumbent
+    ) -> None:
+        self._backend, self._sweeps = backend, JointSweeps(backend, problem, incumbent)
+        self._messages = MessagePassing(self._sweeps)
+        super().__init__(problem, self._messages)
+
+    def _successor(self) -> Method | None:
+        due = self.stage is self._messages and self._messages.stalled and self.problem.relaxes
+        return VectorRelaxation(self._backend, self._sweeps) if due else None
+
+    def settled(self, tol: float) -> bool:
+        return self.stage.settled(tol)
+
+
+class AtOptimum(Method):
+    """For a start that pays nothing above the least costs."""
+
+    def enclosure(self) -> None:
+        pass
+
+    def marginals(self) -> Marginals:
+        received = np.zeros((self.problem.pixels, sum(self.problem.counts)))
+        channels = min_marginals(self.problem, received, threads=1)
+        return Marginals("min_marginals", [*map(self.problem.owned, channels)])
+
+
+def vector_method(
+    backend: LabellingBackend, problem: ChannelProblem, incumbent: Incumbent
+) -> Method:
+    if incumbent.energy > SMALLEST_UNIT:
+        return CoupledChannels(backend, problem, incumbent)
+    return AtOptimum(problem, incumbent)

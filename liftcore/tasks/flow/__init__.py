@@ -4,11 +4,7 @@ A wide search gives each pixel some candidate motions, among which TRW-S chooses
 term. Occlusions are then filled in, and the answer is refined. See docs/guide/flow.md.
 """
 
-from liftcore.core.self_test import Trial
-from liftcore.tasks.flow.self_test import DOCTOR, problem
 from liftcore.tasks.flow.task import FlowResult, optical_flow
 from liftcore.tasks.flow.warp import warp
 
 __all__ = ["FlowResult", "optical_flow", "warp"]
-
-TRIALS = {name: Trial(optical_flow, problem, options) for name, options in DOCTOR.items()}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from liftcore.core.loop import warn_caller
-from liftcore.tasks.flow.candidates import Shorts
+from liftcore.solvers.lifting.candidates import Shorts
 from liftcore.tasks.flow.frames import STEP, Frames, at_nodes, ring
 from liftcore.tasks.flow.interpolation import interpolated
 from liftcore.tasks.images import Mask, Planes

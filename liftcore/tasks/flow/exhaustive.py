@@ -15,9 +15,8 @@ from liftcore.core.regularizers import TV
 from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
 from liftcore.solvers.vector_lifting import self_test
-from liftcore.solvers.vector_lifting.buffers import bytes_per_pixel
-from liftcore.solvers.vector_lifting.cpu import tabulate
-from liftcore.solvers.vector_lifting.problem import MatchCost
+from liftcore.solvers.vector_lifting.buffers import buffer_list
+from liftcore.solvers.vector_lifting.problem import MatchCost, tabulate
 from liftcore.solvers.vector_lifting.solver import VectorLifting, VectorResult
 from liftcore.tasks.flow import cost, occlusions
 from liftcore.tasks.flow.truncated import Matched
@@ -42,10 +41,6 @@ def _x_first(result: VectorResult) -> dict[str, Any]:
     return {name: getattr(result, name)[..., ::-1].copy() for name in ("solution", "interpolated")}
 
 
-class _FlowSolver(VectorLifting):
-    _default_max_iter = MAX_ITER
-
-
 class Exhaustive:
     """Refuses a problem that does not fit."""
 
@@ -55,7 +50,7 @@ class Exhaustive:
         self._job, self._radius = job, radius
         counts, pixels = [2 * along + 1 for along in radius], math.prod(grid)
         what = f"flow on {grid[1]}x{grid[0]} pixels with {counts[1]}x{counts[0]} motions"
-        lines = pixels * bytes_per_pixel(counts, 2, joint=True, relaxes=True)
+        lines = buffer_list(pixels, counts, 2, joint=True, relaxes=True).nbytes
         trial = Trial(VectorLifting, self_test.problem, (2, True))
         demand = devices.Demand(what, pixels * math.prod(counts), lines, trial)
         self._gpu = gpu = devices.select_gpu(job.device, demand)
@@ -69,7 +64,7 @@ class Exhaustive:
 
     def match(self, pair: Sequence[Planes], known: Sequence[Mask | None], weight: float) -> Matched:
         job, matches = self._job, cost.match_cost(pair[0], pair[1], self._radius)
-        solver = _FlowSolver(
+        solver = VectorLifting(
             _tabulated(matches, job.threads) if self._stored else matches,
             TV(cost.edge_weights(pair[0], weight), isotropic=False, coupling="l1"),
             [np.arange(-along, along + 1) for along in self._radius],
@@ -77,6 +72,7 @@ class Exhaustive:
             device="cpu" if self._gpu is None else self._gpu.name,
             threads=job.threads,
         )
+        solver._default_max_iter = MAX_ITER
         result = job.solve(solver, shown=_x_first)
         whole = np.moveaxis(np.nan_to_num(result.solution[..., ::-1]), -1, 0)
         hidden = occlusions.occluded(matches, whole.astype(np.intp), known)

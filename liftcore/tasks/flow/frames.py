@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from liftcore.runtime.arguments import Argument, struct_type
 from liftcore.runtime.cpu import Cpu
-from liftcore.tasks.flow.candidates import COUNT, Candidates, Shorts
+from liftcore.solvers.lifting.candidates import COUNT, Candidates, Shorts
 from liftcore.tasks.images import Mask
 
 Features = NDArray[np.uint8]  # (y, x, 16)

@@ -13,9 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.runtime.cpu import Cpu
+from liftcore.solvers.lifting.candidates import CandidateLifting, Shorts
 from liftcore.tasks import images
-from liftcore.tasks.flow.candidates import CandidateSolver, Shorts
 from liftcore.tasks.flow.consistency import Matches
 from liftcore.tasks.flow.descriptors import descriptors, smoothed
 from liftcore.tasks.flow.frames import STEP, Frames, Pricing, Proposal, at_nodes, ring
@@ -52,9 +51,8 @@ BETTER = 0.7
 def _regularised(frames: Frames, start: Shorts, found: Shorts, planes: Planes) -> Shorts:
     candidates = frames.candidates([found, start], STEP, PROPOSALS, 1)
     weights = images.edge_weights(at_nodes(planes, STEP), 1, LEAST_WEIGHT, EXTRA_WEIGHT)
-    with CandidateSolver(candidates, weights, LIMIT, Cpu(1)) as solver:
-        solver.solve(0, ITERATIONS)
-        return solver.flow()
+    with CandidateLifting(candidates, weights, LIMIT, "cpu", 1) as solver:
+        return candidates.picked(solver.solve(0, ITERATIONS).solution)
 
 
 def _patches(features: NDArray[np.uint8], places: NDArray[np.intp]) -> NDArray[np.float32]:

@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from liftcore.core import checks
 from liftcore.core.loop import Callback, SolveOptions
 from liftcore.core.memory import budget_bytes, require_within
-from liftcore.core.self_test import Trial
+from liftcore.solvers.lifting.candidates import FARTHEST
 from liftcore.solvers.vector_lifting.solver import VectorResult
 from liftcore.tasks import fields, images
-from liftcore.tasks.flow import refinement, self_test, truncated
-from liftcore.tasks.flow.candidates import FARTHEST
+from liftcore.tasks.flow import refinement, truncated
 from liftcore.tasks.flow.consistency import warn_if_cut_off
 from liftcore.tasks.flow.exhaustive import USUAL_MOTION, Exhaustive
 from liftcore.tasks.flow.search import search
@@ -147,8 +146,7 @@ def optical_flow(
     if radius != widest:
         warn_if_cut_off(wide, search(job, pair, known, widest, noise), pair[0])
     if exhaustive is None:
-        trial = Trial(optical_flow, self_test.problem)
-        result, flow, hidden = truncated.match(job, pair, wide, weight, noise, trial)
+        result, flow, hidden = truncated.match(job, pair, wide, weight, noise)
         del wide
     else:
         result, flow, hidden = exhaustive.match(pair, known, weight)

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from liftcore.core import devices
 from liftcore.core.result import Result
-from liftcore.core.self_test import Trial
 from liftcore.runtime.cpu.pages import Recycler
+from liftcore.solvers.lifting.candidates import CandidateLifting, Candidates, Shorts
 from liftcore.tasks.flow import cost
-from liftcore.tasks.flow.candidates import BYTES_PER_NODE, COUNT, CandidateSolver, Shorts
 from liftcore.tasks.flow.consistency import Matches
 from liftcore.tasks.flow.frames import STEP, Pricing, Proposal, at_nodes, ring
 from liftcore.tasks.flow.interpolation import interpolated
@@ -44,34 +42,41 @@ class Matched(NamedTuple):
     hidden: Mask
 
 
-def match(
-    job: Job, pair: Sequence[Planes], wide: Matches, weight: float, noise: float, trial: Trial
-) -> Matched:
+def _in_users_units(result: Result, candidates: Candidates) -> dict[str, Any]:
+    """Return the fields that differ from the solver's, whose answer is the candidates' numbers."""
+
+    def scaled(figures: Any) -> dict[str, Any]:
+        return {"energy": figures.energy / FINENESS, "lower_bound": figures.lower_bound / FINENESS}
+
+    flow = np.moveaxis(candidates.picked(result.solution)[::-1], 0, -1).astype(float, order="C")
+    history = tuple(record._replace(**scaled(record)) for record in result.history)
+    return {"solution": flow, "history": history, **scaled(result)}
+
+
+def match(job: Job, pair: Sequence[Planes], wide: Matches, weight: float, noise: float) -> Matched:
     def prepared(direction: int) -> tuple[Any, list[Shorts]]:
         features = np.moveaxis(cost.features(pair[direction], noise), 0, -1)
         filled = wide.frames.whole(wide.filled(direction, pair[direction]))
         return np.ascontiguousarray(features), [filled, wide.flows[direction]]
 
     features, fields = zip(*job.in_parallel(prepared, 2), strict=True)
-    frames, pixels = wide.frames._replace(features=features, pricing=PRICING), pair[0][0].size
-    demand = devices.Demand("the flow's candidates", pixels * COUNT, pixels * BYTES_PER_NODE, trial)
-    gpu = devices.fitting_gpu(job.device, demand, "shrink the pictures")
+    frames = wide.frames._replace(features=features, pricing=PRICING)
 
-    def solver(direction: int) -> CandidateSolver:
-        candidates = frames.towards(direction).candidates(
+    def posed(direction: int) -> tuple[Candidates, Any]:
+        found = frames.towards(direction).candidates(
             fields[direction], STEP, PROPOSALS, job.threads
         )
         weights = cost.edge_weights(pair[direction], FINENESS * weight)
-        device = devices.as_device(gpu, job.threads)
-        return CandidateSolver(candidates, weights, LIMIT, device, 1 / FINENESS)
-
-    def whole(result: Result) -> Shorts:
-        return np.moveaxis(result.solution[..., ::-1], -1, 0).astype(np.int16, order="C")
+        return found, CandidateLifting(found, weights, LIMIT, job.device, job.threads)
 
     with Recycler().use():
-        backward = whole(job.solve_roughly(solver(1), BACKWARD_TIME_SHARE, 0, BACKWARD_ITERATIONS))
-        result = job.solve(solver(0))
-    flows = whole(result), backward
+        candidates, solver = posed(1)
+        rough = job.solve_roughly(solver, BACKWARD_TIME_SHARE, 0, BACKWARD_ITERATIONS)
+        backward = candidates.picked(rough.solution)
+        del candidates
+        candidates, solver = posed(0)
+        result = job.solve(solver, shown=lambda result: _in_users_units(result, candidates))
+    flows = np.moveaxis(result.solution[..., ::-1], -1, 0).astype(np.int16, order="C"), backward
     trusted = Matches(frames, flows).trusted(0)
     nodes = interpolated(at_nodes(flows[0], STEP), at_nodes(trusted, STEP), pair[0], job.threads)
     return Matched(

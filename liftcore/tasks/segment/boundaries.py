@@ -11,55 +11,15 @@ from numpy.typing import NDArray
 
 from liftcore.core.regularizers import TV, BoundaryLength, Potts
 from liftcore.core.result import Result
-from liftcore.runtime.buffers import on_host
 from liftcore.solvers import lifting, max_flow
-from liftcore.solvers.labelling.relaxation import Relaxation
+from liftcore.solvers.labelling.moves import move_bytes
 from liftcore.solvers.labelling.solver import LabelSolver
-from liftcore.solvers.lifting.moves import move_bytes
 from liftcore.solvers.lifting.solver import Lifting
 from liftcore.solvers.max_flow.solver import ContinuousMaxFlow
 from liftcore.tasks.job import Job, labelling_bytes
 
 # What answers in int16 spare.
 SAVED_BYTES_PER_PIXEL = 10
-
-
-class ClassSolver(LabelSolver[Any]):
-    """Answers in int16, since a float64 solution would be a sixth of all memory."""
-
-    def _check_unchanged(self) -> None:
-        """No one else has the cost, so the pass over it can be spared."""
-
-    def _classes(self, indices: NDArray[np.int32]) -> NDArray[Any]:
-        classes = indices.astype(np.int16).reshape(self._grid)
-        if self._problem.mask is not None:
-            classes[~self._problem.mask] = -1
-        return classes
-
-    def _solution(self) -> NDArray[Any]:
-        return self._classes(self._incumbent.indices())
-
-    def rounded(self) -> NDArray[Any] | None:
-        """Return the classes with the largest relaxed shares, if those beat the best labelling.
-
-        On a grid, a labelling's boundary along one diagonal is as long as a staircase. The best
-        labelling so keeps a bias towards the axes, which the blurred relaxed answer has not.
-        """
-        method = self._method
-        if not (self._problem.isotropic and isinstance(method, Relaxation) and method.iterates):
-            return None
-        if not method.relaxed_energy < self._incumbent.energy:
-            return None
-        method.iterates.round(0.5, labels := self._backend.new_labelling(self._problem))
-        return self._classes(on_host(labels))
-
-
-class _ByFlow(ClassSolver, ContinuousMaxFlow):
-    pass
-
-
-class _ByMessages(ClassSolver, Lifting):
-    pass
 
 
 def impose(cost: NDArray[np.float32], marks: NDArray[Any] | None) -> NDArray[np.float32]:
@@ -95,7 +55,7 @@ class Boundaries(NamedTuple):
         spacing: Sequence[float],
         mask: NDArray[np.bool_] | None,
         job: Job,
-    ) -> ClassSolver:
+    ) -> LabelSolver:
         term: Any
         weight = np.multiply(weights, self.weight, dtype=float)
         if self.ordered or self.classes <= 2:
@@ -105,16 +65,22 @@ class Boundaries(NamedTuple):
         else:
             # A boundary's area depends on the spacing, which Potts ignores.
             term = Potts([weight / step for step in spacing] if len(spacing) > 1 else weight)
-        kind = _ByFlow if self._by_flow else _ByMessages
-        return kind(cost, term, None, spacing, mask, **job.place)
+        kind = ContinuousMaxFlow if self._by_flow else Lifting
+        solver = kind(cost, term, None, spacing, mask, **job.place)
+        solver._answer_in_classes()
+        return solver
 
 
-def solved(solver: ClassSolver, job: Job) -> tuple[Result, NDArray[Any]]:
-    """Return the certified result, and the classes to show."""
+def solved(solver: LabelSolver, job: Job) -> tuple[Result, NDArray[Any]]:
+    """Return the certified result, and the classes to show.
+
+    On a grid, a labelling's boundary along one diagonal is as long as a staircase. The best
+    labelling so keeps a bias towards the axes, which the blurred relaxed answer has not.
+    """
     rounded: list[NDArray[Any] | None] = [None]
 
     def keep_rounding(_: Result) -> dict[str, Any]:
-        rounded[0] = solver.rounded()
+        rounded[0] = solver._relaxed_classes()
         return {}
 
     result = job.solve(solver, shown=keep_rounding)

@@ -16,7 +16,7 @@ from liftcore.core.self_test import Trial
 from liftcore.meshes import first_guess, intrinsic, similarity
 from liftcore.meshes.decimation import Level
 from liftcore.meshes.repair import Mended
-from liftcore.meshes.similarity import Maps, Pair
+from liftcore.meshes.similarity import Pair
 from liftcore.meshes.surface import Indices, Points
 from liftcore.solvers.shape_matching import self_test
 from liftcore.solvers.shape_matching.product_solver import (
@@ -47,14 +47,6 @@ COARSE_ITERATIONS = 2400
 
 # How far a landmark reaches on a surface of area 1, and what it costs to miss one altogether.
 LANDMARK_RADIUS, LANDMARK_WEIGHT = 0.2, 4.0
-
-
-class _LevelSolver(ProductSolver):
-    """Keeps the partners of both meshes' vertices, for the next level."""
-
-    def _partners(self) -> Maps:
-        self.maps = super()._partners()
-        return self.maps
 
 
 @task
@@ -134,14 +126,14 @@ def match_shapes(
         before, coarse = coarse, level.samples(pair)
         costs = similarity.carried_over(before, maps, coarse)
         reduced = [len(mesh.surface.faces) for mesh in level.meshes] != sizes
-        solver = _LevelSolver(level.meshes, costs, **given, **job.place, reduced=reduced)
+        solver = ProductSolver(level.meshes, costs, **given, **job.place, reduced=reduced)
         limit = {"max_iter": COARSE_ITERATIONS} if max_iter is None and number < len(levels) else {}
         result = job.solve(solver, 0.4 + 0.5 * (number / len(levels)) ** 2, None, **limit)
         maps = solver.maps
         if result.status == "stopped" or job.deadline(0.9) < time.perf_counter():
             break
     if level is not levels[-1] and result.status != "stopped":
-        result = dataclasses.replace(result, status="time_limit")
+        result = dataclasses.replace(result, status="time_limit", reason=None)
     warn_if_unmatched(result)
 
     partners = refined(level, maps, pair, job.deadline(0.93), job.threads) if reduced else maps[0]

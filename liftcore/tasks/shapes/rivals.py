@@ -7,7 +7,6 @@ The programme must join its partners into one surface, and such a map pays for t
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,17 +31,6 @@ BLUR, MOST_BLUR = 6, 0.04
 
 # Maps are distant if they part this share of the area by more than a limb's length.
 DISTANT_SHARE, LIMB = 0.05, 0.2
-
-
-class _Relaxation(ProductSolver):
-    def _round(self) -> None:
-        """Only the relaxation's optimum is wanted."""
-
-    def least_energy(self, hopeless: Callable[[float], bool]) -> float:
-        """Estimate the optimum, unless the bound is found `hopeless` first."""
-        check = StopCheck(lambda: hopeless(self._figures().lower_bound or 0))
-        result: Any = self.solve(TOL, ITERATIONS, callback=check)
-        return float(max(result.lower_bound, result.relaxed_energy))
 
 
 class _Contest:
@@ -74,9 +62,12 @@ class _Contest:
         costs = similarity.carried_over(pair, self._guesses[number], pair)
         # These are too small to share among cores, or to fill a GPU. A guess is dropped only once
         # it is proven worse by the margin, so the order in which they end changes nothing.
-        with _Relaxation(level.meshes, costs, **self._solver, device="cpu", threads=1) as relaxed:
-            energies[number] = relaxed.least_energy(
-                lambda bound: bound > self._margin + min(energies) or self.interrupted()
+        place: dict[str, Any] = {"device": "cpu", "threads": 1}
+        with ProductSolver(level.meshes, costs, **self._solver, **place, rounds=False) as relaxed:
+            energies[number] = relaxed.least_relaxed_energy(
+                TOL,
+                ITERATIONS,
+                lambda bound: bound > self._margin + min(energies) or self.interrupted(),
             )
 
     def best(self) -> Maps:

@@ -107,10 +107,14 @@ class ViewStrips(CostStrips):
 
     _steady = True
 
-    def __init__(self, view: View, cpu: Cpu, check: Callable[[], None] = lambda: None) -> None:
-        super().__init__(view.shape, lambda start, stop: view.rows(cpu, start, stop))
-        self._view, self._cpu, self._check = view, cpu, check
+    def __init__(
+        self, view: View, cpu: Cpu, check: Callable[[], None] = lambda: None, rows: range | None = None
+    ) -> None:
+        rows = rows or range(view.shape[0])
+        shape, first = (len(rows), *view.shape[1:]), rows.start
+        super().__init__(shape, lambda start, stop: view.rows(cpu, first + start, first + stop))
+        self._view, self._cpu, self._check, self._first = view, cpu, check, first
 
     def _read(self, start: int, out: NDArray[Any]) -> None:
         self._check()
-        self._view._launch(self._cpu, "fill_stereo_cost", start, len(out), out)
+        self._view._launch(self._cpu, "fill_stereo_cost", self._first + start, len(out), out)

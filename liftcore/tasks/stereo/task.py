@@ -250,7 +250,7 @@ def _result(
         StereoResult,
         matched.result,
         **maps,
-        status=matched.result.status if factor == 1 else haste.status,
+        **({} if factor == 1 else {"status": haste.status, "reason": None}),
         disparities=(search[0], search[-1]),
         vertical_offset=pair.geometry.offsets,
         bound_for="full" if factor == 1 else "reduced",

@@ -111,16 +111,14 @@ class WholePixelViews:
         grid, labels, what = view.own.grid, view.shape[2], described(view.shape, len(view.search))
         pixels, cpu, place = math.prod(grid), Cpu(job.threads), job.place
         term = models.regularizer(model, band.weights(view.own, weight), (band.rows, grid[1]), span)
-        whole = 4 * labels * band.rows * grid[1]
         if job.ranks is not None:  # a slab's costs are made on the host
-            require_memory(job, self._settings, BYTES_PER_PIXEL * pixels + whole, what)
-            cost = view.rows(cpu, band.start, band.stop)
-            yield Lifting(cost, term, mask=band.mask(view.own), **place, memory=memory - whole)
+            strips = ViewStrips(view, cpu, rows=range(band.start, band.stop))
+            yield Lifting(strips, term, mask=band.mask(view.own), **place, memory=memory)
             return
         if pixels * labels > MOST_WHOLE_CELLS and model != "lipschitz":
             thin_strips = labels * grid[1] * (700 + grid[0] // 12)  # of 31 rows, with their seams
             memory = min(memory, max(STRIP_BYTES, thin_strips) + 52 * pixels)
-        on_gpu = solver_bytes(ANY_GPU, grid, labels) + whole + GPU_BYTES_PER_PIXEL * pixels
+        on_gpu = solver_bytes(ANY_GPU, grid, labels) + (4 * labels + GPU_BYTES_PER_PIXEL) * pixels
         demand = devices.Demand(what, pixels * labels, on_gpu, self._trial)
         gpu = devices.fitting_gpu(job.device, demand, ADVICE) if on_gpu < memory else None
         if gpu is None:

@@ -17,7 +17,7 @@ from liftcore.core.row_layout import RowLayout
 from liftcore.runtime import machine
 from liftcore.solvers import manifold_tv
 from liftcore.solvers.manifold_tv.embedding import Array
-from liftcore.solvers.manifold_tv.solver import PRIORS, ManifoldTV
+from liftcore.solvers.manifold_tv.solver import PRIORS, TensorFit
 from liftcore.tasks import fields
 from liftcore.tasks.job import Job, task
 from liftcore.tasks.tensors import tensor_weight, voxel_fit
@@ -63,12 +63,6 @@ class TensorResult(Result):
     direction: Array = field(repr=False)
     mask: NDArray[np.bool_] = field(repr=False)
     weight: Array = field(repr=False)
-
-
-class _TensorFit(ManifoldTV):
-    def __init__(self, tensors: Array, weight: ArrayLike, metric: Array, **options: Any) -> None:
-        self._metric = metric
-        super().__init__(tensors, weight, "SPD", **options)
 
 
 @task
@@ -145,7 +139,7 @@ def fit_tensors(
     noisy = as_matrices(fits[..., :6])
 
     def smooth(tensors: Array, trial: Any, known: NDArray[np.bool_]) -> Array:
-        solver = _TensorFit(tensors, trial, table.metric, mask=known, **options)
+        solver = TensorFit(tensors, trial, table.metric, mask=known, **options)
         limits: dict[str, Any] = {"tol": 0, "max_iter": TRIAL_ITERATIONS, "progress": False}
         return job.solve(solver, CHOOSING_TIME_SHARE, callback=None, **limits).solution
 
@@ -161,7 +155,7 @@ def fit_tensors(
         if choice.boost is not None:
             weight = choice.around_edges(smooth(noisy, weight, inside), steps)
 
-    solver = _TensorFit(noisy, weight, table.metric, mask=inside, **options)
+    solver = TensorFit(noisy, weight, table.metric, mask=inside, **options)
     result = job.solve(solver, shown=lambda result: {"solution": np.nan_to_num(result.solution)})
     maps, used = _maps(result.solution, inside), np.full(grid, weight, np.float64)
     return job.finish(TensorResult, result, mask=inside, weight=used, **maps)

@@ -9,7 +9,7 @@
 
 #include "common/team.hpp"
 #include "labelling/energy_math.hpp"
-#include "lifting/min_cut.hpp"
+#include "labelling/min_cut.hpp"
 
 namespace liftcore {
 namespace {

@@ -1,4 +1,4 @@
-"""Graph-cut moves on the host, for terms that are not convex: see csrc/lifting/moves.cpp.
+"""Graph-cut moves on the host, for terms that are not convex: see csrc/labelling/moves.cpp.
 
 Where the relaxation is not tight, the bound settles long before a rounding comes near it. A GPU
 would stand idle during the moves, so there they wait until a solve ends above its tolerance.
@@ -60,7 +60,7 @@ class CutMoves:
         self._problem = dataclasses.replace(self._problem, cost=on_host(self._problem.cost))
         cpu, labels = Cpu(1), host_copy(self._incumbent.labelling)
         arguments = labels, on_host(rounding), max(budget, LEAST_BUDGET)
-        cpu.kernels("lifting/moves").launch(
+        cpu.kernels("labelling/moves").launch(
             "improve_by_cuts", self._problem.struct(cpu.upload), *arguments
         )
         self._incumbent.offer_whole(self._backend.upload(labels))

@@ -1,0 +1,182 @@
+"""The driver of all message passing: its momentum, its precision, its rounding and its end.
+
+The kernels are behind `Sweeps`, which stands for one topology, one term and one layout. See
+docs/theory/trws.md.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core.precision import StallWatch
+from liftcore.core.progress import Progress
+from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.solvers.labelling.marginals import Marginals
+from liftcore.solvers.labelling.method import Method
+from liftcore.solvers.labelling.moves import CutMoves
+from liftcore.solvers.labelling.problem import Labelling
+
+# About half a second's work, after which a callback may want to stop.
+BATCH_CELLS = 2**29
+
+
+def rising_momentum(iteration: int) -> float:
+    """What a long solve has left is flow that must cross wide areas, for which more is better."""
+    return (28 if iteration < 48 else 30 if iteration < 80 else 31) / 32
+
+
+class Schedule(NamedTuple):
+    """How the driver treats one kind of term. The defaults are those for TV."""
+
+    # The share of a message's last change that is added, by the iterations since the last restart.
+    momentum: Callable[[int], float] = rising_momentum
+    # A tilt is a small cost for each label upwards, which breaks ties. Each rounding takes the next
+    # of these multiples, so that every undecided region soon meets its right label.
+    tilts: Sequence[float] = (1, -1, 0.3, -0.3, 0, 0.03, -0.03)
+    # A tilt costs energy itself, so its size is at most these shares of a pixel's gap and energy.
+    tilt_of_gap: float = 30
+    tilt_of_energy: float = 0.04
+    # The iterations without a tenth less gap that count as a stall.
+    patience: int = 40
+    # The iterations between the roundings, of which the last repeats. By default they follow tol.
+    batches: Sequence[int] = ()
+    # How many of the first roundings are taken whole or not at all, as most of their pixels differ.
+    unfused: int = 1
+    # What tells that a gap which need not close has stopped closing.
+    progress: Callable[[], Progress] = Progress
+
+    def momenta(self, ages: range) -> list[float]:
+        """The first two iterations after a restart have no change to go by."""
+        return [self.momentum(age) * (age >= 2) for age in ages]
+
+
+# Such terms round better with less momentum, and their bound settles soon anyway. A jump across
+# many labels is cheap under them, and a full tilt would cause many.
+NONCONVEX = Schedule(lambda _: 25 / 32, tilt_of_gap=0.9, tilt_of_energy=0.0012)
+
+
+class Tilt(NamedTuple):
+    size: float
+    multiple: float
+
+
+class Sweeps(ABC):
+    """One problem's messages on one device. Numbers pass in the user's units, less the floor."""
+
+    def __init__(
+        self, problem: Any, incumbent: Incumbent, rounding: Labelling, schedule: Schedule
+    ) -> None:
+        self.problem, self.incumbent = problem, incumbent
+        self.rounding, self.schedule = rounding, schedule
+
+    @abstractmethod
+    def run(self, momenta: Sequence[float], tilt: Tilt) -> list[float]:
+        """Run an iteration for each momentum, and return bounds. The last one writes `rounding`."""
+
+    def offer(self, turn: int) -> None:
+        """Give the incumbent the rounding with this number."""
+        whole = turn < self.schedule.unfused
+        (self.incumbent.offer_whole if whole else self.incumbent.offer)(self.rounding)
+
+    def short_of_digits(self, gap: float, tol: float, stuck: bool) -> bool:
+        """Tell whether wider numbers are possible, and may close more of the gap."""
+        return False
+
+    def widen(self) -> bool:
+        """Go on in wider numbers, if they fit into memory."""
+        return False
+
+    def min_marginals(self) -> list[NDArray[np.float64]]:
+        """Return an array (own pixel, label) for each channel."""
+        raise NotImplementedError
+
+    def message_from_below(self, pixels: range) -> NDArray[np.float64] | None:
+        return None
+
+
+class MessagePassing(Method):
+    """`moves` improve the labelling under a term that is not convex."""
+
+    def __init__(self, sweeps: Sweeps, moves: CutMoves | None = None) -> None:
+        super().__init__(sweeps.problem, sweeps.incumbent)
+        self.sweeps, self._moves, self._schedule = sweeps, moves, sweeps.schedule
+        self.iterations = self._roundings = 0
+        self._tol = 0.0
+        self._restart()
+
+    def _restart(self) -> None:
+        self._since_restart, self._latest_bound = 0, 0.0
+        self._stall = StallWatch(self._schedule.patience)
+        self._forget_progress()
+
+    def _forget_progress(self) -> None:
+        self._progress, self._watched_from = self._schedule.progress(), self.iterations
+
+    @property
+    def stalled(self) -> bool:
+        return self._stall.stalled
+
+    def enclosure(self) -> None:
+        """Messages give no relaxed point."""
+
+    def batch_size(self, tol: float) -> int:
+        """Rounding costs a third of an iteration, so it waits while the tolerance is far off."""
+        if batches := self._schedule.batches:
+            return batches[min(self._roundings, len(batches) - 1)]
+        left = min(self.residual(), self._estimate())
+        if self._since_restart == 0 or len(self.problem.axes) == 1 or left <= tol:
+            return 1
+        most = BATCH_CELLS // (self.problem.whole_pixels * sum(self.problem.counts))
+        return int(min(1 + 2 * math.log(left / max(tol, left / 100)), 6, max(most, 2)))
+
+    def advance(self, iterations: int, tol: float) -> None:
+        if self._short_of_digits(tol) and self.sweeps.widen():
+            self._restart()
+        ages = range(self._since_restart, self._since_restart + iterations)
+        bounds = self.sweeps.run(self._schedule.momenta(ages), self._tilt())
+        self.bound = max(self.bound, *bounds)
+        self.iterations += iterations
+        # A bound that falls means that the momentum has overshot.
+        self._since_restart = 1 if bounds[-1] < self._latest_bound else ages.stop
+        self._latest_bound = bounds[-1]
+        if self._moves is not None and self._roundings:
+            self._moves.observe(iterations, self.bound, self.sweeps.rounding)
+        self.sweeps.offer(self._roundings)
+        self._roundings, self._tol = self._roundings + 1, tol
+        self._stall.observe(iterations, self.energy - self.bound)
+        self._progress.observe(self.iterations - self._watched_from, self.energy, self.bound)
+        if self._short_of_digits(tol):  # a gap that more digits may close has not settled
+            self._forget_progress()
+
+    def _tilt(self) -> Tilt:
+        schedule, energy = self._schedule, self.energy
+        size = min(schedule.tilt_of_gap * (energy - self.bound), schedule.tilt_of_energy * energy)
+        multiple = schedule.tilts[self._roundings % len(schedule.tilts)] if self._roundings else 0
+        return Tilt(max(size, 0) / self.problem.whole_pixels, multiple)
+
+    def _estimate(self) -> float:
+        """Under a convex term the gap itself goes to zero, or a later stage takes over."""
+        return math.inf if self.problem.term.convex else self._progress.estimate(self.energy)
+
+    def _short_of_digits(self, tol: float) -> bool:
+        stuck = self.stalled or self._estimate() < math.inf
+        return self.sweeps.short_of_digits(self.energy - self.bound, tol, stuck)
+
+    def settled(self, tol: float) -> bool:
+        return self._estimate() <= tol
+
+    def conclude(self) -> None:
+        if self._moves is not None and self.residual() > self._tol:
+            self._moves.catch_up(self.sweeps.rounding)
+
+    def marginals(self) -> Marginals:
+        return Marginals("min_marginals", self.sweeps.min_marginals())
+
+    def message_from_below(self, pixels: range) -> NDArray[np.float64] | None:
+        return self.sweeps.message_from_below(pixels)
