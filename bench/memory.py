@@ -86,7 +86,7 @@ VARIANTS = {
         "stereo", disparities=None, memory=lambda g: max(235 * g[0] * g[1], 1e7)
     ),
     "Lifting, in strips": _variant(
-        "Lifting", (960, 640), memory=lambda g: max(195 * g[0] * g[1], 1e7)
+        "Lifting", (960, 640), memory=lambda g: max(225 * g[0] * g[1], 1e7)
     ),
     "stereo, sublabel": _variant("stereo", method="sublabel"),
     "optical_flow, far": _variant("optical_flow", (240, 320), max_motion=20, model="tv"),

@@ -1,10 +1,14 @@
-// Improves a labelling by minimum cuts, where another one disagrees with it.
+// Improves a labelling by minimum cuts.
 //
 // A move lets each of some pixels keep its label or take a proposed one. Where the choice is not
-// submodular, a cut minimises an upper bound that is exact for keeping all, so no move raises the
-// energy. See Boykov, Veksler and Zabih, "Fast Approximate Energy Minimization via Graph Cuts"
-// (2001), and Lempitsky, Rother, Roth and Blake, "Fusion Moves for Markov Random Field
-// Optimization" (2010).
+// submodular, a cut minimises an upper bound that is exact for keeping all and for taking all, so
+// no move raises the energy. See Boykov, Veksler and Zabih, "Fast Approximate Energy Minimization
+// via Graph Cuts" (2001), and Lempitsky, Rother, Roth and Blake, "Fusion Moves for Markov Random
+// Field Optimization" (2010).
+//
+// The roof dual needs no such bound, but may leave pixels undecided, which then keep their labels.
+// It is a cut in a graph with a second node for each pixel, which stands for the opposite choice.
+// See Kolmogorov and Rother, "Minimizing Nonsubmodular Functions with Graph Cuts" (2007).
 #define LIFTCORE_BUILT_ONCE  // SIMD would not speed this up
 
 #include "common/team.hpp"
@@ -66,6 +70,17 @@ class Moves {
     return true;
   }
 
+  // Proposes label_for(its own) at each pixel that may gain by it, in parts of `largest` pixels.
+  template <class LabelFor>
+  bool propose_everywhere(LabelFor label_for, Index largest) {
+    for (Index pixel = 0; pixel < problem_.pixels(); ++pixel) {
+      const std::int32_t label = label_for(labelling_[pixel]);
+      if (problem_.inside(pixel) && may_gain(pixel, label, label_for)) propose(pixel, label);
+      if (size() == largest && !decide(true)) return false;
+    }
+    return decide(true);
+  }
+
  private:
   struct Proposal {
     Index pixel;
@@ -76,6 +91,25 @@ class Moves {
 
   Index neighbour(Index pixel, int arc) const {
     return pixel + (arc % 2 ? -problem_.stride[arc / 2] : problem_.stride[arc / 2]);
+  }
+
+  double term(Index pixel, int arc, std::int32_t here, std::int32_t there) const {
+    return arc % 2 ? pair_term(problem_, neighbour(pixel, arc), arc / 2, there, here)
+                   : pair_term(problem_, pixel, arc / 2, here, there);
+  }
+
+  // A pixel saves no more than its edges cost, whichever way its neighbours decide.
+  template <class LabelFor>
+  bool may_gain(Index pixel, std::int32_t label, LabelFor label_for) const {
+    const std::int32_t own = labelling_[pixel];
+    if (label == own) return false;
+    double gain = cost_at(problem_, pixel, own) - cost_at(problem_, pixel, label);
+    for (int arc = 0; arc < 2 * Axes && gain < 0; ++arc) {
+      if (!(arcs_[pixel] >> arc & 1)) continue;
+      const std::int32_t theirs = labelling_[neighbour(pixel, arc)];
+      gain += maximum(term(pixel, arc, own, theirs), term(pixel, arc, own, label_for(theirs)));
+    }
+    return gain >= 0;
   }
 
   void propose(Index pixel, std::int32_t label) {
@@ -95,41 +129,62 @@ class Moves {
       }
   }
 
-  // Adds a node's cost, its edges to pixels that stay, and its edges to the next nodes.
-  void add_terms(int node) {
+  // Adds a node's cost, its edges to pixels that stay, and its edges to the next nodes. The second
+  // node of a pixel lies `mirror` further on, and 0 stands for none. Returns whether all were
+  // submodular.
+  bool add_terms(int node, int mirror) {
     const Index pixel = move_[node].pixel;
     const std::int32_t label = move_[node].label, own = labelling_[pixel];
+    const auto add_gain = [&](int at, double gain) {
+      cut_.add_gain(at, gain);
+      if (mirror) cut_.add_gain(at + mirror, -gain);
+    };
+    bool submodular = true;
     double gain = cost_at(problem_, pixel, own) - cost_at(problem_, pixel, label);
     for (int arc = 0; arc < 2 * Axes; ++arc) {
       if (!(arcs_[pixel] >> arc & 1)) continue;
-      const Index beside = neighbour(pixel, arc);
-      const int axis = arc / 2, other = node_of_[beside];
-      const std::int32_t theirs = labelling_[beside];
-      const auto term = [&](std::int32_t here, std::int32_t there) {
-        return arc % 2 ? pair_term(problem_, beside, axis, there, here)
-                       : pair_term(problem_, pixel, axis, here, there);
-      };
+      const int axis = arc / 2, other = node_of_[neighbour(pixel, arc)];
       if (other >= 0 && arc % 2) continue;
-      const double kept = term(own, theirs), alone = term(label, theirs);
+      const std::int32_t theirs = labelling_[neighbour(pixel, arc)];
+      const double kept = term(pixel, arc, own, theirs), alone = term(pixel, arc, label, theirs);
       gain += kept - alone;
       if (other < 0) continue;
-      const double left = term(own, move_[other].label), both = term(label, move_[other].label);
-      const double coupling = (alone + left - kept - both) / 2;
+      const double left = term(pixel, arc, own, move_[other].label);
+      const double coupling =
+          (alone + left - kept - term(pixel, arc, label, move_[other].label)) / 2;
       gain += coupling;
-      cut_.add_gain(other, kept - left + coupling);
-      if (coupling > 0) cut_.join(node, axis, other, coupling);
+      add_gain(other, kept - left + coupling);
+      const int crossed = coupling < 0 ? mirror : 0;
+      if (coupling > 0 || crossed) cut_.join(node, axis, other + crossed, absolute(coupling));
+      if (mirror) cut_.join(node + mirror, axis, other + mirror - crossed, absolute(coupling));
+      submodular &= coupling >= 0;
     }
-    cut_.add_gain(node, gain);
+    add_gain(node, gain);
+    return submodular;
   }
 
-  bool decide() {
-    cut_.reset(size());
-    for (int node = 0; node < size(); ++node) add_terms(node);
+  // Pixels that take their proposal leave the move. Returns whether it was submodular.
+  bool cut(bool roof_dual) {
+    const int count = size(), mirror = roof_dual ? count : 0;
+    bool submodular = true;
+    cut_.reset(count + mirror);
+    for (int node = 0; node < count; ++node) submodular &= add_terms(node, mirror);
     cut_.solve();
-    for (int node = 0; node < size(); ++node) {
-      if (cut_.with_source(node)) labelling_[move_[node].pixel] = move_[node].label;
-      node_of_[move_[node].pixel] = -1;
+    int kept = 0;
+    for (int node = 0; node < count; ++node) {
+      const Proposal proposal = move_[node];
+      const bool takes = cut_.with_source(node) && !(mirror && cut_.with_source(node + mirror));
+      node_of_[proposal.pixel] = takes ? -1 : kept;
+      if (takes) labelling_[proposal.pixel] = proposal.label;
+      if (!takes) move_[kept++] = proposal;
     }
+    move_.resize(kept);
+    return submodular;
+  }
+
+  bool decide(bool thorough = false) {
+    if (!cut(false) && thorough && !team_.stopping(0)) cut(true);
+    for (const Proposal& proposal : move_) node_of_[proposal.pixel] = -1;
     move_.clear();
     return !team_.stopping(0);
   }
@@ -152,6 +207,26 @@ improve_by_cuts(const Problem& problem, std::int32_t* labelling, const std::int3
                 Index budget, const Control& control) {
   return problem.axes < 3 ? Moves<2>(problem, labelling, control).run(other, budget)
                           : Moves<3>(problem, labelling, control).run(other, budget);
+}
+
+// Makes the moves from `first` to before `end` over the whole grid, in parts of `largest` pixels.
+// Move l lets the label l expand. The two after the last label let each pixel step up, or down.
+LIFTCORE_CPU_KERNEL
+expand_labels(const Problem& problem, std::int32_t* labelling, Index first, Index end,
+              Index largest, const Control& control) {
+  const auto run = [&](auto moves) {
+    const std::int32_t labels = problem.labels;
+    for (std::int32_t move = first; move < end; ++move) {
+      const std::int32_t step = move == labels ? 1 : labels - 1;
+      const auto label_for = [=](std::int32_t own) {
+        return move < labels ? move : own + step - (own + step < labels ? 0 : labels);
+      };
+      if (!moves.propose_everywhere(label_for, largest)) return false;
+    }
+    return true;
+  };
+  return problem.axes < 3 ? run(Moves<2>(problem, labelling, control))
+                          : run(Moves<3>(problem, labelling, control));
 }
 
 }  // namespace liftcore

@@ -1,4 +1,4 @@
-// Isotropic quadratic, Huber and Lipschitz terms by a primal-dual method: a Model of
+// Isotropic Huber and Lipschitz terms by a primal-dual method: a Model of
 // labelling/relaxation_math.hpp.
 //
 // The column v(l), "the label is at least l", lies in [0, 1]. The dual point has a spatial field
@@ -51,9 +51,7 @@ class ConvexColumns {
     }
     const double weight = problem.pixel_weight(pixel, 0), slope = iterates_.slope_unit;
     const double radius = weight * slope / iterates_.unit, knee = problem.epsilon / slope;
-    const double shape = penalty_ == kLipschitz ? weight / slope
-                         : penalty_ == kHuber   ? knee / radius
-                                                : 1 / (radius * slope);
+    const double shape = penalty_ == kLipschitz ? weight / slope : knee / radius;
     record[kShape] = minimum(shape, 1e12);
     record[kRadius] = penalty_ == kHuber ? radius : 1e15;
   }
@@ -113,7 +111,7 @@ class ConvexColumns {
       site.set(scratch(l), above = clamp(site.get(column(l)), V(0), above));
   }
 
-  // A column that has a gradient where it has no mass has an infinite quadratic or Lipschitz term,
+  // A column that has a gradient where it has no mass has an infinite Lipschitz term,
   // and iterates nearly always do. So those terms are taken against duals of up to twice the
   // present length plus 1, and costs likewise. The gap is then still 0 at a saddle point alone.
   template <class Site>

@@ -73,6 +73,10 @@ class Budget:
     def __init__(self, allowed: float) -> None:
         self._allowed, self._spent = allowed, 0
 
+    @property
+    def left(self) -> float:
+        return self._allowed - self._spent
+
     def spend(self, needed: int, what: str, advice: str) -> None:
         if (total := self._spent + needed) > self._allowed:
             error = OverBudget(

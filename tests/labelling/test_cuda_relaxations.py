@@ -13,7 +13,7 @@ from tests import scenes
 from tests.labelling import iterate_states
 from tests.labelling.cuda_cases import GRIDS, rich_case
 from tests.labelling.iterate_states import Model
-from tests.lifting.convex_oracles import KINDS, ConvexCase
+from tests.lifting.convex_oracles import ConvexCase
 from tests.sublabel import oracles as sublabel_oracles
 
 # Each variant takes seconds to compile, so these two stand for all four.
@@ -36,7 +36,7 @@ def case_for(model, axes, isotropic, kind):
 @pytest.mark.parametrize(("axes", "real_bytes"), VARIANTS)
 @pytest.mark.parametrize(
     ("model", "isotropic", "kind"),
-    [(Model.CONVEX, True, kind) for kind in KINDS]
+    [(Model.CONVEX, True, kind) for kind in ("huber", "lipschitz")]
     + [(model, isotropic, None) for model in list(Model)[1:] for isotropic in (False, True)],
 )
 def test_iterates_agree(model, isotropic, kind, axes, real_bytes, must_launch, monkeypatch):

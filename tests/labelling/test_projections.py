@@ -9,7 +9,7 @@ import pytest
 
 from tests.labelling import iterate_states, oracles
 from tests.labelling.iterate_states import Model
-from tests.lifting.convex_oracles import KINDS, convex_case
+from tests.lifting.convex_oracles import convex_case
 from tests.sublabel.oracles import sublabel_case
 
 GRID, PIXELS = (3, 17), 51
@@ -47,7 +47,7 @@ def test_ball_and_cube(isotropic, real_bytes, simd):
     np.testing.assert_allclose(after, expected, 0, TOLERANCE)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["huber", "lipschitz"])
 def test_epigraphs_of_the_conjugates(kind, real_bytes, simd):
     case, slots = convex_case(0, GRID, 2, kind, isotropic=True, plain=True), [6, 7, 9]
     before, after, _ = project(case, Model.CONVEX, real_bytes, slots)

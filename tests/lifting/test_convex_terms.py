@@ -36,7 +36,7 @@ def test_anisotropic_reaches_the_linear_programme(seed, kind, tiles):
     assert result.relaxed_energy is result.relaxed_bound is None
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["huber", "lipschitz"])
 @pytest.mark.parametrize("seed", range(8))
 def test_isotropic_matches_the_cone_programme(seed, kind, simd):
     convex_oracles.check_relaxation(seed, kind, "cpu")
@@ -44,7 +44,7 @@ def test_isotropic_matches_the_cone_programme(seed, kind, simd):
 
 def test_the_isotropic_relaxation_does_not_bound_the_energy():
     """Which is why `relaxed_bound` is a field of its own."""
-    case = convex_case(0, (3, 3), 3, "quadratic", isotropic=True, plain=True)
+    case = convex_case(0, (3, 3), 3, "huber", isotropic=True, plain=True)
     result = case.solver().solve(tol=0, max_iter=500)
     assert (
         result.lower_bound <= convex_oracles.brute_force_optimum(case) < result.relaxed_bound - 0.1

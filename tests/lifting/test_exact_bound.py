@@ -48,7 +48,7 @@ def test_level_sets(tiles):
 
 
 @pytest.mark.parametrize("offset", [0, 1e9])
-@pytest.mark.parametrize("kind", [lc.Quadratic, partial(lc.Huber, epsilon=2), lc.Lipschitz])
+@pytest.mark.parametrize("kind", [partial(lc.Huber, epsilon=2), lc.Lipschitz])
 def test_the_relaxation_of_a_convex_term(kind, offset):
     """The first pixel has the upper label, and a share of the second one leaves it."""
     for seed in range(4):
@@ -60,7 +60,7 @@ def test_the_relaxation_of_a_convex_term(kind, offset):
         if kind is lc.Lipschitz:
             share, term = Fraction(weight), 0
         else:
-            stiffness = Fraction(weight) / (1 if kind is lc.Quadratic else 2)
+            stiffness = Fraction(weight) / 2
             share = (upper - lower) / stiffness
             term = stiffness * share**2 / 2
         optimum = first + share * lower + (1 - share) * upper + term

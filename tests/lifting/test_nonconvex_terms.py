@@ -21,6 +21,7 @@ def test_bound_and_energy_hold_against_enumeration(seed, kind, tiles):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore:.*is a guess")
 def test_the_bound_comes_near_the_linear_programme(seed, kind, tiles):
     case = nonconvex_case(seed, *SMALL[seed], kind)
     optimum, result = oracles.relaxation_optimum(case), case.solver().solve(1e-6)
@@ -41,6 +42,7 @@ def test_a_wide_parabola_on_many_labels(limit, tiles):
         (np.random.default_rng(0).random((60, 60, 20)), lc.Potts(0.25)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is a guess")
 def test_a_gap_that_cannot_close_ends_the_solve(cost, term, tol):
     result, floor = lc.Lifting(cost, term).solve(tol), cost.min(-1).sum()
     assert result.status == "converged" and result.iterations < 2000

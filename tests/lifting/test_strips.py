@@ -206,6 +206,7 @@ def test_bad_arguments(cost, term, memory, error, words):
         lc.Lifting(cost, term, memory=memory)
 
 
+@pytest.mark.filterwarnings("ignore:.*more memory")
 @pytest.mark.parametrize("term", [lc.Potts(3), lc.Huber(1, 2, False), lc.TV(1), lc.Huber(1, 2)])
 def test_marginals_are_like_those_of_the_whole_solve(term):
     cost, mask = scene(labels=9), np.random.default_rng(0).random((96, 40)) < 0.95
@@ -218,10 +219,14 @@ def test_marginals_are_like_those_of_the_whole_solve(term):
     assert np.mean(best(values[mask], -1) == best(expected.values[mask], -1)) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:the precision for this tol")
 def test_the_marginals_of_a_chain_can_be_had_in_the_middle_of_a_pass():
     cost, term = scene((900,)), lc.TV(1, False)
-    whole, (asked, plain) = lc.Lifting(cost, term), (in_strips(partial(lc.Lifting, cost, term)) for _ in "ab")
-    whole.solve(0)
+    whole, (asked, plain) = (
+        lc.Lifting(cost, term),
+        (in_strips(partial(lc.Lifting, cost, term)) for _ in "ab"),
+    )
+    whole.solve(1e-9)
     for evaluations in 1, 2, 3, 4:
         for solver in asked, plain:
             seen = []

@@ -305,3 +305,13 @@ def test_an_offset_does_not_freeze_the_image(offset):
     shrink, options = operators.Downsampling((4,), 2), {"bounds": (0, None), "confidence": 50}
     solver = lc.PrimalDual(offset + np.array([0.3, 0.4]), lc.TV(0.05), shrink, fit="l1", **options)
     assert solver.solve().energy == pytest.approx(0.005, rel=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_poisson_fit_through_rows_of_uneven_gain_does_not_stop_early(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.random((30, 16)) * 10 ** rng.uniform(-2, 2, (30, 1))
+    counts = rng.poisson(matrix @ np.kron(rng.random((2, 2)), np.ones((2, 2))).ravel())
+    solver = lc.PrimalDual(counts, lc.TV(0.003), matrix, fit="poisson", shape=(4, 4))
+    first = solver.solve()
+    assert first.energy <= 1.005 * solver.solve(1e-9, max_iter=2 * first.iterations).energy

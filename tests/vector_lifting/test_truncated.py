@@ -8,6 +8,7 @@ from tests.vector_lifting import oracles
 @pytest.mark.parametrize("joint", [False, True])
 @pytest.mark.parametrize("term", oracles.TRUNCATED)
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore:.*is a guess")
 def test_bound_and_energy_hold_against_enumeration(seed, term, joint, simd):
     oracles.check_truncated(seed, term, joint, "cpu")
 

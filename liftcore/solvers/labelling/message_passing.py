@@ -25,6 +25,15 @@ from liftcore.solvers.labelling.problem import Labelling
 # About half a second's work, after which a callback may want to stop.
 BATCH_CELLS = 2**29
 
+# The bound also falls by mere rounding, so the momentum does not back off for ever.
+MOST_BACKOFFS = 6
+
+# No move can gain more than the gap, so below this many times `tol` none is tried at the end.
+GAP_WORTH_MOVES = 3
+
+# Of the energy. A cycle of moves that gains less is the last, however small `tol` is.
+LEAST_GAIN = 1e-4
+
 
 def rising_momentum(iteration: int) -> float:
     """What a long solve has left is flow that must cross wide areas, for which more is better."""
@@ -36,6 +45,8 @@ class Schedule(NamedTuple):
 
     # The share of a message's last change that is added, by the iterations since the last restart.
     momentum: Callable[[int], float] = rising_momentum
+    # What is left of the momentum after each overshoot.
+    backoff: float = 1.0
     # A tilt is a small cost for each label upwards, which breaks ties. Each rounding takes the next
     # of these multiples, so that every undecided region soon meets its right label.
     tilts: Sequence[float] = (1, -1, 0.3, -0.3, 0, 0.03, -0.03)
@@ -50,15 +61,22 @@ class Schedule(NamedTuple):
     unfused: int = 1
     # What tells that a gap which need not close has stopped closing.
     progress: Callable[[], Progress] = Progress
+    # Whether a label means the same at each pixel, so that it can expand.
+    expands: bool = True
 
-    def momenta(self, ages: range) -> list[float]:
+    def momenta(self, ages: range, overshoots: int = 0) -> list[float]:
         """The first two iterations after a restart have no change to go by."""
-        return [self.momentum(age) * (age >= 2) for age in ages]
+        share = self.backoff ** min(overshoots, MOST_BACKOFFS)
+        return [self.momentum(age) * share * (age >= 2) for age in ages]
 
 
 # Such terms round better with less momentum, and their bound settles soon anyway. A jump across
 # many labels is cheap under them, and a full tilt would cause many.
 NONCONVEX = Schedule(lambda _: 25 / 32, tilt_of_gap=0.9, tilt_of_energy=0.0012)
+
+# Under a curved term, too much momentum makes the messages swing ever wider where costs are flat.
+CURVED_BACKOFF = 0.85
+CURVED = Schedule(lambda _: 20 / 32, CURVED_BACKOFF)
 
 
 class Tilt(NamedTuple):
@@ -106,8 +124,10 @@ class MessagePassing(Method):
     def __init__(self, sweeps: Sweeps, moves: CutMoves | None = None) -> None:
         super().__init__(sweeps.problem, sweeps.incumbent)
         self.sweeps, self._moves, self._schedule = sweeps, moves, sweeps.schedule
-        self.iterations = self._roundings = 0
+        self.iterations = self._roundings = self._overshoots = 0
         self._tol = 0.0
+        # The energy before the latest cycle of expansions that has ended, and before the next one.
+        self._expanded_from, self._expanding_from = math.inf, math.inf
         self._restart()
 
     def _restart(self) -> None:
@@ -135,15 +155,33 @@ class MessagePassing(Method):
         most = BATCH_CELLS // (self.problem.whole_pixels * sum(self.problem.counts))
         return int(min(1 + 2 * math.log(left / max(tol, left / 100)), 6, max(most, 2)))
 
-    def advance(self, iterations: int, tol: float) -> None:
+    def advance(self, iterations: int, tol: float) -> int | None:
+        if self._moves is not None and self._expansions_are_due(tol):
+            if self._expanding_from == math.inf:
+                self._expanding_from = self.energy
+            if self._moves.expand():
+                self._expanded_from, self._expanding_from = self._expanding_from, math.inf
+            return 0
+        self._pass_messages(iterations, tol)
+        return None
+
+    def _expansions_are_due(self, tol: float) -> bool:
+        """A solve does not end on an estimate while a cycle of expansions still gains much."""
+        if self._moves is None or not self._schedule.expands or self._estimate() > tol:
+            return False
+        gained = self._expanded_from - self.energy > max(tol, LEAST_GAIN) * self.energy
+        return gained and self.residual() > GAP_WORTH_MOVES * tol
+
+    def _pass_messages(self, iterations: int, tol: float) -> None:
         if self._short_of_digits(tol) and self.sweeps.widen():
             self._restart()
         ages = range(self._since_restart, self._since_restart + iterations)
-        bounds = self.sweeps.run(self._schedule.momenta(ages), self._tilt())
+        bounds = self.sweeps.run(self._schedule.momenta(ages, self._overshoots), self._tilt())
         self.bound = max(self.bound, *bounds)
         self.iterations += iterations
-        # A bound that falls means that the momentum has overshot.
-        self._since_restart = 1 if bounds[-1] < self._latest_bound else ages.stop
+        overshot = bounds[-1] < self._latest_bound
+        self._since_restart = 1 if overshot else ages.stop
+        self._overshoots += overshot
         self._latest_bound = bounds[-1]
         if self._moves is not None and self._roundings:
             self._moves.observe(iterations, self.bound, self.sweeps.rounding)
@@ -169,7 +207,7 @@ class MessagePassing(Method):
         return self.sweeps.short_of_digits(self.energy - self.bound, tol, stuck)
 
     def settled(self, tol: float) -> bool:
-        return self._estimate() <= tol
+        return self._estimate() <= tol and not self._expansions_are_due(tol)
 
     def conclude(self) -> None:
         if self._moves is not None and self.residual() > self._tol:

@@ -21,6 +21,10 @@ class Method:
 
     seconds_per_iteration = math.inf  # the guess until one has been timed
     marginal_bytes = 32  # for each cell, at the peak of `marginals`
+    advice = (  # for a solve that ends with a wide gap
+        "The relaxation is loose for this regularizer. Try a lower weight, a convex term, costs "
+        "that tell the labels apart more clearly, or fewer forbidden pairs"
+    )
 
     def __init__(self, problem: Any, incumbent: Any) -> None:
         self.problem, self.incumbent, self.bound = problem, incumbent, 0.0

@@ -104,8 +104,7 @@ class LabelSolver(Solver[Kind]):
             return None
         return (
             f"the solve stopped making progress at a gap of {result.gap:.1%}, so its answer is a "
-            "guess: the relaxation is loose for this regularizer. Try a lower weight, a convex "
-            "term, costs that tell the labels apart more clearly, or fewer forbidden pairs"
+            f"guess. {self._method.advice}"
         )
 
     def _figures(self) -> Figures:

@@ -46,6 +46,7 @@ SCHEDULE = NONCONVEX._replace(
     momentum=lambda age: NONCONVEX.momentum(age) * (age >= 3),
     batches=(1, 1, 1, 1, 2),
     unfused=3,
+    expands=False,
     progress=lambda: Progress(least_iterations=7, since=0, span=6, brisk_gain=0.15),
 )
 

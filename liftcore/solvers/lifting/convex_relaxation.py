@@ -1,4 +1,4 @@
-"""Isotropic quadratic, Huber and Lipschitz terms: a bound first, then the paper's relaxation."""
+"""Isotropic Huber and Lipschitz terms: a bound first, then the paper's relaxation."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ class ConvexRelaxation(Relaxation):
 
 
 def anisotropic_minorant(problem: LabelProblem) -> LabelProblem:
-    """Return an anisotropic problem whose energy is nowhere higher, and for Quadratic equal."""
+    """Return an anisotropic problem whose energy is nowhere higher."""
     if problem.penalty is not Penalty.HUBER:
         return dataclasses.replace(problem, isotropic=False)
     # The dual's ball gives way to the cube inside it. That makes h(g) into side * h(g) with

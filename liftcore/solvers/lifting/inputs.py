@@ -17,7 +17,7 @@ from liftcore.solvers.labelling.cost_strips import CostStrips
 from liftcore.solvers.labelling.inputs import SOLUTION_BYTES_PER_PIXEL, VolumeInputs, labelling_peak
 from liftcore.solvers.labelling.method import Method
 from liftcore.solvers.labelling.moves import move_bytes
-from liftcore.solvers.labelling.pair_term import PENALTIES, PairTerm
+from liftcore.solvers.labelling.pair_term import PENALTIES, PairTerm, Penalty
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.lifting.methods import Size, chosen_method
 
@@ -49,6 +49,8 @@ class LiftingInputs(VolumeInputs):
         self._strips = cost if isinstance(cost, CostStrips) else None
         volume = cost if self._strips is None else self._strips._outline()
         super().__init__(volume, regularizer, labels, spacing, mask, ranks)
+        # A squared length is a sum over the axes, so messages solve it without a relaxation.
+        self.isotropic &= self.term.penalty is not Penalty.QUADRATIC
         self.choice = chosen_method(self.term, self.isotropic)
 
     def method(

@@ -40,6 +40,9 @@ KEPT_BYTES, STRIP_BYTES = 20, 80
 # For the temporaries of one message.
 SPARE_ROWS = 10
 
+# A large strip keeps the last one's pages. A coarse start's smaller buffers come on top of them.
+UNRECYCLED_BYTES = 2**24
+
 
 def strip_budget(inputs: LiftingInputs, hardware: Hardware) -> float | None:
     """Return the bytes that strips may take, or None if the problem is to be solved at once."""
@@ -83,6 +86,7 @@ class StripInputs(LiftingInputs):
 
     def _strip_bytes(self, rows: int) -> int:
         solver, row_pixels = self._method_bytes(self._hardware, rows), math.prod(self.grid[1:])
+        solver += min(solver // 3, UNRECYCLED_BYTES) * (solver > 2 * UNRECYCLED_BYTES)
         solver += solver // 2 + (rows + 1) * self._row_bytes if self._hardware.on_gpu else 0
         solver += 0 if self.term.convex else move_bytes((rows + 1) * row_pixels)
         seams = (self.grid[0] // rows + 2) * row_pixels * (2 * len(self.values) + 8)

@@ -76,6 +76,10 @@ class StripPasses(Method):
         self._progress, self._full_passes = Progress(LEAST_PASSES, span=2, brisk_gain=0.1), 0
         self._gap, self._gap_within = FIRST_TOL / GAP_SHARE, 0.0  # as shares of the energy
         self._tol, self._counted = 0.0, 0
+        if problem.isotropic:
+            self.advice = (
+                "Strips prove little of an isotropic term. Try more memory, or isotropic=False"
+            )
         ends = self._seams(0)[1:]
         self._pass = Pass(-1, tuple(self._around(end) for end in ends if end < source.height))
 

@@ -93,12 +93,13 @@ class IntegerSweeps(Sweeps):
     """On a slab, a problem without one is swept with no word from the other ranks, for no bound."""
 
     entry_bytes, widest_entry_bytes = 2, 8
+    convex_schedule, other_schedule = Schedule(), NONCONVEX
 
     def __init__(
         self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
     ) -> None:
         least_step = float(np.diff(problem.values).min()) if len(problem.values) > 1 else 0.0
-        schedule = Schedule() if problem.term.convex else NONCONVEX
+        schedule = self.convex_schedule if problem.term.convex else self.other_schedule
         rounded = backend.new_labelling(problem)
         super().__init__(problem.within_limit(least_step), incumbent, rounded, schedule)
         self._backend = backend

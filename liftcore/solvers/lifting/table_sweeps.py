@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from liftcore.core import rounding
 from liftcore.core.precision import SMALLEST_UNIT
-from liftcore.solvers.labelling.message_passing import Tilt
+from liftcore.solvers.labelling.message_passing import CURVED, CURVED_BACKOFF, NONCONVEX, Tilt
 from liftcore.solvers.labelling.pair_term import PairTerm
 from liftcore.solvers.lifting.messages import MessageScale
 from liftcore.solvers.lifting.pair_tables import table_length
@@ -40,6 +40,7 @@ def table_bytes(axes: int, values: NDArray[np.float64], term: PairTerm) -> int:
 
 class TableSweeps(IntegerSweeps):
     entry_bytes = 4
+    convex_schedule, other_schedule = CURVED, NONCONVEX._replace(backoff=CURVED_BACKOFF)
 
     def _scale(self, entry_bytes: int) -> MessageScale:
         problem = self.problem

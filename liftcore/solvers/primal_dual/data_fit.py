@@ -69,7 +69,7 @@ class DataFit(NamedTuple):
         broken, whole = numbers([np.linalg.norm(beyond), np.linalg.norm(self.data)])
         return broken / (whole or 1)
 
-    def nearest(self, measured: Array, step: float) -> Array:
+    def nearest(self, measured: Array, step: float | Array) -> Array:
         """Return the proximal point's difference to the data."""
         pull = step * self.confidence
         if self.kind == "poisson":

@@ -9,6 +9,7 @@ Won, "Splitting with Near-Circulant Linear Systems" (2020).
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,7 @@ class SplitFit:
         self._source, self._model = source, model
         # A step on a volume does not stay in the cache.
         self.steps_per_iteration = 10 if len(model.problem.weights) == 2 else 5
+        self._row_shares: Any = 1.0  # of the fit's penalty
         self._spectrum = source.operator._spectrum() or self._flat_spectrum()
         self._x = self._u = model.start
         self._z = source.forward(model.start.astype(np.float32))
@@ -52,8 +54,19 @@ class SplitFit:
         self._response: Array | None = None
 
     def _flat_spectrum(self) -> Spectrum:
-        start = np.random.default_rng(0).random(self._source.shape)
-        return Spectrum(np.array(largest_gain(self._source.normal, start, POWER_ITERATIONS)), "any")
+        """The rows of a user's matrix may differ widely in gain, and the strongest would then set
+        the step for all. A row's penalty follows a Poisson fit's curvature, which is 1 / gain."""
+        source = self._source
+        if self._model.fit.kind == "poisson":
+            gains = np.abs(source.forward(np.ones(source.shape)))
+            shares = 1 / np.where(gains > 1e-9 * gains.max(), gains, gains.max() or 1)
+            self._row_shares = shares / np.median(shares)
+
+        def normal(image: Array) -> Array:
+            return source.adjoint(self._shared(source.forward(image)))
+
+        start = np.random.default_rng(0).random(source.shape)
+        return Spectrum(np.array(largest_gain(normal, start, POWER_ITERATIONS)), "any")
 
     def use(self, device: Device, fit: DataFit, real: np.dtype[np.floating]) -> None:
         self._fit = fit = fit.in_precision(real)
@@ -64,10 +77,15 @@ class SplitFit:
             device.placed(array).astype(fit.data.dtype) for array in (self._z, self._z_multiplier)
         )
         self._measured = self._source.forward(self._x)
+        if not isinstance(self._row_shares, float):
+            self._row_shares = device.placed(self._row_shares).astype(real)
         gains, _, response = self._spectrum
         self._gains, self._largest_gain = device.resident(gains).astype(real), float(gains.max())
         if response is not None:
             self._response = device.resident(response).astype(np.result_type(real, 1j))
+
+    def _shared(self, values: Array) -> Array:
+        return values if isinstance(self._row_shares, float) else values * self._row_shares
 
     def _move_image(self) -> None:
         """Lower the two penalties, by a step that the spectrum says is safe."""
@@ -85,7 +103,7 @@ class SplitFit:
                 waves * self._response, source.grid, axes, overwrite_x=True
             )
             return
-        apart += source.adjoint(misfit)
+        apart += source.adjoint(self._shared(misfit))
         if self._spectrum.basis == "cosines":
             axes = range(-self._gains.ndim, 0)
             cosines = fft.dctn(source.image_of(apart), axes=axes, overwrite_x=True)
@@ -102,7 +120,9 @@ class SplitFit:
             self._z_penalty = strongest or self._u_penalty / self._largest_gain
         self._move_image()
         wanted = self._z + self._z_multiplier + RELAXATION * (self._measured - self._z)
-        self._z = self._fit.data + self._fit.nearest(wanted, 1 / self._z_penalty)
+        self._z = self._fit.data + self._fit.nearest(
+            wanted, 1 / (self._z_penalty * self._row_shares)
+        )
         self._z_multiplier = wanted - self._z
         wanted = self._u + self._u_multiplier + RELAXATION * (self._x - self._u)
         if self._unweighted:  # nothing holds the image back, so one long step reaches the target
@@ -126,7 +146,8 @@ class SplitFit:
     def _balance(self) -> None:
         """Move each penalty towards how far its multiplier has moved, over its variable's way."""
         duals = self._z_penalty * self._z_multiplier, self._u_penalty * self._u_multiplier
-        marks, before = [self._weighted(), self._u, *duals], self._marks
+        scaled = duals[0] * self._row_shares**0.5
+        marks, before = [self._weighted(), self._u, scaled, duals[1]], self._marks
         self._marks = marks
         if not before:
             self._origins = marks
@@ -153,15 +174,15 @@ class SplitFit:
         if self._rebalanced:
             return math.inf
         sides = (
-            (self._z_penalty, self._z_multiplier, self._measured - self._z),
+            (self._z_penalty * self._row_shares, self._z_multiplier, self._measured - self._z),
             (self._u_penalty, self._u_multiplier, self._x - self._u),
         )
         hidden = [
-            penalty * (abs(np.vdot(multiplier, apart)) + np.vdot(apart, apart).real)
+            abs(np.vdot(multiplier, pull := penalty * apart)) + np.vdot(apart, pull).real
             for penalty, multiplier, apart in sides
         ]
         return sum(numbers(hidden))
 
     def dual(self, image: Array) -> Array:
         """Return the fit's dual, on the host."""
-        return self._z_penalty * on_host(self._z_multiplier)
+        return self._z_penalty * on_host(self._shared(self._z_multiplier))

@@ -17,16 +17,23 @@ from liftcore.runtime.arrays import beside
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.marginals import Marginals, shares_of_level_sets
-from liftcore.solvers.labelling.message_passing import MessagePassing, Schedule, Sweeps, Tilt
+from liftcore.solvers.labelling.message_passing import (
+    CURVED_BACKOFF,
+    MessagePassing,
+    Schedule,
+    Sweeps,
+    Tilt,
+)
 from liftcore.solvers.labelling.method import Method, Stages
 from liftcore.solvers.labelling.step_ratio import StepRatio
 from liftcore.solvers.vector_lifting.buffers import VectorBuffers
 from liftcore.solvers.vector_lifting.min_marginals import by_channel, min_marginals
+from liftcore.solvers.vector_lifting.moves import ChannelMoves
 from liftcore.solvers.vector_lifting.problem import ChannelProblem, MatchCost
 from liftcore.solvers.vector_lifting.units import working_units
 
 # A joint node's rounding is a sweep of its own, and its beliefs are far from those of a chain.
-JOINT = Schedule(lambda _: 0.8, (0, 1, 0.3, 0.05), 5, 0.01, patience=24, batches=(2, 3, 4))
+JOINT = Schedule(lambda _: 0.8, 1, (0, 1, 0.3, 0.05), 5, 0.01, patience=24, batches=(2, 3, 4))
 
 # The iterations without progress that end message passing on a minorant.
 WARM_START_PATIENCE = 4
@@ -61,6 +68,8 @@ class JointSweeps(Sweeps):
             backend.home.threads,
         )
         schedule = JOINT if problem.separable else JOINT._replace(patience=WARM_START_PATIENCE)
+        if problem.term.tabulated:
+            schedule = schedule._replace(backoff=CURVED_BACKOFF)
         super().__init__(problem, incumbent, None, schedule)
 
     def run(self, momenta: Sequence[float], tilt: Tilt) -> list[float]:
@@ -165,7 +174,9 @@ class CoupledChannels(Stages):
         self, backend: LabellingBackend, problem: ChannelProblem, incumbent: Incumbent
     ) -> None:
         self._backend, self._sweeps = backend, JointSweeps(backend, problem, incumbent)
-        self._messages = MessagePassing(self._sweeps)
+        plain = problem.term.convex or isinstance(problem.cost, MatchCost)
+        moves = None if plain else ChannelMoves(backend, problem, incumbent)
+        self._messages = MessagePassing(self._sweeps, moves)
         super().__init__(problem, self._messages)
 
     def _successor(self) -> Method | None:

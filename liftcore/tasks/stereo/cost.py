@@ -108,7 +108,11 @@ class ViewStrips(CostStrips):
     _steady = True
 
     def __init__(
-        self, view: View, cpu: Cpu, check: Callable[[], None] = lambda: None, rows: range | None = None
+        self,
+        view: View,
+        cpu: Cpu,
+        check: Callable[[], None] = lambda: None,
+        rows: range | None = None,
     ) -> None:
         rows = rows or range(view.shape[0])
         shape, first = (len(rows), *view.shape[1:]), rows.start
