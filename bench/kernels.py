@@ -25,6 +25,7 @@ from liftcore.solvers.lifting.level_set_pdhg import BATCH, IsotropicVariation
 from liftcore.solvers.lifting.sweeps import loaded_messages, message_scale
 from liftcore.tasks.images import normalised_planes
 from liftcore.tasks.stereo.cost import LEFT, View
+from liftcore.tasks.stereo.models import UNITS
 from liftcore.tasks.stereo.pictures import Picture
 
 # A cell, over both sweeps of an iteration, with costs and messages of 16 bits.
@@ -44,12 +45,12 @@ def kernels(
 ) -> Iterator[tuple[str, float, int, Callable[[], object]]]:
     """Yield name, bytes per cell, repetitions in one call, and the call."""
     left, right = map(Picture.of, normalised_planes(pair.left, pair.right))
-    view = View(left, right, LEFT, range(64))
+    view = View(left, right, LEFT, range(64), UNITS)
     if gpu:
         with closing(Cuda(gpu)) as device:
-            yield "stereo cost", 4, 1, lambda: view.volume_on(device)
+            yield "stereo cost", 1, 1, lambda: view.volume_on(device)
     else:
-        yield "stereo cost", 4, 1, lambda: view.rows(Cpu(threads), 0, view.shape[0])
+        yield "stereo cost", 1, 1, lambda: view.rows(Cpu(threads), 0, view.shape[0])
 
     cost = reference_cost(pair)
     solver = lc.Lifting(cost, lc.TV(1), device=gpu.name if gpu else "cpu", threads=threads)

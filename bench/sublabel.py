@@ -18,7 +18,7 @@ from liftcore.io.disparity import score
 from liftcore.runtime.cpu import Cpu
 from liftcore.tasks.images import normalised_planes
 from liftcore.tasks.stereo.cost import LEFT, View
-from liftcore.tasks.stereo.models import edge_weights
+from liftcore.tasks.stereo.models import UNITS, edge_weights
 from liftcore.tasks.stereo.pictures import Picture
 from liftcore.tasks.stereo.views import shifted
 
@@ -104,8 +104,10 @@ def plain_stereo(count: int, device: str) -> list[object]:
     cost = np.empty((*pair.truth.shape, count), np.float32)
     for index, label in enumerate(labels):
         whole = range(int(label), int(label) + 1)
-        view = View(Picture.of(left), Picture.of(shifted(right, float(label % 1))), LEFT, whole)
-        cost[..., index] = view.rows(Cpu(1), 0, len(cost))[..., 0]
+        view = View(
+            Picture.of(left), Picture.of(shifted(right, float(label % 1))), LEFT, whole, UNITS
+        )
+        cost[..., index] = view.rows(Cpu(1), 0, len(cost))[..., 0] / UNITS
     regularizer = lc.TV(edge_weights(left, labels[1] ** -0.5), isotropic=False)
     solution = lc.Lifting(cost, regularizer, labels, device=device).solve().solution
     figures = f"{time.perf_counter() - started:.3g}", round(peak_megabytes() - baseline)

@@ -60,7 +60,11 @@ from liftcore.tasks.shapes import (
     interpolate_shapes as interpolate_shapes,
     match_shapes as match_shapes,
 )
-from liftcore.tasks.stereo import StereoResult as StereoResult, stereo as stereo
+from liftcore.tasks.stereo import (
+    StereoMatcher as StereoMatcher,
+    StereoResult as StereoResult,
+    stereo as stereo,
+)
 from liftcore.tasks.tensors import TensorResult as TensorResult, fit_tensors as fit_tensors
 from liftcore.tasks.tonemap import ToneResult as ToneResult, tonemap as tonemap
 from liftcore.tasks.unwrap import PhaseResult as PhaseResult, unwrap_phase as unwrap_phase

@@ -3,6 +3,7 @@
 #include <limits>
 #include <type_traits>
 
+#include "common/byte_lanes.hpp"
 #include "common/team.hpp"
 #include "labelling/problem.hpp"
 
@@ -43,6 +44,36 @@ LIFTCORE_INLINE std::uint64_t scan_pixel(const Cost* cost, Index labels, double&
     first = minimum(first, ordered(cost[l]) == lowest ? l : count - 1);
   cheapest = static_cast<std::int32_t>(first);
   least = any_nan ? std::numeric_limits<double>::quiet_NaN() : cost[first];
+  return hash;
+}
+
+// The same for bytes, a register at a time. The last one overlaps the one before.
+LIFTCORE_INLINE std::uint64_t scan_pixel(const Byte* cost, Index labels, double& least,
+                                         std::int32_t& cheapest) {
+  if (labels < kByteLanes || labels > 1 << 14)
+    return scan_pixel<Byte>(cost, labels, least, cheapest);
+  using Longs = Register<std::uint64_t, kByteLanes / 8>::Type;
+  const auto for_registers = [&](auto visit) LIFTCORE_LAMBDA {
+    for (Index first = 0; first < labels; first += kByteLanes)
+      visit(minimum(first, labels - kByteLanes));
+  };
+  Bytes lowest = bytes_of(255);
+  Longs hashes{};
+  for_registers([&](Index first) LIFTCORE_LAMBDA {
+    lowest = smaller(lowest, load_lanes(cost + first));
+    hashes += (hashes << 5) + (hashes >> 7 ^ load_lanes<Longs>(cost + first));
+  });
+  const Words wanted = least_word(smaller(even_bytes(lowest), odd_bytes(lowest)));
+  Words found = words_of(0x7fff);
+  for_registers([&](Index first) LIFTCORE_LAMBDA {
+    const Bytes costs = load_lanes(cost + first);
+    const Words even = even_bytes(byte_lanes()) + words_of(first);
+    found = smaller(found, even | ((even_bytes(costs) != wanted) & 0x7fff));
+    found = smaller(found, (even + 1) | ((odd_bytes(costs) != wanted) & 0x7fff));
+  });
+  least = wanted[0], cheapest = least_word(found)[0];
+  std::uint64_t hash = 0;
+  for (int lane = 0; lane < kByteLanes / 8; ++lane) hash = hash * 0x100000001b3 + hashes[lane];
   return hash;
 }
 

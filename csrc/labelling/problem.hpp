@@ -8,7 +8,7 @@
 
 namespace liftcore {
 
-enum CostType { kFloat32, kFloat64, kUint16 };
+enum CostType { kFloat32, kFloat64, kUint16, kUint8 };
 enum Penalty { kTotalVariation, kQuadratic, kHuber, kLipschitz, kTable, kCandidateDistance };
 
 // The labels of a problem whose pixels have their own candidates.
@@ -79,7 +79,8 @@ template <class Visitor>
 LIFTCORE_INLINE auto with_cost(const Problem& problem, Visitor visit) {
   if (problem.cost_type == kFloat32) return visit(static_cast<const float*>(problem.cost));
   if (problem.cost_type == kFloat64) return visit(static_cast<const double*>(problem.cost));
-  return visit(static_cast<const std::uint16_t*>(problem.cost));
+  if (problem.cost_type == kUint16) return visit(static_cast<const std::uint16_t*>(problem.cost));
+  return visit(static_cast<const std::uint8_t*>(problem.cost));
 }
 
 LIFTCORE_INLINE double cost_at(const Problem& problem, Index pixel, Index label) {

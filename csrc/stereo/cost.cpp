@@ -1,159 +1,197 @@
-// The stereo matching cost on the CPU.
+// The stereo matching cost on the CPU, with the SIMD lanes across the disparities. Features are
+// laid out as describe_picture() writes them.
 #include <algorithm>
 
+#include "common/byte_lanes.hpp"
 #include "common/team.hpp"
 #include "stereo/cost_math.hpp"
 
 namespace liftcore {
 namespace {
 
-// The features of one row, as separate arrays so that loops over them vectorise.
-class FeatureRow {
- public:
-  static Index floats(Index width) { return kFields * width + 2 * kWindow * kPitch; }
+constexpr int kNibbles = 6;  // of a census
 
-  FeatureRow(const Picture& picture, Index y, bool reversed, float* memory)
-      : width_(picture.width), values_(memory) {
-    for (int plane = kRed; plane <= kBlue; ++plane)
-      std::copy_n(picture.row(plane, y), width_, values_ + plane * width_);
-    for (Index first = 0; first < width_; first += kSpan)
-      describe_span(picture, y, first, memory + kFields * width_);
-    for (Index x = 0; picture.known && x < width_; ++x)
-      bits(0)[x] |= picture.known[y * width_ + x] ? 0 : kMasked;
-    for (int field = 0; reversed && field < 5; ++field)
-      std::reverse(values_ + field * width_, values_ + (field + 1) * width_);
-    for (int field = 0; reversed && field < 3; ++field)
-      std::reverse(bits(field), bits(field) + width_);
-  }
-
-  LIFTCORE_INLINE Features operator[](Index x) const {
-    const float* at = values_ + x;
-    return {at[0],          at[width_], at[2 * width_], at[3 * width_],
-            at[4 * width_], bits(0)[x], bits(1)[x],     bits(2)[x]};
-  }
-
- private:
-  static constexpr int kFields = 8, kWindow = 2 * kWindowRadius + 1, kSpan = 128,
-                       kPitch = kSpan + 2 * kWindowRadius;
-
-  LIFTCORE_INLINE std::uint32_t* bits(int field) const {
-    return reinterpret_cast<std::uint32_t*>(values_ + (5 + field) * width_);
-  }
-
-  // Copies the windows of some pixels first, so that all offsets are constants.
-  void describe_span(const Picture& picture, Index y, Index first, float* __restrict windows) {
-    const Index count = minimum<Index>(kSpan, width_ - first), left = first - kWindowRadius;
-    const Index begin = maximum<Index>(left, 0), end = minimum(left + kPitch, width_);
-    for (int line = 0; line < 2 * kWindow; ++line) {
-      const float* row = picture.row(kGrey + line / kWindow, y + line % kWindow - kWindowRadius);
-      float* copy = windows + line * kPitch;
-      std::fill(copy, copy + (begin - left), row[0]);
-      std::fill(std::copy(row + begin, row + end, copy + (begin - left)), copy + kPitch,
-                row[end - 1]);
-    }
-    const float* centres = windows + kWindowRadius * kPitch + kWindowRadius;
-    float gradients[2][kSpan];
-    std::uint32_t codes[3][kSpan];
-    for (int x = 0; x < kSpan; ++x) {
-      Features found;
-      describe_window([&](int dy, int dx) LIFTCORE_LAMBDA { return centres[dy * kPitch + x + dx]; },
-                      [&](int dy, int dx)
-                          LIFTCORE_LAMBDA { return centres[(kWindow + dy) * kPitch + x + dx]; },
-                      found);
-      gradients[0][x] = found.gradient, gradients[1][x] = found.smooth_gradient;
-      codes[0][x] = found.census, codes[1][x] = found.wide_census, codes[2][x] = found.alike;
-    }
-    for (int field = 0; field < 2; ++field)
-      std::copy_n(gradients[field], count, values_ + (3 + field) * width_ + first);
-    for (int field = 0; field < 3; ++field) std::copy_n(codes[field], count, bits(field) + first);
-  }
-
-  Index width_;
-  float* values_;
+// The other picture's row has a line of bytes for each of these, and for each nibble of a census.
+enum Line {
+  kWideLine = kNibbles,
+  kColourLine = 2 * kNibbles,
+  kGradientLine = kColourLine + 3,
+  kUnseenLine = kGradientLine + 2,
+  kLines
 };
 
-// Whole vectors of costs are made, so rows and columns are followed by this many spare numbers.
-constexpr Index kSpare = 16;
+// Lines are cut into overlapping tiles of a cache line each. A register from any place then lies
+// within one, and all lines are at fixed offsets.
+constexpr Index kTileBytes = 64, kTileStep = 32;
 
-// Writes the cost of each disparity of a pixel. The lowest one meets `other[first]`.
-void fill_column(const Features own, const FeatureRow other, Index first, Index width,
-                 const Search search, float hint, float* __restrict cost) {
-  const int count = static_cast<int>(search.count);
-  const int begin = std::clamp<Index>(-first, 0, count),
-            end = std::clamp<Index>(width - first, begin, count);
-  const float wide_bit = wide_bit_cost(own);
-  std::fill(cost, cost + begin, kUnseenCost);
-  for (Index k = begin, stop = begin + divide_up(end - begin, kSpare) * kSpare; k < stop; ++k)
-    cost[k] = matching_cost(own, wide_bit, other[first + k]);
-  std::fill(cost + end, cost + count, kUnseenCost);
-  const float likely = hint - static_cast<float>(search.lowest);
-  for (int k = 0; hint == hint && k < divide_up(count, kSpare) * kSpare; ++k)
-    cost[k] += search.against_hint(static_cast<float>(k), likely);
+// The bits in which a nibble differs from another: [the bits that count][one][the other].
+struct NibbleDistances {
+  Byte table[16][16][16] = {};
+
+  constexpr NibbleDistances() {
+    for (int i = 0; i < 16 * 16 * 16; ++i)
+      table[i / 256][i / 16 % 16][i % 16] = __builtin_popcount(i / 256 & (i / 16 ^ i));
+  }
+};
+constexpr NibbleDistances kDistances;
+
+LIFTCORE_INLINE Features features_at(const std::uint32_t* row, Index width, Index x) {
+  const auto word = [&](int which) LIFTCORE_LAMBDA { return row[which * width + x]; };
+  return {word(kCensus), word(kWideCensus), word(kAlike), word(kColours), word(kGradients)};
 }
 
-// Calls visit(y, own features, other features, spare floats) for some rows. The other picture's
-// row runs the same way as the disparities.
-template <class Visitor>
-bool for_rows(const Picture& own, const Picture& other, const Search& search, Index first_row,
-              Index rows, Team& team, Visitor visit) {
-  const Index row_floats = FeatureRow::floats(own.width);
-  Scratch<float> memory(team, 2 * row_floats + search.labels + 2 * kSpare);
-  return team.run(rows, [&](Index row, int worker) {
-    float* floats = memory.of(worker);
-    const Index y = first_row + row;
-    visit(y, FeatureRow(own, y, false, floats),
-          FeatureRow(other, y, search.direction < 0, floats + row_floats), floats + 2 * row_floats);
-  });
+// Lays a row out the way the disparities run. Place j is the match of the first own pixel in that
+// direction, at the disparity lowest + j.
+void lay_out(const std::uint32_t* row, Index width, const Search& search, Index pitch,
+             std::uint32_t* __restrict turned, Byte* __restrict lines) {
+  const Index begin = std::clamp<Index>(-search.lowest, 0, pitch);
+  const Index count = std::clamp<Index>(width - search.lowest, begin, pitch) - begin;
+  std::memset(lines + kUnseenLine * pitch, search.unseen_cost, pitch);
+  if (count == 0) return;
+  const auto split = [&](int word, int first_line, int parts, int bits) {
+    const std::uint32_t* from = row + word * width;
+    const Index skipped = begin + search.lowest;
+    if (search.direction < 0)
+      std::reverse_copy(from + width - skipped - count, from + width - skipped, turned);
+    else
+      std::copy_n(from + skipped, count, turned);
+    for (int part = 0; part < parts; ++part) {
+      Byte* __restrict const line = lines + (first_line + part) * pitch + begin;
+      const std::uint32_t shift = bits * part, kept = (1 << bits) - 1;
+      for (Index j = 0, end = count; j < end; ++j) line[j] = turned[j] >> shift & kept;
+    }
+  };
+  split(kWideCensus, kWideLine, kNibbles, 4);
+  split(kColours, kColourLine, 3, 8);
+  split(kGradients, kGradientLine, 2, 8);
+  split(kCensus, 0, kNibbles, 4);
+  const Byte unseen = search.unseen_cost;
+  for (Index j = 0; j < count; ++j)
+    lines[kUnseenLine * pitch + begin + j] = turned[j] & kMasked ? unseen : 0;
 }
 
-LIFTCORE_INLINE Index lowest_match(const Search& search, Index x, Index width) {
-  return (search.direction < 0 ? width - 1 - x : x) + search.lowest;
+// Writes the cost of each disparity of a pixel twice in a row, so that the labels can start at any.
+LIFTCORE_INLINE void fill_column(const Features own, const Byte* tiles, Index place,
+                                 const Search& search, const Byte* misses, Byte* twice) {
+  const Byte* const wide_prices = search.prices + wide_price_row(own.alike) * kPricesInRow;
+  for (Index k = (search.count - 1) / kByteLanes * kByteLanes; k >= 0; k -= kByteLanes) {
+    const std::size_t at = place + k;
+    const Byte* const tile = tiles + at / kTileStep * kLines * kTileBytes + at % kTileStep;
+    const auto line = [&](int which)
+                          LIFTCORE_LAMBDA { return load_lanes(tile + which * kTileBytes); };
+    const auto apart = [&](int first_line, std::uint32_t word, int byte) LIFTCORE_LAMBDA {
+      const Bytes a = line(first_line + byte), b = bytes_of(word >> 8 * byte);
+      return excess(a, b) | excess(b, a);
+    };
+    const auto price = [&](const Byte* row, Bytes difference) LIFTCORE_LAMBDA {
+      return look_up(row, smaller(difference, bytes_of(kPricesInRow - 1)));
+    };
+    Bytes census{}, wide{}, colour{};
+    LIFTCORE_UNROLL
+    for (int n = 0; n < kNibbles; ++n) {
+      census += look_up(kDistances.table[15][own.census >> 4 * n & 15], line(n));
+      wide += look_up(kDistances.table[own.alike >> 4 * n & 15][own.wide_census >> 4 * n & 15],
+                      line(kWideLine + n));
+    }
+    LIFTCORE_UNROLL
+    for (int channel = 0; channel < 3; ++channel)
+      colour = saturated_sum(colour, apart(kColourLine, own.colours, channel));
+    const auto row = [&](int which)
+                         LIFTCORE_LAMBDA { return search.prices + which * kPricesInRow; };
+    const Bytes sum = price(row(kCensusPrice), census) + price(wide_prices, wide) +
+                      price(row(kColourPrice), excess(colour, bytes_of(kColourNoise))) +
+                      price(row(kGradientPrice), apart(kGradientLine, own.gradients, 0)) +
+                      price(row(kSmoothPrice), apart(kGradientLine, own.gradients, 1));
+    const Bytes cost = larger(sum, line(kUnseenLine)) + load_lanes(misses + k);
+    store_lanes(twice + k, cost), store_lanes(twice + search.count + k, cost);
+  }
 }
 
 }  // namespace
 
-// Writes cost[y - first_row][x][label].
+// Writes cost[y - first_row][x][label], from those rows' features. `search.misses` is followed by a
+// register of spare bytes.
 LIFTCORE_CPU_KERNEL
-fill_stereo_cost(const Picture& own, const Picture& other, const Search& search, Index first_row,
-                 Index rows, float* cost, const Control& control) {
-  const Index width = own.width, labels = search.labels;
+fill_stereo_cost(const std::uint32_t* own, const std::uint32_t* other, Index width,
+                 const Search& given, Index first_row, Index rows, std::uint8_t* cost,
+                 const Control& control) {
+  constexpr Index kRun = 8;  // pixels, whose stores have landed before they are read
+  const Index count = given.count, tiles = divide_up(width + count, kTileStep),
+              pitch = (tiles + 1) * kTileStep, column = 2 * count + kByteLanes;
   Team team(control, rows);
-  team.claim_pages(cost, rows * width * labels * sizeof(float));
-  const auto fill_row = [&](Index y, const FeatureRow& here, const FeatureRow& there,
-                            float* column) {
-    for (Index x = 0, pixel = y * width; x < width; ++x, ++pixel) {
-      fill_column(here[x], there, lowest_match(search, x, width), width, search,
-                  search.hint ? search.hint[pixel] : NAN, column);
-      std::fill(column + search.count, column + labels, kForbiddenCost);
-      std::rotate_copy(column, column + (search.shift ? search.shift[pixel] : 0), column + labels,
-                       cost + (pixel - first_row * width) * labels);
+  team.claim_pages(cost, rows * width * count);
+  Scratch<std::uint32_t> turned(team, width);
+  Scratch<Byte> memory(team, kLines * (tiles * kTileBytes + pitch) + kRun * column);
+  const Zeros<Byte> no_hint(count + kByteLanes);
+  return team.run(rows, [&](Index row, int worker) {
+    const Search search = given;
+    const Index y = first_row + row;
+    Byte *const tiled = memory.of(worker), *const lines = tiled + kLines * tiles * kTileBytes,
+                *const columns = lines + kLines * pitch;
+    lay_out(other + row * kFeatureWords * width, width, search, pitch, turned.of(worker), lines);
+    for (Index tile = 0; tile < tiles; ++tile)
+      for (Index line = 0; line < kLines; ++line)
+        std::memcpy(tiled + (tile * kLines + line) * kTileBytes,
+                    lines + line * pitch + tile * kTileStep, kTileBytes);
+    for (Index first = 0; first < width; first += kRun) {
+      const Index end = minimum(first + kRun, width);
+      for (Index x = first; x < end; ++x) {
+        const Index hint = search.hint ? search.hint[y * width + x] : -1;
+        fill_column(features_at(own + row * kFeatureWords * width, width, x), tiled,
+                    search.direction < 0 ? width - 1 - x : x, search,
+                    hint < 0 ? no_hint.data() : search.misses + count - hint,
+                    columns + (x - first) * column);
+      }
+      for (Index x = first; x < end; ++x) {
+        const Byte* from =
+            columns + (x - first) * column + (search.shift ? search.shift[y * width + x] : 0);
+        Byte* const to = cost + (row * width + x) * count;
+        if ((width - x - 1) * count < kByteLanes)  // a whole register would reach into the next row
+          std::memcpy(to, from, count);
+        else
+          for (Index k = 0; k < count; k += kByteLanes) store_lanes(to + k, load_lanes(from + k));
+      }
     }
-  };
-  return for_rows(own, other, search, first_row, rows, team, fill_row);
+  });
+}
+
+// Writes the matching cost of each pixel at its whole `disparity`, which is NaN where it is masked.
+LIFTCORE_CPU_KERNEL
+price_matches(const std::uint32_t* own, const std::uint32_t* other, Index width,
+              const Search& search, Index height, const float* disparity, float* paid,
+              const Control& control) {
+  return Team(control, height).run(height, [&](Index y, int) {
+    const Index row = y * kFeatureWords * width;
+    for (Index x = 0, pixel = y * width; x < width; ++x, ++pixel) {
+      const Index match = match_of(x, search.direction, disparity[pixel], width);
+      paid[pixel] = match < 0 ? search.unseen_cost
+                              : matching_cost(search, features_at(own + row, width, x),
+                                              features_at(other + row, width, match));
+    }
+  });
 }
 
 // Adds a fraction to each whole `disparity`, by fitting a V, the shape of absolute differences, to
 // the matching costs around it.
 LIFTCORE_CPU_KERNEL
-add_fractions(const Picture& own, const Picture& other, const Search& search, float* disparity,
-              const Control& control) {
-  const Index width = own.width;
-  Team team(control, own.height);
-  const auto fit_row = [&](Index y, const FeatureRow& here, const FeatureRow& there, float*) {
+add_fractions(const std::uint32_t* own, const std::uint32_t* other, Index width,
+              const Search& search, Index height, float* disparity, const Control& control) {
+  return Team(control, height).run(height, [&](Index y, int) {
+    const Index row = y * kFeatureWords * width;
     for (Index x = 0; x < width; ++x) {
       float& value = disparity[y * width + x];
-      const Index k = static_cast<Index>(value) - search.lowest;
-      const Index match = lowest_match(search, x, width) + k;
+      const Index whole = value, k = whole - search.lowest, match = x + search.direction * whole;
       if (k < 1 || k + 1 >= search.count || match < 1 || match + 1 >= width) continue;
-      const Features features = here[x];
-      float costs[4];
-      for (int by = 0; by < 4; ++by)
-        costs[by] = matching_cost(features, wide_bit_cost(features), there[match + by - 1]);
-      const float rise = maximum(maximum(costs[0], costs[2]) - costs[1], 1e-3f);
-      value += std::clamp((costs[0] - costs[2]) / (2 * rise), -0.5f, 0.5f);
+      const Features features = features_at(own + row, width, x);
+      float costs[3];
+      LIFTCORE_UNROLL
+      for (int by = 0; by < 3; ++by)
+        costs[by] = matching_cost(
+            search, features, features_at(other + row, width, match + search.direction * (by - 1)));
+      const float rise = maximum(maximum(costs[0], costs[2]) - costs[1], 0.1f);
+      value += clamp((costs[0] - costs[2]) / (2 * rise), -0.5f, 0.5f);
     }
-  };
-  return for_rows(own, other, search, 0, own.height, team, fit_row);
+  });
 }
 
 }  // namespace liftcore

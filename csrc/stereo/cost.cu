@@ -22,9 +22,8 @@ find_features(Picture picture, Features* features) {
   if (x >= picture.width || y >= picture.height) return;
   const float* centre = greys + (row + kWindowRadius) * kPitch + column + kWindowRadius;
   Features found;
-  found.red = picture.at(kRed, y, x);
-  found.green = picture.at(kGreen, y, x);
-  found.blue = picture.at(kBlue, y, x);
+  found.colours =
+      colour_bytes(picture.at(kRed, y, x), picture.at(kGreen, y, x), picture.at(kBlue, y, x));
   describe_window([&](int dy, int dx) { return centre[dy * kPitch + dx]; },
                   [&](int dy, int dx) { return centre[kPlane + dy * kPitch + dx]; }, found);
   if (picture.known && !picture.known[pixel]) found.census |= kMasked;
@@ -35,38 +34,29 @@ find_features(Picture picture, Features* features) {
 // Neighbouring threads write neighbouring disparities.
 LIFTCORE_KERNEL(256)
 fill_stereo_cost(const Features* own_features, const Features* other_features, Index width,
-                 Search search, float* cost) {
+                 Search search, std::uint8_t* cost) {
   constexpr int kSpan = 64;
-  struct Padded {  // nine words, so no bank conflicts
-    Features features;
-    float wide_bit;
-  };
-  __shared__ Padded own[kSpan], other[2 * kSpan];
+  __shared__ Features own[kSpan], other[2 * kSpan];  // five words each, so no bank conflicts
   const Index across = divide_up(width, kSpan);
   const Index row = blockIdx.x / across * width, first = blockIdx.x % across * kSpan;
   const int pixels = minimum<Index>(kSpan, width - first), thread = threadIdx.x;
   const int direction = search.direction, lead = direction < 0 ? kSpan : 0;
-  if (thread < pixels) {
-    const Features features = own_features[row + first + thread];
-    own[thread] = {features, wide_bit_cost(features)};
-  }
-  for (Index begin = 0; begin < search.labels; begin += kSpan) {
-    const int labels = minimum<Index>(kSpan, search.labels - begin);
+  if (thread < pixels) own[thread] = own_features[row + first + thread];
+  for (Index begin = 0; begin < search.count; begin += kSpan) {
+    const int labels = minimum<Index>(kSpan, search.count - begin);
     const Index origin = first + direction * (search.lowest + begin) - lead;  // the x of other[0]
     const auto in_view = [&](int i) { return origin + i >= 0 && origin + i < width; };
     if (thread < 2 * kSpan && in_view(thread))
-      other[thread].features = other_features[row + origin + thread];
+      other[thread] = other_features[row + origin + thread];
     __syncthreads();
     for (int cell = thread; cell < pixels * labels; cell += blockDim.x) {
       const int x = cell / labels, k = cell % labels, seen = x + lead + direction * k;
       const Index pixel = row + first + x, index = begin + k;
-      float value = kUnseenCost;
-      if (in_view(seen))
-        value = matching_cost(own[x].features, own[x].wide_bit, other[seen].features);
-      if (search.hint) value += search.against_hint(index, search.hint[pixel] - search.lowest);
+      int value = in_view(seen) ? matching_cost(search, own[x], other[seen]) : search.unseen_cost;
+      if (search.hint && search.hint[pixel] >= 0)
+        value += search.misses[search.count + index - search.hint[pixel]];
       const Index label = index - (search.shift ? search.shift[pixel] : 0);
-      cost[pixel * search.labels + (label < 0 ? label + search.labels : label)] =
-          index < search.count ? value : kForbiddenCost;
+      cost[pixel * search.count + (label < 0 ? label + search.count : label)] = value;
     }
     __syncthreads();
   }

@@ -1,8 +1,6 @@
-// The matching cost of two pixels. Intensities run from 0 to about 255.
-// See docs/theory/stereo.md.
+// The matching cost of two pixels, a whole number that fits a byte. Intensities run from 0 to about
+// 255. See docs/theory/stereo.md.
 #pragma once
-
-#include <limits>
 
 #include "common/scalar.hpp"
 
@@ -26,28 +24,60 @@ struct Picture {
 
 enum Plane { kRed, kGreen, kBlue, kGrey, kSmooth };
 
-// Which disparity each label stands for. A pixel x of the own picture is x + direction * disparity
-// in the other. Label u has the disparity lowest + (u + shift) % labels, and is forbidden if that
-// is not among the first `count`.
-struct Search {
-  Index direction, lowest, count, labels;
-  const std::int32_t* shift;  // for each pixel, below `labels`; null for none
-  const float* hint;          // for each pixel, a likely disparity or NaN; null for none
-  float hint_cost, hint_slope;
-
-  LIFTCORE_INLINE float against_hint(float disparity, float likely) const {
-    return likely == likely ? minimum(std::fabs(disparity - likely) * hint_slope, hint_cost) : 0;
-  }
+struct GreyPair {
+  const float* left;
+  const float* right;
+  Index height, width;
 };
 
+// Each part of the cost is a difference from 0 to 15, which is looked up in its row of the prices.
+// The wide census has a row for each number of points that count, from 12 to 24.
+enum Price { kCensusPrice, kColourPrice, kGradientPrice, kSmoothPrice, kWidePrice };
+constexpr int kPricesInRow = 16, kFewestAlike = 12;
+
+// Which disparity each label stands for. A pixel x of the own picture is x + direction * disparity
+// in the other. Label u has the disparity lowest + (u + shift) % count.
+struct Search {
+  Index direction, lowest, count;
+  const std::uint8_t* prices;
+  int unseen_cost;             // of a match outside the other picture, or at its mask; none is more
+  const std::int32_t* shift;   // for each pixel, below `count`; null for none
+  const std::int32_t* hint;    // for each pixel, a likely disparity less `lowest`, or -1; or null
+  const std::uint8_t* misses;  // what a disparity pays at `count` + its difference to the hint
+};
+
+// The column of a pixel's match at a whole disparity, or -1 if that is NaN or leaves the picture.
+LIFTCORE_INLINE Index match_of(Index x, Index direction, float disparity, Index width) {
+  const Index match = disparity == disparity ? x + direction * static_cast<Index>(disparity) : -1;
+  return match >= 0 && match < width ? match : -1;
+}
+
+// `colours` has a third of red, green and blue in its bytes, and `gradients` has those of the grey
+// and of the smoothed picture.
 struct Features {
-  float red, green, blue, gradient, smooth_gradient;
   std::uint32_t census, wide_census;
   std::uint32_t alike;  // the wide census's points that may lie on the pixel's own surface
+  std::uint32_t colours, gradients;
 };
+
+enum FeatureWord { kCensus, kWideCensus, kAlike, kColours, kGradients, kFeatureWords };
 
 constexpr int kWindowRadius = 4;
 constexpr std::uint32_t kMasked = 1u << 31;  // in `census`
+
+// Steep gradients differ more between two views, so their steps are wider. Neither of these has a
+// product that a device could fuse with a sum, so all round alike.
+LIFTCORE_INLINE std::uint32_t gradient_byte(float gradient, float steps_per_level) {
+  const float steps = gradient * steps_per_level;
+  return static_cast<std::int32_t>(127 * steps / (127 + std::fabs(steps)) + 128.5f);
+}
+
+LIFTCORE_INLINE std::uint32_t colour_bytes(float red, float green, float blue) {
+  const auto third = [](float value) LIFTCORE_LAMBDA {
+    return static_cast<std::int32_t>(clamp((value + 193.5f) * (1.0f / 3), 0.0f, 255.0f));
+  };
+  return third(red) | third(green) << 8 | third(blue) << 16;
+}
 
 // `grey(dy, dx)` and `smooth(dy, dx)` are the values at an offset from the pixel.
 template <class Grey, class Smooth>
@@ -65,51 +95,45 @@ LIFTCORE_INLINE void describe_window(Grey grey, Smooth smooth, Features& feature
       alike = 2 * alike + (std::fabs(grey(2 * dy, 2 * dx) - centre) < 16.01f);
     }
   }
-  features.gradient = (grey(0, 1) - grey(0, -1)) / 2;
-  features.smooth_gradient = (smooth(0, 1) - smooth(0, -1)) / 2;
+  features.gradients = gradient_byte((grey(0, 1) - grey(0, -1)) / 2, 15 / 1.8f) |
+                       gradient_byte((smooth(0, 1) - smooth(0, -1)) / 2, 15 / 1.2f) << 8;
   features.census = census, features.wide_census = wide, features.alike = alike;
 }
 
-// Without a population-count instruction, so that it vectorises everywhere.
-LIFTCORE_INLINE std::int32_t count_bits(std::uint32_t bits) {
-  bits -= bits >> 1 & 0x55555555;
-  bits = (bits & 0x33333333) + (bits >> 2 & 0x33333333);
-  bits = (bits + (bits >> 4)) & 0x0f0f0f0f;
-  bits += bits >> 8;
-  return static_cast<std::int32_t>((bits + (bits >> 16)) & 0x3f);
+LIFTCORE_INLINE int count_bits(std::uint32_t bits) {
+#ifdef __CUDA_ARCH__
+  return __popc(bits);
+#else
+  return __builtin_popcount(bits);
+#endif
 }
 
-// The most that each part of the cost can be.
-constexpr float kCensusShare = 0.72f, kWideShare = 0.48f, kColourShare = 0.33f,
-                kGradientShare = 0.41f, kSmoothShare = 0.26f;
+// Plain areas differ by this much from shading alone, in thirds of a level over all channels.
+constexpr int kColourNoise = 3;
 
-// Plain areas differ by this much from shading alone, summed over the channels.
-constexpr float kColourNoise = 9;
-
-// A disparity that leaves the other picture, or meets its mask, costs as much as the worst match.
-constexpr float kUnseenCost = 2.2f;
-
-[[maybe_unused]] constexpr float kForbiddenCost = std::numeric_limits<float>::infinity();
-
-// The price of one bit of a pixel's wide census.
-LIFTCORE_INLINE float wide_bit_cost(const Features& own) {
-  return kWideShare / (0.54f * maximum(count_bits(own.alike), 12));
+LIFTCORE_INLINE int wide_price_row(std::uint32_t alike) {
+  return kWidePrice + maximum(count_bits(alike) - kFewestAlike, 0);
 }
 
-LIFTCORE_INLINE float matching_cost(const Features& own, float wide_bit, const Features& other) {
-  const float census = static_cast<float>(count_bits(own.census ^ other.census));
-  const float wide =
-      static_cast<float>(count_bits((own.wide_census ^ other.wide_census) & own.alike));
-  const float colour = std::fabs(own.red - other.red) + std::fabs(own.green - other.green) +
-                       std::fabs(own.blue - other.blue);
-  const float gradient = std::fabs(own.gradient - other.gradient);
-  const float smooth = std::fabs(own.smooth_gradient - other.smooth_gradient);
-  const float cost =
-      minimum(census * (kCensusShare / 13), kCensusShare) + minimum(wide * wide_bit, kWideShare) +
-      minimum(maximum(colour - kColourNoise, 0.0f) * (kColourShare / 45), kColourShare) +
-      minimum(gradient * (kGradientShare / 1.8f), kGradientShare) +
-      minimum(smooth * (kSmoothShare / 1.2f), kSmoothShare);
-  return other.census & kMasked ? kUnseenCost : cost;
+// fill_column() in cost.cpp gives the same for a register of disparities.
+LIFTCORE_INLINE int matching_cost(const Search& search, const Features& own,
+                                  const Features& other) {
+  const auto price = [&](int row, int difference) LIFTCORE_LAMBDA {
+    return search.prices[row * kPricesInRow + clamp(difference, 0, kPricesInRow - 1)];
+  };
+  const auto apart = [](std::uint32_t a, std::uint32_t b, int byte) LIFTCORE_LAMBDA {
+    return absolute(int(a >> 8 * byte & 255) - int(b >> 8 * byte & 255));
+  };
+  int colour = -kColourNoise;
+  LIFTCORE_UNROLL
+  for (int channel = 0; channel < 3; ++channel)
+    colour += apart(own.colours, other.colours, channel);
+  const int wide = count_bits((own.wide_census ^ other.wide_census) & own.alike);
+  const int cost = price(kCensusPrice, count_bits((own.census ^ other.census) & ~kMasked)) +
+                   price(wide_price_row(own.alike), wide) + price(kColourPrice, colour) +
+                   price(kGradientPrice, apart(own.gradients, other.gradients, 0)) +
+                   price(kSmoothPrice, apart(own.gradients, other.gradients, 1));
+  return other.census & kMasked ? search.unseen_cost : cost;
 }
 
 }  // namespace liftcore

@@ -68,4 +68,28 @@ add_grey_planes(float* planes, Index height, Index width, const Control& control
   return team.run(height, average) && team.run(height, smooth);
 }
 
+// Gives each edge, along y and then along x, the entry of `table` for its contrast: the largest
+// difference of a channel, in quarters of a level and at most 255. Edges off the picture get 0.
+LIFTCORE_CPU_KERNEL
+weigh_edges(const Picture& picture, const std::uint8_t* table, std::uint8_t* weights,
+            const Control& control) {
+  const Index height = picture.height, width = picture.width;
+  return Team(control, 1 + height * width / 20000).run(height, [&](Index y, int) {
+    const float *red = picture.row(kRed, y), *green = picture.row(kGreen, y),
+                *blue = picture.row(kBlue, y);
+    for (int axis = 0; axis < 2; ++axis) {
+      const Index next = axis ? 1 : width, count = axis ? width - 1 : width * (y + 1 < height);
+      std::uint8_t* __restrict const row = weights + (axis * height + y) * width;
+      for (Index x = 0; x < count; ++x) {
+        const auto across = [&](const float* values) {
+          return std::fabs(values[x + next] - values[x]);
+        };
+        const float contrast = maximum(maximum(across(red), across(green)), across(blue));
+        row[x] = static_cast<int>(minimum(4 * contrast + 0.5f, 255.0f));
+      }
+      for (Index x = 0; x < width; ++x) row[x] = x < count ? table[row[x]] : 0;
+    }
+  });
+}
+
 }  // namespace liftcore

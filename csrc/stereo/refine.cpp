@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "common/pack.hpp"
 #include "common/team.hpp"
 #include "stereo/cost_math.hpp"
 
@@ -15,11 +16,14 @@ struct DisparityRange {
 };
 
 // How alike two colours are: about exp(-mean channel difference / scale).
-LIFTCORE_INLINE float likeness(const float* a, const float* b, Index plane, float scale) {
-  const float distance = std::fabs(a[0] - b[0]) + std::fabs(a[plane] - b[plane]) +
-                         std::fabs(a[2 * plane] - b[2 * plane]);
-  float power = 1 / (1 + minimum(distance, 767.0f) * (1 / (24 * scale)));
-  power *= power, power *= power;
+template <class Read>
+LIFTCORE_INLINE auto likeness(Read read, const float* a, const float* b, Index plane, float scale) {
+  using V = decltype(read(a));
+  const auto apart = [&](Index at)
+                         LIFTCORE_LAMBDA { return absolute(read(a + at) - read(b + at)); };
+  const V distance = minimum(apart(0) + apart(plane) + apart(2 * plane), V(767));
+  V power = V(1) / (V(1) + distance * V(1 / (24 * scale)));
+  power = power * power, power = power * power;
   return power * power;
 }
 
@@ -37,8 +41,11 @@ class Refiner {
         right_(right_disparity),
         disparity_(disparity),
         team_(control, left.height),
-        spare_(team_, range.count * kRun + 2 * width_),
-        next_(height_ * width_) {
+        spare_(team_, 3 * width_ + 8),
+        ballots_(team_, 1),
+        votes_(team_, range.count),
+        buffer_(height_ * width_),
+        next_(buffer_.data()) {
     for (int dy = -kFillRadius; dy <= kFillRadius; dy += kFillStep)
       for (int dx = -kFillRadius + (dy & kFillStep) / 2; dx <= kFillRadius; dx += kFillStep)
         fill_samples_.push_back({dy, dx, std::exp(-std::hypot(float(dy), float(dx)) / 15)});
@@ -50,15 +57,31 @@ class Refiner {
     if (!team_.run(height_, [&](Index y, int) { fill_row_from_behind(y); })) return false;
     continue_slopes(1);
     continue_slopes(-1);
-    return update([&](Index y, float* out, float* spare) { fill_row_by_colour(y, out, spare); }) &&
-           update([&](Index y, float* out, float* spare) { snap_row_to_edges(y, out, spare); }) &&
-           update([&](Index y, float* out, float* spare) { average_row(y, out, spare); });
+    // An even number of steps leaves the result in the caller's buffer.
+    return update([&](Index y, float* out, int worker) { fill_row_by_colour(y, out, worker); }) &&
+           update([&](Index y, float* out, int worker) { snap_row_to_edges(y, out, worker); }) &&
+           update([&](Index y, float* out, int worker) { average_row(y, 0, out, worker); }) &&
+           update([&](Index y, float* out, int worker) { average_row(y, 1, out, worker); });
   }
 
  private:
   static constexpr int kFillRadius = 20, kFillStep = 4, kSnapRadius = 3, kRun = 16;
+  static constexpr int kMostSamples =
+      (2 * kFillRadius / kFillStep + 1) * (2 * kFillRadius / kFillStep + 1);
 
   static constexpr float kDoubt = 0.7f;
+
+  // Votes are whole numbers, whose sums vectorise. This is that of a voter of the same colour.
+  static constexpr float kFullVote = 1 << 20;
+
+  using Ints = Pack<int, kLanes>;
+
+  // What the samples around a run of pixels vote for.
+  struct Ballots {
+    int weights[kMostSamples][kRun], labels[kMostSamples][kRun];
+    int lowest[kRun], highest[kRun];  // of the labels
+    int count;
+  };
 
   struct Sample {
     int dy, dx;
@@ -68,11 +91,11 @@ class Refiner {
   template <class Rule>
   bool update(Rule rule) {
     const bool finished = team_.run(height_, [&](Index y, int worker) {
-      float* out = next_.data() + y * width_;
+      float* out = next_ + y * width_;
       std::copy_n(disparity_ + y * width_, width_, out);
-      rule(y, out, spare_.of(worker));
+      rule(y, out, worker);
     });
-    if (finished) std::copy(next_.begin(), next_.end(), disparity_);
+    std::swap(disparity_, next_);
     return finished;
   }
 
@@ -132,90 +155,154 @@ class Refiner {
     return static_cast<float>((count * sum_xd - sum_x * sum_d) / (count * sum_xx - sum_x * sum_x));
   }
 
-  // Collects votes[pixel of the run][label] from the `samples` around a run of pixels. A voter's
-  // weight is its nearness and its likeness, times `doubt` if it is not trusted.
+  // A voter's weight is its nearness and its likeness, times `doubt` if it is not trusted.
   void vote(Index y, Index first, const std::vector<Sample>& samples, float scale, float doubt,
-            const int* chosen, int count, float* votes) const {
+            Ballots& __restrict ballots) const {
     const Index plane = height_ * width_;
-    std::fill_n(votes, range_.count * kRun, 0.0f);
+    ballots.count = 0;
+    const float *const colours = left_.planes, *const disparity = disparity_;
+    const float origin = range_.lowest - 0.5f, last = range_.count - 1;
     for (const Sample& sample : samples) {
       if (y + sample.dy < 0 || y + sample.dy >= height_) continue;
       const Index own = y * width_ + first, other = own + sample.dy * width_ + sample.dx;
       const int begin = std::clamp<Index>(-first - sample.dx, 0, kRun);
       const int end = std::clamp<Index>(width_ - first - maximum(sample.dx, 0), begin, kRun);
-      float weights[kRun] = {};
-      int labels[kRun] = {};
-      const auto weigh = [&](int i) LIFTCORE_LAMBDA {
-        weights[i] = sample.nearness * (doubt + (1 - doubt) * trusted_[other + i]) *
-                     likeness(left_.planes + own + i, left_.planes + other + i, plane, scale);
-        labels[i] = label_of(other + i);
+      int *const weights = ballots.weights[ballots.count], *const labels =
+                                                               ballots.labels[ballots.count];
+      const auto weigh = [&](auto lanes, int i) LIFTCORE_LAMBDA {
+        using Floats = Pack<float, lanes.value>;
+        const auto read = [](const float* from) LIFTCORE_LAMBDA { return Floats::load(from); };
+        std::int32_t trusted[lanes.value];
+        Pack<int, lanes.value>::load(trusted_ + other + i).store(trusted);
+        const Floats trust = Floats(doubt) + Floats(1 - doubt) * Floats::load(trusted);
+        const Floats alike = likeness(read, colours + own + i, colours + other + i, plane, scale);
+        (Floats(kFullVote * sample.nearness) * trust * alike).store(weights + i);
+        clamp(read(disparity + other + i) - Floats(origin), Floats(0), Floats(last))
+            .store(labels + i);
       };
-      if (end - begin == kRun)
-        for (int i = 0; i < kRun; ++i) weigh(i);
-      else
-        LIFTCORE_FOR (int i = begin; i < end; ++i) weigh(i);
-      LIFTCORE_FOR (int n = 0; n < count; ++n)
-        votes[chosen[n] * range_.count + labels[chosen[n]]] += weights[chosen[n]];
+      if (end - begin == kRun) {
+        LIFTCORE_UNROLL
+        for (int i = 0; i < kRun; i += kLanes) weigh(Constant<kLanes>(), i);
+      } else {
+        std::fill_n(weights, kRun, 0), std::fill_n(labels, kRun, 0);
+        LIFTCORE_FOR (int i = begin; i < end; ++i) weigh(Constant<1>(), i);
+      }
+      ++ballots.count;
+    }
+    for (int i = 0; i < kRun; i += kLanes) {
+      Ints lowest(range_.count), highest(0);
+      for (int n = 0; n < ballots.count; ++n) {
+        const Ints labels = Ints::load(ballots.labels[n] + i);
+        lowest = minimum(lowest, labels), highest = maximum(highest, labels);
+      }
+      lowest.store(ballots.lowest + i), highest.store(ballots.highest + i);
     }
   }
 
-  // Calls decide(x, votes) for the pixels of a row that are `wanted`.
-  template <class Wanted, class Decide>
-  void elect(Index y, const std::vector<Sample>& samples, float scale, float doubt, float* votes,
-             Wanted wanted, Decide decide) const {
-    for (Index first = 0; first < width_; ++first) {
-      if (!wanted(first)) continue;
-      int chosen[kRun], count = 0;
-      for (int i = 0; i < kRun && first + i < width_; ++i)
-        if (wanted(first + i)) chosen[count++] = i;
-      vote(y, first, samples, scale, doubt, chosen, count, votes);
-      for (int n = 0; n < count; ++n) decide(first + chosen[n], votes + chosen[n] * range_.count);
-      first += kRun - 1;
-    }
+  // Adds up the votes for the pixel `i` of a run, and returns their median. `adjust` may change the
+  // votes from its first label to before its second, among which is `own`.
+  template <class Adjust>
+  LIFTCORE_INLINE float median_vote(const Ballots& ballots, int i, int own, int* __restrict votes,
+                                    Adjust adjust) const {
+    const int first = minimum(ballots.lowest[i], own), end = maximum(ballots.highest[i], own) + 1;
+    std::fill(votes + first, votes + end, 0);
+    LIFTCORE_UNROLL
+    for (int n = 0; n < ballots.count; ++n) votes[ballots.labels[n][i]] += ballots.weights[n][i];
+    adjust(votes, first, end);
+    int total = 0, median = first;
+    for (int k = first; k < end; ++k) total += votes[k];
+    for (int below = votes[first]; below <= total / 2 && median + 1 < end;)
+      below += votes[++median];
+    return range_.lowest + median;
   }
 
   // Trusted pixels of a like colour vote. A disparity at which the other camera would have seen
   // this pixel, but saw something farther away, loses nearly all of its votes.
-  void fill_row_by_colour(Index y, float* out, float* spare) const {
-    const auto decide = [&](Index x, float* __restrict votes) {
-      votes[label_of(y * width_ + x)] += 0.1f;
-      const Index first = x - range_.lowest;  // where the lowest disparity is seen
-      const float *seen = right_ + y * width_ + first, behind = range_.lowest - 1.0f;
-      const int end = std::clamp<Index>(first + 1, 0, range_.count);
-      for (int k = std::clamp<Index>(first - width_ + 1, 0, end); k < end; ++k)
-        votes[k] *= seen[-k] < behind + k ? 0.02f : 1;
-      out[x] = outvoted(out[x], votes, 1.5f);
-    };
-    const auto doubtful = [&](Index x) { return !trusted_[y * width_ + x]; };
-    elect(y, fill_samples_, kStrictScale, 0, spare, doubtful, decide);
+  void fill_row_by_colour(Index y, float* out, int worker) {
+    Ballots& ballots = *ballots_.of(worker);
+    const std::uint8_t* trusted = trusted_ + y * width_;
+    for (Index first = 0; first < width_; first += trusted[first] ? 1 : kRun) {
+      if (trusted[first]) continue;
+      vote(y, first, fill_samples_, kStrictScale, 0, ballots);
+      for (Index x = first; x < minimum(first + kRun, width_); ++x) {
+        if (trusted[x]) continue;
+        const int own = label_of(y * width_ + x);
+        const auto adjust = [&](int* votes, Index lowest, Index beyond) LIFTCORE_LAMBDA {
+          votes[own] += kFullVote / 10;
+          const Index match = x - range_.lowest;  // of the lowest disparity
+          const float *seen = right_ + y * width_ + match, behind = range_.lowest - 1.0f;
+          const int end = std::clamp(match + 1, lowest, beyond);
+          for (int k = std::clamp<Index>(match - width_ + 1, lowest, end); k < end; ++k)
+            votes[k] = seen[-k] < behind + k ? (votes[k] >> 6) + (votes[k] >> 8) : votes[k];
+        };
+        const float winner = median_vote(ballots, x - first, own, votes_.of(worker), adjust);
+        if (std::fabs(winner - out[x]) > 1.5f) out[x] = winner;
+      }
+    }
   }
 
-  // A weighted median, near depth edges only.
-  void snap_row_to_edges(Index y, float* out, float* spare) const {
-    float* __restrict lowest = spare + range_.count * kRun, * __restrict highest = lowest + width_;
-    std::copy_n(out, width_, lowest);
-    std::copy_n(out, width_, highest);
-    for_window(y, 2, 1, [&](Index x, Index other) LIFTCORE_LAMBDA {
-      lowest[x] = minimum(lowest[x], disparity_[other]);
-      highest[x] = maximum(highest[x], disparity_[other]);
+  // A weighted median, near depth edges only. A pixel within 1 of it keeps its fraction.
+  void snap_row_to_edges(Index y, float* out, int worker) {
+    // The extremes of each column of the window, with the borders repeated, and then their spread.
+    const Index width = width_;
+    float* __restrict const lowest = spare_.of(worker) + 2, * __restrict const highest = lowest + width + 4, * __restrict const spread = highest + width + 2;
+    std::copy_n(out, width, lowest), std::copy_n(out, width, highest);
+    for_window(y, 2, 0, 1, [=, disparity = disparity_](Index x, Index other) LIFTCORE_LAMBDA {
+      lowest[x] = minimum(lowest[x], disparity[other]);
+      highest[x] = maximum(highest[x], disparity[other]);
     });
-    elect(
-        y, snap_samples_, kLooseScale, kDoubt, spare,
-        [&](Index x) { return highest[x] - lowest[x] > 1.5f; },
-        [&](Index x, float* votes) { out[x] = outvoted(out[x], votes, 1.0f); });
+    for (float* line : {lowest, highest})
+      line[-2] = line[-1] = line[0], line[width + 1] = line[width] = line[width - 1];
+    for (Index x = 0; x < width; ++x) {
+      float low = lowest[x], high = highest[x];
+      LIFTCORE_UNROLL
+      for (int dx = -2; dx <= 2; ++dx)
+        low = minimum(low, lowest[x + dx]), high = maximum(high, highest[x + dx]);
+      spread[x] = high - low;
+    }
+    const auto at_edge = [&](Index x) { return spread[x] > 1.5f; };
+    Ballots& ballots = *ballots_.of(worker);
+    for (Index first = 0; first < width_; first += at_edge(first) ? kRun : 1) {
+      if (!at_edge(first)) continue;
+      vote(y, first, snap_samples_, kLooseScale, kDoubt, ballots);
+      // Few pixels are outvoted, which is quicker to tell than by what.
+      const int count = minimum<Index>(kRun, width_ - first);
+      int least[kRun] = {}, most[kRun] = {}, margins[kRun];
+      for (int i = 0; i < count; ++i) {
+        const float place = out[first + i] - range_.lowest;
+        least[i] = std::ceil(place - 1), most[i] = std::floor(place + 1);
+      }
+      for (int i = 0; i < kRun; i += kLanes) {
+        Ints total(0), under(0), over(0);
+        for (int n = 0; n < ballots.count; ++n) {
+          const Ints weight = Ints::load(ballots.weights[n] + i),
+                     label = Ints::load(ballots.labels[n] + i);
+          total = total + weight;
+          under = under + if_less(label, Ints::load(least + i), weight, Ints(0));
+          over = over + if_less(Ints::load(most + i), label, weight, Ints(0));
+        }
+        (maximum(under, over) - (total >> 1)).store(margins + i);
+      }
+      for (int i = 0; i < count; ++i)
+        if (margins[i] > 0 && at_edge(first + i))
+          out[first + i] =
+              median_vote(ballots, i, ballots.lowest[i], votes_.of(worker), [](auto...) {});
+    }
   }
 
-  // Each pixel's sub-pixel estimate is noisy; their mean over a surface is not.
-  void average_row(Index y, float* out, float* spare) const {
-    float* __restrict total = spare, * __restrict moment = spare + width_;
+  // Each pixel's sub-pixel estimate is noisy; their mean over a surface is not. It is taken along
+  // one axis at a time.
+  void average_row(Index y, int axis, float* out, int worker) {
+    float* __restrict total = spare_.of(worker), * __restrict moment = total + width_;
     const float *colours = left_.planes, *disparity = disparity_;
     const std::uint8_t* trusted = trusted_;
     const Index plane = height_ * width_, row = y * width_;
-    std::fill_n(spare, 2 * width_, 0.0f);
-    for_window(y, 8, 2, [=](Index x, Index other) LIFTCORE_LAMBDA {
+    std::fill_n(total, width_, 0.0f), std::fill_n(moment, width_, 0.0f);
+    for_window(y, 8 * axis, 8 - 8 * axis, 2, [=](Index x, Index other) LIFTCORE_LAMBDA {
       const float offset = disparity[other] - disparity[row + x];
       const float support = (kDoubt + (1 - kDoubt) * trusted[other]) *
-                            likeness(colours + row + x, colours + other, plane, kLooseScale);
+                            likeness([](const float* from) { return *from; }, colours + row + x,
+                                     colours + other, plane, kLooseScale);
       const float weight = std::fabs(offset) <= 2 ? support : 0;
       total[x] += weight;
       moment[x] += weight * offset;
@@ -225,9 +312,10 @@ class Refiner {
 
   // Calls visit(x, other pixel) for each pixel of a row, and every `step`-th pixel around it.
   template <class Visitor>
-  LIFTCORE_INLINE void for_window(Index y, Index radius, Index step, Visitor visit) const {
-    LIFTCORE_FOR (Index row = y - radius; row <= y + radius; row += step)
-      LIFTCORE_FOR (Index dx = -radius; dx <= radius && row >= 0 && row < height_; dx += step) {
+  LIFTCORE_INLINE void for_window(Index y, Index down, Index across, Index step,
+                                  Visitor visit) const {
+    LIFTCORE_FOR (Index row = y - down; row <= y + down; row += step)
+      LIFTCORE_FOR (Index dx = -across; dx <= across && row >= 0 && row < height_; dx += step) {
         const Index first = row * width_ + dx, end = width_ - maximum<Index>(dx, 0);
 #pragma GCC ivdep
         for (Index x = maximum<Index>(-dx, 0); x < end; ++x) visit(x, first + x);
@@ -239,42 +327,22 @@ class Refiner {
     return static_cast<int>(minimum(maximum(label, 0.0f), range_.count - 1.0f));
   }
 
-  // The votes' median, unless `value` is within `margin` of it and can keep its fraction.
-  float outvoted(float value, const float* votes, float margin) const {
-    float total = 0;
-    for (Index k = 0; k < range_.count; ++k) total += votes[k];
-    Index median = 0;
-    for (float below = votes[0]; below <= total / 2 && median + 1 < range_.count;)
-      below += votes[++median];
-    const float winner = static_cast<float>(range_.lowest + median);
-    return std::fabs(winner - value) > margin ? winner : value;
-  }
-
   const Picture left_;
   const Index height_, width_;
   const DisparityRange range_;
   const std::uint8_t* const trusted_;
   const float* const right_;
-  float* const disparity_;
+  float* disparity_;
   Team team_;
   Scratch<float> spare_;
-  std::vector<float> next_;
+  Scratch<Ballots> ballots_;
+  Scratch<int> votes_;
+  Zeros<float> buffer_;
+  float* next_;
   std::vector<Sample> fill_samples_, snap_samples_;
 };
 
 }  // namespace
-
-// Tells for each pixel whether the other view has its disparity too, to within one. NaN is masked.
-LIFTCORE_CPU_KERNEL
-compare_views(const float* own, const float* other, Index height, Index width, Index direction,
-              std::uint8_t* agreed, const Control&) {
-  for (Index y = 0; y < height; ++y, own += width, other += width, agreed += width)
-    for (Index x = 0; x < width; ++x) {
-      const Index match = own[x] == own[x] ? x + direction * static_cast<Index>(own[x]) : -1;
-      agreed[x] = match >= 0 && match < width && std::fabs(other[match] - own[x]) <= 1;
-    }
-  return true;
-}
 
 // Makes `disparity` dense and smooth within surfaces. Pixels that are not `trusted` get new values;
 // `right_disparity`, the other view's answer, tells which values they cannot have.

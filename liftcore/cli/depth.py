@@ -12,7 +12,7 @@ from liftcore.io.calibration import Calibration
 from liftcore.io.disparity import write_floats
 from liftcore.io.files import FileError
 from liftcore.io.raster import Raster
-from liftcore.tasks.stereo.task import StereoResult
+from liftcore.tasks.stereo import StereoResult
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

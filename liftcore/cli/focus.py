@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.cli import inputs, rasters
+from liftcore.cli.sequences import numbered
 from liftcore.cli.solving import Run, add_solver_flags
 from liftcore.io import arrays, orientation
 from liftcore.io.files import FileError
@@ -68,10 +69,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _in_natural_order(paths: list[Path]) -> list[Path]:
     """A shell puts f10 before f2. Any order but the shell's is the user's own, and stays."""
-
-    def numbered(path: Path) -> list[Any]:
-        parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", str(path))
-        return [float(part) if k % 2 else part for k, part in enumerate(parts)]
 
     names, natural = [str(path) for path in paths], sorted(paths, key=numbered)
     # Most locales ignore punctuation, and put f10.png before f1.png too.

@@ -18,10 +18,13 @@ ARRAY_FILE = "an image or a volume: .png, .tif, .nii, .npy and others"
 IMAGE_OUTPUT = ".npy, .nii, .tif, .exr, .pfm, .png or .jpg, in the input's scale"
 
 
+def printable(message: object) -> str:
+    """File names may hold line breaks and terminal escapes."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(message))
+
+
 def say(kind: str, message: object) -> None:
-    # File names may hold line breaks and terminal escapes.
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(message))
-    print(f"liftcore: {kind}: {text}", file=sys.stderr)
+    print(f"liftcore: {kind}: {printable(message)}", file=sys.stderr)
 
 
 def task_parser(

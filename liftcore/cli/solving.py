@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from liftcore.cli.inputs import say
+from liftcore.cli.inputs import printable, say
 from liftcore.core.loop import StopCheck
 from liftcore.core.result import Result
 from liftcore.io.files import FileError
@@ -43,6 +43,11 @@ class Run:
         self._arguments, self._files = arguments, files
         self._has_answer = self._interrupted = False
         self._in_main_thread = threading.current_thread() is threading.main_thread()
+
+    def on(self, **files: Path | None) -> Run:
+        """Turn to the next files of a sequence, for which there is no answer yet."""
+        self._files, self._has_answer = files, False
+        return self
 
     def __enter__(self) -> Run:
         if self._in_main_thread:
@@ -78,7 +83,7 @@ class Run:
             "progress": sys.stderr.isatty() and not self._arguments.quiet,
         }
 
-    def report(self, result: Result, extra: dict[str, Any]) -> int:
+    def report(self, result: Result, extra: dict[str, Any], **first: str) -> int:
         """Print the figures, and return the exit status."""
         names = (
             "status",
@@ -91,7 +96,7 @@ class Run:
             "seconds",
             "device",
         )
-        figures = {name: getattr(result, name) for name in names} | extra
+        figures = first | {name: getattr(result, name) for name in names} | extra
         if self._arguments.json:
             # JSON has no infinity.
             print(
@@ -100,7 +105,7 @@ class Run:
                 )
             )
         elif not self._arguments.quiet:
-            print(as_table(figures))
+            print(as_table(figures), end="\n\n" if first else "\n")
         if not self._interrupted:
             return 0
         say("interrupted", "the best answer so far is saved")
@@ -129,7 +134,7 @@ FORMATS = {
 
 def as_table(figures: dict[str, Any]) -> str:
     return "\n".join(
-        f"{name.replace('_', ' '):12} {FORMATS.get(name, '{}').format(value)}"
+        f"{name.replace('_', ' '):12} {printable(FORMATS.get(name, '{}').format(value))}"
         for name, value in figures.items()
         if value is not None
     )

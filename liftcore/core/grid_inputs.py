@@ -44,7 +44,7 @@ def cost_volume(cost: object) -> NDArray[Any] | ForeignArray:
 
 def kernel_dtype(cost: NDArray[Any] | ForeignArray) -> np.dtype[Any]:
     """Return the smallest type that the kernels read and that holds the costs."""
-    for dtype in (np.uint16, np.float32):
+    for dtype in (np.uint8, np.uint16, np.float32):
         if np.can_cast(cost.dtype, dtype):
             return np.dtype(dtype)
     return np.dtype(np.float64)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks, grid_inputs
+from liftcore.runtime.cpu import Cpu, aligned_zeros
 from liftcore.tasks import scales
 from liftcore.tasks.fields import nearest_known
 
@@ -67,11 +70,26 @@ def reduced(planes: NDArray[Any], factor: int) -> NDArray[Any]:
     """Return the means of square blocks along the last two axes, without the incomplete ones."""
     if factor == 1:
         return planes
-    height, width = (length // factor * factor for length in planes.shape[-2:])
-    rows = planes[..., 0:height:factor, :width].astype(np.float32)
-    for first in range(1, factor):
-        rows += planes[..., first:height:factor, :width]
-    return np.asarray(sum(rows[..., first::factor] for first in range(factor)) / factor**2)
+    *count, height, width = planes.shape
+    means = np.empty((*count, height // factor, width // factor), np.float32)
+    _launch("reduce_planes", _floats(planes), math.prod(count), height, width, factor, means)
+    return means
+
+
+def window_means(planes: NDArray[Any], side: int, threads: int = 1) -> NDArray[np.float32]:
+    """Return the means over squares of an odd side in the last two axes, mirrored at borders."""
+    (*count, height, width), means = planes.shape, np.empty(planes.shape, np.float32)
+    arguments = _floats(planes), math.prod(count), height, width, side // 2, means
+    _launch("average_windows", *arguments, threads=threads)
+    return means
+
+
+def _floats(planes: NDArray[Any]) -> NDArray[np.float32]:
+    return np.require(planes, np.float32, ["C", "A"])
+
+
+def _launch(kernel: str, *arguments: Any, threads: int = 1) -> None:
+    Cpu(threads).kernels("images/planes").launch(kernel, *arguments)
 
 
 def enlarged(values: NDArray[np.generic], factor: float, grid: tuple[int, ...]) -> NDArray[Any]:
@@ -96,27 +114,39 @@ def joint_range(*arrays: NDArray[Any]) -> scales.Range:
     return scales.Range(min(float(a.min()) for a in arrays), max(float(a.max()) for a in arrays))
 
 
-def normalised_planes(*arrays: NDArray[Any]) -> list[NDArray[np.float32]]:
+def normalised_planes(
+    *arrays: NDArray[Any], spare: int = 0, threads: int = 1
+) -> list[NDArray[np.float32]]:
     """Return planes (3, height, width) whose joint range, outliers aside, is 0 to 255.
 
     The range comes from the values, not from the type, so 12-bit data and floats of any scale
-    behave like 8-bit data. If one image is grey, all become grey.
+    behave like 8-bit data. If one image is grey, all become grey. `spare` planes follow, unfilled.
     """
     if len({array.shape[2] for array in arrays}) > 1:
         arrays = tuple(array.mean(2, keepdims=True, dtype=np.float64) for array in arrays)
     low, high = np.quantile(scales.usual_values(_samples(arrays)), [0.001, 0.999])
     if low == high:
         low, high = joint_range(*arrays)
-    planes = []
-    for array in arrays:
-        planes.append(np.empty((3, *array.shape[:2]), np.float32))
+
+    def scaled(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        with np.errstate(over="ignore"):
+            values -= low
+            values /= (high - low) / 255 or 1
+        return values.clip(-1e6, 1e6, out=values)
+
+    def planes_of(array: NDArray[Any]) -> NDArray[np.float32]:
+        shape = 3 + spare, *array.shape[:2]
+        planes = aligned_zeros(math.prod(shape), np.float32, False).reshape(shape)
+        if array.dtype == np.uint8:
+            table, image = _floats(scaled(np.arange(256.0))), np.ascontiguousarray(array)
+            _launch("look_up_planes", image, *array.shape, table, planes, threads=threads)
+            return planes
         for start in range(0, len(array), rows := 2**14 // array.shape[1] + 1):  # in the cache
             part = array[start : start + rows].transpose(2, 0, 1).astype(np.float64, order="C")
-            with np.errstate(over="ignore"):
-                part -= low
-                part /= (high - low) / 255 or 1
-            np.clip(part, -1e6, 1e6, out=planes[-1][:, start : start + rows])
-    return planes
+            planes[:3, start : start + rows] = scaled(part)
+        return planes
+
+    return [*map(planes_of, arrays)]
 
 
 def edge_weights(
@@ -127,11 +157,9 @@ def edge_weights(
     return [np.float64(weight) * (least + extra * np.exp(contrast / -10)) for contrast in contrasts]
 
 
-def confidence(confirmed: Mask, maps: Planes) -> NDArray[np.float32]:
+def confidence(confirmed: Mask, maps: Planes, threads: int = 1) -> NDArray[np.float32]:
     """Errors gather in and around unconfirmed pixels, and where the maps change abruptly."""
-    from scipy.ndimage import uniform_filter
-
-    valid = confirmed.astype(np.float32)
-    roughness = uniform_filter(np.abs(maps - uniform_filter(maps, (1, 5, 5))).sum(0), 5)
-    around = uniform_filter(valid, 7) * uniform_filter(valid, 31)
+    valid, means = confirmed.astype(np.float32), partial(window_means, threads=threads)
+    roughness = means(np.abs(maps - means(maps, 5)).sum(0), 5)
+    around = means(valid, 7) * means(valid, 31)
     return np.asarray(((0.02 + 0.98 * around) * (0.3 + 0.7 * valid) / (1 + roughness)).clip(0, 1))

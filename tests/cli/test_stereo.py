@@ -69,3 +69,39 @@ def test_bad_flags_are_named(flags, words, capsys):
 
 def test_sizes():
     assert [*map(byte_count, ["2G", "1.5gb", "300M", "1e9", "7B"])] == [2e9, 1.5e9, 3e8, 1e9, 7]
+
+
+def write_sequence(tmp_path, names=("f2", "f10")):
+    for side in "left", "right":
+        (tmp_path / side).mkdir()
+        (tmp_path / side / "timestamps.txt").write_text("0")
+    for ground, name in enumerate(names, 2):
+        for side, image in zip(("left", "right"), scenes.box_pair(ground), strict=False):
+            Image.fromarray(image).save(tmp_path / side / f"{name}.png")
+
+
+@pytest.mark.parametrize("pair", ["left right", "left/f*.png right/*.png"])
+def test_many_pairs(pair, tmp_path, capsys):
+    write_sequence(tmp_path)
+    assert main(f"stereo {pair} -o d_{{}}.npy --valid v_{{}}.png --json".split()) == 0
+    lines = [*map(json.loads, capsys.readouterr().out.splitlines())]
+    assert [line["left"] for line in lines] == ["left/f2.png", "left/f10.png"]
+    for ground, name in enumerate(("f2", "f10"), 2):
+        assert np.median(np.load(f"d_{name}.npy")).round() == ground
+        assert np.mean(Image.open(f"v_{name}.png")) > 200
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("left right -o d.npy", "d.npy: needs {} in its name"),
+        ("left right/f2* -o {}.npy", "gives 1 images, but left gives 2"),
+        ("left right.png -o {}.npy", "both must be folders or patterns"),
+        ("left gone* -o {}.npy", "gone*: matches no file"),
+        ("left right -o right/{}.png", "would overwrite an input"),
+    ],
+)
+def test_a_bad_sequence_is_refused_before_any_work(line, words, tmp_path, capsys):
+    write_sequence(tmp_path)
+    assert main(["stereo", *line.split()]) != 0
+    assert words in capsys.readouterr().err and not list(tmp_path.glob("*.npy"))

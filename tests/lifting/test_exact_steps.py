@@ -155,7 +155,7 @@ def test_a_strips_costs_with_their_message(dtype):
     for message in -rng.random(cost.shape), -cost * 0.999, 1e3 * -cost:
         message = message.astype(dtype)
         total = fractions(cost) - fractions(least)[:, None] + fractions(message)
-        assert np.all(fractions(added_below(cost, least, message)) <= total)
+        assert np.all(fractions(added_below(cost, least, message)[0]) <= total)
 
 
 @both_widths

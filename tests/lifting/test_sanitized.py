@@ -47,3 +47,16 @@ def test_a_coarse_start(grid, layout, monkeypatch):
     start_coarse_at_any_size(monkeypatch)
     cost, mask, weight = labelled(grid, 5)
     check(lc.Lifting(cost, lc.TV(weight, False), mask=mask), 3)
+
+
+@pytest.mark.parametrize("grid", [(2, 2), (3, 37), (9, 5)])
+@pytest.mark.parametrize("labels", [12, 32, 45])
+def test_bytes(grid, labels, monkeypatch):
+    start_coarse_at_any_size(monkeypatch)
+    cost = (255 * noise((*grid, labels))).astype(np.uint8)
+    for each, limit in (cost, 1), (cost, 11), (cost.astype(float), 3):
+        solver = lc.Lifting(each, lc.TruncatedLinear(20, limit), mask=noise(grid) < 0.9)
+        check(solver, 3)
+        assert solver.marginals().values.shape == cost.shape
+        solver._method.sweeps.widen()
+        check(solver, 2)

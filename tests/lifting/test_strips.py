@@ -83,8 +83,9 @@ TERMS = {
 @pytest.mark.parametrize("dtype", ["u2", "f8"])
 def test_every_term_comes_close_to_the_whole_solve(name, dtype):
     (term, gap), cost = TERMS[name], scene(dtype=dtype)
-    whole = lc.Lifting(cost, term).solve()
-    result = in_strips(lambda **memory: lc.Lifting(cost, term, **memory)).solve()
+    whole = (whole_solver := lc.Lifting(cost, term)).solve()
+    share = 0.95 if whole_solver._problem.narrow else 0.6  # bytes need little at once
+    result = in_strips(lambda **memory: lc.Lifting(cost, term, **memory), share).solve()
     assert result.lower_bound <= whole.energy and whole.lower_bound <= result.energy
     assert result.status == "converged" and result.gap < gap
     pinned = np.where(np.arange(24) == result.solution[..., None], cost, np.inf)

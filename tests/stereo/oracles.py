@@ -16,12 +16,16 @@ def features(planes):
         starts = [(y * step, x * step) for y in range(5) for x in range(5) if (y, x) != (2, 2)]
         return np.array([padded[y : y + height, x : x + width] for y, x in starts])
 
-    slopes = [np.diff(window(image, 1)[11:13], axis=0) / 2 for image in (grey, smooth)]
+    slopes = [
+        np.diff(window(image, 1)[11:13], axis=0) / 2 * 15 / scale
+        for image, scale in ((grey, 1.8), (smooth, 1.2))
+    ]
+    slopes = [np.floor(127 * steps / (127 + np.abs(steps)) + 0.5) for steps in slopes]
     codes = window(grey, 1) < grey - 1e-3, window(smooth, 2) < smooth - 1e-3
-    return (*codes, planes, *slopes), np.abs(window(grey, 2) - grey) < 16.01
+    return (*codes, np.floor(planes / 3 + 0.5), *slopes), np.abs(window(grey, 2) - grey) < 16.01
 
 
-def documented_cost(own, other, search, side=-1, known=None):
+def documented_cost(own, other, search, side=-1, known=None, units=78):
     (mine, alike), (theirs, _), width = features(own), features(other), own.shape[2]
     cost = []
     for disparity in search:
@@ -33,17 +37,19 @@ def documented_cost(own, other, search, side=-1, known=None):
         parts = [
             (0.72, census.sum(0) / 13),
             (0.48, (wide * alike).sum(0) / (0.54 * np.maximum(alike.sum(0), 12))),
-            (0.33, (colour.sum(0) - 9) / 45),
-            (0.41, slope[0] / 1.8),
-            (0.26, smooth[0] / 1.2),
+            (0.33, (colour.sum(0) - 3) / 15),
+            (0.41, slope[0] / 15),
+            (0.26, smooth[0] / 15),
         ]
-        total = sum(share * part.clip(0, 1) for share, part in parts)
-        cost.append(np.where(seen & (True if known is None else known[:, x]), total, 2.2))
+        total = sum(np.rint(units * (share * part.clip(0, 1))) for share, part in parts)
+        worst = sum(np.rint(units * share) for share, _ in parts)
+        cost.append(np.where(seen & (True if known is None else known[:, x]), total, worst))
     return np.stack(cost, -1)
 
 
-def documented_weights(planes):
+def documented_weights(planes, whole=False):
     contrast = [abs(np.diff(planes, axis=axis, append=0)).max(0) for axis in (1, 2)]
+    contrast = np.minimum(np.floor(4 * np.array(contrast) + 0.5), 255) / 4 if whole else contrast
     return [0.025 + 0.3 * np.exp(-c / 10) for c in contrast]
 
 
@@ -52,8 +58,7 @@ def random_view(search, side, guided, grid=(7, 150)):
     own, other = 3 * rng.integers(30, 45, (2, 3, *grid)).astype(np.float32)
     known, guide = None, Guide()
     if guided:
-        hint = rng.uniform(search[0], search[-1], grid).astype(np.float32)
-        hint[rng.random(grid) < 0.3] = np.nan
-        shift = rng.integers(len(search) + 3, size=grid, dtype=np.int32)
-        known, guide = rng.random(grid) < 0.9, Guide(hint, 0.1, 3.0, shift, 3)
-    return View(Picture.of(own), Picture.of(other, known), side, search, guide)
+        hint, shift = rng.integers(len(search), size=(2, *grid), dtype=np.int32)
+        hint[rng.random(grid) < 0.3] = -1
+        known, guide = rng.random(grid) < 0.9, Guide(hint, 0.1, 3.0, shift)
+    return View(Picture.of(own), Picture.of(other, known), side, search, 78, guide)

@@ -153,8 +153,8 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(levels, "COARSE_PIXELS", 3000)
     monkeypatch.setattr(levels, "MIDDLE_PIXELS", 20_000)
     monkeypatch.setattr(haste, "QUICK_CELLS", 0)
-    monkeypatch.setattr(views, "MOST_WHOLE_CELLS", 2**20)
-    monkeypatch.setattr(views, "STRIP_BYTES", 2**24)
+    monkeypatch.setattr(views, "MOST_WHOLE_BYTES", 2**22)
+    monkeypatch.setattr(views, "STRIP_BYTES", 2**22)
 
 
 def errors_in_coarse_pixels(result, truth):

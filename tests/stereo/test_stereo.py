@@ -24,28 +24,28 @@ def test_cost_kernel(search, side, guided, simd):
         view.own.planes[:3], view.other.planes[:3], search, side, view.other.known
     )
     if guided:
-        away = np.abs(np.array(search) - view.guide.hint[..., None])
-        expected += np.nan_to_num(0.1 * np.minimum(away / 3, 1))
-        ring = np.pad(expected, [(0, 0), (0, 0), (0, 3)], constant_values=np.inf)
-        labels = np.arange(ring.shape[2])
-        expected = np.take_along_axis(ring, (labels + view.guide.shift[..., None]) % len(labels), 2)
-    np.testing.assert_allclose(view.rows(Cpu(2), 2, 7), expected[2:], atol=1e-5)
+        labels, hint = np.arange(len(search)), view.guide.hint[..., None]
+        expected += np.rint(7.8 * np.minimum(np.abs(labels - hint) / 3, 1)) * (hint >= 0)
+        places = (labels + view.guide.shift[..., None]) % len(labels)
+        expected = np.take_along_axis(expected, places, 2)
+    np.testing.assert_array_equal(view.rows(Cpu(2), 2, 7), expected[2:])
 
 
 def test_the_default_certificate_is_about_the_documented_energy(monkeypatch):
     left, right, _ = scenes.floor_pair()
     made, match = [], levels.match
     monkeypatch.setattr(levels, "match", lambda *a: made.append(match(*a)) or made[-1])
-    monkeypatch.setattr(models, "step_weight", lambda span: 2.0)
+    monkeypatch.setattr(models, "steps_of_a_jump", lambda span: 5)
     result, view = lc.stereo(left, right, (0, 47)), made[0].view
     planes, guide, disparity = view.own.planes[:3], view.guide, result.certified
     cost = documented_cost(planes, view.other.planes[:3], range(48))
     energy = np.take_along_axis(cost, disparity.astype(int)[..., None], 2).sum()
-    energy += 0.03 * np.nansum(np.minimum(np.abs(disparity - guide.hint) / 3, 1))
-    above = (disparity - guide.shift) % (48 + 5)
-    for axis, weights in enumerate(documented_weights(planes)):
+    misses = np.rint(78 * 0.03 * np.minimum(np.abs(disparity - guide.hint) / 3, 1))
+    energy += misses[guide.hint >= 0].sum()
+    above = (disparity - guide.shift) % 48
+    for axis, weights in enumerate(documented_weights(planes, whole=True)):
         steps = np.abs(np.diff(above, axis=axis, append=above.take([-1], axis)))
-        energy += np.sum(weights * np.minimum(2 * steps, 10))
+        energy += np.sum(np.rint(78 * 2 * weights) * np.minimum(steps, 5))
     assert result.energy == pytest.approx(energy, rel=1e-4) and result.gap <= 2e-2
 
 
@@ -54,8 +54,8 @@ def test_the_certificate_is_about_the_documented_energy():
     result = lc.stereo(left, right, (2, 12), model="tv", weight=2, tol=1e-6)
     planes = normalised_planes(left, right)
     case = oracles.Case(
-        cost=documented_cost(*planes, range(2, 13)),
-        weights=[2 * each for each in documented_weights(planes[0])],
+        cost=documented_cost(*planes, range(2, 13), units=39),
+        weights=[39 * 2 * each for each in documented_weights(planes[0])],
         isotropic=False,
         labels=np.arange(2.0, 13),
         spacing=np.ones(2),

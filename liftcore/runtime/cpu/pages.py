@@ -19,17 +19,23 @@ from numpy.typing import DTypeLike, NDArray
 CACHE_LINE = 64
 HUGE_PAGE = 2**21
 
-# Spare pages serve a buffer that is at least this share of their size.
-LEAST_FILL = 0.2
+# Spare pages serve a buffer of at least this share of their size; the second if all are kept.
+LEAST_FILL, SNUG_FILL = 0.2, 0.6
 
 _active = threading.local()
 
 
 class Recycler:
-    """Keeps the pages of the buffers that were made in its `use`, once they are freed."""
+    """Keeps the pages of the buffers that were made in its `use`, once they are freed.
 
-    def __init__(self) -> None:
+    If it `keeps_all`, it takes smaller ones too, and frees none to make room for others.
+    """
+
+    def __init__(self, keeps_all: bool = False) -> None:
         self._spare: list[mmap.mmap] = []
+        self._unused: list[mmap.mmap] = []  # since the last call of `drop_unused`
+        self._keeps_all = keeps_all
+        self.least_bytes = HUGE_PAGE // 2 if keeps_all else 4 * HUGE_PAGE
 
     @contextlib.contextmanager
     def use(self) -> Iterator[None]:
@@ -42,12 +48,20 @@ class Recycler:
             _active.recycler = outer
 
     def take(self, size: int) -> mmap.mmap | None:
-        fitting = [pages for pages in self._spare if LEAST_FILL * len(pages) <= size <= len(pages)]
-        if not fitting:  # the new pages must not come on top of these
-            self._spare.clear()
+        fill = SNUG_FILL if self._keeps_all else LEAST_FILL
+        fitting = [pages for pages in self._spare if fill * len(pages) <= size <= len(pages)]
+        if not fitting:
+            if not self._keeps_all:  # the new pages must not come on top of these
+                self._spare, self._unused = [], []
             return None
         self._spare.remove(best := min(fitting, key=len))
+        self._unused = [pages for pages in self._unused if pages is not best]
         return best
+
+    def drop_unused(self) -> None:
+        """Free the pages that nothing has taken since the last call."""
+        self._spare = [pages for pages in self._spare if pages not in self._unused]
+        self._unused = list(self._spare)
 
     def watch(self, raw: NDArray[Any], pages: mmap.mmap) -> None:
         """Every view of `raw` keeps it alive."""
@@ -73,7 +87,8 @@ def aligned_zeros(count: int, dtype: DTypeLike, cleared: bool = True) -> NDArray
     """Return zeros that start on a cache line. Unless `cleared`, they may be any numbers."""
     size, used = count * np.dtype(dtype).itemsize, None
     if size >= HUGE_PAGE // 2 and hasattr(mmap, "MADV_HUGEPAGE"):
-        recycler = getattr(_active, "recycler", None) if size >= 4 * HUGE_PAGE else None
+        recycler = getattr(_active, "recycler", None)
+        recycler = recycler if recycler and size >= recycler.least_bytes else None
         used = recycler and recycler.take(size + 2 * HUGE_PAGE)
         pages = used or _new_pages(size + 2 * HUGE_PAGE)
         raw, alignment = np.frombuffer(pages, np.uint8), HUGE_PAGE

@@ -57,6 +57,8 @@ class Schedule(NamedTuple):
     patience: int = 40
     # The iterations between the roundings, of which the last repeats. By default they follow tol.
     batches: Sequence[int] = ()
+    # The usual gap after one iteration, if the first rounding is to wait for a tighter `tol`.
+    first_gap: float = 0.0
     # How many of the first roundings are taken whole or not at all, as most of their pixels differ.
     unfused: int = 1
     # What tells that a gap which need not close has stopped closing.
@@ -150,7 +152,9 @@ class MessagePassing(Method):
         if batches := self._schedule.batches:
             return batches[min(self._roundings, len(batches) - 1)]
         left = min(self.residual(), self._estimate())
-        if self._since_restart == 0 or len(self.problem.axes) == 1 or left <= tol:
+        if self._since_restart == 0:
+            left = 0 if self.iterations else self._schedule.first_gap
+        if len(self.problem.axes) == 1 or left <= tol:
             return 1
         most = BATCH_CELLS // (self.problem.whole_pixels * sum(self.problem.counts))
         return int(min(1 + 2 * math.log(left / max(tol, left / 100)), 6, max(most, 2)))

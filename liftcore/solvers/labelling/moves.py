@@ -76,7 +76,7 @@ class CutMoves:
         self._largest = self._largest or self._largest_move()
         self._move("expand_labels", first, end, self._largest)
         self._next_move = end % moves
-        return self._next_move == 0
+        return not self._next_move
 
     def _largest_move(self) -> int:
         spare = min(self._backend.budget.left, machine.available_memory() / 2)

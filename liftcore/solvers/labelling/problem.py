@@ -17,7 +17,7 @@ from liftcore.solvers.labelling.shared_grid import SharedGrid
 Problem = struct_type("labelling/problem.hpp", "Problem")
 
 # The position is the CostType.
-COST_TYPES = [np.dtype(np.float32), np.dtype(np.float64), np.dtype(np.uint16)]
+COST_TYPES = [np.dtype(name) for name in ("float32", "float64", "uint16", "uint8")]
 
 # In the memory where the incumbent is: a label index for each pixel, and that or a float64 value.
 Labelling = Any
@@ -28,10 +28,11 @@ Answer = Any
 class LabelProblem(SharedGrid):
     """A problem with one channel, in checked and C-contiguous arrays."""
 
-    cost: Any  # float32, float64 or uint16, in the back end's memory; empty with strips
+    cost: Any  # of one of COST_TYPES, in the back end's memory; empty with strips
     least: NDArray[np.float64] | None  # None if the kernels find it anew each time
     values: NDArray[np.float64]
     whole_costs: bool = False  # as far as a sample shows: it steers a solve, and proves nothing
+    narrow: bool = False  # whether the costs and the term are whole numbers that suit bytes
 
     @property
     def counts(self) -> list[int]:

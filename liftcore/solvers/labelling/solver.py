@@ -127,6 +127,8 @@ class LabelSolver(Solver[Kind]):
         incumbent, (values,), home = self._method.incumbent, self._label_values, self._backend.home
         if self._on_device and home.on_gpu:
             return np.take(home.placed(values), home.view(incumbent.labelling))
+        if np.array_equal(values, np.arange(len(values))):  # far quicker than to look them up
+            return np.array(incumbent.indices(), np.float64)
         return np.asarray(values[incumbent.indices()])
 
     def _solution(self) -> NDArray[Any]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,14 +31,14 @@ SHORTEST_AXIS, FEWEST_PIXELS = 24, 6000
 ITERATIONS = 6, 10
 
 
-def is_large(problem: LabelProblem) -> bool:
-    lengths = problem.lengths
-    return len(lengths) > 1 and min(lengths) >= SHORTEST_AXIS and problem.pixels >= FEWEST_PIXELS
+def is_large(lengths: Sequence[int]) -> bool:
+    enough = math.prod(lengths) >= FEWEST_PIXELS
+    return len(lengths) > 1 and min(lengths) >= SHORTEST_AXIS and enough
 
 
 def applies(problem: LabelProblem, scale: MessageScale) -> bool:
     plain = problem.term.convex and not problem.term.tabulated and scale.entry_bytes == 2
-    return plain and is_large(problem)
+    return plain and is_large(problem.lengths)
 
 
 def halved(

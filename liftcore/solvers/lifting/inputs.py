@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from liftcore.core.grid_inputs import long_axes
 from liftcore.core.regularizers import Regularizer
 from liftcore.runtime.cpu import Cpu, aligned_zeros
 from liftcore.runtime.device import Hardware
@@ -19,6 +22,7 @@ from liftcore.solvers.labelling.method import Method
 from liftcore.solvers.labelling.moves import move_bytes
 from liftcore.solvers.labelling.pair_term import PENALTIES, PairTerm, Penalty
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
+from liftcore.solvers.lifting.byte_sweeps import ByteFit, suits_bytes
 from liftcore.solvers.lifting.methods import Size, chosen_method
 
 
@@ -74,7 +78,24 @@ class LiftingInputs(VolumeInputs):
         return self.memory_need(LabellingBackend(hardware, self.slab)).peak
 
     def _axis_order(self, hardware: Hardware) -> tuple[int, ...]:
+        if self._is_narrow(hardware):
+            return tuple(long_axes(self.grid))
         return self.choice.axis_order(hardware, self.grid)
+
+    def _is_narrow(self, hardware: Hardware) -> bool:
+        plain = self.slab is None and not self.isotropic and self._dtype.kind == "u"
+        return (
+            plain and suits_bytes(hardware, self.axes, self.values, self.term) and self._fit.whole
+        )
+
+    @functools.cached_property
+    def _fit(self) -> ByteFit:
+        axes, terms = long_axes(self.grid), self._terms
+        weights, spacings = [terms.weights[a] for a in axes], [terms.spacings[a] for a in axes]
+        return ByteFit(self.values, self.term, weights, spacings)
+
+    def place(self, backend: LabellingBackend) -> Any:
+        return dataclasses.replace(super().place(backend), narrow=self._is_narrow(backend.device))
 
     def _host_bytes(self, backend: LabellingBackend) -> int:
         return self._move_bytes(backend.home.on_gpu)
@@ -84,4 +105,7 @@ class LiftingInputs(VolumeInputs):
         return 0 if self.term.convex else move_bytes(self.pixels) + copy
 
     def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
-        return self.choice.peak_bytes(Size(hardware, lengths, self.values, self.term, self.uniform))
+        narrow = self._dtype if self._is_narrow(hardware) else None
+        return self.choice.peak_bytes(
+            Size(hardware, lengths, self.values, self.term, self.uniform, narrow)
+        )

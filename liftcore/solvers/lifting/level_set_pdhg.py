@@ -161,7 +161,7 @@ class IsotropicVariation(Stages):
         # Isotropic TV is at least this share of the surrogate's, and the costs are above 0.
         self._proven_share = rounding.shrunk(inscribed / share, 16)
         self._warm_start = WARM_START_ITERATIONS[
-            problem.over_ranks(all, coarse_start.is_large(problem))
+            problem.over_ranks(all, coarse_start.is_large(problem.lengths))
         ]
         self._backend = backend
         self.pdhg: LevelSetPdhg | None = None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,8 @@ from liftcore.solvers.labelling.pair_term import PairTerm
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.labelling.relaxed_problem import TileLayout, row_order
 from liftcore.solvers.lifting import layouts
+from liftcore.solvers.lifting.byte_messages import byte_buffers
+from liftcore.solvers.lifting.byte_sweeps import ByteSweeps, suits_bytes
 from liftcore.solvers.lifting.convex_relaxation import CONVEX, IsotropicConvex
 from liftcore.solvers.lifting.level_set_pdhg import IsotropicVariation
 from liftcore.solvers.lifting.sweeps import IntegerSweeps
@@ -33,18 +35,26 @@ class Size(NamedTuple):
     values: NDArray[np.float64]
     term: PairTerm = PairTerm()
     uniform: bool = True
+    narrow: np.dtype[Any] | None = None  # the costs' type, if the problem is narrow
 
 
 def _message_passing(
     backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
 ) -> Method:
-    sweeps = TableSweeps if problem.term.tabulated else IntegerSweeps
+    sweeps: type[IntegerSweeps] = TableSweeps if problem.term.tabulated else IntegerSweeps
+    if problem.slab is None and suits_bytes(
+        backend.device, len(problem.axes), problem.values, problem.term
+    ):
+        sweeps = ByteSweeps
     moves = None if problem.term.convex else CutMoves(backend, problem, incumbent)
     return MessagePassing(sweeps(backend, problem, incumbent), moves)
 
 
 def _message_bytes(size: Size) -> int:
-    hardware, lengths, values, term, _ = size
+    hardware, lengths, values, term, _, narrow = size
+    if narrow is not None:
+        copy = (narrow != np.uint8) * math.prod(lengths) * len(values)
+        return byte_buffers(hardware, lengths, len(values)).nbytes + int(copy)
     layout = layouts.message_layout(hardware, lengths, len(values), term.tabulated)
     if term.tabulated:
         return layout.buffers(4).nbytes + table_bytes(len(lengths), values, term)

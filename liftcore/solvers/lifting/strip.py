@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.core.grid_inputs import long_axes
 from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.runtime.device import Device
 from liftcore.solvers.labelling.backend import LabellingBackend
@@ -32,18 +33,27 @@ def stored(message: NDArray[np.float64]) -> StoredMessage:
 
 
 def restored(message: StoredMessage, row: NDArray[Any]) -> NDArray[Any]:
-    """Return it with the shape and type of a row of costs."""
-    lowest = float(np.finfo(row.dtype).min) / 4
-    values = np.maximum(message["steps"] * -message["unit"], lowest)
-    return np.asarray(values, row.dtype).reshape(row.shape)
+    """Return it with the shape of a row of costs, in numbers whose negatives that can hold."""
+    values = (message["steps"] * -message["unit"]).reshape(row.shape)
+    if row.dtype == np.uint8:
+        return np.asarray(np.rint(np.maximum(values, -255)), np.int16)
+    return np.asarray(np.maximum(values, float(np.finfo(row.dtype).min) / 4), row.dtype)
 
 
-def added_below(cost: NDArray[Any], least: NDArray[Any], message: NDArray[Any]) -> NDArray[Any]:
-    """Return cost - least + message, rounded down. What `cost` forbids stays forbidden."""
+def added_below(
+    cost: NDArray[Any], least: NDArray[Any], message: NDArray[Any]
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return cost - least + message, rounded down, as costs and an offset for each pixel.
+
+    What `cost` forbids stays forbidden.
+    """
+    if cost.dtype == np.uint8:
+        lowest = (total := cost + message).min(-1, keepdims=True)
+        return np.minimum(total - lowest, 255), lowest.ravel() - least
     with np.errstate(over="ignore", invalid="ignore"):
         excess = np.nextafter(cost - least.reshape(*cost.shape[:-1], 1), -np.inf)
         total = np.nextafter((excess + message).astype(cost.dtype), -np.inf)
-    return np.where(cost < np.inf, total, cost)
+    return np.where(cost < np.inf, total, cost), np.zeros_like(least)
 
 
 class Strip:
@@ -53,11 +63,13 @@ class Strip:
         self._device, backend = device, LabellingBackend(device, None, memory)
         isotropic = part.isotropic and sum(length > 1 for length in part.lengths) > 1
         choice = chosen_method(part.term, isotropic)
+        shape = part.lengths[::-1]
+        order = long_axes(shape) if part.narrow else choice.axis_order(device, shape)
         problem = dataclasses.replace(
             part,
             cost=backend.upload(part.cost),
             least=(least := np.empty(part.pixels)),
-            axes=tuple(part.axes[-1 - a] for a in choice.axis_order(device, part.lengths[::-1])),
+            axes=tuple(part.axes[-1 - a] for a in order),
             isotropic=isotropic,
             term=part.term._replace(offset=0.0),  # it is in the whole problem's floor
             whole_costs=seems_whole(part.cost),

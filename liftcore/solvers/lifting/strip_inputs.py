@@ -65,7 +65,10 @@ class StripInputs(LiftingInputs):
 
     def plan(self, hardware: Hardware, budget: float) -> None:
         """Choose the tallest strips that fit, or else those that need the least."""
-        self._hardware, self._dtype = hardware, np.result_type(self._dtype, np.float32)
+        # A seam's message is added to the costs. In bytes it is rounded, so a jump must be tall.
+        in_bytes = self._dtype == np.uint8 and self._is_narrow(hardware) and self._fit.jump >= 128
+        self._hardware = hardware
+        self._dtype = self._dtype if in_bytes else np.result_type(self._dtype, np.float32)
         self._row_bytes = math.prod(self.grid[1:]) * len(self.values) * self._dtype.itemsize
         # With the row above it, a strip fills the SIMD lanes, and has an even number of bands.
         tallest = max(self.grid[0] // 2 + 1, FEWEST_ROWS)
@@ -90,7 +93,7 @@ class StripInputs(LiftingInputs):
         solver += solver // 2 + (rows + 1) * self._row_bytes if self._hardware.on_gpu else 0
         solver += 0 if self.term.convex else move_bytes((rows + 1) * row_pixels)
         seams = (self.grid[0] // rows + 2) * row_pixels * (2 * len(self.values) + 8)
-        costs = (rows + 2 + SPARE_ROWS) * self._row_bytes
+        costs = (rows + 2 + SPARE_ROWS * max(4 // self._dtype.itemsize, 1)) * self._row_bytes
         return solver + seams + costs + STRIP_BYTES * (rows + 1) * row_pixels
 
     def _axis_order(self, hardware: Hardware) -> tuple[int, ...]:

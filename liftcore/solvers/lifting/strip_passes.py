@@ -30,6 +30,9 @@ from liftcore.solvers.lifting.strip_source import StripSource
 # less than this share of the gap so far, as the seams would spoil more digits.
 TOL_SHARE, GAP_SHARE, FIRST_TOL = 0.5, 0.05, 1e-3
 
+# Tall strips have few seams, and take more. A seam spoils about as much as this many rows' share.
+MOST_TOL_SHARE, SEAM_ROWS = 0.9, 32
+
 MOST_ITERATIONS = 2000
 
 # Of the short solves around the first pass's seams, which reach this many rows to each side.
@@ -170,7 +173,8 @@ class StripPasses(Method):
     def _strip_tol(self) -> float:
         if self.problem.isotropic:  # it applies to the relaxation, which has no total
             return max(self._tol, FIRST_TOL / 100)
-        return max(TOL_SHARE * self._tol, GAP_SHARE * self._gap)
+        share = min(max(1 - SEAM_ROWS / self._source.rows, TOL_SHARE), MOST_TOL_SHARE)
+        return max(share * self._tol, GAP_SHARE * self._gap)
 
     def _step(self, most_iterations: int) -> None:
         own = self._pass.waiting[0]
@@ -198,7 +202,9 @@ class StripPasses(Method):
         # The row with a message loses its least costs, whose size would take the message's digits.
         self._least = least[own.start - self._rows.start : last + (below is None)]
         if below is not None:
-            window.cost[last] = added_below(window.cost[last], least[last], below)
+            window.cost[last], offsets = added_below(window.cost[last], least[last], below)
+            inside = True if window.mask is None else window.mask[last].ravel()
+            self._least = np.vstack([self._least, -offsets * inside])
         rows = slice(first, last + 1)
         return self._source.open(
             part_of(window, rows, window.cost[rows], None if above is None else 0)
@@ -238,8 +244,9 @@ class StripPasses(Method):
         """Solve the rows around a seam again, between two rows whose labels are held."""
         self._window = self._source.window(rows)
         cost, labels = self._window.cost, self.incumbent.labelling[self._source.pixels_of(rows)]
+        barred = 255 if cost.dtype == np.uint8 else np.inf
         held = labels.reshape(*cost.shape[:-1], 1)[[0, -1]]
-        cost[[0, -1]] = np.where(np.arange(cost.shape[-1]) == held, cost[[0, -1]], np.inf)
+        cost[[0, -1]] = np.where(np.arange(cost.shape[-1]) == held, cost[[0, -1]], barred)
         with closing(self._source.open(self._window)) as strip:
             strip.solve(PROBE_TOL, PROBE_ITERATIONS)
             self._offer(rows, rows[1:-1], rows.start, strip.method.incumbent.indices(), fuse=True)

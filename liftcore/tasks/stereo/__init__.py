@@ -6,9 +6,11 @@ disagree are then filled in. See docs/guide/stereo.md.
 """
 
 from liftcore.core.self_test import Trial
+from liftcore.tasks.stereo.matcher import StereoMatcher
 from liftcore.tasks.stereo.self_test import DOCTOR, problem
-from liftcore.tasks.stereo.task import StereoResult, stereo
+from liftcore.tasks.stereo.steps import StereoResult
+from liftcore.tasks.stereo.task import stereo
 
-__all__ = ["StereoResult", "stereo"]
+__all__ = ["StereoMatcher", "StereoResult", "stereo"]
 
 TRIALS = {name: Trial(stereo, problem, options) for name, options in DOCTOR.items()}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.device import Device
 from liftcore.solvers.labelling.cost_strips import CostStrips
-from liftcore.tasks.stereo.pictures import Picture
+from liftcore.tasks.images import enlarged, window_means
+from liftcore.tasks.stereo.pictures import FEATURE_WORDS, Picture
 
 Map = NDArray[np.float32]
 
@@ -23,22 +25,35 @@ Search = struct_type("stereo/cost_math.hpp", "Search")
 
 LEFT, RIGHT = -1, 1
 
-# Without a hint.
-LARGEST_COST = 2.21
+# The cost of the worst match, before it is counted in whole units.
+LARGEST_COST = 2.2
 
 # The pixels that one block takes on a GPU: rows and columns for features, and a row's for costs.
 FEATURE_TILE, COST_SPAN = (8, 32), 64
-FEATURE_WORDS = 8
+
+# Where a window's matches cost more than this, a coarse answer of the other view overrules them.
+DOUBTFUL_COST = 0.7
+
+# A register may read this far beyond the hint's table.
+SPARE_MISSES = 32
+
+
+@functools.lru_cache
+def prices(units: float) -> NDArray[np.uint8]:
+    """Return the rows of Price in cost_math.hpp. A part is a share, and the difference for it."""
+    parts = [(0.72, 13.0), (0.33, 15.0), (0.41, 15.0), (0.26, 15.0)]
+    parts += [(0.48, 0.54 * points) for points in range(12, 25)]
+    rows = [share * np.minimum(np.arange(16) / full, 1) for share, full in parts]
+    return np.rint(units * np.array(rows)).astype(np.uint8)
 
 
 class Guide(NamedTuple):
     """What a coarser answer adds to a view. The maps have a value for each pixel."""
 
-    hint: Map | None = None  # a likely disparity, or NaN
+    hint: NDArray[np.int32] | None = None  # the place of a likely disparity in the range, or -1
     hint_cost: float = 0.0  # the most that a disparity pays for its distance from the hint
     hint_reach: float = 1.0  # the distance at which it does
     shift: NDArray[np.int32] | None = None  # the place of label 0 in the range
-    spare_labels: int = 0  # forbidden ones, between the highest disparity and the lowest
 
 
 class View(NamedTuple):
@@ -46,34 +61,50 @@ class View(NamedTuple):
     other: Picture
     side: int  # LEFT or RIGHT, which is the direction in which its matches lie
     search: range
+    units: float  # of a cost of 1
     guide: Guide = Guide()
+    keeps_features: bool = False  # of its pictures, for the next kernel
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return *self.own.grid, len(self.search) + self.guide.spare_labels
+        return *self.own.grid, len(self.search)
 
     def _search(self, device: Device) -> Struct:
         shift, hint = (
             a if a is None else device.upload(a) for a in (self.guide.shift, self.guide.hint)
         )
+        count, table = len(self.search), prices(self.units)
+        shares = np.minimum(
+            np.abs(np.arange(-count, count + SPARE_MISSES)) / self.guide.hint_reach, 1
+        )
+        misses = np.rint(self.units * self.guide.hint_cost * shares).astype(np.uint8)
         return Search(
             direction=self.side,
             lowest=self.search.start,
-            count=len(self.search),
-            labels=self.shape[2],
+            count=count,
+            prices=device.upload(table),
+            unseen_cost=int(table[:5, -1].sum()),
             shift=shift,
             hint=hint,
-            hint_cost=self.guide.hint_cost,
-            hint_slope=self.guide.hint_cost / self.guide.hint_reach,
+            misses=device.upload(misses),
         )
 
-    def _launch(self, cpu: Cpu, kernel: str, *arguments: Any) -> None:
-        structs = self.own.struct(cpu), self.other.struct(cpu), self._search(cpu)
-        cpu.kernels("stereo/cost").launch(kernel, *structs, *arguments)
+    def _launch(self, cpu: Cpu, kernel: str, *arguments: Any, rows: range | None = None) -> None:
+        rows, keep = rows or range(self.shape[0]), self.keeps_features
+        features = (
+            each.features(cpu, rows.start, rows.stop, keep) for each in (self.own, self.other)
+        )
+        cpu.kernels("stereo/cost").launch(
+            kernel, *features, self.shape[1], self._search(cpu), *arguments
+        )
 
-    def rows(self, cpu: Cpu, start: int, stop: int) -> Map:
-        cost = cpu.zeros((stop - start, *self.shape[1:]), np.float32)
-        self._launch(cpu, "fill_stereo_cost", start, len(cost), cost)
+    def write_rows(self, cpu: Cpu, start: int, cost: NDArray[np.uint8]) -> None:
+        rows = range(start, start + len(cost))
+        self._launch(cpu, "fill_stereo_cost", start, len(cost), cost, rows=rows)
+
+    def rows(self, cpu: Cpu, start: int, stop: int) -> NDArray[np.uint8]:
+        cost = cpu.zeros((stop - start, *self.shape[1:]), np.uint8)
+        self.write_rows(cpu, start, cost)
         return cost
 
     def volume_on(self, device: Cuda) -> DeviceArray:
@@ -81,10 +112,10 @@ class View(NamedTuple):
         kernels, features = device.kernels("stereo/cost"), []
         blocks = math.ceil(height / FEATURE_TILE[0]) * math.ceil(width / FEATURE_TILE[1])
         for picture in self.own, self.other:
-            features.append(device.empty((height, width, FEATURE_WORDS), np.float32))
+            features.append(device.empty((height, width, FEATURE_WORDS), np.uint32))
             threads = blocks * kernels.block_size("find_features")
             kernels.launch("find_features", picture.struct(device), features[-1], threads=threads)
-        cost = device.empty(self.shape, np.float32)
+        cost = device.empty(self.shape, np.uint8)
         threads = height * math.ceil(width / COST_SPAN) * kernels.block_size("fill_stereo_cost")
         arguments = features[0], features[1], width, self._search(device), cost
         kernels.launch("fill_stereo_cost", *arguments, threads=threads)
@@ -92,14 +123,23 @@ class View(NamedTuple):
 
     def disparities(self, labels: NDArray[np.float64], first_row: int = 0) -> NDArray[np.float64]:
         """Translate a solver's answer for some rows, in place."""
-        if self.guide.shift is not None:
-            labels += self.guide.shift[first_row : first_row + len(labels)]
-            labels -= self.shape[2] * (labels >= self.shape[2])
-        labels += self.search.start
+        cpu = Cpu(1)
+        arguments = self._search(cpu), first_row * self.shape[1], labels.size, labels
+        cpu.kernels("stereo/guide").launch("labels_to_disparities", *arguments)
         return labels
 
+    def mirrored(self, found: NDArray[Any], coarse: Map, factor: float, threads: int) -> Map:
+        """Return the other view's disparities, from this one's and from its own `coarse` ones."""
+        cpu, own = Cpu(threads), found.astype(np.float32)
+        paid, other = np.empty_like(own), enlarged(factor * coarse, factor, own.shape)
+        self._launch(cpu, "price_matches", len(own), own, paid)
+        limits = factor, DOUBTFUL_COST * self.units
+        arguments = own, window_means(paid, 5, threads), *own.shape, self.side, *limits, other
+        cpu.kernels("stereo/views").launch("mirror_view", *arguments)
+        return other
+
     def add_fractions(self, whole: Map, threads: int) -> None:
-        self._launch(Cpu(threads), "add_fractions", whole)
+        self._launch(Cpu(threads), "add_fractions", len(whole), whole)
 
 
 class ViewStrips(CostStrips):
@@ -121,4 +161,6 @@ class ViewStrips(CostStrips):
 
     def _read(self, start: int, out: NDArray[Any]) -> None:
         self._check()
-        self._view._launch(self._cpu, "fill_stereo_cost", self._first + start, len(out), out)
+        if out.dtype != np.uint8:  # as in strips that are not solved in bytes
+            return super()._read(start, out)
+        self._view.write_rows(self._cpu, self._first + start, out)

@@ -26,7 +26,9 @@ def exposure_fit(left: Planes, right: Planes, matches: Matches) -> NDArray[np.fl
     seen_at = matches.x - matches.disparity
     places = (matches.y.astype(int), matches.x.astype(int)), matches.in_right((height, width))
     own, other = (
-        planes[:, (y + dy).clip(0, height - 1), (x + dx).clip(0, width - 1)].mean(1, dtype=float)
+        planes.reshape(3, -1)
+        .take((y + dy).clip(0, height - 1) * width + (x + dx).clip(0, width - 1), 1)
+        .mean(1, dtype=float)
         for planes, (y, x) in zip((left, right), places, strict=True)
     )
     shading = np.array([np.ones_like(seen_at), seen_at / width - 0.5, matches.y / height - 0.5])

@@ -11,12 +11,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.tasks.images import enlarged, reduced
+from liftcore.runtime.cpu import Cpu
+from liftcore.tasks.images import enlarged, reduced, window_means
 from liftcore.tasks.stereo.cost import Guide, Map
 from liftcore.tasks.stereo.pictures import Picture
 
 # The surface has about this many nodes. A plane is fitted within this many of them.
-NODES, PLANE_RADIUS = 3000, 3.0
+NODES, PLANE_RADIUS = 3000, 6.0
 
 # Steeper steps, along y and x, are jumps.
 STEEPEST = 2, 1
@@ -49,10 +50,8 @@ def _slopes(disparity: Map, evidence: Map, axis: int, pitch: int) -> Map:
 
 def _evidence(picture: Picture) -> Map:
     """Tell, from 0 to 1, how well the texture around each pixel fixes its disparity."""
-    from scipy.ndimage import uniform_filter
-
     smooth = picture.planes[4]
-    texture = uniform_filter(np.abs(np.diff(smooth, append=smooth[:, -1:])), 5) ** 2
+    texture = window_means(np.abs(np.diff(smooth, append=smooth[:, -1:])), 5) ** 2
     return np.asarray(texture / (texture + PLAIN**2))
 
 
@@ -62,10 +61,12 @@ def _surface(disparity: Map, evidence: Map, pitch: int) -> NDArray[np.float64]:
 
     known = np.isfinite(disparity)
     depth = _local_mean(reduced(np.nan_to_num(disparity), pitch), reduced(known, pitch), 0.5, 1e-9)
+    along = [_slopes(disparity, evidence, axis, pitch) for axis in (0, 1)]
+    if turned := depth.shape[1] > len(depth):  # the narrower band is solved sooner
+        depth, along = depth.T, [along[1].T, along[0].T]
     width = depth.shape[1]
     bands, sources = np.zeros((width + 1, depth.size)), np.zeros(depth.size)
-    for axis, stride in (0, width), (1, 1):
-        slopes = _slopes(disparity, evidence, axis, pitch)
+    for axis, (slopes, stride) in enumerate(zip(along, (width, 1), strict=True)):
         rises = pitch * (slopes + np.roll(slopes, -1, axis)) / 2
         weights = 0.003 + 1 / (1 + (np.diff(depth, axis=axis, append=0) - rises) ** 2)
         np.moveaxis(weights, axis, 0)[-1] = 0
@@ -74,29 +75,36 @@ def _surface(disparity: Map, evidence: Map, pitch: int) -> NDArray[np.float64]:
         bands[stride] -= weights
         sources += np.roll(pulls, stride) - pulls
     bands[0] += 1e-6
-    return np.asarray(solveh_banded(bands, sources, lower=True).reshape(depth.shape))
+    nodes = solveh_banded(bands, sources, lower=True).reshape(depth.shape)
+    return np.asarray(nodes.T if turned else nodes)
 
 
-def _interpolated(nodes: NDArray[np.float64], pitch: float, grid: tuple[int, ...]) -> Map:
-    """Linearly, and on beyond the outermost nodes."""
-    values = nodes.astype(np.float32)
-    for length in reversed(grid):
-        at = (np.arange(length, dtype=np.float32) + 0.5) / pitch - 0.5
-        first = np.floor(at).clip(0, values.shape[1] - 2)
-        rows = np.ascontiguousarray(values.T)
-        index = first.astype(np.intp)
-        values = rows[index] + np.diff(rows, axis=0)[index] * (at - first)[:, None]
-    return values
+def _places(
+    nodes: NDArray[np.float64], pitch: float, grid: tuple[int, ...], count: int
+) -> NDArray[np.int32]:
+    """Interpolate linearly, also beyond the outermost nodes. Round, and take it modulo `count`."""
+    at = (np.arange(grid[1]) + 0.5) / pitch - 0.5
+    first = np.floor(at).clip(0, nodes.shape[1] - 2).astype(np.intp)
+    rows = np.ascontiguousarray(
+        nodes[:, first] + np.diff(nodes)[:, first] * (at - first), np.float32
+    )
+    places = np.empty(grid, np.int32)
+    Cpu(1).kernels("stereo/guide").launch(
+        "spread_surface", rows, len(rows), pitch, *grid, count, places
+    )
+    return places
 
 
 def guide_from(
-    coarse: Map, picture: Picture, factor: float, grid: tuple[int, ...], search: range, limit: float
+    coarse: Map, picture: Picture, factor: float, grid: tuple[int, ...], search: range
 ) -> Guide:
-    """`coarse` is NaN where it is not confirmed. A step of `limit` labels costs a whole jump."""
+    """`coarse` is NaN where it is not confirmed."""
     from scipy.ndimage import uniform_filter1d
 
     hint_cost = DETAILED_HINT_COST if coarse.size > DETAILED_PIXELS else HINT_COST
-    guide = Guide(enlarged(factor * coarse, factor, grid), hint_cost, HINT_REACH * factor)
+    places = np.rint(factor * coarse - search.start).clip(0, len(search) - 1)
+    hint = enlarged(np.nan_to_num(places, nan=-1).astype(np.int32), factor, grid)
+    guide = Guide(hint, hint_cost, HINT_REACH * factor)
     pitch = max(round(math.sqrt(coarse.size / NODES)), 3)
     if min(coarse.shape) < 3 * pitch or np.isnan(coarse).all():
         return guide
@@ -104,13 +112,10 @@ def guide_from(
     if np.ptp(nodes) < 2:
         return guide
     # The labels form a ring, which is cut where the fewest pixels lie.
-    spare = min(math.ceil(limit), len(search))
-    labels = len(search) + spare
-    above = factor * coarse - search.start - _interpolated(nodes, pitch, coarse.shape)
+    labels = len(search)
+    above = factor * coarse - search.start - _places(nodes, pitch, coarse.shape, labels)
     counts = np.bincount(np.rint(above[np.isfinite(above)]).astype(int) % labels, minlength=labels)
     crowding = sum(
         uniform_filter1d(counts / width, width, mode="wrap") for width in (5, labels // 3 + 1)
     )
-    surface = _interpolated(nodes + np.argmin(crowding), pitch * factor, grid)
-    shift = np.rint(surface).astype(np.int32) % np.int32(labels)
-    return guide._replace(shift=shift, spare_labels=spare)
+    return guide._replace(shift=_places(nodes + np.argmin(crowding), pitch * factor, grid, labels))

@@ -15,9 +15,9 @@ from liftcore.runtime.cpu.pages import Recycler
 from liftcore.solvers.lifting.solver import Lifting
 from liftcore.tasks.job import Job
 from liftcore.tasks.stereo import models, occlusions
-from liftcore.tasks.stereo.cost import LEFT, RIGHT, Map, View, ViewStrips
+from liftcore.tasks.stereo.cost import LEFT, RIGHT, Guide, Map, View, ViewStrips
 from liftcore.tasks.stereo.guide import guide_from
-from liftcore.tasks.stereo.pictures import Pair, Picture
+from liftcore.tasks.stereo.pictures import Pair
 from liftcore.tasks.stereo.search_range import reduced_range
 from liftcore.tasks.stereo.views import (
     Band,
@@ -30,11 +30,17 @@ from liftcore.tasks.stereo.views import (
 # The first, small pair has about this many pixels, and this share of the full one's weights.
 COARSE_PIXELS, COARSE_WEIGHT, COARSE_TOL, COARSE_ITERATIONS = 60_000, 0.6, 1e-2, 4
 
+# With fewer disparities, its steps would pass for slopes, so it is reduced a little less.
+FEW_COARSE_LABELS = 24
+
 # A large pair is matched once more in between, at about this size.
 MIDDLE_PIXELS, MIDDLE_TOL, MIDDLE_ITERATIONS = 360_000, 2e-2, 8
 
 # The right view only serves to find occlusions, for which this is plenty.
 RIGHT_VIEW_TOL, RIGHT_VIEW_TIME_SHARE = 5e-2, 0.45
+
+# From this `tol` on, time counts for more than the occlusions, and the right view is left out.
+QUICK_TOL = 0.1
 
 
 class Matched(NamedTuple):
@@ -71,26 +77,35 @@ class Matched(NamedTuple):
         return float(a @ b) / (float(np.linalg.norm(a) * np.linalg.norm(b)) or 1)
 
 
-def coarse_factor(grid: tuple[int, ...]) -> int:
-    return max(min(max(round(math.sqrt(math.prod(grid) / COARSE_PIXELS)), 2), min(grid) // 8), 1)
+def coarse_factor(grid: tuple[int, ...], search: range) -> int:
+    factor = round(math.sqrt(math.prod(grid) / COARSE_PIXELS))
+    factor -= len(search) < FEW_COARSE_LABELS * factor
+    return max(min(max(factor, 2), min(grid) // 8), 1)
 
 
-def factors_down_to(last: int, grid: tuple[int, ...]) -> list[int]:
+def factors_down_to(last: int, coarse: int, grid: tuple[int, ...]) -> list[int]:
     middle = round(math.sqrt(math.prod(grid) / MIDDLE_PIXELS))
-    return [middle, last] if 2 * last <= middle < coarse_factor(grid) else [last]
+    return [middle, last] if 2 * last <= middle < coarse else [last]
 
 
-def _views(pictures: tuple[Picture, Picture], search: range) -> tuple[View, View]:
-    return View(*pictures, LEFT, search), View(*pictures[::-1], RIGHT, search)
+def _views(pair: Pair, factor: int, search: range, settings: Settings) -> tuple[View, View]:
+    left, right = pair.pictures(factor)
+    shared = (
+        reduced_range(search, factor),
+        models.units(settings.weight),
+        Guide(),
+        settings.memory == math.inf,
+    )
+    return View(left, right, LEFT, *shared), View(right, left, RIGHT, *shared)
 
 
 def match_coarsely(job: Job, pair: Pair, search: range, settings: Settings) -> Matched:
     """It takes a few hundredths of a second, so it has no time limit, and stays on each CPU."""
-    factor = coarse_factor(pair.grid)
-    views, results = _views(pair.pictures(factor), reduced_range(search, factor)), []
+    factor = coarse_factor(pair.grid, search)
+    views, results = _views(pair, factor, search, settings), []
     for view in views:
-        weights = models.edge_weights(view.own.planes, COARSE_WEIGHT * settings.weight)
-        term = models.regularizer("truncated", weights, view.own.grid, settings.span)
+        rows, weight = slice(0, view.shape[0]), COARSE_WEIGHT * settings.weight
+        term = models.regularizer("truncated", view, rows, weight, settings.span, job.threads)
         strips = ViewStrips(view, Cpu(job.threads))
         place: dict[str, Any] = {"device": "cpu", "threads": job.threads}
         with (
@@ -111,19 +126,24 @@ def match(
     search: range,
     guided: Callable[[View], View],
     last: bool,
+    coarse: Matched | None = None,
 ) -> Matched:
-    """Only the `last` match is one that the user's options and callback are about."""
-    left, right = _views(pair.pictures(factor), reduced_range(search, factor))
-    if last:
-        pair.release()
+    """Only the `last` match is one that the user's options and callback are about.
+
+    With a `coarse` answer, the right view is not solved, but follows from that and the left one.
+    """
+    left, right = _views(pair, factor, search, views.settings)
     band = Band(job, left.own.grid[0])
 
-    right, recycler = guided(right), Recycler()
-    with recycler.use(), views.solver(right, band) as solver:
-        most = views.rough_iterations
-        rough = job.solve_roughly(solver, RIGHT_VIEW_TIME_SHARE, RIGHT_VIEW_TOL, most).solution
-    other = band.joined(np.rint(views.disparities(right, band, rough), dtype=np.float32))
-    del right, rough, solver
+    recycler = Recycler()
+    if coarse is None:
+        right = guided(right)
+        with recycler.use(), views.solver(right, band) as solver:
+            most = views.rough_iterations
+            rough = job.solve_roughly(solver, RIGHT_VIEW_TIME_SHARE, RIGHT_VIEW_TOL, most).solution
+        other = band.joined(np.rint(views.disparities(right, band, rough), dtype=np.float32))
+        del rough, solver
+    del right
 
     def shown(result: Result) -> dict[str, Any]:
         return {"solution": views.disparities(left, band, result.solution.copy())}
@@ -135,16 +155,18 @@ def match(
         else:
             result = job.solve_roughly(solver, 1, MIDDLE_TOL, MIDDLE_ITERATIONS)
             result = replace(result, **shown(result))
-    return Matched(factor, replace(result, solution=band.joined(result.solution)), left, other)
+    result = replace(result, solution=band.joined(result.solution))
+    if coarse is not None:
+        other = left.mirrored(result.solution, coarse.right, coarse.factor / factor, job.threads)
+    return Matched(factor, result, left, other)
 
 
-def guided_by(coarse: Matched | None, factor: int, settings: Settings) -> Callable[[View], View]:
+def guided_by(coarse: Matched | None, factor: int) -> Callable[[View], View]:
     """`factor` is that of the views to come."""
 
     def guided(view: View) -> View:
         if coarse is None:
             return view
-        limit = models.JUMP / models.step_weight(settings.span)
         answer = coarse.confirmed(view.side)
         guide = guide_from(
             answer,
@@ -152,7 +174,6 @@ def guided_by(coarse: Matched | None, factor: int, settings: Settings) -> Callab
             coarse.factor / factor,
             view.own.grid,
             view.search,
-            limit,
         )
         return view._replace(guide=guide)
 

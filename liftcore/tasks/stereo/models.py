@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core.regularizers import Regularizer
+from liftcore.core.regularizers import Regularizer, TruncatedLinear
+from liftcore.runtime.cpu import Cpu
 from liftcore.tasks import images, label_models
 from liftcore.tasks.images import Planes
-
-Map = NDArray[np.float64]
+from liftcore.tasks.stereo.cost import View
 
 LEAST_WEIGHT, EXTRA_WEIGHT = 0.025, 0.3
 
@@ -18,24 +20,55 @@ LEAST_WEIGHT, EXTRA_WEIGHT = 0.025, 0.3
 # can bear more, up to a factor of MOST_GAIN, and a steep one would get terraces.
 JUMP, STEP_WEIGHT, USUAL_SPAN, MOST_GAIN = 10.0, 2.3, 0.058, 2.5
 
+# The energy is counted in these units, so that the tallest jump fits a byte. Under a heavier weight
+# they are fewer, down to the least that leaves the matching cost enough digits.
+UNITS, FEWEST_UNITS = 78.0, 26.0
 
-def edge_weights(planes: Planes, weight: float) -> list[Map]:
+# A lighter weight is not rounded, as its edges would come to nothing.
+LIGHTEST_WHOLE = 0.25
+
+MOST_STEPS = 16
+
+
+def units(weight: float) -> float:
+    return max(UNITS / max(weight, 1), FEWEST_UNITS)
+
+
+def edge_weights(planes: Planes, weight: float) -> list[NDArray[np.float64]]:
     return images.edge_weights(planes[:3], weight, LEAST_WEIGHT, EXTRA_WEIGHT)
 
 
-def step_weight(span: float | None) -> float:
+def steps_of_a_jump(span: float | None) -> int:
     """`span` is that of most disparities, over the root of the image's area, if it is known."""
-    if span is None:
-        return STEP_WEIGHT
-    return STEP_WEIGHT * min(float((USUAL_SPAN / max(span, 1e-6)) ** 0.8), MOST_GAIN)
+    gain = 1.0 if span is None else min(float((USUAL_SPAN / max(span, 1e-6)) ** 0.8), MOST_GAIN)
+    return min(round(JUMP / (STEP_WEIGHT * gain)), MOST_STEPS)
+
+
+def is_whole(model: str, view: View, weight: float) -> bool:
+    """Tell whether the term is in whole units that fit a byte."""
+    return model == "truncated" and LIGHTEST_WHOLE <= weight <= (UNITS + 1e-9) / view.units
 
 
 def regularizer(
-    model: str, weights: list[Map], grid: tuple[int, ...], span: float | None
+    model: str, view: View, rows: slice, weight: float, span: float | None, threads: int
 ) -> Regularizer:
-    step = step_weight(span) if model == "truncated" else 1.0
-    weights = [np.multiply(step, each, out=each) for each in weights]
-    plain = LEAST_WEIGHT + EXTRA_WEIGHT  # of an edge in a plain area, for a weight of 1
+    """Return the term for some rows of a view, with the edges to the next row."""
+    limit = steps_of_a_jump(span) if model == "truncated" else JUMP
+    step, plain = view.units * weight * JUMP / limit, LEAST_WEIGHT + EXTRA_WEIGHT
+    weights: Any
+    if is_whole(model, view, weight):
+        table = step * (LEAST_WEIGHT + EXTRA_WEIGHT * np.exp(np.arange(256) / -40))
+        cpu, weights = Cpu(threads), np.empty((2, *view.own.grid), np.uint8)
+        whole = np.rint(table).clip(0, 255 // limit).astype(np.uint8)
+        cpu.kernels("stereo/pictures").launch("weigh_edges", view.own.struct(cpu), whole, weights)
+        return TruncatedLinear(list(weights[:, rows]), limit)
+    weights = edge_weights(view.own.planes[:, rows.start : rows.stop + 1], step)
+    grid = rows.stop - rows.start, view.shape[1]
     return label_models.regularizer(
-        model, weights, grid, step=1, limit=JUMP / step, steepness=plain
+        model,
+        [each[: grid[0]] for each in weights],
+        grid,
+        step=1,
+        limit=limit,
+        steepness=view.units * plain,
     )

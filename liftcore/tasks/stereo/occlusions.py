@@ -73,7 +73,7 @@ def confirmed(own: Map, other: Map, side: int) -> NDArray[np.bool_]:
     """Tell where the other view has the same disparity at a pixel's match, to within one."""
     agreed = np.empty(own.shape, np.uint8)
     maps = map(np.ascontiguousarray, (own, other))
-    Cpu(1).kernels("stereo/refine").launch("compare_views", *maps, *own.shape, side, agreed)
+    Cpu(1).kernels("stereo/views").launch("compare_views", *maps, *own.shape, side, agreed)
     return agreed.view(bool)
 
 

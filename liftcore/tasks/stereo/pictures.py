@@ -2,33 +2,61 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.runtime.arguments import Struct, struct_type
-from liftcore.runtime.cpu import Cpu
+from liftcore.runtime.cpu import Cpu, aligned_zeros
 from liftcore.runtime.device import Device
 from liftcore.tasks import images
 from liftcore.tasks.images import Mask, Planes, reduced
 from liftcore.tasks.stereo.corners import match_corners
 from liftcore.tasks.stereo.exposure import exposure_fit
 from liftcore.tasks.stereo.geometry import Geometry
+from liftcore.tasks.stereo.rig import KnownRig
 
 PictureStruct = struct_type("stereo/cost_math.hpp", "Picture")
 
 
-class Picture(NamedTuple):
-    planes: Planes  # the three colours, grey, and smoothed grey
-    known: Mask | None = None
+FEATURE_WORDS = 5
+
+
+def _new_planes(grid: tuple[int, ...]) -> Planes:
+    return aligned_zeros(5 * math.prod(grid), np.float32, False).reshape(5, *grid)
+
+
+class Picture:
+    """`planes` are the three colours, grey, and smoothed grey."""
+
+    def __init__(self, planes: Planes, known: Mask | None = None) -> None:
+        self.planes, self.known = planes, known
+        self._features: NDArray[np.uint32] | None = None
+
+    def features(self, cpu: Cpu, start: int, stop: int, keep: bool) -> NDArray[np.uint32]:
+        """Return those of some rows. They take as much memory as the planes."""
+        if self._features is not None:
+            return self._features[start:stop]
+        shape = stop - start, FEATURE_WORDS, self.grid[1]
+        features = aligned_zeros(math.prod(shape), np.uint32, False).reshape(shape)
+        arguments = self.struct(cpu), start, len(features), features
+        cpu.kernels("stereo/features").launch("describe_picture", *arguments)
+        if keep and len(features) == self.grid[0]:
+            self._features = features
+        return features
 
     @classmethod
     def of(cls, colours: Planes, known: Mask | None = None, threads: int = 1) -> Picture:
-        cpu, grid = Cpu(threads), colours.shape[1:]
-        planes = cpu.zeros((5, *grid), np.float32)
-        planes[:3] = colours
-        cpu.kernels("stereo/pictures").launch("add_grey_planes", planes, *grid)
+        planes = _new_planes(colours.shape[1:])
+        planes[:3] = colours[:3]
+        return cls.completed(planes, known, threads)
+
+    @classmethod
+    def completed(cls, planes: Planes, known: Mask | None, threads: int) -> Picture:
+        """Fill in the two grey planes."""
+        Cpu(threads).kernels("stereo/pictures").launch("add_grey_planes", planes, *planes.shape[1:])
         return cls(planes, known)
 
     @property
@@ -44,37 +72,38 @@ class Picture(NamedTuple):
 
 
 class Pair:
-    """Surveys two images, and gives their pictures at any size."""
+    """Surveys two images, corrects the right one, and gives their pictures at any size."""
 
-    def __init__(self, pair: list[NDArray[Any]], known: list[Mask | None], threads: int) -> None:
+    def __init__(
+        self, pair: list[NDArray[Any]], known: list[Mask | None], threads: int, rig: KnownRig
+    ) -> None:
         self.grid, self.known, self._threads = pair[0].shape[:2], known, threads
-        self._planes = left, right = images.normalised_planes(*map(images.filled_in, pair, known))
-        matches = match_corners(left.mean(0), right.mean(0))
-        self.geometry = Geometry.of(matches.within(*known), self.grid)
-        self._exposure = exposure_fit(left, right, self.geometry.matches)
+        planes = images.normalised_planes(
+            *map(images.filled_in, pair, known), spare=2, threads=threads
+        )
+        left, right = map(Picture.completed, planes, known, (threads, threads))
+        matches = match_corners(left.planes[3], right.planes[3], threads).within(*known)
+        self.geometry = geometry = rig.geometry(Geometry.of(matches, self.grid), self.grid)
+        exposure, mask = exposure_fit(left.planes[:3], right.planes[:3], geometry.matches), known[1]
+        if mask is not None and geometry.offsets.any():
+            mask = np.abs(self._corrected(np.array([mask] * 3, np.float32), None)[0] - 1) < 1e-3
+        if exposure is not None or geometry.offsets.any():
+            right = Picture.completed(self._corrected(right.planes, exposure), mask, threads)
+        self._full = left, right
 
-    def pictures(self, factor: int) -> tuple[Picture, Picture]:
-        left, right = (reduced(planes, factor) for planes in self._planes)
-        own, other = (mask if mask is None else reduced(mask, factor) == 1 for mask in self.known)
-        right = self._corrected(right, factor, self._exposure)
-        if other is not None and self.geometry.offsets.any():
-            moved = self._corrected(np.array([other] * 3, np.float32), factor, None)
-            other = np.abs(moved[0] - 1) < 1e-3
-        return Picture.of(left, own, self._threads), Picture.of(right, other, self._threads)
+    def pictures(self, factor: int) -> list[Picture]:
+        def smaller(picture: Picture) -> Picture:
+            known = None if picture.known is None else reduced(picture.known, factor) == 1
+            return Picture.of(reduced(picture.planes[:3], factor), known, self._threads)
 
-    def release(self) -> None:
-        """Free what only `pictures` needs."""
-        self._planes = []
+        return [smaller(each) if factor > 1 else each for each in self._full]
 
-    def _corrected(self, colours: Planes, factor: int, exposure: NDArray[Any] | None) -> Planes:
-        if exposure is None and not self.geometry.offsets.any():
-            return colours
-        cpu = Cpu(self._threads)
-        corrected = cpu.zeros(colours.shape, np.float32)
+    def _corrected(self, colours: Planes, exposure: NDArray[Any] | None) -> Planes:
+        cpu, corrected = Cpu(self._threads), _new_planes(self.grid)
         cpu.kernels("stereo/pictures").launch(
             "correct_picture",
             Picture(colours).struct(cpu),
-            np.array(self.geometry.offsets / factor, np.float32),
+            np.array(self.geometry.offsets, np.float32),
             np.array([[0, 1, 0, 0]] * 3 if exposure is None else exposure, np.float32),
             corrected,
         )

@@ -20,7 +20,7 @@ MARGIN = 0.1
 USUAL_DISPARITIES = 64
 
 
-def given_range(disparities: object, width: int) -> range:
+def given_range(disparities: object) -> range:
     try:
         low, high = disparities  # type: ignore[misc]
     except (TypeError, ValueError):
@@ -30,13 +30,16 @@ def given_range(disparities: object, width: int) -> range:
     lowest, highest = (checks.integer("disparities", end) for end in (low, high))  # type: ignore[has-type]
     if lowest > highest:
         raise ValueError(f"disparities must be (lowest, highest), got ({lowest}, {highest})")
-    if lowest >= width or highest <= -width:
-        raise ValueError(
-            f"disparities ({lowest}, {highest}) match no pixel in images {width} pixels wide"
-        )
     if highest - lowest >= MOST_LABELS:
         raise ValueError(f"disparities ({lowest}, {highest}) are too many: {MOST_LABELS} at most")
     return range(lowest, highest + 1)
+
+
+def require_matches(given: range | None, width: int) -> None:
+    if given and (given[0] >= width or given[-1] <= -width):
+        raise ValueError(
+            f"disparities ({given[0]}, {given[-1]}) match no pixel in images {width} pixels wide"
+        )
 
 
 def widest_range(corners: Numbers, width: int) -> range:

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from liftcore.core import checks, devices
 from liftcore.core.memory import Budget, OverBudget, require_within
-from liftcore.core.regularizers import TV
 from liftcore.core.self_test import Trial
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.cuda.device import ANY_GPU, Cuda
@@ -33,7 +32,8 @@ BYTES_PER_PIXEL, REFINING_BYTES_PER_PIXEL, GPU_BYTES_PER_PIXEL = 72, 128, 128
 ADVICE = "narrow the range of disparities, or scale the images down"
 
 # A larger volume is solved in strips, whatever memory is free: they can be stopped within a second.
-MOST_WHOLE_CELLS, STRIP_BYTES = 2**28, 2**30
+MOST_WHOLE_BYTES, STRIP_BYTES = 2**31, 2**30
+NARROW_CELL_BYTES, WIDE_CELL_BYTES = 4, 13
 
 MOST_SUBPIXELS, SUBLABEL_BYTES_PER_PIXEL = 16, 180
 
@@ -42,7 +42,7 @@ class Settings(NamedTuple):
     model: str
     weight: float
     memory: float
-    span: float | None = None  # see models.step_weight
+    span: float | None = None  # see models.steps_of_a_jump
 
 
 def described(grid: tuple[int, ...], labels: int | None = None) -> str:
@@ -77,10 +77,6 @@ class Band:
         self.start, self.stop = height * rank // size, height * (rank + 1) // size
         self.rows = self.stop - self.start
 
-    def weights(self, picture: Picture, weight: float) -> list[NDArray[np.float64]]:
-        planes = picture.planes[:, self.start : self.stop + 1]
-        return [each[: self.rows] for each in models.edge_weights(planes, weight)]
-
     def mask(self, picture: Picture) -> NDArray[np.bool_] | None:
         return None if picture.known is None else picture.known[self.start : self.stop]
 
@@ -94,31 +90,35 @@ class WholePixelViews:
     def __init__(
         self, job: Job, settings: Settings, trial: Trial, check: Callable[[], None] = lambda: None
     ) -> None:
-        self._job, self._settings, self._trial, self._check = job, settings, trial, check
-        self.rough_iterations = {"truncated": 3, "isotropic": 100}.get(settings.model, 50)
+        self._job, self.settings, self._trial, self._check = job, settings, trial, check
+        self.rough_iterations = {"truncated": 1, "isotropic": 100}.get(settings.model, 50)
 
     @contextmanager
     def solver(self, view: View, band: Band) -> Iterator[Lifting]:
         with (
-            solver_budget(self._settings, view.own.grid, len(view.search)) as memory,
+            solver_budget(self.settings, view.own.grid, len(view.search)) as memory,
             self._solver(view, band, memory) as solver,
         ):
             yield solver
 
     @contextmanager
     def _solver(self, view: View, band: Band, memory: float) -> Iterator[Lifting]:
-        job, (model, weight, _, span) = self._job, self._settings
+        job, (model, weight, _, span) = self._job, self.settings
         grid, labels, what = view.own.grid, view.shape[2], described(view.shape, len(view.search))
         pixels, cpu, place = math.prod(grid), Cpu(job.threads), job.place
-        term = models.regularizer(model, band.weights(view.own, weight), (band.rows, grid[1]), span)
+        term = models.regularizer(
+            model, view, slice(band.start, band.stop), weight, span, job.threads
+        )
         if job.ranks is not None:  # a slab's costs are made on the host
             strips = ViewStrips(view, cpu, rows=range(band.start, band.stop))
             yield Lifting(strips, term, mask=band.mask(view.own), **place, memory=memory)
             return
-        if pixels * labels > MOST_WHOLE_CELLS and model != "lipschitz":
-            thin_strips = labels * grid[1] * (700 + grid[0] // 12)  # of 31 rows, with their seams
+        cell_bytes = NARROW_CELL_BYTES if models.is_whole(model, view, weight) else WIDE_CELL_BYTES
+        if pixels * labels * cell_bytes > MOST_WHOLE_BYTES and model != "lipschitz":
+            # Strips of 31 rows, with their seams.
+            thin_strips = labels * grid[1] * (44 * cell_bytes + grid[0] // 12)
             memory = min(memory, max(STRIP_BYTES, thin_strips) + 52 * pixels)
-        on_gpu = solver_bytes(ANY_GPU, grid, labels) + (4 * labels + GPU_BYTES_PER_PIXEL) * pixels
+        on_gpu = solver_bytes(ANY_GPU, grid, labels) + (labels + GPU_BYTES_PER_PIXEL) * pixels
         demand = devices.Demand(what, pixels * labels, on_gpu, self._trial)
         gpu = devices.fitting_gpu(job.device, demand, ADVICE) if on_gpu < memory else None
         if gpu is None:
@@ -140,7 +140,7 @@ class SublabelViews:
     rough_iterations = 200
 
     def __init__(self, job: Job, settings: Settings, intervals: object, subpixel: object) -> None:
-        self._job, self._settings = job, settings
+        self._job, self.settings = job, settings
         self._phases = 2 if subpixel is None else checks.integer("subpixel", subpixel, least=1)
         if self._phases > MOST_SUBPIXELS:
             raise ValueError(f"subpixel must be {MOST_SUBPIXELS} or less, got {subpixel}")
@@ -154,7 +154,7 @@ class SublabelViews:
         if self._job.ranks is None:  # else SublabelLifting sees to each machine's share
             samples = (len(search) - 1) * self._phases + 1
             needed += streamed_peak_bytes(grid, samples, self._intervals_for(search))
-        require_memory(self._job, self._settings, needed, described(grid, len(search)))
+        require_memory(self._job, self.settings, needed, described(grid, len(search)))
 
     @contextmanager
     def solver(self, view: View, band: Band) -> Iterator[SublabelLifting]:
@@ -171,10 +171,14 @@ class SublabelViews:
                 cost[..., phase :: self._phases] = made
             return cost
 
-        cost = EnvelopeStrips((band.rows, grid[1], len(labels)), rows, LARGEST_COST)
+        cost = EnvelopeStrips(
+            (band.rows, grid[1], len(labels)), rows, LARGEST_COST * view.units + 3
+        )
         # An envelope's slopes are the gentler, the wider its interval.
-        weight = self._settings.weight / math.sqrt(max(span / intervals, 1))
-        term = TV(band.weights(view.own, weight), isotropic=False)
+        weight = self.settings.weight / math.sqrt(max(span / intervals, 1))
+        term: Any = models.regularizer(
+            "tv", view, slice(band.start, band.stop), weight, None, job.threads
+        )
         mask = band.mask(view.own)
         solver = SublabelLifting(cost, term, labels, intervals, mask=mask, **job.place)
         del term  # the solver has a copy

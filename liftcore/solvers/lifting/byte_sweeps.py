@@ -1,0 +1,145 @@
+"""The sweeps of TRW-S for a Potts or truncated linear term on an image, which start in bytes."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from liftcore.core import rounding
+from liftcore.core.precision import can_widen
+from liftcore.runtime.device import Hardware
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.solvers.labelling.message_passing import NONCONVEX
+from liftcore.solvers.labelling.pair_term import PairTerm
+from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.lifting.byte_messages import MOST_COST_SCALE, ByteMessages, byte_buffers
+from liftcore.solvers.lifting.cpu_layouts import BandLayout
+from liftcore.solvers.lifting.messages import MessageScale
+from liftcore.solvers.lifting.sweeps import IntegerSweeps, label_step
+
+# With fewer labels, most of a register would be padding. A longer reach takes many passes.
+FEWEST_LABELS, LONGEST_REACH = 12, 15
+
+# A label's number must fit a word.
+MOST_LABELS = 2**14
+
+# The splits are rounded, which can keep the gap at up to this many units a pixel.
+SPLIT_NOISE = 0.1
+
+# Costs or weights that bytes cannot hold exactly are rounded only for a `tol` this loose.
+LOOSE_TOL = 0.05
+
+# A rounding takes as long as an iteration in bytes, so the first one waits.
+SCHEDULE = NONCONVEX._replace(momentum=lambda _: 28 / 32, first_gap=0.17, patience=16)
+
+
+class ByteFit:
+    """How a term goes into bytes. `weights` and `spacings` have an entry for each axis."""
+
+    def __init__(
+        self,
+        values: NDArray[np.float64],
+        term: PairTerm,
+        weights: Sequence[NDArray[Any]],
+        spacings: Sequence[float],
+    ) -> None:
+        self.step = label_step(values)[0]
+        self._weights, slopes = weights, [self.step / spacing for spacing in spacings]
+        # What a step and a jump cost at a weight of 1.
+        self._prices = [
+            (min(slope, term.limit), min(slope * (len(values) - 1), term.limit)) for slope in slopes
+        ]
+        steps = max(jump / step for step, jump in self._prices) if term.limit else 1
+        self.reach = math.ceil(rounding.shrunk(steps, 4)) - 1
+        self.jump = max(
+            float(w.max()) * jump for w, (_, jump) in zip(weights, self._prices, strict=True)
+        )
+        self.possible = self.reach <= LONGEST_REACH and 1e-100 < self.jump < 1e100
+
+    @functools.cached_property
+    def whole(self) -> bool:
+        """Whether all steps and jumps cost whole numbers that fit a byte."""
+        return (
+            self.possible
+            and self.jump <= 255
+            and not any(
+                np.any((weight * price) % 1) if weight.dtype.kind == "f" else price % 1
+                for weight, prices in zip(self._weights, self._prices, strict=True)
+                for price in prices
+            )
+        )
+
+
+def suits_bytes(hardware: Hardware, axes: int, values: NDArray[np.float64], term: PairTerm) -> bool:
+    truncated = not (term.tabulated or term.convex)
+    wide = FEWEST_LABELS <= len(values) <= MOST_LABELS and not hardware.on_gpu
+    return truncated and wide and axes == 2 and label_step(values)[1]
+
+
+class ByteSweeps(IntegerSweeps):
+    """If the problem is `narrow`, only the bytes' memory has been asked for."""
+
+    def __init__(
+        self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
+    ) -> None:
+        super().__init__(backend, problem, incumbent)
+        weights, spacings = zip(*((a.weight, a.spacing) for a in problem.axes), strict=True)
+        self._fit = fit = ByteFit(problem.values, problem.term, weights, spacings)
+        self._given = problem  # `within_limit` rounds the spacings
+        if fit.possible and problem.axes[0].stride == 1:
+            self.entry_bytes, self.schedule = 1, SCHEDULE
+            self._whole = problem.narrow or (problem.whole_costs and fit.whole)
+
+    def _scale(self, entry_bytes: int) -> MessageScale:
+        if entry_bytes > 1:
+            return super()._scale(entry_bytes)
+        jump = self._fit.jump
+        # Rounded costs take 2 units, so that they are cut off at two jumps and not at one.
+        self._cost_scale = min(int(255 // jump), MOST_COST_SCALE) if self._whole else 2
+        unit = 1 / self._cost_scale if self._whole else jump / 255
+        return MessageScale(1, rounding.shrunk(unit, 256), 255, math.inf, self._fit.step, True)
+
+    def _load(self, scale: MessageScale, narrower: Any = None) -> None:
+        if scale.entry_bytes > 1:
+            return super()._load(scale, narrower)
+        backend, problem, numbers = self._backend, self._given, (self._cost_scale, self._fit.reach)
+        self.messages = ByteMessages(
+            backend.device, problem, backend.struct(problem), scale, *numbers
+        )
+
+    def short_of_digits(self, gap: float, tol: float, stuck: bool) -> bool:
+        if self.entry_bytes == 1 and self.messages is None:
+            return not self._whole and tol < LOOSE_TOL
+        return super().short_of_digits(gap, tol, stuck)
+
+    def _rounding_matters(self, gap: float, tol: float, stuck: bool) -> bool:
+        if self.entry_bytes > 1:
+            return super()._rounding_matters(gap, tol, stuck)
+        noise = self.messages.scale.unit * self.problem.pixels
+        if not self._whole and tol * self.incumbent.energy < 2 * noise and gap < 6 * noise:
+            return True
+        # Costs that were cut off at a byte can explain any gap.
+        return stuck and (gap < SPLIT_NOISE * noise or not self.messages.in_place)
+
+    def widen(self) -> bool:
+        if self.entry_bytes > 1:
+            return super().widen()
+        device, problem = self._backend.device, self.problem
+        shape = device, problem.lengths, len(problem.values)
+        freed = byte_buffers(*shape).only("previous").nbytes
+        needed = BandLayout.of(*shape, False).buffers(2).nbytes - freed
+        if problem.narrow and not can_widen(self._backend, needed):
+            self.widest_entry_bytes = 1
+            return False
+        narrower, self.messages, self.entry_bytes = self.messages, None, 2
+        if narrower is not None:
+            narrower.keep_only_current()
+            self._load(self._scale(2))
+            narrower.hand_over(self.messages)
+        return True
