@@ -22,6 +22,8 @@ from bench.measure import (
 )
 from bench.problems import STEREO_SETS, Pair, load_pair, pairs_by_set
 
+QUICK_TOL = 0.1
+
 
 def sgbm(pair: Pair, mode: int = cv2.STEREO_SGBM_MODE_SGBM_3WAY) -> NDArray[np.float64]:
     """Padded so that it covers the left border. NaN where it finds no match."""
@@ -71,9 +73,24 @@ def compared(pair: Pair, limit: float, device: str) -> list[float]:
 
     answers = filled(sgbm(pair)), ours(pair, False), ours(rows_off(pair)), ours(pair)
     theirs, no_range, off, usual = (bad_share(answer, pair, limit) for answer in answers)
-    repeats = 3 if pair.truth.size < 1e6 else 1
-    times = (median_seconds(partial(method, pair), repeats) for method in (ours, sgbm))
-    return [usual, theirs, no_range, off, *times]
+    repeats = 5 if pair.truth.size < 1e6 else 3
+    times = [median_seconds(partial(method, pair), repeats) for method in (ours, sgbm)]
+    with lc.StereoMatcher((0, pair.highest), tol=QUICK_TOL, device=device) as matcher:
+        match = partial(matcher.match, pair.left, pair.right)
+        quick = bad_share(match().solution, pair, limit), median_seconds(match, repeats)
+    return [usual, theirs, no_range, off, quick[0], times[0], quick[1], times[1]]
+
+
+def drive(data: Path, device: str) -> list[str]:
+    """Return the mean seconds for a frame after the first, with no range given, and SGBM's."""
+    folder = data / "rigs" / "kitti_drive"
+    frames = [
+        [cv2.imread(str(folder / f"{side}_{number}.png")) for side in "lr"] for number in range(6)
+    ]
+    with lc.StereoMatcher(tol=QUICK_TOL, device=device) as matcher:
+        ours = np.mean([matcher.match(*frame).seconds for frame in frames][1:])
+    theirs = median_seconds(partial(sgbm, Pair(frames[1][0], frames[1][1], np.empty(0), 127)), 5)
+    return [f"{value:.3g}" for value in (ours, theirs, ours / theirs)]
 
 
 def enlarged(data: Path, device: str) -> list[str]:
@@ -95,23 +112,18 @@ def main() -> None:
     arguments = pair_flags(__doc__).parse_args()
     data, device = arguments.data, arguments.device
     announce(device)
-    print_header(
-        "pair",
-        "bad %",
-        "SGBM",
-        "no range",
-        "rows off",
-        "seconds",
-        "SGBM",
-        "error ratio",
-        "time ratio",
-    )
+    errors = "bad %", "SGBM", "no range", "rows off", "quick"
+    print_header("pair", *errors, "seconds", "quick", "SGBM", "error ratio", "time ratio", "quick")
     sets = pairs_by_set(data) if data else {"all": ["reference"]}
     for start, names in sets.items():
         rows = {n: compared(load_pair(n, data), STEREO_SETS.get(start, 2), device) for n in names}
         rows[f"**{start}**"] = np.mean(list(rows.values()), axis=0).tolist()
         for name, row in rows.items():
-            print_row(name, *(f"{value:.3g}" for value in (*row, row[0] / row[1], row[4] / row[5])))
+            ratios = row[0] / row[1], row[5] / row[7], row[6] / row[7]
+            print_row(name, *(f"{value:.3g}" for value in (*row, *ratios)))
+    if data and (data / "rigs" / "kitti_drive").is_dir():
+        print_header("sequence", "seconds a frame", "SGBM", "time ratio")
+        print_row("kitti_drive", *drive(data, device))
     if "half" in sets:
         print_header("pair", "bad-8 %", "SGBM", "seconds", "SGBM", "gap", "peak MB")
         print_row("half_pipes, enlarged", *apart(enlarged, data, device))

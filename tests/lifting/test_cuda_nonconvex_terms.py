@@ -15,6 +15,7 @@ def test_bound_and_energy_hold_against_enumeration(seed, kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.filterwarnings("ignore:.*is a guess")
 def test_it_agrees_with_the_cpu(seed, kind):
     case = nonconvex_case(seed, *SMALL[seed], kind)
     on_cpu, on_gpu = (case.solver(device=device).solve() for device in ("cpu", "cuda"))

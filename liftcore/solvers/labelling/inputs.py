@@ -33,6 +33,9 @@ MOST_COPIED_BYTES = 2**24
 # On the host, whatever the device: two solutions.
 SOLUTION_BYTES_PER_PIXEL = 16
 
+# A GPU holds the labels' values too, and a few sums.
+GPU_SUM_BYTES = 512
+
 
 def labelling_peak(pixels: int, labels: int, solver_bytes: int) -> int:
     """Return the peak of a solve on the CPU, with costs in float32."""
@@ -132,9 +135,9 @@ class GridInputs(ABC):
     def _device_bytes(self, backend: LabellingBackend | None) -> int:
         hardware = ANY_GPU if backend is None else backend.device
         lengths = self._terms.lengths(self._order(hardware))
-        return (
-            self._cost_bytes(backend) + self._weight_bytes + self._solver_bytes(hardware, lengths)
-        )
+        given = self._cost_bytes(backend) + self._weight_bytes
+        given += hardware.on_gpu * (16 * len(self.values) + GPU_SUM_BYTES)
+        return given + self._solver_bytes(hardware, lengths)
 
     def demand(self, trial: Trial) -> devices.Demand:
         cells = self.pixels * self.cells if self.axes > 1 else 0  # a chain is the CPU's job
