@@ -33,6 +33,12 @@ load_bytes(const Problem& problem, const MessageScale& scale, const ByteMessages
       }
       with_cost(own, [&](auto given) LIFTCORE_LAMBDA {
         const auto* __restrict const from = given + pixel * labels;
+        if constexpr (std::is_integral_v<std::decay_t<decltype(*from)>>)
+          if (factor >= 1 && factor < 1 + 1e-9) {  // whole numbers need no rounding
+            for (int l = 0, count = labels, lowest = least; l < count; ++l)
+              column[l] = minimum(from[l] - lowest, 255);
+            return;
+          }
         for (Index l = 0, count = labels; l < count; ++l)
           column[l] = static_cast<int>(minimum((from[l] - least) * factor, 255.0));
       });

@@ -24,6 +24,7 @@ struct ByteMessages {
   // Null, or for a rounding: a forward sweep writes the mean of the two discounts that arrive. A
   // backward sweep reads that, and leaves the discount that arrives along y.
   std::uint8_t* arrived;
+  int ties_upwards;  // 1 if a rounding takes the highest of equal labels, and 0 for the lowest
   // Where a forward sweep finds its splits: at the pixel (x, y) >> start_shift of this image.
   const std::uint8_t* start;
   Index start_width;

@@ -104,15 +104,29 @@ class ByteSweeper {
         const Index needed = minimum(step + kStepsPerReport, m.width);
         if (band > 0 && !team_.wait_for(progress_[band - 1].done, needed, worker)) return;
       }
-      for (Index row = maximum<Index>(step + 1 - m.width, 0); row < minimum(rows, step + 1);
-           ++row) {
-        const Index x = Forward ? step - row : m.width - 1 - step + row;
-        const Index y = Forward ? top + row : m.height - 1 - top - row;
+      const auto for_rows = [&](auto work) LIFTCORE_LAMBDA {
+        for (Index row = maximum<Index>(step + 1 - m.width, 0); row < minimum(rows, step + 1);
+             ++row)
+          work(Forward ? step - row : m.width - 1 - step + row,
+               Forward ? top + row : m.height - 1 - top - row, row);
+      };
+      if (!Forward && Extra)
+        for_rows([&](Index x, Index y, Index) LIFTCORE_LAMBDA {
+          labelling_[y * m.width + x] = best_label(m, x, y, costs_at(m, y * m.width + x, scratch));
+        });
+      for_rows([&](Index x, Index y, Index row) LIFTCORE_LAMBDA {
         bound += visit<Forward, Extra, Registers>(m, x, y, along_x + row * m.stride, scratch);
-      }
+      });
     }
     progress_[band].done.store(m.width, std::memory_order_release);
     bound_ += bound;
+  }
+
+  // The last pixels' costs are copied, as a register would reach past their end.
+  static LIFTCORE_INLINE const Byte* costs_at(const ByteMessages& m, Index pixel, Byte* scratch) {
+    const Byte* const cost = m.cost + pixel * m.labels;
+    if ((m.width * m.height - pixel) * m.labels >= m.stride) return cost;
+    return static_cast<Byte*>(std::memcpy(scratch + 4 * m.stride, cost, m.labels));
   }
 
   // Replaces the discounts that have arrived by those for the next pixels. Returns what they add to
@@ -121,12 +135,8 @@ class ByteSweeper {
   LIFTCORE_INLINE int visit(const ByteMessages& m, Index x, Index y, Byte* along_x,
                             Byte* scratch) const {
     const Index pixel = y * m.width + x, stride = m.stride, first = pixel * stride;
-    const Byte* cost = m.cost + pixel * m.labels;
-    if ((m.width * m.height - pixel) * m.labels < stride)  // a register would reach past the end
-      cost = static_cast<Byte*>(std::memcpy(scratch + 4 * stride, cost, m.labels));
+    const Byte* const cost = costs_at(m, pixel, scratch);
     Byte* const along_y = along_y_.data() + x * stride;
-    if (!Forward && Extra) labelling_[pixel] = best_label(m, x, y, cost);
-
     const Byte* const splits =
         Forward ? m.start + ((y >> m.start_shift) * m.start_width + (x >> m.start_shift)) * stride
                 : m.splits + first;
@@ -186,7 +196,7 @@ class ByteSweeper {
     return Forward || (m.mask && !m.mask[pixel]) ? 0 : dropped;
   }
 
-  // The first label that pays least, given the labels behind and the discounts from ahead.
+  // The label that pays least, given the labels behind and the discounts from ahead.
   LIFTCORE_INLINE int best_label(const ByteMessages& m, Index x, Index y, const Byte* cost) const {
     const Index pixel = y * m.width + x;
     const Byte *edge = edges_at(m, pixel), *arrived = m.arrived + pixel * m.stride;
@@ -200,6 +210,7 @@ class ByteSweeper {
                                              {distances(1, 0), distances(1, 1)}};
     const Words steps[] = {words_of(edge[kStepX]), words_of(edge[kStepY])};
     const Words jumps[] = {words_of(edge[kJumpX]), words_of(edge[kJumpY])};
+    const Words upwards = words_of(-m.ties_upwards);
     Words best = words_of(0x7fff), chosen{}, labels = even_bytes(byte_lanes());
     LIFTCORE_UNROLL_TWICE
     for (Index k = 0; k < m.stride; k += kByteLanes, labels += kByteLanes) {
@@ -215,10 +226,12 @@ class ByteSweeper {
       const Words even = score([](Bytes a) LIFTCORE_LAMBDA { return even_bytes(a); }, 0);
       const Words odd = score([](Bytes a) LIFTCORE_LAMBDA { return odd_bytes(a); }, 1);
       // Later labels are higher, so the larger of the two is the one that has won.
-      chosen = larger(chosen, (labels - (odd < even)) & (smaller(even, odd) < best));
+      chosen =
+          larger(chosen, (labels - (odd + upwards < even)) & (smaller(even, odd) + upwards < best));
       best = smaller(best, smaller(even, odd));
     }
-    return least_word(best == least_word(best) ? chosen : words_of(0x7fff))[0];
+    const Words turned = upwards & 0x7fff;
+    return (least_word(best == least_word(best) ? chosen ^ turned : words_of(0x7fff)) ^ turned)[0];
   }
 
   const ByteMessages messages_;

@@ -49,7 +49,7 @@ def test_each_bound_holds_and_comes_close(seed, labels, simd, monkeypatch):
     cost, weights, limit, mask = drawn(seed, (2, 7), labels)
     optimum = optimum_of_two_rows(cost, weights, limit, mask)
     given = cost.astype("u2" if seed % 3 == 1 else "u1")
-    solver = lc.Lifting(given, lc.TruncatedLinear(weights, limit), mask=mask)
+    solver = lc.Lifting(given, lc.TruncatedLinear(weights, limit), mask=mask, memory=1e9)
     solver._method.sweeps.widest_entry_bytes = 1
     for _ in range(12):
         result = solver.solve(0, max_iter=2)

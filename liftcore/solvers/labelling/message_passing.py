@@ -125,12 +125,16 @@ class MessagePassing(Method):
 
     def __init__(self, sweeps: Sweeps, moves: CutMoves | None = None) -> None:
         super().__init__(sweeps.problem, sweeps.incumbent)
-        self.sweeps, self._moves, self._schedule = sweeps, moves, sweeps.schedule
+        self.sweeps, self._moves = sweeps, moves
         self.iterations = self._roundings = self._overshoots = 0
         self._tol = 0.0
         # The energy before the latest cycle of expansions that has ended, and before the next one.
         self._expanded_from, self._expanding_from = math.inf, math.inf
         self._restart()
+
+    @property
+    def _schedule(self) -> Schedule:
+        return self.sweeps.schedule
 
     def _restart(self) -> None:
         self._since_restart, self._latest_bound = 0, 0.0

@@ -49,7 +49,7 @@ class ByteGrid:
         self, cpu: Device, lengths: Sequence[int], cost: NDArray[np.uint8], **fields: Any
     ) -> None:
         self._cpu, self.kernels = cpu, cpu.kernels("lifting/byte_sweep")
-        self._lengths, self._fields, self.cost = lengths, fields, cost
+        self._lengths, self.fields, self.cost = lengths, fields, cost
         self._list = byte_buffers(cpu, lengths, cost.shape[-1])
         self.buffers: dict[str, NDArray[np.uint8]] = self._list.only("edges").allocate(cpu)
         self._iterations = 0
@@ -62,7 +62,7 @@ class ByteGrid:
             labels=labels,
             stride=_stride(self._cpu, labels),
             cost=self.cost,
-            **(self._fields | self.buffers | fields),
+            **(self.fields | self.buffers | fields),
         )
 
     def buffer(self, name: str) -> NDArray[np.uint8]:
@@ -76,27 +76,30 @@ class ByteGrid:
             self.kernels.launch("claim_bytes", self.buffers[name], math.prod(shape))
         return self.buffers[name]
 
-    def _coarse_start(self) -> dict[str, Any]:
+    def _coarse_start(self, iterations: int) -> dict[str, Any]:
         """Return the fields that tell the first sweep where to find its splits."""
-        scale, labels = self._fields["cost_scale"], self.cost.shape[-1]
+        scale, labels = self.fields["cost_scale"], self.cost.shape[-1]
         scale *= 1 + (2 * scale <= MOST_COST_SCALE)
         if not coarse_start.is_large(self._lengths):
             return {"start": np.zeros(_stride(self._cpu, labels), np.uint8), "start_shift": 62}
         width, height = lengths = [(length + 1) // 2 for length in self._lengths]
         cost = aligned_zeros(width * height * labels, "u1", False).reshape(-1, labels)
-        coarse = ByteGrid(self._cpu, lengths, cost, cost_scale=scale, reach=self._fields["reach"])
+        coarse = ByteGrid(self._cpu, lengths, cost, cost_scale=scale, reach=self.fields["reach"])
         self.kernels.launch("pool_bytes", self.struct(), coarse.struct(), cost)
-        for momentum in COARSE_MOMENTA:
-            coarse.iterate(momentum, None)
+        for momentum in COARSE_MOMENTA[:iterations]:
+            coarse.iterate(momentum, None, len(COARSE_MOMENTA))
         return {"start": coarse.buffer("splits"), "start_width": width, "start_shift": 1}
 
-    def iterate(self, momentum: int, labelling: Labelling | None) -> int:
-        """Return the bound in units, with the least costs in it."""
+    def iterate(self, momentum: int, labelling: Labelling | None, planned: int = 1) -> int:
+        """Return the bound in units, with the least costs in it.
+
+        A coarse start takes no more iterations than are `planned` here.
+        """
         if self._iterations:
             fields = {"start": self.buffer("splits"), "start_width": self._lengths[0]}
             fields["previous"] = self.buffer("previous")
         else:
-            fields = self._coarse_start()
+            fields = self._coarse_start(planned)
         fields["splits"] = self.buffer("splits")
         fields["arrived"] = None if labelling is None else self.buffer("arrived")
         struct, bound = self.struct(**fields), np.zeros((), np.int64)
@@ -132,9 +135,11 @@ class ByteMessages:
         )
 
     def run(self, momentum: Sequence[int], labelling: Labelling, tilt: float = 0) -> list[float]:
-        """As Messages.run. A byte is too coarse for a tilt."""
+        """As Messages.run. A byte is too coarse for a tilt, so its sign alone breaks the ties."""
+        self._grid.fields["ties_upwards"] = int(tilt < 0)
         return [
-            self._grid.iterate(each, labelling if number == len(momentum) else None) - self._floor
+            self._grid.iterate(each, labelling if number == len(momentum) else None, len(momentum))
+            - self._floor
             for number, each in enumerate(momentum, 1)
         ]
 

@@ -15,7 +15,7 @@ from liftcore.core.precision import can_widen
 from liftcore.runtime.device import Hardware
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.incumbent import Incumbent
-from liftcore.solvers.labelling.message_passing import NONCONVEX
+from liftcore.solvers.labelling.message_passing import NONCONVEX, Tilt
 from liftcore.solvers.labelling.pair_term import PairTerm
 from liftcore.solvers.labelling.problem import LabelProblem
 from liftcore.solvers.lifting.byte_messages import MOST_COST_SCALE, ByteMessages, byte_buffers
@@ -35,8 +35,13 @@ SPLIT_NOISE = 0.1
 # Costs or weights that bytes cannot hold exactly are rounded only for a `tol` this loose.
 LOOSE_TOL = 0.05
 
+# With fewer labels, bytes save memory but little time. Below this `tol`, their rounding costs more.
+SPARSE_LABELS, TIGHT_TOL = 24, 5e-3
+
 # A rounding takes as long as an iteration in bytes, so the first one waits.
-SCHEDULE = NONCONVEX._replace(momentum=lambda _: 28 / 32, first_gap=0.17, patience=16)
+SCHEDULE = NONCONVEX._replace(
+    momentum=lambda age: (28 if age < 6 else 21) / 32, first_gap=0.17, patience=16
+)
 
 
 class ByteFit:
@@ -113,9 +118,13 @@ class ByteSweeps(IntegerSweeps):
             backend.device, problem, backend.struct(problem), scale, *numbers
         )
 
+    def _tilt(self, tilt: Tilt, scale: MessageScale) -> float:
+        return tilt.multiple if scale.entry_bytes == 1 else super()._tilt(tilt, scale)
+
     def short_of_digits(self, gap: float, tol: float, stuck: bool) -> bool:
         if self.entry_bytes == 1 and self.messages is None:
-            return not self._whole and tol < LOOSE_TOL
+            few = len(self.problem.values) < SPARSE_LABELS and self._backend.budget.left == math.inf
+            return (not self._whole and tol < LOOSE_TOL) or (few and tol < TIGHT_TOL)
         return super().short_of_digits(gap, tol, stuck)
 
     def _rounding_matters(self, gap: float, tol: float, stuck: bool) -> bool:
@@ -138,6 +147,7 @@ class ByteSweeps(IntegerSweeps):
             self.widest_entry_bytes = 1
             return False
         narrower, self.messages, self.entry_bytes = self.messages, None, 2
+        self.schedule = NONCONVEX
         if narrower is not None:
             narrower.keep_only_current()
             self._load(self._scale(2))

@@ -28,7 +28,7 @@ from liftcore.tasks.stereo.views import (
 )
 
 # The first, small pair has about this many pixels, and this share of the full one's weights.
-COARSE_PIXELS, COARSE_WEIGHT, COARSE_TOL, COARSE_ITERATIONS = 60_000, 0.6, 1e-2, 4
+COARSE_PIXELS, COARSE_WEIGHT, COARSE_TOL, COARSE_ITERATIONS = 60_000, 0.6, 1e-2, 2
 
 # With fewer disparities, its steps would pass for slopes, so it is reduced a little less.
 FEW_COARSE_LABELS = 24
