@@ -6,6 +6,8 @@
 
 #ifdef __SSE2__
 #include <emmintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 namespace liftcore {
@@ -100,8 +102,8 @@ LIFTCORE_INLINE Bytes look_up(const Byte* table, Bytes index) {
 #if defined(__AVX2__)
   const __m256i twice = _mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i*)table));
   return (Bytes)_mm256_shuffle_epi8(twice, (__m256i)index);
-#elif defined(__aarch64__) && !defined(__clang__)
-  return __builtin_shuffle(load_lanes(table), index);
+#elif defined(__aarch64__)
+  return (Bytes)vqtbl1q_u8(vld1q_u8(table), (uint8x16_t)index);
 #else
   for (int lane = 0; lane < kByteLanes; ++lane) index[lane] = table[index[lane]];
   return index;

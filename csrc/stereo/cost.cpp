@@ -33,7 +33,17 @@ struct NibbleDistances {
       table[i / 256][i / 16 % 16][i % 16] = __builtin_popcount(i / 256 & (i / 16 ^ i));
   }
 };
-constexpr NibbleDistances kDistances;
+[[maybe_unused]] constexpr NibbleDistances kDistances;
+
+LIFTCORE_INLINE Bytes nibble_distance(unsigned own, unsigned counted, Bytes others) {
+#if defined(__AVX2__) || defined(__aarch64__)
+  return look_up(kDistances.table[counted][own], others);
+#else  // where a look-up goes lane by lane
+  UnsignedWords bits = (UnsignedWords)((others ^ bytes_of(own)) & bytes_of(counted));
+  bits -= bits >> 1 & 0x0505;
+  return (Bytes)((bits & 0x0303) + (bits >> 2 & 0x0303));
+#endif
+}
 
 LIFTCORE_INLINE Features features_at(const std::uint32_t* row, Index width, Index x) {
   const auto word = [&](int which) LIFTCORE_LAMBDA { return row[which * width + x]; };
@@ -89,9 +99,9 @@ LIFTCORE_INLINE void fill_column(const Features own, const Byte* tiles, Index pl
     Bytes census{}, wide{}, colour{};
     LIFTCORE_UNROLL
     for (int n = 0; n < kNibbles; ++n) {
-      census += look_up(kDistances.table[15][own.census >> 4 * n & 15], line(n));
-      wide += look_up(kDistances.table[own.alike >> 4 * n & 15][own.wide_census >> 4 * n & 15],
-                      line(kWideLine + n));
+      census += nibble_distance(own.census >> 4 * n & 15, 15, line(n));
+      wide += nibble_distance(own.wide_census >> 4 * n & 15, own.alike >> 4 * n & 15,
+                              line(kWideLine + n));
     }
     LIFTCORE_UNROLL
     for (int channel = 0; channel < 3; ++channel)

@@ -27,7 +27,7 @@ class StereoMatcher:
 
     Parameters
     ----------
-    disparities, **options
+    disparities, options
         As for `stereo`. They apply to every pair, and a time limit is for each pair.
 
     Examples
