@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import glob
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -36,6 +37,26 @@ def _files(given: Path) -> list[Path] | None:
     return sorted(found, key=numbered)
 
 
+def _names(paths: list[Path]) -> list[str]:
+    """Return their stems. Where those repeat, the folders that differ come before them."""
+    stems = [path.name[: -len(suffix_of(path)) or None] for path in paths]
+    if len(set(stems)) == len(stems):
+        return stems
+    shared = os.path.commonpath(paths)
+    folders = (path.parent.relative_to(shared).parts for path in paths)
+    return ["_".join([*parts, stem]) for parts, stem in zip(folders, stems, strict=True)]
+
+
+def _refuse_if_out_of_step(first: list[Path], second: list[Path]) -> None:
+    """Each side may have lost another frame, and neighbours in a video match in silence."""
+    names = {path.name for path in second}
+    for own, other in zip(first, second, strict=True):
+        if own.parent != other.parent and own.name != other.name and own.name in names:
+            raise FileError(
+                own, f"would be paired with {other}, and not with its namesake: an image is missing"
+            )
+
+
 def pairs(
     arguments: argparse.Namespace, names: Sequence[str], read: Sequence[str], written: Sequence[str]
 ) -> list[argparse.Namespace] | None:
@@ -60,9 +81,9 @@ def pairs(
             raise FileError(
                 others[name], f"needs {PLACEHOLDER} in its name, for the name of each pair"
             )
+    _refuse_if_out_of_step(first, second)
     runs = []
-    for pair in zip(first, second, strict=True):
-        stem = pair[0].name[: -len(suffix_of(pair[0])) or None]
+    for stem, *pair in zip(_names(first), first, second, strict=True):
         files = {name: Path(str(path).replace(PLACEHOLDER, stem)) for name, path in others.items()}
         runs.append(
             argparse.Namespace(**vars(arguments) | files | dict(zip(names, pair, strict=True)))

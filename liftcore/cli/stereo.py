@@ -120,7 +120,7 @@ def _run(arguments: argparse.Namespace, ranks: Ranks | None) -> int:
         for pair in tqdm(many, unit="pair", disable=not bar):
             outcome = _match(pair, solving, matcher.match, rig, writes)
             with tqdm.external_write_mode():
-                if outcome and solving.report(*outcome, left=str(pair.left)):
+                if outcome and solving.report(*outcome, left=str(pair.left), right=str(pair.right)):
                     return INTERRUPTED
     return 0
 

@@ -70,8 +70,8 @@ class OverBudget(MemoryError):
 class Budget:
     """What is left of the bytes that the user allows."""
 
-    def __init__(self, allowed: float) -> None:
-        self._allowed, self._spent = allowed, 0
+    def __init__(self, allowed: float, spent: int = 0) -> None:
+        self._allowed, self._spent = allowed, spent
 
     @property
     def left(self) -> float:

@@ -105,3 +105,19 @@ def test_a_bad_sequence_is_refused_before_any_work(line, words, tmp_path, capsys
     write_sequence(tmp_path)
     assert main(["stereo", *line.split()]) != 0
     assert words in capsys.readouterr().err and not list(tmp_path.glob("*.npy"))
+
+
+def test_a_folder_for_each_scene(tmp_path):
+    for scene in "a", "b":
+        (tmp_path / scene).mkdir()
+        for side in "left", "right":
+            (tmp_path / scene / f"{side}.png").write_bytes((tmp_path / f"{side}.png").read_bytes())
+    assert main(["stereo", "*/left.png", "*/right.png", "-o", "{}.npy", "--quiet"]) == 0
+    assert sorted(path.name for path in tmp_path.glob("*.npy")) == ["a_left.npy", "b_left.npy"]
+
+
+def test_frames_that_are_out_of_step_are_refused(tmp_path, capsys):
+    write_sequence(tmp_path)
+    (tmp_path / "right/f10.png").rename(tmp_path / "right/f1.png")
+    assert main(["stereo", "left", "right", "-o", "{}.npy"]) != 0
+    assert "f2.png: would be paired with right/f1.png" in capsys.readouterr().err

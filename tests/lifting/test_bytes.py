@@ -60,6 +60,7 @@ def test_each_bound_holds_and_comes_close(seed, labels, simd, monkeypatch):
 @pytest.mark.parametrize("seed", range(12))
 def test_rounded_costs_and_weights_keep_the_bound_in_exact_fractions(seed, monkeypatch):
     monkeypatch.setattr(byte_sweeps, "FEWEST_LABELS", 2)
+    monkeypatch.setattr(byte_sweeps.ByteFit, "rounds_well", lambda *_: True)
     rng = np.random.default_rng(seed)
     cost, spacing = rng.random((2, 2, 3)) + 1e6 * (seed % 2), rng.uniform(0.5, 2, 2)
     cost[0, 0, 0] = np.inf
@@ -103,10 +104,24 @@ def test_wider_messages_go_on_from_the_bytes(simd):
     assert sweeps.run([0], solver._method._tilt())[0] > reached
 
 
-def test_costs_beyond_a_byte_make_the_numbers_widen():
-    cost, term = scene("u2")
+@pytest.mark.parametrize("dtype", ["u2", "f4"])
+@pytest.mark.parametrize("tol", [0.1, 1e-3])
+def test_costs_beyond_a_byte_start_in_wider_numbers(dtype, tol):
+    cost, term = scene(dtype)
     solver = lc.Lifting(20 * cost, term)
-    assert solver.solve().reason == "gap" and not in_bytes(solver)
+    assert not in_bytes(solver) and not solver._problem.narrow
+    assert solver.solve(tol, max_iter=12).reason == "gap"
+
+
+def test_costs_that_would_round_to_nothing_do_so_too():
+    assert not in_bytes(lc.Lifting(scene(float)[0] / 1000, lc.Potts(50)))
+
+
+def test_a_strip_that_cannot_widen_names_the_users_budget():
+    solver = in_strips(lambda **memory: lc.Lifting(*scene(), **memory))
+    with pytest.warns(lc.ConvergenceWarning) as caught:
+        solver.solve(1e-6, max_iter=200)
+    assert any(f"{solver._backend.budget._allowed:,.0f}" in str(each.message) for each in caught)
 
 
 def test_marginals_are_like_those_of_wider_numbers(simd):

@@ -17,19 +17,18 @@ from liftcore.runtime.cuda import sources
 HEADER = "stereo/cost_math.hpp"
 Picture = struct_type(HEADER, "Picture")
 PLANES = np.zeros((5, 2, 4), np.float32)
-SEARCH = struct_type(HEADER, "Search")(direction=-1, count=1, labels=1)
 ON_GPU = DeviceArray(None, 256, PLANES.shape, np.float32, None)
 
 
-def fill(picture=None, cost=None):
+def weigh(picture=None, weights=None):
     picture = Picture(planes=PLANES, height=2, width=4) if picture is None else picture
-    cost = np.ones((2, 4, 1), np.float32) if cost is None else cost
-    Cpu(1).kernels("stereo/cost").launch("fill_stereo_cost", picture, picture, SEARCH, 0, 2, cost)
-    return cost
+    weights = np.zeros((2, 2, 4), np.uint8) if weights is None else weights
+    Cpu(1).kernels("stereo/pictures").launch("weigh_edges", picture, np.full(256, 7, "u1"), weights)
+    return weights
 
 
 def test_right_arguments_reach_the_kernel():
-    assert not fill().any()
+    assert weigh()[:, 0, 0].tolist() == [7, 7]
 
 
 @pytest.mark.parametrize(
@@ -39,11 +38,19 @@ def test_right_arguments_reach_the_kernel():
         (lambda: Picture(planes=PLANES.astype(float)), TypeError, "planes must hold float"),
         (lambda: Picture(planes=PLANES.T), ValueError, "C-contiguous"),
         (lambda: Picture(planes=PLANES.ctypes.data), TypeError, "planes must be a buffer of float"),
-        (lambda: fill(cost=np.ones(8, np.int32)), TypeError, "cost must hold float"),
-        (lambda: fill(cost=ON_GPU), TypeError, "cost must be in the memory of the CPU"),
-        (lambda: fill(Picture(planes=ON_GPU)), TypeError, "own must be in the memory of the CPU"),
-        (lambda: fill(struct_type(HEADER, "Features")()), TypeError, "own must be a Picture"),
-        (lambda: Cpu(1).kernels("stereo/cost").launch("fill_stereo_cost"), TypeError, "takes 6"),
+        (lambda: weigh(weights=np.ones(16, np.int32)), TypeError, "weights must hold uint8"),
+        (
+            lambda: weigh(weights=DeviceArray(None, 256, (16,), np.uint8, None)),
+            TypeError,
+            "weights must be in the memory of the CPU",
+        ),
+        (
+            lambda: weigh(Picture(planes=ON_GPU)),
+            TypeError,
+            "picture must be in the memory of the CPU",
+        ),
+        (lambda: weigh(struct_type(HEADER, "Features")()), TypeError, "picture must be a Picture"),
+        (lambda: Cpu(1).kernels("stereo/cost").launch("fill_stereo_cost"), TypeError, "takes 7"),
         (lambda: Cpu(1).kernels("stereo/cost").launch("none"), LookupError, "0 CPU kernels"),
         (lambda: struct_type(HEADER, "None"), TypeError, "declares no struct None"),
         (lambda: sources.source_of(sources.Variant.of("stereo/cost", AXES=2)), LookupError, "AXES"),
@@ -66,12 +73,12 @@ def test_a_header_that_changed_after_the_build_is_noticed(edited, message):
     source = declarations.inlined(HEADER).replace("Index height, width;", edited)
     changed = declarations.laid_out("Picture", declarations.members_of("Picture", source), Struct)
     with pytest.raises(RuntimeError, match=f"another Picture, which differs in {message}"):
-        fill(changed(planes=PLANES, height=2, width=4))
+        weigh(changed(planes=PLANES, height=2, width=4))
 
 
 @pytest.mark.parametrize("edited", ["Index height, width;", "Index width, height;"])
 def test_the_cpu_compiler_confirms_each_field(edited):
-    kernels = declarations.kernels_in(declarations.inlined("stereo/cost.cpp"))
+    kernels = declarations.kernels_in(declarations.inlined("stereo/pictures.cpp"))
     source = declarations.inlined(HEADER).replace("Index height, width;", edited)
     done = subprocess.run(
         ["c++", "-std=c++17", "-fsyntax-only", "-x", "c++", "-"],

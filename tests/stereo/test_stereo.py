@@ -229,3 +229,9 @@ def test_strips_make_the_whole_cost_but_never_hold_it(monkeypatch):
 def test_bad_sublabel_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         lc.stereo(np.eye(9), np.eye(9), (0, 5), **options)
+
+
+def test_a_heavy_weight_keeps_the_right_view():
+    surface = scenes.texture(2)
+    result = lc.stereo(scenes.view(surface, 0), scenes.view(surface, 5), (0, 31), weight=100)
+    assert result.valid.mean() > 0.9

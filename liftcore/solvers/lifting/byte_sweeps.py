@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import rounding
+from liftcore.core import grid_inputs, rounding
 from liftcore.core.precision import can_widen
 from liftcore.runtime.device import Hardware
 from liftcore.solvers.labelling.backend import LabellingBackend
@@ -80,6 +80,23 @@ class ByteFit:
             )
         )
 
+    def holds(self, cost: Any) -> bool:
+        """Tell whether whole costs lose nothing if they are cut off at 255 above the least one."""
+        if cost.dtype == np.uint8 or 4 * self.jump <= 255:  # no edges make up for more than that
+            return True
+        if not (isinstance(cost, np.ndarray) and any(cost.strides)):
+            return False
+        return bool((cost.max() if cost.dtype.kind == "u" else _sampled_span(cost)) <= 255)
+
+    def rounds_well(self, cost: NDArray[Any]) -> bool:
+        """Tell whether the costs keep some digits, and are seldom cut off, if a jump is 255."""
+        return self.jump / 8 <= _sampled_span(cost) <= 4 * self.jump
+
+
+def _sampled_span(cost: NDArray[Any]) -> float:
+    some = grid_inputs.sample(cost, 256).astype(float)
+    return float(np.ptp(some[np.isfinite(some)])) if np.isfinite(some).any() else 0.0
+
 
 def suits_bytes(hardware: Hardware, axes: int, values: NDArray[np.float64], term: PairTerm) -> bool:
     truncated = not (term.tabulated or term.convex)
@@ -97,9 +114,12 @@ class ByteSweeps(IntegerSweeps):
         weights, spacings = zip(*((a.weight, a.spacing) for a in problem.axes), strict=True)
         self._fit = fit = ByteFit(problem.values, problem.term, weights, spacings)
         self._given = problem  # `within_limit` rounds the spacings
-        if fit.possible and problem.axes[0].stride == 1:
+        self._whole = problem.narrow or (
+            problem.whole_costs and fit.whole and fit.holds(problem.cost)
+        )
+        suited = self._whole or (fit.possible and fit.rounds_well(problem.cost))
+        if suited and problem.axes[0].stride == 1:
             self.entry_bytes, self.schedule = 1, SCHEDULE
-            self._whole = problem.narrow or (problem.whole_costs and fit.whole)
 
     def _scale(self, entry_bytes: int) -> MessageScale:
         if entry_bytes > 1:
@@ -148,7 +168,8 @@ class ByteSweeps(IntegerSweeps):
             return False
         narrower, self.messages, self.entry_bytes = self.messages, None, 2
         self.schedule = NONCONVEX
-        if narrower is not None:
+        # Only a narrow problem has asked for the room to hold both kinds at once.
+        if narrower is not None and (problem.narrow or self._backend.budget.left == math.inf):
             narrower.keep_only_current()
             self._load(self._scale(2))
             narrower.hand_over(self.messages)

@@ -85,8 +85,12 @@ class LiftingInputs(VolumeInputs):
     def _is_narrow(self, hardware: Hardware) -> bool:
         plain = self.slab is None and not self.isotropic and self._dtype.kind == "u"
         return (
-            plain and suits_bytes(hardware, self.axes, self.values, self.term) and self._fit.whole
+            plain and suits_bytes(hardware, self.axes, self.values, self.term) and self._fits_bytes
         )
+
+    @functools.cached_property
+    def _fits_bytes(self) -> bool:
+        return self._fit.whole and self._fit.holds(self._volume)
 
     @functools.cached_property
     def _fit(self) -> ByteFit:

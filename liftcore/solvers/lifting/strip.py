@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core.grid_inputs import long_axes
+from liftcore.core.memory import Budget
 from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.runtime.device import Device
 from liftcore.solvers.labelling.backend import LabellingBackend
@@ -57,10 +58,11 @@ def added_below(
 
 
 class Strip:
-    """Solves a part on a device of its own. `memory` is for what it takes after its start."""
+    """Solves a part on a device of its own. `budget` is for what it takes after its start."""
 
-    def __init__(self, part: LabelProblem, device: Device, memory: float) -> None:
-        self._device, backend = device, LabellingBackend(device, None, memory)
+    def __init__(self, part: LabelProblem, device: Device, budget: Budget) -> None:
+        self._device, backend = device, LabellingBackend(device, None)
+        backend.budget = budget
         isotropic = part.isotropic and sum(length > 1 for length in part.lengths) > 1
         choice = chosen_method(part.term, isotropic)
         shape = part.lengths[::-1]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from liftcore.core import devices, grid_inputs
+from liftcore.core.memory import Budget
 from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
 from liftcore.runtime.cpu import Cpu
@@ -80,7 +81,10 @@ class StripInputs(LiftingInputs):
         room -= self._weight_bytes + self._cost_bytes(None)
         rows = heights[max(bisect.bisect(heights, room, key=self._strip_bytes) - 1, 0)]
         self.rows = rows if self.ranks is None else min(self.ranks.gather(rows))
-        self._spare = room - self._strip_bytes(self.rows)
+        self._budget = (
+            budget,
+            int(budget - room) + self._strip_bytes(self.rows),
+        )  # and what is spent
 
     def _method_bytes(self, hardware: Hardware, rows: int) -> int:
         grid = rows + 1, *self.grid[1:]
@@ -113,8 +117,8 @@ class StripInputs(LiftingInputs):
         cells = costs // self._dtype.itemsize * (self.axes > 1)  # a chain is the CPU's job
         needed = self._method_bytes(ANY_GPU, self.rows) + costs
         demand = devices.Demand(f"a strip of {self._what}", cells, needed, trial)
-        gpu, spare = devices.fitting_gpu(device, demand, "lower memory"), self._spare
-        self._open = lambda part: Strip(part, devices.as_device(gpu, threads), spare)
+        gpu, budget = devices.fitting_gpu(device, demand, "lower memory"), self._budget
+        self._open = lambda part: Strip(part, devices.as_device(gpu, threads), Budget(*budget))
         backend = LabellingBackend(Cpu(threads), self.slab, self.memory)
         backend.name = backend.name if gpu is None else gpu.name
         return backend
