@@ -12,7 +12,7 @@ enum CostType { kFloat32, kFloat64, kUint16, kUint8 };
 enum Penalty { kTotalVariation, kQuadratic, kHuber, kLipschitz, kTable, kCandidateDistance };
 
 // The labels of a problem whose pixels have their own candidates.
-constexpr int kCandidates = 16;
+[[maybe_unused]] constexpr int kCandidates = 16;
 
 [[maybe_unused]] constexpr double kInfinite = std::numeric_limits<double>::infinity();
 
