@@ -10,6 +10,7 @@ from typing import Any
 import cv2
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from skimage import data as pictures, restoration as skimage_restoration
 
 import liftcore as lc
@@ -122,6 +123,8 @@ def draw(path: Path, title: str, measure: str, curves: Curves) -> None:
     axes.set(title=title, xlabel="seconds", ylabel=measure, xscale="log")
     axes.set(yscale="log") if measure == EXCESS else axes.set_ylim(0)
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.tick_params("x", which="minor", labelbottom=False)  # they overlap on a short axis
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.grid(alpha=0.3)
     axes.legend()
     figure.savefig(path)

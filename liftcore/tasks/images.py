@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks, grid_inputs
-from liftcore.runtime.cpu import Cpu, aligned_zeros
+from liftcore.runtime.cpu import Cpu
 from liftcore.tasks import scales
 from liftcore.tasks.fields import nearest_known
 
@@ -135,8 +135,7 @@ def normalised_planes(
         return values.clip(-1e6, 1e6, out=values)
 
     def planes_of(array: NDArray[Any]) -> NDArray[np.float32]:
-        shape = 3 + spare, *array.shape[:2]
-        planes = aligned_zeros(math.prod(shape), np.float32, False).reshape(shape)
+        planes = Cpu.empty((3 + spare, *array.shape[:2]), np.float32)
         if array.dtype == np.uint8:
             table, image = _floats(scaled(np.arange(256.0))), np.ascontiguousarray(array)
             _launch("look_up_planes", image, *array.shape, table, planes, threads=threads)

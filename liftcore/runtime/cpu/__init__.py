@@ -83,6 +83,12 @@ class Cpu(Device):
         count = math.prod(shape) if isinstance(shape, tuple) else shape
         return aligned_zeros(count, dtype).reshape(shape)
 
+    @staticmethod
+    def empty(shape: Shape, dtype: DTypeLike) -> NDArray[Any]:
+        """Like `zeros`, but recycled pages keep their contents."""
+        count = math.prod(shape) if isinstance(shape, tuple) else shape
+        return aligned_zeros(count, dtype, cleared=False).reshape(shape)
+
     def upload(self, host: NDArray[Any], dtype: DTypeLike | None = None) -> NDArray[Any]:
         return np.require(host, dtype, ["C", "A"])
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from liftcore.core.memory import BufferList
 from liftcore.runtime.arguments import Struct, struct_type
-from liftcore.runtime.cpu import aligned_zeros
+from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.device import Device, Hardware
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.lifting import coarse_start
@@ -49,13 +49,13 @@ class ByteGrid:
         self, cpu: Device, lengths: Sequence[int], cost: NDArray[np.uint8], **fields: Any
     ) -> None:
         self._cpu, self.kernels = cpu, cpu.kernels("lifting/byte_sweep")
-        self._lengths, self.fields, self.cost = lengths, fields, cost
+        self.lengths, self.fields, self.cost = lengths, fields, cost
         self._list = byte_buffers(cpu, lengths, cost.shape[-1])
         self.buffers: dict[str, NDArray[np.uint8]] = self._list.only("edges").allocate(cpu)
         self._iterations = 0
 
     def struct(self, **fields: Any) -> Struct:
-        (width, height), labels = self._lengths, self.cost.shape[-1]
+        (width, height), labels = self.lengths, self.cost.shape[-1]
         return ByteStruct(
             width=width,
             height=height,
@@ -70,9 +70,7 @@ class ByteGrid:
         if name not in self.buffers:
             shape, dtype = self._list[name]
             offset = STAGGER * len(self.buffers)
-            self.buffers[name] = aligned_zeros(offset + math.prod(shape), dtype, False)[
-                offset:
-            ].reshape(shape)
+            self.buffers[name] = Cpu.empty(offset + math.prod(shape), dtype)[offset:].reshape(shape)
             self.kernels.launch("claim_bytes", self.buffers[name], math.prod(shape))
         return self.buffers[name]
 
@@ -80,10 +78,10 @@ class ByteGrid:
         """Return the fields that tell the first sweep where to find its splits."""
         scale, labels = self.fields["cost_scale"], self.cost.shape[-1]
         scale *= 1 + (2 * scale <= MOST_COST_SCALE)
-        if not coarse_start.is_large(self._lengths):
+        if not coarse_start.is_large(self.lengths):
             return {"start": np.zeros(_stride(self._cpu, labels), np.uint8), "start_shift": 62}
-        width, height = lengths = [(length + 1) // 2 for length in self._lengths]
-        cost = aligned_zeros(width * height * labels, "u1", False).reshape(-1, labels)
+        width, height = lengths = [(length + 1) // 2 for length in self.lengths]
+        cost = Cpu.empty((width * height, labels), np.uint8)
         coarse = ByteGrid(self._cpu, lengths, cost, cost_scale=scale, reach=self.fields["reach"])
         self.kernels.launch("pool_bytes", self.struct(), coarse.struct(), cost)
         for momentum in COARSE_MOMENTA[:iterations]:
@@ -96,7 +94,7 @@ class ByteGrid:
         A coarse start takes no more iterations than are `planned` here.
         """
         if self._iterations:
-            fields = {"start": self.buffer("splits"), "start_width": self._lengths[0]}
+            fields = {"start": self.buffer("splits"), "start_width": self.lengths[0]}
             fields["previous"] = self.buffer("previous")
         else:
             fields = self._coarse_start(planned)
@@ -125,7 +123,7 @@ class ByteMessages:
         self.in_place = in_place = (
             problem.cost.dtype == np.uint8 and 1 - 1e-9 < cost_scale * scale.unit <= 1
         )
-        cost = problem.cost if in_place else aligned_zeros(problem.cost.size, "u1", False)
+        cost = problem.cost if in_place else Cpu.empty(problem.cost.size, np.uint8)
         self.scale, self._labels = scale, len(problem.values)
         self._floor = in_place * cost_scale * int(problem.least.sum())
         fields = {"cost_scale": cost_scale, "reach": reach, "mask": problem.mask}
@@ -160,7 +158,7 @@ class ByteMessages:
             "arrived": np.empty_like(splits),
             "previous": None,
         }
-        struct = grid.struct(**spare, start=splits, start_width=grid.struct().width)
+        struct = grid.struct(**spare, start=splits, start_width=grid.lengths[0])
         grid.kernels.launch("sweep_bytes_forward", struct, 0)
         total += splits[:, : self._labels]
         total += spare["arrived"][:, : self._labels]

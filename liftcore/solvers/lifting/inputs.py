@@ -12,7 +12,7 @@ import numpy as np
 
 from liftcore.core.grid_inputs import long_axes
 from liftcore.core.regularizers import Regularizer
-from liftcore.runtime.cpu import Cpu, aligned_zeros
+from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import Ranks
 from liftcore.solvers.labelling.backend import LabellingBackend
@@ -65,8 +65,7 @@ class LiftingInputs(VolumeInputs):
     def _place_cost(self, backend: LabellingBackend) -> Any:
         if self._strips is None:
             return super()._place_cost(backend)
-        shape = *self.grid, len(self.values)
-        whole = aligned_zeros(math.prod(shape), self._dtype, False).reshape(shape)
+        whole = Cpu.empty((*self.grid, len(self.values)), self._dtype)
         self._strips._read(0, whole if self.slab is None else whole[self.slab.own])
         return backend.upload(whole) if self.slab is None else self.slab.refreshed(whole)
 

@@ -81,10 +81,7 @@ class StripInputs(LiftingInputs):
         room -= self._weight_bytes + self._cost_bytes(None)
         rows = heights[max(bisect.bisect(heights, room, key=self._strip_bytes) - 1, 0)]
         self.rows = rows if self.ranks is None else min(self.ranks.gather(rows))
-        self._budget = (
-            budget,
-            int(budget - room) + self._strip_bytes(self.rows),
-        )  # and what is spent
+        self._allowed, self._spent = budget, int(budget - room) + self._strip_bytes(self.rows)
 
     def _method_bytes(self, hardware: Hardware, rows: int) -> int:
         grid = rows + 1, *self.grid[1:]
@@ -117,7 +114,10 @@ class StripInputs(LiftingInputs):
         cells = costs // self._dtype.itemsize * (self.axes > 1)  # a chain is the CPU's job
         needed = self._method_bytes(ANY_GPU, self.rows) + costs
         demand = devices.Demand(f"a strip of {self._what}", cells, needed, trial)
-        gpu, budget = devices.fitting_gpu(device, demand, "lower memory"), self._budget
+        gpu, budget = (
+            devices.fitting_gpu(device, demand, "lower memory"),
+            (self._allowed, self._spent),
+        )
         self._open = lambda part: Strip(part, devices.as_device(gpu, threads), Budget(*budget))
         backend = LabellingBackend(Cpu(threads), self.slab, self.memory)
         backend.name = backend.name if gpu is None else gpu.name

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.runtime.arguments import Struct, struct_type
-from liftcore.runtime.cpu import Cpu, aligned_zeros
+from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.device import Device
 from liftcore.tasks import images
 from liftcore.tasks.images import Mask, Planes, reduced
@@ -25,7 +24,7 @@ FEATURE_WORDS = 5
 
 
 def _new_planes(grid: tuple[int, ...]) -> Planes:
-    return aligned_zeros(5 * math.prod(grid), np.float32, False).reshape(5, *grid)
+    return Cpu.empty((5, *grid), np.float32)
 
 
 class Picture:
@@ -39,8 +38,7 @@ class Picture:
         """Return those of some rows. They take as much memory as the planes."""
         if self._features is not None:
             return self._features[start:stop]
-        shape = stop - start, FEATURE_WORDS, self.grid[1]
-        features = aligned_zeros(math.prod(shape), np.uint32, False).reshape(shape)
+        features = cpu.empty((stop - start, FEATURE_WORDS, self.grid[1]), np.uint32)
         arguments = self.struct(cpu), start, len(features), features
         cpu.kernels("stereo/features").launch("describe_picture", *arguments)
         if keep and len(features) == self.grid[0]:
