@@ -113,8 +113,10 @@ LIFTCORE_INLINE void fill_column(const Features own, const Byte* tiles, Index pl
                       price(row(kGradientPrice), apart(kGradientLine, own.gradients, 0)) +
                       price(row(kSmoothPrice), apart(kGradientLine, own.gradients, 1));
     const Bytes cost = larger(sum, line(kUnseenLine)) + load_lanes(misses + k);
-    store_lanes(twice + k, cost), store_lanes(twice + search.count + k, cost);
+    store_lanes(twice + k, cost), store_lanes(twice + search.labels + k, cost);
   }
+  LIFTCORE_FOR (Index k = search.count; k < search.labels; ++k)
+    twice[k] = twice[search.labels + k] = kSpareCost;
 }
 
 }  // namespace
@@ -126,10 +128,11 @@ fill_stereo_cost(const std::uint32_t* own, const std::uint32_t* other, Index wid
                  const Search& given, Index first_row, Index rows, std::uint8_t* cost,
                  const Control& control) {
   constexpr Index kRun = 8;  // pixels, whose stores have landed before they are read
-  const Index count = given.count, tiles = divide_up(width + count, kTileStep),
-              pitch = (tiles + 1) * kTileStep, column = 2 * count + kByteLanes;
+  const Index count = given.count, labels = given.labels,
+              tiles = divide_up(width + count, kTileStep), pitch = (tiles + 1) * kTileStep,
+              column = 2 * labels + kByteLanes;
   Team team(control, rows);
-  team.claim_pages(cost, rows * width * count);
+  team.claim_pages(cost, rows * width * labels);
   Scratch<std::uint32_t> turned(team, width);
   Scratch<Byte> memory(team, kLines * (tiles * kTileBytes + pitch) + kRun * column);
   const Zeros<Byte> no_hint(count + kByteLanes);
@@ -155,11 +158,12 @@ fill_stereo_cost(const std::uint32_t* own, const std::uint32_t* other, Index wid
       for (Index x = first; x < end; ++x) {
         const Byte* from =
             columns + (x - first) * column + (search.shift ? search.shift[y * width + x] : 0);
-        Byte* const to = cost + (row * width + x) * count;
-        if ((width - x - 1) * count < kByteLanes)  // a whole register would reach into the next row
-          std::memcpy(to, from, count);
+        Byte* const to = cost + (row * width + x) * labels;
+        // Near a row's end, a whole register would reach into the next row.
+        if ((width - x - 1) * labels < kByteLanes)
+          std::memcpy(to, from, labels);
         else
-          for (Index k = 0; k < count; k += kByteLanes) store_lanes(to + k, load_lanes(from + k));
+          for (Index k = 0; k < labels; k += kByteLanes) store_lanes(to + k, load_lanes(from + k));
       }
     }
   });

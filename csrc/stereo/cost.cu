@@ -42,8 +42,8 @@ fill_stereo_cost(const Features* own_features, const Features* other_features, I
   const int pixels = minimum<Index>(kSpan, width - first), thread = threadIdx.x;
   const int direction = search.direction, lead = direction < 0 ? kSpan : 0;
   if (thread < pixels) own[thread] = own_features[row + first + thread];
-  for (Index begin = 0; begin < search.count; begin += kSpan) {
-    const int labels = minimum<Index>(kSpan, search.count - begin);
+  for (Index begin = 0; begin < search.labels; begin += kSpan) {
+    const int labels = minimum<Index>(kSpan, search.labels - begin);
     const Index origin = first + direction * (search.lowest + begin) - lead;  // the x of other[0]
     const auto in_view = [&](int i) { return origin + i >= 0 && origin + i < width; };
     if (thread < 2 * kSpan && in_view(thread))
@@ -56,7 +56,8 @@ fill_stereo_cost(const Features* own_features, const Features* other_features, I
       if (search.hint && search.hint[pixel] >= 0)
         value += search.misses[search.count + index - search.hint[pixel]];
       const Index label = index - (search.shift ? search.shift[pixel] : 0);
-      cost[pixel * search.count + (label < 0 ? label + search.count : label)] = value;
+      cost[pixel * search.labels + (label < 0 ? label + search.labels : label)] =
+          index < search.count ? value : kSpareCost;
     }
     __syncthreads();
   }

@@ -36,15 +36,18 @@ enum Price { kCensusPrice, kColourPrice, kGradientPrice, kSmoothPrice, kWidePric
 constexpr int kPricesInRow = 16, kFewestAlike = 12;
 
 // Which disparity each label stands for. A pixel x of the own picture is x + direction * disparity
-// in the other. Label u has the disparity lowest + (u + shift) % count.
+// in the other. Label u has the disparity lowest + (u + shift) % labels. The spare
+// labels from `count` on keep the highest disparity a whole jump from the lowest.
 struct Search {
-  Index direction, lowest, count;
+  Index direction, lowest, count, labels;
   const std::uint8_t* prices;
   int unseen_cost;             // of a match outside the other picture, or at its mask; none is more
-  const std::int32_t* shift;   // for each pixel, below `count`; null for none
+  const std::int32_t* shift;   // for each pixel, below `labels`; null for none
   const std::int32_t* hint;    // for each pixel, a likely disparity less `lowest`, or -1; or null
   const std::uint8_t* misses;  // what a disparity pays at `count` + its difference to the hint
 };
+
+[[maybe_unused]] constexpr int kSpareCost = 255;
 
 // The column of a pixel's match at a whole disparity, or -1 if that is NaN or leaves the picture.
 LIFTCORE_INLINE Index match_of(Index x, Index direction, float disparity, Index width) {

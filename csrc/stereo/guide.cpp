@@ -1,4 +1,6 @@
 // The maps of a view's guide at the full size, and the way back from its labels to disparities.
+#include <algorithm>
+
 #include "common/team.hpp"
 #include "stereo/cost_math.hpp"
 
@@ -23,15 +25,17 @@ spread_surface(const float* surface, Index rows, double pitch, Index height, Ind
   });
 }
 
-// Turns the labels of some pixels into their disparities. NaN stays.
+// Turns the labels of some pixels into their disparities. NaN stays. A spare label gets the nearer
+// end of the range.
 LIFTCORE_CPU_KERNEL
 labels_to_disparities(const Search& search, Index first, Index pixels, double* labels,
                       const Control&) {
-  const double count = search.count, lowest = search.lowest;
+  const double ring = search.labels, highest = search.count - 1, middle = (highest + ring) / 2;
   const std::int32_t* const shift = search.shift;
   for (Index k = 0; k < pixels; ++k) {
     const double place = labels[k] + (shift ? shift[first + k] : 0);
-    labels[k] = place + (place >= count ? lowest - count : lowest);
+    const double wrapped = place >= ring ? place - ring : place;
+    labels[k] = search.lowest + std::clamp(wrapped > middle ? 0 : wrapped, 0.0, highest);
   }
   return true;
 }

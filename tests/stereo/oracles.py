@@ -60,5 +60,8 @@ def random_view(search, side, guided, grid=(7, 150)):
     if guided:
         hint, shift = rng.integers(len(search), size=(2, *grid), dtype=np.int32)
         hint[rng.random(grid) < 0.3] = -1
-        known, guide = rng.random(grid) < 0.9, Guide(hint, 0.1, 3.0, shift)
+        known, guide = (
+            rng.random(grid) < 0.9,
+            Guide(hint, 0.1, 3.0, shift + np.int32(3) * (hint > 2), 3),
+        )
     return View(Picture.of(own), Picture.of(other, known), side, search, 78, guide)

@@ -26,7 +26,8 @@ def test_cost_kernel(search, side, guided, simd):
     if guided:
         labels, hint = np.arange(len(search)), view.guide.hint[..., None]
         expected += np.rint(7.8 * np.minimum(np.abs(labels - hint) / 3, 1)) * (hint >= 0)
-        places = (labels + view.guide.shift[..., None]) % len(labels)
+        expected = np.pad(expected, [(0, 0), (0, 0), (0, 3)], constant_values=255)
+        places = (np.arange(len(labels) + 3) + view.guide.shift[..., None]) % (len(labels) + 3)
         expected = np.take_along_axis(expected, places, 2)
     np.testing.assert_array_equal(view.rows(Cpu(2), 2, 7), expected[2:])
 
@@ -42,7 +43,7 @@ def test_the_default_certificate_is_about_the_documented_energy(monkeypatch):
     energy = np.take_along_axis(cost, disparity.astype(int)[..., None], 2).sum()
     misses = np.rint(78 * 0.03 * np.minimum(np.abs(disparity - guide.hint) / 3, 1))
     energy += misses[guide.hint >= 0].sum()
-    above = (disparity - guide.shift) % 48
+    above = (disparity - guide.shift) % (48 + 4)
     for axis, weights in enumerate(documented_weights(planes, whole=True)):
         steps = np.abs(np.diff(above, axis=axis, append=above.take([-1], axis)))
         energy += np.sum(np.rint(78 * 2 * weights) * np.minimum(steps, 5))
@@ -235,3 +236,8 @@ def test_a_heavy_weight_keeps_the_right_view():
     surface = scenes.texture(2)
     result = lc.stereo(scenes.view(surface, 0), scenes.view(surface, 5), (0, 31), weight=100)
     assert result.valid.mean() > 0.9
+
+
+def test_a_far_sky_does_not_wrap_round_to_the_highest_disparity(data):
+    pair = load_pair("kitti_000029", data)
+    assert np.count_nonzero(lc.stereo(pair.left, pair.right, (0, 127)).solution > 118) < 100

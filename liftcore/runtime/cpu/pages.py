@@ -36,6 +36,8 @@ class Recycler:
         self._unused: list[mmap.mmap] = []  # since the last call of `drop_unused`
         self._keeps_all = keeps_all
         self.least_bytes = HUGE_PAGE // 2 if keeps_all else 4 * HUGE_PAGE
+        # A buffer's size varies a little between frames, and untouched pages cost nothing.
+        self.headroom = 0.125 if keeps_all else 0.0
 
     @contextlib.contextmanager
     def use(self) -> Iterator[None]:
@@ -90,7 +92,8 @@ def aligned_zeros(count: int, dtype: DTypeLike, cleared: bool = True) -> NDArray
         recycler = getattr(_active, "recycler", None)
         recycler = recycler if recycler and size >= recycler.least_bytes else None
         used = recycler and recycler.take(size + 2 * HUGE_PAGE)
-        pages = used or _new_pages(size + 2 * HUGE_PAGE)
+        headroom = int(recycler.headroom * size) if recycler else 0
+        pages = used or _new_pages(size + headroom + 2 * HUGE_PAGE)
         raw, alignment = np.frombuffer(pages, np.uint8), HUGE_PAGE
         if recycler is not None:
             recycler.watch(raw, pages)

@@ -54,6 +54,7 @@ class Guide(NamedTuple):
     hint_cost: float = 0.0  # the most that a disparity pays for its distance from the hint
     hint_reach: float = 1.0  # the distance at which it does
     shift: NDArray[np.int32] | None = None  # the place of label 0 in the range
+    spare_labels: int = 0  # between the highest disparity and the lowest
 
 
 class View(NamedTuple):
@@ -67,7 +68,7 @@ class View(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return *self.own.grid, len(self.search)
+        return *self.own.grid, len(self.search) + self.guide.spare_labels
 
     def _search(self, device: Device) -> Struct:
         shift, hint = (
@@ -82,6 +83,7 @@ class View(NamedTuple):
             direction=self.side,
             lowest=self.search.start,
             count=count,
+            labels=self.shape[2],
             prices=device.upload(table),
             unseen_cost=int(table[:5, -1].sum()),
             shift=shift,

@@ -96,9 +96,9 @@ def _places(
 
 
 def guide_from(
-    coarse: Map, picture: Picture, factor: float, grid: tuple[int, ...], search: range
+    coarse: Map, picture: Picture, factor: float, grid: tuple[int, ...], search: range, limit: int
 ) -> Guide:
-    """`coarse` is NaN where it is not confirmed."""
+    """`coarse` is NaN where it is not confirmed. A step of `limit` labels costs a whole jump."""
     from scipy.ndimage import uniform_filter1d
 
     hint_cost = DETAILED_HINT_COST if coarse.size > DETAILED_PIXELS else HINT_COST
@@ -112,10 +112,13 @@ def guide_from(
     if np.ptp(nodes) < 2:
         return guide
     # The labels form a ring, which is cut where the fewest pixels lie.
-    labels = len(search)
+    labels = len(search) + limit - 1
     above = factor * coarse - search.start - _places(nodes, pitch, coarse.shape, labels)
     counts = np.bincount(np.rint(above[np.isfinite(above)]).astype(int) % labels, minlength=labels)
     crowding = sum(
         uniform_filter1d(counts / width, width, mode="wrap") for width in (5, labels // 3 + 1)
     )
-    return guide._replace(shift=_places(nodes + np.argmin(crowding), pitch * factor, grid, labels))
+    return guide._replace(
+        shift=_places(nodes + np.argmin(crowding), pitch * factor, grid, labels),
+        spare_labels=limit - 1,
+    )

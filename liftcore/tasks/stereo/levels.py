@@ -161,7 +161,7 @@ def match(
     return Matched(factor, result, left, other)
 
 
-def guided_by(coarse: Matched | None, factor: int) -> Callable[[View], View]:
+def guided_by(coarse: Matched | None, factor: int, settings: Settings) -> Callable[[View], View]:
     """`factor` is that of the views to come."""
 
     def guided(view: View) -> View:
@@ -174,6 +174,7 @@ def guided_by(coarse: Matched | None, factor: int) -> Callable[[View], View]:
             coarse.factor / factor,
             view.own.grid,
             view.search,
+            models.steps_of_a_jump(settings.span),
         )
         return view._replace(guide=guide)
 

@@ -107,7 +107,7 @@ def match_pair(
         guides = settings.model == "truncated"
 
         def match(factor: int, before: levels.Matched, last: bool) -> levels.Matched:
-            guided = levels.guided_by(before if guides else None, factor)
+            guided = levels.guided_by(before if guides else None, factor, settings)
             solvers = request.sublabel if method == "sublabel" else views
             quick = guides and last and job.options.tol >= levels.QUICK_TOL
             return levels.match(
