@@ -20,32 +20,41 @@ constexpr Index kBandRows = 4, kStepsPerReport = 32;
 // The first keeps the heights positive, and the second keeps the padding out of reach.
 constexpr int kCostBias = 2048, kPaddingCost = 20000;
 
-// Up to this many registers of labels, a message is made without leaving them. The portable build
-// does without, and compiles sooner.
-constexpr int kMostRegisters = kRegisterBytes < 32 ? 0 : 6;
+// Up to this many registers of labels, the loops have fixed lengths. The portable build does without, and
+// compiles sooner.
+constexpr int kMostRegisters = kRegisterBytes < 32 ? 0 : 4;
 
 constexpr Index kBytesAhead = 512;  // for prefetching
 
-// Gives each label the discounts of those `Away` labels off, less `price`.
-template <int Away>
-LIFTCORE_INLINE void spread(Bytes* discounts, Index registers, Bytes price) {
-  Bytes own = discounts[0], from_below = byte_window<kByteLanes - Away>(Bytes{}, own);
-  LIFTCORE_UNROLL
-  for (Index i = 0; i < registers; ++i) {
-    const Bytes above = i + 1 < registers ? discounts[i + 1] : Bytes{};
-    discounts[i] = larger(own, excess(larger(from_below, byte_window<Away>(own, above)), price));
+// Zeros lie between the messages, so that a load may start a few labels off either end.
+constexpr Index kGapBytes = kByteLanes;
+
+// Writes each label's discount, or that of a label `Away` off less `price` if that is more.
+// `source` gives them by the register.
+template <int Away, class Source>
+LIFTCORE_INLINE void spread(Source source, Index stride, Bytes price, Byte* message) {
+  Bytes own = source(0), from_below = byte_window<kByteLanes - Away>(Bytes{}, own);
+  const auto finish = [&](Index k, Bytes above) LIFTCORE_LAMBDA {
+    const Bytes nearby = larger(from_below, byte_window<Away>(own, above));
+    store_lanes(message + k, larger(own, excess(nearby, price)));
     from_below = byte_window<kByteLanes - Away>(own, above), own = above;
-  }
+  };
+  LIFTCORE_UNROLL
+  for (Index k = kByteLanes; k < stride; k += kByteLanes) finish(k - kByteLanes, source(k));
+  finish(stride - kByteLanes, Bytes{});
 }
 
-// Each pass doubles the reach, up to 15.
-template <int Away = 1>
-LIFTCORE_INLINE void spread_within(int reach, Bytes* discounts, Index registers, Bytes price) {
-  if (reach < Away) return;
-  spread<Away>(discounts, registers, price);
-  if constexpr (Away < 8)
-    spread_within<2 * Away>(reach, discounts, registers, saturated_sum(price, price));
-}
+// A message's discounts spread in two stages, which keep different units of the processor busy. The
+// sender shifts registers, and doubles the reach with each pass, up to `away - 1`. The receiver
+// loads them `away` and twice `away` labels off, in as many `taps`.
+struct Spreading {
+  explicit Spreading(int reach) {
+    while (3 * away <= reach) away *= 2;
+    taps = reach / away;
+  }
+
+  int away = 1, taps;
+};
 
 class ByteSweeper {
  public:
@@ -54,8 +63,11 @@ class ByteSweeper {
         bands_(divide_up(messages.height, kBandRows)),
         team_(control, minimum(bands_, 1 + messages.width * messages.height / 8000)),
         progress_(bands_),
-        along_y_(messages.width * messages.stride),
-        scratch_(team_, (kBandRows + 5) * messages.stride),
+        spreading_(messages.reach),
+        along_y_(messages.width * (messages.stride + kGapBytes) + kGapBytes),
+        along_x_(team_, kBandRows * (messages.stride + kGapBytes) + kGapBytes),
+        heights_(team_, kBandRows * 4 * messages.stride / kByteLanes),
+        last_costs_(team_, messages.stride),
         biases_(messages.stride),
         distances_(2 * messages.stride + 2) {
     for (Index label = 0; label < messages.stride; ++label)
@@ -79,6 +91,13 @@ class ByteSweeper {
   }
 
  private:
+  // A pixel, and the buffers of its visit.
+  struct Site {
+    Index x, y, pixel;
+    Byte* messages[2];  // along x and y: those that have arrived, and then those that it sends
+    Words* heights;     // [register][axis][even, odd]
+  };
+
   template <bool Forward, bool Extra, int Registers = kMostRegisters>
   void sweep_any_band(Index band, int worker) {
     if constexpr (Registers > 0)
@@ -94,9 +113,11 @@ class ByteSweeper {
     ByteMessages m = messages_;
     if (Registers) m.stride = Registers * kByteLanes;
     const Index top = band * kBandRows, rows = minimum(kBandRows, m.height - top);
-    Byte* const scratch = scratch_.of(worker);
-    Byte* const along_x = scratch + 5 * m.stride;
-    std::memset(along_x, 0, kBandRows * m.stride);
+    const Index pitch = m.stride + kGapBytes, words = 4 * m.stride / kByteLanes;
+    const Spreading spreading = spreading_;
+    Byte *const along_x = along_x_.of(worker) + kGapBytes, *const along_y = along_y_.data() + kGapBytes, *const last_costs = last_costs_.of(worker);
+    Words* const heights = heights_.of(worker);
+    std::memset(along_x - kGapBytes, 0, kBandRows * pitch + kGapBytes);
     std::int64_t bound = 0;
     for (Index step = 0, steps = m.width + rows - 1; step < steps; ++step) {
       if (step % kStepsPerReport == 0) {
@@ -106,16 +127,23 @@ class ByteSweeper {
       }
       const auto for_rows = [&](auto work) LIFTCORE_LAMBDA {
         for (Index row = maximum<Index>(step + 1 - m.width, 0); row < minimum(rows, step + 1);
-             ++row)
-          work(Forward ? step - row : m.width - 1 - step + row,
-               Forward ? top + row : m.height - 1 - top - row, row);
+             ++row) {
+          const Index x = Forward ? step - row : m.width - 1 - step + row;
+          const Index y = Forward ? top + row : m.height - 1 - top - row;
+          work(Site{x, y, y * m.width + x, {along_x + row * pitch, along_y + x * pitch}, heights + row * words}, row);
+        }
       };
       if (!Forward && Extra)
-        for_rows([&](Index x, Index y, Index) LIFTCORE_LAMBDA {
-          labelling_[y * m.width + x] = best_label(m, x, y, costs_at(m, y * m.width + x, scratch));
+        for_rows([&](const Site& site, Index) LIFTCORE_LAMBDA {
+          labelling_[site.pixel] = best_label(m, site.x, site.y, costs_at(m, site.pixel, last_costs));
         });
-      for_rows([&](Index x, Index y, Index row) LIFTCORE_LAMBDA {
-        bound += visit<Forward, Extra, Registers>(m, x, y, along_x + row * m.stride, scratch);
+      Words least[kBandRows][2];
+      for_rows([&](const Site& site, Index row) LIFTCORE_LAMBDA {
+        share_out<Forward, Extra>(m, spreading, site, costs_at(m, site.pixel, last_costs), least[row]);
+      });
+      for_rows([&](const Site& site, Index row) LIFTCORE_LAMBDA {
+        const int dropped = send<Forward>(m, spreading, site, least[row]);
+        if (!Forward && (!m.mask || m.mask[site.pixel])) bound += dropped;
       });
     }
     progress_[band].done.store(m.width, std::memory_order_release);
@@ -123,41 +151,54 @@ class ByteSweeper {
   }
 
   // The last pixels' costs are copied, as a register would reach past their end.
-  static LIFTCORE_INLINE const Byte* costs_at(const ByteMessages& m, Index pixel, Byte* scratch) {
+  static LIFTCORE_INLINE const Byte* costs_at(const ByteMessages& m, Index pixel, Byte* copy) {
     const Byte* const cost = m.cost + pixel * m.labels;
-    if ((m.width * m.height - pixel) * m.labels >= m.stride) return cost;
-    return static_cast<Byte*>(std::memcpy(scratch + 4 * m.stride, cost, m.labels));
+    if (__builtin_expect((m.width * m.height - pixel) * m.labels >= m.stride, 1)) return cost;
+    return static_cast<Byte*>(std::memcpy(copy, cost, m.labels));
   }
 
-  // Replaces the discounts that have arrived by those for the next pixels. Returns what they add to
-  // the bound.
-  template <bool Forward, bool Extra, int Registers>
-  LIFTCORE_INLINE int visit(const ByteMessages& m, Index x, Index y, Byte* along_x,
-                            Byte* scratch) const {
-    const Index pixel = y * m.width + x, stride = m.stride, first = pixel * stride;
-    const Byte* const cost = costs_at(m, pixel, scratch);
-    Byte* const along_y = along_y_.data() + x * stride;
+  // The edge to the next pixel along an axis, or else to the one before.
+  static LIFTCORE_INLINE const Byte* edge_of(const ByteMessages& m, Index pixel, int axis, bool next) {
+    return edges_at(m, next ? pixel : pixel - (axis ? m.width : 1)) + axis;
+  }
+
+  // Takes the discounts that have arrived. Writes the heights h of the two edges ahead, and their `least`.
+  template <bool Forward, bool Extra>
+  LIFTCORE_INLINE void share_out(const ByteMessages& m, Spreading spreading, const Site& site, const Byte* cost, Words* least) const {
+    const Index stride = m.stride, first = site.pixel * stride, away = spreading.away;
     const Byte* const splits =
-        Forward ? m.start + ((y >> m.start_shift) * m.start_width + (x >> m.start_shift)) * stride
+        Forward ? m.start + ((site.y >> m.start_shift) * m.start_width + (site.x >> m.start_shift)) * stride
                 : m.splits + first;
     const Words scale = words_of(m.cost_scale), momentum = words_of(momentum_);
     const std::int16_t* const biases = biases_.data();
+    Bytes prices[2] = {};
+    LIFTCORE_UNROLL
+    for (int axis = 0; axis < 2 && spreading.taps; ++axis)
+      prices[axis] = bytes_of(minimum<int>(edge_of(m, site.pixel, axis, !Forward)[kStepX] * away, 255));
+    const auto received = [&](int axis, Index k) LIFTCORE_LAMBDA {
+      const Byte* const own = site.messages[axis] + k;
+      const auto around = [&](Index off) LIFTCORE_LAMBDA { return larger(load_lanes(own - off), load_lanes(own + off)); };
+      if (spreading.taps == 0) return load_lanes(own);
+      Bytes nearby = around(away);
+      if (spreading.taps > 1) nearby = larger(nearby, excess(around(2 * away), prices[axis]));
+      return larger(load_lanes(own), excess(nearby, prices[axis]));
+    };
     const Index soon = Forward ? kBytesAhead : -kBytesAhead;
-    Words least[2] = {words_of(0x7fff), words_of(0x7fff)};
+    Words lowest[2] = {words_of(0x7fff), words_of(0x7fff)};
     LIFTCORE_UNROLL_TWICE
     for (Index k = 0; k < stride; k += kByteLanes) {
       __builtin_prefetch(cost + k + soon), __builtin_prefetch(m.splits + first + k + soon, 1);
       const Bytes own = load_lanes(cost + k), split = load_lanes(splits + k);
-      const Bytes from_x = load_lanes(along_x + k), from_y = load_lanes(along_y + k);
+      const Bytes from_x = received(0, k), from_y = received(1, k);
       const Bytes before = Forward && Extra ? load_lanes(m.previous + first + k) : split;
       const auto share = [&](auto half, int odd) LIFTCORE_LAMBDA {
         const Words bias = load_lanes<Words>(biases + k + odd * kByteLanes / 2);
         const Words total = half(own) * scale + bias - half(from_x) - half(from_y);
         Words for_x = (total >> 1) + half(split);
         if (Forward && Extra) for_x += ((half(split) - half(before)) * momentum + 16) >> 5;
-        Words* const kept = reinterpret_cast<Words*>(scratch + 4 * k) + odd;
-        least[0] = smaller(least[0], kept[0] = for_x);
-        least[1] = smaller(least[1], kept[2] = total - for_x);
+        Words* const kept = site.heights + k / (kByteLanes / 4) + odd;
+        lowest[0] = smaller(lowest[0], kept[0] = for_x);
+        lowest[1] = smaller(lowest[1], kept[2] = total - for_x);
       };
       share([](Bytes a) LIFTCORE_LAMBDA { return even_bytes(a); }, 0);
       share([](Bytes a) LIFTCORE_LAMBDA { return odd_bytes(a); }, 1);
@@ -172,28 +213,35 @@ class ByteSweeper {
         store_lanes(m.arrived + first + k, Forward ? mean_of(from_x, from_y) : from_y);
       }
     }
+    least[0] = least_word(lowest[0]), least[1] = least_word(lowest[1]);
+  }
 
+  // Writes the discounts for the next pixels. Returns what they add to the bound.
+  template <bool Forward>
+  static LIFTCORE_INLINE int send(const ByteMessages& m, Spreading spreading, const Site& site, const Words* least) {
     int dropped = -kCostBias;
     LIFTCORE_UNROLL
     for (int axis = 0; axis < 2; ++axis) {
-      const Byte* edge = edges_at(m, Forward ? pixel : pixel - (axis ? m.width : 1));
-      const Words ceiling = least_word(least[axis]) + words_of(edge[kJumpX + axis]);
-      const Bytes step = bytes_of(edge[kStepX + axis]);
-      Byte* const message = axis ? along_y : along_x;
-      Bytes held[Registers + 1];
-      Bytes* const discounts = Registers ? held : reinterpret_cast<Bytes*>(message);
-      const Index registers = Registers ? Registers : stride / kByteLanes;
-      LIFTCORE_UNROLL
-      for (Index i = 0; i < registers; ++i) {
-        const Words* const kept = reinterpret_cast<Words*>(scratch) + 4 * i + 2 * axis;
-        discounts[i] = joined_bytes(excess(ceiling, kept[0]), excess(ceiling, kept[1]));
-      }
-      spread_within(m.reach, discounts, registers, step);
-      LIFTCORE_UNROLL
-      for (Index i = 0; i < Registers; ++i) store_lanes(message + i * kByteLanes, held[i]);
+      const Byte* const edge = edge_of(m, site.pixel, axis, Forward);
+      const Words ceiling = least[axis] + words_of(edge[kJumpX]);
       dropped += ceiling[0];
+      Byte* const message = site.messages[axis];
+      const auto discounts = [&](Index k) LIFTCORE_LAMBDA {
+        const Words* const kept = site.heights + k / (kByteLanes / 4) + 2 * axis;
+        return joined_bytes(excess(ceiling, kept[0]), excess(ceiling, kept[1]));
+      };
+      if (spreading.away == 1) {
+        LIFTCORE_UNROLL
+        for (Index k = 0; k < m.stride; k += kByteLanes) store_lanes(message + k, discounts(k));
+        continue;
+      }
+      const auto written = [&](Index k) LIFTCORE_LAMBDA { return load_lanes(message + k); };
+      const Bytes step = bytes_of(edge[kStepX]), two_steps = saturated_sum(step, step);
+      spread<1>(discounts, m.stride, step, message);
+      if (spreading.away > 2) spread<2>(written, m.stride, two_steps, message);
+      if (spreading.away > 4) spread<4>(written, m.stride, saturated_sum(two_steps, two_steps), message);
     }
-    return Forward || (m.mask && !m.mask[pixel]) ? 0 : dropped;
+    return dropped;
   }
 
   // The label that pays least, given the labels behind and the discounts from ahead.
@@ -238,8 +286,11 @@ class ByteSweeper {
   const Index bands_;
   Team team_;
   Zeros<Progress> progress_;
+  const Spreading spreading_;
   Zeros<Byte> along_y_;    // each column's latest message
-  Scratch<Byte> scratch_;  // two heights in words, a pixel's costs, and each row's latest message
+  Scratch<Byte> along_x_;  // and each row's
+  Scratch<Words> heights_;
+  Scratch<Byte> last_costs_;
   Zeros<std::int16_t> biases_;     // [register][even, odd][word]
   Zeros<std::int16_t> distances_;  // [even, odd][word], from the label `stride`
   int momentum_ = 0;
