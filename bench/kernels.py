@@ -51,6 +51,13 @@ def kernels(
             yield "stereo cost", 1, 1, lambda: view.volume_on(device)
     else:
         yield "stereo cost", 1, 1, lambda: view.rows(Cpu(threads), 0, view.shape[0])
+        term = lc.TruncatedLinear(50, 5)
+        narrow = lc.Lifting(
+            view.rows(Cpu(threads), 0, view.shape[0]), term, device="cpu", threads=threads
+        )
+        narrow.solve(2e-2)
+        grid = narrow._method.sweeps.messages._grid  # type: ignore[attr-defined]
+        yield "message iteration in bytes", 8, 1, lambda: grid.iterate(28, None)
 
     cost = reference_cost(pair)
     solver = lc.Lifting(cost, lc.TV(1), device=gpu.name if gpu else "cpu", threads=threads)

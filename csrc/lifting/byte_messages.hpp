@@ -22,7 +22,7 @@ struct ByteMessages {
   std::uint8_t* splits;      // 127 + half of (the discount along x - that along y)
   std::uint8_t* previous;    // the splits that the last forward sweep found; null to keep none
   // Null, or for a rounding: a forward sweep writes the mean of the two discounts that arrive. A
-  // backward sweep reads that, and leaves the discount that arrives along y.
+  // backward sweep reads that, and leaves the discount that arrives along y. It may be `previous`.
   std::uint8_t* arrived;
   int ties_upwards;  // 1 if a rounding takes the highest of equal labels, and 0 for the lowest
   // Where a forward sweep finds its splits: at the pixel (x, y) >> start_shift of this image.

@@ -84,6 +84,30 @@ def test_threads_and_builds_change_nothing(simd):
     assert results[0].lower_bound == results[1].lower_bound and results[0].reason == "gap"
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("seed", range(7))
+def test_a_line_takes_the_best_of_its_neighbours_labels(seed, axis):
+    rng, grid = np.random.default_rng(seed), (2, 6)[:: 1 - 2 * axis]
+    cost, weights, limit, _ = drawn(seed, grid, 12)
+    solver = lc.Lifting(cost, lc.TruncatedLinear(weights, limit), memory=1e9)
+    solver.solve(0, max_iter=1)
+
+    def energy(lines):
+        labels = np.moveaxis(lines, 0, axis)
+        steps = (abs(np.diff(labels, axis=a, append=labels.take([-1], a))) for a in (0, 1))
+        pairs = sum((w * np.minimum(s, limit)).sum() for w, s in zip(weights, steps, strict=True))
+        return np.take_along_axis(cost, labels[..., None], 2).sum() + pairs
+
+    start = rng.integers(4, size=(2, 6), dtype=np.int32)
+    labels, byte_grid = np.moveaxis(start, 0, axis).copy(), solver._method.sweeps.messages._grid
+    byte_grid.kernels.launch("improve_lines", byte_grid.struct(), labels, axis)
+    end = np.moveaxis(labels, axis, 0)
+    choices = list(itertools.product([False, True], repeat=6))
+    half = np.array([start[0], end[1]])  # the last line moves first
+    assert energy(half) == min(energy(np.array([start[0], np.where(c, *start)])) for c in choices)
+    assert energy(end) == min(energy(np.array([np.where(c, *half), end[1]])) for c in choices)
+
+
 def test_bytes_take_under_half_of_the_memory():
     spent = [lc.Lifting(*scene(dtype))._backend.budget._spent for dtype in ("u1", "f4")]
     assert spent[0] < 0.5 * spent[1]
@@ -99,8 +123,7 @@ def test_only_a_loose_tol_rounds_costs_to_bytes():
 def test_wider_messages_go_on_from_the_bytes(simd):
     solver = lc.Lifting(*scene())
     reached = solver.solve(0, max_iter=8).lower_bound - solver._floor
-    sweeps = solver._method.sweeps
-    assert in_bytes(solver) and sweeps.widen()
+    assert in_bytes(solver) and (sweeps := solver._method.sweeps.widen())
     assert sweeps.run([0], solver._method._tilt())[0] > reached
 
 

@@ -58,5 +58,5 @@ def test_bytes(grid, labels, monkeypatch):
         solver = lc.Lifting(each, lc.TruncatedLinear(20, limit), mask=noise(grid) < 0.9)
         check(solver, 3)
         assert solver.marginals().values.shape == cost.shape
-        solver._method.sweeps.widen()
+        solver._method.sweeps = solver._method.sweeps.widen()
         check(solver, 2)

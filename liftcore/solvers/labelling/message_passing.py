@@ -22,9 +22,6 @@ from liftcore.solvers.labelling.method import Method
 from liftcore.solvers.labelling.moves import CutMoves
 from liftcore.solvers.labelling.problem import Labelling
 
-# About half a second's work, after which a callback may want to stop.
-BATCH_CELLS = 2**29
-
 # The bound also falls by mere rounding, so the momentum does not back off for ever.
 MOST_BACKOFFS = 6
 
@@ -57,6 +54,8 @@ class Schedule(NamedTuple):
     patience: int = 40
     # The iterations between the roundings, of which the last repeats. By default they follow tol.
     batches: Sequence[int] = ()
+    # The cells of about half a second's iterations, after which a callback may want to stop.
+    batch_cells: int = 2**29
     # The usual gap after one iteration, if the first rounding is to wait for a tighter `tol`.
     first_gap: float = 0.0
     # How many of the first roundings are taken whole or not at all, as most of their pixels differ.
@@ -108,9 +107,9 @@ class Sweeps(ABC):
         """Tell whether wider numbers are possible, and may close more of the gap."""
         return False
 
-    def widen(self) -> bool:
-        """Go on in wider numbers, if they fit into memory."""
-        return False
+    def widen(self) -> Sweeps | None:
+        """Return the sweeps that go on in wider numbers, if those fit into memory."""
+        return None
 
     def min_marginals(self) -> list[NDArray[np.float64]]:
         """Return an array (own pixel, label) for each channel."""
@@ -160,7 +159,7 @@ class MessagePassing(Method):
             left = 0 if self.iterations else self._schedule.first_gap
         if len(self.problem.axes) == 1 or left <= tol:
             return 1
-        most = BATCH_CELLS // (self.problem.whole_pixels * sum(self.problem.counts))
+        most = self._schedule.batch_cells // (self.problem.whole_pixels * sum(self.problem.counts))
         return int(min(1 + 2 * math.log(left / max(tol, left / 100)), 6, max(most, 2)))
 
     def advance(self, iterations: int, tol: float) -> int | None:
@@ -181,7 +180,8 @@ class MessagePassing(Method):
         return gained and self.residual() > GAP_WORTH_MOVES * tol
 
     def _pass_messages(self, iterations: int, tol: float) -> None:
-        if self._short_of_digits(tol) and self.sweeps.widen():
+        if self._short_of_digits(tol) and (wider := self.sweeps.widen()):
+            self.sweeps = wider
             self._restart()
         ages = range(self._since_restart, self._since_restart + iterations)
         bounds = self.sweeps.run(self._schedule.momenta(ages, self._overshoots), self._tilt())

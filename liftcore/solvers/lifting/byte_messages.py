@@ -37,9 +37,7 @@ def _stride(hardware: Hardware, labels: int) -> int:
 def byte_buffers(hardware: Hardware, lengths: Sequence[int], labels: int) -> BufferList:
     pixels = math.prod(lengths)
     cells = (pixels, _stride(hardware, labels)), "u1"
-    return BufferList(
-        splits=cells, previous=cells, arrived=cells, edges=((pixels + lengths[0], 4), "u1")
-    )
+    return BufferList(splits=cells, previous=cells, edges=((pixels + lengths[0], 4), "u1"))
 
 
 class ByteGrid:
@@ -52,7 +50,7 @@ class ByteGrid:
         self.lengths, self.fields, self.cost = lengths, fields, cost
         self._list = byte_buffers(cpu, lengths, cost.shape[-1])
         self.buffers: dict[str, NDArray[np.uint8]] = self._list.only("edges").allocate(cpu)
-        self._iterations = 0
+        self._iterations, self._has_previous = 0, False
 
     def struct(self, **fields: Any) -> Struct:
         (width, height), labels = self.lengths, self.cost.shape[-1]
@@ -74,7 +72,7 @@ class ByteGrid:
             self.kernels.launch("claim_bytes", self.buffers[name], math.prod(shape))
         return self.buffers[name]
 
-    def _coarse_start(self, iterations: int) -> dict[str, Any]:
+    def _coarse_start(self) -> dict[str, Any]:
         """Return the fields that tell the first sweep where to find its splits."""
         scale, labels = self.fields["cost_scale"], self.cost.shape[-1]
         scale *= 1 + (2 * scale <= MOST_COST_SCALE)
@@ -84,25 +82,27 @@ class ByteGrid:
         cost = Cpu.empty((width * height, labels), np.uint8)
         coarse = ByteGrid(self._cpu, lengths, cost, cost_scale=scale, reach=self.fields["reach"])
         self.kernels.launch("pool_bytes", self.struct(), coarse.struct(), cost)
-        for momentum in COARSE_MOMENTA[:iterations]:
-            coarse.iterate(momentum, None, len(COARSE_MOMENTA))
+        for momentum in COARSE_MOMENTA:
+            coarse.iterate(momentum, None)
         return {"start": coarse.buffer("splits"), "start_width": width, "start_shift": 1}
 
-    def iterate(self, momentum: int, labelling: Labelling | None, planned: int = 1) -> int:
-        """Return the bound in units, with the least costs in it.
-
-        A coarse start takes no more iterations than are `planned` here.
-        """
+    def iterate(self, momentum: int, labelling: Labelling | None) -> int:
+        """Return the bound in units, with the least costs in it."""
         if self._iterations:
             fields = {"start": self.buffer("splits"), "start_width": self.lengths[0]}
             fields["previous"] = self.buffer("previous")
         else:
-            fields = self._coarse_start(planned)
+            fields = self._coarse_start()
         fields["splits"] = self.buffer("splits")
-        fields["arrived"] = None if labelling is None else self.buffer("arrived")
+        # A rounding overwrites the previous splits, so the iteration after it has no momentum.
+        fields["arrived"] = None if labelling is None else self.buffer("previous")
+        momentum *= self._has_previous
+        self._has_previous = self._iterations > 0 and labelling is None
         struct, bound = self.struct(**fields), np.zeros((), np.int64)
-        self.kernels.launch("sweep_bytes_forward", struct, momentum * (self._iterations > 1))
+        self.kernels.launch("sweep_bytes_forward", struct, momentum)
         self.kernels.launch("sweep_bytes_backward", struct, labelling, bound)
+        for axis in () if labelling is None else (1, 0):
+            self.kernels.launch("improve_lines", struct, labelling, axis)
         self._iterations += 1
         return int(bound)
 
@@ -136,8 +136,7 @@ class ByteMessages:
         """As Messages.run. A byte is too coarse for a tilt, so its sign alone breaks the ties."""
         self._grid.fields["ties_upwards"] = int(tilt < 0)
         return [
-            self._grid.iterate(each, labelling if number == len(momentum) else None, len(momentum))
-            - self._floor
+            self._grid.iterate(each, labelling if number == len(momentum) else None) - self._floor
             for number, each in enumerate(momentum, 1)
         ]
 
@@ -147,11 +146,11 @@ class ByteMessages:
     def from_next(self, pixels: range, axis: int) -> NDArray[np.float64]:
         """As Messages.from_next."""
         some = slice(pixels.start, pixels.stop)
-        return -self._latest("arrived", some) - (0 if axis else 2 * self._latest("splits", some))
+        return -self._latest("previous", some) - (0 if axis else 2 * self._latest("splits", some))
 
     def received(self) -> NDArray[np.float64]:
         """As Messages.received. A forward sweep on a copy gives those from the other side."""
-        grid, total = self._grid, self._latest("arrived")
+        grid, total = self._grid, self._latest("previous")
         splits = grid.buffer("splits")
         spare: dict[str, Any] = {
             "splits": np.empty_like(splits),
@@ -164,12 +163,13 @@ class ByteMessages:
         total += spare["arrived"][:, : self._labels]
         return np.multiply(total, -2, out=total)
 
-    def keep_only_current(self) -> None:
-        self._grid.buffers.pop("previous", None)
-
     def hand_over(self, wide: CpuMessages) -> None:
         factor = self.scale.unit / wide.scale.unit
-        if "arrived" in self._grid.buffers:
+        if (arrived := self._grid.buffers.get("previous")) is not None:
             self._grid.kernels.launch(
-                "widen_bytes", self._grid.struct(), wide.problem, wide.struct(), factor
+                "widen_bytes",
+                self._grid.struct(arrived=arrived),
+                wide.problem,
+                wide.struct(),
+                factor,
             )

@@ -18,7 +18,7 @@ from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.message_passing import NONCONVEX, Tilt
 from liftcore.solvers.labelling.pair_term import PairTerm
 from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.lifting.byte_messages import MOST_COST_SCALE, ByteMessages, byte_buffers
+from liftcore.solvers.lifting.byte_messages import MOST_COST_SCALE, ByteMessages
 from liftcore.solvers.lifting.cpu_layouts import BandLayout
 from liftcore.solvers.lifting.messages import MessageScale
 from liftcore.solvers.lifting.sweeps import IntegerSweeps, label_step
@@ -38,9 +38,12 @@ LOOSE_TOL = 0.05
 # With fewer labels, bytes save memory but little time. Below this `tol`, their rounding costs more.
 SPARSE_LABELS, TIGHT_TOL = 24, 5e-3
 
-# A rounding takes as long as an iteration in bytes, so the first one waits.
+# A rounding takes longer than an iteration in bytes, so the first one waits.
 SCHEDULE = NONCONVEX._replace(
-    momentum=lambda age: (28 if age < 6 else 21) / 32, first_gap=0.17, patience=16
+    momentum=lambda age: (28 if age < 6 else 21) / 32,
+    first_gap=0.11,
+    patience=16,
+    batch_cells=2**31,
 )
 
 
@@ -104,73 +107,78 @@ def suits_bytes(hardware: Hardware, axes: int, values: NDArray[np.float64], term
     return truncated and wide and axes == 2 and label_step(values)[1]
 
 
+def first_sweeps(
+    backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
+) -> IntegerSweeps:
+    """Return sweeps in the narrowest integers that can hold the problem."""
+    shape = backend.device, len(problem.axes), problem.values, problem.term
+    if problem.slab is None and suits_bytes(*shape) and problem.axes[0].stride == 1:
+        weights, spacings = zip(*((a.weight, a.spacing) for a in problem.axes), strict=True)
+        fit = ByteFit(problem.values, problem.term, weights, spacings)
+        whole = problem.narrow or (problem.whole_costs and fit.whole and fit.holds(problem.cost))
+        if whole or (fit.possible and fit.rounds_well(problem.cost)):
+            return ByteSweeps(backend, problem, incumbent, fit, whole)
+    return IntegerSweeps(backend, problem, incumbent)
+
+
 class ByteSweeps(IntegerSweeps):
-    """If the problem is `narrow`, only the bytes' memory has been asked for."""
+    """If `whole`, the bytes lose nothing. A `narrow` problem has asked for their memory alone."""
+
+    entry_bytes, other_schedule = 1, SCHEDULE
 
     def __init__(
-        self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
+        self,
+        backend: LabellingBackend,
+        problem: LabelProblem,
+        incumbent: Incumbent,
+        fit: ByteFit,
+        whole: bool,
     ) -> None:
         super().__init__(backend, problem, incumbent)
-        weights, spacings = zip(*((a.weight, a.spacing) for a in problem.axes), strict=True)
-        self._fit = fit = ByteFit(problem.values, problem.term, weights, spacings)
         self._given = problem  # `within_limit` rounds the spacings
-        self._whole = problem.narrow or (
-            problem.whole_costs and fit.whole and fit.holds(problem.cost)
-        )
-        suited = self._whole or (fit.possible and fit.rounds_well(problem.cost))
-        if suited and problem.axes[0].stride == 1:
-            self.entry_bytes, self.schedule = 1, SCHEDULE
+        self._fit, self._whole = fit, whole
+        # Rounded costs take 2 units, so that they are cut off at two jumps and not at one.
+        self._cost_scale = min(int(255 // fit.jump), MOST_COST_SCALE) if whole else 2
 
     def _scale(self, entry_bytes: int) -> MessageScale:
-        if entry_bytes > 1:
-            return super()._scale(entry_bytes)
-        jump = self._fit.jump
-        # Rounded costs take 2 units, so that they are cut off at two jumps and not at one.
-        self._cost_scale = min(int(255 // jump), MOST_COST_SCALE) if self._whole else 2
-        unit = 1 / self._cost_scale if self._whole else jump / 255
+        unit = 1 / self._cost_scale if self._whole else self._fit.jump / 255
         return MessageScale(1, rounding.shrunk(unit, 256), 255, math.inf, self._fit.step, True)
 
     def _load(self, scale: MessageScale, narrower: Any = None) -> None:
-        if scale.entry_bytes > 1:
-            return super()._load(scale, narrower)
         backend, problem, numbers = self._backend, self._given, (self._cost_scale, self._fit.reach)
         self.messages = ByteMessages(
             backend.device, problem, backend.struct(problem), scale, *numbers
         )
 
     def _tilt(self, tilt: Tilt, scale: MessageScale) -> float:
-        return tilt.multiple if scale.entry_bytes == 1 else super()._tilt(tilt, scale)
+        return tilt.multiple
 
     def short_of_digits(self, gap: float, tol: float, stuck: bool) -> bool:
-        if self.entry_bytes == 1 and self.messages is None:
+        if self.messages is None:
             few = len(self.problem.values) < SPARSE_LABELS and self._backend.budget.left == math.inf
             return (not self._whole and tol < LOOSE_TOL) or (few and tol < TIGHT_TOL)
         return super().short_of_digits(gap, tol, stuck)
 
     def _rounding_matters(self, gap: float, tol: float, stuck: bool) -> bool:
-        if self.entry_bytes > 1:
-            return super()._rounding_matters(gap, tol, stuck)
         noise = self.messages.scale.unit * self.problem.pixels
         if not self._whole and tol * self.incumbent.energy < 2 * noise and gap < 6 * noise:
             return True
         # Costs that were cut off at a byte can explain any gap.
         return stuck and (gap < SPLIT_NOISE * noise or not self.messages.in_place)
 
-    def widen(self) -> bool:
-        if self.entry_bytes > 1:
-            return super().widen()
-        device, problem = self._backend.device, self.problem
-        shape = device, problem.lengths, len(problem.values)
-        freed = byte_buffers(*shape).only("previous").nbytes
-        needed = BandLayout.of(*shape, False).buffers(2).nbytes - freed
-        if problem.narrow and not can_widen(self._backend, needed):
+    def widen(self) -> IntegerSweeps | None:
+        backend, problem = self._backend, self._given
+        layout = BandLayout.of(backend.device, problem.lengths, len(problem.values), False)
+        if problem.narrow and not can_widen(backend, layout.buffers(2).nbytes):
             self.widest_entry_bytes = 1
-            return False
-        narrower, self.messages, self.entry_bytes = self.messages, None, 2
-        self.schedule = NONCONVEX
+            return None
+        wide, narrower, self.messages = (
+            IntegerSweeps(backend, problem, self.incumbent),
+            self.messages,
+            None,
+        )
         # Only a narrow problem has asked for the room to hold both kinds at once.
-        if narrower is not None and (problem.narrow or self._backend.budget.left == math.inf):
-            narrower.keep_only_current()
-            self._load(self._scale(2))
-            narrower.hand_over(self.messages)
-        return True
+        if narrower is not None and (problem.narrow or backend.budget.left == math.inf):
+            wide._load(wide._scale(2))
+            narrower.hand_over(wide.messages)
+        return wide

@@ -20,10 +20,9 @@ from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.labelling.relaxed_problem import TileLayout, row_order
 from liftcore.solvers.lifting import layouts
 from liftcore.solvers.lifting.byte_messages import byte_buffers
-from liftcore.solvers.lifting.byte_sweeps import ByteSweeps, suits_bytes
+from liftcore.solvers.lifting.byte_sweeps import first_sweeps
 from liftcore.solvers.lifting.convex_relaxation import CONVEX, IsotropicConvex
 from liftcore.solvers.lifting.level_set_pdhg import IsotropicVariation
-from liftcore.solvers.lifting.sweeps import IntegerSweeps
 from liftcore.solvers.lifting.table_sweeps import TableSweeps, table_bytes
 
 
@@ -41,11 +40,7 @@ class Size(NamedTuple):
 def _message_passing(
     backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
 ) -> Method:
-    sweeps: type[IntegerSweeps] = TableSweeps if problem.term.tabulated else IntegerSweeps
-    if problem.slab is None and suits_bytes(
-        backend.device, len(problem.axes), problem.values, problem.term
-    ):
-        sweeps = ByteSweeps
+    sweeps = TableSweeps if problem.term.tabulated else first_sweeps
     moves = None if problem.term.convex else CutMoves(backend, problem, incumbent)
     return MessagePassing(sweeps(backend, problem, incumbent), moves)
 

@@ -150,7 +150,7 @@ class IntegerSweeps(Sweeps):
         suspect = (1e3 if problem.term.convex else 20) * noise
         return (out_of_reach and gap < 4 * noise) or (stuck and gap < suspect)
 
-    def widen(self) -> bool:
+    def widen(self) -> IntegerSweeps | None:
         problem, width, tabulated = self.problem, self.entry_bytes, self.problem.term.tabulated
         layout = message_layout(
             self._backend.device, problem.lengths, len(problem.values), tabulated
@@ -159,7 +159,7 @@ class IntegerSweeps(Sweeps):
             self._backend, layout.buffers(2 * width).nbytes - layout.buffers(width).nbytes
         ):
             self.widest_entry_bytes = width
-            return False
+            return None
         scale, narrower, self.messages = self._scale(2 * width), self.messages, None
         narrower.keep_only_current()
         # A cap that lowers weights makes another problem, to which the old messages do not belong.
@@ -167,7 +167,7 @@ class IntegerSweeps(Sweeps):
         if not (same and (scale.unit == narrower.scale.unit or not tabulated)):
             narrower = None
         self._load(scale, narrower)
-        return True
+        return self
 
     def min_marginals(self) -> list[NDArray[np.float64]]:
         problem = self.problem
