@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 import resource
-from collections.abc import Iterator
 from pathlib import Path
 
 PROC = Path("/proc")
@@ -14,10 +14,14 @@ CGROUPS = Path("/sys/fs/cgroup")
 # Asking the system takes longer than solving a problem this small.
 NEGLIGIBLE_BYTES = 2**24
 
+# Version 1 of the control groups gives a number above this where there is no limit.
+NO_LIMIT = 2**60
+
 
 def _words(path: Path) -> list[str]:
     try:
-        return path.read_text().split()
+        with open(path, "rb", buffering=0) as file:
+            return os.fsdecode(file.read()).split()
     except OSError:
         return []
 
@@ -27,13 +31,21 @@ def _number_after(path: Path, key: str) -> int | None:
     return int(words[words.index(key) + 1]) if key in words else None
 
 
-def _control_groups(controller: str) -> Iterator[Path]:
-    """Yield this process's groups and their parents, for cgroup versions 1 and 2."""
-    for line in _words(PROC / "self/cgroup"):
+def _control_groups(controller: str) -> list[Path]:
+    """Return this process's groups and their parents, for cgroup versions 1 and 2."""
+    return _groups_in(CGROUPS, tuple(_words(PROC / "self/cgroup")), controller)
+
+
+@functools.lru_cache
+def _groups_in(root: Path, memberships: tuple[str, ...], controller: str) -> list[Path]:
+    """Most lack the controller, and looking for their files would slow every short solve."""
+    groups = []
+    for line in memberships:
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
             group = Path(path.lstrip("/"))
-            yield from (CGROUPS / controllers / part for part in (group, *group.parents))
+            groups += [root / controllers / part for part in (group, *group.parents)]
+    return [group for group in groups if any(group.glob(f"{controller}.*"))]
 
 
 def allowed_cores() -> frozenset[int]:
@@ -62,8 +74,10 @@ def available_memory() -> int:
             ("memory.max", "memory.current", "inactive_file"),
             ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
         ):
-            figures = _words(group / limit_file) + _words(group / usage_file)
-            if len(figures) == 2 and figures[0].isdigit():
+            figures = _words(group / limit_file)
+            if not (figures and figures[0].isdigit() and int(figures[0]) < NO_LIMIT):
+                continue
+            if len(figures := figures + _words(group / usage_file)) == 2:
                 reclaimable = _number_after(group / "memory.stat", cache_key) or 0
                 limits.append(int(figures[0]) - int(figures[1]) + reclaimable)
     for kind, key in (resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:"):
