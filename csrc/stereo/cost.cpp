@@ -80,12 +80,9 @@ void lay_out(const std::uint32_t* row, Index width, const Search& search, Index 
     lines[kUnseenLine * pitch + begin + j] = turned[j] & kMasked ? unseen : 0;
 }
 
-// Writes the cost of each disparity of a pixel twice in a row, so that the labels can start at any.
-LIFTCORE_INLINE void fill_column(const Features own, const Byte* tiles, Index place,
-                                 const Search& search, const Byte* misses, Byte* twice) {
+// The costs of a register of disparities, whose matches start `at` a place.
+LIFTCORE_INLINE Bytes matching_costs(const Features& own, const Byte* tiles, std::size_t at, const Search& search) {
   const Byte* const wide_prices = search.prices + wide_price_row(own.alike) * kPricesInRow;
-  for (Index k = (search.count - 1) / kByteLanes * kByteLanes; k >= 0; k -= kByteLanes) {
-    const std::size_t at = place + k;
     const Byte* const tile = tiles + at / kTileStep * kLines * kTileBytes + at % kTileStep;
     const auto line = [&](int which)
                           LIFTCORE_LAMBDA { return load_lanes(tile + which * kTileBytes); };
@@ -112,58 +109,70 @@ LIFTCORE_INLINE void fill_column(const Features own, const Byte* tiles, Index pl
                       price(row(kColourPrice), excess(colour, bytes_of(kColourNoise))) +
                       price(row(kGradientPrice), apart(kGradientLine, own.gradients, 0)) +
                       price(row(kSmoothPrice), apart(kGradientLine, own.gradients, 1));
-    const Bytes cost = larger(sum, line(kUnseenLine)) + load_lanes(misses + k);
-    store_lanes(twice + k, cost), store_lanes(twice + search.labels + k, cost);
-  }
-  LIFTCORE_FOR (Index k = search.count; k < search.labels; ++k)
-    twice[k] = twice[search.labels + k] = kSpareCost;
+  return larger(sum, line(kUnseenLine));
 }
 
 }  // namespace
 
-// Writes cost[y - first_row][x][label], from those rows' features. `search.misses` is followed by a
-// register of spare bytes.
+// Writes cost[row - first_row][column][label]. The features are those of `height` rows of pixels from there on.
+// `search.misses` and `far_ends` are followed by a register of spare bytes.
 LIFTCORE_CPU_KERNEL
 fill_stereo_cost(const std::uint32_t* own, const std::uint32_t* other, Index width,
-                 const Search& given, Index first_row, Index rows, std::uint8_t* cost,
+                 const Search& given, Index first_row, Index height, std::uint8_t* cost,
                  const Control& control) {
   constexpr Index kRun = 8;  // pixels, whose stores have landed before they are read
-  const Index count = given.count, labels = given.labels,
-              tiles = divide_up(width + count, kTileStep), pitch = (tiles + 1) * kTileStep,
-              column = 2 * labels + kByteLanes;
+  const Index count = given.count, tiles = divide_up(width + count, kTileStep), pitch = (tiles + 1) * kTileStep,
+              column = 2 * count + kByteLanes, tiled_bytes = kLines * tiles * kTileBytes;
+ const Index rows = divide_up(height, given.block), blocks = divide_up(width, given.block);
   Team team(control, rows);
-  team.claim_pages(cost, rows * width * labels);
+  team.claim_pages(cost, rows * blocks * count);
   Scratch<std::uint32_t> turned(team, width);
-  Scratch<Byte> memory(team, kLines * (tiles * kTileBytes + pitch) + kRun * column);
+  Scratch<Byte> memory(team, given.block * tiled_bytes + kLines * pitch + (kRun + 1) * column);
   const Zeros<Byte> no_hint(count + kByteLanes);
   return team.run(rows, [&](Index row, int worker) {
     const Search search = given;
     const Index y = first_row + row;
-    Byte *const tiled = memory.of(worker), *const lines = tiled + kLines * tiles * kTileBytes,
-                *const columns = lines + kLines * pitch;
-    lay_out(other + row * kFeatureWords * width, width, search, pitch, turned.of(worker), lines);
-    for (Index tile = 0; tile < tiles; ++tile)
-      for (Index line = 0; line < kLines; ++line)
-        std::memcpy(tiled + (tile * kLines + line) * kTileBytes,
-                    lines + line * pitch + tile * kTileStep, kTileBytes);
-    for (Index first = 0; first < width; first += kRun) {
-      const Index end = minimum(first + kRun, width);
-      for (Index x = first; x < end; ++x) {
-        const Index hint = search.hint ? search.hint[y * width + x] : -1;
-        fill_column(features_at(own + row * kFeatureWords * width, width, x), tiled,
-                    search.direction < 0 ? width - 1 - x : x, search,
-                    hint < 0 ? no_hint.data() : search.misses + count - hint,
-                    columns + (x - first) * column);
+    Byte *const tiled = memory.of(worker), *const lines = tiled + search.block * tiled_bytes,
+                *const partner = lines + kLines * pitch, *const columns = partner + column;
+    const auto features_of = [&](Index part) { return minimum(row * search.block + part, height - 1) * kFeatureWords * width; };
+    for (Index part = 0; part < search.block; ++part) {
+      lay_out(other + features_of(part), width, search, pitch, turned.of(worker), lines);
+      for (Index tile = 0; tile < tiles; ++tile)
+        for (Index line = 0; line < kLines; ++line)
+          std::memcpy(tiled + part * tiled_bytes + (tile * kLines + line) * kTileBytes,
+                      lines + line * pitch + tile * kTileStep, kTileBytes);
+    }
+    for (Index first = 0; first < blocks; first += kRun) {
+      const Index end = minimum(first + kRun, blocks);
+      for (Index block = first; block < end; ++block) {
+        const Index hint = search.hint ? search.hint[y * blocks + block] : -1;
+        const Byte *const misses = hint < 0 ? no_hint.data() : search.misses + count - hint, *const far_end = search.far_end(hint);
+        // Each cost is written twice, so that the labels can start at any disparity.
+        Byte* const twice = columns + (block - first) * column;
+        const auto for_costs = [&](Index part, auto use) LIFTCORE_LAMBDA {
+          const Index x = minimum(search.block * block + part, width - 1);
+          const Features features = features_at(own + features_of(part), width, x);
+          const Index place = search.direction < 0 ? width - 1 - x : x;
+          for (Index k = (count - 1) / kByteLanes * kByteLanes; k >= 0; k -= kByteLanes)
+            use(k, matching_costs(features, tiled + part * tiled_bytes, place + k, search));
+        };
+        if (search.block > 1)
+          for_costs(1, [&](Index k, Bytes costs) LIFTCORE_LAMBDA { store_lanes(partner + k, costs); });
+        for_costs(0, [&](Index k, Bytes costs) LIFTCORE_LAMBDA {
+          if (search.block > 1) costs = mean_of(costs, load_lanes(partner + k));
+          costs += load_lanes(misses + k) + load_lanes(far_end + k);
+          store_lanes(twice + k, costs), store_lanes(twice + count + k, costs);
+        });
       }
-      for (Index x = first; x < end; ++x) {
+      for (Index block = first; block < end; ++block) {
         const Byte* from =
-            columns + (x - first) * column + (search.shift ? search.shift[y * width + x] : 0);
-        Byte* const to = cost + (row * width + x) * labels;
+            columns + (block - first) * column + (search.shift ? search.shift[y * blocks + block] : 0);
+        Byte* const to = cost + (row * blocks + block) * count;
         // Near a row's end, a whole register would reach into the next row.
-        if ((width - x - 1) * labels < kByteLanes)
-          std::memcpy(to, from, labels);
+        if ((blocks - block - 1) * count < kByteLanes)
+          std::memcpy(to, from, count);
         else
-          for (Index k = 0; k < labels; k += kByteLanes) store_lanes(to + k, load_lanes(from + k));
+          for (Index k = 0; k < count; k += kByteLanes) store_lanes(to + k, load_lanes(from + k));
       }
     }
   });

@@ -30,34 +30,39 @@ find_features(Picture picture, Features* features) {
   features[pixel] = found;
 }
 
-// Writes cost[y][x][label]. A block takes 64 pixels of a row, and their disparities 64 at a time.
-// Neighbouring threads write neighbouring disparities.
+// Writes cost[y][x][label]. A block of threads takes 64 pixels of a row, and their disparities 64 at
+// a time. Neighbouring threads write neighbouring disparities.
 LIFTCORE_KERNEL(256)
-fill_stereo_cost(const Features* own_features, const Features* other_features, Index width,
+fill_stereo_cost(const Features* own_features, const Features* other_features, Index height, Index width,
                  Search search, std::uint8_t* cost) {
   constexpr int kSpan = 64;
-  __shared__ Features own[kSpan], other[2 * kSpan];  // five words each, so no bank conflicts
-  const Index across = divide_up(width, kSpan);
-  const Index row = blockIdx.x / across * width, first = blockIdx.x % across * kSpan;
-  const int pixels = minimum<Index>(kSpan, width - first), thread = threadIdx.x;
+  // For each row of the search's blocks. Five words each, so no bank conflicts.
+  __shared__ Features own[2][kSpan], other[2][2 * kSpan];
+  const Index across = divide_up(width, kSpan), y = blockIdx.x / across, first = blockIdx.x % across * kSpan;
+  const int pixels = minimum<Index>(kSpan, width - first), side = search.block;
   const int direction = search.direction, lead = direction < 0 ? kSpan : 0;
-  if (thread < pixels) own[thread] = own_features[row + first + thread];
-  for (Index begin = 0; begin < search.labels; begin += kSpan) {
-    const int labels = minimum<Index>(kSpan, search.labels - begin);
+  const int part = threadIdx.x / (2 * kSpan), slot = threadIdx.x % (2 * kSpan);
+  const Index row = minimum(y * side + part, height - 1) * width;
+  if (part < side && slot < pixels) own[part][slot] = own_features[row + first + slot];
+  for (Index begin = 0; begin < search.count; begin += kSpan) {
+    const int labels = minimum<Index>(kSpan, search.count - begin);
     const Index origin = first + direction * (search.lowest + begin) - lead;  // the x of other[0]
     const auto in_view = [&](int i) { return origin + i >= 0 && origin + i < width; };
-    if (thread < 2 * kSpan && in_view(thread))
-      other[thread] = other_features[row + origin + thread];
+    if (part < side && in_view(slot)) other[part][slot] = other_features[row + origin + slot];
     __syncthreads();
-    for (int cell = thread; cell < pixels * labels; cell += blockDim.x) {
-      const int x = cell / labels, k = cell % labels, seen = x + lead + direction * k;
-      const Index pixel = row + first + x, index = begin + k;
-      int value = in_view(seen) ? matching_cost(search, own[x], other[seen]) : search.unseen_cost;
-      if (search.hint && search.hint[pixel] >= 0)
-        value += search.misses[search.count + index - search.hint[pixel]];
+    for (int cell = threadIdx.x; cell < divide_up(pixels, side) * labels; cell += blockDim.x) {
+      const int x = cell / labels * side, k = cell % labels;
+      const auto cost_at = [&](int diagonal) {
+        const int column = minimum(x + diagonal, pixels - 1), seen = column + lead + direction * k;
+        return in_view(seen) ? matching_cost(search, own[diagonal][column], other[diagonal][seen]) : search.unseen_cost;
+      };
+      const Index pixel = y * divide_up(width, side) + (first + x) / side, index = begin + k;
+      const Index hint = search.hint ? search.hint[pixel] : -1;
+      int value = side > 1 ? (cost_at(0) + cost_at(1) + 1) / 2 : cost_at(0);
+      value += search.far_end(hint)[index];
+      if (hint >= 0) value += search.misses[search.count + index - hint];
       const Index label = index - (search.shift ? search.shift[pixel] : 0);
-      cost[pixel * search.labels + (label < 0 ? label + search.labels : label)] =
-          index < search.count ? value : kSpareCost;
+      cost[pixel * search.count + (label < 0 ? label + search.count : label)] = value;
     }
     __syncthreads();
   }

@@ -36,18 +36,25 @@ enum Price { kCensusPrice, kColourPrice, kGradientPrice, kSmoothPrice, kWidePric
 constexpr int kPricesInRow = 16, kFewestAlike = 12;
 
 // Which disparity each label stands for. A pixel x of the own picture is x + direction * disparity
-// in the other. Label u has the disparity lowest + (u + shift) % labels. The spare
-// labels from `count` on keep the highest disparity a whole jump from the lowest.
+// in the other. Label u has the disparity lowest + (u + shift) % count.
 struct Search {
-  Index direction, lowest, count, labels;
+  Index direction, lowest, count;
+  // 1, or 2 if a label serves two by two pixels. It then has the mean cost of its diagonal, and
+  // `shift` and `hint` have an entry for each block.
+  Index block;
   const std::uint8_t* prices;
   int unseen_cost;             // of a match outside the other picture, or at its mask; none is more
-  const std::int32_t* shift;   // for each pixel, below `labels`; null for none
+  const std::int32_t* shift;   // for each pixel, below `count`; null for none
   const std::int32_t* hint;    // for each pixel, a likely disparity less `lowest`, or -1; or null
   const std::uint8_t* misses;  // what a disparity pays at `count` + its difference to the hint
-};
+  // [2][count]: with a shift, the highest disparity is next to the lowest. Those at the end that is
+  // farther from the hint pay this, so that a plain area does not drift from one to the other.
+  const std::uint8_t* far_ends;
 
-[[maybe_unused]] constexpr int kSpareCost = 255;
+  LIFTCORE_INLINE const std::uint8_t* far_end(Index hint) const {
+    return far_ends + (2 * hint >= count) * count;
+  }
+};
 
 // The column of a pixel's match at a whole disparity, or -1 if that is NaN or leaves the picture.
 LIFTCORE_INLINE Index match_of(Index x, Index direction, float disparity, Index width) {

@@ -25,17 +25,15 @@ spread_surface(const float* surface, Index rows, double pitch, Index height, Ind
   });
 }
 
-// Turns the labels of some pixels into their disparities. NaN stays. A spare label gets the nearer
-// end of the range.
+// Turns the labels of some pixels into their disparities. NaN stays.
 LIFTCORE_CPU_KERNEL
 labels_to_disparities(const Search& search, Index first, Index pixels, double* labels,
                       const Control&) {
-  const double ring = search.labels, highest = search.count - 1, middle = (highest + ring) / 2;
+  const double ring = search.count, lowest = search.lowest;
   const std::int32_t* const shift = search.shift;
   for (Index k = 0; k < pixels; ++k) {
     const double place = labels[k] + (shift ? shift[first + k] : 0);
-    const double wrapped = place >= ring ? place - ring : place;
-    labels[k] = search.lowest + std::clamp(wrapped > middle ? 0 : wrapped, 0.0, highest);
+    labels[k] = lowest + (place >= ring ? place - ring : place);
   }
   return true;
 }

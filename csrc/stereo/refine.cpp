@@ -1,6 +1,7 @@
 // From the solver's labelling to a dense disparity map: fill what the views disagree on, move depth
 // edges onto colour edges, and average within surfaces.
 #include <algorithm>
+#include <tuple>
 #include <vector>
 
 #include "common/pack.hpp"
@@ -46,11 +47,13 @@ class Refiner {
         votes_(team_, range.count),
         buffer_(height_ * width_),
         next_(buffer_.data()) {
+    // The samples lie like the black squares of a chessboard. All of them would gain little.
     for (int dy = -kFillRadius; dy <= kFillRadius; dy += kFillStep)
-      for (int dx = -kFillRadius + (dy & kFillStep) / 2; dx <= kFillRadius; dx += kFillStep)
+      for (int dx = -kFillRadius + (dy & kFillStep); dx <= kFillRadius; dx += 2 * kFillStep)
         fill_samples_.push_back({dy, dx, std::exp(-std::hypot(float(dy), float(dx)) / 15)});
     for (int dy = -kSnapRadius; dy <= kSnapRadius; ++dy)
-      for (int dx = -kSnapRadius; dx <= kSnapRadius; ++dx) snap_samples_.push_back({dy, dx, 1});
+      for (int dx = -kSnapRadius + (~dy & 1); dx <= kSnapRadius; dx += 2)
+        snap_samples_.push_back({dy, dx, 1});
   }
 
   bool run() {
@@ -120,11 +123,12 @@ class Refiner {
       return y * width_ + (inwards > 0 ? depth : width_ - 1 - depth);
     };
     std::vector<Index> strip(height_);
-    std::vector<float> slopes(height_), nearby;
+    std::vector<float> starts(height_), slopes(height_), nearby;
     for (Index y = 0; y < height_; ++y) {
       while (strip[y] < width_ && !trusted_[pixel(y, strip[y])]) ++strip[y];
       if (strip[y] < width_)
-        slopes[y] = surface_slope(pixel(y, strip[y]), inwards, width_ - strip[y]);
+        std::tie(starts[y], slopes[y]) =
+            surface_line(pixel(y, strip[y]), inwards, width_ - strip[y]);
     }
     for (Index y = 0; y < height_; ++y) {
       if (strip[y] == width_) continue;
@@ -133,15 +137,16 @@ class Refiner {
       const auto middle = nearby.begin() + nearby.size() / 2;
       std::nth_element(nearby.begin(), middle, nearby.end());
       for (Index depth = 0; depth < strip[y]; ++depth) {
-        float& value = disparity_[pixel(y, depth)];
-        value = std::clamp<float>(value + *middle * (depth - strip[y]), range_.lowest,
-                                  range_.lowest + range_.count - 1);
+        disparity_[pixel(y, depth)] =
+            std::clamp<float>(starts[y] + *middle * (depth - strip[y]), range_.lowest,
+                              range_.lowest + range_.count - 1);
       }
     }
   }
 
-  // The least-squares slope of the trusted pixels from `first` to the next depth edge.
-  float surface_slope(Index first, int direction, Index available) const {
+  // The least-squares line through the trusted pixels from `first` to the next depth edge: its
+  // value at `first`, whose own match may be cut off by the border, and its slope.
+  std::pair<float, float> surface_line(Index first, int direction, Index available) const {
     constexpr Index kLength = 40;
     double count = 0, sum_x = 0, sum_d = 0, sum_xx = 0, sum_xd = 0, last = disparity_[first];
     for (Index x = 0; x < minimum(kLength, available); ++x) {
@@ -151,8 +156,9 @@ class Refiner {
       last = disparity_[pixel];
       count += 1, sum_x += x, sum_d += last, sum_xx += x * x, sum_xd += x * last;
     }
-    if (3 * count <= kLength) return 0;
-    return static_cast<float>((count * sum_xd - sum_x * sum_d) / (count * sum_xx - sum_x * sum_x));
+    if (3 * count <= kLength) return {disparity_[first], 0};
+    const double slope = (count * sum_xd - sum_x * sum_d) / (count * sum_xx - sum_x * sum_x);
+    return {(sum_d - slope * sum_x) / count, slope};
   }
 
   // A voter's weight is its nearness and its likeness, times `doubt` if it is not trusted.
@@ -228,7 +234,7 @@ class Refiner {
         if (trusted[x]) continue;
         const int own = label_of(y * width_ + x);
         const auto adjust = [&](int* votes, Index lowest, Index beyond) LIFTCORE_LAMBDA {
-          votes[own] += kFullVote / 10;
+          votes[own] += kFullVote / 20;
           const Index match = x - range_.lowest;  // of the lowest disparity
           const float *seen = right_ + y * width_ + match, behind = range_.lowest - 1.0f;
           const int end = std::clamp(match + 1, lowest, beyond);

@@ -72,8 +72,9 @@ def test_stereo_on_the_command_line(mpi, tmp_path):
     np.save(tmp_path / "left.npy", left)
     np.save(tmp_path / "right.npy", right)
     line = ["liftcore", "stereo", tmp_path / "left.npy", tmp_path / "right.npy", "--json", "-o"]
-    done = launch(4, *line, tmp_path / "out.npy", "--disparities", "0", "15", mpi=mpi)
-    alone = lc.stereo(left, right, (0, 15))
+    options = "--disparities", "0", "15", "--tol", "1e-3"  # within which the energies must agree
+    done = launch(4, *line, tmp_path / "out.npy", *options, mpi=mpi)
+    alone = lc.stereo(left, right, (0, 15), tol=1e-3)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["energy"] == pytest.approx(alone.energy, rel=1e-3)
     assert np.mean(np.abs(np.load(tmp_path / "out.npy") - alone.solution) < 0.5) > 0.98

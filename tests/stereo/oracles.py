@@ -53,15 +53,17 @@ def documented_weights(planes, whole=False):
     return [0.025 + 0.3 * np.exp(-c / 10) for c in contrast]
 
 
-def random_view(search, side, guided, grid=(7, 150)):
+def documented_ends(disparity, hint, count, many):
+    return 23 * np.where(hint >= count / 2, disparity < many, disparity >= count - many)
+
+
+def random_view(search, side, guided, grid=(7, 150), block=1):
     rng = np.random.default_rng(0)
     own, other = 3 * rng.integers(30, 45, (2, 3, *grid)).astype(np.float32)
     known, guide = None, Guide()
     if guided:
-        hint, shift = rng.integers(len(search), size=(2, *grid), dtype=np.int32)
-        hint[rng.random(grid) < 0.3] = -1
-        known, guide = (
-            rng.random(grid) < 0.9,
-            Guide(hint, 0.1, 3.0, shift + np.int32(3) * (hint > 2), 3),
-        )
-    return View(Picture.of(own), Picture.of(other, known), side, search, 78, guide)
+        blocks = [-(-length // block) for length in grid]
+        hint, shift = rng.integers(len(search), size=(2, *blocks), dtype=np.int32)
+        hint[rng.random(blocks) < 0.3] = -1
+        known, guide = (rng.random(grid) < 0.9, Guide(hint, 0.1, 3.0, shift, 3))
+    return View(Picture.of(own), Picture.of(other, known), side, search, 78, guide, block=block)

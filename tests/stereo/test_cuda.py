@@ -12,12 +12,13 @@ from tests.stereo.oracles import random_view
 
 @pytest.mark.parametrize("search", [range(5), range(-40, 37), range(60, 140)])
 @pytest.mark.parametrize(("side", "guided"), [(-1, False), (1, True), (-1, True)])
-def test_stereo_costs_agree(search, side, guided, gpu, must_launch):
+@pytest.mark.parametrize("block", [1, 2])
+def test_stereo_costs_agree(search, side, guided, block, gpu, must_launch):
     must_launch("stereo/cost")
-    view = random_view(search, side, guided, (11, 71))
+    view = random_view(search, side, guided, (11, 71), block)
     with closing(Cuda(gpu)) as device:
         on_gpu = view.volume_on(device).download()
-    np.testing.assert_array_equal(on_gpu, view.rows(Cpu(1), 0, 11))
+    np.testing.assert_array_equal(on_gpu, view.rows(Cpu(1), 0, view.shape[0]))
 
 
 def test_the_defaults_give_the_same_quality():

@@ -13,23 +13,27 @@ from liftcore.tasks.stereo import levels, models
 from liftcore.tasks.stereo.cost import View
 from tests import scenes
 from tests.labelling import oracles
-from tests.stereo.oracles import documented_cost, documented_weights, random_view
+from tests.stereo.oracles import documented_cost, documented_ends, documented_weights, random_view
 
 
 @pytest.mark.parametrize("search", [range(21), range(-9, 4), range(140, 170), range(-160, 160)])
 @pytest.mark.parametrize(("side", "guided"), [(-1, False), (1, False), (-1, True), (1, True)])
-def test_cost_kernel(search, side, guided, simd):
-    view = random_view(search, side, guided)
+@pytest.mark.parametrize("block", [1, 2])
+def test_cost_kernel(search, side, guided, block, simd):
+    view = random_view(search, side, guided, (7, 149 + guided), block)
     expected = documented_cost(
         view.own.planes[:3], view.other.planes[:3], search, side, view.other.known
     )
+    if block > 1:
+        padded = np.pad(expected, [(0, 1), (0, 1), (0, 0)], "edge")
+        expected = (padded[:-1:2, :-1:2] + padded[1::2, 1::2] + 1) // 2
     if guided:
         labels, hint = np.arange(len(search)), view.guide.hint[..., None]
         expected += np.rint(7.8 * np.minimum(np.abs(labels - hint) / 3, 1)) * (hint >= 0)
-        expected = np.pad(expected, [(0, 0), (0, 0), (0, 3)], constant_values=255)
-        places = (np.arange(len(labels) + 3) + view.guide.shift[..., None]) % (len(labels) + 3)
+        expected += documented_ends(labels, hint, len(labels), 3)
+        places = (labels + view.guide.shift[..., None]) % len(labels)
         expected = np.take_along_axis(expected, places, 2)
-    np.testing.assert_array_equal(view.rows(Cpu(2), 2, 7), expected[2:])
+    np.testing.assert_array_equal(view.rows(Cpu(2), 2, len(expected)), expected[2:])
 
 
 def test_the_default_certificate_is_about_the_documented_energy(monkeypatch):
@@ -43,7 +47,8 @@ def test_the_default_certificate_is_about_the_documented_energy(monkeypatch):
     energy = np.take_along_axis(cost, disparity.astype(int)[..., None], 2).sum()
     misses = np.rint(78 * 0.03 * np.minimum(np.abs(disparity - guide.hint) / 3, 1))
     energy += misses[guide.hint >= 0].sum()
-    above = (disparity - guide.shift) % (48 + 4)
+    energy += documented_ends(disparity, guide.hint, 48, 4).sum()
+    above = (disparity - guide.shift) % 48
     for axis, weights in enumerate(documented_weights(planes, whole=True)):
         steps = np.abs(np.diff(above, axis=axis, append=above.take([-1], axis)))
         energy += np.sum(np.rint(78 * 2 * weights) * np.minimum(steps, 5))
@@ -241,3 +246,14 @@ def test_a_heavy_weight_keeps_the_right_view():
 def test_a_far_sky_does_not_wrap_round_to_the_highest_disparity(data):
     pair = load_pair("kitti_000029", data)
     assert np.count_nonzero(lc.stereo(pair.left, pair.right, (0, 127)).solution > 118) < 100
+
+
+@pytest.mark.parametrize("tol", [None, 0.1])
+@pytest.mark.parametrize("nearest", [40, 63])
+def test_a_thin_near_pole_survives_and_casts_its_occlusion(nearest, tol):
+    ground, pole = np.random.default_rng(0).random((2, 250, 401))
+    left, right = ground.copy(), np.roll(ground, -4, 1)
+    left[:, 200:205] = right[:, 200 - nearest : 205 - nearest] = pole[:, :5]
+    result = lc.stereo(left, right, (0, 63), tol=tol)
+    assert result.bound_for == "full" and np.mean(abs(result.solution[:, 202] - nearest) < 1) > 0.9
+    assert result.valid[:, 205 - nearest : 208 - nearest].mean() < 0.3

@@ -34,6 +34,9 @@ FEATURE_TILE, COST_SPAN = (8, 32), 64
 # Where a window's matches cost more than this, a coarse answer of the other view overrules them.
 DOUBTFUL_COST = 0.7
 
+# Where the labels form a ring, this keeps a sky from drifting below the range and in at its top.
+END_COST = 0.3
+
 # A register may read this far beyond the hint's table.
 SPARE_MISSES = 32
 
@@ -54,7 +57,7 @@ class Guide(NamedTuple):
     hint_cost: float = 0.0  # the most that a disparity pays for its distance from the hint
     hint_reach: float = 1.0  # the distance at which it does
     shift: NDArray[np.int32] | None = None  # the place of label 0 in the range
-    spare_labels: int = 0  # between the highest disparity and the lowest
+    end_labels: int = 0  # how many at the range's far end pay END_COST
 
 
 class View(NamedTuple):
@@ -65,10 +68,16 @@ class View(NamedTuple):
     units: float  # of a cost of 1
     guide: Guide = Guide()
     keeps_features: bool = False  # of its pictures, for the next kernel
+    block: int = 1  # the side of the pixels that share a label: 1 or 2
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return *self.own.grid, len(self.search) + self.guide.spare_labels
+        return *(-(-length // self.block) for length in self.own.grid), len(self.search)
+
+    @property
+    def mask(self) -> NDArray[np.bool_] | None:
+        known = self.own.known
+        return None if known is None else known[:: self.block, :: self.block]
 
     def _search(self, device: Device) -> Struct:
         shift, hint = (
@@ -79,30 +88,33 @@ class View(NamedTuple):
             np.abs(np.arange(-count, count + SPARE_MISSES)) / self.guide.hint_reach, 1
         )
         misses = np.rint(self.units * self.guide.hint_cost * shares).astype(np.uint8)
+        ends, many = np.zeros(2 * count + SPARE_MISSES, np.uint8), self.guide.end_labels
+        ends[count - many : count + many] = round(self.units * END_COST)
         return Search(
             direction=self.side,
             lowest=self.search.start,
             count=count,
-            labels=self.shape[2],
+            block=self.block,
             prices=device.upload(table),
             unseen_cost=int(table[:5, -1].sum()),
             shift=shift,
             hint=hint,
             misses=device.upload(misses),
+            far_ends=device.upload(ends),
         )
 
     def _launch(self, cpu: Cpu, kernel: str, *arguments: Any, rows: range | None = None) -> None:
-        rows, keep = rows or range(self.shape[0]), self.keeps_features
+        rows, keep = rows or range(self.own.grid[0]), self.keeps_features
         features = (
             each.features(cpu, rows.start, rows.stop, keep) for each in (self.own, self.other)
         )
         cpu.kernels("stereo/cost").launch(
-            kernel, *features, self.shape[1], self._search(cpu), *arguments
+            kernel, *features, self.own.grid[1], self._search(cpu), *arguments
         )
 
     def write_rows(self, cpu: Cpu, start: int, cost: NDArray[np.uint8]) -> None:
-        rows = range(start, start + len(cost))
-        self._launch(cpu, "fill_stereo_cost", start, len(cost), cost, rows=rows)
+        rows = range(self.own.grid[0])[self.block * start : self.block * (start + len(cost))]
+        self._launch(cpu, "fill_stereo_cost", start, len(rows), cost, rows=rows)
 
     def rows(self, cpu: Cpu, start: int, stop: int) -> NDArray[np.uint8]:
         cost = cpu.zeros((stop - start, *self.shape[1:]), np.uint8)
@@ -118,8 +130,10 @@ class View(NamedTuple):
             threads = blocks * kernels.block_size("find_features")
             kernels.launch("find_features", picture.struct(device), features[-1], threads=threads)
         cost = device.empty(self.shape, np.uint8)
-        threads = height * math.ceil(width / COST_SPAN) * kernels.block_size("fill_stereo_cost")
-        arguments = features[0], features[1], width, self._search(device), cost
+        threads = (
+            self.shape[0] * math.ceil(width / COST_SPAN) * kernels.block_size("fill_stereo_cost")
+        )
+        arguments = features[0], features[1], height, width, self._search(device), cost
         kernels.launch("fill_stereo_cost", *arguments, threads=threads)
         return cost
 

@@ -6,6 +6,7 @@ Labels count from that surface, so the regulariser charges nothing for following
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from liftcore.runtime.cpu import Cpu
 from liftcore.tasks.images import enlarged, reduced, window_means
-from liftcore.tasks.stereo.cost import Guide, Map
+from liftcore.tasks.stereo.cost import Guide, Map, View
 from liftcore.tasks.stereo.pictures import Picture
 
 # The surface has about this many nodes. A plane is fitted within this many of them.
@@ -32,11 +33,18 @@ HINT_REACH, HINT_COST = 1.5, 0.03
 DETAILED_PIXELS, DETAILED_HINT_COST = 150_000, 0.12
 
 
+@functools.lru_cache
+def _blur(length: int, radius: float) -> Map:
+    """Return a Gaussian filter as a matrix, which is several times quicker on so few nodes."""
+    from scipy.ndimage import gaussian_filter1d
+
+    return np.asarray(gaussian_filter1d(np.eye(length, dtype=np.float32), radius, axis=0))
+
+
 def _local_mean(total: Map, count: Map, radius: float, least: float) -> Map:
     """Where there is less than `least` to count, it falls to 0."""
-    from scipy.ndimage import gaussian_filter
-
-    return np.asarray(gaussian_filter(total, radius) / (gaussian_filter(count, radius) + least))
+    down, across = (_blur(length, radius) for length in total.shape)
+    return np.asarray((down @ total @ across.T) / (down @ count @ across.T + least))
 
 
 def _slopes(disparity: Map, evidence: Map, axis: int, pitch: int) -> Map:
@@ -95,15 +103,14 @@ def _places(
     return places
 
 
-def guide_from(
-    coarse: Map, picture: Picture, factor: float, grid: tuple[int, ...], search: range, limit: int
-) -> Guide:
+def guide_from(coarse: Map, picture: Picture, factor: float, view: View, limit: int) -> Guide:
     """`coarse` is NaN where it is not confirmed. A step of `limit` labels costs a whole jump."""
     from scipy.ndimage import uniform_filter1d
 
+    grid, search, zoom = view.shape[:2], view.search, factor / view.block
     hint_cost = DETAILED_HINT_COST if coarse.size > DETAILED_PIXELS else HINT_COST
     places = np.rint(factor * coarse - search.start).clip(0, len(search) - 1)
-    hint = enlarged(np.nan_to_num(places, nan=-1).astype(np.int32), factor, grid)
+    hint = enlarged(np.nan_to_num(places, nan=-1).astype(np.int32), zoom, grid)
     guide = Guide(hint, hint_cost, HINT_REACH * factor)
     pitch = max(round(math.sqrt(coarse.size / NODES)), 3)
     if min(coarse.shape) < 3 * pitch or np.isnan(coarse).all():
@@ -112,13 +119,13 @@ def guide_from(
     if np.ptp(nodes) < 2:
         return guide
     # The labels form a ring, which is cut where the fewest pixels lie.
-    labels = len(search) + limit - 1
+    labels = len(search)
     above = factor * coarse - search.start - _places(nodes, pitch, coarse.shape, labels)
     counts = np.bincount(np.rint(above[np.isfinite(above)]).astype(int) % labels, minlength=labels)
     crowding = sum(
         uniform_filter1d(counts / width, width, mode="wrap") for width in (5, labels // 3 + 1)
     )
     return guide._replace(
-        shift=_places(nodes + np.argmin(crowding), pitch * factor, grid, labels),
-        spare_labels=limit - 1,
+        shift=_places(nodes + np.argmin(crowding), pitch * zoom, grid, labels),
+        end_labels=min(limit - 1, labels // 4),
     )

@@ -13,6 +13,7 @@ from liftcore.core.result import Result
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.cpu.pages import Recycler
 from liftcore.solvers.lifting.solver import Lifting
+from liftcore.tasks.images import enlarged
 from liftcore.tasks.job import Job
 from liftcore.tasks.stereo import models, occlusions
 from liftcore.tasks.stereo.cost import LEFT, RIGHT, Guide, Map, View, ViewStrips
@@ -133,22 +134,27 @@ def match(
     With a `coarse` answer, the right view is not solved, but follows from that and the left one.
     """
     left, right = _views(pair, factor, search, views.settings)
-    band = Band(job, left.own.grid[0])
-
     recycler = Recycler()
     if coarse is None:
-        right = guided(right)
+        large = math.prod(right.own.grid) > COARSE_PIXELS and (
+            job.ranks is None or right.shape[0] >= 2 * job.ranks.size
+        )
+        if large and models.is_whole(views.settings.model, right, views.settings.weight):
+            right = right._replace(block=2)
+        right, band = guided(right), Band(job, right.shape[0])
         with recycler.use(), views.solver(right, band) as solver:
             most = views.rough_iterations
             rough = job.solve_roughly(solver, RIGHT_VIEW_TIME_SHARE, RIGHT_VIEW_TOL, most).solution
         other = band.joined(np.rint(views.disparities(right, band, rough), dtype=np.float32))
+        other = enlarged(other, right.block, right.own.grid) if right.block > 1 else other
         del rough, solver
+        recycler = recycler if right.block == 1 else Recycler()  # those pages are too small
     del right
 
     def shown(result: Result) -> dict[str, Any]:
         return {"solution": views.disparities(left, band, result.solution.copy())}
 
-    left = guided(left)
+    left, band = guided(left), Band(job, left.shape[0])
     with recycler.use(), views.solver(left, band) as solver:
         if last:
             result = job.solve(solver, shown=shown)
@@ -172,8 +178,7 @@ def guided_by(coarse: Matched | None, factor: int, settings: Settings) -> Callab
             answer,
             coarse.view.own if view.side == LEFT else coarse.view.other,
             coarse.factor / factor,
-            view.own.grid,
-            view.search,
+            view,
             models.steps_of_a_jump(settings.span),
         )
         return view._replace(guide=guide)

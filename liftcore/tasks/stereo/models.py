@@ -29,6 +29,9 @@ LIGHTEST_WHOLE = 0.25
 
 MOST_STEPS = 16
 
+# The share of the weights that a view in blocks takes.
+BLOCK_WEIGHT = 0.43
+
 
 def units(weight: float) -> float:
     return max(UNITS / max(weight, 1), FEWEST_UNITS)
@@ -49,6 +52,15 @@ def is_whole(model: str, view: View, weight: float) -> bool:
     return model == "truncated" and LIGHTEST_WHOLE <= weight <= (UNITS + 1e-9) / view.units
 
 
+def _between_blocks(weights: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """An edge between blocks stands for two in a row, and a jump would take the weaker."""
+    down, across = np.pad(weights, [(0, 0), *((0, n % 2) for n in weights.shape[1:])], "edge")
+    weaker = np.minimum(
+        [down[1::2, ::2], across[::2, 1::2]], [down[1::2, 1::2], across[1::2, 1::2]]
+    )
+    return np.asarray(np.ceil(np.float32(BLOCK_WEIGHT) * weaker), np.uint8)
+
+
 def regularizer(
     model: str, view: View, rows: slice, weight: float, span: float | None, threads: int
 ) -> Regularizer:
@@ -61,6 +73,7 @@ def regularizer(
         cpu, weights = Cpu(threads), np.empty((2, *view.own.grid), np.uint8)
         whole = np.rint(table).clip(0, 255 // limit).astype(np.uint8)
         cpu.kernels("stereo/pictures").launch("weigh_edges", view.own.struct(cpu), whole, weights)
+        weights = _between_blocks(weights) if view.block > 1 else weights
         return TruncatedLinear(list(weights[:, rows]), limit)
     weights = edge_weights(view.own.planes[:, rows.start : rows.stop + 1], step)
     grid = rows.stop - rows.start, view.shape[1]

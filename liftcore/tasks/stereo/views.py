@@ -33,7 +33,7 @@ ADVICE = "narrow the range of disparities, or scale the images down"
 
 # A larger volume is solved in strips, whatever memory is free: they can be stopped within a second.
 MOST_WHOLE_BYTES, STRIP_BYTES = 2**31, 2**30
-NARROW_CELL_BYTES, WIDE_CELL_BYTES = 4, 13
+NARROW_CELL_BYTES, WIDE_CELL_BYTES = 3, 13
 
 MOST_SUBPIXELS, SUBLABEL_BYTES_PER_PIXEL = 16, 180
 
@@ -77,8 +77,8 @@ class Band:
         self.start, self.stop = height * rank // size, height * (rank + 1) // size
         self.rows = self.stop - self.start
 
-    def mask(self, picture: Picture) -> NDArray[np.bool_] | None:
-        return None if picture.known is None else picture.known[self.start : self.stop]
+    def mask(self, view: View) -> NDArray[np.bool_] | None:
+        return None if view.mask is None else view.mask[self.start : self.stop]
 
     def joined(self, own: NDArray[Any]) -> NDArray[Any]:
         return own if self._ranks is None else np.concatenate(self._ranks.gather(own))
@@ -104,17 +104,17 @@ class WholePixelViews:
     @contextmanager
     def _solver(self, view: View, band: Band, memory: float) -> Iterator[Lifting]:
         job, (model, weight, _, span) = self._job, self.settings
-        grid, labels, what = view.own.grid, view.shape[2], described(view.shape, len(view.search))
+        grid, labels, what = view.shape[:2], view.shape[2], described(view.shape, len(view.search))
         pixels, cpu, place = math.prod(grid), Cpu(job.threads), job.place
         term = models.regularizer(
             model, view, slice(band.start, band.stop), weight, span, job.threads
         )
         if job.ranks is not None:  # a slab's costs are made on the host
             strips = ViewStrips(view, cpu, rows=range(band.start, band.stop))
-            yield Lifting(strips, term, mask=band.mask(view.own), **place, memory=memory)
+            yield Lifting(strips, term, mask=band.mask(view), **place, memory=memory)
             return
         cell_bytes = NARROW_CELL_BYTES if models.is_whole(model, view, weight) else WIDE_CELL_BYTES
-        if pixels * labels * cell_bytes > MOST_WHOLE_BYTES and model != "lipschitz":
+        if pixels * labels * cell_bytes * view.block > MOST_WHOLE_BYTES and model != "lipschitz":
             # Strips of 31 rows, with their seams.
             thin_strips = labels * grid[1] * (44 * cell_bytes + grid[0] // 12)
             memory = min(memory, max(STRIP_BYTES, thin_strips) + 52 * pixels)
@@ -124,13 +124,13 @@ class WholePixelViews:
         if gpu is None:
             place |= {"device": "cpu"} if on_gpu < memory else {}
             strips = ViewStrips(view, cpu, self._check)
-            solver = Lifting(strips, term, mask=view.own.known, **place, memory=memory)
+            solver = Lifting(strips, term, mask=view.mask, **place, memory=memory)
             del term  # the solver has a copy
             yield solver
             return
         with closing(Cuda(gpu, job.threads)) as device:
             volume: Any = view.volume_on(device)
-            yield Lifting(volume, term, mask=view.own.known, device=gpu.name, threads=job.threads)
+            yield Lifting(volume, term, mask=view.mask, device=gpu.name, threads=job.threads)
 
     def disparities(self, view: View, band: Band, answer: Any) -> NDArray[np.float64]:
         return view.disparities(answer, band.start)
@@ -179,7 +179,7 @@ class SublabelViews:
         term: Any = models.regularizer(
             "tv", view, slice(band.start, band.stop), weight, None, job.threads
         )
-        mask = band.mask(view.own)
+        mask = band.mask(view)
         solver = SublabelLifting(cost, term, labels, intervals, mask=mask, **job.place)
         del term  # the solver has a copy
         yield solver
