@@ -39,7 +39,7 @@ def test_resuming_goes_on(isotropic):
 
 @both_kinds
 def test_history_only_improves(isotropic):
-    result = hard_case(isotropic).solver().solve(tol=1e-5)
+    result = hard_case(isotropic).solver(rounding="best").solve(tol=1e-5)
     iterations, seconds, energies, bounds, _, residuals = np.array(result.history).T
     assert np.all(np.diff([iterations, seconds, -energies, bounds]) >= 0)
     assert (iterations[-1], energies[-1]) == (result.iterations, result.energy)

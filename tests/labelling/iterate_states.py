@@ -24,7 +24,9 @@ class Model(enum.Enum):
 def relaxation_of(case, model, device):
     if model is Model.CONVEX:
         solver = case.solver(device=device)
-        return solver, ConvexRelaxation(solver._backend, solver._problem, solver._method.incumbent)
+        return solver, ConvexRelaxation(
+            solver._backend, solver._problem, solver._method.incumbent, 0
+        )
     flow = model in (Model.LAYERED_FLOW, Model.TWO_LABEL_FLOW)
     solver = (
         case.solver(lc.ContinuousMaxFlow, device=device) if flow else case.solver(device=device)

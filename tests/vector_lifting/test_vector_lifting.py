@@ -58,7 +58,7 @@ def test_each_relaxation_matches_cvxpy(number):
 
 def test_most_small_problems_are_solved_exactly():
     cases = [random_case(seed, (2, 2), (3, 3), joint=True) for seed in range(20)]
-    outcomes = [check_against_brute_force(case) for case in cases]
+    outcomes = [check_against_brute_force(case, rounding="best") for case in cases]
     assert sum(result.energy <= optimum + 1e-12 for result, optimum in outcomes) >= 18
 
 

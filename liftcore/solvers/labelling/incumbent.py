@@ -106,13 +106,21 @@ class Incumbent:
     def offer_whole(self, candidate: Labelling) -> None:
         """Take over all of `candidate` or none: quicker when nearly every pixel differs."""
         if self._allowed(candidate):
-            self._keep(self.pricing.priced(candidate))
+            self._keep(self._priced(candidate), self.energy)
 
-    def _keep(self, priced: Priced) -> None:
-        if (energy := self._energy_of(priced)) < self.energy:
+    def take(self, candidate: Labelling) -> bool:
+        """Take over all of `candidate` even if that raises the energy. Tell if it is allowed."""
+        return self._keep(self._priced(candidate), math.inf)
+
+    def _priced(self, labels: Labelling) -> Priced:
+        return self.pricing.priced(labels)
+
+    def _keep(self, priced: Priced, below: float) -> bool:
+        if (energy := self._energy_of(priced)) < below:
             self._energy, (labels, *paid) = None, priced
             if paid:
                 self._best = self.pricing.device.copy_of(labels), *paid
             else:  # new pages would take longer than the copy
                 self.labelling[:] = labels
             self._energy = self._summed = energy
+        return energy < below

@@ -66,6 +66,7 @@ class GridInputs(ABC):
     tiled = True  # whether the halo that ranks exchange is laid out by their SIMD lanes
     halo_rows: int | None = None  # by default they follow the slabs' height
     memory: float = math.inf  # the user's budget, in bytes
+    thresholds = False  # see SharedGrid
     advice = "use fewer labels or a smaller grid"
 
     def __init__(
@@ -169,7 +170,13 @@ class GridInputs(ABC):
 
         self.mask = grid_inputs.grid_mask(self._terms.mask, grid)
         axes = self._terms.axes(self._order(backend.device))
-        shared = {"mask": self.mask, "slab": self.slab, "term": self.term, "axes": axes}
+        shared: dict[str, Any] = {
+            "mask": self.mask,
+            "slab": self.slab,
+            "term": self.term,
+            "axes": axes,
+        }
+        shared["thresholds"] = self.thresholds and self.isotropic
         return self._problem(cost=self._place_cost(backend), isotropic=self.isotropic, **shared)
 
     def _problem(self, **fields: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,17 @@ class Method:
 
     def __init__(self, problem: Any, incumbent: Any) -> None:
         self.problem, self.incumbent, self.bound = problem, incumbent, 0.0
+        self._thresholded = False
+
+    def _holds_threshold(self, leads: bool, thresholded: Callable[[], Any]) -> bool:
+        """Make the latest relaxed point the answer, if it `leads` all points and labellings so far.
+
+        The best labelling favours the grid's axes, as it must pay for a staircase where a relaxed
+        point can blur a diagonal. So nothing may be fused into a threshold, which this tells of.
+        """
+        if leads and self.problem.thresholds and self.incumbent.take(thresholded()):
+            self._thresholded = True
+        return self._thresholded
 
     @property
     def energy(self) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 
 from liftcore.core import rounding
 from liftcore.core.precision import SMALLEST_UNIT, StallWatch, can_widen
-from liftcore.core.schedules import growing_batch
+from liftcore.core.schedules import growing_batch, threshold_at
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.iterates import Iterates
 from liftcore.solvers.labelling.marginals import Marginals
@@ -85,12 +84,14 @@ def dual_share(source: RelaxedProblem, energy: float) -> float:
     return min(max(needed, 1e-20), 1)
 
 
-class Relaxation(Method, ABC):
+class Relaxation(Method):
     """Encloses the relaxation's optimum in [bound, relaxed_energy], and rounds it now and then."""
 
     parts = 1
     may_widen = True
     averages = False
+    starts_well = True  # else its first rounding differs nearly everywhere, and is not fused
+    _candidate: Answer
 
     def __init__(
         self, backend: LabellingBackend, source: RelaxedProblem, tuning: Tuning, incumbent: Any
@@ -109,9 +110,21 @@ class Relaxation(Method, ABC):
         """Return the answer to start from."""
         return self.incumbent.labelling
 
-    @abstractmethod
-    def _round(self, iterates: Iterates) -> None:
+    def _leads(self, relaxed: float) -> bool:
+        """Tell whether a point with this relaxed energy is the best so far."""
+        return relaxed <= self.relaxed_energy and relaxed < self.energy
+
+    def _round(self, iterates: Iterates, leads: bool) -> None:
         """Offer the incumbent what the relaxation now suggests."""
+
+        def rounded(threshold: float = 0.5) -> Answer:
+            iterates.round(threshold, self._candidate)
+            return self._candidate
+
+        if not self._holds_threshold(leads, rounded):
+            fuses = self._evaluations or self.starts_well
+            offer = self.incumbent.offer if fuses else self.incumbent.offer_whole
+            offer(rounded(threshold_at(self._evaluations)))
 
     def enclosure(self) -> tuple[float, float] | None:
         return min(self.relaxed_energy, self.energy), self.bound
@@ -161,8 +174,9 @@ class Relaxation(Method, ABC):
 
     def _evaluate(self, iterates: Iterates, roundings: int = 0) -> RelaxationSums:
         sums = iterates.certify()
-        self._enclose(*self._allow_for_rounding(iterates, sums, roundings))
-        self._round(iterates)
+        bound, relaxed = self._allow_for_rounding(iterates, sums, roundings)
+        self._enclose(bound, relaxed)
+        self._round(iterates, self._leads(relaxed))
         return sums
 
     def _allow_for_rounding(

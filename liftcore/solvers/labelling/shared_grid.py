@@ -47,6 +47,7 @@ class SharedGrid:
     slab: Slab | None
     term: PairTerm
     isotropic: bool
+    thresholds: bool = False  # whether the answer is the thresholded relaxed one, and not the best
 
     @property
     def penalty(self) -> Penalty:

@@ -26,17 +26,14 @@ class SlabIncumbent(Incumbent):
     def _energy_of(self, priced: Priced) -> float:
         return math.fsum(self._slab.ranks.gather(super()._energy_of(priced)))
 
-    def _keep(self, priced: Priced) -> None:
+    def _keep(self, priced: Priced, below: float) -> bool:
         """The energy is always known, since after a failure no rank would help to sum it."""
-        if (energy := self._energy_of(priced)) < self.energy:
+        if (energy := self._energy_of(priced)) < below:
             self._best, self._energy = priced, energy
+        return energy < below
 
     def _priced(self, labels: Labelling) -> Priced:
         return self.pricing.priced(self._slab.refreshed(labels.copy()))
-
-    def offer_whole(self, candidate: Labelling) -> None:
-        if self._allowed(candidate):
-            self._keep(self._priced(candidate))
 
     def _mend(self, candidate: Labelling, by: int) -> bool:
         """Labels move one way only, so repairs that cross a seam come to an end."""
@@ -71,4 +68,4 @@ class SlabIncumbent(Incumbent):
         self.pricing.fuse(priced, mixed, self.energy)
         slab.refreshed(priced[0])
         self.pricing.reprice_seams(priced)
-        self._keep(priced)
+        self._keep(priced, self.energy)

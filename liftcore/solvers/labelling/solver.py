@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import devices
+from liftcore.core import checks, devices
 from liftcore.core.loop import Figures, Kind, Solver, in_step
 from liftcore.core.precision import SMALLEST_UNIT
 from liftcore.core.progress import relative_gap
@@ -20,6 +20,8 @@ from liftcore.runtime.buffers import on_host
 from liftcore.solvers.labelling.inputs import GridInputs
 from liftcore.solvers.labelling.marginals import Marginals
 from liftcore.solvers.labelling.whole_numbers import WholeNumberProof
+
+ROUNDINGS = "threshold", "best"
 
 CHANGED = (
     "cost has changed since this solver was built, and a volume this large is read in place: "
@@ -36,8 +38,18 @@ class LabelSolver(Solver[Kind]):
     _as_classes = False
 
     def __init__(
-        self, inputs: GridInputs, trial: Trial, device: str, threads: int | None, started: float
+        self,
+        inputs: GridInputs,
+        trial: Trial,
+        device: str,
+        threads: int | None,
+        started: float,
+        rounding: str = "best",
     ) -> None:
+        checks.choice("rounding", rounding, ROUNDINGS)
+        inputs.thresholds = rounding == "threshold"
+        if inputs.ranks is not None:
+            inputs.ranks.require_same(rounding=rounding)
         device, threads = devices.share(inputs.ranks, device, threads)
         self._backend = backend = inputs.open_backend(device, threads, trial)
         self._grid, self._label_values = inputs.grid, inputs.label_values
@@ -151,8 +163,3 @@ class LabelSolver(Solver[Kind]):
         if self._problem.mask is not None:
             classes[~self._problem.mask] = -1
         return classes
-
-    def _relaxed_classes(self) -> NDArray[np.int16] | None:
-        """Return the classes with the largest relaxed shares, if those beat the best labelling."""
-        relaxed = self._method.relaxed_answer()
-        return None if relaxed is None else self._classes(relaxed[0])

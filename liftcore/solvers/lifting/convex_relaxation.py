@@ -10,10 +10,8 @@ from numpy.typing import NDArray
 
 from liftcore.core import rounding
 from liftcore.core.precision import SMALLEST_UNIT
-from liftcore.core.schedules import threshold_at
 from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.incumbent import Incumbent
-from liftcore.solvers.labelling.iterates import Iterates
 from liftcore.solvers.labelling.message_passing import MessagePassing
 from liftcore.solvers.labelling.method import Method, Stages
 from liftcore.solvers.labelling.pair_term import Penalty
@@ -38,8 +36,9 @@ class ConvexRelaxation(Relaxation):
     """Its `bound` holds for the relaxation alone, whose optimum may be above the energy's."""
 
     def __init__(
-        self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
+        self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent, proven: float
     ) -> None:
+        self._first_gap = incumbent.energy - proven
         finest = min(axis.spacing for axis in problem.axes)
         largest = problem.over_ranks(max, float(problem.axes[0].weight.max()))
 
@@ -70,9 +69,9 @@ class ConvexRelaxation(Relaxation):
     def _gap(self) -> float:
         return abs(self.relaxed_energy - self.bound)
 
-    def _round(self, iterates: Iterates) -> None:
-        iterates.round(threshold_at(self._evaluations), self._candidate)
-        self.incumbent.offer(self._candidate)
+    def _leads(self, relaxed: float) -> bool:
+        """Its energies are not a labelling's, so the gaps are compared."""
+        return self._gap() < self._first_gap
 
 
 def anisotropic_minorant(problem: LabelProblem) -> LabelProblem:
@@ -114,7 +113,8 @@ class IsotropicConvex(Stages):
             return messages
         backend, problem, incumbent = self._backend, self.problem, self.incumbent
         if problem.penalty is not Penalty.LIPSCHITZ or self._boxes == inscribed_boxes.ROUNDS:
-            self.stage, self._messages = ConvexRelaxation(backend, problem, incumbent), None
+            self.stage = ConvexRelaxation(backend, problem, incumbent, self.bound)
+            self._messages = None
             return self.stage
         boxed = inscribed_boxes.inscribed(problem, incumbent.indices(), self._boxes % 2 == 1)
         self._boxes += 1

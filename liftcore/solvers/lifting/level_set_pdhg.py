@@ -108,14 +108,17 @@ class LevelSetPdhg(Method):
         if self._evaluations and self._needs_more_digits():
             self._widen()
         self.level_sets.run(iterations, self._steps.step_ratio.value)
-        threshold = threshold_at(self._evaluations)
+        threshold = 0.5 if self.problem.thresholds else threshold_at(self._evaluations)
         totals = self.level_sets.certify(threshold, self._steps.margin, self._rounding)
         self._evaluations += 1
         self.bound = max(self.bound, totals.bound)
-        self.relaxed_energy = min(self.relaxed_energy, totals.relaxed_energy + self._dropped)
+        relaxed = totals.relaxed_energy + self._dropped
+        leads = relaxed < min(self.relaxed_energy, self.energy)
+        self.relaxed_energy = min(self.relaxed_energy, relaxed)
         self._stall.observe(iterations, self.relaxed_energy - self.bound)
         self._steps.observe(totals, iterations)
-        self.incumbent.offer(self._rounding)
+        if not self._holds_threshold(leads, lambda: self._rounding):
+            self.incumbent.offer(self._rounding)
 
     def marginals(self) -> Marginals:
         problem, sets = self.problem, self.level_sets

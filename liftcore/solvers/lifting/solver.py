@@ -44,9 +44,9 @@ class Lifting(LabelSolver):
 
     Anisotropic convex terms are solved to their global optimum. Isotropic TV counts the perimeters
     of the level sets of u; `tol` then applies to the convex relaxation, and its rounding keeps a
-    true gap, typically of 1-3 %. Isotropic Huber and Lipschitz terms are relaxed too, with wider
-    gaps. Under Potts, truncated and tabulated terms the gap is typically 0.1 %, and the solve also
-    ends once it has stopped shrinking. The bound holds at every iteration for all.
+    true gap of a few percent. Isotropic Huber and Lipschitz terms are relaxed too, with wider gaps.
+    Under Potts, truncated and tabulated terms the gap is typically 0.1 %, and the solve also ends
+    once it has stopped shrinking. The bound holds at every iteration for all.
 
     The guide is docs/guide/labelling.md. The bounds are derived in docs/theory/trws.md,
     docs/theory/level-sets.md and docs/theory/convex-terms.md.
@@ -80,6 +80,10 @@ class Lifting(LabelSolver):
         The most bytes for this process to allocate; by default what is free. A problem that needs
         more is solved in strips of rows, and its bound still covers all labels. See
         docs/guide/large-problems.md.
+    rounding
+        How an isotropic term's relaxed solution becomes a labelling. "threshold" cuts it at one
+        half, which prefers no direction. "best" returns the least energy found, which has a
+        narrower gap, but favours the grid's axes.
 
     References
     ----------
@@ -109,9 +113,10 @@ class Lifting(LabelSolver):
         *,
         comm: Any = None,
         memory: float | None = None,
+        rounding: str = "threshold",
     ) -> None:
         started, ranks = time.perf_counter(), ranks_of(comm)
         with in_step(ranks):
             arguments = cost, regularizer, labels, spacing, mask, ranks
             inputs, trial = planned(*arguments, device=device, threads=threads, memory=memory)
-            super().__init__(inputs, trial, device, threads, started)
+            super().__init__(inputs, trial, device, threads, started, rounding)

@@ -25,7 +25,8 @@ class StripIncumbent(Incumbent):
         labels, paid = self._best
         start = labels[pixels].copy(), paid[pixels].copy()
         part = Incumbent(CpuPricing(self.pricing.device, window), start)
-        part.offer(candidate) if fuse else part.offer_whole(candidate)
+        offer = part.offer if fuse else part.offer_whole
+        (part.take if window.thresholds else offer)(candidate)
         if self._slab is None:
             self._energy = None
         try:

@@ -224,7 +224,15 @@ class StripPasses(Method):
             self._window.cost[row] = costs
         # Two ranks must not change the two rows of one edge at once, if the energy is to fall.
         held = number > 0 and len(waiting) == 1 and own.stop < self._source.height
-        self._offer(self._rows, range(own.start, own.stop - held), self._first, labels, number > 0)
+        # A threshold is not fused, so the rows near the strip's own seams keep the last pass's.
+        margin = len(own) // 4 * (self.problem.thresholds and number > 0)
+        above, below = (
+            margin * (own.start > 0),
+            max(margin * (own.stop < self._source.height), held),
+        )
+        self._offer(
+            self._rows, range(own.start + above, own.stop - below), self._first, labels, number > 0
+        )
         outcome = Outcome(rounding.sum_below(terms), gap, strip.iterations, cut_short)
         self._pass = Pass(number, waiting[1:], (*done, outcome))
         if done:

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike, NDArray
 from liftcore.core import checks, grid_inputs
 from liftcore.core.loop import in_step
 from liftcore.core.regularizers import TV
-from liftcore.core.schedules import threshold_at
 from liftcore.core.self_test import Trial
 from liftcore.runtime.buffers import on_host
 from liftcore.runtime.cpu import Cpu
@@ -22,7 +21,6 @@ from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.solvers.labelling.backend import LabellingBackend, incumbent_bytes
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.inputs import VolumeInputs, labelling_peak
-from liftcore.solvers.labelling.iterates import Iterates
 from liftcore.solvers.labelling.method import Method
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.labelling.relaxation import (
@@ -97,6 +95,8 @@ class MaxFlowInputs(VolumeInputs):
 
 
 class AugmentedFlow(Relaxation):
+    starts_well = False
+
     def __init__(
         self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent, parts: int
     ) -> None:
@@ -117,12 +117,6 @@ class AugmentedFlow(Relaxation):
     def enclosure(self) -> tuple[float, float] | None:
         return super().enclosure() if self.problem.isotropic else None
 
-    def relaxed_answer(self) -> tuple[Labelling, float] | None:
-        if not (self.problem.isotropic and self.iterates and self.relaxed_energy < self.energy):
-            return None
-        self.iterates.round(0.5, self._candidate)
-        return self._candidate, 1.0
-
     def batch_size(self, tol: float) -> int:
         """Two labels are often done at once, and their gap then falls at most as a fourth power."""
         usual = super().batch_size(tol)
@@ -130,11 +124,6 @@ class AugmentedFlow(Relaxation):
             return usual
         needed = self._iterations * ((self.residual() / tol) ** 0.25 - 1) if self._iterations else 0
         return min(max(2 * math.ceil(needed / 2), FIRST_BATCH, usual // 2), usual)
-
-    def _round(self, iterates: Iterates) -> None:
-        iterates.round(threshold_at(self._evaluations), self._candidate)
-        offer = self.incumbent.offer if self._evaluations else self.incumbent.offer_whole
-        offer(self._candidate)
 
 
 class ContinuousMaxFlow(LabelSolver):
@@ -145,7 +134,7 @@ class ContinuousMaxFlow(LabelSolver):
 
     Parameters
     ----------
-    cost, labels, spacing, mask, device, threads, comm
+    cost, labels, spacing, mask, device, threads, comm, rounding
         As for `Lifting`.
     regularizer
         A `TV`. Its weight is the capacity of the spatial flows.
@@ -181,6 +170,7 @@ class ContinuousMaxFlow(LabelSolver):
         seeds: ArrayLike | None = None,
         inner_iterations: int = 1,
         comm: Any = None,
+        rounding: str = "threshold",
     ) -> None:
         started, ranks = time.perf_counter(), ranks_of(comm)
         with in_step(ranks):
@@ -192,7 +182,7 @@ class ContinuousMaxFlow(LabelSolver):
             inputs.plant(seeds, parts)
             kind = max(inputs.axes, 2), len(inputs.values) == 2, inputs.term.convex
             trial = Trial(ContinuousMaxFlow, self_test.problem, kind)
-            super().__init__(inputs, trial, device, threads, started)
+            super().__init__(inputs, trial, device, threads, started, rounding)
 
     def flows(self) -> Flows:
         """Return the present flows, which obey all capacities and are conserved.

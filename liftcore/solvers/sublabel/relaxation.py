@@ -104,7 +104,7 @@ class SublabelRelaxation(Relaxation):
         self._unrounded = None  # an interrupt would leave it between two certificates
         super().advance(iterations, tol)
 
-    def _round(self, iterates: Iterates) -> None:
+    def _round(self, iterates: Iterates, leads: bool) -> None:
         """It takes as long as ten iterations, so the latest iterate may wait for `conclude`."""
         self._unrounded = iterates
         if iterates is not self.iterates or self._iterations >= ROUNDING_GROWTH * self._rounded_at:

@@ -70,7 +70,7 @@ class VectorLifting(LabelSolver[VectorResult]):
     labels
         A list with each channel's increasing values; by default 0, 1, 2, ... Without it, a joint
         cost has two channels.
-    spacing, mask, device, threads, comm
+    spacing, mask, device, threads, comm, rounding
         As for `Lifting`.
 
     References
@@ -99,6 +99,7 @@ class VectorLifting(LabelSolver[VectorResult]):
         threads: int | None = None,
         *,
         comm: Any = None,
+        rounding: str = "threshold",
     ) -> None:
         started, ranks = time.perf_counter(), ranks_of(comm)
         inputs: GridInputs
@@ -112,7 +113,7 @@ class VectorLifting(LabelSolver[VectorResult]):
             else:
                 inputs = VectorInputs(costs, regularizer, spacing, mask, ranks)
                 trial = Trial(VectorLifting, self_test.problem, (inputs.axes, costs.joint))
-            super().__init__(inputs, trial, device, threads, started)
+            super().__init__(inputs, trial, device, threads, started, rounding)
 
     def marginals(self) -> Marginals:
         """Return what the method now knows of each channel's labels at each pixel: see `Marginals`.

@@ -129,12 +129,15 @@ class VectorRelaxation(Method):
         self.bound = max(self.bound, sums.bound * unit)
         # A Lipschitz term's relaxed energy is an estimate from either side, so the latest counts.
         if sums.relaxed * unit < self.relaxed_energy or not self.problem.capped:
-            buffers.round(0.5)
+            rounded = buffers.round(0.5)
             crossings, boxes = (self._view(buffers.buffers[n]) for n in ("crossings", "boxes"))
             self._answer = crossings.copy(), self._share_of(boxes)
             self.relaxed_energy = sums.relaxed * unit
-        rounded = buffers.round(threshold_at(self._evaluations))
-        self.incumbent.offer(rounded, polish=self._evaluations % 4 == 0)
+            leads = abs(self.relaxed_energy - self.bound) < self.energy - self.bound
+            self._holds_threshold(leads, lambda: rounded)
+        if not self._thresholded:
+            rounded = buffers.round(threshold_at(self._evaluations))
+            self.incumbent.offer(rounded, polish=self._evaluations % 4 == 0)
         gap = sums.relaxed - sums.bound
         self._trim = min(abs(gap) / (abs(sums.relaxed) + abs(sums.bound) + 1e-30), self._most_trim)
         self._step_ratio.observe(gap - sums.dual_slack, sums.dual_slack, iterations)

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core.regularizers import TV, BoundaryLength, Potts
-from liftcore.core.result import Result
 from liftcore.solvers import lifting, max_flow
 from liftcore.solvers.labelling.moves import move_bytes
 from liftcore.solvers.labelling.solver import LabelSolver
@@ -69,19 +68,3 @@ class Boundaries(NamedTuple):
         solver = kind(cost, term, None, spacing, mask, **job.place)
         solver._answer_in_classes()
         return solver
-
-
-def solved(solver: LabelSolver, job: Job) -> tuple[Result, NDArray[Any]]:
-    """Return the certified result, and the classes to show.
-
-    On a grid, a labelling's boundary along one diagonal is as long as a staircase. The best
-    labelling so keeps a bias towards the axes, which the blurred relaxed answer has not.
-    """
-    rounded: list[NDArray[Any] | None] = [None]
-
-    def keep_rounding(_: Result) -> dict[str, Any]:
-        rounded[0] = solver._relaxed_classes()
-        return {}
-
-    result = job.solve(solver, shown=keep_rounding)
-    return result, result.solution if rounded[0] is None else rounded[0]

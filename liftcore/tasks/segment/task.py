@@ -16,7 +16,7 @@ from liftcore.runtime import machine
 from liftcore.tasks import fields, scales
 from liftcore.tasks.job import Job, task
 from liftcore.tasks.segment import inputs
-from liftcore.tasks.segment.boundaries import Boundaries, impose, solved
+from liftcore.tasks.segment.boundaries import Boundaries, impose
 from liftcore.tasks.segment.classes import Points, Sample
 from liftcore.tasks.segment.features import colour_features, contrast_weights, squared_contrast
 from liftcore.tasks.segment.learning import learned_problem
@@ -51,8 +51,7 @@ class SegmentResult(Result):
     fit
         Where the cost came from: "means", "mixtures" or "probabilities".
     certified
-        The classes that `energy` and `gap` are about. With isotropic boundaries, `solution` is the
-        rounded relaxation, which has no bias towards the axes; otherwise the two are the same.
+        The classes that `energy` and `gap` are about, which are those of `solution`.
 
     Examples
     --------
@@ -198,11 +197,9 @@ def segment(
         )
     solver = boundaries.solver(impose(cost, marks), weights, steps, inside, job)
     del cost, weights
-    result, solution = solved(solver, job)
-    if marks is not None:
-        np.copyto(solution, marks, where=marks >= 0)  # a relaxation may not yet obey them
-        if box is not None and not np.any((solution > 0) & (marks < 0)):
-            warn_caller("found no object in the box: lower weight, or add scribbles", UserWarning)
+    solution = (result := job.solve(solver)).solution
+    if marks is not None and box is not None and not np.any((solution > 0) & (marks < 0)):
+        warn_caller("found no object in the box: lower weight, or add scribbles", UserWarning)
 
     if fit == "means":
         found = np.where(np.isnan(given), sample.origin + centres * sample.scale, given)
