@@ -89,7 +89,8 @@ LIFTCORE_INLINE double value_variation(const Problem& problem, const Iterates& i
     weights[axis] = axis < problem.axes ? problem.edge_weight(pixel, at[axis], axis) : 0;
     next[axis] = weights[axis] > 0 ? values[pixel + problem.stride[axis]] : here;
     low = minimum(low, next[axis]), high = maximum(high, next[axis]);
-    sum += weights[axis] * std::fabs(next[axis] - here);
+    const double limit = axis < problem.axes ? problem.limit / problem.inverse_spacing[axis] : 0;
+    sum += weights[axis] * minimum(std::fabs(next[axis] - here), limit);
   }
   if (!iterates.isotropic || sum == 0) return sum;
   double total = 0;

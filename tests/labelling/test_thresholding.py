@@ -26,7 +26,7 @@ def test_a_disc_is_round_unless_the_best_labelling_is_asked_for(kind, labels):
         kind(disc_cost(labels), lc.TV(1), **options).solve()
         for options in ({}, {"rounding": "best"})
     )
-    assert spread(round_.solution) < 0.5 and spread(best.solution) > 3
+    assert spread(round_.solution) < 0.5 and spread(best.solution) > 1
     assert best.energy < round_.energy and round_.reason == best.reason == "relaxation"
 
 

@@ -1,6 +1,8 @@
 import pytest
 
+from liftcore.solvers.sublabel import stages
 from tests.sublabel import oracles as sublabel_oracles
+from tests.sublabel.test_cells import check_against_max_flow
 from tests.sublabel.test_strips import check_against_the_whole_array
 
 
@@ -15,3 +17,9 @@ def test_sublabel_encloses_the_cone_programme(pieces):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_cost_in_strips(seed, monkeypatch):
     check_against_the_whole_array(seed, seed == 2, monkeypatch, device="cuda")
+
+
+@pytest.mark.parametrize("seed", [0, 8, 15])
+def test_cells(seed, monkeypatch):
+    monkeypatch.setattr(stages, "RELAXED_BELOW_CELLS", 0)
+    check_against_max_flow(seed, monkeypatch, device="cuda")

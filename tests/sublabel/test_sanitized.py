@@ -12,3 +12,10 @@ def test_sublabels(grid, isotropic, layout):
     term = lc.TV(weight, isotropic)
     check(lc.SublabelLifting(cost, term, intervals=2, mask=mask), 25)
     check(lc.SublabelLifting(lc.QuadraticPieces(1, -noise(cost.shape) / 9, 0), term, mask=mask), 25)
+
+
+@on_grids
+@pytest.mark.parametrize("samples", [3, 40, 300])
+def test_cells_and_their_sweep(grid, samples):
+    cost, mask, weight = labelled(grid, samples)
+    check(lc.SublabelLifting(cost, lc.TruncatedLinear(weight, 9), mask=mask), 60)

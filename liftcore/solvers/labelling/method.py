@@ -22,6 +22,7 @@ class Method:
 
     seconds_per_iteration = math.inf  # the guess until one has been timed
     marginal_bytes = 32  # for each cell, at the peak of `marginals`
+    doubtful_gap = 0.05  # a solve that ends on an estimate with a wider one draws a warning
     advice = (  # for a solve that ends with a wide gap
         "The relaxation is loose for this regularizer. Try a lower weight, a convex term, costs "
         "that tell the labels apart more clearly, or fewer forbidden pairs"

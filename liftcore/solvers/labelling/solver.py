@@ -28,8 +28,8 @@ CHANGED = (
     "build a new solver, or give it cost.copy()"
 )
 
-# An estimate draws a warning if it leaves a gap above both this, and this many times `tol`.
-DOUBTFUL_GAP, DOUBTFUL_TOLS = 0.05, 10
+# An estimate draws a warning if it leaves a gap above this many times `tol`, and a wide one.
+DOUBTFUL_TOLS = 10
 
 
 class LabelSolver(Solver[Kind]):
@@ -112,7 +112,7 @@ class LabelSolver(Solver[Kind]):
         self._method.conclude()
 
     def _doubt(self, result: Result, tol: float) -> str | None:
-        if result.gap is None or result.gap <= max(DOUBTFUL_GAP, DOUBTFUL_TOLS * tol):
+        if result.gap is None or result.gap <= max(self._method.doubtful_gap, DOUBTFUL_TOLS * tol):
             return None
         return (
             f"the solve stopped making progress at a gap of {result.gap:.1%}, so its answer is a "

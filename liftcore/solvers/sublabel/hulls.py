@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,11 @@ from liftcore.runtime.arguments import struct_type
 from liftcore.runtime.buffers import Buffer, address_of
 from liftcore.runtime.cpu import Cpu, aligned_zeros
 from liftcore.runtime.device import Device
+from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.relaxation import relaxed_variation
 from liftcore.solvers.labelling.relaxed_problem import RelaxedProblem, TileLayout
+from liftcore.solvers.labelling.weights import usual_weight
+from liftcore.solvers.sublabel.models import QUADRATIC_SUBLABELS, SAMPLED_SUBLABELS
 
 Strip = struct_type("sublabel/pieces.hpp", "Strip")
 HULL = np.dtype(struct_type("sublabel/pieces.hpp", "Hull"))
@@ -101,3 +107,15 @@ def build_hulls(
         hulls["count"] = counts
         done += len(counts)
     return [device.upload(table), *strips]
+
+
+def relaxed_problem(
+    problem: LabelProblem, ends: NDArray[np.float64], samples: Samples | None, least_unit: float = 0
+) -> RelaxedProblem:
+    model = QUADRATIC_SUBLABELS if samples is None else SAMPLED_SUBLABELS
+    # The costs' own duals take steps of a unit, which a few stiff edges must not set.
+    usual = problem.over_ranks(max, usual_weight(problem.axes))
+    source = relaxed_variation(model, problem, ends, least_unit=least_unit, usual=usual)
+    return (
+        source if samples is None else replace(source, tables=partial(build_hulls, source, samples))
+    )

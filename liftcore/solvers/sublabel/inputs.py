@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import checks, grid_inputs, rounding
-from liftcore.core.regularizers import TV
+from liftcore.core.regularizers import TV, TruncatedLinear
 from liftcore.runtime.buffers import on_host
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.device import Hardware
@@ -23,13 +23,22 @@ from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.inputs import CostScan, GridInputs, VolumeInputs, labelling_peak
 from liftcore.solvers.labelling.method import Method
 from liftcore.solvers.labelling.problem import LabelProblem
-from liftcore.solvers.labelling.relaxation import relaxed_variation
-from liftcore.solvers.labelling.relaxed_problem import RelaxedProblem, TileLayout, as_rows
-from liftcore.solvers.labelling.weights import usual_weight
-from liftcore.solvers.sublabel.hulls import Rows, Samples, build_hulls, corner_counts, hull_bytes
+from liftcore.solvers.labelling.relaxed_problem import TileLayout, as_rows
+from liftcore.solvers.sublabel.cells import ShiftedCells, cell_bytes, first_knots
+from liftcore.solvers.sublabel.hulls import (
+    Rows,
+    Samples,
+    corner_counts,
+    hull_bytes,
+    relaxed_problem,
+)
+from liftcore.solvers.sublabel.local_models import LocalModels
 from liftcore.solvers.sublabel.models import QUADRATIC_SUBLABELS, SAMPLED_SUBLABELS, CostKind
 from liftcore.solvers.sublabel.pieces import QuadraticPieces
 from liftcore.solvers.sublabel.relaxation import OneValue, SublabelRelaxation, Values
+from liftcore.solvers.sublabel.samples import Parts, SampledCost
+from liftcore.solvers.sublabel.stages import SampledStages, is_small
+from liftcore.solvers.sublabel.warm_start import start_duals
 
 DEFAULT_INTERVALS = 8
 STRIP_CELLS = 2**20
@@ -89,50 +98,108 @@ def streamed_peak_bytes(grid: tuple[int, ...], samples: int, intervals: int) -> 
     return labelling_peak(math.prod(grid), 0, needed)
 
 
-def relaxed_problem(
-    problem: LabelProblem, ends: NDArray[np.float64], samples: Samples | None, least_unit: float = 0
-) -> RelaxedProblem:
-    model = QUADRATIC_SUBLABELS if samples is None else SAMPLED_SUBLABELS
-    # The costs' own duals take steps of a unit, which a few stiff edges must not set.
-    usual = problem.over_ranks(max, usual_weight(problem.axes))
-    source = relaxed_variation(model, problem, ends, least_unit=least_unit, usual=usual)
-    return (
-        source if samples is None else replace(source, tables=partial(build_hulls, source, samples))
-    )
-
-
 class SublabelInputs(GridInputs):
     kind: CostKind
     ends: NDArray[np.int64]
     advice = "use fewer intervals or a smaller grid"
 
-    @abstractmethod
-    def relaxed(self, problem: LabelProblem) -> RelaxedProblem: ...
+    def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
+        return _solver_bytes(hardware, lengths, len(self.ends) - 1, None, self.uniform)
 
-    def true_cost(self) -> Callable[[NDArray[np.float64]], float] | None:
-        """Return what prices values, if the kernels cannot."""
-        return None
+
+class SampledInputs(SublabelInputs):
+    """A cost that is linear between its samples."""
+
+    takes = TV, TruncatedLinear
+    _largest = 0.0  # of a cost whose envelopes are to give the energy
+    _convex = False  # whether it seems to be, at every pixel
+
+    @abstractmethod
+    def _parts(self, problem: LabelProblem) -> Parts: ...
+
+    @abstractmethod
+    def _rows(self, problem: LabelProblem) -> Callable[[], Iterator[Rows]]:
+        """Return what yields the cost for the hulls."""
+
+    @property
+    def _in_cells(self) -> bool:
+        """Whether cells come first. The relaxation alone is exact for a convex cost."""
+        return self.ranks is None and not (self._convex and self.term.convex)
+
+    def _corners(self, lanes: int) -> float:
+        return _rough_corners(len(self.values), len(self.ends) - 1)
+
+    def _relaxation_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
+        corners = self._corners(hardware.lanes)
+        return _solver_bytes(hardware, lengths, len(self.ends) - 1, corners, self.uniform)
+
+    def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
+        if not self._in_cells:
+            return self._relaxation_bytes(hardware, lengths)
+        return cell_bytes(hardware, self.grid, len(first_knots(self.ends)))
 
     def method(self, backend: LabellingBackend, problem: LabelProblem, cheapest: Any) -> Method:
         if len(self.values) == 1:
             return OneValue(problem, Values(0.0, cheapest))
-        source = self.relaxed(problem)
-        return SublabelRelaxation(backend, source, self.kind, cheapest, self.true_cost())
+        ends, kind, samples = (
+            self.values[self.ends],
+            self.kind,
+            Samples(self._rows(problem), self.ends),
+        )
+        cost = SampledCost(problem, self._parts(problem), ends, backend.device.threads)
+        paid = cost.paid if kind is CostKind.ENVELOPES and self.ranks is None else None
+        # An envelope that is to give the energy may not reach the ceiling, which is above 4.
+        least_unit = self._largest / 4
 
-    def _solver_bytes(self, hardware: Hardware, lengths: Sequence[int]) -> int:
-        corners = None if self.kind is CostKind.PIECES else self._corners(hardware.lanes)
-        return _solver_bytes(hardware, lengths, len(self.ends) - 1, corners, self.uniform)
+        def relaxation(start: NDArray[np.float64]) -> SublabelRelaxation:
+            source = relaxed_problem(problem, ends, samples, least_unit)
+            return SublabelRelaxation(backend, source, kind, start, paid)
 
-    def _corners(self, lanes: int) -> float:
-        return _rough_corners(len(self.values), len(self.ends) - 1)
+        if not self._in_cells:
+            return relaxation(cheapest)
+        needed, what = self._relaxation_bytes(backend.device, problem.lengths), self._what
+        relaxes, knots = self.term.convex, first_knots(self.ends)
+        proves = not (relaxes and is_small(self.pixels, len(self.values)))
+        cells = ShiftedCells(backend.device, cost, knots, cheapest, proves)
+
+        def warm_relaxation(start: Values) -> Method:
+            advice = "use fewer intervals, or a tol of 1e-3"
+            backend.require_memory(needed, f"the relaxation for {what}", advice)
+            messages = cells.first_messages(np.searchsorted(knots, samples.ends))
+            method = relaxation(start.values)
+            assert method.iterates is not None
+            start_duals(method.iterates, samples, messages)
+            return method
+
+        models = partial(LocalModels, backend, problem, cost, samples.strips)
+        return SampledStages(
+            cells, ends, models if self.isotropic else None, warm_relaxation if relaxes else None
+        )
+
+
+def seems_convex(
+    costs: NDArray[Any], values: NDArray[np.float64], mask: NDArray[np.bool_] | None = None
+) -> bool:
+    """Tell from a sample of the pixels whether no slope falls by more than rounding explains."""
+    some = grid_inputs.sample(costs, 256, whole_axes=1).astype(np.float64)
+    some = some if mask is None else some[grid_inputs.sample(mask, 256)]
+    with np.errstate(all="ignore"):
+        digits = rounding.error(np.abs(some).max(initial=0), 8, np.result_type(costs.dtype, "f4"))
+        rises = np.diff(np.diff(some) / np.diff(values)) * np.diff(values).min(initial=np.inf)
+    return bool(np.isfinite(some).all() and np.all(rises >= -digits))
 
 
 def strip_height(width: int, samples: int) -> int:
     return max(STRIP_CELLS // (width * samples), 1)
 
 
-class SampleInputs(VolumeInputs, SublabelInputs):
+class SampleInputs(VolumeInputs, SampledInputs):
     kind = CostKind.SAMPLES
+
+    @functools.cached_property
+    def _convex(self) -> bool:  # type: ignore[override]
+        volume, mask = self._volume, grid_inputs.grid_mask(self._terms.mask, self.grid)
+        return isinstance(volume, np.ndarray) and seems_convex(volume, self.values, mask)
 
     def _corners(self, lanes: int) -> float:
         """A smooth cost has a corner at every sample, so some pixels are looked at."""
@@ -152,7 +219,10 @@ class SampleInputs(VolumeInputs, SublabelInputs):
         scan = super().scan_costs(backend, problem)
         return scan._replace(cheapest=self.values[on_host(scan.cheapest)], are_whole=None)
 
-    def relaxed(self, problem: LabelProblem) -> RelaxedProblem:
+    def _parts(self, problem: LabelProblem) -> Parts:
+        return lambda: iter([on_host(problem.cost).reshape(problem.pixels, -1)])
+
+    def _rows(self, problem: LabelProblem) -> Callable[[], Iterator[Rows]]:
         def strips() -> Iterator[Rows]:
             assert problem.least is not None
             cost, least = as_rows(problem, on_host(problem.cost)), as_rows(problem, problem.least)
@@ -166,7 +236,7 @@ class SampleInputs(VolumeInputs, SublabelInputs):
                         least[rows],
                     )
 
-        return relaxed_problem(problem, self.values[self.ends], Samples(strips, self.ends))
+        return strips
 
 
 class PieceInputs(SublabelInputs):
@@ -242,7 +312,8 @@ class PieceInputs(SublabelInputs):
         problem.least[:] = self._scan.least
         return self._scan
 
-    def relaxed(self, problem: LabelProblem) -> RelaxedProblem:
+    def method(self, backend: LabellingBackend, problem: LabelProblem, cheapest: Any) -> Method:
         # The projection cubes the coefficients, in float32.
         least_unit = 1e-12 * problem.over_ranks(max, self._steepest)
-        return relaxed_problem(problem, self.values, None, least_unit)
+        source = relaxed_problem(problem, self.values, None, least_unit)
+        return SublabelRelaxation(backend, source, self.kind, cheapest, None)

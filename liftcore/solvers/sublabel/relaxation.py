@@ -57,7 +57,7 @@ class SublabelRelaxation(Relaxation):
         backend: LabellingBackend,
         source: RelaxedProblem,
         kind: CostKind,
-        cheapest: NDArray[np.float64],
+        start: NDArray[np.float64],
         paid: Callable[[NDArray[np.float64]], float] | None,
     ) -> None:
         self._backend, self._kind, self._paid = backend, kind, paid
@@ -66,10 +66,11 @@ class SublabelRelaxation(Relaxation):
         self.may_widen = kind is not CostKind.ENVELOPES
         iterates = Iterates(backend, source, real_bytes=4)
         if paid is not None:
-            self.incumbent = Values(self._variation(iterates, cheapest), cheapest.copy())
-        usual = source.problem.over_ranks(statistics.median_low, float(np.median(cheapest)))
-        self._candidate = backend.upload(np.full_like(cheapest, usual))
-        values = backend.upload(cheapest)
+            own = start.copy()
+            self.incumbent = Values(paid(own) + self._variation(iterates, own), own)
+        usual = source.problem.over_ranks(statistics.median_low, float(np.median(start)))
+        self._candidate = backend.upload(np.full_like(start, usual))
+        values = backend.upload(start.copy())
         self._keep(Values(value_energy(backend, iterates, kind, values, values), values))
         self._offer(iterates)  # under a stiff term, any constant is a good start
         step_ratio = TUNING.step_ratio * dual_share(source, self._best.energy)
@@ -131,7 +132,12 @@ class SublabelRelaxation(Relaxation):
         """The shares are those of the intervals."""
         if self._evaluations:
             return Marginals("shares", [super().marginals().values[0][:, 1:]])
-        inner, values = self.source.ends[1:-1], self.problem.owned(on_host(self.incumbent.values))
-        return Marginals(
-            "shares", [shares_of_labels(np.searchsorted(inner, values), len(inner) + 1)]
-        )
+        return interval_shares(self, self.source.ends)
+
+
+def interval_shares(method: Method, ends: NDArray[np.float64]) -> Marginals:
+    """Give each pixel's whole share to the interval of its answer."""
+    values = method.problem.owned(on_host(method.incumbent.values))
+    return Marginals(
+        "shares", [shares_of_labels(np.searchsorted(ends[1:-1], values), len(ends) - 1)]
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liftcore.core.loop import in_step
-from liftcore.core.regularizers import TV
+from liftcore.core.regularizers import TV, TruncatedLinear
 from liftcore.core.self_test import Trial
 from liftcore.runtime.buffers import host_copy
 from liftcore.runtime.mpi.ranks import Ranks, ranks_of
@@ -29,7 +29,7 @@ from liftcore.solvers.sublabel.strip_inputs import StripInputs
 
 def _inputs(
     cost: Any,
-    regularizer: TV,
+    regularizer: TV | TruncatedLinear,
     labels: Any,
     intervals: Any,
     spacing: object,
@@ -92,7 +92,7 @@ class SublabelLifting(LabelSolver):
     def __init__(
         self,
         cost: ArrayLike | CostStrips | QuadraticPieces,
-        regularizer: TV,
+        regularizer: TV | TruncatedLinear,
         labels: ArrayLike | None = None,
         intervals: ArrayLike | None = None,
         spacing: ArrayLike | None = None,
@@ -106,6 +106,8 @@ class SublabelLifting(LabelSolver):
         with in_step(ranks):
             inputs = _inputs(cost, regularizer, labels, intervals, spacing, mask, ranks)
             if ranks is not None:
+                if not inputs.term.convex:
+                    raise ValueError("regularizer must be a TV when comm is given")
                 ranks.require_same(cost=inputs.kind.name.lower(), intervals=inputs.ends.tolist())
             pieces = inputs.kind is CostKind.PIECES
             trial = Trial(SublabelLifting, self_test.problem, (max(inputs.axes, 2), pieces))
