@@ -94,14 +94,14 @@ docs: build .venv/has-docs
 
 # DATA=folder adds the stereo pairs and meshes, and DEVICE=cuda takes the GPU: see docs/benchmarks.md.
 DEVICE ?= cpu
-bench: build .venv/has-bench .venv/first-release
+bench: build .venv/has-bench
 	$(BIN)/python -m bench.curves --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.kernels --device $(DEVICE)
 	$(BIN)/python -m bench.lifting --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.stereo --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
-	for name in convex max_flow sublabel vector restoration geometry multigrid; do $(BIN)/python -m bench.$$name --device $(DEVICE) || exit; done
+	for name in convex max_flow vector restoration geometry multigrid; do $(BIN)/python -m bench.$$name --device $(DEVICE) || exit; done
 	$(BIN)/python -m bench.unwrap --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
-	$(BIN)/python -m bench.released .venv/first-release $(if $(DATA),--data "$(DATA)")
+	$(BIN)/python -m bench.sublabel --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.memory
 	$(if $(NVCC),$(MAKE) .venv/pycuda && $(BIN)/python -m tests.cuda_emulation -m bench.cuda_counts)
 	$(BIN)/python -m bench.ranks
@@ -122,12 +122,6 @@ build: $(BUILT)
 .venv/openmpi/ready: .venv/ready
 	$(BIN)/python -m pip install --quiet --no-warn-script-location --prefix .venv/openmpi --group openmpi
 	@touch $@
-
-# What bench.released measures against.
-.venv/first-release: | .venv/has-build
-	rm -rf build/first-release && mkdir -p build/first-release
-	git archive ed76032 | tar -x -C build/first-release
-	$(BIN)/python -m pip install --quiet --no-build-isolation --no-deps --target $@ build/first-release
 
 .venv/pycuda: .venv/has-cuda .venv/has-test
 	$(BIN)/python -m tests.cuda_emulation -m pytest --version

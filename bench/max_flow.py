@@ -20,7 +20,7 @@ from bench.problems import Pair, load_pair, reference_cost
 from liftcore.solvers.max_flow.solver import AugmentedFlow
 from liftcore.tasks.segment.means import EDGE_WEIGHTS
 
-PRECISION, EVERY, MOST_ITERATIONS = 1e-3, 5, 6000
+PRECISIONS, EVERY, MOST_ITERATIONS = (1e-3, 1e-5), 5, 30_000
 
 
 def blobs(shape: tuple[int, ...], cuts: list[float], noise: float) -> NDArray[np.float32]:
@@ -48,22 +48,31 @@ def flow_energies(cost: NDArray[np.float32], inner: int, device: str) -> Iterato
         yield solver._floor + solver._method.relaxed_energy
 
 
-def iterations_to(optimum: float, energies: Iterator[float], most: int = MOST_ITERATIONS) -> int:
+def iterations_to(goal: float, energies: Iterator[float], most: int = MOST_ITERATIONS) -> int:
     early = itertools.islice(energies, most // EVERY)
-    return next((EVERY * n for n, e in enumerate(early, 1) if e < optimum * (1 + PRECISION)), most)
+    return next((EVERY * n for n, e in enumerate(early, 1) if e < goal), most)
 
 
 def compare_iterations(device: str) -> None:
     names = "primal-dual", "with its best steps", "linearised", "5 inner", "times fewer"
-    print_header("problem", *names)
-    for name, cost in small_problems():
-        optimum = lc.Lifting(cost, lc.TV(1), device=device).solve(1e-5).lower_bound
+    print_header("problem", "precision", *names)
+    for (name, cost), precision in itertools.product(small_problems(), PRECISIONS):
+        optimum = lc.Lifting(cost, lc.TV(1), device=device).solve(precision / 30).lower_bound
         assert optimum is not None
-        plain = tuned = iterations_to(optimum, primal_dual.lifted_energies(cost, 1, EVERY))
+        goal = optimum * (1 + precision)
+        plain = tuned = iterations_to(goal, primal_dual.lifted_energies(cost, 1, EVERY))
         for ratio in 2, 4, 8:
-            tuned = iterations_to(optimum, primal_dual.lifted_energies(cost, ratio, EVERY), tuned)
-        one, five = (iterations_to(optimum, flow_energies(cost, n, device)) for n in (1, 5))
-        print_row(name, plain, tuned, one, five, f"{plain / one:.1f} ({tuned / one:.1f})")
+            tuned = iterations_to(goal, primal_dual.lifted_energies(cost, ratio, EVERY), tuned)
+        one, five = (iterations_to(goal, flow_energies(cost, n, device)) for n in (1, 5))
+        print_row(
+            name,
+            f"{precision:.0e}",
+            plain,
+            tuned,
+            one,
+            five,
+            f"{plain / one:.1f} ({tuned / one:.1f})",
+        )
 
 
 def segment_volume(file: Path, device: str) -> tuple[float, float, dict[str, Any]]:

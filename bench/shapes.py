@@ -87,11 +87,29 @@ def _scored(distances: Points) -> str:
     return f"{distances.mean():.4f} ({100 * np.mean(distances > FAR):.1f} %)"
 
 
+def compare_elastic(data: Path, device: str) -> None:
+    """The energy of Schmidt and others alone, with no descriptors and no first guess."""
+    warnings.simplefilter("ignore", lc.MeshRepairWarning)
+    measure.print_header("pair", "gap", "seconds", "error of the matching", "when refined")
+    for first, second, _ in (PAIRS[k] for k in (3, 4, 6, 0)):
+        source, whole = (read_mesh(data / "meshes" / name) for name in (first, second))
+        target, truth = disguised(whole)
+        result = lc.match_shapes(source, target, descriptors=0, device=device)
+        corners = np.asarray(result.triangles).transpose(1, 0, 2).reshape(2, -1)
+        found = (
+            errors(target, corners[1], truth[corners[0]]),
+            errors(target, result.solution, truth),
+        )
+        figures = f"{result.gap:.1e}", f"{result.seconds:.0f}", *(f"{e.mean():.3f}" for e in found)
+        measure.print_row(f"{Path(first).stem}, {Path(second).stem}", *figures)
+
+
 def main() -> None:
     parser = measure.device_flags(__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder that holds meshes/")
     arguments = parser.parse_args()
     measure.announce(arguments.device)
+    compare_elastic(arguments.data, arguments.device)
     measure.print_header(
         "pair", "faces", "error", "gap", "seconds", "MB", "pyFM's error", "seconds"
     )

@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
-import time
+import itertools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 from skimage.data import camera
 
 import liftcore as lc
 from bench import primal_dual
-from bench.measure import announce, apart, device_flags, peak_megabytes, print_header, print_row
-from bench.problems import load_pair
-from liftcore.io.disparity import score
-from liftcore.runtime.cpu import Cpu
-from liftcore.tasks.images import normalised_planes
-from liftcore.tasks.stereo.cost import LEFT, View
-from liftcore.tasks.stereo.models import UNITS, edge_weights
-from liftcore.tasks.stereo.pictures import Picture
-from liftcore.tasks.stereo.views import shifted
+from bench.measure import (
+    announce,
+    apart,
+    median_seconds,
+    pair_flags,
+    peak_megabytes,
+    print_header,
+    print_row,
+    reset_peak,
+)
+from bench.problems import load_pair, pairs_by_set
+from bench.stereo import bad_share
+from liftcore.tasks.images import reduced
 
 Map = NDArray[np.float64]
 
-ROF_WEIGHT, HIGHEST_DISPARITY = 0.15, 67
+ROF_WEIGHT = 0.15
 
 
 def noisy_camera(noise: float, salted: float) -> Map:
@@ -80,56 +86,90 @@ def compare_truncated(device: str) -> None:
         print_row(f"{salted:.0%}", *truncated_energies(noisy_camera(0.05, salted), device))
 
 
-def sublabel_stereo(count: int, device: str) -> list[object]:
-    pair = load_pair("reference")
-    baseline, search = peak_megabytes(), (0, HIGHEST_DISPARITY)
-    result = lc.stereo(
-        pair.left, pair.right, search, method="sublabel", intervals=count - 1, device=device
-    )
-    assert result.status == "converged"
-    size = round(peak_megabytes() - baseline)
-    errors = (
-        *score(result.certified, pair.truth).values(),
-        score(result.solution, pair.truth)["bad_2"],
-    )
-    return [f"{result.seconds:.3g}", size, *(f"{error:.2f}" for error in errors[1:])]
+def sampled_problem(name: str) -> tuple[NDArray[np.float32], Map]:
+    """Return the cost for a TV weight of 1, and its labels."""
+    if name == "denoising":
+        labels = np.linspace(0, 1, 241)
+        cost = 12.5 * np.minimum((labels - noisy_camera(0.05, 0.2)) ** 2, 0.025)
+        return cost.astype(np.float32), labels
+    pair, labels = load_pair("reference"), np.linspace(0, 32, 129)
+    left, right = (reduced(image.transpose(2, 0, 1), 2) / 255 for image in (pair.left, pair.right))
+    moved = (ndimage.shift(right, (0, 0, label), order=1, mode="nearest") for label in labels)
+    return np.stack([30 * np.abs(left - each).sum(0) for each in moved], -1), labels
 
 
-def plain_stereo(count: int, device: str) -> list[object]:
-    """The same cost and weights, at evenly spaced labels, for the left view alone."""
-    pair = load_pair("reference")
-    baseline, started = peak_megabytes(), time.perf_counter()
-    left, right = normalised_planes(pair.left, pair.right)
-    labels = np.linspace(0, HIGHEST_DISPARITY, count)
-    cost = np.empty((*pair.truth.shape, count), np.float32)
-    for index, label in enumerate(labels):
-        whole = range(int(label), int(label) + 1)
-        view = View(
-            Picture.of(left), Picture.of(shifted(right, float(label % 1))), LEFT, whole, UNITS
+def sampled_figures(name: str, solver: str, isotropic: bool, device: str) -> list[float]:
+    """Return the true energy, the gap, the seconds and the megabytes beside the cost."""
+    cost, labels = sampled_problem(name)
+    results: list[lc.Result] = []
+
+    def solve() -> None:
+        results[:] = [getattr(lc, solver)(cost, lc.TV(1, isotropic), labels, device=device).solve()]
+
+    before = reset_peak()
+    solve()
+    size, seconds, result = peak_megabytes() - before, median_seconds(solve, 5), results[0]
+    places = [*np.indices(cost.shape[:2]), np.interp(result.solution, labels, range(len(labels)))]
+    paid = ndimage.map_coordinates(cost, places, float, order=1).sum()
+    steps = primal_dual.gradient(result.solution, 2)
+    variation = primal_dual.lengths(steps) if isotropic else np.abs(steps)
+    return [paid + variation.sum(), result.gap or 0, seconds, size]
+
+
+def compare_samples(device: str) -> None:
+    print_header(
+        "problem",
+        "isotropic",
+        "energy over Lifting's",
+        "gap",
+        "seconds",
+        "Lifting",
+        "MB",
+        "Lifting",
+    )
+    for name, isotropic in itertools.product(("denoising", "stereo"), (False, True)):
+        own, plain = (
+            apart(sampled_figures, name, solver, isotropic, device)
+            for solver in ("SublabelLifting", "Lifting")
         )
-        cost[..., index] = view.rows(Cpu(1), 0, len(cost))[..., 0] / UNITS
-    regularizer = lc.TV(edge_weights(left, labels[1] ** -0.5), isotropic=False)
-    solution = lc.Lifting(cost, regularizer, labels, device=device).solve().solution
-    figures = f"{time.perf_counter() - started:.3g}", round(peak_megabytes() - baseline)
-    return [
-        *figures,
-        *(f"{error:.2f}" for error in list(score(solution, pair.truth).values())[1:]),
-        "",
-    ]
+        shares = f"{100 * (own[0] / plain[0] - 1):+.2f} %", f"{100 * own[1]:.1f} %"
+        print_row(
+            name,
+            "yes" if isotropic else "no",
+            *shares,
+            f"{own[2]:.2f}",
+            f"{plain[2]:.2f}",
+            round(own[3]),
+            round(plain[3]),
+        )
+
+
+def compare_stereo(data: Path, device: str) -> None:
+    print_header("set", "bad-0.25 %", "by default", "seconds", "by default")
+    for start, names in pairs_by_set(data).items():
+        rows = []
+        for pair in (load_pair(name, data) for name in names):
+            results = [
+                lc.stereo(pair.left, pair.right, (0, pair.highest), method=method, device=device)
+                for method in ("sublabel", "lifting")
+            ]
+            rows.append(
+                [
+                    *(bad_share(r.solution, pair, 0.25) for r in results),
+                    *(r.seconds for r in results),
+                ]
+            )
+        print_row(start, *(f"{mean:.3g}" for mean in np.mean(rows, 0)))
 
 
 def main() -> None:
-    device = device_flags(__doc__).parse_args().device
-    announce(device)
+    arguments = pair_flags(__doc__).parse_args()
+    announce(device := arguments.device)
     compare_rof(device)
     compare_truncated(device)
-    print_header(
-        "method", "labels", "seconds", "peak MB", "bad-2 %", "mean error", "bad-2 % when refined"
-    )
-    for count in 4, 8:
-        print_row("sublabel", count, *apart(sublabel_stereo, count, device))
-    for count in 4, 8, 32:
-        print_row("plain", count, *apart(plain_stereo, count, device))
+    compare_samples(device)
+    if arguments.data:
+        compare_stereo(arguments.data, device)
 
 
 if __name__ == "__main__":

@@ -94,6 +94,17 @@ def convex_terms() -> None:
     )
 
 
+def isotropy() -> None:
+    radius = np.hypot(*(np.mgrid[:160, :160] - 79.5))
+    cost = np.stack([0 * radius, 0.008 * (radius - 50)], -1)
+    solvers = {
+        "anisotropic TV": lc.Lifting(cost, lc.TV(1, False)),
+        'isotropic, rounding="best"': lc.Lifting(cost, lc.TV(1), rounding="best"),
+        "isotropic, thresholded": lc.Lifting(cost, lc.TV(1)),
+    }
+    draw("isotropy", {name: grey(solver.solve().solution) for name, solver in solvers.items()})
+
+
 def max_flow() -> None:
     image = data.coins()[150:300, :150] / 255 + rng.normal(0, 0.15, (150, 150))
     solver = lc.ContinuousMaxFlow((image[..., None] - [0.25, 0.6]) ** 2, lc.TV(0.12))
@@ -164,10 +175,11 @@ def focus() -> None:
 
 def shapes() -> None:
     source, target = creature(3000)[0], creature(4000, seed=1, bend=0.35)[0]
-    partners: Any = lc.match_shapes(source, target).solution
     colours = position_colours(Surface(*target))
-    both = pictured([Surface(*source), Surface(*target)], [colours[partners], colours])
-    Image.fromarray(both[: len(both) // 2]).reduce(2).save(FOLDER / "shapes.jpg", quality=85)
+    for name, descriptors in ("shapes", 1), ("elastic", 0):
+        partners: Any = lc.match_shapes(source, target, descriptors=descriptors).solution
+        both = pictured([Surface(*source), Surface(*target)], [colours[partners], colours])
+        Image.fromarray(both[: len(both) // 2]).reduce(2).save(FOLDER / f"{name}.jpg", quality=85)
 
 
 def colour() -> None:
@@ -259,6 +271,7 @@ if __name__ == "__main__":
     for picture in (
         stereo,
         convex_terms,
+        isotropy,
         max_flow,
         sublabel,
         tasks,

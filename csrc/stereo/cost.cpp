@@ -81,49 +81,50 @@ void lay_out(const std::uint32_t* row, Index width, const Search& search, Index 
 }
 
 // The costs of a register of disparities, whose matches start `at` a place.
-LIFTCORE_INLINE Bytes matching_costs(const Features& own, const Byte* tiles, std::size_t at, const Search& search) {
+LIFTCORE_INLINE Bytes matching_costs(const Features& own, const Byte* tiles, std::size_t at,
+                                     const Search& search) {
   const Byte* const wide_prices = search.prices + wide_price_row(own.alike) * kPricesInRow;
-    const Byte* const tile = tiles + at / kTileStep * kLines * kTileBytes + at % kTileStep;
-    const auto line = [&](int which)
-                          LIFTCORE_LAMBDA { return load_lanes(tile + which * kTileBytes); };
-    const auto apart = [&](int first_line, std::uint32_t word, int byte) LIFTCORE_LAMBDA {
-      const Bytes a = line(first_line + byte), b = bytes_of(word >> 8 * byte);
-      return excess(a, b) | excess(b, a);
-    };
-    const auto price = [&](const Byte* row, Bytes difference) LIFTCORE_LAMBDA {
-      return look_up(row, smaller(difference, bytes_of(kPricesInRow - 1)));
-    };
-    Bytes census{}, wide{}, colour{};
-    LIFTCORE_UNROLL
-    for (int n = 0; n < kNibbles; ++n) {
-      census += nibble_distance(own.census >> 4 * n & 15, 15, line(n));
-      wide += nibble_distance(own.wide_census >> 4 * n & 15, own.alike >> 4 * n & 15,
-                              line(kWideLine + n));
-    }
-    LIFTCORE_UNROLL
-    for (int channel = 0; channel < 3; ++channel)
-      colour = saturated_sum(colour, apart(kColourLine, own.colours, channel));
-    const auto row = [&](int which)
-                         LIFTCORE_LAMBDA { return search.prices + which * kPricesInRow; };
-    const Bytes sum = price(row(kCensusPrice), census) + price(wide_prices, wide) +
-                      price(row(kColourPrice), excess(colour, bytes_of(kColourNoise))) +
-                      price(row(kGradientPrice), apart(kGradientLine, own.gradients, 0)) +
-                      price(row(kSmoothPrice), apart(kGradientLine, own.gradients, 1));
+  const Byte* const tile = tiles + at / kTileStep * kLines * kTileBytes + at % kTileStep;
+  const auto line = [&](int which)
+                        LIFTCORE_LAMBDA { return load_lanes(tile + which * kTileBytes); };
+  const auto apart = [&](int first_line, std::uint32_t word, int byte) LIFTCORE_LAMBDA {
+    const Bytes a = line(first_line + byte), b = bytes_of(word >> 8 * byte);
+    return excess(a, b) | excess(b, a);
+  };
+  const auto price = [&](const Byte* row, Bytes difference) LIFTCORE_LAMBDA {
+    return look_up(row, smaller(difference, bytes_of(kPricesInRow - 1)));
+  };
+  Bytes census{}, wide{}, colour{};
+  LIFTCORE_UNROLL
+  for (int n = 0; n < kNibbles; ++n) {
+    census += nibble_distance(own.census >> 4 * n & 15, 15, line(n));
+    wide += nibble_distance(own.wide_census >> 4 * n & 15, own.alike >> 4 * n & 15,
+                            line(kWideLine + n));
+  }
+  LIFTCORE_UNROLL
+  for (int channel = 0; channel < 3; ++channel)
+    colour = saturated_sum(colour, apart(kColourLine, own.colours, channel));
+  const auto row = [&](int which) LIFTCORE_LAMBDA { return search.prices + which * kPricesInRow; };
+  const Bytes sum = price(row(kCensusPrice), census) + price(wide_prices, wide) +
+                    price(row(kColourPrice), excess(colour, bytes_of(kColourNoise))) +
+                    price(row(kGradientPrice), apart(kGradientLine, own.gradients, 0)) +
+                    price(row(kSmoothPrice), apart(kGradientLine, own.gradients, 1));
   return larger(sum, line(kUnseenLine));
 }
 
 }  // namespace
 
-// Writes cost[row - first_row][column][label]. The features are those of `height` rows of pixels from there on.
-// `search.misses` and `far_ends` are followed by a register of spare bytes.
+// Writes cost[row - first_row][column][label]. The features are those of `height` rows of pixels
+// from there on. `search.misses` and `far_ends` are followed by a register of spare bytes.
 LIFTCORE_CPU_KERNEL
 fill_stereo_cost(const std::uint32_t* own, const std::uint32_t* other, Index width,
                  const Search& given, Index first_row, Index height, std::uint8_t* cost,
                  const Control& control) {
   constexpr Index kRun = 8;  // pixels, whose stores have landed before they are read
-  const Index count = given.count, tiles = divide_up(width + count, kTileStep), pitch = (tiles + 1) * kTileStep,
-              column = 2 * count + kByteLanes, tiled_bytes = kLines * tiles * kTileBytes;
- const Index rows = divide_up(height, given.block), blocks = divide_up(width, given.block);
+  const Index count = given.count, tiles = divide_up(width + count, kTileStep),
+              pitch = (tiles + 1) * kTileStep, column = 2 * count + kByteLanes,
+              tiled_bytes = kLines * tiles * kTileBytes;
+  const Index rows = divide_up(height, given.block), blocks = divide_up(width, given.block);
   Team team(control, rows);
   team.claim_pages(cost, rows * blocks * count);
   Scratch<std::uint32_t> turned(team, width);
@@ -134,7 +135,9 @@ fill_stereo_cost(const std::uint32_t* own, const std::uint32_t* other, Index wid
     const Index y = first_row + row;
     Byte *const tiled = memory.of(worker), *const lines = tiled + search.block * tiled_bytes,
                 *const partner = lines + kLines * pitch, *const columns = partner + column;
-    const auto features_of = [&](Index part) { return minimum(row * search.block + part, height - 1) * kFeatureWords * width; };
+    const auto features_of = [&](Index part) {
+      return minimum(row * search.block + part, height - 1) * kFeatureWords * width;
+    };
     for (Index part = 0; part < search.block; ++part) {
       lay_out(other + features_of(part), width, search, pitch, turned.of(worker), lines);
       for (Index tile = 0; tile < tiles; ++tile)
@@ -146,7 +149,8 @@ fill_stereo_cost(const std::uint32_t* own, const std::uint32_t* other, Index wid
       const Index end = minimum(first + kRun, blocks);
       for (Index block = first; block < end; ++block) {
         const Index hint = search.hint ? search.hint[y * blocks + block] : -1;
-        const Byte *const misses = hint < 0 ? no_hint.data() : search.misses + count - hint, *const far_end = search.far_end(hint);
+        const Byte *const misses = hint < 0 ? no_hint.data() : search.misses + count - hint,
+                          *const far_end = search.far_end(hint);
         // Each cost is written twice, so that the labels can start at any disparity.
         Byte* const twice = columns + (block - first) * column;
         const auto for_costs = [&](Index part, auto use) LIFTCORE_LAMBDA {
@@ -157,7 +161,8 @@ fill_stereo_cost(const std::uint32_t* own, const std::uint32_t* other, Index wid
             use(k, matching_costs(features, tiled + part * tiled_bytes, place + k, search));
         };
         if (search.block > 1)
-          for_costs(1, [&](Index k, Bytes costs) LIFTCORE_LAMBDA { store_lanes(partner + k, costs); });
+          for_costs(1,
+                    [&](Index k, Bytes costs) LIFTCORE_LAMBDA { store_lanes(partner + k, costs); });
         for_costs(0, [&](Index k, Bytes costs) LIFTCORE_LAMBDA {
           if (search.block > 1) costs = mean_of(costs, load_lanes(partner + k));
           costs += load_lanes(misses + k) + load_lanes(far_end + k);
@@ -165,8 +170,8 @@ fill_stereo_cost(const std::uint32_t* own, const std::uint32_t* other, Index wid
         });
       }
       for (Index block = first; block < end; ++block) {
-        const Byte* from =
-            columns + (block - first) * column + (search.shift ? search.shift[y * blocks + block] : 0);
+        const Byte* from = columns + (block - first) * column +
+                           (search.shift ? search.shift[y * blocks + block] : 0);
         Byte* const to = cost + (row * blocks + block) * count;
         // Near a row's end, a whole register would reach into the next row.
         if ((blocks - block - 1) * count < kByteLanes)
@@ -190,6 +195,29 @@ price_matches(const std::uint32_t* own, const std::uint32_t* other, Index width,
       paid[pixel] = match < 0 ? search.unseen_cost
                               : matching_cost(search, features_at(own + row, width, x),
                                               features_at(other + row, width, match));
+    }
+  });
+}
+
+// Adds one phase's part to cost[pixel][label], whose labels lie 1 / phases apart around
+// `disparity`. `other` is shifted by phase / phases. A label takes its cost from the two nearest
+// samples.
+LIFTCORE_CPU_KERNEL
+add_phase_costs(const std::uint32_t* own, const std::uint32_t* other, Index width,
+                const Search& search, Index height, const float* disparity, int phase, int phases,
+                int labels, float* cost, const Control& control) {
+  return Team(control, height).run(height, [&](Index y, int) {
+    const Index row = y * kFeatureWords * width;
+    for (Index x = 0, pixel = y * width; x < width; ++x, ++pixel) {
+      const float place = disparity[pixel] * phases - labels / 2, share = place - std::floor(place);
+      const int first = std::floor(place), lowest = std::ceil(float(first - phase) / phases);
+      const Features features = features_at(own + row, width, x);
+      for (int whole = lowest, k; (k = whole * phases + phase - first) <= labels; ++whole) {
+        const Index match = clamp<Index>(x + search.direction * whole, 0, width - 1);
+        const float paid = matching_cost(search, features, features_at(other + row, width, match));
+        if (k < labels) cost[pixel * labels + k] += (1 - share) * paid;
+        if (k > 0) cost[pixel * labels + k - 1] += share * paid;
+      }
     }
   });
 }

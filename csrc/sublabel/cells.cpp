@@ -67,26 +67,19 @@ improve_samples(const Problem& problem, const SampleRows& rows, std::int32_t* sa
   for (Index l = 0; l < problem.labels; ++l)
     places[l] = (values[l] - values[0]) / (values[problem.labels - 1] - values[0]);
   Scratch<float> sums(team, problem.labels);
-  for (Index parity = 0; parity < 2; ++parity) {
-    const bool finished = team.run(rows.count, [&](Index job, int worker) {
-      const Index row = rows.first + job, origin = rows.first * problem.shape[0];
-      if ((row % problem.shape[1] + row / problem.shape[1]) % 2 != parity) return;
-      double sum = 0;
-      with_cost(problem, [&](auto cost) {
-        for_row(problem, row, [&](Index pixel, const Index(&at)[3]) LIFTCORE_LAMBDA {
-          if (!problem.inside(pixel)) return;
-          const auto* const own = cost + (pixel - origin) * problem.labels;
-          samples[pixel] =
-              best_sample(problem, {problem, pixel, at}, places.data(), own, problem.least[pixel],
-                          samples, samples[pixel], sums.of(worker));
-          sum += own[samples[pixel]] - problem.least[pixel];
-        });
+  Scratch<double> row_sums(team, 1);
+  return scan_in_order(
+      problem, rows, team,
+      [&](Index row, Index pixel, const Index(&at)[3], auto cost, int worker) LIFTCORE_LAMBDA {
+        double& sum = *row_sums.of(worker);
+        if (problem.inside(pixel)) {
+          const double least = problem.least[pixel];
+          samples[pixel] = best_sample(problem, {problem, pixel, at}, places.data(), cost, least,
+                                       samples, samples[pixel], sums.of(worker));
+          sum += cost[samples[pixel]] - least;
+        }
+        if (at[0] + 1 == problem.shape[0]) paid[row] = sum, sum = 0;
       });
-      paid[row] = sum;
-    });
-    if (!finished) return false;
-  }
-  return true;
 }
 
 // Puts each pixel into the cell around its sample, or all into the first one if `samples` is null.

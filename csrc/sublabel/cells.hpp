@@ -50,7 +50,29 @@ LIFTCORE_INLINE void for_row(const Problem& problem, Index row, Visitor visit) {
 }
 
 inline Index useful_threads(const Problem& problem, const SampleRows& rows) {
-  return 1 + rows.count * problem.shape[0] * problem.labels / 50000;
+  return minimum(rows.count, 1 + rows.count * problem.shape[0] * problem.labels / 50000);
+}
+
+// Calls visit(row, pixel, at, cost, worker) for each pixel, with the result of a scan in memory
+// order. Threads take a row each and follow each other, so it depends neither on them nor on the
+// parts.
+template <class Visitor>
+bool scan_in_order(const Problem& problem, const SampleRows& rows, Team& team, Visitor visit) {
+  constexpr Index kPixelsPerReport = 16;
+  Zeros<Progress> progress(rows.count);
+  return team.run(rows.count, [&](Index job, int worker) {
+    const Index row = rows.first + job, width = problem.shape[0];
+    Index at[3] = {0, row % problem.shape[1], row / problem.shape[1]};
+    for (; at[0] < width; progress[job].done.store(at[0], std::memory_order_release)) {
+      const Index end = minimum(at[0] + kPixelsPerReport, width);
+      if (job > 0 && !team.wait_for(progress[job - 1].done, end, worker)) return;
+      with_cost(problem, [&](auto cost) {
+        for (; at[0] < end; ++at[0])
+          visit(row, row * width + at[0], at, cost + (job * width + at[0]) * problem.labels,
+                worker);
+      });
+    }
+  });
 }
 
 }  // namespace liftcore

@@ -12,7 +12,6 @@ namespace liftcore {
 namespace {
 
 constexpr double kLargestCost = 0x1p50, kLargestSplit = 0x1p47;
-constexpr Index kPixelsPerReport = 16;
 
 template <int Axes>
 class SampleSweeper {
@@ -115,8 +114,8 @@ class SampleSweeper {
     return dropped;
   }
 
-  const Problem problem_;
-  const SampleSweep sweep_;
+  const Problem& problem_;
+  const SampleSweep& sweep_;
   const Index count_;
   double* const scratch_;
 };
@@ -127,28 +126,20 @@ class SampleSweeper {
 LIFTCORE_CPU_KERNEL
 sweep_samples(const Problem& problem, const SampleRows& rows, const SampleSweep& sweep,
               double* sums, const Control& control) {
-  Team team(control, minimum(rows.count, useful_threads(problem, rows)));
-  Zeros<Progress> progress(rows.count);
-  Scratch<double> scratch(team, SampleSweeper<3>::scratch_size(problem));
-  return team.run(rows.count, [&](Index job, int worker) {
-    const Index row = rows.first + job, width = problem.shape[0];
-    Index at[3] = {0, row % problem.shape[1], row / problem.shape[1]};
-    double bound = 0, size = 0;
-    for (; at[0] < width; progress[job].done.store(at[0], std::memory_order_release)) {
-      const Index end = minimum(at[0] + kPixelsPerReport, width);
-      if (job > 0 && !team.wait_for(progress[job - 1].done, end, worker)) return;
-      with_axes(problem, [&](auto axes) {
-        const SampleSweeper<axes.value> sweeper(problem, sweep, scratch.of(worker));
-        with_cost(problem, [&](auto cost) {
-          for (; at[0] < end; ++at[0]) {
-            const double part = sweeper.visit(row * width + at[0], at,
-                                              cost + (job * width + at[0]) * problem.labels);
-            bound += part, size += std::fabs(part);
-          }
+  Team team(control, useful_threads(problem, rows));
+  Scratch<double> scratch(team, SampleSweeper<3>::scratch_size(problem)), row_sums(team, 2);
+  return with_axes(problem, [&](auto axes) {
+    constexpr int kAxes = axes.value;
+    return scan_in_order(
+        problem, rows, team,
+        [&](Index row, Index pixel, const Index(&at)[3], auto cost, int worker) LIFTCORE_LAMBDA {
+          const double part =
+              SampleSweeper<kAxes>(problem, sweep, scratch.of(worker)).visit(pixel, at, cost);
+          double* const own = row_sums.of(worker);
+          own[0] += part, own[1] += std::fabs(part);
+          if (at[0] + 1 == problem.shape[0])
+            std::copy_n(own, 2, sums + 2 * row), std::fill_n(own, 2, 0);
         });
-      });
-    }
-    sums[2 * row] = bound, sums[2 * row + 1] = size;
   });
 }
 

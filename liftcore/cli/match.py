@@ -34,14 +34,16 @@ def add_command(commands: Any) -> None:
     add("source", type=Path, help="an .obj, .ply, .off or .stl file")
     add("target", type=Path, help="likewise")
     inputs.add_output(parser, "a target vertex for each source vertex, from 0: .txt, .csv or .npy")
-    text = "the faces of each mesh that the linear programme matches (default: 1000)"
-    add("--faces", type=int, default=1000, metavar="N", help=text)
+    text = "the faces of each mesh that the linear programme matches (default: 1000 or 400)"
+    add("--faces", type=int, metavar="N", help=text)
     text = "a text file with a source vertex and its target vertex on each line, from 0"
     add("--landmarks", type=Path, metavar="FILE", help=text)
     text = "a row of numbers for each vertex, such as learned descriptors: .npy or text"
     add("--features", type=Path, nargs=2, default=[], metavar=("SOURCE", "TARGET"), help=text)
     text = "the weight of stretching (default: %(default)s)"
     add("--membrane", type=float, default=MEMBRANE_WEIGHT, metavar="W", help=text)
+    text = "the weight of the intrinsic cost; 0 leaves the elastic energy alone (default: 1)"
+    add("--descriptors", type=float, default=1.0, metavar="W", help=text)
     text = "the weight of changes of curvature (default: %(default)s)"
     add("--bending", type=float, default=BENDING_WEIGHT, metavar="W", help=text)
     text = "also write a target triangle and three barycentric weights for each source vertex"
@@ -98,6 +100,7 @@ def run(arguments: argparse.Namespace) -> int:
     with Run(arguments, **files) as solving:
         options = solving.options()
         options.update(faces=arguments.faces, landmarks=landmarks, features=features)
+        options.update(descriptors=arguments.descriptors)
         options.update(membrane=arguments.membrane, bending=arguments.bending)
         result = match_shapes(source, target, **options)
         partners: Any = result.solution

@@ -66,7 +66,9 @@ def add_command(commands: Any) -> None:
     rasters.add_reading_flags(parser, axes=False)
     add("--model", choices=MODELS, help="the regulariser (default: truncated)")
     inputs.add_weight(parser)
-    text = "sublabel certifies fractions of a pixel too, and is slower (default: lifting)"
+    text = (
+        "sublabel samples between the pixels, which is more precise and slower (default: lifting)"
+    )
     add("--method", choices=METHODS, default="lifting", help=text)
     add(
         "--intervals",
@@ -74,7 +76,7 @@ def add_command(commands: Any) -> None:
         metavar="N",
         help="sublabel: the parts that the range is split into",
     )
-    add("--subpixel", type=int, metavar="N", help="sublabel: samples in a pixel (default: 2)")
+    add("--subpixel", type=int, metavar="N", help="sublabel: samples in a pixel (default: 4 or 2)")
     add("--truth", type=Path, metavar="FILE", help="true disparities to score against")
     add(
         "--truth-scale",

@@ -297,3 +297,24 @@ def test_unlike_animals_are_matched_with_few_flips(data):
     source, target, _, _ = remeshed.labelled_pair(*files)
     found = lc.match_shapes(source, target, faces=400).surface_map
     assert found.flipped < 0.01 and found.coverage > 0.95
+
+
+@pytest.mark.parametrize("marked", [False, True])
+def test_the_elastic_energy_alone_needs_no_guess(marked, monkeypatch):
+    monkeypatch.setattr(match, "best_guess", None)
+    source = creature(150)[0]
+    target, truth = bench.disguised((source[0] * [1, 1.05, 0.97], source[1]))
+    landmarks = [[0, truth[0]]] if marked else None
+    result = lc.match_shapes(source, target, descriptors=0, landmarks=landmarks)
+    assert result.gap < 1e-3 and np.mean(result.solution == truth) > 0.95
+    if not marked:
+        plain = lc.ShapeMatching(source, target, descriptors=0).solve()
+        assert result.energy == pytest.approx(plain.energy, rel=1e-3)
+
+
+def test_only_the_weights_ratios_change_a_matching(poses, small_levels):
+    plain, scaled = (
+        lc.match_shapes(*poses[:2], faces=160, descriptors=k, membrane=0.05 * k, bending=0.1 * k)
+        for k in (1, 4)
+    )
+    assert scaled.lower_bound == pytest.approx(4 * plain.lower_bound, rel=1e-2)

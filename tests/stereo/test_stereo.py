@@ -202,7 +202,9 @@ def test_middlebury_accuracy(data):
     assert np.mean([s["bad_1"] for s in scores]) <= 8
 
 
-@pytest.mark.parametrize("options", [{}, {"intervals": 1, "subpixel": 1}, {"subpixel": 3}])
+@pytest.mark.parametrize(
+    "options", [{}, {"intervals": 1, "subpixel": 1}, {"subpixel": 3}, {"model": "isotropic"}]
+)
 def test_the_sublabel_method(options):
     left, right, truth = scenes.box_pair(ground=3.5)
     result = lc.stereo(left, right, (-2, 14), method="sublabel", **options)
@@ -212,13 +214,21 @@ def test_the_sublabel_method(options):
         assert np.median(np.abs(result.certified - truth)) < 0.1
 
 
+@pytest.mark.parametrize("shift", [4.1, 4.25, 4.7])
+def test_sublabels_are_more_precise_than_fitted_fractions(shift):
+    pair = [scenes.view(scenes.texture(2), each) for each in (0, shift)]
+    plain, fine = (lc.stereo(*pair, (0, 8), method=method) for method in ("lifting", "sublabel"))
+    assert np.median(abs(fine.solution - shift)) < np.median(abs(plain.solution - shift))
+    assert (fine.relaxed_energy, fine.lower_bound) == (plain.energy, plain.lower_bound)
+
+
 def test_strips_make_the_whole_cost_but_never_hold_it(monkeypatch):
     left, right, _ = scenes.box_pair()
-    whole = lc.stereo(left, right, (0, 14), method="sublabel", max_iter=30)
+    whole = lc.stereo(left, right, (0, 14), method="sublabel", model="tv", max_iter=30)
     heights, rows = [], View.rows
     monkeypatch.setattr(sublabel_inputs, "STRIP_CELLS", 1)
     monkeypatch.setattr(View, "rows", lambda *a: heights.append(a[3] - a[2]) or rows(*a))
-    in_strips = lc.stereo(left, right, (0, 14), method="sublabel", max_iter=30)
+    in_strips = lc.stereo(left, right, (0, 14), method="sublabel", model="tv", max_iter=30)
     assert max(heights) == 8
     assert np.array_equal(in_strips.certified, whole.certified)
 
@@ -227,6 +237,7 @@ def test_strips_make_the_whole_cost_but_never_hold_it(monkeypatch):
     ("options", "message"),
     [
         ({"method": "sgm"}, "method must be one of"),
+        ({"method": "sublabel", "model": "huber"}, "model must be 'truncated', 'tv' or"),
         ({"intervals": 3}, "need the method 'sublabel'"),
         ({"method": "sublabel", "intervals": 11}, "intervals must be at most 10"),
         ({"method": "sublabel", "subpixel": 17}, "subpixel must be 16 or less"),

@@ -101,7 +101,8 @@ def test_a_convex_cost_goes_straight_to_the_relaxation():
     assert lc.SublabelLifting((labels - image) ** 2, lc.TV(0.1), labels).solve().residual <= 1e-3
 
 
-def test_strips_and_threads_change_nothing():
+def test_strips_and_threads_change_nothing(monkeypatch):
+    monkeypatch.setattr(strip_inputs, "strip_height", lambda pixels, labels: 9)
     cost, labels = robust_denoising()
     whole, parts = (
         lc.SublabelLifting(each, lc.TV(1, False), labels, threads=threads).solve()

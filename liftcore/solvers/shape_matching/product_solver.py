@@ -87,7 +87,7 @@ def warn_if_unmatched(result: MatchResult) -> None:
     if result.triangles is None and result.status == "converged":
         warn_caller(
             "found no matching that meets all constraints, so triangles is None: "
-            "lower tol, or give a cost that tells the vertices apart"
+            "lower tol or membrane, or give a cost that tells the vertices apart"
         )
 
 

@@ -153,11 +153,15 @@ def _checked_cost(cost: ArrayLike, source: Mended, target: Mended) -> Points:
     return array
 
 
+def curvature_changes(meshes: tuple[Mended, Mended]) -> Points:
+    return np.square(curvatures(meshes[0].surface) - curvatures(meshes[1].surface).T)
+
+
 def _vertex_costs(
     meshes: tuple[Mended, Mended], given: Points, descriptors: float, bending: float
 ) -> Points:
     surfaces = meshes[0].surface, meshes[1].surface
-    changes = np.square(curvatures(surfaces[0]) - curvatures(surfaces[1]).T)
+    changes = curvature_changes(meshes)
     added, bent = bending * changes + given, similarity.BENDING_WEIGHT * changes
     if not descriptors:
         return added

@@ -38,6 +38,9 @@ CELL_STEPS = 16
 # A problem is solved to this many times `tol`, in at most this many iterations.
 INNER_TOLS, MOST_ITERATIONS = 5, 40
 
+# No earlier rounding would be kept.
+FIRST_BATCH = 6
+
 # For the flows from which the relaxation starts.
 FLOW_TOL = 5e-3
 
@@ -75,7 +78,7 @@ def solved(
     method, done = choice.start(backend, problem, backend.scan_costs(problem, least)[0]), 0
     assert isinstance(method, MessagePassing)
     while done < most_iterations and method.residual() > tol and not method.settled(tol):
-        batch = min(method.batch_size(tol), most_iterations - done)
+        batch = min(method.batch_size(tol) if done else FIRST_BATCH, most_iterations - done)
         done += batch if method.advance(batch, tol) is None else 0
     return method, done
 

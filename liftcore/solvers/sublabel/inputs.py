@@ -93,8 +93,8 @@ def _solver_bytes(
 
 def streamed_peak_bytes(grid: tuple[int, ...], samples: int, intervals: int) -> int:
     """Return the peak of a solve on the CPU, with a cost in strips and one weight."""
-    count = len(interval_ends(intervals, np.arange(float(samples)))) - 1
-    needed = _solver_bytes(Cpu(1), grid[::-1], count, _rough_corners(samples, count), True)
+    ends = interval_ends(intervals, np.arange(float(samples)))
+    needed = cell_bytes(Cpu(1), grid, len(first_knots(ends)))
     return labelling_peak(math.prod(grid), 0, needed)
 
 
@@ -111,7 +111,6 @@ class SampledInputs(SublabelInputs):
     """A cost that is linear between its samples."""
 
     takes = TV, TruncatedLinear
-    _largest = 0.0  # of a cost whose envelopes are to give the energy
     _convex = False  # whether it seems to be, at every pixel
 
     @abstractmethod
@@ -147,12 +146,10 @@ class SampledInputs(SublabelInputs):
             Samples(self._rows(problem), self.ends),
         )
         cost = SampledCost(problem, self._parts(problem), ends, backend.device.threads)
-        paid = cost.paid if kind is CostKind.ENVELOPES and self.ranks is None else None
-        # An envelope that is to give the energy may not reach the ceiling, which is above 4.
-        least_unit = self._largest / 4
+        paid = cost.paid if kind is CostKind.ENVELOPES else None
 
         def relaxation(start: NDArray[np.float64]) -> SublabelRelaxation:
-            source = relaxed_problem(problem, ends, samples, least_unit)
+            source = relaxed_problem(problem, ends, samples)
             return SublabelRelaxation(backend, source, kind, start, paid)
 
         if not self._in_cells:

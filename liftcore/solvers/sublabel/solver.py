@@ -56,18 +56,19 @@ def _inputs(
 class SublabelLifting(LabelSolver):
     """Minimise ``sum over pixels x of cost(x, u(x)) + TV(u)`` over continuous values u.
 
-    Time and memory grow with the number of intervals, and hardly with that of the labels. `tol`
-    applies to the relaxation, in which the cost is convex on each interval. The bound holds for
-    the cost as it is given, so `gap` tells when more intervals could help. docs/theory/sublabel.md
-    has the formulas.
+    Memory grows with the number of intervals, and hardly with that of the samples. A large sampled
+    cost is solved by labelling a few samples at a time, until that gains less than `tol`. The
+    convex relaxation follows for a `tol` below 1e-3, and serves all other problems. The bound holds
+    for the cost as it is given. An isotropic energy depends a little on `intervals`.
+    docs/theory/sublabel.md has the formulas.
 
     Parameters
     ----------
     cost
-        Samples as for `Lifting`, between which the cost is linear; or `QuadraticPieces`. Of
-        `CostStrips`, only the convex envelopes are kept in memory.
+        Samples as for `Lifting`, between which the cost is linear; or `QuadraticPieces`.
+        `CostStrips` are read a few times, and never stored.
     regularizer
-        A `TV`.
+        A `TV`. For samples in one process, it may be a `TruncatedLinear`.
     labels
         The increasing values of the samples, or of the pieces' ends; by default 0, 1, 2, ...
     intervals

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from liftcore.core import grid_inputs, rounding
+from liftcore.core import grid_inputs
 from liftcore.core.regularizers import Regularizer
 from liftcore.runtime.device import Hardware
 from liftcore.runtime.mpi.ranks import Ranks
@@ -22,19 +22,6 @@ from liftcore.solvers.sublabel.hulls import Rows
 from liftcore.solvers.sublabel.inputs import SampledInputs, seems_convex, strip_height
 from liftcore.solvers.sublabel.models import CostKind
 from liftcore.solvers.sublabel.samples import Parts
-
-
-class EnvelopeStrips(CostStrips):
-    """A task's own cost, from 0 to `largest`. With ranks, `rows` may be asked for rows in the
-    halo, and the energy is that of its envelopes."""
-
-    _steady = True
-
-    def __init__(
-        self, shape: tuple[int, ...], rows: Callable[[int, int], ArrayLike], largest: float
-    ) -> None:
-        super().__init__(shape, rows)
-        self.largest = largest
 
 
 class StripInputs(SampledInputs):
@@ -51,9 +38,7 @@ class StripInputs(SampledInputs):
     ) -> None:
         self._cost, self._dtype = cost, grid_inputs.kernel_dtype(cost._outline())
         if ranks is not None:
-            if not isinstance(cost, EnvelopeStrips):
-                raise ValueError("cost must be an array when comm is given, and not CostStrips")
-            self._largest = cost.largest
+            raise ValueError("cost must be an array when comm is given, and not CostStrips")
         values = grid_inputs.label_values(labels, cost.shape[-1])
         what = f"cost of shape {cost.shape}"
         super().__init__(cost.shape[:-1], [values], what, regularizer, spacing, mask, ranks)
@@ -73,11 +58,10 @@ class StripInputs(SampledInputs):
         height, layer, labels = self.grid[0], self.grid[1:], len(self.values)
         step = max(strip_height(math.prod(layer), labels), 8 if len(layer) < 2 else 1)
         step = height if math.prod(layer) == 1 else min(step, height)  # a chain is one row
-        above = 0 if self.slab is None else self.slab.own.start
         buffer = np.empty((step, *layer, labels), self._dtype)
         for start in range(0, height, step):
             rows = slice(start, min(start + step, height))
-            self._cost._read(start - above, cost := buffer[: rows.stop - start])
+            self._cost._read(start, cost := buffer[: rows.stop - start])
             if self.mask is not None:
                 cost[~self.mask[rows]] = 0
             checksum = 0 if self._cost._steady else zlib.crc32(cost)
@@ -106,8 +90,4 @@ class StripInputs(SampledInputs):
             grid_inputs.refuse_bad_costs(cost, least[rows], first_row=rows.start)
             cheapest[rows] = self.values[index]
             self._convex = self._convex and seems_convex(cost, self.values)
-        # A corner's place is a float32, and the cost may fall by all it has within one sample.
-        error = rounding.error(
-            self._largest, int(np.diff(self.ends).max(initial=0)) / 2, np.float32
-        )
-        return CostScan(cheapest.ravel(), problem.least, error * self.pixels)
+        return CostScan(cheapest.ravel(), problem.least)

@@ -16,7 +16,6 @@ from liftcore.core.self_test import Trial
 from liftcore.meshes import first_guess, intrinsic, similarity
 from liftcore.meshes.decimation import Level
 from liftcore.meshes.repair import Mended
-from liftcore.meshes.similarity import Pair
 from liftcore.meshes.surface import Indices, Points
 from liftcore.solvers.shape_matching import self_test
 from liftcore.solvers.shape_matching.product_solver import (
@@ -27,9 +26,11 @@ from liftcore.solvers.shape_matching.product_solver import (
     warn_if_unmatched,
 )
 from liftcore.solvers.shape_matching.solver import (
+    LARGEST_COST,
     MEMBRANE_WEIGHT,
     ShapeMatching,
     checked_weight,
+    curvature_changes,
     mended_with_notice,
 )
 from liftcore.tasks.job import Job, task
@@ -38,6 +39,9 @@ from liftcore.tasks.shapes.rivals import best_guess
 from liftcore.tasks.shapes.surface_map import smooth_map
 
 FEWEST_FACES = 20
+
+# The elastic energy alone tells few places apart, so its programme is solved far more slowly.
+FACES, ELASTIC_FACES = 1000, 400
 
 # Each level has this many times the faces of the one before.
 GROWTH = 2.5
@@ -54,9 +58,10 @@ def match_shapes(
     source: Any,
     target: Any,
     *,
-    faces: int = 1000,
+    faces: int | None = None,
     landmarks: ArrayLike | None = None,
     features: tuple[ArrayLike, ArrayLike] | None = None,
+    descriptors: float = 1.0,
     membrane: float = MEMBRANE_WEIGHT,
     bending: float = similarity.BENDING_WEIGHT,
     tol: float = 1e-3,
@@ -78,12 +83,16 @@ def match_shapes(
     source, target
         Each a pair (vertices, faces), or a trimesh.
     faces
-        How many faces of each mesh the finest linear programme matches.
+        How many faces of each mesh the finest linear programme matches: by default 1000, or 400
+        without `descriptors`.
     landmarks
         Rows of a source vertex and its known target vertex.
     features
         For each mesh, a row of numbers for each vertex, such as learned descriptors. Their squared
         distance, scaled to a mean of 1, is added to the cost.
+    descriptors
+        The weight of the built-in intrinsic cost, which rests on a first guess. 0 leaves the
+        elastic energy alone, as in Schmidt and others (2014), so that the bound depends on none.
     membrane, bending
         The weights of stretching, and of changes of mean curvature: see `ShapeMatching`.
     tol, max_iter, time_limit, callback, progress, device, threads
@@ -101,6 +110,8 @@ def match_shapes(
     array([3, 2, 1, 0])
     """
     job = Job(SolveOptions(tol, max_iter, time_limit, callback, progress), device, threads)
+    descriptors = checked_weight("descriptors", descriptors)
+    faces = (FACES if descriptors else ELASTIC_FACES) if faces is None else faces
     faces = checks.integer("faces", faces, least=FEWEST_FACES)
     membrane, bending = checked_weight("membrane", membrane), checked_weight("bending", bending)
     require_matching_memory(source, target, faces, "lower faces")
@@ -113,18 +124,32 @@ def match_shapes(
     own, other = job.in_parallel(
         lambda side: intrinsic.described(described.meshes[side].surface), 2
     )
-    pair = _with_hints(described, similarity.weighted_pair(own, other, bending), known, rows)
+    # The other terms are divided by the descriptors' weight, and all costs are multiplied by it.
+    scale = max(descriptors, 1 / LARGEST_COST) if descriptors else 1.0
+    hints = _hints(described, known, rows)
+    own, other = (
+        samples._replace(descriptors=np.hstack([samples.descriptors, more / math.sqrt(scale)]))
+        for samples, more in zip(
+            similarity.weighted_pair(own, other, bending / scale), hints, strict=True
+        )
+    )
+    pair = own, other
     counts = [min(faces, max(sizes))]
-    while counts[0] > 1.5 * first_guess.FACES:
+    while descriptors and counts[0] > 1.5 * first_guess.FACES:
         counts.insert(0, max(round(counts[0] / GROWTH), first_guess.FACES))
     levels = job.in_parallel(lambda number: Level.of(described.meshes, counts[number]), len(counts))
 
     coarse = levels[0].samples(pair)
     given: dict[str, Any] = {"membrane": membrane, "trial": Trial(ShapeMatching, self_test.problem)}
-    maps = best_guess(levels[0], coarse, job, **given)
+    if descriptors:
+        maps = best_guess(levels[0], coarse, job, **given | {"membrane": membrane / scale})
     for number, level in enumerate(levels, 1):
         before, coarse = coarse, level.samples(pair)
-        costs = similarity.carried_over(before, maps, coarse)
+        if descriptors:
+            costs = scale * similarity.carried_over(before, maps, coarse)
+        else:
+            kept = (side[vertices] for side, vertices in zip(hints, level.kept, strict=True))
+            costs = bending * curvature_changes(level.meshes) + intrinsic.squared_distances(*kept)
         reduced = [len(mesh.surface.faces) for mesh in level.meshes] != sizes
         solver = ProductSolver(level.meshes, costs, **given, **job.place, reduced=reduced)
         limit = {"max_iter": COARSE_ITERATIONS} if max_iter is None and number < len(levels) else {}
@@ -178,11 +203,11 @@ def _checked_features(features: Any, source: Mended, target: Mended) -> list[Poi
     return np.split(both, [len(rows[0])])
 
 
-def _with_hints(level: Level, pair: Pair, landmarks: Indices, features: list[Points]) -> Pair:
-    """Add the user's knowledge to the descriptors."""
-    hinted = []
-    for samples, mesh, marks, rows in zip(pair, level.meshes, landmarks.T, features, strict=True):
-        columns = [samples.descriptors, rows[mesh.numbers]]
+def _hints(level: Level, landmarks: Indices, features: list[Points]) -> list[Points]:
+    """Return the user's knowledge as a row for each vertex of each mesh."""
+    hints = []
+    for mesh, marks, rows in zip(level.meshes, landmarks.T, features, strict=True):
+        columns = [rows[mesh.numbers]]
         if len(marks):
             # So many say all that can be said on this scale.
             some = marks[:: math.ceil(len(marks) / 100)]
@@ -190,5 +215,5 @@ def _with_hints(level: Level, pair: Pair, landmarks: Indices, features: list[Poi
                 -intrinsic.geodesics(mesh.surface, mesh.places[some]).T / LANDMARK_RADIUS
             )
             columns.append(closeness * math.sqrt(LANDMARK_WEIGHT / 2 * min(10 / len(some), 1)))
-        hinted.append(samples._replace(descriptors=np.hstack(columns)))
-    return hinted[0], hinted[1]
+        hints.append(np.hstack(columns))
+    return hints

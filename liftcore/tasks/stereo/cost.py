@@ -17,16 +17,13 @@ from liftcore.runtime.cuda.device import Cuda
 from liftcore.runtime.device import Device
 from liftcore.solvers.labelling.cost_strips import CostStrips
 from liftcore.tasks.images import enlarged, window_means
-from liftcore.tasks.stereo.pictures import FEATURE_WORDS, Picture
+from liftcore.tasks.stereo.pictures import FEATURE_WORDS, Picture, shifted
 
 Map = NDArray[np.float32]
 
 Search = struct_type("stereo/cost_math.hpp", "Search")
 
 LEFT, RIGHT = -1, 1
-
-# The cost of the worst match, before it is counted in whole units.
-LARGEST_COST = 2.2
 
 # The pixels that one block takes on a GPU: rows and columns for features, and a row's for costs.
 FEATURE_TILE, COST_SPAN = (8, 32), 64
@@ -153,6 +150,19 @@ class View(NamedTuple):
         arguments = own, window_means(paid, 5, threads), *own.shape, self.side, *limits, other
         cpu.kernels("stereo/views").launch("mirror_view", *arguments)
         return other
+
+    def at_phase(self, fraction: float, threads: int) -> View:
+        """Return the view whose whole disparities stand for those that are larger by a fraction."""
+        if fraction == 0:
+            return self
+        way = np.s_[..., :: -self.side]
+        colours = shifted(self.other.planes[:3][way], fraction)[way]
+        return self._replace(other=Picture.of(colours, self.other.known, threads))
+
+    def add_phase(self, cpu: Cpu, disparity: Map, phase: int, phases: int, cost: Map) -> None:
+        self._launch(
+            cpu, "add_phase_costs", len(cost), disparity, phase, phases, cost.shape[2], cost
+        )
 
     def add_fractions(self, whole: Map, threads: int) -> None:
         self._launch(Cpu(threads), "add_fractions", len(whole), whole)

@@ -21,7 +21,6 @@ from liftcore.tasks.stereo.guide import guide_from
 from liftcore.tasks.stereo.pictures import Pair
 from liftcore.tasks.stereo.search_range import reduced_range
 from liftcore.tasks.stereo.views import (
-    Band,
     Settings,
     SublabelViews,
     WholePixelViews,
@@ -51,6 +50,7 @@ class Matched(NamedTuple):
     result: Result  # of the left view, with disparities as its solution
     view: View
     right: Map  # the other view's whole disparities
+    floor: float = 0.0  # the sum of the left view's least costs
 
     def filled(self, threads: int, fractions: bool) -> occlusions.Filled:
         view, found = self.view, self.result.solution.astype(np.float32)
@@ -141,7 +141,7 @@ def match(
         )
         if large and models.is_whole(views.settings.model, right, views.settings.weight):
             right = right._replace(block=2)
-        right, band = guided(right), Band(job, right.shape[0])
+        right, band = guided(right), views.band(right)
         with recycler.use(), views.solver(right, band) as solver:
             most = views.rough_iterations
             rough = job.solve_roughly(solver, RIGHT_VIEW_TIME_SHARE, RIGHT_VIEW_TOL, most).solution
@@ -154,7 +154,7 @@ def match(
     def shown(result: Result) -> dict[str, Any]:
         return {"solution": views.disparities(left, band, result.solution.copy())}
 
-    left, band = guided(left), Band(job, left.shape[0])
+    left, band = guided(left), views.band(left)
     with recycler.use(), views.solver(left, band) as solver:
         if last:
             result = job.solve(solver, shown=shown)
@@ -164,7 +164,7 @@ def match(
     result = replace(result, solution=band.joined(result.solution))
     if coarse is not None:
         other = left.mirrored(result.solution, coarse.right, coarse.factor / factor, job.threads)
-    return Matched(factor, result, left, other)
+    return Matched(factor, result, left, other, solver._floor)
 
 
 def guided_by(coarse: Matched | None, factor: int, settings: Settings) -> Callable[[View], View]:

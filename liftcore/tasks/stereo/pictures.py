@@ -27,6 +27,18 @@ def _new_planes(grid: tuple[int, ...]) -> Planes:
     return Cpu.empty((5, *grid), np.float32)
 
 
+def shifted(planes: Planes, by: float) -> Planes:
+    """Move to the right by part of a pixel. A Catmull-Rom spline blurs less than a line."""
+    padded, width = np.pad(planes, [(0, 0), (0, 0), (2, 1)], "edge"), planes.shape[2]
+    taps = np.array(
+        [[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]
+    ).T @ by ** np.arange(4)
+    moved = np.zeros_like(planes)
+    for start, tap in zip((3, 2, 1, 0), taps.tolist(), strict=True):
+        moved += tap / 2 * padded[..., start : start + width]
+    return moved
+
+
 class Picture:
     """`planes` are the three colours, grey, and smoothed grey."""
 

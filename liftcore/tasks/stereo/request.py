@@ -11,9 +11,12 @@ from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.tasks.job import Job
 from liftcore.tasks.label_models import MODELS
 from liftcore.tasks.stereo import search_range
+from liftcore.tasks.stereo.subpixel import PHASES
 from liftcore.tasks.stereo.views import Settings, SublabelViews
 
 METHODS = ("lifting", "sublabel")
+
+MOST_SUBPIXELS = 16
 
 # Under the truncated term or between sublabels, the last percent takes many iterations, and changes
 # few pixels.
@@ -41,17 +44,34 @@ class Request:
         memory: float | None,
         **solving: Any,
     ) -> None:
-        self.masks, self.method = (left_mask, right_mask), method
+        self.masks = left_mask, right_mask
         checks.choice("method", method, METHODS)
-        model = ("truncated" if method == "lifting" else "tv") if model is None else model
+        model = ("truncated" if intervals is None else "tv") if model is None else model
         checks.choice("model", model, MODELS)
-        if method == "sublabel" and model != "tv":
-            raise ValueError(f"model must be 'tv' for the method 'sublabel', got {model!r}")
         loose = model == "truncated" or method == "sublabel"
         tol = (LOOSE_TOL if loose else TOL) if tol is None else tol
         self.job = Job(SolveOptions(tol, **solving), device, threads, ranks_of(comm))
         self.settings = Settings(model, checks.weight("weight", weight), budget_bytes(memory))
-        if method != "sublabel" and (intervals, subpixel) != (None, None):
-            raise ValueError("intervals and subpixel need the method 'sublabel'")
-        self.sublabel = SublabelViews(self.job, self.settings, intervals, subpixel)
         self.given = None if disparities is None else search_range.given_range(disparities)
+        # The samples in a pixel of a last correction, or else the solver for all samples.
+        self.phases: int | None = None
+        self.sublabel: SublabelViews | None = None
+        if method == "sublabel":
+            self._take_sublabels(intervals, subpixel)
+        elif (intervals, subpixel) != (None, None):
+            raise ValueError("intervals and subpixel need the method 'sublabel'")
+
+    def _take_sublabels(self, intervals: int | None, subpixel: int | None) -> None:
+        model = self.settings.model
+        phases = None if subpixel is None else checks.integer("subpixel", subpixel, least=1)
+        if phases is not None and phases > MOST_SUBPIXELS:
+            raise ValueError(f"subpixel must be {MOST_SUBPIXELS} or less, got {subpixel}")
+        if model == "truncated" and intervals is None:
+            self.phases = phases or PHASES
+        elif model in ("tv", "isotropic"):
+            count = None if intervals is None else checks.integer("intervals", intervals, 1)
+            self.sublabel = SublabelViews(self.job, self.settings, count, phases or 2)
+        else:
+            allowed = "'truncated', 'tv' or 'isotropic' for the method 'sublabel'"
+            allowed = allowed if intervals is None else "'tv' or 'isotropic' if intervals are given"
+            raise ValueError(f"model must be {allowed}, got {model!r}")

@@ -17,7 +17,7 @@ from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.tasks import images
 from liftcore.tasks.images import enlarged
 from liftcore.tasks.job import Job
-from liftcore.tasks.stereo import levels, occlusions, search_range
+from liftcore.tasks.stereo import levels, occlusions, search_range, subpixel
 from liftcore.tasks.stereo.cost import LEFT
 from liftcore.tasks.stereo.geometry import FEWEST_MATCHES
 from liftcore.tasks.stereo.haste import Haste
@@ -77,13 +77,15 @@ def match_pair(
     with in_step(ranks := ranks_of(options["comm"])):
         options = options | {"comm": ranks}
         request = Request(**options)
-        job, settings, given, method = request.job, request.settings, request.given, request.method
+        job, settings, given = request.job, request.settings, request.given
         arrays = images.image_pair({"left": left, "right": right})
         grid = arrays[0].shape[:2]
         search_range.require_matches(given, grid[1])
-        if method == "sublabel" and given:
+        if request.sublabel and given:
             request.sublabel.require_memory(grid, given)
-        require_memory(job, settings, REFINING_BYTES_PER_PIXEL * math.prod(grid), described(grid))
+        needed = subpixel.peak_bytes(grid, request.phases) if request.phases else 0
+        needed = max(needed, REFINING_BYTES_PER_PIXEL * math.prod(grid))
+        require_memory(job, settings, needed, described(grid))
         known = [*map(images.known_pixels, ("left", "right"), arrays, request.masks)]
         if ranks is not None:
             ranks.require_same(
@@ -92,7 +94,7 @@ def match_pair(
                 left_mask=_checksum(known[0]),
                 right_mask=_checksum(known[1]),
                 disparities=given,
-                method=method,
+                method=options["method"],
                 model=settings.model,
                 weight=settings.weight,
             )
@@ -108,7 +110,7 @@ def match_pair(
 
         def match(factor: int, before: levels.Matched, last: bool) -> levels.Matched:
             guided = levels.guided_by(before if guides else None, factor, settings)
-            solvers = request.sublabel if method == "sublabel" else views
+            solvers = request.sublabel or views
             quick = guides and last and job.options.tol >= levels.QUICK_TOL
             return levels.match(
                 job, solvers, pair, factor, search, guided, last, before if quick else None
@@ -118,8 +120,11 @@ def match_pair(
             return levels.factors_down_to(last, coarse.factor, grid) if guides else [last]
 
         matched = haste.matched(coarse, math.prod(grid) * len(search), factors, match)
-        fractions = method == "lifting" or matched is coarse
-        return _result(job, pair, matched, search, fractions, given is None, haste)
+        filled = matched.filled(job.threads, request.sublabel is None or matched is coarse)
+        if request.phases and matched.factor == 1 and matched.result.status != "stopped":
+            arguments = job, matched, filled, settings.weight, request.phases
+            matched, filled = subpixel.corrected(*arguments)
+        return _result(job, pair, matched, filled, search, given is None, haste)
 
 
 def _checksum(array: NDArray[Any] | None) -> str:
@@ -143,12 +148,12 @@ def _result(
     job: Job,
     pair: Pair,
     matched: levels.Matched,
+    filled: occlusions.Filled,
     search: range,
-    fractions: bool,
     range_was_found: bool,
     haste: Haste,
 ) -> StereoResult:
-    filled, factor = matched.filled(job.threads, fractions), matched.factor
+    factor = matched.factor
     if range_was_found and occlusions.seems_swapped(filled):
         message = "left and right seem to be swapped, so the disparities are negative"
         warn_caller(message, UserWarning)

@@ -56,15 +56,16 @@ def stereo(
         True for the pixels that take part. The maps are NaN where the left image is masked.
     model
         The regulariser: "truncated", "tv", "isotropic", "huber", "quadratic" or "lipschitz". By
-        default it is "truncated", or "tv" for the sublabel method, which has no other.
+        default it is "truncated", or "tv" if `intervals` are given.
     weight
         Multiplies the regulariser: more is smoother.
     method
-        "lifting" tries every whole disparity. "sublabel" uses `SublabelLifting`, which never holds
-        the cost volume, but is slower.
+        "lifting" tries every whole disparity. "sublabel" also samples the cost between the pixels.
+        Under the truncated model it does so around the answer, which is more precise and takes up
+        to twice as long. Under "tv" or "isotropic", `SublabelLifting` solves on all samples.
     intervals, subpixel
-        For "sublabel": the intervals that the range is split into, by default one for 4 pixels and
-        at most 16; and the samples of the cost in a pixel, by default 2.
+        For "sublabel": the intervals of `SublabelLifting`, by default one for 4 pixels and at most
+        16; and the samples of the cost in a pixel, by default 4 if truncated and else 2.
     tol, max_iter, time_limit, callback, progress
         As for `Lifting.solve`. By default `tol` is 2e-2 for the truncated model and for sublabels,
         and else 1e-3. The callback sees the solver's unrefined results. A large pair is reduced to

@@ -10,21 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from liftcore.core import checks, devices
+from liftcore.core import devices
 from liftcore.core.memory import Budget, OverBudget, require_within
 from liftcore.core.self_test import Trial
 from liftcore.runtime.cpu import Cpu
 from liftcore.runtime.cuda.device import ANY_GPU, Cuda
+from liftcore.runtime.mpi.ranks import Ranks
+from liftcore.solvers.labelling.cost_strips import CostStrips
 from liftcore.solvers.lifting.inputs import solver_bytes
 from liftcore.solvers.lifting.solver import Lifting
 from liftcore.solvers.sublabel.inputs import streamed_peak_bytes
 from liftcore.solvers.sublabel.solver import SublabelLifting
-from liftcore.solvers.sublabel.strip_inputs import EnvelopeStrips
-from liftcore.tasks.images import Planes
 from liftcore.tasks.job import Job
 from liftcore.tasks.stereo import models
-from liftcore.tasks.stereo.cost import LARGEST_COST, Map, View, ViewStrips
-from liftcore.tasks.stereo.pictures import Picture
+from liftcore.tasks.stereo.cost import View, ViewStrips
 
 # What the task holds beside a solver: the pictures, the weights, a guide and the other view's map.
 # Refinement takes more, and so do a GPU's pictures, features and weights.
@@ -35,7 +34,7 @@ ADVICE = "narrow the range of disparities, or scale the images down"
 MOST_WHOLE_BYTES, STRIP_BYTES = 2**31, 2**30
 NARROW_CELL_BYTES, WIDE_CELL_BYTES = 3, 13
 
-MOST_SUBPIXELS, SUBLABEL_BYTES_PER_PIXEL = 16, 180
+SUBLABEL_BYTES_PER_PIXEL = 140
 
 
 class Settings(NamedTuple):
@@ -69,8 +68,8 @@ def solver_budget(settings: Settings, grid: tuple[int, ...], labels: int) -> Ite
 class Band:
     """The rows that this process solves for."""
 
-    def __init__(self, job: Job, height: int) -> None:
-        self._ranks = ranks = job.ranks
+    def __init__(self, ranks: Ranks | None, height: int) -> None:
+        self._ranks = ranks
         rank, size = (0, 1) if ranks is None else (ranks.rank, ranks.size)
         if height < size:
             raise ValueError(f"left must have a row for each of the {size} ranks, got {height}")
@@ -92,6 +91,9 @@ class WholePixelViews:
     ) -> None:
         self._job, self.settings, self._trial, self._check = job, settings, trial, check
         self.rough_iterations = {"truncated": 1, "isotropic": 100}.get(settings.model, 50)
+
+    def band(self, view: View) -> Band:
+        return Band(self._job.ranks, view.shape[0])
 
     @contextmanager
     def solver(self, view: View, band: Band) -> Iterator[Lifting]:
@@ -137,68 +139,45 @@ class WholePixelViews:
 
 
 class SublabelViews:
+    """Solves a view on all its samples by SublabelLifting. Each rank does all of that alone."""
+
     rough_iterations = 200
 
-    def __init__(self, job: Job, settings: Settings, intervals: object, subpixel: object) -> None:
-        self._job, self.settings = job, settings
-        self._phases = 2 if subpixel is None else checks.integer("subpixel", subpixel, least=1)
-        if self._phases > MOST_SUBPIXELS:
-            raise ValueError(f"subpixel must be {MOST_SUBPIXELS} or less, got {subpixel}")
-        self._intervals = None if intervals is None else checks.integer("intervals", intervals, 1)
+    def __init__(self, job: Job, settings: Settings, intervals: int | None, phases: int) -> None:
+        self._job, self.settings, self._intervals, self._phases = job, settings, intervals, phases
+
+    def band(self, view: View) -> Band:
+        return Band(None, view.shape[0])
 
     def _intervals_for(self, search: range) -> int:
         return self._intervals or min(max(math.ceil((len(search) - 1) / 4), 1), 16)
 
     def require_memory(self, grid: tuple[int, ...], search: range) -> None:
-        needed = (SUBLABEL_BYTES_PER_PIXEL + 20 * self._phases) * math.prod(grid)
-        if self._job.ranks is None:  # else SublabelLifting sees to each machine's share
-            samples = (len(search) - 1) * self._phases + 1
-            needed += streamed_peak_bytes(grid, samples, self._intervals_for(search))
+        needed = (SUBLABEL_BYTES_PER_PIXEL + 40 * self._phases) * math.prod(grid)
+        samples = (len(search) - 1) * self._phases + 1
+        needed += streamed_peak_bytes(grid, samples, self._intervals_for(search))
         require_memory(self._job, self.settings, needed, described(grid, len(search)))
 
     @contextmanager
     def solver(self, view: View, band: Band) -> Iterator[SublabelLifting]:
-        job, grid, span = self._job, view.own.grid, len(view.search) - 1
+        job, grid, count, span = self._job, view.own.grid, self._phases, len(view.search) - 1
         self.require_memory(grid, view.search)
-        intervals = self._intervals_for(view.search)
-        labels = view.search.start + np.arange(span * self._phases + 1) / self._phases
-        phases = [self._phase(view, phase) for phase in range(min(self._phases, len(labels)))]
+        labels = view.search.start + np.arange(span * count + 1) / count
+        phases = [view.at_phase(phase / count, job.threads) for phase in range(count)]
 
-        def rows(start: int, stop: int) -> Map:
-            cost = np.empty((stop - start, grid[1], len(labels)), np.float32)
+        def rows(start: int, stop: int) -> NDArray[np.uint8]:
+            cost = np.empty((stop - start, grid[1], span + 1, count), np.uint8)
             for phase, moved in enumerate(phases):
-                made = moved.rows(Cpu(job.threads), band.start + start, band.start + stop)
-                cost[..., phase :: self._phases] = made
-            return cost
+                cost[..., phase] = moved.rows(Cpu(job.threads), start, stop)
+            return cost.reshape(stop - start, grid[1], -1)[..., : len(labels)]
 
-        cost = EnvelopeStrips(
-            (band.rows, grid[1], len(labels)), rows, LARGEST_COST * view.units + 3
-        )
-        # An envelope's slopes are the gentler, the wider its interval.
-        weight = self.settings.weight / math.sqrt(max(span / intervals, 1))
-        term: Any = models.regularizer(
-            "tv", view, slice(band.start, band.stop), weight, None, job.threads
-        )
-        mask = band.mask(view)
-        solver = SublabelLifting(cost, term, labels, intervals, mask=mask, **job.place)
+        cost, (model, weight, *_) = CostStrips((*grid, len(labels)), rows), self.settings
+        cost._steady = True
+        term: Any = models.regularizer(model, view, slice(0, grid[0]), weight, None, job.threads)
+        place: dict[str, Any] = {"mask": view.mask, "device": job.device, "threads": job.threads}
+        solver = SublabelLifting(cost, term, labels, self._intervals_for(view.search), **place)
         del term  # the solver has a copy
         yield solver
 
-    def _phase(self, view: View, phase: int) -> View:
-        if phase == 0:
-            return view
-        way = np.s_[..., :: -view.side]
-        colours = shifted(view.other.planes[:3][way], phase / self._phases)[way]
-        moved = Picture.of(colours, view.other.known, self._job.threads)
-        return view._replace(other=moved, search=view.search[:-1])
-
     def disparities(self, view: View, band: Band, answer: Any) -> NDArray[np.float64]:
         return np.asarray(answer)
-
-
-def shifted(planes: Planes, by: float) -> Planes:
-    """Move to the right by part of a pixel. A Catmull-Rom spline blurs less than a line."""
-    padded, width = np.pad(planes, [(0, 0), (0, 0), (2, 1)], "edge"), planes.shape[2]
-    a, b, c, d = (padded[..., start : start + width] for start in (3, 2, 1, 0))
-    cubic = c - a + by * (2 * a - 5 * b + 4 * c - d + by * (3 * (b - c) + d - a))
-    return np.asarray(b + by / 2 * cubic)
