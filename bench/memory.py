@@ -81,7 +81,7 @@ VARIANTS = {
     "ManifoldTV, Hessian": _variant("ManifoldTV", manifold="SO", prior="hessian"),
     "Multigrid, 2-D": _variant("Multigrid", (1500, 1500), boundary="neumann"),
     "Multigrid, coefficient": _variant("Multigrid", VOLUME, coefficient=lambda g: 1 + scene(g)),
-    "stereo": _variant("stereo", memory=lambda g: max(215 * g[0] * g[1], 1e7)),
+    "stereo": _variant("stereo", memory=lambda g: max(200 * g[0] * g[1], 1e7)),
     "stereo, no range": _variant(
         "stereo", disparities=None, memory=lambda g: max(200 * g[0] * g[1], 1e7)
     ),

@@ -1,6 +1,7 @@
-// Improves a rounding one row or column at a time. Each pixel of the line may keep its label or take
-// that of a neighbour beside the line, and dynamic programming finds the best choice for all. This
-// straightens the ragged borders that a rounding leaves where the messages are still undecided.
+// Improves a rounding one row or column at a time. Each pixel of the line may keep its label or
+// take that of a neighbour beside the line, and dynamic programming finds the best choice for all.
+// This straightens the ragged borders that a rounding leaves where the messages are still
+// undecided.
 #include "lifting/byte_messages.hpp"
 
 namespace liftcore {
@@ -33,7 +34,8 @@ class Line {
   void improve(Choices* run) const {
     // The costs are no longer in the cache, so all that are needed are asked for first.
     Index count = 0;
-    for (Index k = 0; k < length_; ++k) run[count].place = k, count += has_choice(first_ + k * along_);
+    for (Index k = 0; k < length_; ++k)
+      run[count].place = k, count += has_choice(first_ + k * along_);
     const auto fetch = [&](Index i) LIFTCORE_LAMBDA {
       const Index pixel = first_ + run[minimum(i, count - 1)].place * along_;
       __builtin_prefetch(m_.cost + pixel * m_.labels + labelling_[pixel]);
@@ -62,7 +64,8 @@ class Line {
     Index pixel = first_ + begin * along_, end = begin;
     int paid[kChoices] = {}, earlier[kChoices];
     for (int& label : earlier) label = labelling_[begin ? pixel - along_ : pixel];
-    // Chooses at the pixel before, for a label here. Returns all that is paid up to the edge between.
+    // Chooses at the pixel before, for a label here. Returns all that is paid up to the edge
+    // between.
     const auto reach = [&](int label, std::uint8_t& choice) LIFTCORE_LAMBDA {
       int best = 0x7fffffff;
       LIFTCORE_UNROLL
@@ -72,7 +75,8 @@ class Line {
       return best >> 2;
     };
     for (; end < length_ && has_choice(pixel); ++end, pixel += along_) {
-      const int labels[] = {labelling_[pixel], labelling_[pixel + before_], labelling_[pixel + after_]};
+      const int labels[] = {labelling_[pixel], labelling_[pixel + before_],
+                            labelling_[pixel + after_]};
       int now[kChoices];
       LIFTCORE_UNROLL
       for (int c = 0; c < kChoices; ++c) {
@@ -101,12 +105,13 @@ class Line {
 
 }  // namespace
 
-// Visits each line along `axis` once, from the last one, as the rounding did. Jobs that run together are not adjacent, so the result is the
-// same on any number of threads.
+// Visits each line along `axis` once, from the last one, as the rounding did. Jobs that run
+// together are not adjacent, so the result is the same on any number of threads.
 LIFTCORE_CPU_KERNEL
 improve_lines(const ByteMessages& messages, std::int32_t* labelling, int axis,
               const Control& control) {
-  const Index lines = axis ? messages.width : messages.height, jobs = divide_up(lines, kLinesPerJob);
+  const Index lines = axis ? messages.width : messages.height,
+              jobs = divide_up(lines, kLinesPerJob);
   Team team(control, 1 + messages.width * messages.height / 20000);
   Scratch<Choices> runs(team, axis ? messages.height : messages.width);
   for (int parity = 0; parity < 2; ++parity)

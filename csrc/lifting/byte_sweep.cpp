@@ -20,8 +20,8 @@ constexpr Index kBandRows = 4, kStepsPerReport = 32;
 // The first keeps the heights positive, and the second keeps the padding out of reach.
 constexpr int kCostBias = 2048, kPaddingCost = 20000;
 
-// Up to this many registers of labels, the loops have fixed lengths. The portable build does without, and
-// compiles sooner.
+// Up to this many registers of labels, the loops have fixed lengths. The portable build does
+// without, and compiles sooner.
 constexpr int kMostRegisters = kRegisterBytes < 32 ? 0 : 4;
 
 constexpr Index kBytesAhead = 512;  // for prefetching
@@ -115,7 +115,9 @@ class ByteSweeper {
     const Index top = band * kBandRows, rows = minimum(kBandRows, m.height - top);
     const Index pitch = m.stride + kGapBytes, words = 4 * m.stride / kByteLanes;
     const Spreading spreading = spreading_;
-    Byte *const along_x = along_x_.of(worker) + kGapBytes, *const along_y = along_y_.data() + kGapBytes, *const last_costs = last_costs_.of(worker);
+    Byte *const along_x = along_x_.of(worker) + kGapBytes,
+                *const along_y = along_y_.data() + kGapBytes,
+                *const last_costs = last_costs_.of(worker);
     Words* const heights = heights_.of(worker);
     std::memset(along_x - kGapBytes, 0, kBandRows * pitch + kGapBytes);
     std::int64_t bound = 0;
@@ -130,16 +132,23 @@ class ByteSweeper {
              ++row) {
           const Index x = Forward ? step - row : m.width - 1 - step + row;
           const Index y = Forward ? top + row : m.height - 1 - top - row;
-          work(Site{x, y, y * m.width + x, {along_x + row * pitch, along_y + x * pitch}, heights + row * words}, row);
+          work(Site{x,
+                    y,
+                    y * m.width + x,
+                    {along_x + row * pitch, along_y + x * pitch},
+                    heights + row * words},
+               row);
         }
       };
       if (!Forward && Extra)
         for_rows([&](const Site& site, Index) LIFTCORE_LAMBDA {
-          labelling_[site.pixel] = best_label(m, site.x, site.y, costs_at(m, site.pixel, last_costs));
+          labelling_[site.pixel] =
+              best_label(m, site.x, site.y, costs_at(m, site.pixel, last_costs));
         });
       Words least[kBandRows][2];
       for_rows([&](const Site& site, Index row) LIFTCORE_LAMBDA {
-        share_out<Forward, Extra>(m, spreading, site, costs_at(m, site.pixel, last_costs), least[row]);
+        share_out<Forward, Extra>(m, spreading, site, costs_at(m, site.pixel, last_costs),
+                                  least[row]);
       });
       for_rows([&](const Site& site, Index row) LIFTCORE_LAMBDA {
         const int dropped = send<Forward>(m, spreading, site, least[row]);
@@ -158,26 +167,34 @@ class ByteSweeper {
   }
 
   // The edge to the next pixel along an axis, or else to the one before.
-  static LIFTCORE_INLINE const Byte* edge_of(const ByteMessages& m, Index pixel, int axis, bool next) {
+  static LIFTCORE_INLINE const Byte* edge_of(const ByteMessages& m, Index pixel, int axis,
+                                             bool next) {
     return edges_at(m, next ? pixel : pixel - (axis ? m.width : 1)) + axis;
   }
 
-  // Takes the discounts that have arrived. Writes the heights h of the two edges ahead, and their `least`.
+  // Takes the discounts that have arrived. Writes the heights h of the two edges ahead, and their
+  // `least`.
   template <bool Forward, bool Extra>
-  LIFTCORE_INLINE void share_out(const ByteMessages& m, Spreading spreading, const Site& site, const Byte* cost, Words* least) const {
+  LIFTCORE_INLINE void share_out(const ByteMessages& m, Spreading spreading, const Site& site,
+                                 const Byte* cost, Words* least) const {
     const Index stride = m.stride, first = site.pixel * stride, away = spreading.away;
     const Byte* const splits =
-        Forward ? m.start + ((site.y >> m.start_shift) * m.start_width + (site.x >> m.start_shift)) * stride
-                : m.splits + first;
+        Forward
+            ? m.start +
+                  ((site.y >> m.start_shift) * m.start_width + (site.x >> m.start_shift)) * stride
+            : m.splits + first;
     const Words scale = words_of(m.cost_scale), momentum = words_of(momentum_);
     const std::int16_t* const biases = biases_.data();
     Bytes prices[2] = {};
     LIFTCORE_UNROLL
     for (int axis = 0; axis < 2 && spreading.taps; ++axis)
-      prices[axis] = bytes_of(minimum<int>(edge_of(m, site.pixel, axis, !Forward)[kStepX] * away, 255));
+      prices[axis] =
+          bytes_of(minimum<int>(edge_of(m, site.pixel, axis, !Forward)[kStepX] * away, 255));
     const auto received = [&](int axis, Index k) LIFTCORE_LAMBDA {
       const Byte* const own = site.messages[axis] + k;
-      const auto around = [&](Index off) LIFTCORE_LAMBDA { return larger(load_lanes(own - off), load_lanes(own + off)); };
+      const auto around = [&](Index off) LIFTCORE_LAMBDA {
+        return larger(load_lanes(own - off), load_lanes(own + off));
+      };
       if (spreading.taps == 0) return load_lanes(own);
       Bytes nearby = around(away);
       if (spreading.taps > 1) nearby = larger(nearby, excess(around(2 * away), prices[axis]));
@@ -218,7 +235,8 @@ class ByteSweeper {
 
   // Writes the discounts for the next pixels. Returns what they add to the bound.
   template <bool Forward>
-  static LIFTCORE_INLINE int send(const ByteMessages& m, Spreading spreading, const Site& site, const Words* least) {
+  static LIFTCORE_INLINE int send(const ByteMessages& m, Spreading spreading, const Site& site,
+                                  const Words* least) {
     int dropped = -kCostBias;
     LIFTCORE_UNROLL
     for (int axis = 0; axis < 2; ++axis) {
@@ -239,7 +257,8 @@ class ByteSweeper {
       const Bytes step = bytes_of(edge[kStepX]), two_steps = saturated_sum(step, step);
       spread<1>(discounts, m.stride, step, message);
       if (spreading.away > 2) spread<2>(written, m.stride, two_steps, message);
-      if (spreading.away > 4) spread<4>(written, m.stride, saturated_sum(two_steps, two_steps), message);
+      if (spreading.away > 4)
+        spread<4>(written, m.stride, saturated_sum(two_steps, two_steps), message);
     }
     return dropped;
   }

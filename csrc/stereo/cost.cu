@@ -30,15 +30,16 @@ find_features(Picture picture, Features* features) {
   features[pixel] = found;
 }
 
-// Writes cost[y][x][label]. A block of threads takes 64 pixels of a row, and their disparities 64 at
-// a time. Neighbouring threads write neighbouring disparities.
+// Writes cost[y][x][label]. A block of threads takes 64 pixels of a row, and their disparities 64
+// at a time. Neighbouring threads write neighbouring disparities.
 LIFTCORE_KERNEL(256)
-fill_stereo_cost(const Features* own_features, const Features* other_features, Index height, Index width,
-                 Search search, std::uint8_t* cost) {
+fill_stereo_cost(const Features* own_features, const Features* other_features, Index height,
+                 Index width, Search search, std::uint8_t* cost) {
   constexpr int kSpan = 64;
   // For each row of the search's blocks. Five words each, so no bank conflicts.
   __shared__ Features own[2][kSpan], other[2][2 * kSpan];
-  const Index across = divide_up(width, kSpan), y = blockIdx.x / across, first = blockIdx.x % across * kSpan;
+  const Index across = divide_up(width, kSpan), y = blockIdx.x / across,
+              first = blockIdx.x % across * kSpan;
   const int pixels = minimum<Index>(kSpan, width - first), side = search.block;
   const int direction = search.direction, lead = direction < 0 ? kSpan : 0;
   const int part = threadIdx.x / (2 * kSpan), slot = threadIdx.x % (2 * kSpan);
@@ -54,7 +55,8 @@ fill_stereo_cost(const Features* own_features, const Features* other_features, I
       const int x = cell / labels * side, k = cell % labels;
       const auto cost_at = [&](int diagonal) {
         const int column = minimum(x + diagonal, pixels - 1), seen = column + lead + direction * k;
-        return in_view(seen) ? matching_cost(search, own[diagonal][column], other[diagonal][seen]) : search.unseen_cost;
+        return in_view(seen) ? matching_cost(search, own[diagonal][column], other[diagonal][seen])
+                             : search.unseen_cost;
       };
       const Index pixel = y * divide_up(width, side) + (first + x) / side, index = begin + k;
       const Index hint = search.hint ? search.hint[pixel] : -1;

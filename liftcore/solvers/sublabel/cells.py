@@ -195,6 +195,7 @@ class ShiftedCells(Method):
             if sweep is not None:
                 sweep.take(part, rows)
         self.bound = max(self.bound, sweep.bound() if sweep else 0)
+        weights: Any
         if samples is None:
             values, weights = problem.values[knots], [a.weight / self._unit for a in self._axes]
         else:

@@ -242,7 +242,7 @@ class PieceInputs(SublabelInputs):
     def __init__(
         self,
         cost: QuadraticPieces,
-        regularizer: TV,
+        regularizer: TV | TruncatedLinear,
         labels: object,
         spacing: object,
         mask: object,

@@ -78,4 +78,4 @@ def _interpolated(
     below, above = (cost[np.arange(len(cost)), index + by] for by in (0, 1))
     with np.errstate(invalid="ignore"):
         between = (1 - share) * below + share * above
-    return np.where(share <= 0, below, np.where(share >= 1, above, between))
+    return np.asarray(np.where(share <= 0, below, np.where(share >= 1, above, between)))

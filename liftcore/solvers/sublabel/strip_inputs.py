@@ -64,7 +64,7 @@ class StripInputs(SampledInputs):
             self._cost._read(start, cost := buffer[: rows.stop - start])
             if self.mask is not None:
                 cost[~self.mask[rows]] = 0
-            checksum = 0 if self._cost._steady else zlib.crc32(cost)
+            checksum = 0 if self._cost._steady else zlib.crc32(cost.data)
             if self._checksums.setdefault(start, checksum) != checksum:
                 raise ValueError(f"cost has changed in rows {rows.start} to {rows.stop - 1}")
             yield rows, cost

@@ -1,7 +1,10 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 
 import liftcore as lc
+from liftcore.solvers.sublabel.inputs import SampledInputs
 from tests import scenes
 from tests.labelling.drawn_problems import draw
 
@@ -91,7 +94,9 @@ CASES = {
 def check_case(world, name, seed, **place):
     build, count, tol = CASES[name]
     shared = build(world.rows(count, seed), comm=world.comm, **place).solve(tol)
-    solution, alone = world.joined(shared), build(slice(None), device="cpu").solve(tol / 3)
+    # Ranks run only the relaxation of a sampled cost, so the one process must do the same.
+    with mock.patch.object(SampledInputs, "_in_cells", False):
+        solution, alone = world.joined(shared), build(slice(None), device="cpu").solve(tol / 3)
     assert (shared.status, solution.shape) == ("converged", alone.solution.shape)
     size, bounded = abs(alone.energy) + 10, alone.relaxed_bound == alone.lower_bound
     best = min(alone.energy, alone.relaxed_energy) if bounded else alone.energy
