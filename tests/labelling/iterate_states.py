@@ -1,6 +1,7 @@
 """Puts the first-order relaxations' buffers into the hands of tests."""
 
 import enum
+from unittest import mock
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from liftcore.solvers.lifting import convex_relaxation
 from liftcore.solvers.lifting.convex_relaxation import ConvexRelaxation
 from liftcore.solvers.max_flow import models as flows
 from liftcore.solvers.sublabel import models as sublabels
+from liftcore.solvers.sublabel.inputs import SampledInputs
 
 
 class Model(enum.Enum):
@@ -27,10 +29,10 @@ def relaxation_of(case, model, device):
         return solver, ConvexRelaxation(
             solver._backend, solver._problem, solver._method.incumbent, 0
         )
-    flow = model in (Model.LAYERED_FLOW, Model.TWO_LABEL_FLOW)
-    solver = (
-        case.solver(lc.ContinuousMaxFlow, device=device) if flow else case.solver(device=device)
-    )
+    flow = (lc.ContinuousMaxFlow,) if model in (Model.LAYERED_FLOW, Model.TWO_LABEL_FLOW) else ()
+    # A sampled cost would start with its cells.
+    with mock.patch.object(SampledInputs, "_in_cells", False):
+        solver = case.solver(*flow, device=device)
     return solver, solver._method
 
 
