@@ -23,6 +23,11 @@ class Model(enum.Enum):
     QUADRATIC_SUBLABELS = sublabels.QUADRATIC_SUBLABELS
 
 
+def relaxation_alone():
+    """Within this, a sampled cost goes straight to its relaxation, with no cells before it."""
+    return mock.patch.object(SampledInputs, "_in_cells", False)
+
+
 def relaxation_of(case, model, device):
     if model is Model.CONVEX:
         solver = case.solver(device=device)
@@ -30,8 +35,7 @@ def relaxation_of(case, model, device):
             solver._backend, solver._problem, solver._method.incumbent, 0
         )
     flow = (lc.ContinuousMaxFlow,) if model in (Model.LAYERED_FLOW, Model.TWO_LABEL_FLOW) else ()
-    # A sampled cost would start with its cells.
-    with mock.patch.object(SampledInputs, "_in_cells", False):
+    with relaxation_alone():
         solver = case.solver(*flow, device=device)
     return solver, solver._method
 

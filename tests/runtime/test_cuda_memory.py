@@ -20,7 +20,7 @@ from liftcore.solvers.lifting import cuda_layouts
 from liftcore.solvers.lifting.inputs import LiftingInputs
 from tests import scenes
 from tests.labelling import oracles
-from tests.labelling.iterate_states import Model
+from tests.labelling.iterate_states import Model, relaxation_alone
 
 both_kinds = pytest.mark.parametrize("isotropic", [False, True])
 
@@ -213,7 +213,7 @@ def test_relaxations_keep_to_their_estimate_and_free_it(model, emulation, taken,
     monkeypatch.setattr(
         devices, "select_gpu", lambda d, demand: demands.append(demand) or select(d, demand)
     )
-    with kind(cost, lc.TV(0.2), labels, device="cuda") as solver:
+    with relaxation_alone(), kind(cost, lc.TV(0.2), labels, device="cuda") as solver:
         solver.solve(tol=0, max_iter=2)
         assert 0.7 * demands[0].bytes < taken() <= demands[0].bytes
         before = emulation.bytes("transferred")

@@ -1,12 +1,10 @@
-from unittest import mock
-
 import numpy as np
 import pytest
 
 import liftcore as lc
-from liftcore.solvers.sublabel.inputs import SampledInputs
 from tests import scenes
 from tests.labelling.drawn_problems import draw
+from tests.labelling.iterate_states import relaxation_alone
 
 
 def terraces(shape, labels):
@@ -95,7 +93,7 @@ def check_case(world, name, seed, **place):
     build, count, tol = CASES[name]
     shared = build(world.rows(count, seed), comm=world.comm, **place).solve(tol)
     # Ranks run only the relaxation of a sampled cost, so the one process must do the same.
-    with mock.patch.object(SampledInputs, "_in_cells", False):
+    with relaxation_alone():
         solution, alone = world.joined(shared), build(slice(None), device="cpu").solve(tol / 3)
     assert (shared.status, solution.shape) == ("converged", alone.solution.shape)
     size, bounded = abs(alone.energy) + 10, alone.relaxed_bound == alone.lower_bound
