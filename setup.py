@@ -52,6 +52,9 @@ if os.environ.get("LIFTCORE_SANITIZED"):
 
 WRAPPERS = Path("liftcore/runtime/cpu")
 
+# The one module that has no kernels, and so is built once for all levels.
+MARSHAL = Extension("liftcore.runtime._marshal", ["liftcore/runtime/_marshal.pyx"], language="c++")
+
 # A file with this line is compiled for any processor, and linked into every build.
 ONCE = "#define LIFTCORE_BUILT_ONCE"
 
@@ -131,11 +134,11 @@ class BuildLevels(build_ext):
             shutil.rmtree(self.build_temp, ignore_errors=True)
         self._compiler = [*vars(self.compiler)["compiler_so_cxx"], *FLAGS, "-Icsrc", "-c"]
         builds = {extension.name.rpartition("._")[2]: extension for extension in self.extensions}
-        run_all([job for level in builds for job in (self._header(level), self._cython(level))])
-        jobs = {
-            level: [self._wrapper(level), *(self._kernels(file, level) for file in files("*.cpp"))]
-            for level in builds
-        }
+        levels = [name for name in builds if name in LEVELS]
+        run_all([*map(self._header, levels), *(self._cython(*each) for each in builds.items())])
+        jobs = {name: [self._wrapper(name)] for name in builds}
+        for level in levels:
+            jobs[level] += [self._kernels(file, level) for file in files("*.cpp")]
         run_all([job for each in jobs.values() for job in each])
         for level, extension in builds.items():
             self.compiler.link_shared_object(
@@ -157,14 +160,15 @@ class BuildLevels(build_ext):
         command = [*self._compiler, *LEVELS[level], "-x", "c++-header", copy]
         return Job(command, copy.with_suffix(".hpp.gch"), [original], optional=True)
 
-    def _cython(self, level: str) -> Job:
-        source = WRAPPERS / f"_{level}.pyx"
+    def _cython(self, level: str, extension: Extension) -> Job:
+        source = Path(next(iter(extension.sources)))
         command: list[str | Path] = [sys.executable, "-m", "cython", "-3", "--cplus", source]
         return Job(command, self._path(level, "calls.cpp"), [source, WRAPPERS / "calls.pxi"])
 
     def _wrapper(self, level: str) -> Job:
         source, includes = self._path(level, "calls.cpp"), [f"-I{d}" for d in self.include_dirs]
-        command = [*self._compiler, *LEVELS[level], *includes, "-O0", source]  # it has no loops
+        flags = [*LEVELS[level], "-O0"] if level in LEVELS else ["-O1"]  # a level's has no loops
+        command = [*self._compiler, *flags, *includes, source]
         inputs = [source, *(Path("csrc", file) for file in files("common/*.hpp"))]
         return Job(command, source.with_suffix(".o"), inputs)
 
@@ -192,7 +196,8 @@ class ShipSources(build_py):
 
 
 setup(
-    ext_modules=[
+    ext_modules=[MARSHAL]
+    + [
         Extension(f"liftcore.runtime.cpu._{level}", [f"{WRAPPERS}/_{level}.pyx"], language="c++")
         for level in chosen_levels()
     ],

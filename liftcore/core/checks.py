@@ -18,6 +18,9 @@ from liftcore.runtime.cuda.foreign import foreign_array
 
 INDIRECT_MODES = "P", "PA", "CMYK", "YCbCr", "LAB", "HSV"
 
+# NumPy's codes for bool, the integers, and the floats up to float64.
+PLAIN_TYPES = "?bBhHiIlLqQefd"
+
 
 def real_array(name: str, value: object) -> NDArray[Any]:
     """Return `value` as an array of real numbers, in host memory, copying only if it must."""
@@ -39,6 +42,10 @@ def finite_array(name: str, value: object, may_be_complex: bool = False) -> NDAr
 def number_array(
     name: str, value: object, may_be_complex: bool = True, masked_as_nan: bool = False
 ) -> NDArray[Any]:
+    if type(value) is np.ndarray and value.dtype.char in PLAIN_TYPES:
+        return value
+    if type(value) is float:
+        return np.array(value)
     value = untracked(value)
     if reason := getattr(value, "_why_not_one_image", lambda: None)():
         raise ValueError(f"{name} {reason}")
@@ -104,7 +111,7 @@ def first_position(where: NDArray[np.bool_]) -> tuple[int, ...]:
 
 def refuse(name: str, array: NDArray[Any], wrong: NDArray[np.bool_], rule: str) -> None:
     """Raise for the first element of `array` at which `wrong` holds."""
-    if wrong.any():
+    if np.count_nonzero(wrong):
         position = first_position(wrong)
         place = f" at {position}" if position else ""
         raise ValueError(f"{name} must be {rule}, got {show(array[position])}{place}")
@@ -132,7 +139,8 @@ def show(number: complex) -> str:
 
 def weights(name: str, value: object) -> NDArray[Any]:
     array = real_array(name, value)
-    refuse(name, array, ~(np.isfinite(array) & (array >= 0)), "finite and not negative")
+    if array.ndim or not 0 <= array.item() < math.inf:
+        refuse(name, array, ~(np.isfinite(array) & (array >= 0)), "finite and not negative")
     return array
 
 
@@ -142,6 +150,8 @@ def weight(name: str, value: object) -> float:
 
 def number(name: str, value: object) -> float:
     """Return a real number that is not negative; infinity is allowed."""
+    if type(value) is float and value >= 0:
+        return value
     value = listed(value) if getattr(value, "shape", None) == () else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
@@ -152,6 +162,8 @@ def number(name: str, value: object) -> float:
 
 def integer(name: str, value: object, least: int | None = None) -> int:
     """Return a whole number; 1e4 counts as one."""
+    if type(value) is int and (least or 0) <= value < 2**63:
+        return value
     value = listed(value) if getattr(value, "shape", None) == () else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, got {value!r}")

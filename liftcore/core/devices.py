@@ -49,7 +49,7 @@ class _Assigned(str):
 
 
 def check_device(device: object) -> str:
-    if isinstance(device, _Assigned):
+    if isinstance(device, _Assigned) or (type(device) is str and device in ("auto", "cpu")):
         return device
     if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:[0-9]{1,9})?", device):
         raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', got {device!r}")

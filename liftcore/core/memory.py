@@ -14,6 +14,10 @@ from liftcore.runtime.device import Device
 from liftcore.runtime.mpi.ranks import Ranks
 
 
+def _count(shape: Any) -> int:
+    return math.prod(map(int, shape)) if isinstance(shape, tuple | list) else int(shape)
+
+
 class BufferList(dict[str, Any]):
     """A method's buffers by name: each a pair (shape, dtype), or a list of such pairs.
 
@@ -24,7 +28,7 @@ class BufferList(dict[str, Any]):
     def nbytes(self) -> int:
         entries = (each if isinstance(each, list) else [each] for each in self.values())
         pairs = itertools.chain.from_iterable(entries)
-        return sum(int(np.prod(shape, dtype=object)) * np.dtype(t).itemsize for shape, t in pairs)
+        return sum(_count(shape) * np.dtype(dtype).itemsize for shape, dtype in pairs)
 
     def only(self, *names: str) -> BufferList:
         return BufferList({name: self[name] for name in names})

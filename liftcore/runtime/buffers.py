@@ -72,14 +72,6 @@ class Downloadable(Protocol):
     def download(self) -> NDArray[Any]: ...
 
 
-def address_of(buffer: Buffer) -> int:
-    if isinstance(buffer, DeviceArray):
-        return buffer.pointer
-    if not (buffer.flags.c_contiguous and buffer.flags.aligned):
-        raise ValueError("kernels take aligned C-contiguous arrays")
-    return buffer.ctypes.data
-
-
 def on_host(buffer: NDArray[Any] | Downloadable) -> NDArray[Any]:
     """Return the contents, to read before the next kernel runs."""
     return buffer if isinstance(buffer, np.ndarray) else buffer.download()

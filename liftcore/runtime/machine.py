@@ -6,6 +6,7 @@ import functools
 import math
 import os
 import resource
+import time
 from pathlib import Path
 
 PROC = Path("/proc")
@@ -54,14 +55,20 @@ def allowed_cores() -> frozenset[int]:
 
 
 def usable_cores() -> int:
-    cores = len(allowed_cores())
+    return max(min(len(allowed_cores()), _core_quota(CGROUPS, int(time.monotonic()))), 1)
+
+
+@functools.lru_cache(1)
+def _core_quota(root: Path, second: int) -> int:
+    """Return the container's limit. Reading it would slow small solves, so it serves a `second`."""
+    cores = NO_LIMIT
     for group in _control_groups("cpu"):
         quota = _words(group / "cpu.max") or (
             _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
         )
         if len(quota) == 2 and quota[0].isdigit():
             cores = min(cores, math.ceil(int(quota[0]) / int(quota[1])))
-    return max(cores, 1)
+    return cores
 
 
 def available_memory() -> int:

@@ -38,9 +38,13 @@ def supported_levels() -> list[str]:
 
 def simd_level() -> str:
     """Return the best build, or the best that is no wider than LIFTCORE_SIMD."""
-    levels, built = runnable_levels(), supported_levels()
-    widest = os.environ.get("LIFTCORE_SIMD") or levels[0]
-    if widest not in levels:
+    return _best_level(os.environ.get("LIFTCORE_SIMD"), *supported_levels())
+
+
+@functools.cache
+def _best_level(widest: str | None, *built: str) -> str:
+    levels = runnable_levels()
+    if (widest := widest or levels[0]) not in levels:
         raise ValueError(f"LIFTCORE_SIMD must be one of {', '.join(levels)} here, got {widest!r}")
     return next(level for level in levels[levels.index(widest) :] if level in built)
 
@@ -89,8 +93,10 @@ class Cpu(Device):
         count = math.prod(shape) if isinstance(shape, tuple) else shape
         return aligned_zeros(count, dtype, cleared=False).reshape(shape)
 
-    def upload(self, host: NDArray[Any], dtype: DTypeLike | None = None) -> NDArray[Any]:
-        return np.require(host, dtype, ["C", "A"])
+    @staticmethod
+    def upload(host: NDArray[Any], dtype: DTypeLike | None = None) -> NDArray[Any]:
+        is_ready = dtype is None and isinstance(host, np.ndarray) and host.flags.carray
+        return host if is_ready else np.require(host, dtype, ["C", "A"])
 
     def kernels(self, unit: str, **macros: int) -> CpuKernels:
         return CpuKernels(self._build, unit, self.threads)

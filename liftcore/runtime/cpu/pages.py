@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from liftcore.runtime._marshal import address_of
+
 CACHE_LINE = 64
 HUGE_PAGE = 2**21
 
@@ -99,7 +101,7 @@ def aligned_zeros(count: int, dtype: DTypeLike, cleared: bool = True) -> NDArray
             recycler.watch(raw, pages)
     else:
         raw, alignment = np.zeros(size + CACHE_LINE, np.uint8), CACHE_LINE
-    start = -raw.ctypes.data % alignment
+    start = -address_of(raw) % alignment
     if used and cleared:
         raw[start : start + size] = 0
     return raw[start : start + size].view(dtype)

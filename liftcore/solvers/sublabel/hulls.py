@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.runtime._marshal import address_of
 from liftcore.runtime.arguments import struct_type
-from liftcore.runtime.buffers import Buffer, address_of
+from liftcore.runtime.buffers import Buffer
 from liftcore.runtime.cpu import Cpu, aligned_zeros
 from liftcore.runtime.device import Device
 from liftcore.solvers.labelling.problem import LabelProblem
