@@ -98,6 +98,7 @@ bench: build .venv/has-bench
 	$(BIN)/python -m bench.curves --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.kernels --device $(DEVICE)
 	$(BIN)/python -m bench.lifting --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
+	$(BIN)/python -m bench.graphs --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	$(BIN)/python -m bench.stereo --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	for name in convex max_flow vector restoration geometry multigrid; do $(BIN)/python -m bench.$$name --device $(DEVICE) || exit; done
 	$(BIN)/python -m bench.unwrap --device $(DEVICE) $(if $(DATA),--data "$(DATA)")

@@ -50,6 +50,15 @@ def _tomograph(grid: Grid) -> Any:
     return lc.operators.Radon(grid, np.arange(0, 180, 9), grid[0])
 
 
+def _node_costs(grid: Grid) -> Any:
+    return scene(grid, 16).reshape(-1, 16)
+
+
+def _edges(grid: Grid) -> Any:
+    first = np.arange((grid[0] - 1) * grid[1] - 1)
+    return np.concatenate([np.stack([first, first + by], 1) for by in (1, grid[1], grid[1] + 1)])
+
+
 SQUARE, TGV = (800, 800), lc.TGV(5, 10)
 VARIANTS = {
     "Lifting, isotropic": _variant("Lifting", regularizer=lc.TV(30)),
@@ -57,6 +66,10 @@ VARIANTS = {
     "Lifting, Potts": _variant("Lifting", regularizer=lc.Potts(30)),
     "Lifting, truncated quadratic": _variant("Lifting", regularizer=lc.TruncatedQuadratic(9, 3)),
     "Lifting, 3-D": _variant("Lifting", VOLUME),
+    "Lifting, 8 neighbours": _variant("Lifting", regularizer=lc.Potts(30), connectivity=2),
+    "Lifting, a graph": _variant(
+        "Lifting", cost=_node_costs, regularizer=lc.Potts(30), edges=_edges
+    ),
     "ContinuousMaxFlow, 2 labels": _variant(
         "ContinuousMaxFlow", (128, 128, 128), cost=lambda grid: scene(grid, 2)
     ),

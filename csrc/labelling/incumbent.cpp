@@ -210,8 +210,9 @@ class Fusion {
 
 // Writes the energy, less the pixels' least costs.
 LIFTCORE_CPU_KERNEL
-incumbent_energy(const Problem& problem, const Incumbent& incumbent, double* energy,
-                 const Control& control) {
+incumbent_energy(const Problem& problem, bool isotropic, std::int32_t* labelling, double* paid,
+                 double* energy, const Control& control) {
+  const Incumbent incumbent{isotropic, labelling, paid};
   const Index rows = problem.rows(), rows_per_job = divide_up(8192, problem.shape[0]);
   std::vector<double> sums(divide_up(rows, rows_per_job));
   Team team(control.unstoppable(), 1 + problem.pixels() / 50000);
@@ -234,8 +235,9 @@ incumbent_energy(const Problem& problem, const Incumbent& incumbent, double* ene
 // two. Overwrites `candidate`, and writes the energy saved. If it is stopped, the incumbent is
 // still whole.
 LIFTCORE_CPU_KERNEL
-fuse_candidate(const Problem& problem, const Incumbent& incumbent, std::int32_t* candidate,
-               double* saved, const Control& control) {
+fuse_candidate(const Problem& problem, bool isotropic, std::int32_t* labelling, double* paid,
+               std::int32_t* candidate, double* saved, const Control& control) {
+  const Incumbent incumbent{isotropic, labelling, paid};
   *saved = with_axes(problem, [&](auto axes) {
     return with_cost(problem, [&](auto cost) {
       using Cost = std::remove_const_t<std::remove_pointer_t<decltype(cost)>>;
@@ -247,14 +249,15 @@ fuse_candidate(const Problem& problem, const Incumbent& incumbent, std::int32_t*
 
 // Fills `paid` for the labelling as it is.
 LIFTCORE_CPU_KERNEL
-price_labelling(const Problem& problem, const Incumbent& incumbent, const Control& control) {
+price_labelling(const Problem& problem, const std::int32_t* labelling, double* paid,
+                const Control& control) {
   constexpr Index kPixelsPerJob = 8192;
   Team team(control.unstoppable(), 1 + problem.pixels() / 50000);
   return team.run(divide_up(problem.pixels(), kPixelsPerJob), [&](Index job, int) {
     const Index end = minimum((job + 1) * kPixelsPerJob, problem.pixels());
     with_cost(problem, [&](auto cost) {
       for (Index pixel = job * kPixelsPerJob; pixel < end; ++pixel)
-        incumbent.paid[pixel] = excess_at(problem, cost, pixel, incumbent.labelling[pixel]);
+        paid[pixel] = excess_at(problem, cost, pixel, labelling[pixel]);
     });
   });
 }

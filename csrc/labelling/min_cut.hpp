@@ -1,159 +1,171 @@
-// The minimum cut of a part of a grid, by two search trees that are kept between augmentations: see
-// Boykov and Kolmogorov, "An Experimental Comparison of Min-Cut/Max-Flow Algorithms for Energy
-// Minimization in Vision" (2004).
+// The minimum cut of a graph: see Hochbaum, "The Pseudoflow Algorithm: A New Algorithm for the
+// Maximum-Flow Problem" (2008).
+//
+// The nodes form a forest, in which only the roots have an excess or a deficit. A tree with an
+// excess hangs itself onto a neighbour that lies one level lower, and passes the excess on to its
+// new root. It splits wherever an arc runs full. A tree without such a neighbour rises by a level.
+// Flow thus crosses a wide area in large lots, where augmenting paths would each go all the way.
 #pragma once
 
-#include <algorithm>
 #include <vector>
 
-#include "common/scalar.hpp"
+#include "common/team.hpp"
 
 namespace liftcore {
 
-// Arc 2 * axis leads to the next pixel along that axis, and arc 2 * axis + 1 to the one before.
-template <int Arcs>
 class MinCut {
  public:
-  void reset(Index count) { nodes_.assign(count, Node()); }
+  void reset(Index nodes, Index edges = 0) {
+    nodes_.assign(nodes, Node()), arcs_.clear(), arcs_.reserve(2 * edges);
+  }
 
-  // What the source's side saves at a node; a loss if it is negative.
-  void add_gain(int node, double gain) { nodes_[node].terminal += gain; }
+  // What the source's side saves at a node; a loss if it is negative. It is quickest if that side
+  // is the smaller one.
+  void add_gain(int node, double gain) { nodes_[node].excess += gain; }
 
-  void join(int node, int axis, int next, double capacity) {
-    nodes_[node].to[2 * axis] = next, nodes_[next].to[2 * axis + 1] = node;
-    nodes_[node].room[2 * axis] = nodes_[next].room[2 * axis + 1] = capacity;
+  // An arc's reverse is its neighbour in the array, so that `arc ^ 1` finds it.
+  void join(int node, int other, double capacity) {
+    arcs_.push_back({capacity, other, nodes_[node].first}), nodes_[node].first = arcs_.size() - 1;
+    arcs_.push_back({capacity, node, nodes_[other].first}), nodes_[other].first = arcs_.size() - 1;
   }
 
   // Of the best cuts, this is the one whose source side is smallest.
-  bool with_source(int node) const { return nodes_[node].tree == kSource; }
+  bool with_source(int node) const { return levels_[node] == kWithSource; }
 
-  void solve() {
-    active_.clear(), time_ = 0;
-    for (int i = 0; i < static_cast<int>(nodes_.size()); ++i) {
-      Node& node = nodes_[i];
-      node.tree = node.terminal > 0 ? kSource : node.terminal < 0 ? kSink : kFree;
-      // Both trees grow, but the sink's nodes are many, so they wait until they are disturbed.
-      if (node.tree == kSource) activate(i);
+  // No choice of the source's side saves more than the sum of these, whatever the flow.
+  double excess(int node) const { return maximum(nodes_[node].excess, 0.0); }
+
+  // Returns false if it was stopped.
+  bool solve(Team& team) {
+    start();
+    for (unsigned turn = 1;; ++turn) {
+      if (turn % 1024 == 0 && team.stopping(0)) return false;
+      while (highest_ >= 0 && queues_[highest_].first == kNone) --highest_;
+      if (highest_ < 0) break;
+      const int root = queues_[highest_].first;
+      queues_[highest_].first = nodes_[root].next;
+      // No flow can pass an empty level, so a tree above one keeps its excess.
+      highest_ > 0 && queues_[highest_ - 1].nodes == 0 ? retire(root) : merge_or_raise(root);
     }
-    for (std::size_t turn = 0; turn < active_.size(); ++turn) {
-      const int i = active_[turn];
-      nodes_[i].active = false;
-      while (nodes_[i].tree != kFree && grow(i)) adopt_orphans();
-      if (turn > nodes_.size()) active_.erase(active_.begin(), active_.begin() + turn), turn = 0;
-    }
+    mark_source_side();
+    return true;
   }
 
  private:
-  enum Tree : std::int8_t { kSource, kSink, kFree };
-  enum { kTerminal = Arcs, kOrphan };
+  enum { kNone = -1, kRetired = -2, kWithSource = -3 };
 
   struct Node {
-    double room[Arcs] = {};
-    double terminal = 0;         // the room from the source, or less that to the sink
-    int to[Arcs];                // -1 for no arc
-    int checked = 0, depth = 1;  // when the path to the terminal was last followed, and its length
-    std::int8_t parent = kTerminal;  // an arc
-    Tree tree = kFree;
-    bool active = false;
-
-    Node() { std::fill_n(to, Arcs, -1); }
+    double excess = 0;
+    int first = kNone;   // of the arcs that leave it
+    int current;         // the arcs before this one lead to no lower level
+    int parent = kNone;  // the arc to it
+    int child = kNone;
+    int previous, next;  // its siblings; for a root, `next` goes on through its level's queue
   };
 
-  // The room on an arc for the flow of `tree`, if that holds `node` and grows along the arc.
-  double& room(Tree tree, int node, int arc) {
-    return tree == kSource ? nodes_[node].room[arc] : nodes_[nodes_[node].to[arc]].room[arc ^ 1];
-  }
+  struct Arc {
+    double room;
+    int to, next;
+  };
 
-  void activate(int node) {
-    if (!nodes_[node].active) nodes_[node].active = true, active_.push_back(node);
-  }
+  // A level's roots that have an excess, and the count of all its nodes.
+  struct Queue {
+    int first = kNone, last = kNone, nodes = 0;
+  };
 
-  void orphan(int node) { nodes_[node].parent = kOrphan, orphans_.push_back(node); }
-
-  // Returns whether it has met the other tree, and sent flow.
-  bool grow(int i) {
-    const Node& node = nodes_[i];
-    for (int arc = 0; arc < Arcs; ++arc) {
-      if (node.to[arc] < 0 || !(room(node.tree, i, arc) > 0)) continue;
-      Node& other = nodes_[node.to[arc]];
-      if (other.tree == kFree) {
-        other.tree = node.tree, other.parent = arc ^ 1;
-        other.checked = node.checked, other.depth = node.depth + 1;
-        activate(node.to[arc]);
-      } else if (other.tree != node.tree) {
-        node.tree == kSource ? augment(i, arc) : augment(node.to[arc], arc ^ 1);
-        return true;
-      }
-    }
-    return false;
-  }
-
-  void augment(int last, int bridge) {
-    const int ends[] = {last, nodes_[last].to[bridge]};
-    double flow = nodes_[last].room[bridge];
-    for (const Tree tree : {kSource, kSink}) {
-      int i = ends[tree];
-      for (int arc; (arc = nodes_[i].parent) != kTerminal; i = nodes_[i].to[arc])
-        flow = minimum(flow, room(tree, nodes_[i].to[arc], arc ^ 1));
-      flow = minimum(flow, absolute(nodes_[i].terminal));
-    }
-    nodes_[last].room[bridge] -= flow, nodes_[ends[kSink]].room[bridge ^ 1] += flow;
-    for (const Tree tree : {kSource, kSink}) {
-      int i = ends[tree];
-      for (int arc; (arc = nodes_[i].parent) != kTerminal; i = nodes_[i].to[arc]) {
-        room(tree, i, arc) += flow;
-        if ((room(tree, nodes_[i].to[arc], arc ^ 1) -= flow) == 0) orphan(i);
-      }
-      if ((nodes_[i].terminal -= tree == kSource ? flow : -flow) == 0) orphan(i);
+  void start() {
+    levels_.resize(nodes_.size()), queues_.assign(3, Queue()), highest_ = -1;
+    for (int i = 0; i < static_cast<int>(nodes_.size()); ++i) {
+      nodes_[i].current = nodes_[i].first, levels_[i] = nodes_[i].excess > 0;
+      ++queues_[levels_[i]].nodes;
+      if (levels_[i]) enqueue(i);
     }
   }
 
-  // The length of a node's path to its terminal, or 0 if that passes an orphan.
-  int depth_of(int first) {
-    int depth = 0, i = first;
-    for (; nodes_[i].checked != time_; i = nodes_[i].to[nodes_[i].parent], ++depth) {
-      if (nodes_[i].parent == kOrphan) return 0;
-      if (nodes_[i].parent != kTerminal) continue;
-      nodes_[i].checked = time_, nodes_[i].depth = 1;
-      break;
-    }
-    const int total = depth += nodes_[i].depth;
-    for (i = first; nodes_[i].checked != time_; i = nodes_[i].to[nodes_[i].parent])
-      nodes_[i].checked = time_, nodes_[i].depth = depth--;
-    return total;
+  void enqueue(int root) {
+    Queue& queue = queues_[levels_[root]];
+    (queue.first == kNone ? queue.first : nodes_[queue.last].next) = root;
+    queue.last = root, nodes_[root].next = kNone;
+    highest_ = maximum(highest_, levels_[root]);
   }
 
-  void adopt_orphans() {
-    ++time_;
-    for (std::size_t turn = 0; turn < orphans_.size(); ++turn) {
-      const int i = orphans_[turn];
-      Node& node = nodes_[i];
-      const auto kin = [&](int arc) {
-        return node.to[arc] >= 0 && nodes_[node.to[arc]].tree == node.tree;
-      };
-      const auto feeds = [&](int arc) { return room(node.tree, node.to[arc], arc ^ 1) > 0; };
-      int best = 0, least = 0;
-      for (int arc = 0; arc < Arcs; ++arc) {
-        const int depth = kin(arc) && feeds(arc) ? depth_of(node.to[arc]) : 0;
-        if (depth && (!least || depth < least)) best = arc, least = depth;
+  int parent_of(int i) const { return arcs_[nodes_[i].parent].to; }
+
+  void hang(int i, int arc) {
+    Node &node = nodes_[i], &parent = nodes_[arcs_[arc].to];
+    node.parent = arc, node.previous = kNone, node.next = parent.child, parent.child = i;
+    if (node.next != kNone) nodes_[node.next].previous = i;
+  }
+
+  void split_off(int i) {
+    Node& node = nodes_[i];
+    (node.previous == kNone ? nodes_[parent_of(i)].child : nodes_[node.previous].next) = node.next;
+    if (node.next != kNone) nodes_[node.next].previous = node.previous;
+    node.parent = kNone;
+  }
+
+  // Searches the tree's nodes on its root's level, depth first, for an arc to the level below.
+  // Levels never fall from a parent to its child, so a node rises after its children.
+  void merge_or_raise(int root) {
+    const int level = levels_[root];
+    if (level + 1 == static_cast<int>(queues_.size())) queues_.emplace_back();
+    for (int i = root;;) {
+      for (int& arc = nodes_[i].current; level > 0 && arc != kNone; arc = arcs_[arc].next)
+        if (levels_[arcs_[arc].to] == level - 1 && arcs_[arc].room > 0) return merge(root, i, arc);
+      int next = nodes_[i].child;
+      for (;; next = nodes_[i].next, i = parent_of(i)) {
+        while (next != kNone && levels_[next] != level) next = nodes_[next].next;
+        if (next != kNone) break;
+        --queues_[level].nodes, ++queues_[++levels_[i]].nodes, nodes_[i].current = nodes_[i].first;
+        if (i == root) return enqueue(root);
       }
-      if (least) {
-        node.parent = best, node.checked = time_, node.depth = least + 1;
-        continue;
-      }
-      for (int arc = 0; arc < Arcs; ++arc) {
-        if (!kin(arc)) continue;
-        if (feeds(arc)) activate(node.to[arc]);
-        if (nodes_[node.to[arc]].parent == (arc ^ 1)) orphan(node.to[arc]);
-      }
-      node.tree = kFree;
+      i = next;
     }
-    orphans_.clear();
+  }
+
+  // Turns the tree so that it hangs from `arc`, which leaves its node `i`, and sends its excess.
+  void merge(int root, int i, int arc) {
+    for (int upwards; (upwards = nodes_[i].parent) != kNone; i = arcs_[upwards].to)
+      split_off(i), hang(i, arc), arc = upwards ^ 1;
+    hang(root, arc);
+    bool was_queued = true;
+    while (nodes_[i].parent != kNone && nodes_[i].excess > 0) {
+      const int upwards = nodes_[i].parent, parent = arcs_[upwards].to;
+      const double flow = minimum(nodes_[i].excess, arcs_[upwards].room);
+      arcs_[upwards].room -= flow, arcs_[upwards ^ 1].room += flow;
+      was_queued = nodes_[parent].excess > 0, nodes_[parent].excess += flow;
+      if ((nodes_[i].excess -= flow) > 0) split_off(i), enqueue(i);
+      i = parent;
+    }
+    if (nodes_[i].excess > 0 && !was_queued) enqueue(i);
+  }
+
+  void retire(int root) {
+    found_.assign(1, root);
+    for (std::size_t k = 0; k < found_.size(); ++k) {
+      const int i = found_[k];
+      --queues_[levels_[i]].nodes, levels_[i] = kRetired;
+      for (int child = nodes_[i].child; child != kNone; child = nodes_[child].next)
+        found_.push_back(child);
+    }
+  }
+
+  // The source's side has all that the remaining excesses can reach.
+  void mark_source_side() {
+    found_.clear();
+    const auto mark = [&](int i) { levels_[i] = kWithSource, found_.push_back(i); };
+    for (int i = 0; i < static_cast<int>(nodes_.size()); ++i)
+      if (nodes_[i].excess > 0) mark(i);
+    for (std::size_t k = 0; k < found_.size(); ++k)
+      for (int arc = nodes_[found_[k]].first; arc != kNone; arc = arcs_[arc].next)
+        if (!with_source(arcs_[arc].to) && arcs_[arc].room > 0) mark(arcs_[arc].to);
   }
 
   std::vector<Node> nodes_;
-  std::vector<int> active_, orphans_;
-  int time_ = 0;
+  std::vector<Arc> arcs_;
+  std::vector<int> levels_, found_;
+  std::vector<Queue> queues_;
+  int highest_;  // no queue above it has a root
 };
 
 }  // namespace liftcore

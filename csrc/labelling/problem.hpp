@@ -75,8 +75,8 @@ struct Problem {
 };
 
 // Calls visit(cost) with the volume's real type.
-template <class Visitor>
-LIFTCORE_INLINE auto with_cost(const Problem& problem, Visitor visit) {
+template <class AnyProblem, class Visitor>
+LIFTCORE_INLINE auto with_cost(const AnyProblem& problem, Visitor visit) {
   if (problem.cost_type == kFloat32) return visit(static_cast<const float*>(problem.cost));
   if (problem.cost_type == kFloat64) return visit(static_cast<const double*>(problem.cost));
   if (problem.cost_type == kUint16) return visit(static_cast<const std::uint16_t*>(problem.cost));

@@ -187,9 +187,10 @@ class ByteSweeper {
     const std::int16_t* const biases = biases_.data();
     Bytes prices[2] = {};
     LIFTCORE_UNROLL
-    for (int axis = 0; axis < 2 && spreading.taps; ++axis)
-      prices[axis] =
-          bytes_of(minimum<int>(edge_of(m, site.pixel, axis, !Forward)[kStepX] * away, 255));
+    for (int axis = 0; axis < 2; ++axis)
+      if (spreading.taps)
+        prices[axis] =
+            bytes_of(minimum<int>(edge_of(m, site.pixel, axis, !Forward)[kStepX] * away, 255));
     const auto received = [&](int axis, Index k) LIFTCORE_LAMBDA {
       const Byte* const own = site.messages[axis] + k;
       const auto around = [&](Index off) LIFTCORE_LAMBDA {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -44,20 +45,22 @@ def cost_volume(cost: object) -> NDArray[Any] | ForeignArray:
 
 def kernel_dtype(cost: NDArray[Any] | ForeignArray) -> np.dtype[Any]:
     """Return the smallest type that the kernels read and that holds the costs."""
-    for dtype in (np.uint8, np.uint16, np.float32):
-        if np.can_cast(cost.dtype, dtype):
-            return np.dtype(dtype)
-    return np.dtype(np.float64)
+    return _holding_dtype(cost.dtype)
+
+
+@functools.cache
+def _holding_dtype(given: np.dtype[Any]) -> np.dtype[Any]:
+    holding = (dtype for dtype in (np.uint8, np.uint16, np.float32) if np.can_cast(given, dtype))
+    return np.dtype(next(holding, np.float64))
 
 
 def refuse_bad_costs(
     cost: Any, least: NDArray[np.float64], name: str = "cost", first_row: int = 0
 ) -> None:
     """Explain the first pixel whose least cost is not finite. `least` has the grid's shape."""
-    wrong = ~np.isfinite(least)
-    if not wrong.any():
+    if np.count_nonzero(finite := np.isfinite(least)) == least.size:
         return
-    pixel = checks.first_position(wrong)
+    pixel = checks.first_position(~finite)
     column, pixel = on_host(cost)[pixel], (pixel[0] + first_row, *pixel[1:])
     if np.all(column == np.inf):
         raise ValueError(
@@ -105,7 +108,9 @@ def channel_axis(shape: Shape, axis: object) -> int | None:
 
 
 def grid_spacing(spacing: object, axes: int) -> list[float]:
-    values = checks.real_array("spacing", 1 if spacing is None else spacing).astype(np.float64)
+    if spacing is None:
+        return [1.0] * axes
+    values = checks.real_array("spacing", spacing).astype(np.float64)
     if values.shape not in ((), (axes,)):
         raise ValueError(
             f"spacing must be a number, or one for each of the {axes} grid axes, "
@@ -135,6 +140,30 @@ def seed_indices(name: str, seeds: object, grid: Shape, count: int) -> NDArray[A
     return array
 
 
+def label_indices(
+    name: str,
+    labelling: object,
+    grid: Shape,
+    values: NDArray[np.float64],
+    inside: NDArray[np.bool_] | None,
+) -> NDArray[np.int32]:
+    """Integers are indices if they all can be, and all other numbers are the labels' values."""
+    array = checks.real_array(name, labelling)
+    if array.shape != grid:
+        raise ValueError(
+            f"{name} must have a label for each node, with shape {grid}, got {array.shape}"
+        )
+    counts = np.ones(grid, bool) if inside is None else inside
+    if array.dtype.kind != "f" and np.all((array >= 0) & (array < len(values)), where=counts):
+        return np.where(counts, array, 0).astype(np.int32)
+    indices = ((values[:-1] + values[1:]) / 2).searchsorted(array) * counts
+    near = np.abs(values[indices] - array) <= 1e-4 * np.diff(values).min(initial=1)
+    checks.refuse(
+        name, array, counts & ~near, f"among the labels, or an index from 0 to {len(values) - 1}"
+    )
+    return np.asarray(indices, np.int32)
+
+
 def grid_mask(mask: object, grid: Shape) -> NDArray[np.bool_] | None:
     if mask is None:
         return None
@@ -148,7 +177,9 @@ def grid_mask(mask: object, grid: Shape) -> NDArray[np.bool_] | None:
 def weights_by_axis(regularizer: Regularizer, grid: Shape) -> list[NDArray[Any]]:
     """Return each axis's weights with their shapes checked; shared weights are the same object."""
     name, weight = strength_of(regularizer)
-    parts = _per_axis_parts(name, weight, grid)
+    if isinstance(weight, float):
+        return [np.array(weight)] * len(grid)
+    parts = per_axis_parts(name, weight, grid, len(grid))
     if parts is None:
         array = checks.real_array(name, weight)
         if array.shape not in ((), grid):
@@ -169,13 +200,13 @@ def weights_by_axis(regularizer: Regularizer, grid: Shape) -> list[NDArray[Any]]
     return parts
 
 
-def _per_axis_parts(name: str, weight: object, grid: Shape) -> list[NDArray[Any]] | None:
+def per_axis_parts(name: str, weight: object, grid: Shape, count: int) -> list[NDArray[Any]] | None:
     if isinstance(weight, list | tuple):
         entries = weight
     else:
         array = checks.real_array(name, weight)
-        entries = list(array) if array.shape[:1] == (len(grid),) else []
-    if len(entries) != len(grid):
+        entries = list(array) if array.shape[:1] == (count,) else []
+    if len(entries) != count:
         return None
     parts = [checks.real_array(name, entry) for entry in entries]
     # Entries of one axis fewer are the rows of a weight per pixel.

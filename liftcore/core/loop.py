@@ -113,6 +113,7 @@ class Solver(ABC, Generic[Kind]):
 
     _default_max_iter = 10_000
     _on_device = False
+    _gives_indices = False
     _threads: int | None = None  # of the BLAS and the transforms, in a solver that calls them
 
     def __init__(self, device: str, started: float, ranks: Ranks | None = None) -> None:
@@ -168,6 +169,10 @@ class Solver(ABC, Generic[Kind]):
     @abstractmethod
     def _solution(self) -> NDArray[np.float64]:
         """Return a new array on the host, or any on the solver's GPU."""
+
+    def _indices(self) -> NDArray[np.int32] | None:
+        """Likewise, if the solution is a labelling."""
+        return None
 
     def _exclusive(self) -> AbstractContextManager[bool]:
         """Only the lock's own `with` is sure to release it, wherever an interrupt comes."""
@@ -263,10 +268,10 @@ class Solver(ABC, Generic[Kind]):
         allowed = self._default_max_iter if options.max_iter is None else options.max_iter
         last_iteration = self._iterations + allowed
         deadline = started + (math.inf if options.time_limit is None else options.time_limit)
-        asked_to_stop = False
+        asked_to_stop, figures = False, self._figures()
         while True:
-            show(self._iterations, self._figures().residual)
-            if self._converged():
+            show(self._iterations, figures.residual)
+            if self._converged(figures):
                 return "converged"
             if self._obstacle():
                 return "stopped"
@@ -284,18 +289,18 @@ class Solver(ABC, Generic[Kind]):
             batch = min(self._batch_size(options.tol), last_iteration - self._iterations)
             if batch * pace > seconds_left:
                 batch = max(int(seconds_left / pace), 1)
-            self._run_batch(batch, options.tol)
+            figures = self._run_batch(batch, options.tol, figures)
             if isinstance(options.callback, StopCheck):
                 asked_to_stop = options.callback.should_stop()
             elif options.callback is not None:
                 if self._concludes_for_callback():
-                    self._conclude_and_record()
-                status: Status = "converged" if self._converged() else "stopped"
+                    figures = self._conclude_and_record()
+                status: Status = "converged" if self._converged(figures) else "stopped"
                 self.result = cast(Kind, self._snapshot(status))
                 asked_to_stop = bool(options.callback(self.result))
 
-    def _converged(self) -> bool:
-        return self._figures().residual <= self._tol or self._settled(self._tol)
+    def _converged(self, figures: Figures) -> bool:
+        return figures.residual <= self._tol or self._settled(self._tol)
 
     def _reason(self, figures: Figures) -> Reason:
         if figures.gap is not None and figures.gap <= self._tol:
@@ -303,32 +308,37 @@ class Solver(ABC, Generic[Kind]):
         relaxed = figures.relaxed_energy is not None and figures.residual <= self._tol
         return "relaxation" if relaxed else "estimate"
 
-    def _run_batch(self, iterations: int, tol: float) -> None:
-        begun, before = time.perf_counter(), self._figures()
+    def _run_batch(self, iterations: int, tol: float, before: Figures) -> Figures:
+        begun = time.perf_counter()
         if (counted := self._advance(iterations, tol)) is None:
             self._seconds_per_iteration = (time.perf_counter() - begun) / iterations
         self._iterations += iterations if counted is None else counted
-        if counted != 0 or self._figures() != before:
-            self._record()
+        if (figures := self._figures()) != before or counted != 0:
+            self._record(figures)
+        return figures
 
-    def _conclude_and_record(self) -> None:
+    def _conclude_and_record(self) -> Figures:
         before = self._figures()
         self._conclude()
-        if self._figures() != before:
+        if (figures := self._figures()) != before:
             del self._history[-1:]
-            self._record()
+            self._record(figures)
+        return figures
 
-    def _record(self) -> None:
-        energy, lower_bound, gap, _, _, residual = self._figures()
+    def _record(self, figures: Figures) -> None:
+        energy, lower_bound, gap, _, _, residual = figures
         seconds = time.perf_counter() - self._clock_origin
         self._history.append(Record(self._iterations, seconds, energy, lower_bound, gap, residual))
 
     def _snapshot(self, status: Status) -> Result:
+        figures = self._figures()
         if not self._history:
-            self._record()
+            self._record(figures)
+        place, indices = (self._device_name, self._on_device), self._indices()
         return Result(
-            solution=delivered(self._solution(), self._device_name, self._on_device),
-            **(figures := self._figures())._asdict(),
+            indices=None if indices is None else delivered(indices, *place),
+            solution=delivered(self._solution(), *place),
+            **figures._asdict(),
             status=status,
             reason=self._reason(figures) if status == "converged" else None,
             iterations=self._iterations,

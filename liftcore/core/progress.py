@@ -53,9 +53,11 @@ class Progress:
         `slack` is what the method knows to be left, even if its energy has stopped changing.
         """
         done, _, bound = self._course[-1] if self._course else (0, 0, None)
+        if done < self.least_iterations:
+            return math.inf
         start = max(self.since * done, done - self.span)
         first = bisect.bisect(self._course, start, key=lambda each: each[0]) - 1
-        if done < self.least_iterations or first < 0:
+        if first < 0:
             return math.inf
         _, energies, bounds = zip(*self._course[first:], strict=True)
         gain = max(energies) - min(energies)

@@ -242,7 +242,9 @@ class Pairwise(_EdgeTerm):
     weight
         In the forms of `Potts`'s.
     table
-        Square and finite. It need not be symmetric, positive, or zero on its diagonal.
+        Square. It need not be symmetric, positive, or zero on its diagonal, and ``+inf`` forbids a
+        pair. For `Lifting` it may also be a stack of tables: one for each of its `edges`, or on a
+        grid one for each axis or direction, or (direction, grid, labels, labels).
 
     Examples
     --------
@@ -255,8 +257,9 @@ class Pairwise(_EdgeTerm):
 
     def __post_init__(self) -> None:
         _check(self)
-        shape = checks.finite_array("table", self.table).shape
-        if len(shape) != 2 or shape[0] != shape[1]:
+        table = checks.real_array("table", self.table)
+        checks.refuse("table", table, ~(table > -math.inf), "finite or +inf")
+        if len(shape := table.shape) < 2 or shape[-2] != shape[-1]:
             raise ValueError(
                 f"table must have a row and a column for each label, got shape {shape}"
             )

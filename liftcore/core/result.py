@@ -45,6 +45,9 @@ class Result:
     ----------
     solution
         The answer, in the user's units.
+    indices
+        From a labelling solver, the indices of the labels in `solution`, as integers, with -1
+        outside the mask. Otherwise None.
     energy
         The documented objective at the solver's answer, summed in float64.
     lower_bound
@@ -80,6 +83,7 @@ class Result:
     """
 
     solution: NDArray[np.float64] = field(repr=False)
+    indices: NDArray[np.int32] | None = field(default=None, repr=False)
     energy: float
     lower_bound: float | None
     gap: float | None

@@ -87,6 +87,7 @@ class Job:
             return result if shown is None else dataclasses.replace(result, **shown(result))
 
         with solver:
+            solver._gives_indices = False  # a task's solution is not in the solver's labels
             options = vars(self.options) | changes
             callback = options["callback"]
             if callback is not None and not isinstance(callback, StopCheck):

@@ -38,7 +38,7 @@ def incumbent_bytes(hardware: Hardware, pixels: int, keeps_least: bool) -> int:
 
 class LabellingBackend:
     """Methods iterate on `device`. The costs and the answers are at `home`, which is that device
-    too, or the CPU if there is a slab."""
+    too, or the CPU for a slab or a graph."""
 
     def __init__(self, device: Device, slab: Slab | None, memory: float = math.inf) -> None:
         self.device, self.slab, self.budget = device, slab, Budget(memory)
@@ -82,9 +82,15 @@ class LabellingBackend:
             self._uploads[id(host)] = host, self.device.upload(host)
         return self._uploads[id(host)][1]
 
+    def forget(self, host: NDArray[Any]) -> None:
+        """Free the copy of an array that no problem has any longer."""
+        self._uploads.pop(id(host), None)
+
     def struct(self, problem: LabelProblem, first_row: int = 0) -> Struct:
         """Describe it to the device's kernels. With a slab, it may start at a later row."""
-        if self.device.on_gpu and self.slab is not None:
+        if not self.device.on_gpu:
+            return problem.host_struct
+        if self.slab is not None:
             cost = problem.cost
             whole = self.uploaded(cost if cost.base is None else cost.base).reshape(-1)
             problem = dataclasses.replace(problem, cost=whole[first_row * cost[0].size :])
@@ -92,8 +98,9 @@ class LabellingBackend:
 
     def _over_costs(self, kernel: str, problem: LabelProblem, *outputs: Buffer | None) -> int:
         """Run a pass over the cost volume, which ends in one number."""
-        home, number = self.home, self.home.zeros((), np.int64)
-        struct = problem.struct(self.uploaded if home.on_gpu else home.upload)
+        home = self.home
+        number = home.zeros((), np.int64) if home.on_gpu else np.zeros((), np.int64)
+        struct = problem.struct(self.uploaded) if home.on_gpu else problem.host_struct
         kernels = home.kernels("labelling/labelling", AXES=len(problem.axes))
         kernels.launch(kernel, struct, *outputs, number, threads=problem.pixels)
         return int(on_host(number))
@@ -140,11 +147,11 @@ class LabellingBackend:
 
     def at_home(self, written: Buffer) -> Answer:
         """Let an incumbent read what a kernel of the device has written."""
-        return written if self.slab is None else on_host(written)
+        return written if self.home is self.device else on_host(written)
 
     def on_device(self, answer: Answer) -> Buffer:
         """Let a kernel of the device read an answer."""
-        placed: Buffer = answer if self.slab is None else self.device.upload(answer)
+        placed: Buffer = answer if self.home is self.device else self.device.upload(answer)
         return placed
 
     def written(self, answer: Answer, write: Callable[[Any], T]) -> T:

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from liftcore.runtime.arguments import Argument, struct_type
+from liftcore.runtime.arguments import Argument
 from liftcore.runtime.device import Device
 from liftcore.solvers.labelling.incumbent import Priced, Pricing
 from liftcore.solvers.labelling.pair_term import Penalty
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
-
-PricedStruct = struct_type("labelling/energy_math.hpp", "Incumbent")
 
 
 class CpuPricing(Pricing):
@@ -18,13 +16,12 @@ class CpuPricing(Pricing):
 
     def __init__(self, cpu: Device, problem: LabelProblem) -> None:
         self.device, self.hard = cpu, problem.penalty is Penalty.LIPSCHITZ
-        self._struct, self._kernels = problem.struct(cpu.upload), cpu.kernels("labelling/incumbent")
+        self._struct, self._kernels = problem.host_struct, cpu.kernels("labelling/incumbent")
         self._isotropic, self._keeps_paid = problem.isotropic, problem.least is not None
 
     def _launch(self, name: str, priced: Priced, *arguments: Argument) -> None:
         labels, paid = (*priced, None)[:2]
-        struct = PricedStruct(isotropic=self._isotropic, labelling=labels, paid=paid)
-        self._kernels.launch(name, self._struct, struct, *arguments)
+        self._kernels.launch(name, self._struct, self._isotropic, labels, paid, *arguments)
 
     def priced_cheapest(self, labels: Labelling) -> Priced:
         return (labels, np.zeros(len(labels))) if self._keeps_paid else (labels,)
@@ -32,7 +29,7 @@ class CpuPricing(Pricing):
     def priced(self, labels: Labelling) -> Priced:
         priced = self.priced_cheapest(labels)
         if self._keeps_paid:
-            self._launch("price_labelling", priced)
+            self._kernels.launch("price_labelling", self._struct, *priced)
         return priced
 
     def energy(self, priced: Priced) -> float:

@@ -62,7 +62,7 @@ class Incumbent:
         self.pricing, self._best = pricing, start
         self._energy: float | None = None
         self._summed = 0.0  # the energy when it was last summed in full
-        self._mends_by = -1
+        self._mends_by, self._highest = -1, math.inf
 
     @property
     def labelling(self) -> Labelling:
@@ -110,7 +110,12 @@ class Incumbent:
 
     def take(self, candidate: Labelling) -> bool:
         """Take over all of `candidate` even if that raises the energy. Tell if it is allowed."""
-        return self._keep(self._priced(candidate), math.inf)
+        return self._keep(self._priced(candidate), self._highest)
+
+    def start_from(self, candidate: Labelling) -> None:
+        """Offer all of `candidate`, and take nothing worse than that later."""
+        self._highest = self._energy_of(priced := self._priced(candidate))
+        self._keep(priced, self.energy)
 
     def _priced(self, labels: Labelling) -> Priced:
         return self.pricing.priced(labels)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from liftcore.core.grid_inputs import long_axes
 from liftcore.core.memory import MemoryNeed, require_node_memory
 from liftcore.core.regularizers import TV, Regularizer
 from liftcore.core.self_test import Trial
+from liftcore.runtime import machine
 from liftcore.runtime.buffers import on_host
 from liftcore.runtime.cuda.device import ANY_GPU
 from liftcore.runtime.cuda.foreign import ForeignArray
@@ -30,8 +32,11 @@ from liftcore.solvers.labelling.terms import GridTerms, common_type
 # Larger cost volumes are read in place.
 MOST_COPIED_BYTES = 2**24
 
-# On the host, whatever the device: two solutions.
+# On the host, whatever the device: two solutions. Their indices are made while no fusion runs.
 SOLUTION_BYTES_PER_PIXEL = 16
+
+# No method takes more for a cost, or for an entry of a table.
+MOST_BYTES_PER_ENTRY = 1024
 
 # A GPU holds the labels' values too, and a few sums.
 GPU_SUM_BYTES = 512
@@ -54,8 +59,8 @@ def seems_whole(volume: Any) -> bool:
     """Tell from a sample whether the costs are whole numbers."""
     if volume.dtype.kind != "f" or not (isinstance(volume, np.ndarray) and any(volume.strides)):
         return bool(volume.dtype.kind != "f")
-    some = grid_inputs.sample(volume, 256)
-    return bool(np.all(some == np.floor(some)))
+    some = volume if volume.size <= 4096 else grid_inputs.sample(volume, 256)
+    return not np.count_nonzero(some != np.floor(some))
 
 
 class GridInputs(ABC):
@@ -140,13 +145,29 @@ class GridInputs(ABC):
         given += hardware.on_gpu * (16 * len(self.values) + GPU_SUM_BYTES)
         return given + self._solver_bytes(hardware, lengths)
 
+    def _parallel_cells(self) -> int:
+        return self.pixels * self.cells if self.axes > 1 else 0  # a chain is the CPU's job
+
     def demand(self, trial: Trial) -> devices.Demand:
-        cells = self.pixels * self.cells if self.axes > 1 else 0  # a chain is the CPU's job
+        cells = self._parallel_cells()
         cells = cells if self.slab is None else max(self.slab.ranks.gather(cells))
         return devices.Demand(self._what, cells, self._device_bytes(None), trial, self._home())
 
+    @property
+    def is_tiny(self) -> bool:
+        """Whether it is sure to fit, so that estimates of its memory would only slow it down."""
+        unlimited = self.ranks is None and self.memory == math.inf
+        return unlimited and self._entries() * MOST_BYTES_PER_ENTRY <= machine.NEGLIGIBLE_BYTES
+
+    def _entries(self) -> int:
+        """Return a count of the costs and of a table's entries."""
+        return (self.pixels + len(self.values)) * self.cells
+
     def open_backend(self, device: str, threads: int, trial: Trial) -> LabellingBackend:
-        opened = devices.as_device(devices.select_gpu(device, self.demand(trial)), threads)
+        few = self.is_tiny and self._parallel_cells() < devices.FEWEST_GPU_CELLS
+        on_cpu = few and device in ("auto", "cpu") and self._home() is None
+        gpu = None if on_cpu else devices.select_gpu(device, self.demand(trial))
+        opened = devices.as_device(gpu, threads)
         if self.ranks is not None:
             lanes = [f"{opened.lanes} lanes"] * self.tiled
             self.ranks.require_same(device=(opened.name.partition(":")[0], *lanes))
@@ -159,16 +180,19 @@ class GridInputs(ABC):
             on_host = 2 * on_host + self._weight_bytes
         return MemoryNeed(self._device_bytes(backend), on_host + self._host_bytes(backend))
 
-    def place(self, backend: LabellingBackend) -> Any:
-        """Return the problem, if there is room for it."""
-        grid, what, advice, need = self.grid, self._what, self.advice, self.memory_need(backend)
+    def _require_memory(self, backend: LabellingBackend) -> None:
+        what, advice, need = self._what, self.advice, self.memory_need(backend)
         if on_gpu := backend.device.on_gpu:
             backend.require_memory(need.on_device, what, f"{advice}, or device='cpu'")
         on_host = need.on_host if on_gpu else need.peak
         require_node_memory(self.ranks, max(on_host, self._loading_bytes()), what, advice)
         backend.budget.spend(on_host, what, advice)
 
-        self.mask = grid_inputs.grid_mask(self._terms.mask, grid)
+    def place(self, backend: LabellingBackend) -> Any:
+        """Return the problem, if there is room for it."""
+        if backend.device.on_gpu or not self.is_tiny:
+            self._require_memory(backend)
+        self.mask = grid_inputs.grid_mask(self._terms.mask, self.grid)
         axes = self._terms.axes(self._order(backend.device))
         shared: dict[str, Any] = {
             "mask": self.mask,
@@ -181,7 +205,10 @@ class GridInputs(ABC):
 
     def _problem(self, **fields: Any) -> Any:
         least = np.empty(self.pixels) if self.keeps_least else None
-        return LabelProblem(least=least, values=self.values, **fields)
+        return self._new_problem(least=least, values=self.values, **fields)
+
+    def _new_problem(self, **fields: Any) -> LabelProblem:
+        return LabelProblem(**fields)
 
 
 class VolumeInputs(GridInputs):
@@ -227,11 +254,18 @@ class VolumeInputs(GridInputs):
         return backend.place_cost(self._volume, self._dtype, self._borrows(backend))
 
     def scan_costs(self, backend: LabellingBackend, problem: LabelProblem) -> CostScan:
-        least = np.empty(self.pixels) if problem.least is None else problem.least
-        borrows = self._borrows(backend)
-        cheapest, fingerprint = backend.scan_costs(problem, least)
-        grid_inputs.refuse_bad_costs(
-            problem.owned(problem.cost), problem.owned(least.reshape(self.grid))
-        )
-        changed = (lambda: backend.fingerprint(problem) != fingerprint) if borrows else None
-        return CostScan(cheapest, least, 0, lambda: backend.costs_are_whole(problem), changed)
+        return scanned(backend, problem, self.grid, self._borrows(backend))
+
+
+def scanned(
+    backend: LabellingBackend, problem: LabelProblem, grid: tuple[int, ...], borrowed: bool
+) -> CostScan:
+    """Fill in the least costs, and refuse bad costs. `borrowed` ones are watched for changes."""
+    least = np.empty(problem.pixels) if problem.least is None else problem.least
+    cheapest, fingerprint = backend.scan_costs(problem, least)
+    grid_inputs.refuse_bad_costs(problem.owned(problem.cost), problem.owned(least.reshape(grid)))
+    changed = (lambda: backend.fingerprint(problem) != fingerprint) if borrowed else None
+    # A fraction in the sample settles the question, unless it may lie outside the mask.
+    may_be_whole = problem.whole_costs or problem.mask is not None
+    are_whole = partial(backend.costs_are_whole, problem) if may_be_whole else None
+    return CostScan(cheapest, least, 0, are_whole, changed)

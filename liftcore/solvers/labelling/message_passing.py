@@ -31,6 +31,12 @@ GAP_WORTH_MOVES = 3
 # Of the energy. A cycle of moves that gains less is the last, however small `tol` is.
 LEAST_GAIN = 1e-4
 
+# A batch has at least one in this many of the iterations so far, as a long solve changes slowly.
+LATE_BATCHES = 16
+
+# On this few cells, an evaluation takes longer than this many iterations.
+FEW_CELLS, TINY_BATCH = 1024, 12
+
 
 def rising_momentum(iteration: int) -> float:
     """What a long solve has left is flow that must cross wide areas, for which more is better."""
@@ -96,12 +102,18 @@ class Sweeps(ABC):
 
     @abstractmethod
     def run(self, momenta: Sequence[float], tilt: Tilt) -> list[float]:
-        """Run an iteration for each momentum, and return bounds. The last one writes `rounding`."""
+        """Run an iteration for each momentum, of which the last writes `rounding`.
+
+        Return some bounds, which include the best one and end with the latest.
+        """
 
     def offer(self, turn: int) -> None:
         """Give the incumbent the rounding with this number."""
         whole = turn < self.schedule.unfused
         (self.incumbent.offer_whole if whole else self.incumbent.offer)(self.rounding)
+
+    def inherit(self, earlier: Sweeps) -> None:  # noqa: B027
+        """Go on from the messages of the same problem with other costs, if they still serve."""
 
     def short_of_digits(self, gap: float, tol: float, stuck: bool) -> bool:
         """Tell whether wider numbers are possible, and may close more of the gap."""
@@ -154,13 +166,16 @@ class MessagePassing(Method):
         """Rounding costs a third of an iteration, so it waits while the tolerance is far off."""
         if batches := self._schedule.batches:
             return batches[min(self._roundings, len(batches) - 1)]
+        if self.problem.sweep_cells <= FEW_CELLS and not self.problem.is_chain:
+            return TINY_BATCH
         left = min(self.residual(), self._estimate())
         if self._since_restart == 0:
             left = 0 if self.iterations else self._schedule.first_gap
-        if len(self.problem.axes) == 1 or left <= tol:
+        if self.problem.is_chain or left <= tol:
             return 1
-        most = self._schedule.batch_cells // (self.problem.whole_pixels * sum(self.problem.counts))
-        return int(min(1 + 2 * math.log(left / max(tol, left / 100)), 6, max(most, 2)))
+        most = self._schedule.batch_cells // max(self.problem.sweep_cells, 1)
+        wanted = max(1 + 2 * math.log(left / max(tol, left / 100)), self.iterations / LATE_BATCHES)
+        return int(min(wanted, 6, max(most, 2)))
 
     def advance(self, iterations: int, tol: float) -> int | None:
         if self._moves is not None and self._expansions_are_due(tol):
@@ -220,6 +235,10 @@ class MessagePassing(Method):
     def conclude(self) -> None:
         if self._moves is not None and self.residual() > self._tol:
             self._moves.catch_up(self.sweeps.rounding)
+
+    def inherit(self, earlier: Method) -> None:
+        if type(sweeps := getattr(earlier, "sweeps", None)) is type(self.sweeps):
+            self.sweeps.inherit(sweeps)
 
     def marginals(self) -> Marginals:
         return Marginals("min_marginals", self.sweeps.min_marginals())

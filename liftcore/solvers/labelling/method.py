@@ -51,8 +51,10 @@ class Method:
         return (self.energy, self.bound) if self.problem.isotropic else None
 
     def residual(self, negligible: float = SMALLEST_UNIT) -> float:
-        pairs = (self.energy, self.bound), sorted(self.enclosure() or (), reverse=True)
-        return min(relative_gap(pair[0], pair[1], negligible) for pair in pairs if pair)
+        gap = relative_gap(self.energy, self.bound, negligible)
+        if (relaxed := self.enclosure()) is None:
+            return gap
+        return min(gap, relative_gap(max(relaxed), min(relaxed), negligible))
 
     def batch_size(self, tol: float) -> int:
         return 1
@@ -84,6 +86,14 @@ class Method:
     def message_from_below(self, pixels: range) -> NDArray[np.float64] | None:
         """Return what a whole row of the grid receives from the next row, if it has messages."""
         return None
+
+    def start_from(self, labels: NDArray[np.int32]) -> None:
+        """Offer a labelling in the host's memory. No later answer has a higher energy."""
+        incumbent = self.incumbent
+        incumbent.start_from(incumbent.pricing.device.upload(self.problem.in_own_order(labels)))
+
+    def inherit(self, earlier: Method) -> None:
+        """Take over what helps from the method of the same problem with other costs."""
 
     def close(self) -> None:
         """Free what is not on the solver's own device."""

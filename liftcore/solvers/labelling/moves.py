@@ -65,8 +65,11 @@ class CutMoves:
         if self._postponed:
             waited, self._latest_round = self._iterations - self._latest_round, self._iterations
             self._postponed = False
-            budget = max(waited * self._problem.cost.size // CELLS_PER_NODE, LEAST_BUDGET)
+            budget = max(waited * self._cells() // CELLS_PER_NODE, LEAST_BUDGET)
             self._move("improve_by_cuts", on_host(rounding), budget)
+
+    def _cells(self) -> int:
+        return int(self._problem.cost.size)
 
     def expand(self) -> bool:
         """Make the next few moves over the whole grid. Return whether they end a cycle of all."""
@@ -84,7 +87,8 @@ class CutMoves:
 
     def _channels(self, labels: Labelling) -> Iterator[LabelProblem]:
         """Yield each channel's problem on the host, given the labels (pixel, channel) so far."""
-        self._problem = dataclasses.replace(self._problem, cost=on_host(self._problem.cost))
+        if not isinstance(cost := self._problem.cost, np.ndarray):
+            self._problem = dataclasses.replace(self._problem, cost=on_host(cost))
         yield self._problem
 
     def _move(self, kernel: str, *arguments: Argument) -> None:
@@ -92,9 +96,7 @@ class CutMoves:
         channels = labels.reshape(self._problem.pixels, -1)
         for channel, problem in enumerate(self._channels(channels)):
             own = np.ascontiguousarray(channels[:, channel])
-            cpu.kernels("labelling/moves").launch(
-                kernel, problem.struct(cpu.upload), own, *arguments
-            )
+            cpu.kernels(problem.moves_unit).launch(kernel, problem.moves_struct, own, *arguments)
             channels[:, channel] = own
         self._incumbent.offer_whole(self._backend.upload(labels))
         if self._problem.slab is not None:  # the ranks' moves may clash at a seam

@@ -103,11 +103,20 @@ def pair_term(regularizer: Regularizer, takes: Sequence[type], labels: int) -> P
         )
     checks.refuse("table", table, np.abs(table) > 1e100, "at most 1e100 in size")
     offset = float(table.min())
-    lost = np.abs(table - offset + offset - table)
-    usual = np.quantile(np.abs(table[table != 0]), 0.25, method="lower") if table.any() else 0
-    if offset < 0 and np.any(lost > 1e-9 * np.maximum(np.abs(table), usual)):
+    exact = not refuse_lost_digits(table, np.array(offset))
+    return PairTerm(penalty, table=table - offset, offset=offset, exact=exact)
+
+
+def refuse_lost_digits(table: NDArray[np.float64], least: NDArray[np.float64]) -> bool:
+    """Raise if taking the least entries out would swamp the others. Tell if it rounds any."""
+    table = np.where(table < np.inf, table, least)
+    lost = np.abs(table - least + least - table)
+    if not lost.any():
+        return False
+    usual = np.quantile(np.abs(table[table != 0]), 0.25, method="lower")
+    if np.any((least < 0) & (lost > 1e-9 * np.maximum(np.abs(table), usual))):
         raise ValueError(
-            f"table has an entry of {offset:g}, beside which float64 loses the others' digits: "
-            "to force a pair, raise the other entries instead"
+            f"table has an entry of {least.min():g}, beside which float64 loses the others' "
+            "digits: to force a pair, raise the other entries instead"
         )
-    return PairTerm(penalty, table=table - offset, offset=offset, exact=not lost.any())
+    return True

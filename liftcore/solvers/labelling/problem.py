@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from liftcore.runtime.arguments import Struct, struct_type
 from liftcore.runtime.buffers import Buffer
+from liftcore.runtime.cpu import Cpu
 from liftcore.solvers.labelling.pair_term import Penalty
 from liftcore.solvers.labelling.shared_grid import SharedGrid
 
@@ -24,6 +26,12 @@ Labelling = Any
 Answer = Any
 
 
+def step_range(values: NDArray[np.float64]) -> tuple[float, float]:
+    """Return the least and the largest difference between neighbouring labels."""
+    steps = (values[1:] - values[:-1]).tolist()
+    return min(steps, default=0.0), max(steps, default=0.0)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LabelProblem(SharedGrid):
     """A problem with one channel, in checked and C-contiguous arrays."""
@@ -33,6 +41,8 @@ class LabelProblem(SharedGrid):
     values: NDArray[np.float64]
     whole_costs: bool = False  # as far as a sample shows: it steers a solve, and proves nothing
     narrow: bool = False  # whether the costs and the term are whole numbers that suit bytes
+
+    moves_unit = "labelling/moves"
 
     @property
     def counts(self) -> list[int]:
@@ -46,7 +56,7 @@ class LabelProblem(SharedGrid):
 
     @property
     def largest_edge_weight(self) -> float:
-        return self.over_ranks(max, max(float(a.weight.max()) / a.spacing for a in self.axes))
+        return self.over_ranks(max, max(axis.largest_weight / axis.spacing for axis in self.axes))
 
     def largest_term(self) -> float:
         if (table := self.term.table) is not None:
@@ -57,8 +67,18 @@ class LabelProblem(SharedGrid):
         slope = span / min(axis.spacing for axis in self.axes)
         if self.penalty is Penalty.LIPSCHITZ:
             return slope * slope
-        weight = max(float(axis.weight.max()) for axis in self.axes)
+        weight = max(axis.largest_weight for axis in self.axes)
         return slope * slope + weight * slope * (slope if self.penalty is Penalty.QUADRATIC else 1)
+
+    @functools.cached_property
+    def host_struct(self) -> Struct:
+        """What the CPU's kernels take. The costs must be in the host's memory."""
+        return self.struct(Cpu.upload)
+
+    @property
+    def moves_struct(self) -> Struct:
+        """What the kernels of `moves_unit` take."""
+        return self.host_struct
 
     def struct(self, placed: Callable[[NDArray[Any]], Buffer]) -> Struct:
         """`placed` puts an array into the memory that holds the cost."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -27,6 +28,10 @@ class Axis(NamedTuple):
     stride: int  # in pixels
     spacing: float
     weight: NDArray[np.float64]  # or the Lipschitz bound; 0-d, or one value per pixel
+
+    @property
+    def largest_weight(self) -> float:
+        return float(self.weight.max() if self.weight.ndim else self.weight)
 
 
 class Zone(enum.IntEnum):
@@ -59,6 +64,28 @@ class SharedGrid:
         return not self.isotropic
 
     @property
+    def is_chain(self) -> bool:
+        return len(self.axes) == 1
+
+    @property
+    def sweep_cells(self) -> int:
+        """The work of an iteration, in cells of a grid."""
+        return self.whole_pixels * sum(self.counts)
+
+    @property
+    def ceiling(self) -> float:
+        """An energy this high stands for an infinite one."""
+        return math.inf
+
+    def term_quantum(self) -> tuple[float, bool] | None:
+        """Return the terms' quantum and whether they are exact, unless `term` tells both."""
+        return None
+
+    def in_own_order(self, given: NDArray[Any]) -> NDArray[Any]:
+        """Put a number for each pixel into the order of the labellings."""
+        return given
+
+    @property
     def counts(self) -> list[int]:
         """The number of labels in each channel."""
         raise NotImplementedError
@@ -72,7 +99,7 @@ class SharedGrid:
         least = self.owned(least)
         with np.errstate(over="ignore"):
             floor = float(least.sum())
-            size = floor if least.min() >= 0 else float(np.abs(least).sum())
+            size = floor if least.flat[least.argmin()] >= 0 else float(np.abs(least).sum())
         if not size + self.largest_term() * least.size < 1e300:
             raise ValueError(
                 "cost, weight or labels are so large that the energy overflows float64"
@@ -90,14 +117,16 @@ class SharedGrid:
         Such a step costs the limit either way, and working units follow the cost of a step.
         """
         least = least_step / max(self.term.limit, 1e-200)
+        if all(axis.spacing >= least for axis in self.axes):
+            return self
         axes = tuple(axis._replace(spacing=max(axis.spacing, least)) for axis in self.axes)
         return replace(self, axes=axes)
 
-    @property
+    @functools.cached_property
     def lengths(self) -> tuple[int, ...]:
         return tuple(axis.length for axis in self.axes)
 
-    @property
+    @functools.cached_property
     def pixels(self) -> int:
         return math.prod(self.lengths)
 
@@ -105,7 +134,7 @@ class SharedGrid:
     def whole_lengths(self) -> tuple[int, ...]:
         return self.lengths if self.slab is None else (*self.lengths[:-1], sum(self.slab.counts))
 
-    @property
+    @functools.cached_property
     def whole_pixels(self) -> int:
         return math.prod(self.whole_lengths)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
@@ -17,8 +18,11 @@ from liftcore.core.self_test import Trial
 from liftcore.runtime import machine
 from liftcore.runtime.arrays import beside
 from liftcore.runtime.buffers import on_host
-from liftcore.solvers.labelling.inputs import GridInputs
+from liftcore.solvers.labelling.backend import LabellingBackend
+from liftcore.solvers.labelling.inputs import CostScan, GridInputs
 from liftcore.solvers.labelling.marginals import Marginals
+from liftcore.solvers.labelling.method import Method
+from liftcore.solvers.labelling.problem import Answer
 from liftcore.solvers.labelling.whole_numbers import WholeNumberProof
 
 ROUNDINGS = "threshold", "best"
@@ -35,7 +39,8 @@ DOUBTFUL_TOLS = 10
 class LabelSolver(Solver[Kind]):
     """`inputs` choose the method. They are not kept, so that the user's arrays can be freed."""
 
-    _as_classes = False
+    _as_classes, _gives_indices = False, True
+    _index_axes: tuple[int, ...] = ()  # after those of the grid
 
     def __init__(
         self,
@@ -54,18 +59,26 @@ class LabelSolver(Solver[Kind]):
         self._backend = backend = inputs.open_backend(device, threads, trial)
         self._grid, self._label_values = inputs.grid, inputs.label_values
         with devices.freed_on_error(backend.device):
-            self._problem = problem = inputs.place(backend)
-            scan = inputs.scan_costs(backend, problem)
-            self._changed = scan.changed
-            self._resolution = problem.over_ranks(math.fsum, scan.resolution)
-            self._floor, error = problem.floor(scan.least)
-            self._floor_error = error + self._resolution
-            self._proof = WholeNumberProof(problem, inputs.channels, scan.are_whole)
-            cheapest = scan.cheapest
-            del scan  # not every problem keeps its least costs
-            self._method = inputs.method(backend, problem, cheapest)
+            self._channels, problem = inputs.channels, inputs.place(backend)
+            self._begin(problem, inputs.scan_costs, inputs.method)
         super().__init__(backend.name, started, inputs.ranks)
         self._seconds_per_iteration = self._method.seconds_per_iteration
+
+    def _begin(
+        self,
+        problem: Any,
+        scan_costs: Callable[[LabellingBackend, Any], CostScan],
+        method: Callable[[LabellingBackend, Any, Answer], Method],
+    ) -> None:
+        """Take on a problem. If its costs are refused, the one before it stays."""
+        scan = scan_costs(self._backend, problem)
+        resolution, changed = problem.over_ranks(math.fsum, scan.resolution), scan.changed
+        floor, error = problem.floor(scan.least)
+        proof, cheapest = WholeNumberProof(problem, self._channels, scan.are_whole), scan.cheapest
+        del scan  # not every problem keeps its least costs
+        self._method = method(self._backend, problem, cheapest)
+        self._problem, self._proof, self._changed = problem, proof, changed
+        self._floor, self._floor_error, self._resolution = floor, error + resolution, resolution
 
     def marginals(self) -> Marginals:
         """Return what the relaxation now knows of each label at each pixel: see `Marginals`.
@@ -112,6 +125,11 @@ class LabelSolver(Solver[Kind]):
         self._method.conclude()
 
     def _doubt(self, result: Result, tol: float) -> str | None:
+        if result.energy == math.inf:
+            return (
+                "the solve found no labelling that avoids all forbidden pairs, and there may be "
+                "none. Allow more pairs, or give such a labelling as initial"
+            )
         if result.gap is None or result.gap <= max(self._method.doubtful_gap, DOUBTFUL_TOLS * tol):
             return None
         return (
@@ -122,6 +140,7 @@ class LabelSolver(Solver[Kind]):
     def _figures(self) -> Figures:
         method, low = self._method, self._floor - self._floor_error
         energy, relaxed = method.energy, method.enclosure()
+        energy = energy if energy < self._problem.ceiling else math.inf
         # No iteration lessens the rounding of the cost itself, so the residual leaves it out.
         negligible = max(1e-6 * self._resolution, SMALLEST_UNIT)
         figures = Figures(
@@ -139,9 +158,10 @@ class LabelSolver(Solver[Kind]):
         incumbent, (values,), home = self._method.incumbent, self._label_values, self._backend.home
         if self._on_device and home.on_gpu:
             return np.take(home.placed(values), home.view(incumbent.labelling))
-        if np.array_equal(values, np.arange(len(values))):  # far quicker than to look them up
-            return np.array(incumbent.indices(), np.float64)
-        return np.asarray(values[incumbent.indices()])
+        indices: NDArray[np.int32] = incumbent.indices()
+        if indices.size > 4096 and np.array_equal(values, np.arange(len(values))):
+            return indices.astype(np.float64)  # far quicker than to look them up
+        return np.asarray(values.take(indices))
 
     def _solution(self) -> NDArray[Any]:
         if self._as_classes:
@@ -149,14 +169,26 @@ class LabelSolver(Solver[Kind]):
         solution = self._values().reshape(self._grid)
         if self._problem.mask is not None:
             solution = np.where(beside(solution, self._problem.mask), solution, np.nan)
-        return cast(NDArray[Any], self._problem.owned(solution))
+        return cast("NDArray[Any]", self._problem.owned(solution))
+
+    def _indices(self) -> NDArray[np.int32] | None:
+        if not self._gives_indices:
+            return None
+        incumbent, home, problem = self._method.incumbent, self._backend.home, self._problem
+        on_gpu = self._on_device and home.on_gpu
+        indices = home.view(incumbent.labelling) if on_gpu else incumbent.indices().copy()
+        indices = indices.reshape(self._grid + self._index_axes)
+        if problem.mask is not None:
+            inside = problem.mask.reshape(self._grid + (1,) * len(self._index_axes))
+            indices = np.where(beside(indices, inside), indices, np.int32(-1))
+        return cast("NDArray[Any]", problem.owned(indices))
 
     def _answer_in_classes(self) -> None:
         """Give a task its solutions as int16 indices, which spares a sixth of all memory.
 
         No one else has a task's cost, so the check for changes is left out too.
         """
-        self._as_classes, self._changed = True, None
+        self._as_classes, self._gives_indices, self._changed = True, False, None
 
     def _classes(self, labelling: Any) -> NDArray[np.int16]:
         classes = on_host(labelling).astype(np.int16).reshape(self._grid)

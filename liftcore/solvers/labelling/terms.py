@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -97,7 +98,7 @@ class GridTerms(NamedTuple):
     def axes(self, order: Sequence[int]) -> tuple[Axis, ...]:
         weights, grid = grid_inputs.own_weights(self.weights, self.grid), self.grid
         return tuple(
-            Axis(grid[a], int(np.prod(grid[a + 1 :])), self.spacings[a], weights[a])
+            Axis(grid[a], math.prod(grid[a + 1 :]), self.spacings[a], weights[a])
             if a >= 0
             else Axis(1, 1, self.spacings[0], weights[0])
             for a in order

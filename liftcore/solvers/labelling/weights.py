@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.problem import LabelProblem, step_range
 from liftcore.solvers.labelling.shared_grid import Axis
 
 
@@ -16,7 +16,7 @@ def weight_cap(problem: LabelProblem, energy: float) -> float:
     Higher weights act as hard constraints either way. Lowering them to this keeps the optimum, and
     leaves digits for the costs.
     """
-    return 2 * energy / float(np.diff(problem.values).min())
+    return 2 * energy / step_range(problem.values)[0]
 
 
 def usual_weight(axes: Sequence[Axis]) -> float:

@@ -90,13 +90,18 @@ class WholeNumberProof:
         if not gap < 1 or (costs_are_whole := self._costs_are_whole) is None:
             return
         if self._quantum is None:  # few solves come this far, so it has waited
-            own = min(1.0, *(_term_quantum(self._grid, self._term, v) for v in self._values))
-            quantum = self._grid.over_ranks(min, own)
+            own, exact = self._grid.term_quantum() or self._term_quantum()
+            quantum = self._grid.over_ranks(min, min(own, 1.0))
             whole = quantum >= FINEST_QUANTUM and self._grid.over_ranks(all, costs_are_whole())
             self._quantum = quantum if whole else -math.inf
-            exact = all(_term_is_exact(self._grid, self._term, v) for v in self._values)
             self._exact = self._grid.over_ranks(all, exact)
         self._holds, self._energy = gap < self._quantum, energy
+
+    def _term_quantum(self) -> tuple[float, bool]:
+        shared = [(self._grid, self._term, values) for values in self._values]
+        return min(_term_quantum(*each) for each in shared), all(
+            _term_is_exact(*each) for each in shared
+        )
 
     def applied(self, figures: Figures, floor_error: float) -> Figures:
         """Close the gap if the proof holds. A floor within half a quantum of the truth is exact."""

@@ -11,10 +11,12 @@ from liftcore.core.self_test import Trial
 from liftcore.solvers.labelling.cost_strips import CostStrips
 from liftcore.solvers.lifting.candidates import CandidateLifting, trial_problem
 from liftcore.solvers.lifting.inputs import peak_bytes
-from liftcore.solvers.lifting.self_test import DOCTOR, problem
+from liftcore.solvers.lifting.self_test import DOCTOR, graph_problem, problem
 from liftcore.solvers.lifting.solver import Lifting
 
 __all__ = ["CostStrips", "Lifting", "peak_bytes"]
 
 TRIALS = {name: Trial(Lifting, problem, options) for name, options in DOCTOR.items()}
 TRIALS["optical flow's candidates"] = Trial(CandidateLifting, trial_problem)
+TRIALS["Lifting, 8 neighbours"] = Trial(Lifting, graph_problem, (False,))
+TRIALS["Lifting, a graph"] = Trial(Lifting, graph_problem, (True,))

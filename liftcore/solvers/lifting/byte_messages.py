@@ -50,7 +50,7 @@ class ByteGrid:
         self.lengths, self.fields, self.cost = lengths, fields, cost
         self._list = byte_buffers(cpu, lengths, cost.shape[-1])
         self.buffers: dict[str, NDArray[np.uint8]] = self._list.only("edges").allocate(cpu)
-        self._iterations, self._has_previous = 0, False
+        self.iterations, self._has_previous = 0, False
 
     def struct(self, **fields: Any) -> Struct:
         (width, height), labels = self.lengths, self.cost.shape[-1]
@@ -88,7 +88,7 @@ class ByteGrid:
 
     def iterate(self, momentum: int, labelling: Labelling | None) -> int:
         """Return the bound in units, with the least costs in it."""
-        if self._iterations:
+        if self.iterations:
             fields = {"start": self.buffer("splits"), "start_width": self.lengths[0]}
             fields["previous"] = self.buffer("previous")
         else:
@@ -97,13 +97,13 @@ class ByteGrid:
         # A rounding overwrites the previous splits, so the iteration after it has no momentum.
         fields["arrived"] = None if labelling is None else self.buffer("previous")
         momentum *= self._has_previous
-        self._has_previous = self._iterations > 0 and labelling is None
+        self._has_previous = self.iterations > 0 and labelling is None
         struct, bound = self.struct(**fields), np.zeros((), np.int64)
         self.kernels.launch("sweep_bytes_forward", struct, momentum)
         self.kernels.launch("sweep_bytes_backward", struct, labelling, bound)
         for axis in () if labelling is None else (1, 0):
             self.kernels.launch("improve_lines", struct, labelling, axis)
-        self._iterations += 1
+        self.iterations += 1
         return int(bound)
 
 
@@ -162,6 +162,11 @@ class ByteMessages:
         total += splits[:, : self._labels]
         total += spare["arrived"][:, : self._labels]
         return np.multiply(total, -2, out=total)
+
+    def inherit(self, earlier: ByteMessages) -> None:
+        """Take over the splits of the same problem with other costs."""
+        self._grid.buffers = earlier._grid.buffers | {"edges": self._grid.buffers["edges"]}
+        self._grid.iterations = earlier._grid.iterations
 
     def hand_over(self, wide: CpuMessages) -> None:
         factor = self.scale.unit / wide.scale.unit

@@ -150,6 +150,11 @@ class ByteSweeps(IntegerSweeps):
             backend.device, problem, backend.struct(problem), scale, *numbers
         )
 
+    def inherit(self, earlier: Any) -> None:
+        if earlier.messages is not None and earlier.messages.scale == self._scale(1):
+            self._load(self._scale(1))
+            self.messages.inherit(earlier.messages)
+
     def _tilt(self, tilt: Tilt, scale: MessageScale) -> float:
         return tilt.multiple
 

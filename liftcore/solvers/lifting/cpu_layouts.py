@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -27,7 +28,8 @@ def _band_padding(lengths: Sequence[int], lanes: int) -> float:
     return math.ceil(y / lanes) * lanes / y * (x + lanes + 2) / x
 
 
-def band_order(shape: Sequence[int], lanes: int) -> tuple[int, ...]:
+@functools.lru_cache
+def band_order(shape: tuple[int, ...], lanes: int) -> tuple[int, ...]:
     """Return the axes in memory order, unless that pads the bands much more than another."""
     natural = tuple(long_axes(shape))
 

@@ -32,20 +32,29 @@ class CpuMessages(Messages):
         )
         super().__init__(cpu, problem, scale, pairs, layout.buffers(scale.entry_bytes), narrower)
         self.lanes, self._kernels = layout.lanes, kernels_for(cpu, layout.lanes)
-        self._kernels.launch("load_messages", problem, self.struct())
+        self._made: tuple[Any, Struct | None] = None, None
+        self._load()
+
+    def _load(self) -> None:
+        self._kernels.launch("load_messages", self.problem, self.struct())
 
     def _widen(self, narrow: NDArray[Any], wide: NDArray[Any], factor: int) -> None:
         np.multiply(narrow, factor, out=wide, dtype=wide.dtype)
 
     def struct(self) -> Struct:
-        return MessagesStruct(
-            lanes=self.lanes,
-            scale=self.scale.struct(),
-            current=self.current,
-            previous=self.previous,
-            pairs=self.pairs,
-            **self.buffers,
-        )
+        """Return the struct of the present buffers. Between iterations it is made only once."""
+        made_for, struct = self._made
+        if struct is None or made_for is not self.previous:
+            buffers = {"current": self.current, "previous": self.previous, "pairs": self.pairs}
+            struct = MessagesStruct(
+                lanes=self.lanes, scale=self.scale.struct(), **buffers, **self.buffers
+            )
+            self._made = self.previous, struct
+        return struct
+
+    def keep_only_current(self) -> None:
+        super().keep_only_current()
+        self._made = None, None
 
     def start_from(self, coarse: CpuMessages) -> None:
         if self.lanes == coarse.lanes > 1:
@@ -67,6 +76,7 @@ class CpuMessages(Messages):
 
     def _sweep_forward(self) -> None:
         self._pass_messages([0], None, None, 0)
+        self._made = None, None  # it would keep the spare buffers
 
     def _columns(self, array: NDArray[Any], length: int, places: Places, after: int | None) -> Any:
         """Return a view and an index, for the pixels or for the edges `after` them along an axis.

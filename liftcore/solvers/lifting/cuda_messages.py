@@ -38,8 +38,11 @@ class CudaMessages(Messages):
             TRUNCATED=not tabulated and problem.limit < np.inf,
         )
         super().__init__(device, problem, scale, pairs, layout.buffers(scale.entry_bytes), narrower)
-        threads = max(layout.columns, layout.axes)
-        self._kernels.launch("load_messages", problem, self.struct(), threads=threads)
+        self._load()
+
+    def _load(self) -> None:
+        threads = max(self._layout.columns, self._layout.axes)
+        self._kernels.launch("load_messages", self.problem, self.struct(), threads=threads)
 
     def _widen(self, narrow: DeviceArray, wide: DeviceArray, factor: int) -> None:
         self._kernels.launch("widen_messages", narrow, wide, wide.size, factor, threads=wide.size)

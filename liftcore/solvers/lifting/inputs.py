@@ -23,7 +23,7 @@ from liftcore.solvers.labelling.moves import move_bytes
 from liftcore.solvers.labelling.pair_term import PENALTIES, PairTerm, Penalty
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 from liftcore.solvers.lifting.byte_sweeps import ByteFit, suits_bytes
-from liftcore.solvers.lifting.methods import Size, chosen_method
+from liftcore.solvers.lifting.methods import Size, chosen_method, whole_method
 
 
 def solver_bytes(hardware: Hardware, grid: Sequence[int], labels: int) -> int:
@@ -60,7 +60,7 @@ class LiftingInputs(VolumeInputs):
     def method(
         self, backend: LabellingBackend, problem: LabelProblem, cheapest: Labelling
     ) -> Method:
-        return self.choice.start(backend, problem, cheapest)
+        return whole_method(backend, problem, cheapest)
 
     def _place_cost(self, backend: LabellingBackend) -> Any:
         if self._strips is None:
@@ -98,7 +98,12 @@ class LiftingInputs(VolumeInputs):
         return ByteFit(self.values, self.term, weights, spacings)
 
     def place(self, backend: LabellingBackend) -> Any:
-        return dataclasses.replace(super().place(backend), narrow=self._is_narrow(backend.device))
+        problem = super().place(backend)
+        return (
+            dataclasses.replace(problem, narrow=True)
+            if self._is_narrow(backend.device)
+            else problem
+        )
 
     def _host_bytes(self, backend: LabellingBackend) -> int:
         return self._move_bytes(backend.home.on_gpu)

@@ -13,7 +13,7 @@ from liftcore.solvers.lifting.cuda_layouts import PatchLayout, StripeLayout
 
 def axis_order(hardware: Hardware, shape: Sequence[int]) -> tuple[int, ...]:
     """Return the axes that act as x, y and z. Those of length one are left out."""
-    return (row_order if hardware.on_gpu else cpu_layouts.band_order)(shape, hardware.lanes)
+    return (row_order if hardware.on_gpu else cpu_layouts.band_order)(tuple(shape), hardware.lanes)
 
 
 def message_layout(

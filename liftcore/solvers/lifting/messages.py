@@ -110,6 +110,15 @@ class Messages(ABC):
     @abstractmethod
     def set_costs(self, places: Places, columns: NDArray[Any]) -> None: ...
 
+    @abstractmethod
+    def _load(self) -> None:
+        """Fill in the costs and the capacities."""
+
+    def reload(self, problem: object, struct: Struct) -> None:
+        """Take other costs, and keep the messages."""
+        self.problem = struct
+        self._load()
+
     def keep_only_current(self) -> None:
         """Free what a successor does not read. No iteration may follow."""
         self.previous, self.buffers = [], {}

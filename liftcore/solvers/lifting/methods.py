@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from liftcore.runtime.device import Hardware
 from liftcore.solvers.labelling.backend import LabellingBackend, incumbent_bytes
+from liftcore.solvers.labelling.exact_cut import MessagesThenCut, grid_patience
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.message_passing import MessagePassing
 from liftcore.solvers.labelling.method import Method
@@ -95,6 +96,19 @@ def chosen_method(term: PairTerm, isotropic: bool) -> MethodChoice:
     if term.tabulated:
         return MethodChoice(IsotropicConvex, _convex_bytes, _row_order)
     return MethodChoice(IsotropicVariation, _level_set_bytes, layouts.axis_order)
+
+
+def whole_method(backend: LabellingBackend, problem: LabelProblem, cheapest: Labelling) -> Method:
+    """Return that of a problem which is solved at once."""
+    method = chosen_method(problem.term, problem.isotropic).start(backend, problem, cheapest)
+    table, plain = problem.term.table, problem.slab is None and not backend.device.on_gpu
+    if len(problem.values) != 2 or problem.is_chain or not isinstance(method, MessagePassing):
+        return method
+    if plain and (table is None or table.trace() <= table[0, 1] + table[1, 0]):
+        return MessagesThenCut(
+            backend, method, len(problem.axes) * problem.pixels, grid_patience(problem)
+        )
+    return method
 
 
 def _first_incumbent(

@@ -11,6 +11,7 @@ from liftcore.core.regularizers import (
     Huber,
     Lipschitz,
     Pairwise,
+    Potts,
     Quadratic,
     TruncatedLinear,
     TruncatedQuadratic,
@@ -48,3 +49,13 @@ def problem(
     )
     tol = 1e-2 if isotropic and penalty is not Penalty.TOTAL_VARIATION else 1e-3
     return tol, {"cost": robust_cost(size, axes, labels), "regularizer": terms[penalty]}
+
+
+def graph_problem(size: int, on_lists: bool) -> tuple[float, dict[str, Any]]:
+    """An image with its diagonals."""
+    cost, term = robust_cost(size, 2, 6), Potts(0.03)
+    if not on_lists:
+        return 1e-3, {"cost": cost, "regularizer": term, "connectivity": 2}
+    first = np.arange(size * (size - 1) - 1)
+    edges = np.concatenate([np.stack([first, first + by], 1) for by in (1, size, size + 1)])
+    return 1e-3, {"cost": cost.reshape(-1, 6), "regularizer": term, "edges": edges}

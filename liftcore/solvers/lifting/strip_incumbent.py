@@ -6,7 +6,7 @@ import math
 
 from liftcore.runtime.device import Device
 from liftcore.solvers.labelling.cpu_pricing import CpuPricing
-from liftcore.solvers.labelling.incumbent import Incumbent
+from liftcore.solvers.labelling.incumbent import Incumbent, Priced
 from liftcore.solvers.labelling.problem import Labelling, LabelProblem
 
 
@@ -18,6 +18,13 @@ class StripIncumbent(Incumbent):
         super().__init__(pricing, pricing.priced_cheapest(cheapest))
         self.synchronise(0)
 
+    def start_from_priced(self, priced: Priced) -> None:
+        """From here on, a threshold too is taken only where it lowers the energy."""
+        own, self._highest = self._energy_of(priced), 0.0
+        if (own if self._slab is None else math.fsum(self._slab.ranks.gather(own))) < self.energy:
+            self._best, self._energy = priced, None
+            self.synchronise(0)
+
     def offer_window(
         self, window: LabelProblem, pixels: slice, candidate: Labelling, fuse: bool
     ) -> None:
@@ -26,7 +33,7 @@ class StripIncumbent(Incumbent):
         start = labels[pixels].copy(), paid[pixels].copy()
         part = Incumbent(CpuPricing(self.pricing.device, window), start)
         offer = part.offer if fuse else part.offer_whole
-        (part.take if window.thresholds else offer)(candidate)
+        (part.take if window.thresholds and self._highest else offer)(candidate)
         if self._slab is None:
             self._energy = None
         try:

@@ -18,6 +18,7 @@ import numpy as np
 from liftcore.core import rounding
 from liftcore.core.progress import Progress
 from liftcore.runtime.cpu.pages import Recycler
+from liftcore.solvers.labelling.cpu_pricing import CpuPricing
 from liftcore.solvers.labelling.marginals import Kind, Marginals
 from liftcore.solvers.labelling.method import Method
 from liftcore.solvers.labelling.problem import Labelling
@@ -103,6 +104,17 @@ class StripPasses(Method):
 
     def _around(self, seam: int) -> range:
         return range(seam - self._reach, seam + self._reach)
+
+    def start_from(self, labels: Labelling) -> None:
+        source, paid = self._source, np.empty(len(labels))
+        for start in range(0, source.height, source.rows):
+            window = source.window(rows := range(start, min(start + source.rows, source.height)))
+            pricing, pixels = (
+                CpuPricing(self.incumbent.pricing.device, window),
+                source.pixels_of(rows),
+            )
+            paid[pixels] = pricing.priced(labels[pixels])[1]
+        self.incumbent.start_from_priced((labels, paid))
 
     def enclosure(self) -> None:
         """The strips' relaxations do not add up to that of the whole."""

@@ -17,7 +17,7 @@ from liftcore.solvers.labelling.backend import LabellingBackend
 from liftcore.solvers.labelling.incumbent import Incumbent
 from liftcore.solvers.labelling.marginals import above_least
 from liftcore.solvers.labelling.message_passing import NONCONVEX, Schedule, Sweeps, Tilt
-from liftcore.solvers.labelling.problem import LabelProblem
+from liftcore.solvers.labelling.problem import LabelProblem, step_range
 from liftcore.solvers.labelling.weights import weight_cap
 from liftcore.solvers.lifting import coarse_start
 from liftcore.solvers.lifting.cpu_messages import CpuMessages
@@ -32,9 +32,9 @@ LEAST_UNITS_PER_WHOLE = 8
 
 def label_step(values: NDArray[np.float64]) -> tuple[float, bool]:
     """Return MessageScale's `step` and `even_steps`."""
-    steps = np.diff(values)
-    even = bool(steps.min() >= steps.max() * (1 - 1e-12))
-    return float(steps.min() if even else steps.max()), even
+    least, largest = step_range(values)
+    even = least >= largest * (1 - 1e-12)
+    return least if even else largest, even
 
 
 def message_scale(problem: LabelProblem, entry_bytes: int, cap: float = math.inf) -> MessageScale:
@@ -98,10 +98,11 @@ class IntegerSweeps(Sweeps):
     def __init__(
         self, backend: LabellingBackend, problem: LabelProblem, incumbent: Incumbent
     ) -> None:
-        least_step = float(np.diff(problem.values).min()) if len(problem.values) > 1 else 0.0
         schedule = self.convex_schedule if problem.term.convex else self.other_schedule
         rounded = backend.new_labelling(problem)
-        super().__init__(problem.within_limit(least_step), incumbent, rounded, schedule)
+        super().__init__(
+            problem.within_limit(step_range(problem.values)[0]), incumbent, rounded, schedule
+        )
         self._backend = backend
         self.messages: Any = None  # they are loaded for the first iteration
 
@@ -114,6 +115,18 @@ class IntegerSweeps(Sweeps):
         own = loaded_messages(backend, part, scale, inner, slab.own.start)
         self.messages = SlabMessages(slab, part, own, narrower)
 
+    def inherit(self, earlier: Any) -> None:
+        """A cap on the weights follows from the earlier costs, and so do a float's units."""
+        if (messages := earlier.messages) is None:
+            return
+        scale = messages.scale
+        if scale.weight_cap >= self.problem.largest_edge_weight and self._suits(scale):
+            messages.reload(self.problem, self._backend.struct(self.problem))
+            self.messages, self.entry_bytes = messages, scale.entry_bytes
+
+    def _suits(self, scale: MessageScale) -> bool:
+        return bool(1e-3 < scale.unit / self._scale(scale.entry_bytes).unit < 1e3)
+
     def run(self, momenta: Sequence[float], tilt: Tilt) -> list[float]:
         if self.messages is None:
             self._load(self._scale(self.entry_bytes))
@@ -122,7 +135,7 @@ class IntegerSweeps(Sweeps):
         bounds = self._backend.written(self.rounding, run)
         if self._backend.slab is not self.problem.slab:
             return [0.0]
-        return [self._proven(bound, scale) for bound in bounds]
+        return [self._proven(bound, scale) for bound in (max(bounds), bounds[-1])]
 
     def _scale(self, entry_bytes: int) -> MessageScale:
         cap = weight_cap(self.problem, self.incumbent.energy)

@@ -191,7 +191,7 @@ class ProductSolver(Solver[MatchResult]):
             and self._share_above_bound(self._cost()) > options.tol
         ):
             self._round()
-            self._record()
+            self._record(self._figures())
             return "converged" if self._figures().residual <= options.tol else status
         return status
 

@@ -90,6 +90,8 @@ class SublabelLifting(LabelSolver):
     array([0.35, 0.35, 0.8 ])
     """
 
+    _gives_indices = False
+
     def __init__(
         self,
         cost: ArrayLike | CostStrips | QuadraticPieces,

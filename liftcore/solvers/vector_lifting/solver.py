@@ -88,6 +88,8 @@ class VectorLifting(LabelSolver[VectorResult]):
     array([2., 1.])
     """
 
+    _index_axes = (-1,)
+
     def __init__(
         self,
         cost: ArrayLike | Sequence[ArrayLike],
