@@ -17,6 +17,7 @@ from liftcore.cli import (
     reconstruct,
     restore,
     segment,
+    solve,
     stereo,
     tensors,
     tonemap,
@@ -51,6 +52,7 @@ def command_parser() -> argparse.ArgumentParser:
         tensors,
         tonemap,
         match,
+        solve,
         doctor,
     ):
         command.add_command(commands)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from liftcore.core import checks
-from liftcore.io import arrays, disparity, flows, meshes, scans
+from liftcore.io import arrays, disparity, flows, meshes, scans, uai
 from liftcore.io.files import check_writable, suffix_of
 from liftcore.io.raster import Raster
 
@@ -62,6 +62,9 @@ def read(
 ) -> Any:
     """Return a file's `Raster`; or its `Mesh` or `Tomogram`, if its name says so.
 
+    A .uai file gives a named tuple (cost, edges, tables) of energies, which are the arguments of
+    ``Lifting(cost, Pairwise(1, tables), edges=edges)``.
+
     Parameters
     ----------
     path
@@ -86,6 +89,8 @@ def read(
     name, kind = _path(path, kind)
     if scale is not None and (kind != "disparity" or not checks.weight("scale", scale)):
         raise ValueError(f"scale must be above 0, and goes with kind='disparity', got {scale}")
+    if suffix_of(name) == ".uai":
+        return uai.read_uai(name)
     if kind == "mesh":
         return Mesh(*meshes.read_mesh(name))
     if kind == "tomogram":

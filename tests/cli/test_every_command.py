@@ -63,7 +63,7 @@ def example(request, tmp_path, monkeypatch, capsys):
 
 
 def test_the_list_is_complete(capsys):
-    assert set(re.findall(r"(?m)^    ([\w-]+)", help_of(capsys))) == {*COMMANDS, "doctor"}
+    assert set(re.findall(r"(?m)^    ([\w-]+)", help_of(capsys))) == {*COMMANDS, "solve", "doctor"}
     assert "example:\n  liftcore doctor" in help_of(capsys, "doctor")
 
 
