@@ -30,6 +30,7 @@ subtrees:
   - caption: Guides to the solvers
     entries:
       - file: guide/labelling
+      - file: guide/graphs
       - file: guide/networks
       - file: guide/large-problems
       - file: guide/max-flow
@@ -47,6 +48,7 @@ subtrees:
     entries:
       - file: theory/foundations
       - file: theory/trws
+      - file: theory/graphs
       - file: theory/level-sets
       - file: theory/convex-terms
       - file: theory/decomposition

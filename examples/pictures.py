@@ -3,6 +3,7 @@
 Run it from the checkout, as `python -m examples.pictures`.
 """
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 from scipy.ndimage import convolve, gaussian_filter
+from scipy.spatial.transform import Rotation
 from skimage import data
 from skimage.restoration import unwrap_phase
 from skimage.transform import iradon
@@ -21,12 +23,15 @@ from bench.motions import moving_discs
 from bench.phantoms import lit_room, shaded_balls, shepp_logan
 from bench.problems import phase_surface, wrapped
 from liftcore.io.flows import colour_wheel
-from liftcore.io.mesh_pictures import pictured, position_colours
+from liftcore.io.mesh_pictures import painted_faces, pictured, position_colours
 from liftcore.io.previews import colourise, direction_colours
 from liftcore.meshes.surface import Surface
 
 FOLDER = Path("docs/pictures")
 SIDE, CAPTION = 220, 20
+CLASSES = np.array(
+    [[230, 160, 0], [90, 180, 230], [0, 160, 115], [240, 230, 65], [0, 115, 180], [215, 95, 0]]
+)
 rng = np.random.default_rng(0)
 
 
@@ -267,6 +272,32 @@ def tonemap() -> None:
     )
 
 
+def graphs() -> None:
+    """Run the examples of the page for users of gco, so that its pictures are theirs."""
+    page = (Path(__file__).parents[1] / "docs/start/from-graph-cuts.md").read_text("utf-8")
+    on_mesh, on_regions, on_seams = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-3:]
+    found: dict[str, Any] = {"np": np, "lc": lc}
+
+    exec(on_mesh, found)
+    turn = Rotation.from_euler("yx", [0.7, 0.5]).as_matrix()
+    corners = (found["mesh"].triangles / 29.5 - 1) @ turn.T
+    labellings = {"nearest axis": found["cost"].argmin(1), "Lifting": found["result"].indices}
+    panels = {name: painted_faces(corners, CLASSES[own], 1) for name, own in labellings.items()}
+    draw("mesh-faces", {name: np.asarray(panel) for name, panel in panels.items()})
+
+    exec(on_regions, found)
+    nearest = found["palette"][found["cost"].argmin(1)][found["regions"]]
+    photos = {"photograph": found["photo"], "nearest colour": nearest, "Lifting": found["painted"]}
+    draw("superpixels", {name: grey(photo[:, 100:500]) for name, photo in photos.items()})
+
+    exec(on_seams, found)
+    columns = np.arange(240)
+    straight = found["pictures"][:, columns, np.digitize(columns, [110, 190])]
+    montages = {"straight seams": grey(straight), "Lifting": grey(found["montage"])}
+    used = (montages["Lifting"] + CLASSES[found["result"].indices]) // 2
+    draw("photomontage", montages | {"where each picture is used": used.astype(np.uint8)})
+
+
 if __name__ == "__main__":
     for picture in (
         stereo,
@@ -285,5 +316,6 @@ if __name__ == "__main__":
         curvature,
         tonemap,
         scanners,
+        graphs,
     ):
         picture()

@@ -39,7 +39,7 @@ def position_colours(mesh: Surface) -> NDArray[np.uint8]:
     return np.asarray((50 + 205 * hues) * stripes, np.uint8)
 
 
-def _panel(corners: Points, colours: Points, height: float) -> Image.Image:
+def painted_faces(corners: Points, colours: Points, height: float) -> Image.Image:
     """Paint the faces from back to front. `height` is a share of the width."""
     width = PANEL * OVERSAMPLING
     image = Image.new("RGB", (width, round(width * height)), "white")
@@ -62,7 +62,7 @@ def pictured(meshes: Sequence[Surface], colours: Sequence[NDArray[np.uint8]]) ->
     height = max(float(view[..., 1].max()) for view in views) + 0.05
     rows = [
         [
-            np.asarray(_panel(view * turn, shade, height))
+            np.asarray(painted_faces(view * turn, shade, height))
             for view, shade in zip(views, shades, strict=True)
         ]
         for turn in ([1, 1, 1], [-1, 1, -1])
