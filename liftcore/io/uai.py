@@ -18,6 +18,7 @@ from liftcore.runtime import machine
 Floats = NDArray[np.float64]
 
 MODELS = "MARKOV", "BAYES"
+GZIP = b"\x1f\x8b"
 
 
 class GraphEnergy(NamedTuple):
@@ -122,9 +123,13 @@ def _parsed(words: _Words) -> GraphEnergy:
     if words.left:
         words.take(1, "its end")
         raise words.refusal(f"nothing after the last of the {len(scopes)} factors")
+    if len(impossible := np.flatnonzero(cost.min(1) == np.inf)):
+        raise ValueError(f"every label of variable {impossible[0]} has a potential of 0")
     return GraphEnergy(cost, np.array(edges, np.intp).reshape(-1, 2), tables)
 
 
 def read_uai(path: Path) -> GraphEnergy:
     with reading(path):
-        return _parsed(_Words(read_bytes(path)))
+        if (data := read_bytes(path)).startswith(GZIP):
+            raise ValueError("is compressed: unpack it first")
+        return _parsed(_Words(data))

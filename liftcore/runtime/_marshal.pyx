@@ -20,8 +20,6 @@ cdef struct ArrayInterface:
     void *strides
     void *data
 
-cdef int CONTIGUOUS_AND_ALIGNED = 0x101
-
 # A mask is an array of bool in NumPy, and of bytes in C++.
 cdef dict POINTEES = {name: (np.dtype(kind),) for name, kind in NUMBERS.items()}
 POINTEES["uint8_t"] += (np.dtype(np.bool_),)
@@ -33,11 +31,11 @@ cdef type Structure = <type>ctypes.Structure
 cpdef address_of(buffer):
     if not isinstance(buffer, HostArray):
         return buffer.pointer
-    capsule = buffer.__array_struct__
-    cdef ArrayInterface* array = <ArrayInterface*>PyCapsule_GetPointer(capsule, NULL)
-    if array.flags & CONTIGUOUS_AND_ALIGNED != CONTIGUOUS_AND_ALIGNED:
+    flags = buffer.flags  # the capsule's own are lost for an array of records
+    if not (flags.c_contiguous and flags.aligned):
         raise ValueError("kernels take aligned C-contiguous arrays")
-    return <size_t>array.data
+    capsule = buffer.__array_struct__
+    return <size_t>(<ArrayInterface*>PyCapsule_GetPointer(capsule, NULL)).data
 
 
 cdef taken(dict place, tuple field, value):

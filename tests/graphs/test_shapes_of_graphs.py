@@ -155,11 +155,30 @@ def test_costs_and_weights_of_very_different_sizes_keep_their_digits():
         assert result.energy == pytest.approx(scale * plain.energy, rel=1e-6) and result.gap < 1e-6
 
 
-def test_forbidden_pairs_that_leave_no_labelling_are_refused():
-    differ = np.where(np.eye(2), np.inf, 0)
+@pytest.mark.parametrize("equal", [False, True])
+def test_forbidden_pairs_that_leave_no_labelling_are_refused(equal):
+    """If the neighbours must be equal, a cut finds that out, and else the messages do."""
+    table = np.where(np.eye(2) != equal, np.inf, 0)
     cost = [[0, np.inf], [0, 1], [np.inf, 0]]
     with pytest.raises(ValueError, match="no labelling avoids"):
-        lc.Lifting(cost, lc.Pairwise(1, differ), edges=[[0, 1], [1, 2]]).solve()
+        lc.Lifting(cost, lc.Pairwise(1, table), edges=[[0, 1], [1, 2]]).solve()
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e30, 1e90])
+def test_a_huge_entry_acts_like_a_forbidden_pair(huge):
+    cost, edges = mesh(300, 3)
+    hard, soft = (
+        lc.Lifting(cost, lc.Pairwise(4, [[0, 1, far], [1, 0, 1], [far, 1, 0]]), edges=edges).solve(
+            1e-6
+        )
+        for far in (np.inf, huge)
+    )
+    assert soft.energy == hard.energy and soft.gap <= 1e-6
+
+
+def test_entries_of_a_matrix_of_bytes_add_up_beyond_a_byte():
+    matrix = sparse.coo_array((np.ones(256, "u1"), ([0] * 256, [1] * 256)), (2, 2))
+    assert lc.Lifting([[0, 999], [999, 0]], lc.Potts(1), edges=matrix).solve().energy == 256
 
 
 def test_an_odd_cycle_that_cannot_be_coloured_has_an_infinite_energy_and_a_warning():

@@ -5,6 +5,8 @@ import pytest
 
 import liftcore as lc
 from bench.catalogue import noise
+from tests import exact
+from tests.graphs import oracles
 from tests.graphs.test_shapes_of_graphs import mesh
 
 GRID = 24, 40
@@ -129,3 +131,31 @@ def test_strips_cannot_be_updated():
     cost, options = problem("strips")
     with pytest.raises(ValueError, match="strips"):
         lc.Lifting(cost, **options).update(cost)
+
+
+@pytest.mark.parametrize("kind", oracles.KINDS)
+@pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.filterwarnings("ignore:.*is a guess")
+def test_labels_that_were_forbidden_before_an_update_count_after_it(kind, listed):
+    for seed in range(0, 24, 2):
+        case = (
+            oracles.listed_case(seed, kind)
+            if listed
+            else oracles.stencil_case(seed, kind, (2, 3), 1)
+        )
+        cost = case.arguments["cost"]
+        solver = case.solver(cost=np.where(np.arange(3) > 0, np.inf, cost))
+        solver.solve(0, 5)
+        solver.update(np.where(noise(cost.shape, seed=seed) * np.arange(3) > 150, np.inf, cost))
+        solver.solve(0, 5)
+        solver.update(cost)
+        exact.check_bounds(exact.evaluations(solver, 50), case.optimum())
+
+
+def test_the_units_follow_the_energy_down_after_an_update():
+    term, edges = lc.Potts([1e15, 0.3]), [[0, 1], [1, 2]]
+    solver = lc.Lifting([[np.inf, np.inf, 0], [1.1, 0, 0.5], [1, 0, 1]], term, edges=edges)
+    solver.solve(0)
+    solver.update([[0, 1.5, np.inf], [2, 0, 2], [1, 0, 1]])
+    result = solver.solve()
+    assert result.energy == 1.5 and result.gap <= 1e-3

@@ -91,6 +91,7 @@ def test_it_reads_alike_however_it_was_saved(tmp_path, text, encoding):
         ("1\n 2\n", "1\n", "ends before the entries of factor 5"),
         ("1\n 2\n", "1\n 2\n7\n", "line 24 should hold nothing after the last"),
         ("3\n2 3", "999999999\n2 3", "should hold the number of labels"),
+        ("0.4 0.6", "0 0", "every label of variable 0 has a potential of 0"),
         (MODEL, "", "is empty"),
     ],
 )
@@ -111,8 +112,8 @@ def test_the_command_writes_the_most_probable_labels(tmp_path, capsys):
 
 
 def test_the_command_names_the_file_of_an_impossible_model(tmp_path, capsys):
-    path = written(tmp_path, MODEL.replace("0.4 0.6", "0 0"))
+    path = written(tmp_path, "MARKOV 2 2 2 3 1 0 1 1 2 0 1  2 1 0  2 0 1  4 1 0 0 1")
     assert main(["solve", str(path)]) == 1
-    assert f"{path}: cost forbids every label" in capsys.readouterr().err
+    assert f"{path}: table and cost forbid so much" in capsys.readouterr().err
     assert main(["solve", str(path), "-o", str(tmp_path / "labels.png")]) == 1
     assert "must end in .txt" in capsys.readouterr().err

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 import liftcore as lc
+from liftcore.solvers.labelling import exact_cut
 from liftcore.solvers.lifting import coarse_start
 from tests.labelling import oracles
 from tests.labelling.oracles import checking_callback, random_case
@@ -14,6 +15,7 @@ SHAPES = [((9, 21), 5), ((14, 8), 19), ((5, 7, 6), 4), ((4, 37), 2)]
 
 def start_coarse_at_any_size(monkeypatch):
     """Return a list that gets the lengths of each grid that is halved."""
+    monkeypatch.setattr(exact_cut, "FEW_CELLS", 0)
     monkeypatch.setattr(coarse_start, "SHORTEST_AXIS", 3)
     monkeypatch.setattr(coarse_start, "FEWEST_PIXELS", 1)
     halved, seen = coarse_start.halved, []

@@ -35,6 +35,9 @@ CHANGED = (
 # An estimate draws a warning if it leaves a gap above this many times `tol`, and a wide one.
 DOUBTFUL_TOLS = 10
 
+# Of the price of a forbidden pair. No allowed labelling has an energy above half of that price.
+INFEASIBLE_SHARE = 0.75
+
 
 class LabelSolver(Solver[Kind]):
     """`inputs` choose the method. They are not kept, so that the user's arrays can be freed."""
@@ -112,6 +115,11 @@ class LabelSolver(Solver[Kind]):
 
     def _advance(self, iterations: int, tol: float) -> int | None:
         counted = self._method.advance(iterations, tol)
+        if self._method.bound > INFEASIBLE_SHARE * self._problem.ceiling:
+            raise ValueError(
+                "table and cost forbid so much that no labelling avoids it all: allow more labels "
+                "or pairs"
+            )
         self._proof.observe(self._method.energy, self._method.bound)
         return counted
 

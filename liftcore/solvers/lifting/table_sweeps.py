@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.core import rounding
 from liftcore.core.precision import SMALLEST_UNIT
+from liftcore.runtime.buffers import on_host
 from liftcore.solvers.labelling.message_passing import CURVED, CURVED_BACKOFF, NONCONVEX, Tilt
 from liftcore.solvers.labelling.pair_term import PairTerm
 from liftcore.solvers.lifting.messages import MessageScale
@@ -41,6 +43,15 @@ def table_bytes(axes: int, values: NDArray[np.float64], term: PairTerm) -> int:
 class TableSweeps(IntegerSweeps):
     entry_bytes = 4
     convex_schedule, other_schedule = CURVED, NONCONVEX._replace(backoff=CURVED_BACKOFF)
+
+    def inherit(self, earlier: Any) -> None:
+        """Messages above any good energy come from labels that the earlier costs forbade.
+
+        The kernels would keep those labels forbidden, which would make the bound false.
+        """
+        kept = [] if earlier.messages is None else earlier.messages.current
+        if all(on_host(each).max() <= 2 * self.problem.whole_pixels for each in kept):
+            super().inherit(earlier)
 
     def _scale(self, entry_bytes: int) -> MessageScale:
         problem = self.problem

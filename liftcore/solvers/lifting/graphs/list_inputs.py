@@ -27,13 +27,14 @@ def _matrix_edges(matrix: Any, nodes: int) -> tuple[NDArray[Any], NDArray[Any]]:
             f"edges must be a matrix with a row and a column for each of the {nodes} nodes, got "
             f"shape {matrix.shape}"
         )
-    matrix = sparse.csr_array(matrix, copy=True)
-    matrix.sum_duplicates()
-    checks.weights("edges", matrix.data)
+    given = sparse.coo_array(matrix)
+    weights = checks.weights("edges", given.data).astype(np.float64)  # sums of bytes would wrap
+    matrix = sparse.csr_array((weights, (given.row, given.col)), given.shape)
     matrix.eliminate_zeros()
+    if len(loops := np.flatnonzero(matrix.diagonal())):
+        raise ValueError(f"edges has a loop at node {loops[0]}: clear its diagonal by setdiag(0)")
     # A symmetric matrix has each edge twice, and rounding may have told the two apart.
-    real = matrix.astype(np.float64)
-    symmetric = not (abs(real - real.T) > 1e-6 * (real + real.T)).nnz
+    symmetric = not (abs(matrix - matrix.T) > 1e-6 * (matrix + matrix.T)).nnz
     entries = sparse.coo_array(sparse.triu(matrix) if symmetric else matrix)
     return np.stack([entries.row, entries.col], 1), entries.data
 

@@ -42,6 +42,9 @@ ROOM = {4: 2.0**27, 8: 2.0**44}
 # With fewer units than this in a node's share of the energy, 32 bits are not worth a start.
 FEWEST_UNITS = 32
 
+# The units follow the energy, and are chosen anew once that has fallen to this share.
+STALE_UNITS = 2.0**-8
+
 EDGES_PER_COPY = 2**12
 
 
@@ -85,7 +88,7 @@ class GraphSweeps(Sweeps):
         self.value_bytes, self.widest_value_bytes = 4, 8
         self._messages: dict[str, Any] = {}
         self._per_unit, self._struct = 1.0, GraphMessages()
-        self._loaded = False
+        self._loaded, self._loaded_energy = False, 0.0
 
     def inherit(self, earlier: Sweeps) -> None:
         assert isinstance(earlier, GraphSweeps)
@@ -104,11 +107,10 @@ class GraphSweeps(Sweeps):
         )
         room = min(ROOM[self.value_bytes], 2.0**58 / problem.pixels)
         per_unit = 2.0 ** math.floor(math.log2(room / max(float(total), 1e-280)))
-        scale = (
-            float(edges.largest(finite=True).max())
-            if edges.kind is Kind.TABLE
-            else edges.values[-1] - edges.values[0]
-        )
+        scale = edges.values[-1] - edges.values[0]
+        if edges.kind is Kind.TABLE:  # a huge entry must not take the digits of the usual ones
+            lightest = float(edges.weight.min(where=edges.weight > 0, initial=math.inf))
+            scale = min(float(edges.largest(finite=True).max()), most / lightest)
         return units | {"per_unit": per_unit, "ceiling": 4 * room, "price_scale": scale or 1.0}
 
     def _prices(self, scale: float) -> NDArray[Any] | None:
@@ -123,7 +125,8 @@ class GraphSweeps(Sweeps):
         prices = np.full(
             (len(edges.tables), 2, labels, self._stride), np.inf, f"f{self.value_bytes}"
         )
-        np.divide(edges.tables, scale, out=prices[:, 0, :, :labels], casting="same_kind")
+        with np.errstate(over="ignore"):  # such a price is above its edge's capacity anyway
+            np.divide(edges.tables, scale, out=prices[:, 0, :, :labels], casting="same_kind")
         prices[:, 1, :, :labels] = prices[:, 0, :, :labels].swapaxes(1, 2)
         return prices
 
@@ -153,6 +156,7 @@ class GraphSweeps(Sweeps):
         }
         self._struct = GraphMessages(**sizes, **placed, **self._messages)
         self._per_unit, self._loaded = units["per_unit"], True
+        self._loaded_energy = self.incumbent.energy
         self._kernels = device.kernels("lifting/graph_messages", VALUE_BYTES=width)
         if device.on_gpu:
             self._graph = problem.graph(self._backend.uploaded)
@@ -211,15 +215,11 @@ class GraphSweeps(Sweeps):
         return list(bounds.tolist())
 
     def run(self, momenta: Sequence[float], tilt: Tilt) -> list[float]:
-        if not self._loaded:
+        if not self._loaded or self.incumbent.energy < STALE_UNITS * self._loaded_energy:
             self._load()
         self._struct.tilt = min(tilt.size * self._per_unit, 2.0**20) * tilt.multiple
         bounds = self._backend.written(self.rounding, partial(self._iterate, momenta))
-        if (best := self._proven(max(bounds))) > 0.75 * self.problem.ceiling:
-            raise ValueError(
-                "no labelling avoids all that cost and table forbid: allow more labels or pairs"
-            )
-        return [best, self._proven(bounds[-1])]
+        return [self._proven(max(bounds)), self._proven(bounds[-1])]
 
     def _proven(self, bound: int) -> float:
         """Under the Potts term no price has been a product of two floats."""
