@@ -215,10 +215,11 @@ def test_the_sublabel_method(options):
 
 
 @pytest.mark.parametrize("shift", [4.1, 4.25, 4.7])
-def test_sublabels_are_more_precise_than_fitted_fractions(shift):
+def test_sublabels_certify_fractions_of_a_pixel(shift):
     pair = [scenes.view(scenes.texture(2), each) for each in (0, shift)]
     plain, fine = (lc.stereo(*pair, (0, 8), method=method) for method in ("lifting", "sublabel"))
-    assert np.median(abs(fine.solution - shift)) < np.median(abs(plain.solution - shift))
+    assert np.median(abs(fine.certified - shift)) < np.median(abs(plain.certified - shift))
+    assert np.median(abs(fine.solution - shift)) < 0.01
     assert (fine.relaxed_energy, fine.lower_bound) == (plain.energy, plain.lower_bound)
 
 

@@ -17,8 +17,8 @@ from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.tasks import images
 from liftcore.tasks.images import enlarged
 from liftcore.tasks.job import Job
-from liftcore.tasks.stereo import levels, occlusions, search_range, subpixel
-from liftcore.tasks.stereo.cost import LEFT
+from liftcore.tasks.stereo import levels, occlusions, search_range, subpixel, surfaces
+from liftcore.tasks.stereo.cost import LEFT, Map
 from liftcore.tasks.stereo.geometry import FEWEST_MATCHES
 from liftcore.tasks.stereo.haste import Haste
 from liftcore.tasks.stereo.pictures import Pair
@@ -122,9 +122,10 @@ def match_pair(
         matched = haste.matched(coarse, math.prod(grid) * len(search), factors, match)
         filled = matched.filled(job.threads, request.sublabel is None or matched is coarse)
         if request.phases and matched.factor == 1 and matched.result.status != "stopped":
-            arguments = job, matched, filled, settings.weight, request.phases
-            matched, filled = subpixel.corrected(*arguments)
-        return _result(job, pair, matched, filled, search, given is None, haste)
+            matched = subpixel.corrected(job, matched, filled, settings.weight, request.phases)
+        quick = job.options.tol >= levels.QUICK_TOL
+        surface = surfaces.aligned(matched.view, filled, settings.weight, quick, job.threads)
+        return _result(job, pair, matched, filled, surface, search, given is None, haste)
 
 
 def _checksum(array: NDArray[Any] | None) -> str:
@@ -149,6 +150,7 @@ def _result(
     pair: Pair,
     matched: levels.Matched,
     filled: occlusions.Filled,
+    surface: Map,
     search: range,
     range_was_found: bool,
     haste: Haste,
@@ -158,9 +160,10 @@ def _result(
         message = "left and right seem to be swapped, so the disparities are negative"
         warn_caller(message, UserWarning)
     maps = {
-        "solution": filled.disparity.astype(np.float64),
+        "solution": surface.astype(np.float64),
         "certified": matched.result.solution,
         "valid": filled.valid,
+        # The last step has smoothed away the roughness that tells of errors.
         "confidence": images.confidence(filled.valid, filled.disparity[None], job.threads),
     }
     if factor > 1:

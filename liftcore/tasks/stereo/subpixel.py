@@ -11,7 +11,6 @@ import numpy as np
 from liftcore.core.regularizers import TV
 from liftcore.runtime.cpu import Cpu
 from liftcore.solvers.lifting.solver import Lifting
-from liftcore.tasks.images import window_means
 from liftcore.tasks.job import Job
 from liftcore.tasks.stereo import models
 from liftcore.tasks.stereo.cost import Map, View
@@ -24,9 +23,6 @@ PHASES, REACH = 4, 0.75
 # A correction is smooth where the disparity is, so its TV has this many times the usual weight.
 WEIGHT = 3.0
 
-# The side of the window over which corrections are averaged.
-WINDOW = 7
-
 TOL, MOST_ITERATIONS = 2e-2, 12
 
 
@@ -35,9 +31,7 @@ def peak_bytes(grid: tuple[int, ...], phases: int) -> int:
     return (230 + 22 * (2 * math.ceil(REACH * phases) + 1)) * math.prod(grid)
 
 
-def corrected(
-    job: Job, matched: Matched, filled: Filled, weight: float, phases: int
-) -> tuple[Matched, Filled]:
+def corrected(job: Job, matched: Matched, filled: Filled, weight: float, phases: int) -> Matched:
     """The labels count from the refined disparity, so a slanted surface pays nothing for its slope.
 
     The energy gains what the fractions pay above their least costs. That is never negative, so the
@@ -60,10 +54,7 @@ def corrected(
         relaxed_bound=whole.lower_bound,
         reason="relaxation" if whole.reason == "gap" and paid else whole.reason,
     )
-    sums = np.array([np.where(valid, correction, 0), valid], np.float32)
-    total, count = window_means(sums, WINDOW, job.threads)
-    dense = (filled.disparity + total / (count + 1e-3)).clip(*ends)
-    return matched._replace(result=result), filled._replace(disparity=dense)
+    return matched._replace(result=result)
 
 
 def _fractions(job: Job, view: View, start: Map, weight: float, phases: int) -> tuple[Any, float]:

@@ -61,8 +61,8 @@ def stereo(
         Multiplies the regulariser: more is smoother.
     method
         "lifting" tries every whole disparity. "sublabel" also samples the cost between the pixels.
-        Under the truncated model it does so around the answer, which is more precise and takes up
-        to twice as long. Under "tv" or "isotropic", `SublabelLifting` solves on all samples.
+        Under the truncated model it does so around the answer, which gives `certified` fractions.
+        Under "tv" or "isotropic", `SublabelLifting` solves on all samples.
     intervals, subpixel
         For "sublabel": the intervals of `SublabelLifting`, by default one for 4 pixels and at most
         16; and the samples of the cost in a pixel, by default 4 if truncated and else 2.
