@@ -102,7 +102,7 @@ bench: build .venv/has-bench
 	$(BIN)/python -m bench.stereo --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
 	for name in convex max_flow vector restoration geometry multigrid; do $(BIN)/python -m bench.$$name --device $(DEVICE) || exit; done
 	$(BIN)/python -m bench.unwrap --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
-	$(BIN)/python -m bench.sublabel --device $(DEVICE) $(if $(DATA),--data "$(DATA)")
+	$(BIN)/python -m bench.sublabel --device $(DEVICE)
 	$(BIN)/python -m bench.memory
 	$(if $(NVCC),$(MAKE) .venv/pycuda && $(BIN)/python -m tests.cuda_emulation -m bench.cuda_counts)
 	$(BIN)/python -m bench.ranks

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,3 +39,19 @@ def difference_cost(first: Array, second: Array, reach: int) -> Array:
     return np.asarray(
         np.abs(np.moveaxis(np.array(shifted), (0, 1), (2, 3)) - first[..., None, None])
     )
+
+
+def speckle_pair(
+    motion: Callable[[NDArray[Any]], NDArray[Any]],
+    grid: tuple[int, ...],
+    noise: float = 0,
+    seed: int = 0,
+) -> NDArray[np.float64]:
+    """Return two frames of speckle. `motion` gives the flow at places (y or x, ...)."""
+    rng, margin = np.random.default_rng(seed), 100
+    spots = ndimage.gaussian_filter(rng.normal(size=np.add(grid, 2 * margin)), 1.2)
+    places = np.indices(grid, float)
+    seen = places + motion(places), places
+    frames = [ndimage.map_coordinates(spots, each + margin, order=5) for each in seen]
+    greys = 128 + 35 * np.array(frames) / spots.std() + rng.normal(0, noise, (2, *grid))
+    return np.asarray(np.rint(greys))

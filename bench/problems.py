@@ -26,6 +26,8 @@ MIDDLEBURY = {
 # The field's current sets, by the start of their pairs' names: the error in pixels that is bad.
 STEREO_SETS = {"midd3": 2, "eth3d": 1, "kitti": 3, "half": 4}
 
+FINE_TITLES = "median error", "% above 0.25", "0.5", "1"
+
 PHASE_SURFACES = ("hill", "cone", "ramp and steps", "cliff", "volume")
 
 
@@ -68,6 +70,12 @@ def pairs_by_set(data: Path) -> dict[str, list[str]]:
     names = sorted(folder.name for folder in (data / "stereo").iterdir())
     newer = {start: [name for name in names if name.startswith(start)] for start in STEREO_SETS}
     return {"old": list(MIDDLEBURY), **{start: found for start, found in newer.items() if found}}
+
+
+def fine_errors(errors: NDArray[Any]) -> list[float]:
+    """Return the figures of FINE_TITLES, over the errors that are known."""
+    known = np.abs(errors[np.isfinite(errors)])
+    return [float(np.median(known)), *(100 * float(np.mean(known > at)) for at in (0.25, 0.5, 1))]
 
 
 def reference_cost(pair: Pair) -> NDArray[np.float32]:

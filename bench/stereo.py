@@ -20,7 +20,7 @@ from bench.measure import (
     print_header,
     print_row,
 )
-from bench.problems import STEREO_SETS, Pair, load_pair, pairs_by_set
+from bench.problems import FINE_TITLES, STEREO_SETS, Pair, fine_errors, load_pair, pairs_by_set
 
 QUICK_TOL = 0.1
 
@@ -81,6 +81,11 @@ def compared(pair: Pair, limit: float, device: str) -> list[float]:
     return [usual, theirs, no_range, off, quick[0], times[0], quick[1], times[1]]
 
 
+def precision(pair: Pair, device: str) -> list[float]:
+    ours = lc.stereo(pair.left, pair.right, (0, pair.highest), device=device).solution
+    return [*fine_errors(ours - pair.truth), *fine_errors(filled(sgbm(pair)) - pair.truth)]
+
+
 def drive(data: Path, device: str) -> list[str]:
     """Return the mean seconds for a frame after the first, with no range given, and SGBM's."""
     folder = data / "rigs" / "kitti_drive"
@@ -121,6 +126,10 @@ def main() -> None:
         for name, row in rows.items():
             ratios = row[0] / row[1], row[5] / row[7], row[6] / row[7]
             print_row(name, *(f"{value:.3g}" for value in (*row, *ratios)))
+    print_header("set", *FINE_TITLES, f"SGBM: {FINE_TITLES[0]}", *FINE_TITLES[1:])
+    for start, names in sets.items():
+        means = np.mean([precision(load_pair(name, data), device) for name in names], 0)
+        print_row(start, *(f"{value:.3g}" for value in means))
     if data and (data / "rigs" / "kitti_drive").is_dir():
         print_header("sequence", "seconds a frame", "SGBM", "time ratio")
         print_row("kitti_drive", *drive(data, device))

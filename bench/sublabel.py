@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,15 +16,14 @@ from bench import primal_dual
 from bench.measure import (
     announce,
     apart,
+    device_flags,
     median_seconds,
-    pair_flags,
     peak_megabytes,
     print_header,
     print_row,
     reset_peak,
 )
-from bench.problems import load_pair, pairs_by_set
-from bench.stereo import bad_share
+from bench.problems import load_pair
 from liftcore.tasks.images import reduced
 
 Map = NDArray[np.float64]
@@ -144,32 +142,11 @@ def compare_samples(device: str) -> None:
         )
 
 
-def compare_stereo(data: Path, device: str) -> None:
-    print_header("set", "bad-0.25 %", "by default", "seconds", "by default")
-    for start, names in pairs_by_set(data).items():
-        rows = []
-        for pair in (load_pair(name, data) for name in names):
-            results = [
-                lc.stereo(pair.left, pair.right, (0, pair.highest), method=method, device=device)
-                for method in ("sublabel", "lifting")
-            ]
-            rows.append(
-                [
-                    *(bad_share(r.solution, pair, 0.25) for r in results),
-                    *(r.seconds for r in results),
-                ]
-            )
-        print_row(start, *(f"{mean:.3g}" for mean in np.mean(rows, 0)))
-
-
 def main() -> None:
-    arguments = pair_flags(__doc__).parse_args()
-    announce(device := arguments.device)
+    announce(device := device_flags(__doc__).parse_args().device)
     compare_rof(device)
     compare_truncated(device)
     compare_samples(device)
-    if arguments.data:
-        compare_stereo(arguments.data, device)
 
 
 if __name__ == "__main__":

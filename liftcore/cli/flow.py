@@ -53,7 +53,10 @@ def add_command(commands: Any) -> None:
     for frame in "first", "second":
         add(f"--{frame}-mask", type=Path, metavar="FILE", help="0 for the pixels to leave out")
     rasters.add_reading_flags(parser, axes=False)
-    text = "tv tries every motion up to --max-motion or 25, and is slow (default: truncated)"
+    text = (
+        "smooth is for fluids and strain; tv tries every motion up to --max-motion or 25, and is "
+        "slow (default: truncated)"
+    )
     add("--model", choices=MODELS, default="truncated", help=text)
     inputs.add_weight(parser)
     inputs.add_memory(parser)

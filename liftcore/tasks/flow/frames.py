@@ -46,6 +46,13 @@ def at_nodes(image: NDArray[np.generic], step: int) -> NDArray[Any]:
     return image
 
 
+def sampled(planes: NDArray[Any], places: NDArray[Any]) -> NDArray[np.float32]:
+    """Interpolate each plane linearly at `places`, which is (y or x, ...). The border repeats."""
+    from scipy.ndimage import map_coordinates
+
+    return np.array([map_coordinates(each, places, np.float32, 1, "nearest") for each in planes])
+
+
 class Frames(NamedTuple):
     features: Sequence[Features]
     known: Sequence[Mask | None]

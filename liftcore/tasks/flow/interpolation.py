@@ -12,24 +12,24 @@ from liftcore.tasks.flow.descriptors import smoothed
 from liftcore.tasks.flow.frames import STEP, at_nodes
 from liftcore.tasks.images import Mask, Planes
 
-# The length of an edge between two nodes is 1, plus their contrast over this.
-CONTRAST = 1.0
-
 SUPPORT, DECAY, STIFFNESS = 100, 150.0, 1.0
 
 
-def interpolated(flow: NDArray[Any], matched: Mask, planes: Planes, threads: int) -> Planes:
+def interpolated(
+    flow: NDArray[Any], matched: Mask, planes: Planes, threads: int, contrast: float = 1.0
+) -> Planes:
+    """An edge between two nodes has the length 1, plus their step of colour over `contrast`."""
     filled, seeds = flow.astype(np.float32), np.zeros_like(matched)
     seeds[::2, ::2] = matched[::2, ::2]
     if not seeds.any():
         return filled
     colours = at_nodes(smoothed(planes.clip(-255, 510)), STEP)
-    contrast = [np.abs(np.diff(colours, axis=axis, append=0)).max(0) for axis in (1, 2)]
+    steps = [np.abs(np.diff(colours, axis=axis, append=0)).max(0) for axis in (1, 2)]
     Cpu(threads).kernels("flow/interpolation").launch(
         "interpolate_flow",
         matched.view(np.uint8),
         seeds.view(np.uint8),
-        np.asarray(1 + np.array(contrast) / CONTRAST, np.float32),
+        np.asarray(1 + np.array(steps) / contrast, np.float32),
         *matched.shape,
         SUPPORT,
         DECAY,

@@ -1,15 +1,21 @@
-"""Sub-pixel flow from the whole-pixel one: see csrc/flow/refinement.cpp."""
+"""Sub-pixel flow from the whole-pixel one: see csrc/flow/refinement.cpp.
+
+That step is of first order, and moves the edges of the motion. One of second order follows.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from liftcore.runtime.arguments import struct_type
 from liftcore.runtime.cpu import Cpu
+from liftcore.tasks.alignment import Alignment
 from liftcore.tasks.flow import occlusions
 from liftcore.tasks.flow.cost import blur_for, blurred
+from liftcore.tasks.flow.descriptors import smoothed
 from liftcore.tasks.images import Mask, Planes
 
 Refinement = struct_type("flow/refinement.hpp", "Refinement")
@@ -23,6 +29,34 @@ JUMP = 8
 
 # Noise of this many grey levels doubles the smoothness.
 SMOOTHNESS, NOISE_PER_WEIGHT = 2.5, 10
+
+WITH_EDGES = Alignment(
+    stiffness=800,
+    jump=0.3,
+    contrast=8,
+    anchor=1.5,
+    untrusted_anchor=0.05,
+    doubt_along=0.2,
+    doubt_across=0.2,
+    longest_step=0.5,
+)
+
+# It has no cuts, and forgets its start.
+SMOOTH = Alignment(
+    stiffness=80,
+    jump=math.inf,
+    contrast=math.inf,
+    anchor=0,
+    untrusted_anchor=0,
+    doubt_along=0,
+    doubt_across=0,
+    wide_windows=True,
+    warps=10,
+    longest_step=2,
+)
+
+# In pixels. The usual match counts as no more exact than this, so clean speckle is smoothed too.
+SMOOTH_DOUBT = 0.4
 
 
 def _stiffness(picture: Planes, flow: Planes, weight: float) -> Planes:
@@ -76,4 +110,28 @@ def refined(
         np.repeat(own, 3 // channels, 0),
     )
     median = occlusions.weighted_median(flow, colours, trust, _near_edges(flow), 6, 2, threads)
-    return np.where(hidden | (np.abs(median - flow).max(0) < JUMP), median, flow)
+    flow = np.where(hidden | (np.abs(median - flow).max(0) < JUMP), median, flow)
+    WITH_EDGES.weighted(weight).refine(flow, _greys(pair), ~hidden, threads)
+    return flow
+
+
+def _greys(pair: Sequence[Planes]) -> list[Planes]:
+    return [picture.mean(0).clip(-255, 510) for picture in pair]
+
+
+def smooth_motion(
+    pair: Sequence[Planes], known: Sequence[Mask | None], flow: Planes, weight: float, threads: int
+) -> Planes:
+    """Refine a flow that has no edges. Nothing is hidden then, so every known pixel is matched."""
+    grid = flow.shape[1:]
+    matched = np.ones(grid, bool) if known[0] is None else known[0].copy()
+    if known[1] is not None:
+        places = np.rint(np.indices(grid) + flow).astype(np.intp)
+        matched &= known[1].take(np.ravel_multi_index(tuple(places), grid, "clip"))
+    stiffness = SMOOTH.stiffness * min(max(weight, 1e-2), 1e4) ** 2
+    flow = np.array(flow, np.float32, order="C")
+    greys = _greys(pair)
+    steps = np.diff(smoothed(greys[0]))[matched[:, 1:]]
+    noise = max(SMOOTH.noise, SMOOTH_DOUBT * math.sqrt(steps @ steps / max(len(steps), 1)))
+    SMOOTH._replace(stiffness=stiffness, noise=noise).refine(flow, greys, matched, threads)
+    return flow

@@ -23,7 +23,7 @@ from liftcore.tasks.images import Mask, Planes
 from liftcore.tasks.job import Job, task
 from liftcore.tasks.noise import white_deviation
 
-MODELS = "truncated", "tv"
+MODELS = "truncated", "smooth", "tv"
 
 # Neither relaxation is tight, and the flow settles long before the gap does.
 TOL = 0.05
@@ -104,8 +104,9 @@ def optical_flow(
     first_mask, second_mask
         True for the pixels that take part. The flow is NaN where the first image is masked.
     model
-        "truncated", or "tv": every whole offset under total variation, by `VectorLifting`. The
-        time and memory of that one grow with the square of `max_motion`.
+        "truncated" keeps the edges of moving objects. "smooth" is for motion without edges, as of
+        a fluid or a strained part. "tv" tries every whole offset under total variation, by
+        `VectorLifting`, in a time and memory that grow with the square of `max_motion`.
     weight
         Multiplies the regulariser: more is smoother.
     tol, max_iter, time_limit, callback, progress
@@ -146,12 +147,18 @@ def optical_flow(
     if radius != widest:
         warn_if_cut_off(wide, search(job, pair, known, widest, noise), pair[0])
     if exhaustive is None:
-        result, flow, hidden = truncated.match(job, pair, wide, weight, noise)
+        # Under more weight, whole pixels would form terraces, which make a poor start.
+        matched = truncated.match(job, pair, wide, 1 if model == "smooth" else weight, noise)
         del wide
+        result, flow, hidden = truncated.filled(job, pair, known, matched, noise)
+        del matched
     else:
         result, flow, hidden = exhaustive.match(pair, known, weight)
 
-    flow = refinement.refined(pair, flow, hidden, weight, noise, job.threads)
+    if model == "smooth":
+        flow = refinement.smooth_motion(pair, known, flow, weight, job.threads)
+    else:
+        flow = refinement.refined(pair, flow, hidden, weight, noise, job.threads)
     farthest = np.reshape(radius, (2, 1, 1)) + 1
     solution = np.moveaxis(flow.clip(-farthest, farthest)[::-1], 0, -1).astype(float, order="C")
     confidence = images.confidence(~hidden, flow)

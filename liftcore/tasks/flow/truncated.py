@@ -14,6 +14,7 @@ from liftcore.tasks.flow import cost
 from liftcore.tasks.flow.consistency import Matches
 from liftcore.tasks.flow.frames import STEP, Pricing, Proposal, at_nodes, ring
 from liftcore.tasks.flow.interpolation import interpolated
+from liftcore.tasks.flow.rematching import rematched
 from liftcore.tasks.images import Mask, Planes, enlarged
 from liftcore.tasks.job import Job
 
@@ -38,7 +39,7 @@ BACKWARD_ITERATIONS, BACKWARD_TIME_SHARE = 2, 0.6
 
 class Matched(NamedTuple):
     result: Result
-    flow: Planes  # (y or x, height, width), with a guess where it is hidden
+    flow: Planes  # (y or x, height, width)
     hidden: Mask
 
 
@@ -78,7 +79,19 @@ def match(job: Job, pair: Sequence[Planes], wide: Matches, weight: float, noise:
         result = job.solve(solver, shown=lambda result: _in_users_units(result, candidates))
     flows = np.moveaxis(result.solution[..., ::-1], -1, 0).astype(np.int16, order="C"), backward
     trusted = Matches(frames, flows).trusted(0)
-    nodes = interpolated(at_nodes(flows[0], STEP), at_nodes(trusted, STEP), pair[0], job.threads)
-    return Matched(
-        result, np.where(trusted, flows[0], enlarged(nodes, STEP, trusted.shape)), ~trusted
+    return Matched(result, flows[0].astype(np.float32), ~trusted)
+
+
+def filled(
+    job: Job, pair: Sequence[Planes], known: Sequence[Mask | None], matched: Matched, noise: float
+) -> Matched:
+    """Give the hidden pixels a flow, from a second match or else from their surroundings."""
+    result, flow, hidden = matched
+    given, trusted = at_nodes(flow, STEP), at_nodes(~hidden, STEP)
+    nodes, found = rematched(job, pair, known, given, trusted, noise)
+    moved, regained = enlarged(
+        np.array([trusted & (nodes != given).any(0), found & ~trusted]), STEP, hidden.shape
     )
+    regained &= True if known[0] is None else known[0]
+    dense = enlarged(interpolated(nodes, found, pair[0], job.threads), STEP, hidden.shape)
+    return Matched(result, np.where(hidden | moved, dense, flow), hidden & ~regained)
