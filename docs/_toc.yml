@@ -63,6 +63,7 @@ subtrees:
       - file: theory/shape-matching
       - file: theory/stereo
       - file: theory/flow
+      - file: theory/subpixel
       - file: theory/segmentation
   - caption: Reference
     entries:

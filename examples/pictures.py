@@ -21,7 +21,8 @@ from bench import geometry_scenes
 from bench.animals import creature
 from bench.motions import moving_discs
 from bench.phantoms import lit_room, shaded_balls, shepp_logan
-from bench.problems import phase_surface, wrapped
+from bench.problems import load_pair, phase_surface, wrapped
+from bench.stereo import filled, sgbm
 from liftcore.io.flows import colour_wheel
 from liftcore.io.mesh_pictures import painted_faces, pictured, position_colours
 from liftcore.io.previews import colourise, direction_colours
@@ -272,10 +273,38 @@ def tonemap() -> None:
     )
 
 
+def examples_in(page: str) -> list[str]:
+    text = (Path(__file__).parents[1] / f"docs/{page}.md").read_text("utf-8")
+    return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+
+
+def surfaces() -> None:
+    pair = load_pair("reference")
+    result = lc.stereo(pair.left, pair.right, (0, pair.highest))
+    maps = {"SGBM": filled(sgbm(pair)), "certified": result.certified, "solution": result.solution}
+    panels = {}
+    for name, disparity in maps.items():
+        down, across = 3 * np.array(np.gradient(disparity[170:, 190:520]))
+        panels[name] = grey((0.7 + 0.3 * down + 0.6 * across) / np.sqrt(1 + down**2 + across**2))
+    draw("surfaces", panels)
+
+
+def smooth_flow() -> None:
+    found: dict[str, Any] = {"np": np, "lc": lc}
+    exec(examples_in("guide/flow")[-1], found)
+    x, y, spin = found["x"], found["y"], found["spin"]
+    swirl = np.gradient(spin * x, axis=1) + np.gradient(spin * y, axis=0)
+    vortices = {"true vorticity": swirl, "found": found["vorticity"]}
+    strains = {"true strain": np.gradient(found["stretch"], axis=1), "measured": found["strain"]}
+    panels = {name: colourise(each, -0.1, 0.42) for name, each in vortices.items()}
+    draw(
+        "smooth-flow", panels | {name: colourise(each, 0, 0.017) for name, each in strains.items()}
+    )
+
+
 def graphs() -> None:
     """Run the examples of the page for users of gco, so that its pictures are theirs."""
-    page = (Path(__file__).parents[1] / "docs/start/from-graph-cuts.md").read_text("utf-8")
-    on_mesh, on_regions, on_seams = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-3:]
+    on_mesh, on_regions, on_seams = examples_in("start/from-graph-cuts")[-3:]
     found: dict[str, Any] = {"np": np, "lc": lc}
 
     exec(on_mesh, found)
@@ -317,5 +346,7 @@ if __name__ == "__main__":
         tonemap,
         scanners,
         graphs,
+        surfaces,
+        smooth_flow,
     ):
         picture()
