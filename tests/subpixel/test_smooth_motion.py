@@ -7,6 +7,8 @@ from scipy import ndimage
 import liftcore as lc
 from bench.flow import outlier_share, piv_errors, piv_pair, road_pair, vorticity
 from bench.motions import speckle_pair
+from liftcore.tasks.flow.frames import STEP, at_nodes
+from liftcore.tasks.flow.planes import along_planes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -58,18 +60,37 @@ def test_what_masks_hide_has_no_say():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_floor_that_grows_towards_the_camera_is_followed(seed):
-    """Its near half is half as large again in the second frame, and is lost by the first search."""
+    """Its near part is twice as tall in the second frame. The first search loses 15 % of it."""
     grid = np.array([200, 320])
 
     def forwards(places):
         centred = places - [[[0]], [[160]]]
-        return centred / (1 - 0.0014 * centred[0]) - centred
+        return centred / (1 - 0.0023 * centred[0]) - centred
 
     flow = forwards(places := np.indices(grid))
     seen = np.all((places + flow > 3) & (places + flow < grid[:, None, None] - 4), 0)
     found = lc.optical_flow(*speckle_pair(forwards, tuple(grid), noise=2, seed=seed)).solution
     errors = np.linalg.norm(found - np.moveaxis(flow[::-1], 0, -1), axis=-1)
-    assert np.mean(errors[seen] > 1) < 0.02
+    assert np.mean(errors[seen] > 3) < 0.08
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plane_is_continued_along_rails_but_not_over_a_thin_pole(seed):
+    """The rails run along the plane's motion, so rest matches them as well."""
+    y, x = np.indices((150, 240), float)
+    rise = 0.08 * y + 0.02 * x
+    first, second = speckle_pair(lambda _: np.array([rise, 0 * x]), y.shape, seed=seed)
+    for frame in first, second:
+        frame[:, :120] = 128 + 60 * np.sin(x[:, :120] / 3)
+    first[:, 57:63] = second[:, 77:83] = 255
+    flow = at_nodes(
+        np.array([rise * (x >= 120), 20 * (first == 255) * (x < 120)], np.float32), STEP
+    )
+    pair = [np.array([frame] * 3, np.float32) for frame in (first, second)]
+    textured = at_nodes(x >= 126, STEP)
+    found = along_planes(pair, flow, np.ones_like(textured), textured, 1)
+    assert np.median(np.abs(found[0] - at_nodes(rise, STEP))[10:40, 30:40]) < 0.5
+    assert np.array_equal(found[:, :, 19:21], flow[:, :, 19:21])
 
 
 def test_particles_in_turbulence(data):
