@@ -110,7 +110,9 @@ def tonemap(
     image = checks.holed_array("image", checks.true_colours(image))
     colours, luminance = _radiance(image)
     logs = np.log(luminance).astype(np.float32)
-    factors, source = _attenuation(logs, float(compression)), np.zeros(logs.shape)
+    # An empty surround may fill most of the frame, and says nothing about the levels.
+    lit = np.asarray(colours.any(-1) | ~colours.any())
+    factors, source = _attenuation(logs, lit, float(compression)), np.zeros(logs.shape)
     for axis in 0, 1:
         along, shares, out = (np.moveaxis(array, axis, 0) for array in (logs, factors, source))
         rises = np.diff(along, axis=0) * (shares[1:] + shares[:-1]) / 2
@@ -118,11 +120,11 @@ def tonemap(
         out[:-1] -= rises
     result = job.solve(Multigrid(source, "neumann", **job.place))
 
-    (dark, white), (low, high) = _ends(result.solution), _ends(logs)
+    (dark, white), (low, high) = _ends(result.solution[lit]), _ends(logs[lit])
     gain = min(high - low, SHOWN_STOPS * math.log(2)) / (white - dark) if white > dark else 1
     shown = np.exp(np.minimum(gain * (result.solution - white), 50))
     shown *= np.minimum(colours.max(-1) / luminance, 1)  # what was raised to the darkest level
-    grey = _percentile(luminance, GREY_PERCENT)
+    grey = _percentile(luminance[lit], GREY_PERCENT)
     colours += grey
     colours /= (luminance + grey)[..., None]
     colours **= saturation
@@ -164,7 +166,7 @@ def _radiance(array: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.floa
     return colours, np.maximum(luminance, darkest)
 
 
-def _attenuation(logs: Plane, compression: float) -> Plane:
+def _attenuation(logs: Plane, lit: NDArray[np.bool_], compression: float) -> Plane:
     """A strong edge shows at every scale, and each scale shrinks it some more."""
     from scipy import ndimage
 
@@ -172,11 +174,12 @@ def _attenuation(logs: Plane, compression: float) -> Plane:
     for axis in 0, 1:
         size += ndimage.correlate1d(logs, [-0.5, 0, 0.5], axis, mode="nearest") ** 2
     size = np.sqrt(size)
-    usual = float(size.mean()) or 1.0
+    usual = float(size.mean(where=lit) if lit.any() else 0) or 1.0
     factors: Plane = ((size / usual + NOISE_GRADIENT) ** -compression).astype(np.float32)
     if min(logs.shape) < 2 * COARSEST_SIDE:
         return factors
-    coarse = _attenuation(ndimage.gaussian_filter(logs, 1, mode="nearest")[::2, ::2], compression)
+    halved = ndimage.gaussian_filter(logs, 1, mode="nearest")[::2, ::2]
+    coarse = _attenuation(halved, lit[::2, ::2], compression)
     for axis, length in enumerate(logs.shape):
         below, above = (np.arange(length) + step for step in (0, 1))
         last = coarse.shape[axis] - 1
