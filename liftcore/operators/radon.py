@@ -133,15 +133,20 @@ class Radon(Operator):
                 warn_caller(
                     "angles leave a wide gap, so the center may be wrong: give it", UserWarning
                 )
-            center = sinograms.rotation_center(data, np.deg2rad(degrees), count // 2)
+            center, sure = sinograms.rotation_center(data, np.deg2rad(degrees), count // 2)
+            if not sure:
+                warn_caller(
+                    "the sample is wider than the detector, so the center may be wrong: give it",
+                    UserWarning,
+                )
         return cls((*data.shape[:-2], side, side), degrees, count, center=center)
 
     def _better_center(self, sinogram: Array) -> float | None:
         """Return the data's centre, if none was given and the middle is a pixel or more off."""
         if not self._center_is_assumed:
             return None
-        found = sinograms.rotation_center(sinogram, self._turns, self.center)
-        return found if abs(found - self.center) >= 1 else None
+        found, sure = sinograms.rotation_center(sinogram, self._turns, self.center)
+        return found if sure and abs(found - self.center) >= 1 else None
 
     @functools.cached_property
     def _waves(self) -> Array:

@@ -15,6 +15,12 @@ STEPS_PER_PIXEL = 20
 CONVINCING = 8
 LEAST_SHIFT = 0.25  # in pixels
 
+# A sample overhangs the detector if an end of it sees this share of the greatest mean attenuation.
+OVERHANG = 0.25
+
+# Opposite views must share so many detectors, and differ by less than a share of their variance.
+LEAST_OVERLAP, ALIKE = 4, 0.2
+
 
 def _mean_frame(name: str, frames: object, shape: tuple[int, ...]) -> Array:
     array = checks.real_array(name, frames).astype(np.float64)
@@ -55,8 +61,55 @@ def line_integrals(counts: ArrayLike, white: ArrayLike, dark: ArrayLike = 0) -> 
     return np.asarray(-np.log(np.where(usable, signal, np.nan) / np.where(usable, beam, 1)))
 
 
-def rotation_center(sinogram: Array, turns: Array, assumed: float) -> float:
-    """Return the detector position of the axis, or `assumed` if the data does not contradict it.
+def rotation_center(sinogram: Array, turns: Array, assumed: float) -> tuple[float, bool]:
+    """Return the detector position of the axis, and whether it can be trusted.
+
+    It is `assumed` if the data does not contradict that.
+    """
+    slices = sinogram.reshape(-1, *sinogram.shape[-2:])
+    slices = slices[:: -(-len(slices) // MOST_SLICES)].astype(np.float64)
+    known = np.isfinite(slices)
+    values = np.where(known, slices, 0)
+    values /= np.abs(values).max() or 1
+    profile = values.sum((0, 2)) / known.sum((0, 2)).clip(1)
+    live = profile[known.any((0, 2))]
+    if not live.size or max(live[0], live[-1]) <= OVERHANG * live.max():
+        return _harmonic_center(slices, turns, assumed), True
+    # What stays the same in all views, such as a detector's own offset, would match anywhere.
+    changes = known * (values - values.sum(-1, keepdims=True) / known.sum(-1)[..., None].clip(1))
+    if (found := _mirrored_center(changes, turns)) is None:
+        return _harmonic_center(slices, turns, assumed), False
+    return found if abs(found - assumed) >= LEAST_SHIFT else assumed, True
+
+
+def _mirrored_center(slices: Array, turns: Array) -> float | None:
+    """Opposite views mirror each other about the axis, however little of the sample they show."""
+    count, views = slices.shape[1:]
+    circle = turns % (2 * np.pi)
+    order = np.argsort(circle)
+    gaps = np.diff(circle[order], append=circle[order[0]] + 2 * np.pi)
+    if gaps.max() > np.pi / 8 or count < 2 * LEAST_OVERLAP:
+        return None
+    own = slices[..., order]
+    ring = np.concatenate([circle[order] + 2 * np.pi * lap for lap in range(3)])
+    below, share = np.divmod(np.interp(circle[order] + np.pi, ring, np.arange(len(ring))), 1)
+    below = below.astype(int)
+    opposite = (1 - share) * own[..., below % views] + share * own[..., (below + 1) % views]
+    # Two detectors face each other if their indices add up to twice the centre.
+    twice = np.add.outer(np.arange(count), np.arange(count)).ravel()
+    squares = np.add.outer(np.sum(own**2, (0, 2)), np.sum(opposite**2, (0, 2)))
+    products = np.tensordot(own, opposite, ((0, 2), (0, 2)))
+    total = np.bincount(twice, squares.ravel())
+    misfit = 1 - 2 * np.bincount(twice, products.ravel()) / (total + 1e-6 * total.max() + 1e-20)
+    best = LEAST_OVERLAP + int(misfit[LEAST_OVERLAP:-LEAST_OVERLAP].argmin())
+    before, least, after = misfit[best - 1 : best + 2]
+    if least > ALIKE or least >= min(before, after):
+        return None
+    return float(best + (before - after) / (before + after - 2 * least) / 2) / 2
+
+
+def _harmonic_center(slices: Array, turns: Array, assumed: float) -> float:
+    """Find the centre from all views at once.
 
     About the true axis, a projection's transform at the frequency w has an even real part and an
     odd imaginary part in the angle's harmonics, up to the order w times the object's radius. What
@@ -65,16 +118,14 @@ def rotation_center(sinogram: Array, turns: Array, assumed: float) -> float:
     """
     from scipy import fft
 
-    count, views = sinogram.shape[-2:]
-    slices = sinogram.reshape(-1, count, views)
-    slices = slices[:: -(-len(slices) // MOST_SLICES)].astype(np.float64)
+    count, views = slices.shape[1:]
     distinct = len(np.unique(np.round(turns / np.pi * 1e4) % 1e4))
     length = 2 * count
     orders = np.ceil(np.pi * 0.6 * np.arange(count)).astype(int) + 2
     orders = orders[orders < min(0.8 * distinct, MOST_HARMONICS)]
     if len(orders) < 2:
         return assumed
-    # Differences do not see an offset of the white frame, or an object wider than the detector.
+    # Differences do not see an offset of the white frame.
     rises = np.nan_to_num(np.diff(slices, axis=1), posinf=0, neginf=0)
     spectra = fft.rfft(rises / (np.abs(rises).max() or 1), length, 1)[:, : len(orders)]
     spectra /= np.sqrt(np.arange(len(orders)).clip(1))[:, None]  # they do raise the noise
