@@ -19,6 +19,9 @@ SEAM_WIDTH = 1e-7
 # Shares of the area. Beyond them, a repair would make up another shape.
 LARGEST_HOLE, MOST_LOOSE_PIECES = 0.15, 0.1
 
+# A share of the area. A hole this large may be the cut through a body of which half is missing.
+WIDE_HOLE = 0.03
+
 # The girths of handles on a surface of area 1, where a person's wrist has about 0.13. One up to the
 # first is always cut, and one up to the second if the other mesh has fewer.
 SPURIOUS_GIRTH, LARGEST_GIRTH = 0.1, 0.45
@@ -70,9 +73,14 @@ def mended(name: str, mesh: Any) -> Mended:
     if not main.all():
         notices.append(f"{name} has {np.sum(~main)} faces in loose pieces, which follow the rest")
     faces, turned = _oriented(name, faces[main], users)
-    caps = _caps(name, Surface(points, faces), users)
+    caps, widest = _caps(name, Surface(points, faces), users)
     if caps:
         notices.append(f"{name} is open: closed {len(caps)} hole{'s' * (len(caps) > 1)}")
+    if widest >= WIDE_HOLE:
+        notices[-1] += (
+            f". The largest is {widest:.0%} of its area, so it may be only a part of the other "
+            "shape. The match is wrong then: cut both shapes alike"
+        )
     faces = np.concatenate([faces, *caps])
     if np.sum(Surface(points, faces).normals * points[faces[:, 0]]) < 0:
         faces, turned = faces[:, ::-1], ~turned
@@ -184,12 +192,14 @@ def _main_piece(name: str, mesh: Surface) -> Any:
     return piece == np.argmax(areas)
 
 
-def _caps(name: str, mesh: Surface, users: Indices) -> list[Indices]:
+def _caps(name: str, mesh: Surface, users: Indices) -> tuple[list[Indices], float]:
+    """Return the faces that close each hole, and the largest hole's share of the area."""
     caps = closing_faces(name, mesh)
-    for cap in caps:
-        if (share := Surface(mesh.points, cap).areas.sum() / mesh.areas.sum()) > LARGEST_HOLE:
+    shares = [Surface(mesh.points, cap).areas.sum() / mesh.areas.sum() for cap in caps]
+    for cap, share in zip(caps, shares, strict=True):
+        if share > LARGEST_HOLE:
             raise ValueError(
                 f"{name} has a hole of {len(cap) + 2} edges at vertex {users[cap].min()} that "
                 f"is {share:.0%} of its area, and only those up to {LARGEST_HOLE:.0%} are closed"
             )
-    return caps
+    return caps, max(shares, default=0.0)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from liftcore.core.loop import warn_caller
 from liftcore.core.result import Result
 from liftcore.runtime import machine
 from liftcore.solvers import lifting
@@ -26,6 +27,9 @@ CLIFF = math.pi
 
 # A slight pull to the trend, without which each answer would tie with its shifts by a turn.
 TIE = 0.3
+
+# Of the mask. Islands that hold less than this together draw no warning, as most masks have some.
+LARGE_PARTS = 0.05
 
 BYTES_PER_PIXEL = 50  # and three copies of the weights
 
@@ -106,3 +110,12 @@ class Parts:
 
     def turns_from_zero(self, values: Map) -> Map:
         return self.spread(TURN * np.rint(self.mean(values) / TURN))
+
+    def warn_if_apart(self) -> None:
+        sizes = np.bincount(self._index.ravel(), minlength=2)[1:]
+        if sizes.max() < (1 - LARGE_PARTS) * sizes.sum():
+            warn_caller(
+                f"the mask or NaNs leave {len(sizes)} separate parts, which may be whole turns "
+                "apart: to tie them, keep the pixels between them and give those a low coherence",
+                UserWarning,
+            )

@@ -156,6 +156,8 @@ def unwrap_phase(
     if times is not None and len(times) > 1:
         shift = surface.Parts(trust).turns_from_zero(_extrapolated(found, times, 0))
         found = [each.shifted(-shift) for each in found]
+    elif not inside.all():
+        surface.Parts(trust).warn_if_apart()
     results = {
         name: np.stack([getattr(each, name) for each in found], -1).reshape(given.shape)
         for name in ("solution", "certified", "trend")
