@@ -15,7 +15,7 @@ from liftcore.core.result import Result
 from liftcore.runtime import machine
 from liftcore.tasks import fields, scales
 from liftcore.tasks.job import Job, task
-from liftcore.tasks.segment import inputs
+from liftcore.tasks.segment import doubts, inputs
 from liftcore.tasks.segment.boundaries import Boundaries, impose
 from liftcore.tasks.segment.classes import Points, Sample
 from liftcore.tasks.segment.features import colour_features, contrast_weights, squared_contrast
@@ -200,6 +200,10 @@ def segment(
     solution = (result := job.solve(solver)).solution
     if marks is not None and box is not None and not np.any((solution > 0) & (marks < 0)):
         warn_caller("found no object in the box: lower weight, or add scribbles", UserWarning)
+    if result.status == "converged" and maps is not None:
+        doubts.warn_if_class_lost(maps, solution, (solution >= 0) & (marks is None or marks < 0))
+    elif result.status == "converged" and fit == "means" and pixels is not None:
+        doubts.warn_if_light_uneven(pixels, sample, solution)
 
     if fit == "means":
         found = np.where(np.isnan(given), sample.origin + centres * sample.scale, given)
