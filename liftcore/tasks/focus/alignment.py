@@ -18,6 +18,9 @@ MOST_STEPS = 15
 # Frames that are less alike than this, once aligned, have not been aligned.
 LEAST_CORRELATION = 0.3
 
+# In pixels of a level: a square of this side holds a speck of dust.
+SPECK_SIDE = 9
+
 
 def _pyramid(grey: Plane) -> list[tuple[int, Plane]]:
     """Return each level with its pixel size, from coarse to fine, free of changes in exposure."""
@@ -32,6 +35,25 @@ def _pyramid(grey: Plane) -> list[tuple[int, Plane]]:
         halved = even[::2, ::2] + even[1::2, ::2] + even[::2, 1::2] + even[1::2, 1::2]
         grey, size = np.asarray(halved / 4, np.float32), 2 * size
     return levels[::-1]
+
+
+def _changing_shares(greys: list[Plane]) -> list[Plane]:
+    """Return for each level the share of the local contrast that changes from frame to frame.
+
+    Dust on the sensor has none, and would hold the frames at rest. If they are at rest, every
+    part says so, whatever its weight.
+    """
+    from scipy import ndimage
+
+    sums: list[Any] = []
+    for grey in greys:
+        powers = [np.array([band, band**2]) / len(greys) for _, band in _pyramid(grey)]
+        sums = [a + b for a, b in zip(sums, powers, strict=True)] if sums else powers
+    means = (
+        ndimage.uniform_filter([square - mean**2, square], (1, SPECK_SIDE, SPECK_SIDE))
+        for mean, square in sums
+    )
+    return [(variance / (square.clip(0) + 1e-6)).clip(0, 1) for variance, square in means]
 
 
 def warped(plane: Plane, transform: Transform) -> Plane:
@@ -56,7 +78,9 @@ def sampled(
     return np.asarray(values.clip(plane.min(), plane.max()))
 
 
-def _refined(fixed: Plane, moving: Plane, transform: Transform) -> tuple[Transform, float]:
+def _refined(
+    fixed: Plane, moving: Plane, weights: Plane, transform: Transform
+) -> tuple[Transform, float]:
     """Gauss-Newton on a similarity, with robust weights. Also returns the frames' correlation."""
     centre, radius = (np.array(fixed.shape) - 1) / 2, max(fixed.shape) / 2
     y, x = (np.indices(fixed.shape) - centre[:, None, None]).astype(np.float32) / np.float32(radius)
@@ -71,7 +95,7 @@ def _refined(fixed: Plane, moving: Plane, transform: Transform) -> tuple[Transfo
         correlation = 1 - float(np.mean(error**2)) / 2
         motions = along_y, along_x, along_y * y + along_x * x, along_x * y - along_y * x
         jacobian = np.array([motion[usable] for motion in motions])
-        weighted = jacobian / (1 + error**2 / (4 * np.mean(error**2) + 1e-12))
+        weighted = jacobian * weights[usable] / (1 + error**2 / (4 * np.mean(error**2) + 1e-12))
         step = np.linalg.lstsq(weighted @ jacobian.T, weighted @ error, rcond=1e-4)[0]
         change, (zoom, turn) = np.eye(3), step[2:] / radius
         change[:2, :2] += [[zoom, -turn], [turn, zoom]]
@@ -82,12 +106,14 @@ def _refined(fixed: Plane, moving: Plane, transform: Transform) -> tuple[Transfo
     return transform, correlation
 
 
-def _between(fixed: list[tuple[int, Plane]], moving: list[tuple[int, Plane]]) -> Transform:
+def _between(
+    fixed: list[tuple[int, Plane]], moving: list[tuple[int, Plane]], shares: list[Plane]
+) -> Transform:
     transform = np.eye(3)
-    for (size, one), (_, other) in zip(fixed, moving, strict=True):
+    for (size, one), (_, other), share in zip(fixed, moving, shares, strict=True):
         enlarge = np.array([[size, 0, (size - 1) / 2], [0, size, (size - 1) / 2], [0, 0, 1]])
         shrink = np.linalg.inv(enlarge)
-        found, correlation = _refined(one, other, shrink @ transform @ enlarge)
+        found, correlation = _refined(one, other, share**2, shrink @ transform @ enlarge)
         if correlation >= LEAST_CORRELATION:
             transform = enlarge @ found @ shrink
     return transform
@@ -95,10 +121,10 @@ def _between(fixed: list[tuple[int, Plane]], moving: list[tuple[int, Plane]]) ->
 
 def transforms(greys: list[Plane]) -> list[Transform]:
     """From the middle frame to each one. Only neighbours are alike enough to be compared."""
-    chain, before = [np.eye(3)], _pyramid(greys[0])
+    chain, before, shares = [np.eye(3)], _pyramid(greys[0]), _changing_shares(greys)
     for grey in greys[1:]:
         pyramid = _pyramid(grey)
-        chain.append(_between(before, pyramid) @ chain[-1])
+        chain.append(_between(before, pyramid, shares) @ chain[-1])
         before = pyramid
     to_first = np.linalg.inv(chain[len(chain) // 2])
     return [transform @ to_first for transform in chain]
