@@ -106,7 +106,7 @@ bench: build .venv/has-bench
 	$(BIN)/python -m bench.memory
 	$(if $(NVCC),$(MAKE) .venv/pycuda && $(BIN)/python -m tests.cuda_emulation -m bench.cuda_counts)
 	$(BIN)/python -m bench.ranks
-	$(if $(DATA),for name in shapes remeshed flow mrf segmentation instruments; do $(BIN)/python -m bench.$$name --device $(DEVICE) --data "$(DATA)" || exit; done)
+	$(if $(DATA),for name in shapes remeshed flow confidence mrf segmentation instruments; do $(BIN)/python -m bench.$$name --device $(DEVICE) --data "$(DATA)" || exit; done)
 
 build: $(BUILT)
 

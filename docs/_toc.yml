@@ -64,6 +64,7 @@ subtrees:
       - file: theory/stereo
       - file: theory/flow
       - file: theory/subpixel
+      - file: theory/confidence
       - file: theory/segmentation
   - caption: Reference
     entries:

@@ -67,6 +67,7 @@ class Aligner {
     kPrecision = kPull + Count,
     kMismatch = kPrecision + kProducts,
     kDifference = kPull,  // until the mismatch is made from it
+    kShared = kVariance,  // at the end: two planes
     kSteps = kMoved,      // for the stiffness
     kSlopes = kPull,      // for the gradient: two planes
   };
@@ -92,7 +93,7 @@ class Aligner {
             each_row(&Aligner::linearise) && smooth(1) && each_row(&Aligner::spread_precision) &&
             smooth(0) && each_row(&Aligner::take_step)))
         return false;
-    return true;
+    return each_row(&Aligner::compare_textures);
   }
 
  private:
@@ -393,6 +394,18 @@ class Aligner {
     }
   }
 
+  void compare_textures(Index y, Lines lines) {
+    const int width = width_;
+    float *const own = lines[1], *const shared = row(kShared, y),
+                 *const total = row(kShared + 1, y);
+    const float* const mismatch = row(kMismatch, y);
+    high_pass(kFirst, y, lines, own);
+    LIFTCORE_EACH_X {
+      const float other = own[x] + mismatch[x];
+      shared[x] = own[x] * other, total[x] = (square(own[x]) + square(other)) / 2;
+    }
+  }
+
   const Alignment task_;
   const Index height_, width_;
   Team team_;
@@ -402,7 +415,8 @@ class Aligner {
 
 }  // namespace
 
-// Refines `field` in place.
+// Refines `field` in place. It leaves the product of the two pictures' fine textures in plane 1 of
+// `work`, and the mean of their squares in plane 2.
 LIFTCORE_CPU_KERNEL
 align_pictures(const Alignment& task, const Control& control) {
   return task.components == 1 ? Aligner<1>(task, control).run() : Aligner<2>(task, control).run();

@@ -44,9 +44,15 @@ class Alignment(NamedTuple):
         """Follow a task's weight, as far as a match of single pixels still has a meaning."""
         return self._replace(stiffness=self.stiffness * min(max(weight, 0.1), 10))
 
-    def refine(self, field: NDArray[np.float32], greys: Any, trusted: Mask, threads: int) -> None:
-        """Refine a disparity (1, height, width), or a flow along y and x, in place."""
+    def refine(
+        self, field: NDArray[np.float32], greys: Any, trusted: Mask, threads: int
+    ) -> NDArray[np.float32]:
+        """Refine a disparity (1, height, width), or a flow along y and x, in place.
+
+        Return the product of the aligned pictures' fine textures, and their mean square.
+        """
         cpu, (first, second) = Cpu(threads), greys
+        work = cpu.empty((WORK_PLANES[len(field)], *trusted.shape), np.float32)
         task = AlignmentStruct(
             height=field.shape[1],
             width=field.shape[2],
@@ -55,7 +61,8 @@ class Alignment(NamedTuple):
             second=cpu.upload(second),
             trusted=cpu.upload(trusted),
             field=field,
-            work=cpu.empty((WORK_PLANES[len(field)], *trusted.shape), np.float32),
+            work=work,
             **self._asdict(),
         )
         cpu.kernels("subpixel/alignment").launch("align_pictures", task)
+        return work[1:3].copy()

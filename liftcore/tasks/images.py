@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -154,11 +153,3 @@ def edge_weights(
     """Return the weights along y and x. A jump is cheap where there is a colour edge."""
     contrasts = (np.abs(np.diff(planes, axis=axis)).max(0) for axis in (1, 2))
     return [np.float64(weight) * (least + extra * np.exp(contrast / -10)) for contrast in contrasts]
-
-
-def confidence(confirmed: Mask, maps: Planes, threads: int = 1) -> NDArray[np.float32]:
-    """Errors gather in and around unconfirmed pixels, and where the maps change abruptly."""
-    valid, means = confirmed.astype(np.float32), partial(window_means, threads=threads)
-    roughness = means(np.abs(maps - means(maps, 5)).sum(0), 5)
-    around = means(valid, 7) * means(valid, 31)
-    return np.asarray(((0.02 + 0.98 * around) * (0.3 + 0.7 * valid) / (1 + roughness)).clip(0, 1))

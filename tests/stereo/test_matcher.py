@@ -1,5 +1,4 @@
 import mmap
-import warnings
 
 import numpy as np
 import pytest
@@ -47,9 +46,9 @@ def test_the_range_stays_until_the_scene_changes(bike):
 def test_a_blank_pair_keeps_the_rig_and_a_knock_changes_it(bike):
     matcher, (left, right, _) = lc.StereoMatcher(), bike
     first = matcher.match(left, ndimage.shift(right, (1, 0), mode="nearest"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
+    with pytest.warns(UserWarning, match="left is blank") as caught:
         blank = matcher.match(0 * left, 0 * right)
+    assert len(caught) == 1
     assert blank.disparities == first.disparities
     assert np.array_equal(blank.vertical_offset, first.vertical_offset)
     knocked = matcher.match(left, ndimage.shift(right, (-1, 0), mode="nearest"))

@@ -66,7 +66,7 @@ def test_a_range_that_cuts_off_the_scene_is_told(bike):
 
 
 def test_blank_images_have_no_range():
-    with pytest.warns(UserWarning, match="give disparities"):
+    with pytest.warns(match="is blank"), pytest.warns(UserWarning, match="give disparities"):
         assert lc.stereo(np.zeros((30, 40)), np.zeros((30, 40))).disparities == (0, 39)
 
 

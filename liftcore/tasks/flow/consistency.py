@@ -25,6 +25,9 @@ LIKE, LARGE_GROUP, OFF, CHANCE, ENOUGH = 3, 4000, 4, 0.7, 25.0
 # than those within it.
 MOST_OUTSIDE, CLEARLY = 0.01, 50
 
+# Unrelated frames confirm less than this share of their pixels, if they have this many.
+CHANCE_SHARE, FEWEST_PIXELS = 0.03, 1024
+
 
 class Matches(NamedTuple):
     frames: Frames
@@ -87,3 +90,16 @@ def warn_if_cut_off(limited: Matches, free: Matches, first: Planes) -> None:
             f"{x:.0f} pixels along x and {y:.0f} along y: raise it",
             UserWarning,
         )
+
+
+def share_a_scene(hidden: Mask, blank: Mask, known: Mask | None) -> bool:
+    """Tell whether more pixels match than would by chance, and warn if not."""
+    shown = hidden[~blank if known is None else ~blank & known]
+    if shown.size < FEWEST_PIXELS or (matched := 1 - shown.mean()) >= CHANCE_SHARE:
+        return True
+    warn_caller(
+        f"only {matched:.1%} of first was found in second, so the flow is set to rest: the frames "
+        "do not show one scene, as at a cut, or the motion is beyond max_motion",
+        UserWarning,
+    )
+    return False

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,6 +60,12 @@ SMOOTH = Alignment(
 SMOOTH_DOUBT = 0.4
 
 
+class Refined(NamedTuple):
+    flow: Planes
+    rough: Planes  # before the last step, which smooths away the signs of errors
+    textures: Planes  # see Alignment.refine
+
+
 def _stiffness(picture: Planes, flow: Planes, weight: float) -> Planes:
     """Along y and x. It is low across edges of colour or motion, and 0 across the border."""
     stiffness = np.zeros((2, *picture.shape[1:]), np.float32)
@@ -83,7 +90,7 @@ def _near_edges(flow: Planes) -> Mask:
 
 def refined(
     pair: Sequence[Planes], flow: Planes, hidden: Mask, weight: float, noise: float, threads: int
-) -> Planes:
+) -> Refined:
     """`flow` is (y or x, height, width). Hidden pixels follow their neighbours."""
     grey = all(np.array_equal(picture[0], picture[c]) for picture in pair for c in (1, 2))
     channels, cpu, blur = 1 if grey else 3, Cpu(threads), blur_for(BLUR, noise)
@@ -111,8 +118,9 @@ def refined(
     )
     median = occlusions.weighted_median(flow, colours, trust, _near_edges(flow), 6, 2, threads)
     flow = np.where(hidden | (np.abs(median - flow).max(0) < JUMP), median, flow)
-    WITH_EDGES.weighted(weight).refine(flow, _greys(pair), ~hidden, threads)
-    return flow
+    aligned = flow.copy()
+    textures = WITH_EDGES.weighted(weight).refine(aligned, _greys(pair), ~hidden, threads)
+    return Refined(aligned, flow, textures)
 
 
 def _greys(pair: Sequence[Planes]) -> list[Planes]:
@@ -121,7 +129,7 @@ def _greys(pair: Sequence[Planes]) -> list[Planes]:
 
 def smooth_motion(
     pair: Sequence[Planes], known: Sequence[Mask | None], flow: Planes, weight: float, threads: int
-) -> Planes:
+) -> Refined:
     """Refine a flow that has no edges. Nothing is hidden then, so every known pixel is matched."""
     grid = flow.shape[1:]
     matched = np.ones(grid, bool) if known[0] is None else known[0].copy()
@@ -133,5 +141,5 @@ def smooth_motion(
     greys = _greys(pair)
     steps = np.diff(smoothed(greys[0]))[matched[:, 1:]]
     noise = max(SMOOTH.noise, SMOOTH_DOUBT * math.sqrt(steps @ steps / max(len(steps), 1)))
-    SMOOTH._replace(stiffness=stiffness, noise=noise).refine(flow, greys, matched, threads)
-    return flow
+    settings = SMOOTH._replace(stiffness=stiffness, noise=noise)
+    return Refined(flow, flow, settings.refine(flow, greys, matched, threads))

@@ -15,10 +15,12 @@ from liftcore.core.memory import budget_bytes, require_within
 from liftcore.solvers.lifting.candidates import FARTHEST
 from liftcore.solvers.vector_lifting.solver import VectorResult
 from liftcore.tasks import fields, images
+from liftcore.tasks.confidence import confidence, undecided_pixels
 from liftcore.tasks.flow import refinement, truncated
-from liftcore.tasks.flow.consistency import warn_if_cut_off
+from liftcore.tasks.flow.consistency import share_a_scene, warn_if_cut_off
 from liftcore.tasks.flow.exhaustive import USUAL_MOTION, Exhaustive
 from liftcore.tasks.flow.search import search
+from liftcore.tasks.flow.sensor_pattern import warn_if_held
 from liftcore.tasks.images import Mask, Planes
 from liftcore.tasks.job import Job, task
 from liftcore.tasks.noise import white_deviation
@@ -156,22 +158,28 @@ def optical_flow(
         result, flow, hidden = exhaustive.match(pair, known, weight)
 
     if model == "smooth":
-        flow = refinement.smooth_motion(pair, known, flow, weight, job.threads)
+        refined = refinement.smooth_motion(pair, known, flow, weight, job.threads)
     else:
-        flow = refinement.refined(pair, flow, hidden, weight, noise, job.threads)
+        refined = refinement.refined(pair, flow, hidden, weight, noise, job.threads)
+    greys = [frame.mean(0) for frame in pair]
+    undecided = undecided_pixels(("first", "second"), greys, known[0], job.threads)
+    related = not undecided.all() and share_a_scene(hidden, undecided, known[0])
+    flow = refined.flow if related else np.zeros_like(refined.flow)
+    undecided |= not related
+    warn_if_held(greys, flow, ~hidden & ~undecided)
     farthest = np.reshape(radius, (2, 1, 1)) + 1
     solution = np.moveaxis(flow.clip(-farthest, farthest)[::-1], 0, -1).astype(float, order="C")
-    confidence = images.confidence(~hidden, flow)
+    sureness = confidence(~hidden, refined.rough, refined.textures, undecided, job.threads)
     if known[0] is not None:
         solution[~known[0]] = result.solution[~known[0]] = np.nan
-        confidence *= known[0]
+        sureness *= known[0]
     return job.finish(
         FlowResult,
         result,
         solution=solution,
         certified=result.solution,
         occluded=hidden,
-        confidence=confidence,
+        confidence=sureness,
         bound_for="candidates" if exhaustive is None else "full",
         interpolated=result.solution,
         box_share=1.0,

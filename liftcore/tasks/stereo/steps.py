@@ -15,13 +15,15 @@ from liftcore.core.result import Result
 from liftcore.core.self_test import Trial
 from liftcore.runtime.mpi.ranks import ranks_of
 from liftcore.tasks import images
+from liftcore.tasks.confidence import confidence, undecided_pixels
 from liftcore.tasks.images import enlarged
 from liftcore.tasks.job import Job
 from liftcore.tasks.stereo import levels, occlusions, search_range, subpixel, surfaces
-from liftcore.tasks.stereo.cost import LEFT, Map
+from liftcore.tasks.stereo.cost import LEFT
 from liftcore.tasks.stereo.geometry import FEWEST_MATCHES
 from liftcore.tasks.stereo.haste import Haste
 from liftcore.tasks.stereo.pictures import Pair
+from liftcore.tasks.stereo.repeats import Repeats
 from liftcore.tasks.stereo.request import Request
 from liftcore.tasks.stereo.rig import KnownRig
 from liftcore.tasks.stereo.views import (
@@ -42,7 +44,8 @@ class StereoResult(Result):
     certified
         The solver's own disparities. `energy`, `lower_bound` and `gap` are about these.
     valid
-        True where both views agree on the disparity, and false where `solution` is a guess.
+        True where both views agree on the disparity, and false where `solution` is a guess. That
+        includes blank areas, and large patterns that repeat along the rows.
     confidence
         From 0 to 1. It ranks the pixels by how far they can be trusted, and is no probability.
     disparities
@@ -105,6 +108,7 @@ def match_pair(
         if complaint := pair.geometry.complaint(given, coarse.likeness):
             warn_caller(complaint, UserWarning)
 
+        repeats = Repeats.of(coarse.view, coarse.factor, job.threads)
         views = WholePixelViews(job, settings, trial, haste.check)
         guides = settings.model == "truncated"
 
@@ -123,9 +127,8 @@ def match_pair(
         filled = matched.filled(job.threads, request.sublabel is None or matched is coarse)
         if request.phases and matched.factor == 1 and matched.result.status != "stopped":
             matched = subpixel.corrected(job, matched, filled, settings.weight, request.phases)
-        quick = job.options.tol >= levels.QUICK_TOL
-        surface = surfaces.aligned(matched.view, filled, settings.weight, quick, job.threads)
-        return _result(job, pair, matched, filled, surface, search, given is None, haste)
+        maps = _maps(job, matched, filled, settings.weight, repeats)
+        return _result(job, pair, matched, filled, maps, search, given is None, haste)
 
 
 def _checksum(array: NDArray[Any] | None) -> str:
@@ -145,12 +148,31 @@ def _range_and_first_answer(
     return search, coarse
 
 
+def _maps(
+    job: Job, matched: levels.Matched, filled: occlusions.Filled, weight: float, repeats: Repeats
+) -> dict[str, NDArray[Any]]:
+    """Return the result's maps, at the size of the pair that was matched."""
+    view, quick = matched.view, job.options.tol >= levels.QUICK_TOL
+    surface, textures = surfaces.aligned(view, filled, weight, quick, job.threads)
+    greys = view.own.planes[3], view.other.planes[3]
+    undecided = undecided_pixels(("left", "right"), greys, view.own.known, job.threads)
+    undecided |= repeats.pixels(matched.factor, undecided.shape)
+    # The last step has smoothed away the roughness that tells of errors.
+    sureness = confidence(filled.valid, filled.disparity[None], textures, undecided, job.threads)
+    return {
+        "solution": surface.astype(np.float64),
+        "certified": matched.result.solution,
+        "valid": filled.valid & ~undecided,
+        "confidence": sureness,
+    }
+
+
 def _result(
     job: Job,
     pair: Pair,
     matched: levels.Matched,
     filled: occlusions.Filled,
-    surface: Map,
+    maps: dict[str, NDArray[Any]],
     search: range,
     range_was_found: bool,
     haste: Haste,
@@ -159,13 +181,6 @@ def _result(
     if range_was_found and occlusions.seems_swapped(filled):
         message = "left and right seem to be swapped, so the disparities are negative"
         warn_caller(message, UserWarning)
-    maps = {
-        "solution": surface.astype(np.float64),
-        "certified": matched.result.solution,
-        "valid": filled.valid,
-        # The last step has smoothed away the roughness that tells of errors.
-        "confidence": images.confidence(filled.valid, filled.disparity[None], job.threads),
-    }
     if factor > 1:
         for name in "solution", "certified":
             maps[name] = (factor * maps[name]).clip(search[0], search[-1])

@@ -35,11 +35,15 @@ def _roughness(filled: Filled) -> float:
     return float(np.median(apart)) if apart.size else 0.0
 
 
-def aligned(view: View, filled: Filled, weight: float, quick: bool, threads: int) -> Map:
+def aligned(
+    view: View, filled: Filled, weight: float, quick: bool, threads: int
+) -> tuple[Map, Map]:
+    """Return the disparity, and the planes of Alignment.refine."""
     jump = min(max(JUMP_PER_ROUGHNESS * _roughness(filled), LEAST_JUMP), LARGEST_JUMP)
     settings = USUAL.weighted(weight)._replace(
         jump=jump, warps=QUICK_WARPS if quick else USUAL.warps
     )
     disparity = np.array(filled.disparity[None], np.float32, order="C")
-    settings.refine(disparity, (view.own.planes[3], view.other.planes[3]), filled.valid, threads)
-    return np.asarray(disparity.clip(view.search[0], view.search[-1], out=disparity)[0])
+    greys = view.own.planes[3], view.other.planes[3]
+    textures = settings.refine(disparity, greys, filled.valid, threads)
+    return disparity.clip(view.search[0], view.search[-1], out=disparity)[0], textures
