@@ -170,9 +170,9 @@ class Solver(ABC, Generic[Kind]):
     def _solution(self) -> NDArray[np.float64]:
         """Return a new array on the host, or any on the solver's GPU."""
 
-    def _indices(self) -> NDArray[np.int32] | None:
-        """Likewise, if the solution is a labelling."""
-        return None
+    def _solution_and_indices(self) -> tuple[NDArray[np.float64], NDArray[np.int32] | None]:
+        """Likewise, with the indices if the solution is a labelling."""
+        return self._solution(), None
 
     def _exclusive(self) -> AbstractContextManager[bool]:
         """Only the lock's own `with` is sure to release it, wherever an interrupt comes."""
@@ -334,10 +334,11 @@ class Solver(ABC, Generic[Kind]):
         figures = self._figures()
         if not self._history:
             self._record(figures)
-        place, indices = (self._device_name, self._on_device), self._indices()
+        place = self._device_name, self._on_device
+        solution, indices = self._solution_and_indices()
         return Result(
             indices=None if indices is None else delivered(indices, *place),
-            solution=delivered(self._solution(), *place),
+            solution=delivered(solution, *place),
             **figures._asdict(),
             status=status,
             reason=self._reason(figures) if status == "converged" else None,

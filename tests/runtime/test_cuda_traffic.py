@@ -49,9 +49,11 @@ def test_only_a_few_numbers_cross_while_iterating(name, emulation):
         TRIALS[name], 36 if "vectors" in name else 24 if "rigid" in name else 12, 3
     )
     assert later or "chain" in name
+    # On a graph the host makes the fusions, so two labellings come back in each batch.
+    labels = 2 * 4 * 12**2 if name.endswith(("a graph", "8 neighbours")) else 0
     for counts in later:
         assert counts.launches
-        assert counts.waits <= MOST_WAITS and counts.bytes <= MOST_BYTES, counts[2:]
+        assert counts.waits <= MOST_WAITS and counts.bytes - labels <= MOST_BYTES, counts[2:]
 
 
 def test_one_sweep_solves_a_chain(emulation):

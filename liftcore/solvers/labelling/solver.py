@@ -166,7 +166,10 @@ class LabelSolver(Solver[Kind]):
         incumbent, (values,), home = self._method.incumbent, self._label_values, self._backend.home
         if self._on_device and home.on_gpu:
             return np.take(home.placed(values), home.view(incumbent.labelling))
-        indices: NDArray[np.int32] = incumbent.indices()
+        return self._values_at(incumbent.indices())
+
+    def _values_at(self, indices: NDArray[np.int32]) -> NDArray[np.float64]:
+        (values,) = self._label_values
         if indices.size > 4096 and np.array_equal(values, np.arange(len(values))):
             return indices.astype(np.float64)  # far quicker than to look them up
         return np.asarray(values.take(indices))
@@ -179,9 +182,16 @@ class LabelSolver(Solver[Kind]):
             solution = np.where(beside(solution, self._problem.mask), solution, np.nan)
         return cast("NDArray[Any]", self._problem.owned(solution))
 
-    def _indices(self) -> NDArray[np.int32] | None:
-        if not self._gives_indices:
-            return None
+    def _solution_and_indices(self) -> tuple[NDArray[Any], NDArray[np.int32] | None]:
+        indices = self._indices() if self._gives_indices else None
+        if not isinstance(indices, np.ndarray) or self._index_axes:
+            return self._solution(), indices
+        solution = self._values_at(indices)  # so that the labels leave a GPU only once
+        if self._problem.mask is not None:
+            solution[indices < 0] = np.nan
+        return solution, indices
+
+    def _indices(self) -> NDArray[np.int32]:
         incumbent, home, problem = self._method.incumbent, self._backend.home, self._problem
         on_gpu = self._on_device and home.on_gpu
         indices = home.view(incumbent.labelling) if on_gpu else incumbent.indices().copy()
