@@ -32,6 +32,10 @@ class _Settings:
     least_roughness: float = 0.03
     # A factor for pixels that the other direction does not confirm: a threshold must drop them.
     unconfirmed_share: float = 0.2
+    # A correlation. A flow that wanders over plain noise reaches a good part of this.
+    chance_agreement: float = 0.4
+    # Log-odds. What no correlation at all costs a flow, however smooth and consistent it is.
+    plain: float = 4.0
     # The rest are weights in log-odds, from a logistic regression on half the benchmarks' pairs.
     offset: float = -2.6
     confirmed: float = 0.6
@@ -91,10 +95,10 @@ def confidence(
     odds += (
         weights.offset + weights.confirmed * valid + weights.confirmed_around * _around(valid, 7)
     )
-    for weight, (shared, total) in (
-        (weights.agreement, window_means(textures, 5, threads)),
-        (weights.agreement_around, _around(textures, 5)),
-    ):
-        odds += weight * shared / (total + weights.faint_texture)
+    windows = window_means(textures, 5, threads), _around(textures, 5)
+    near, around = (shared / (total + weights.faint_texture) for shared, total in windows)
+    odds += weights.agreement * near + weights.agreement_around * around
+    if len(maps) > 1:  # a flow wanders over a plain area, where a disparity is bridged well
+        odds -= weights.plain * np.maximum(1 - around / weights.chance_agreement, 0)
     most = np.maximum(valid, weights.unconfirmed_share) * ~blank
     return np.asarray(most / (1 + np.exp(-odds)))

@@ -38,6 +38,16 @@ def test_a_saturated_sky_has_no_confidence(task, seed):
         assert result.valid[45:, 20:].mean() > 0.99
 
 
+@SEEDS
+def test_a_flow_over_plain_noise_is_not_sure(seed):
+    rng = np.random.default_rng(seed)
+    wide = scene(rng, (160, 200))
+    wide[:100] = 120
+    confidence = lc.optical_flow(*seen(rng, wide, 2)).confidence
+    assert np.mean(confidence[:85] > 0.5) < 0.2
+    assert np.mean(confidence[105:, 5:] > 0.5) > 0.95
+
+
 @pytest.mark.parametrize("task", TASKS)
 @pytest.mark.parametrize("black", [(0,), (1,), (0, 1)])
 def test_a_black_frame_is_named(task, black):
