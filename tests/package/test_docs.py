@@ -85,5 +85,5 @@ def test_the_pictures_can_be_drawn(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "docs/pictures").mkdir(parents=True)
     runpy.run_module("examples.pictures", run_name="__main__")
-    shown = set(re.findall(r"[\w-]+\.jpg", PAGES[ROOT / "docs/start/gallery.md"]))
+    shown = set(re.findall(r"pictures/([\w-]+\.jpg)", "".join(PAGES.values())))
     assert {path.name for path in tmp_path.glob("docs/pictures/*")} == shown
