@@ -42,7 +42,10 @@ def write_input(path):
     elif path.suffix == ".exr":
         OpenEXR.File({}, {"RGB": scene(GRID, 3).astype("f4")}).write(str(path))
     elif path.suffix == ".npy":
-        np.save(path, scene(GRID))
+        values = scene(GRID)
+        if path.stem.startswith("sino"):
+            values[[0, -1]] = 0  # a sample that overhangs the detector draws a warning
+        np.save(path, values)
     else:
         pixels = np.roll(scene(GRID), sum(path.name.encode()) % 5, 1)
         Image.fromarray(pixels // 80 if path.stem == "holes" else pixels).save(path)
