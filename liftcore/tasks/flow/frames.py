@@ -53,6 +53,13 @@ def sampled(planes: NDArray[Any], places: NDArray[Any]) -> NDArray[np.float32]:
     return np.array([map_coordinates(each, places, np.float32, 1, "nearest") for each in planes])
 
 
+def targets_of(flow: NDArray[Any]) -> NDArray[np.intp]:
+    """Return the flat index of the nearest pixel to where each one moves, within the grid."""
+    grid = flow.shape[1:]
+    places = np.rint(np.indices(grid) + flow).astype(np.intp)
+    return np.asarray(np.ravel_multi_index(tuple(places), grid, "clip"))
+
+
 class Frames(NamedTuple):
     features: Sequence[Features]
     known: Sequence[Mask | None]

@@ -17,6 +17,7 @@ from liftcore.tasks.alignment import Alignment
 from liftcore.tasks.flow import occlusions
 from liftcore.tasks.flow.cost import blur_for, blurred
 from liftcore.tasks.flow.descriptors import smoothed
+from liftcore.tasks.flow.frames import targets_of
 from liftcore.tasks.images import Mask, Planes
 
 Refinement = struct_type("flow/refinement.hpp", "Refinement")
@@ -134,8 +135,7 @@ def smooth_motion(
     grid = flow.shape[1:]
     matched = np.ones(grid, bool) if known[0] is None else known[0].copy()
     if known[1] is not None:
-        places = np.rint(np.indices(grid) + flow).astype(np.intp)
-        matched &= known[1].take(np.ravel_multi_index(tuple(places), grid, "clip"))
+        matched &= known[1].take(targets_of(flow))
     stiffness = SMOOTH.stiffness * min(max(weight, 1e-2), 1e4) ** 2
     flow = np.array(flow, np.float32, order="C")
     greys = _greys(pair)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liftcore.tasks.flow.descriptors import smoothed
-from liftcore.tasks.flow.frames import STEP, at_nodes, sampled
+from liftcore.tasks.flow.frames import STEP, at_nodes, sampled, targets_of
 from liftcore.tasks.flow.interpolation import interpolated
 from liftcore.tasks.flow.planes import along_planes
 from liftcore.tasks.flow.search import search
@@ -49,14 +49,9 @@ def _textured(planes: Planes) -> Mask:
 
 def _lands_on_vacant(found: Planes, flow: Planes, trusted: Mask) -> Mask:
     """Tell where no trusted node has the same target. A warp can let a hidden pixel match."""
-
-    def targets(motion: Planes) -> NDArray[np.intp]:
-        places = np.rint(np.indices(trusted.shape) + motion / STEP).astype(np.intp)
-        return np.asarray(np.ravel_multi_index(tuple(places), trusted.shape, "clip"))
-
     taken = np.zeros(trusted.shape, np.float32)
-    taken.put(targets(flow)[trusted], 1)
-    return np.asarray(window_means(taken, 3).take(targets(found)) < 0.5)
+    taken.put(targets_of(flow / STEP)[trusted], 1)
+    return np.asarray(window_means(taken, 3).take(targets_of(found / STEP)) < 0.5)
 
 
 def _round(
